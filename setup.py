@@ -1,0 +1,57 @@
+"""Builds the C++ kernels. If that fails, the install goes on without them."""
+
+import importlib.util
+import os
+import platform
+import runpy
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCE = Path("jaxssm/native/src")
+DIGEST = runpy.run_path("jaxssm/native/digest.py")["source_digest"]()
+FLAGS = ["-std=c++17", "-O3", "-g0", "-w", "-fvisibility=hidden", "-fno-math-errno"]
+LINK_FLAGS = []
+if os.environ.get("JAXSSM_SANITIZE"):
+    FLAGS += ["-fsanitize=address", "-g1", "-fno-omit-frame-pointer"]
+    LINK_FLAGS += ["-fsanitize=address"]
+
+
+def library(name: str, flags: list[str]) -> Extension:
+    """One library for each instruction set: within one, the linker could mix their code."""
+    jaxlib = importlib.util.find_spec("jaxlib")
+    roots = jaxlib.submodule_search_locations if jaxlib else []
+    return Extension(
+        f"jaxssm.native._kernels_{name}",
+        sources=sorted(path.as_posix() for path in SOURCE.glob("*.cc")),
+        depends=sorted(path.as_posix() for path in SOURCE.glob("*.h")),
+        include_dirs=[str(Path(root, "include")) for root in roots],
+        define_macros=[("JAXSSM_DIGEST", DIGEST)],
+        extra_compile_args=FLAGS + flags,
+        extra_link_args=LINK_FLAGS,
+        language="c++",
+        optional=True,
+    )
+
+
+class BuildKernels(build_ext):
+    """Builds the libraries side by side, each with its own folder of object files."""
+
+    def build_extensions(self) -> None:
+        self.parallel = True
+        compile_objects = self.compiler.compile
+
+        def compile_apart(sources: list[str], output_dir: str, **options: list) -> list[str]:
+            folder = "avx2" if "-mavx2" in options["extra_postargs"] else "portable"
+            return compile_objects(sources, os.path.join(output_dir, folder), **options)
+
+        self.compiler.compile = compile_apart
+        super().build_extensions()
+
+
+libraries = [library("portable", [])]
+if platform.machine().lower() in ("x86_64", "amd64"):
+    libraries.append(library("avx2", ["-mavx2", "-mfma"]))
+
+setup(ext_modules=libraries, cmdclass={"build_ext": BuildKernels})
