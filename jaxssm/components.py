@@ -1,0 +1,260 @@
+"""Parts of a time series that add up to a `LinearGaussian`.
+
+    model = (Trend(0.1, 0.01) + Seasonal(12, 0.05)).build(obs_var=1.0)
+
+A parameter may be a number, an array or a traced value. One that is left out, or given as a
+NumPyro prior, is filled in by `build(params)` or estimated by `jaxssm.models.Structural`. Its
+name there is the component's name, an underscore and the argument's: "seasonal_var".
+
+Every component also takes these keywords:
+
+- `name`: the prefix of its states and parameters.
+- `shared`: with several series, whether all see one copy (the default) or each has its own. A
+  parameter of an own copy may have a leading axis with a value for each series.
+- `loadings`: (n,), how much of a shared component each series gets.
+- `initial`: (mean, variance) of independent first states, in place of the component's own start.
+"""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jaxssm.spec.arrays import as_floats, check_finite
+from jaxssm.spec.component import Component, Parameter, Sum
+
+__all__ = ["ARMA", "Cycle", "Level", "Regression", "Seasonal", "Sum", "Trend", "TrigSeasonal"]
+
+
+def _rotation(angle: Any) -> Array:
+    cosine, sine = jnp.cos(angle), jnp.sin(angle)
+    return jnp.array([[cosine, sine], [-sine, cosine]])
+
+
+def _lags(name: str, count: int) -> list[str]:
+    return [name, *(f"{name}_lag{k}" for k in range(1, count))]
+
+
+def _companion(first_row: Array) -> Array:
+    size = len(first_row)
+    return jnp.concatenate([first_row[None], jnp.eye(size - 1, size, dtype=first_row.dtype)])
+
+
+def _whole(what: str, value: Any, least: int) -> int:
+    if (
+        not isinstance(value, numbers.Real)
+        or value != int(float(value))
+        or int(float(value)) < least
+    ):
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(float(value))
+
+
+class Level(Component):
+    """A random walk whose steps have variance `var`, from a diffuse start."""
+
+    def __init__(self, var: Any = None, *, name: str = "level", **options: Any) -> None:
+        super().__init__([name], [1.0], {"var": Parameter("variance", var)}, name=name, **options)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        return jnp.eye(1), values["var"][None]
+
+
+class Trend(Component):
+    """A level that moves by a slope, both random walks, from a diffuse start.
+
+    `level_var=0` gives a smooth trend, and `slope_var=0` a random walk with a fixed drift.
+    """
+
+    def __init__(
+        self, level_var: Any = None, slope_var: Any = None, *, name: str = "trend", **options: Any
+    ) -> None:
+        parameters = {
+            "level_var": Parameter("variance", level_var),
+            "slope_var": Parameter("variance", slope_var),
+        }
+        states = [f"{name}_level", f"{name}_slope"]
+        super().__init__(states, [1.0, 0.0], parameters, name=name, **options)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        return jnp.triu(jnp.ones((2, 2))), jnp.stack([values["level_var"], values["slope_var"]])
+
+
+class Seasonal(Component):
+    """Effects whose sum over `period` steps is noise of variance `var`, from a diffuse start.
+
+    For a long or fractional period, or a smooth pattern, choose `TrigSeasonal`.
+    """
+
+    def __init__(
+        self, period: int, var: Any = None, *, name: str = "seasonal", **options: Any
+    ) -> None:
+        size = _whole("The period of a dummy seasonal", period, 2) - 1
+        parameters = {"var": Parameter("variance", var)}
+        super().__init__(_lags(name, size), np.eye(size)[0], parameters, name=name, **options)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        return _companion(-jnp.ones(len(self._states))), values["var"][None]
+
+
+class TrigSeasonal(Component):
+    """Waves of period `period` / j, whose coefficients drift with variance `var`. Diffuse start.
+
+    Args:
+        period: in steps; it need not be whole.
+        harmonics: how many waves, j = 1, 2, …; by default all period / 2. A wave of period two
+            has one state, and the others two.
+    """
+
+    def __init__(
+        self,
+        period: float,
+        var: Any = None,
+        *,
+        harmonics: int | None = None,
+        name: str = "seasonal",
+        **options: Any,
+    ) -> None:
+        if not isinstance(period, numbers.Real) or not 2 <= float(period) < np.inf:
+            raise ValueError(f"The period of a seasonal must be at least 2, not {period!r}.")
+        most = int(period // 2)
+        count = most if harmonics is None else _whole("harmonics", harmonics, 1)
+        if count > most:
+            raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
+        size = 2 * count - (2 * count == period)
+        self._angles: np.ndarray = 2 * np.pi * np.arange(1, count + 1) / period
+        states = [f"{name}_{j}{star}" for j in range(1, count + 1) for star in ("", "*")][:size]
+        design, parameters = np.tile([1.0, 0.0], count)[:size], {"var": Parameter("variance", var)}
+        super().__init__(states, design, parameters, name=name, **options)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        size = len(self._states)
+        transition = block_diag(*(_rotation(angle) for angle in self._angles))
+        return transition[:size, :size], jnp.full(size, values["var"])
+
+
+class Cycle(Component):
+    """A damped wave driven by noise of variance `var`, from its stationary distribution.
+
+    Args:
+        period: in steps. Or give `frequency`, in radians a step.
+        damping: the share of the amplitude left after a step. The plain number 1 gives an
+            undamped cycle with a diffuse start.
+    """
+
+    def __init__(
+        self,
+        period: Any = None,
+        damping: Any = None,
+        var: Any = None,
+        *,
+        frequency: Any = None,
+        name: str = "cycle",
+        **options: Any,
+    ) -> None:
+        if period is not None and frequency is not None:
+            raise ValueError("Give a cycle its period or its frequency, not both.")
+        kind, value = ("frequency", frequency) if period is None else ("period", period)
+        if isinstance(period, numbers.Real) and not float(period) >= 2:
+            raise ValueError(f"The period of a cycle must be at least 2, not {period!r}.")
+        parameters = {
+            kind: Parameter(kind, value),
+            "damping": Parameter("damping", damping),
+            "var": Parameter("variance", var),
+        }
+        undamped = isinstance(damping, numbers.Real) and damping == 1
+        self._start = "diffuse" if undamped else "stationary"
+        super().__init__([name, f"{name}*"], [1.0, 0.0], parameters, name=name, **options)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        angle = 2 * np.pi / values["period"] if "period" in values else values["frequency"]
+        return values["damping"] * _rotation(angle), jnp.full(2, values["var"])
+
+
+class ARMA(Component):
+    """u[t] = Σ ar[i] u[t−1−i] + e[t] + Σ ma[j] e[t−1−j], from its stationary distribution.
+
+    The states are lags of the autoregression that the moving average is then applied to.
+
+    Args:
+        ar, ma: the coefficients.
+        var: of e[t].
+        order: (p, q), for coefficients that are left out.
+    """
+
+    _start = "stationary"
+
+    def __init__(
+        self,
+        ar: Any = None,
+        ma: Any = None,
+        var: Any = None,
+        *,
+        order: tuple[int, int] | None = None,
+        name: str = "arma",
+        **options: Any,
+    ) -> None:
+        parameters, counts = {}, []
+        for i, (key, value) in enumerate((("ar", ar), ("ma", ma))):
+            shape = value.shape() if Parameter(key, value).is_free and value is not None else None
+            if value is not None and shape is None:
+                shape = as_floats(f"{name}_{key}", value).shape
+            count = 0 if shape is None else shape[-1] if shape else 1
+            if order is not None:
+                wanted = _whole("Each part of order", order[i], 0)
+                if shape and count != wanted:
+                    raise ValueError(
+                        f"{name}_{key} has {count} coefficients, but order is {order}."
+                    )
+                count = wanted
+            counts.append(count)
+            if count:
+                parameters[key] = Parameter(key, value, (count,))
+        parameters["var"] = Parameter("variance", var)
+        states = _lags(name, max(counts[0], counts[1] + 1))
+        super().__init__(states, np.eye(len(states))[0], parameters, name=name, **options)
+
+    def _padded(self, coefficients: Array, before: int) -> Array:
+        after = len(self._states) - before - coefficients.shape[-1]
+        return jnp.pad(coefficients, [(0, 0)] * (coefficients.ndim - 1) + [(before, after)])
+
+    def _row(self, values: dict[str, Array]) -> Any:
+        return self._design + self._padded(values.get("ma", jnp.zeros(0)), 1)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        return _companion(self._padded(values.get("ar", jnp.zeros(0)), 0)), values["var"][None]
+
+
+class Regression(Component):
+    """Regressors whose coefficients are states with a diffuse start.
+
+    Args:
+        x: (T,) or (T, k), or (T, n, k) if the series have different regressors. Rows are matched
+            to the data by position. A DataFrame's columns name the states.
+        var: of each coefficient's random steps, a number or (k,). Zero keeps them fixed.
+    """
+
+    def __init__(self, x: Any, var: Any = 0.0, *, name: str = "regression", **options: Any) -> None:
+        design = as_floats(f"x of {name}", x)
+        if not 1 <= design.ndim <= 3 or not design.size:
+            raise ValueError(
+                f"x of {name} has shape {design.shape}: expected (T,), (T, k) or (T, n, k)."
+            )
+        if isinstance(x, pd.DataFrame | pd.Series) and not np.isfinite(design).all():
+            row, column = np.argwhere(~np.isfinite(design.reshape(len(x), -1)))[0]
+            label = pd.DataFrame(x).columns[column]
+            raise ValueError(f"Regressor {label!r} has no finite value at {x.index[row]}.")
+        check_finite(f"x of {name}", design)
+        design = design.reshape(len(design), -1, design.shape[-1] if design.ndim > 1 else 1)
+        labels = pd.DataFrame(x).columns if isinstance(x, pd.DataFrame | pd.Series) else None
+        count = design.shape[-1]
+        states = [f"{name}_{label}" for label in (range(count) if labels is None else labels)]
+        parameters = {"var": Parameter("variance", var, (count,))}
+        super().__init__(states, design, parameters, name=name, **options)
+
+    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+        return jnp.eye(len(self._states)), values["var"]

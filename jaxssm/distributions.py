@@ -1,0 +1,126 @@
+"""A state space model as a NumPyro distribution."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from jaxssm.inference.checks import as_count, check_likelihood_method
+from jaxssm.inference.likelihood import log_likelihood
+from jaxssm.inference.prediction import simulate
+from jaxssm.spec.arrays import as_floats
+from jaxssm.spec.kinds import AnyModel, linear_part
+from jaxssm.spec.linear_gaussian import batch_shape, check_periods
+
+
+class _RealWithGaps(constraints.ParameterFreeConstraint):
+    """(T, n) matrices, or (T,) vectors, of finite numbers and NaN."""
+
+    event_dim = 2
+
+    def __call__(self, value: Any) -> Any:
+        value = as_floats("y", value)
+        xp = np if isinstance(value, np.ndarray) else jnp
+        return ~xp.any(xp.isinf(xp.atleast_2d(value)), axis=(-2, -1))
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+
+# With no `obs=`, the series is a latent site that NUTS and SVI move as it is.
+biject_to.register(_RealWithGaps, lambda _: biject_to(constraints.real_matrix))
+
+
+class StateSpace(Distribution):
+    """The distribution of y under a state space model, with the states integrated out.
+
+    The event shape is (num_steps, n). A single series may be observed as (num_steps,), and NaN
+    in an observation is a missing value. For a batch of models, build them with `jax.vmap`.
+
+    A diffuse state has no distribution to draw from, so `sample` starts it at `Initial.mean`,
+    or at zero.
+
+    Args:
+        model: a model, or a batch of them. For a `NonGaussian`, `log_prob` is the Laplace
+            **approximation**. A `Restricted` has none, and serves only `CollapsedGibbs`.
+        num_steps: the number of periods, T.
+        method: as for `log_likelihood`.
+    """
+
+    support = _RealWithGaps()
+    pytree_data_fields = ("model",)
+    pytree_aux_fields = ("method",)
+
+    def __init__(
+        self,
+        model: AnyModel,
+        num_steps: int,
+        *,
+        method: str = "auto",
+        validate_args: bool | None = None,
+    ) -> None:
+        num_steps = as_count("num_steps", num_steps)
+        check_likelihood_method(model, method)
+        check_periods(linear_part(model), num_steps, "num_steps asks for")
+        self.model, self.method = model, method
+        event_shape = (num_steps, model.num_series)
+        super().__init__(batch_shape(linear_part(model)), event_shape, validate_args=validate_args)
+
+    def _as_event(self, value: Any) -> Any:
+        """An observation as an array that ends in the event shape."""
+        value = as_floats("y", value)
+        if value.ndim == 1 and self.event_shape[1] == 1:
+            value = value[:, None]
+        if value.shape[-2:] != self.event_shape:
+            raise ValueError(
+                f"y has shape {value.shape}, but StateSpace has event shape {self.event_shape} "
+                "(num_steps, series): expected that, after any batch axes."
+            )
+        return value
+
+    def log_prob(self, value: Any, intermediates: list[Any] | None = None) -> Array:
+        value = self._as_event(value)
+        function = functools.partial(log_likelihood, method=self.method)
+        return map_batch(function, self.model, value, value.shape[:-2])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape, steps = (
+            tuple(sample_shape) + batch_shape(linear_part(self.model)),
+            self.event_shape[0],
+        )
+        keys = jax.random.split(key, shape)
+        return map_batch(lambda model, key: simulate(key, model, steps), self.model, keys, shape)
+
+
+def map_batch(
+    function: Callable[..., Any], model: AnyModel, other: Any, shape: tuple[int, ...]
+) -> Any:
+    """`function(model, other)` over the model's batch axes and `shape`, those of `other`."""
+    own = batch_shape(linear_part(model))
+    try:
+        full = np.broadcast_shapes(own, shape)
+    except ValueError:
+        raise ValueError(
+            f"y has batch axes {shape}, which do not broadcast with the batch shape {own} of the "
+            "model."
+        ) from None
+    # An axis of length one is dropped from its array, so that nothing is copied.
+    padded = [(1,) * (len(full) - len(sizes)) + sizes for sizes in (own, shape)]
+    for axis in reversed(range(len(full))):
+        axes = tuple(None if sizes[axis] == 1 else 0 for sizes in padded)
+        function = jax.vmap(function, in_axes=axes, axis_size=full[axis])
+
+    def squeezed(tree: Any, sizes: tuple[int, ...]) -> Any:
+        kept = [size for size in sizes if size != 1]
+        return (
+            jax.tree.map(lambda x: x.reshape(*kept, *x.shape[len(sizes) :]), tree)
+            if sizes
+            else tree
+        )
+
+    return function(squeezed(model, own), squeezed(other, shape))

@@ -1,0 +1,111 @@
+"""The log-likelihood and the filter."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxssm.inference.checks import (
+    as_count,
+    check_key,
+    check_likelihood_method,
+    checked_data,
+    raise_if_nan,
+)
+from jaxssm.kalman import likelihood
+from jaxssm.kalman.moments import FilterResult, filter_moments
+from jaxssm.precision import importance
+from jaxssm.precision.diagnosis import companion_order
+from jaxssm.precision.importance import ImportanceResult
+from jaxssm.precision.laplace import laplace
+from jaxssm.precision.posterior import make_posterior
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.system import System, assemble
+
+
+def system_log_likelihood(model: LinearGaussian, system: System, method: str) -> Array:
+    if method == "precision":
+        return make_posterior(system, companion_order(model)).log_likelihood
+    return likelihood.log_likelihood(system, method)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def unchecked_log_likelihood(model: LinearGaussian | NonGaussian, y: Array, method: str) -> Array:
+    if isinstance(model, NonGaussian):
+        return laplace(model, y).log_likelihood
+    return system_log_likelihood(model, assemble(model, y), method)
+
+
+def log_likelihood(
+    model: LinearGaussian | NonGaussian,
+    y: Any,
+    *,
+    method: str = "auto",
+    key: Array | None = None,
+    num_samples: int = 1000,
+    df: float | None = None,
+) -> Array:
+    """The log-likelihood, exact for a `LinearGaussian`. It works under `grad`, `jvp` and `hessian`.
+
+    With q diffuse states it is the limit of log p(y) + (q/2) log κ as their variance κ grows.
+
+    Args:
+        model: the model.
+        y: (T, n), or (T,) for one series. NaN is a missing value.
+        method: for a `LinearGaussian` every one gives the same number, and "auto" picks the
+            fastest from the shapes. "kalman" updates with all series at once, at a cost of n³ a
+            period. "univariate" takes them one at a time, and suits a few series. "collapsed"
+            first reduces them to the rank of the design, and suits many more series than states.
+            "precision" factors the banded precision of all the states, as `state_posterior` does.
+            "parallel" has depth log T, for a long series on a GPU; on a CPU it is the slowest.
+            For a `NonGaussian`, "auto" is "laplace", an **approximation** at the mode of the
+            states, and "importance" is the estimate of `importance_sample`.
+        key, num_samples, df: for "importance".
+    """
+    if method == "importance" and isinstance(model, NonGaussian):
+        return importance_sample(key, model, y, num_samples, df=df).log_likelihood  # type: ignore[arg-type]
+    check_likelihood_method(model, method)
+    y = checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    value = unchecked_log_likelihood(model, y, method)
+    raise_if_nan(value, model, y, method)
+    return value
+
+
+_importance_sample = jax.jit(importance.importance_sample, static_argnums=(3, 4))
+
+
+def importance_sample(
+    key: Array, model: NonGaussian, y: Any, num_samples: int = 1000, *, df: float | None = None
+) -> ImportanceResult:
+    """Weighted draws of the states, and an unbiased estimate of the likelihood.
+
+    The proposal is the Laplace approximation, or with `df` a Student-t of the same shape. The
+    weights degenerate as T grows, so look at `effective_sample_size`.
+    """
+    check_key(key)
+    if not isinstance(model, NonGaussian):
+        raise TypeError(f"model must be a jaxssm.NonGaussian, not {type(model).__name__}.")
+    if df is not None and not df > 0:
+        raise ValueError(f"df must be positive or None, not {df!r}.")
+    y = checked_data(model, y, any_kind=True)
+    result = _importance_sample(key, model, y, as_count("num_samples", num_samples), df)
+    raise_if_nan(result.log_likelihood, model, y)
+    return result
+
+
+@jax.jit
+def _kalman_filter(model: LinearGaussian, y: Array) -> FilterResult:
+    return filter_moments(assemble(model, y))
+
+
+def kalman_filter(model: LinearGaussian, y: Any) -> FilterResult:
+    """Predicted and filtered states, standardised residuals and each period's log-likelihood.
+
+    For the likelihood alone, `log_likelihood` is much faster.
+    """
+    y = checked_data(model, y)
+    result = _kalman_filter(model, y)
+    raise_if_nan(result.log_likelihood_terms, model, y)
+    return result

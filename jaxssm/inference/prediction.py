@@ -1,0 +1,114 @@
+"""Data from the model: with nothing to go on, or after the data seen."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxssm.inference import checks
+from jaxssm.kalman import forecast as forecasting
+from jaxssm.kalman.forecast import Forecast
+from jaxssm.spec.arrays import as_observations, is_traced
+from jaxssm.spec.future import extended
+from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
+from jaxssm.spec.linear_gaussian import LinearGaussian, check_periods
+from jaxssm.spec.non_gaussian import NonGaussian, draw_observations
+from jaxssm.spec.restricted import MOST_TRIES, Restricted, draw_restricted_states
+from jaxssm.spec.simulation import draw_paths, observe
+from jaxssm.spec.system import assemble
+
+
+@functools.partial(jax.jit, static_argnames="num_steps")
+def _simulate(key: Array, model: AnyModel, num_steps: int) -> tuple[Array, Array]:
+    dtype = jnp.result_type(*jax.tree.leaves(linear_part(model)))
+    system = linear_system(model, jnp.zeros((num_steps, model.num_series), dtype))
+    if isinstance(model, LinearGaussian):
+        return draw_paths(key, system)
+    first, second = jax.random.split(key)
+    if isinstance(model, NonGaussian):
+        states = draw_paths(first, system)[0]
+        return states, draw_observations(second, model, states)
+    states = draw_restricted_states(first, system, model.region)
+    return states, observe(system, states, jax.random.normal(second, system.y.shape, dtype))
+
+
+def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool = False) -> Any:
+    """Draws data of shape (num_steps, n) from the model; with `return_states`, (data, states).
+
+    A diffuse state has no distribution to draw from, so it starts at `Initial.mean`, or at zero.
+    """
+    checks.check_key(key)
+    checks.check_single(model, any_kind=True)
+    num_steps = checks.as_count("num_steps", num_steps)
+    check_periods(linear_part(model), num_steps, "num_steps asks for")
+    states, y = _simulate(key, model, num_steps)
+    if isinstance(model, Restricted) and not is_traced(states) and jnp.isnan(states).any():
+        raise ValueError(f"No draw of a state fell inside the region in {MOST_TRIES} tries.")
+    return (y, states) if return_states else y
+
+
+def with_future(
+    model: LinearGaussian, y: Any, steps: int, future: Mapping[str, Any] | None
+) -> tuple[LinearGaussian, Array]:
+    """The model and the data over the future periods too, which are gaps."""
+    checks.check_single(model)
+    y = as_observations(y, model.num_series)
+    padded = jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan)
+    return extended(model, len(y), steps, future), padded
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _forecast(model: LinearGaussian, y: Array, steps: int) -> Forecast:
+    return forecasting.forecast(assemble(model, y), steps)
+
+
+def forecast(
+    model: LinearGaussian, y: Any, steps: int, *, future: Mapping[str, Any] | None = None
+) -> Forecast:
+    """The mean and covariance of each of the `steps` periods after y.
+
+    A time-varying array needs future values. Either give it T + steps periods in the model, or
+    give it T and pass the others in `future`.
+
+    Args:
+        future: system arrays for the periods T … T + steps − 1, by their argument names, such as
+            `{"design": Z}`. An array that is constant in the model may change here too.
+    """
+    steps = checks.as_count("steps", steps)
+    model, y = with_future(model, y, steps, future)
+    result = _forecast(model, y, steps)
+    checks.raise_if_nan(result.mean, model, y)
+    return result
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "shape"))
+def _sample_forecast(
+    key: Array, model: LinearGaussian, y: Array, steps: int, shape: tuple[int, ...]
+) -> Array:
+    paths = forecasting.sample_forecast(key, assemble(model, y), steps, math.prod(shape))
+    return paths.reshape(*shape, *paths.shape[1:])
+
+
+def sample_forecast(
+    key: Array,
+    model: LinearGaussian,
+    y: Any,
+    steps: int,
+    sample_shape: tuple[int, ...] | int = (),
+    *,
+    future: Mapping[str, Any] | None = None,
+) -> Array:
+    """Joint paths of the periods after y, of shape (*sample_shape, steps, n).
+
+    Choose it over `forecast` for anything that spans periods, such as a total or a maximum.
+    """
+    checks.check_key(key)
+    steps = checks.as_count("steps", steps)
+    model, y = with_future(model, y, steps, future)
+    paths = _sample_forecast(key, model, y, steps, checks.as_shape(sample_shape))
+    checks.raise_if_nan(paths, model, y)
+    return paths

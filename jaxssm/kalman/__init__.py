@@ -1,0 +1,1 @@
+"""Kalman filters and their backward passes. Private."""

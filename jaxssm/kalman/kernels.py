@@ -1,0 +1,51 @@
+"""Calls the C++ Kalman kernels. native/src/kalman.cc is the other side."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxssm.native import backend
+from jaxssm.spec.system import System
+
+METHOD_CODES = {"kalman": 0, "univariate": 1, "collapsed": 2}
+
+
+def fastest_method(system: System) -> str:
+    _, n, m = system.sizes
+    return "collapsed" if n > m else "univariate"
+
+
+def _call(
+    kernel: str, shapes: list[tuple[int, ...]], system: System, method: str, *more: Array
+) -> list[Array]:
+    code = METHOD_CODES[fastest_method(system) if method == "auto" else method]
+    arrays = (*jax.tree.leaves(system), jnp.array(system.diffuse), *more)
+    return list(backend.call(kernel, shapes, *arrays, option=code))
+
+
+def value_and_score(
+    system: System, method: str, wanted: tuple[bool, ...]
+) -> tuple[Array, list[Array]]:
+    """The log-likelihood, and its gradient for each wanted leaf of the system."""
+    shapes = [
+        leaf.shape if flag else (0,) * leaf.ndim
+        for leaf, flag in zip(jax.tree.leaves(system), wanted, strict=True)
+    ]
+    value, *gradients = _call("score", [(), *shapes], system, method)
+    return value, [gradient for gradient, flag in zip(gradients, wanted, strict=True) if flag]
+
+
+def smooth(system: System, method: str) -> list[Array]:
+    """The means, covariances and lag covariances."""
+    periods, _, m = system.sizes
+    return _call("smooth", [(periods, m), (periods, m, m), (periods - 1, m, m)], system, method)
+
+
+def sample(
+    key: Array, system: System, draws: int, method: str, normals: Array | None = None
+) -> Array:
+    """A draw is linear in its row of `normals`, (draws, (T + 2)(n + m)), if they are given."""
+    periods, _, m = system.sizes
+    normals = jnp.zeros((draws, 0), system.y.dtype) if normals is None else normals
+    noise = jax.random.key_data(key), normals
+    return _call("sample", [(draws, periods, m)], system, method, *noise)[0]

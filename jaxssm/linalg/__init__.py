@@ -1,0 +1,5 @@
+"""Linear algebra that knows nothing of time series."""
+
+from jaxssm.linalg.banded import BandedCholesky
+
+__all__ = ["BandedCholesky"]

@@ -1,0 +1,50 @@
+"""Operations on the small matrices inside a scan."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Below this many multiplications, XLA fuses a product written as a sum into its neighbours,
+# which beats calling a matrix routine.
+_FUSED_PRODUCT = 600
+
+
+def mm(a: Array, b: Array) -> Array:
+    """a @ b for a matrix `a` and a matrix or vector `b`, at full precision on every device."""
+    if b.ndim == 1:
+        return jnp.sum(a * b, axis=-1)
+    if a.shape[1] == 1 or a.size * b.shape[1] <= _FUSED_PRODUCT:
+        return jnp.sum(a[:, :, None] * b, axis=1)
+    return matmul(a, b)
+
+
+def each_mm(a: Array, b: Array) -> Array:
+    """`mm` along a leading axis. Over many periods, sums beat the routine only for the smallest."""
+    return jax.vmap(mm)(a, b) if a.shape[1] <= 4 or a.shape[2] == 1 else matmul(a, b)
+
+
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """a @ b without the rounding to ten bits that GPUs apply to float32 by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def symmetrize(a: Array) -> Array:
+    return 0.5 * (a + a.mT)
+
+
+def diagonal(a: Array) -> Array:
+    return jnp.diagonal(a, axis1=-2, axis2=-1)
+
+
+def lower_inverse(lower: Array) -> Array:
+    """The inverses of lower triangular matrices."""
+    if lower.shape[-1] == 1:
+        return 1 / lower
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+def cholesky(a: Array) -> Array:
+    """The lower Cholesky factors of positive definite matrices; NaN for any other."""
+    return jnp.sqrt(a) if a.shape[-1] == 1 else jnp.linalg.cholesky(a)

@@ -1,0 +1,1 @@
+"""The C++ CPU kernels and their loader. Private."""

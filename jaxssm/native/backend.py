@@ -1,0 +1,90 @@
+"""The seam between the two back ends: C++ kernels on the CPU, and JAX scans anywhere."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxssm.native import loader
+from jaxssm.native.platform import by_platform
+
+T = TypeVar("T")
+BACKENDS = ("auto", "native", "scan")
+
+# JAX keys its caches on this value, so a jitted function is traced again when it changes.
+_choice = jax.make_user_context(default_value=None)
+
+
+def _checked(name: str, source: str) -> str:
+    if name not in BACKENDS:
+        raise ValueError(f"{source} must be one of {BACKENDS}, not {name!r}.")
+    return name
+
+
+def use_backend(name: str) -> AbstractContextManager[Any]:
+    """Forces a back end inside a `with` block, overriding the variable `JAXSSM_BACKEND`.
+
+    - "native": the C++ kernels on the CPU, or an error if they are not there.
+    - "scan": JAX alone. Choose it to export a function to a machine without jaxssm.
+    - "auto", the default: the kernels if they load, otherwise the scans and one warning.
+
+    Devices other than the CPU always run the scans.
+    """
+    return _choice(_checked(name, "The back end"))
+
+
+@functools.cache
+def _notice(reason: str) -> None:
+    warnings.warn(
+        f"jaxssm is running without its C++ kernels: {reason}. Results are the same, but "
+        "slower on a CPU. Install a C++17 compiler and reinstall jaxssm, or set "
+        "JAXSSM_BACKEND=scan to silence this notice.",
+        stacklevel=2,
+    )
+
+
+def setting() -> str:
+    return _choice.value or _checked(os.environ.get("JAXSSM_BACKEND") or "auto", "JAXSSM_BACKEND")
+
+
+def kernels_enabled() -> bool:
+    """Whether the CPU should run the kernels, under the present setting."""
+    name = setting()
+    if name == "scan":
+        return False
+    instructions, reason = loader.load()
+    if instructions is None:
+        if name == "native":
+            raise RuntimeError(f"The native back end was asked for, but has no kernels: {reason}.")
+        _notice(reason)
+    return instructions is not None
+
+
+def dispatch(kernel: Callable[..., T], scan: Callable[..., T], *args: Any) -> T:
+    """Calls `kernel` where the computation is compiled for a CPU, and `scan` elsewhere."""
+    if not kernels_enabled():
+        return scan(*args)
+    return by_platform(kernel, scan, *args)
+
+
+def differentiable_dispatch(
+    kernel: Callable[..., T], scan: Callable[..., T], definition: Callable[..., T], *args: Any
+) -> T:
+    """`dispatch`, which under differentiation runs `definition` instead."""
+    function = jax.custom_jvp(lambda *args: dispatch(kernel, scan, *args))
+    function.defjvp(lambda primals, tangents: jax.jvp(definition, primals, tangents))
+    return function(*args)
+
+
+def call(
+    kernel: str, shapes: Sequence[tuple[int, ...]], *arrays: jax.Array, option: int = 0
+) -> Sequence[jax.Array]:
+    """Runs a kernel whose results have these shapes and the type of the first array."""
+    results = [jax.ShapeDtypeStruct(shape, arrays[0].dtype) for shape in shapes]
+    function = jax.ffi.ffi_call(f"jaxssm_{kernel}", results, vmap_method="expand_dims")
+    return function(*arrays, option=np.int32(option))

@@ -1,0 +1,51 @@
+"""Finds the compiled kernels and registers them with XLA."""
+
+import ctypes
+import functools
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+from jaxssm.native.digest import source_digest
+
+KERNELS = ("score", "smooth", "sample", "band", "band_solve", "random")
+
+
+def _open(instructions: str) -> ctypes.CDLL:
+    # A checkout in the working directory shadows the installed package, and may hold no
+    # library. The installed one serves if it was built from the same sources.
+    folders = [Path(__file__).parent, *(Path(entry, "jaxssm", "native") for entry in sys.path)]
+    digest = source_digest()
+    problem = "they were not built, most likely for want of a C++17 compiler"
+    for folder in folders:
+        for path in sorted(folder.glob(f"_kernels_{instructions}.*")):
+            try:
+                library = ctypes.CDLL(str(path))
+                library.jaxssm_digest.restype = ctypes.c_char_p
+            except (OSError, AttributeError) as error:
+                problem = f"they failed to load ({error})"
+                continue
+            if library.jaxssm_digest().decode() == digest:
+                return library
+            problem = "they were built from other sources"
+    raise OSError(problem)
+
+
+@functools.cache
+def load() -> tuple[str | None, str]:
+    """Registers the kernels. Gives their instruction set, or None and the reason."""
+    try:
+        instructions = "portable"
+        library = _open(instructions)
+        if library.jaxssm_has_avx2() and not os.environ.get("JAXSSM_PORTABLE"):
+            instructions = "avx2"
+            library = _open(instructions)
+        jax.devices()  # Until XLA has started, a registration is queued and fails later.
+        for kernel in KERNELS:
+            name = f"jaxssm_{kernel}"
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
+    except (OSError, RuntimeError) as error:
+        return None, str(error)
+    return instructions, ""

@@ -1,0 +1,154 @@
+// The entry points of the Kalman kernels. kalman/kernels.py is the other side.
+#include "call.h"
+#include "sample.h"
+#include "score.h"
+#include "smooth.h"
+
+namespace jaxssm {
+namespace {
+
+constexpr int kArrays = 9;
+constexpr const char* kNames[kArrays] = {"y",           "obs_intercept", "design",
+                                         "obs_noise",   "transition",    "state_intercept",
+                                         "state_noise", "mean",          "cov"};
+constexpr size_t kRanks[kArrays] = {2, 2, 3, 3, 3, 2, 3, 1, 2};
+
+template <class T, class F>
+void fill(Arrays<T>& arrays, const std::vector<Operand>& operands, F data) {
+  Timed<T>* fields[kArrays] = {&arrays.y,           &arrays.obs_intercept, &arrays.design,
+                               &arrays.obs_noise,   &arrays.transition,    &arrays.state_intercept,
+                               &arrays.state_noise, &arrays.mean,          &arrays.cov};
+  for (int i = 0; i < kArrays; ++i) {
+    const Operand& operand = operands[i];
+    const bool varies = i < kArrays - 2 && operand[0] > 1;
+    *fields[i] = {data(operand), varies ? operand.size() / operand[0] : 0};
+  }
+}
+
+// The buffers of a system, checked against each other.
+class SystemOperands {
+ public:
+  SystemOperands(Call& call, int method)
+      : arrays(take_arrays(call)),
+        diffuse_(call.argument("diffuse", 1, ffi::PRED)),
+        periods(arrays[0][0]),
+        series(arrays[0][1]),
+        states(arrays[7][0]),
+        method_(static_cast<Method>(method)),
+        epsilon_(call.epsilon()) {
+    if (!periods || !series || !states) arrays[0].fail("or the state is empty");
+    if (method < 0 || method > 2) throw std::invalid_argument("jaxssm kernel: unknown method");
+    const Axis time(periods, 1);
+    arrays[1].expect({time, series});
+    arrays[2].expect({time, series, states});
+    arrays[3].expect({time, {series, 1}, series});
+    arrays[4].expect({time, states, states});
+    arrays[5].expect({time, states});
+    arrays[6].expect({time, {states, 1}, states});
+    arrays[8].expect({states, states});
+    diffuse_.expect({states});
+  }
+
+  System read(Lane& lane) const {
+    System s;
+    fill<const double>(s, arrays, [&](const Operand& operand) { return lane.read(operand); });
+    s.periods = periods, s.series = series, s.states = states;
+    s.full_obs_noise = arrays[3][1] > 1;
+    s.full_state_noise = arrays[6][1] > 1;
+    s.diffuse = lane.raw<const bool>(diffuse_);
+    s.epsilon = epsilon_;
+    s.method = method_;
+    return s;
+  }
+
+  double work() const { return 1.0 * periods * (series + states) * padded(states) * 8; }
+
+  const std::vector<Operand> arrays;
+  const Operand diffuse_;
+  const Index periods, series, states;
+
+ private:
+  static std::vector<Operand> take_arrays(Call& call) {
+    std::vector<Operand> arrays;
+    arrays.reserve(kArrays);
+    for (int i = 0; i < kArrays; ++i) arrays.push_back(call.argument(kNames[i], kRanks[i]));
+    return arrays;
+  }
+
+  const Method method_;
+  const double epsilon_;
+};
+
+// Results: the log-likelihood, then a gradient for each array, empty if it is not wanted.
+void score_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
+                 int method) {
+  Call call(args, results, pool, 0);
+  const SystemOperands system(call, method);
+  std::vector<Operand> gradients;
+  gradients.reserve(kArrays);
+  for (int i = 0; i < kArrays; ++i) {
+    const Operand& gradient = gradients.emplace_back(call.result(kNames[i], kRanks[i]));
+    for (size_t axis = 0; axis < kRanks[i] && gradient.size(); ++axis)
+      if (gradient[axis] != system.arrays[i][axis]) gradient.fail("and its gradient differ in shape");
+  }
+  call.run(system.work(), [&](Lane& lane) {
+    const System s = system.read(lane);
+    double& value = *lane.write(call.first);
+    Gradients out;
+    fill(out, gradients, [&](const Operand& operand) {
+      double* data = lane.write(operand);
+      clear(data, operand.size());
+      return data;
+    });
+    if (!valid_covariances(s, lane.arena)) return false;
+    value = with_width(s.states,
+                       [&](auto width) { return score<decltype(width)>(s, out, lane.arena); });
+    return std::isfinite(value);
+  });
+}
+
+// Results: the means, then the covariances and lag covariances, both empty if not wanted.
+void smooth_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
+                  int method) {
+  Call call(args, results, pool, 2);
+  const SystemOperands system(call, method);
+  const Index periods = system.periods, m = system.states;
+  const Operand covs = call.result("cov", 3), lag_covs = call.result("lag_cov", 3);
+  call.first.expect({periods, m});
+  covs.expect({{periods, 0}, m, m});
+  lag_covs.expect({covs.size() ? periods - 1 : 0, m, m});
+  call.run(system.work(), [&](Lane& lane) {
+    const System s = system.read(lane);
+    double *means = lane.write(call.first), *own = lane.write(covs), *lag = lane.write(lag_covs);
+    return valid_covariances(s, lane.arena) && with_width(m, [&](auto width) {
+             return smooth<decltype(width)>(s, means, own, lag, lane.arena);
+           });
+  });
+}
+
+// After the system come a key, and standard normals to use instead unless they are empty.
+void sample_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
+                  int method) {
+  Call call(args, results, pool, 3);
+  const SystemOperands system(call, method);
+  const Operand key = call.argument("key", 1, ffi::U32), normals = call.argument("normals", 2);
+  const Index draws = call.first[0], m = system.states;
+  normals.expect({draws, {(system.periods + 2) * (system.series + m), 0}});
+  call.first.expect({draws, system.periods, m});
+  call.run(system.work() * (1 + draws / 4.0), [&](Lane& lane) {
+    const System s = system.read(lane);
+    double* out = lane.write(call.first);
+    const Generator generator(lane.raw<const uint32_t>(key), key[0]);
+    const Timed<const double> given{normals.size() ? lane.read(normals) : nullptr, normals[1]};
+    return valid_covariances(s, lane.arena) && with_width(m, [&](auto width) {
+             return sample<decltype(width)>(s, draws, generator, given, out, lane.arena);
+           });
+  });
+}
+
+}  // namespace
+}  // namespace jaxssm
+
+JAXSSM_HANDLER(jaxssm_score, jaxssm::score_entry)
+JAXSSM_HANDLER(jaxssm_smooth, jaxssm::smooth_entry)
+JAXSSM_HANDLER(jaxssm_sample, jaxssm::sample_entry)

@@ -1,0 +1,35 @@
+// The entry point of the random number kernel. native/random.py is the other side.
+#include "random.h"
+
+#include "call.h"
+
+namespace jaxssm {
+namespace {
+
+// The numbers are those of `KINDS` in native/random.py.
+enum Kind { kNormal = 0, kUniform = 1, kGamma = 2 };
+
+void random_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
+                  int kind) {
+  Call call(args, results, pool, 1);
+  const Operand shapes = call.argument("shapes", 1), key = call.argument("key", 1, ffi::U32);
+  const Index count = call.first[0];
+  shapes.expect({kind == kGamma ? count : 0});
+  call.run(20.0 * count, [&](Lane& lane) {
+    Generator generator(lane.raw<const uint32_t>(key), key[0]);
+    const double* shape = lane.read(shapes);
+    double* out = lane.write(call.first);
+    if (kind == kNormal)
+      for (Index i = 0; i < count; ++i) out[i] = generator.normal();
+    else if (kind == kUniform)  // below one in float32 too
+      for (Index i = 0; i < count; ++i) out[i] = std::min(generator.uniform(), 1 - call.epsilon());
+    else
+      for (Index i = 0; i < count; ++i) out[i] = generator.gamma(shape[i]);
+    return true;
+  });
+}
+
+}  // namespace
+}  // namespace jaxssm
+
+JAXSSM_HANDLER(jaxssm_random, jaxssm::random_entry)

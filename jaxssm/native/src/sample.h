@@ -1,0 +1,181 @@
+// The simulation smoother. kalman/sampler.py has the mathematics.
+//
+// The filter runs once. Each draw then simulates the filter's errors forwards with the stored
+// gains, and smooths the difference between the real and the simulated innovations backwards.
+#pragma once
+
+#include "filter.h"
+#include "random.h"
+
+namespace jaxssm {
+
+// Gives standard normals the covariance of one period's noise.
+template <class W>
+class NoiseRoot {
+ public:
+  NoiseRoot(const double* cov, Index size, bool full, double epsilon, Arena& arena)
+      : width_(size), size_(size), full_(full), rows_(arena.zeros((full ? size + 1 : 1) * width_)) {
+    if (!full) {
+      for (Index i = 0; i < size; ++i) rows_[i] = std::sqrt(cov[i]);
+      return;
+    }
+    double* floor = rows_ + size * width_;
+    copy_symmetric(size, rows_, width_, cov);
+    for (Index i = 0; i < size; ++i) floor[i] = size * epsilon * cov[i * size + i];
+    eliminate(width_, rows_, size, floor);
+    size_ = 0;
+    for (Index i = 0; i < size; ++i) {
+      double* row = rows_ + i * width_;
+      if (row[i] > 0) size_ = i + 1;
+      scale(width_, row, row[i] > 0 ? 1 / std::sqrt(row[i]) : 0, row);
+      clear(row, i);
+    }
+  }
+
+  Index count() const { return size_; }  // of the normals it takes
+
+  JAXSSM_INLINE void add_to(double* out, const double* normals) const {
+    if (full_) return combine(width_, out, out, size_, normals, rows_);
+    for (Index j = 0; j < width_; j += 4) {
+      const double* z = normals + j;
+      const Index left = size_ - j;
+      const Vec block = left > 3 ? load(z) : Vec{z[0], left > 1 ? z[1] : 0, left > 2 ? z[2] : 0, 0};
+      store(out + j, load(out + j) + load(rows_ + j) * block);
+    }
+  }
+
+ private:
+  const W width_;
+  Index size_;
+  const bool full_;
+  double* const rows_;
+};
+
+template <class W>
+class Sampler {
+ public:
+  Sampler(Filter<W>& filter, Arena& arena)
+      : filter_(filter),
+        s_(filter.system),
+        m_(s_.states),
+        width_(m_),
+        wide_(filter.start.count),
+        roots_(arena.take<NoiseRoot<W>>(s_.length(s_.state_noise) + 1) + 1),
+        errors_(arena.take(s_.periods * width_)),
+        vector_(arena.zeros(width_)),
+        next_(arena.zeros(width_)),
+        delta_(arena.zeros(wide_)),
+        shift_(arena.zeros(wide_)) {
+    double* start = arena.take(m_ * m_);
+    copy_matrix(m_, m_, start, m_, filter.start.cov, width_);
+    new (roots_ - 1) NoiseRoot<W>(start, m_, true, s_.epsilon, arena);
+    for (Index t = 0; t < s_.length(s_.state_noise); ++t)
+      new (roots_ + t) NoiseRoot<W>(s_.state_noise[t], m_, s_.full_state_noise, s_.epsilon, arena);
+    normals = roots_[-1].count() + filter.start.count;
+    for (Index t = 0; t < s_.periods; ++t) {
+      rows_ += filter.periods[t].gains->rows;
+      normals += roots_[t * s_.state_noise.varies()].count();
+    }
+    normals += rows_;
+    innovations_ = arena.take(rows_);
+  }
+
+  Index normals;  // how many a draw takes
+
+  JAXSSM_NOINLINE void draw(const double* noise, double* out) {
+    forward(noise, noise + filter_.start.count);
+    backward(noise, out);
+  }
+
+ private:
+  JAXSSM_INLINE void forward(const double* of_delta, const double* noise) {
+    const W width = width_;
+    const Start& start = filter_.start;
+    Transition<W>& transition = filter_.transition;
+    const Index root_stride = s_.state_noise.varies();
+    double *error = vector_, *innovation = innovations_;
+    clear(error, width);
+    roots_[-1].add_to(error, noise);
+    noise += roots_[-1].count();
+    for (Index t = 0; t < s_.periods; ++t) {
+      const Period& period = filter_.periods[t];
+      const Gains& gains = *period.gains;
+      for (Index i = 0; i < gains.rows; ++i) {
+        const double v = dot(width, gains.design + i * width, error) + gains.root[i] * *noise++;
+        add(width, error, -v, gains.gain + i * width);
+        *innovation++ = period.innovation[i] - v;
+      }
+      double* filtered = errors_ + t * width;
+      copy(width, filtered, error);
+      transition.move_to(t);
+      transition.times_vector(kForward, error, filtered);
+      roots_[t * root_stride].add_to(error, noise);
+      noise += roots_[t * root_stride].count();
+      if (t + 1 == filter_.augmented_periods) {
+        std::copy_n(of_delta, start.count, shift_);
+        for (Index i = 0; i < m_; ++i) error[i] += dot(wide_, start.whitened + i * wide_, shift_);
+      }
+    }
+  }
+
+  JAXSSM_INLINE void backward(const double* of_delta, double* out) {
+    const W width = width_;
+    Transition<W>& transition = filter_.transition;
+    const Augmented* record = nullptr;
+    double *r = vector_, *next = next_, *innovation = innovations_ + rows_;
+    clear(r, width);
+    for (Index t = s_.periods - 1; t >= 0; --t) {
+      const Period& period = filter_.periods[t];
+      const Gains& gains = *period.gains;
+      if (record) record = record->previous;
+      if (t + 1 == filter_.augmented_periods) {
+        record = filter_.last_augmented;
+        filter_.start.revise(r, of_delta, shift_, delta_);
+      }
+      transition.move_to(t);
+      transition.times_vector(kBackward, next, r);
+      std::swap(r, next);
+
+      double* state = errors_ + t * width;
+      combine(width, state, state, m_, r, gains.cov);
+      add(width, state, 1, period.mean);
+      if (record)
+        for (Index i = 0; i < m_; ++i) state[i] += dot(wide_, record->mean + i * wide_, delta_);
+      copy_matrix(1, m_, out + t * m_, 0, state, 0);
+
+      for (Index i = gains.rows - 1; i >= 0; --i) {
+        double v = *--innovation;
+        if (record) v += dot(wide_, record->innovation + i * wide_, delta_);
+        const double u = v * gains.precision[i] - dot(width, gains.gain + i * width, r);
+        add(width, r, u, gains.design + i * width);
+      }
+    }
+  }
+
+  Filter<W>& filter_;
+  const System& s_;
+  const Index m_;
+  const W width_;
+  const AnyWidth wide_;
+  NoiseRoot<W>* const roots_;  // of each period, and before them that of the first state
+  double *errors_, *vector_, *next_, *delta_, *shift_, *innovations_;
+  Index rows_ = 0;  // of all periods
+};
+
+// Takes each draw's normals from a row of `given` if it is not null. False if there is no
+// likelihood.
+template <class W>
+bool sample(const System& s, Index draws, Generator generator, Timed<const double> given,
+            double* out, Arena& arena) {
+  Filter<W> filter(s, Keep::kRows, arena);
+  if (!std::isfinite(filter.run())) return false;
+  Sampler<W> sampler(filter, arena);
+  double* normals = arena.take(sampler.normals);
+  for (Index k = 0; k < draws; ++k) {
+    for (Index i = 0; i < sampler.normals && !given; ++i) normals[i] = generator.normal();
+    sampler.draw(given ? given[k] : normals, out + k * s.periods * s.states);
+  }
+  return true;
+}
+
+}  // namespace jaxssm

@@ -1,0 +1,220 @@
+// Diffuse and vague starts, by de Jong's augmented filter. kalman/start.py has the mathematics.
+//
+// The first state is N(mean + X delta, cov), with a flat or a wide prior on delta. The filter
+// runs given delta and gathers a triangular least-squares problem for it. As soon as delta is
+// well determined it is integrated out, and the ordinary filter takes over.
+#pragma once
+
+#include "system.h"
+
+namespace jaxssm {
+
+// A variance above this multiple of a state's natural one costs the covariance filter digits.
+constexpr double kVague = 1e3;
+
+// Passes squared magnitudes along the links of the transition: once to every state, then
+// only to states that have none.
+inline void spread(Index m, double* values, Strided links, double* next) {
+  for (Index round = 0; round < m; ++round) {
+    bool reached = false;
+    for (Index i = 0; i < m; ++i) {
+      next[i] = values[i];
+      if (round && values[i] > 0) continue;
+      for (Index k = 0; k < m; ++k) {
+        const double link = links.data[i * links.row_stride + k * links.column_stride];
+        if (link != 0 && k != i) next[i] = std::max(next[i], link * values[k]);
+      }
+      reached |= values[i] == 0 && next[i] > 0;
+    }
+    std::copy_n(next, m, values);
+    if (!reached) break;
+  }
+}
+
+inline double* largest_squares(Timed<const double> array, Index length, Index size, Arena& arena) {
+  double* __restrict out = arena.zeros(size);
+  for (Index t = 0; t < length; ++t) {
+    const double* __restrict values = array[t];
+    Index i = 0;
+    for (; i + 4 <= size; i += 4) {
+      const Vec square = load(values + i) * load(values + i), largest = load(out + i);
+      store(out + i, square > largest ? square : largest);
+    }
+    for (; i < size; ++i) out[i] = std::max(out[i], values[i] * values[i]);
+  }
+  return out;
+}
+
+template <class F>
+double least_positive(Index length, F value) {
+  double least = kInfinity;
+  for (Index t = 0; t < length; ++t)
+    if (value(t) > 0) least = std::min(least, value(t));
+  return least < kInfinity ? least : 0;
+}
+
+struct NaturalScale {
+  double* noise;        // the variance that a period adds to each state
+  double* information;  // the precision that an observation gives about each state
+};
+
+JAXSSM_NOINLINE NaturalScale natural_scale(const System& s, Arena& arena) {
+  const Index m = s.states;
+  const double* links = largest_squares(s.transition, s.length(s.transition), m * m, arena);
+  const double* loadings = largest_squares(s.design, s.length(s.design), s.series * m, arena);
+  double *noise = arena.zeros(padded(m)), *information = arena.zeros(m), *work = arena.take(m);
+  for (Index i = 0; i < m; ++i)
+    noise[i] =
+        least_positive(s.length(s.state_noise), [&](Index t) { return s.state_variance(t, i); });
+  spread(m, noise, plain(links, m), work);
+  for (Index j = 0; j < s.series; ++j, loadings += m) {
+    double signal =
+        least_positive(s.length(s.obs_noise), [&](Index t) { return s.obs_variance(t, j); });
+    for (Index i = 0; i < m; ++i) signal += loadings[i] * noise[i];
+    const double weight = signal > 0 ? 1 / signal : 1;
+    for (Index i = 0; i < m; ++i) information[i] = std::max(information[i], loadings[i] * weight);
+  }
+  spread(m, information, transposed(links, m), work);
+  return {noise, information};
+}
+
+class Start {
+ public:
+  JAXSSM_NOINLINE Start(const System& s, const double* information, Arena& arena)
+      : m_(s.states), information_(information), tolerance_(std::cbrt(s.epsilon * s.epsilon)) {
+    const Index w = padded(m_);
+    cov = arena.zeros(w * w);
+    copy_symmetric(m_, cov, w, s.cov.data);
+    double* directions = arena.zeros(m_ * w);
+    double* prior = arena.take(m_);
+    double size = 0;
+    for (Index i = 0; i < m_; ++i) size = std::max(size, cov[i * w + i] * information[i]);
+    if (size > kVague) split_vague(directions, prior, arena);
+    for (Index i = 0; i < m_; ++i) {
+      if (!s.diffuse[i]) continue;
+      if (information[i] > 0) cov[i * w + i] = 1 / information[i];
+      directions[count * w + i] = 1;
+      prior[count++] = 0;
+    }
+    width = padded(count);
+    if (!count) return;
+    loadings = arena.zeros(m_ * width);
+    whitened = arena.zeros(m_ * width);
+    inverse = arena.zeros(count * width);
+    estimate = arena.zeros(width);
+    prior_root = prior;
+    triangle_ = arena.zeros(count * width);
+    right_ = arena.zeros(width);
+    row_ = arena.take(width);
+    for (Index j = 0; j < count; ++j) {
+      triangle_[j * width + j] = prior[j];
+      for (Index i = 0; i < m_; ++i) loadings[i * width + j] = directions[j * w + i];
+    }
+  }
+
+  // Rotates the equation 0 = (v + w' delta) * root + noise into the triangle.
+  JAXSSM_NOINLINE void absorb(const double* w, double v, double root) {
+    scale(width, row_, root, w);
+    v *= root;
+    for (Index j = 0; j < count; ++j) {
+      double* upper = triangle_ + j * width;
+      const double radius = std::sqrt(upper[j] * upper[j] + row_[j] * row_[j]);
+      if (row_[j] == 0 || radius == 0) continue;
+      const double cosine = upper[j] / radius, sine = row_[j] / radius;
+      for (Index l = j / 4 * 4; l < width; l += 4) {
+        const Vec a = load(upper + l), b = load(row_ + l);
+        store(upper + l, cosine * a + sine * b);
+        store(row_ + l, cosine * b - sine * a);
+      }
+      row_[j] = 0;
+      const double b = right_[j];
+      right_[j] = cosine * b + sine * v;
+      v = cosine * v - sine * b;
+    }
+    deviance += v * v;
+  }
+
+  // Integrates delta out of the state's moments if the data so far determine it and, unless
+  // this is the last chance, determine it well.
+  JAXSSM_NOINLINE bool integrate(double* mean, double* state_cov, bool last) {
+    for (Index j = 0; j < count; ++j) {
+      double norm = 0;
+      for (Index i = 0; i <= j; ++i) norm += triangle_[i * width + j] * triangle_[i * width + j];
+      if (!(triangle_[j * width + j] > tolerance_ * std::sqrt(norm))) return false;
+    }
+    clear(inverse, count * width);
+    for (Index j = count - 1; j >= 0; --j) {
+      double* row = inverse + j * width;
+      const double* upper = triangle_ + j * width;
+      combine(AnyWidth(count), row, nullptr, count - j - 1, upper + j + 1, row + width);
+      row[j] = -1;
+      scale(width, row, -1 / upper[j], row);
+    }
+    multiply(width, whitened, nullptr, m_, count, 1, plain(loadings, width), inverse);
+    for (Index i = 0; i < m_ && !last; ++i)
+      if (!(dot(width, whitened + i * width, whitened + i * width) * information_[i] <= kVague))
+        return false;
+    for (Index j = count - 1; j >= 0; --j) {
+      const double* upper = triangle_ + j * width;
+      estimate[j] = -(right_[j] + dot(width, upper, estimate)) / upper[j];
+      deviance += 2 * std::log(upper[j]);
+    }
+    for (Index i = 0; i < m_; ++i) {
+      mean[i] += dot(width, loadings + i * width, estimate);
+      for (Index k = 0; k < m_; ++k)
+        state_cov[i * padded(m_) + k] += dot(width, whitened + i * width, whitened + k * width);
+    }
+    return true;
+  }
+
+  // The mean of delta given also the later data, which r sums up, plus R^-1 normals if given.
+  void revise(const double* r, const double* normals, double* work, double* delta) const {
+    combine(AnyWidth(count), work, nullptr, m_, r, whitened);
+    if (normals) add_unpadded(count, work, 1, normals);
+    for (Index j = 0; j < count; ++j)
+      delta[j] = estimate[j] + dot(width, inverse + j * width, work);
+  }
+
+  Index count = 0, width = 0;   // of delta, and padded
+  double* cov;                  // of the first state, given delta
+  double* loadings = nullptr;   // X, states x width; the filter moves it on
+  double* prior_root = nullptr; // square roots of the prior precisions of delta
+  double deviance = 0;          // this part of -2 log-likelihood
+  // Set by `integrate`, where R is the triangle:
+  double* estimate = nullptr;  // the mean of delta
+  double* inverse = nullptr;   // R^-1, a square root of its variance
+  double* whitened = nullptr;  // X R^-1
+
+ private:
+  // Writes cov as a sum of rank-one terms and moves the excess of each large one into delta.
+  void split_vague(double* directions, double* prior, Arena& arena) {
+    const Index w = padded(m_);
+    double *factor = arena.take(m_ * w), *floor = arena.take(m_), *column = arena.zeros(w);
+    copy(m_ * w, factor, cov);
+    for (Index i = 0; i < m_; ++i) floor[i] = m_ * kEpsilon * cov[i * w + i];
+    eliminate(w, factor, m_, floor);
+    clear(cov, m_ * w);
+    for (Index j = 0; j < m_; ++j) {
+      const double variance = factor[j * w + j];
+      if (variance == 0) continue;
+      double size = 0;
+      for (Index i = 0; i < m_; ++i) {
+        column[i] = i < j ? 0 : factor[j * w + i] / variance;
+        size = std::max(size, variance * column[i] * column[i] * information_[i]);
+      }
+      const double kept = size > 2 ? variance / size : variance;
+      add_square(AnyWidth(m_), cov, cov, m_, kept, column);
+      if (kept == variance) continue;
+      copy(w, directions + count * w, column);
+      prior[count++] = 1 / std::sqrt(variance - kept);
+      deviance += std::log(variance - kept);
+    }
+  }
+
+  const Index m_;
+  const double* information_;
+  const double tolerance_;
+  double *triangle_ = nullptr, *right_ = nullptr, *row_ = nullptr;
+};
+
+}  // namespace jaxssm

@@ -1,0 +1,1 @@
+"""The states as one Gaussian vector with a banded precision matrix. Private."""

@@ -1,0 +1,1 @@
+"""What a model is. Private; the public names are exported by `jaxssm`."""
