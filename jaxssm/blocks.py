@@ -1,0 +1,21 @@
+"""The steps of `CollapsedGibbs`."""
+
+from jaxssm.mcmc.context import Custom
+from jaxssm.mcmc.cross_entropy import CrossEntropy
+from jaxssm.mcmc.metropolis import Metropolis, Tailored
+from jaxssm.mcmc.regression import Autoregression, Loadings, Regression
+from jaxssm.mcmc.state_moves import States
+from jaxssm.mcmc.variances import InverseGamma, InverseWishart
+
+__all__ = [
+    "Autoregression",
+    "CrossEntropy",
+    "Custom",
+    "InverseGamma",
+    "InverseWishart",
+    "Loadings",
+    "Metropolis",
+    "Regression",
+    "States",
+    "Tailored",
+]

@@ -1,0 +1,1 @@
+"""Maximum likelihood. Private; the public names are exported by `jaxssm`."""

@@ -1,0 +1,86 @@
+"""The result of a fit by maximum likelihood."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxssm.fit.curvature import Status
+
+MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.ITERATION_LIMIT: "not converged: it ran out of iterations",
+    Status.NOT_A_MAXIMUM: (
+        "not converged: it stopped at a point that is not a maximum; the likelihood may be "
+        "unbounded, or highest at the edge of where the model is valid"
+    ),
+    Status.INVALID_START: "not converged: there are no usable data, or no likelihood at the start",
+}
+
+
+class MLEResult(eqx.Module):
+    """The result of `fit_mle`. Print it for a summary.
+
+    Attributes:
+        params: the estimates, by name.
+        std_errors: from the observed information, on the scale of `params`. NaN for an estimate
+            at the edge of its constraint or not identified, and if the fit did not converge.
+        log_likelihood: at the estimates.
+        converged: whether the search ended at a local maximum: the curvature there is of the
+            right sign, and a Newton step would gain less than 1e-4.
+        model: the model at the estimates.
+        num_iterations: of the optimiser.
+        num_params: the number of free parameters. Diffuse states do not count.
+        num_periods: the number of periods with an observation.
+    """
+
+    params: dict[str, Array]
+    std_errors: dict[str, Array]
+    log_likelihood: Any
+    converged: Any
+    model: Any
+    num_iterations: Any
+    num_periods: Any
+    _status: Any
+    num_params: int = eqx.field(static=True)
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self.num_params - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Any:
+        log = np.log if isinstance(self.num_periods, int) else jnp.log
+        return log(self.num_periods) * self.num_params - 2 * self.log_likelihood
+
+    @property
+    def message(self) -> str:
+        """How the search ended, in words."""
+        return MESSAGES[Status(int(self._status))]
+
+    def summary(self) -> pd.DataFrame:
+        """The estimates and their standard errors, with a row for each number."""
+        rows = {}
+        for name, value in self.params.items():
+            estimates, errors = np.asarray(value), np.asarray(self.std_errors[name])
+            for index in np.ndindex(estimates.shape):
+                label = f"{name}[{', '.join(map(str, index))}]" if index else name
+                rows[label] = estimates[index], errors[index]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error"])
+
+    def __str__(self) -> str:
+        if not isinstance(self.converged, bool):
+            return repr(self)
+        table = self.summary()
+        lines = [
+            f"Maximum likelihood, {self.num_iterations} iterations, {self.message}",
+            f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.3f}   BIC {self.bic:.3f}   "
+            f"periods {self.num_periods}",
+            table.to_string(float_format="{:.6g}".format),
+        ]
+        if self.converged and table["std_error"].isna().any():
+            lines.append("NaN: the estimate is at the edge of its constraint, or not identified.")
+        return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Labels for users' data and results: dates, names and ArviZ. Private."""

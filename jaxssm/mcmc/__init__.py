@@ -1,0 +1,1 @@
+"""Markov chain kernels, their blocks, and what follows a run. Private."""

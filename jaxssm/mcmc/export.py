@@ -1,0 +1,188 @@
+"""Turns draws of the parameters into states, forecasts and likelihood terms for ArviZ."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpyro.infer import MCMC
+
+from jaxssm.distributions import StateSpace, map_batch
+from jaxssm.inference.checks import as_count, check_key
+from jaxssm.inference.likelihood import kalman_filter
+from jaxssm.inference.prediction import sample_forecast
+from jaxssm.inference.states import sample_states
+from jaxssm.labelled import dates, idata
+from jaxssm.mcmc.chunks import map_draws
+from jaxssm.mcmc.sites import choose_site, state_space, trace_at
+from jaxssm.spec.arrays import as_floats
+from jaxssm.spec.kinds import linear_part
+from jaxssm.spec.linear_gaussian import LinearGaussian
+
+_STATS = {"potential_energy": "lp", "num_steps": "n_steps", "accept_prob": "acceptance_rate"}
+
+
+def sample_stats(mcmc: MCMC) -> dict[str, Any]:
+    """NumPyro's extra fields under ArviZ's names."""
+    fields = dict(mcmc.get_extra_fields(group_by_chain=True))
+    fields |= {f"acceptance_{k}": v for k, v in fields.pop("acceptance", {}).items()}
+    return {
+        _STATS.get(name, name.split(".")[-1]): -value if name == "potential_energy" else value
+        for name, value in fields.items()
+        if isinstance(value, np.ndarray | Array)
+    }
+
+
+def _labels(observed: Any, arguments: list[Any], shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """The dates and series names of the observation, or else of an argument that equals it."""
+    values = as_floats("y", observed)
+    for candidate in (observed, *arguments):
+        if isinstance(candidate, pd.Series | pd.DataFrame) and len(candidate) == shape[-2]:
+            frame = pd.DataFrame(candidate)
+            if frame.shape == shape[-2:] and values.size == frame.size:
+                return frame.index, frame.columns
+    return pd.RangeIndex(shape[-2]), pd.RangeIndex(shape[-1])
+
+
+def to_arviz(
+    key: Array,
+    model: Callable[..., Any],
+    posterior: MCMC | Mapping[str, Any],
+    *model_args: Any,
+    steps: int = 0,
+    future: Mapping[str, Any] | Callable[[dict[str, Array]], Mapping[str, Any]] | None = None,
+    index: Any = None,
+    states: bool = True,
+    thin: int = 1,
+    site: str | None = None,
+    **model_kwargs: Any,
+) -> Any:
+    """Draws states and forecasts for each draw of the parameters, and returns ArviZ data.
+
+    Call it as you called `mcmc.run`, with the model function and the draws in between. The groups:
+
+    - `posterior`: the draws, and `states` (time, state).
+    - `log_likelihood`: log p(y[t] | earlier periods) for each period with an observation.
+    - `predictions`: a joint forecast path (time, series) for each draw.
+    - `observed_data`, and `sample_stats` if `posterior` is an MCMC.
+
+    Memory is that of the result, plus the work of one draw.
+
+    Args:
+        model: the NumPyro model function. It must have an observed `StateSpace` site.
+        posterior: a finished `MCMC`, or a dict of draws, grouped by chain or not.
+        steps: how many periods to forecast.
+        future: as for `forecast`, or a function from one draw's parameters to such a dict.
+        index: the dates of y. Those of a pandas y are used by default.
+        states: whether to draw the states.
+        thin: keeps one draw in this many.
+        site: the name of the `StateSpace` site, if there are several.
+    """
+    check_key(key)
+    steps, thin = as_count("steps", steps, least=0), as_count("thin", thin)
+    prior = trace_at(model, {}, model_args, model_kwargs)
+    name = choose_site(prior, site)
+    draws, stats = grouped_draws(posterior, prior)
+    draws, stats = jax.tree.map(lambda leaf: np.asarray(leaf)[:, ::thin], (draws, stats))
+    if "states" not in prior:
+        draws.pop("states", None)  # Those that a kernel kept give way to the new ones.
+    distribution: Any = state_space(prior[name])
+    if not isinstance(distribution.model, LinearGaussian):
+        raise TypeError(
+            "to_arviz needs a LinearGaussian. For other models, CollapsedGibbs keeps the states, "
+            "and importance_correction draws them after NUTS."
+        )
+    y = distribution._as_event(prior[name]["value"])
+    y = np.broadcast_to(y, np.broadcast_shapes(y.shape, prior[name]["fn"].shape()))
+
+    def one_model(given: Any, ssm: LinearGaussian, pair: tuple[Array, Array]) -> dict[str, Array]:
+        (first, second), y = jax.random.split(pair[0]), pair[1]
+        results = {"terms": kalman_filter(ssm, y).log_likelihood_terms}
+        if states:
+            results["states"] = sample_states(first, ssm, y)
+        if steps:
+            results["paths"] = sample_forecast(second, ssm, y, steps, future=given)
+        return results
+
+    def one_draw(key: Array, values: dict[str, Array]) -> dict[str, Array]:
+        own: Any = state_space(trace_at(model, values, model_args, model_kwargs)[name])
+        given = future(values) if callable(future) else future
+        pairs = jax.random.split(key, y.shape[:-2]), y
+        return map_batch(lambda *pair: one_model(given, *pair), own.model, pairs, y.shape[:-2])
+
+    grid = next(iter(draws.values())).shape[:2]
+    flat = {k: v.reshape(grid[0] * grid[1], *v.shape[2:]) for k, v in draws.items()}
+    found = map_draws(one_draw, jax.random.split(key, grid[0] * grid[1]), flat)
+    found = {k: v.reshape(*grid, *v.shape[1:]) for k, v in found.items()}
+    _check_finite(found["terms"])
+
+    times, series = _labels(prior[name]["value"], [*model_args, *model_kwargs.values()], y.shape)
+    times = dates.as_index(times if index is None else index)
+    if len(times) != y.shape[-2]:
+        raise ValueError(f"index has {len(times)} labels, but y has {y.shape[-2]} periods.")
+    return _assemble(name, distribution, y, times, series, draws, stats, found)
+
+
+def grouped_draws(posterior: Any, prior: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The draws and the sampler's statistics, with axes for chains and draws."""
+    if isinstance(posterior, MCMC):
+        if posterior.last_state is None:
+            raise ValueError("The MCMC has no draws. Call its run method first.")
+        draws, stats = posterior.get_samples(group_by_chain=True), sample_stats(posterior)
+    elif isinstance(posterior, Mapping):
+        draws, stats = {name: np.asarray(value) for name, value in posterior.items()}, {}
+    else:
+        raise TypeError(f"posterior must be an MCMC or a dict, not {type(posterior).__name__}.")
+    latent = [k for k, s in prior.items() if s["type"] == "sample" and not s["is_observed"]]
+    if missing := [name for name in latent if name not in draws]:
+        raise ValueError(f"posterior has no draws of the sites {missing}.")
+    known = [name for name in draws if name in prior]
+    leading = {draws[k].shape[: draws[k].ndim - np.ndim(prior[k]["value"])] for k in known}
+    if len(leading) != 1 or len(shape := leading.pop()) not in (1, 2) or 0 in shape:
+        shapes = {name: draws[name].shape for name in known}
+        raise ValueError(
+            f"posterior has shapes {shapes}: expected (draws, ...) or (chains, draws, ...) for all."
+        )
+    return {k: v if len(shape) == 2 else v[None] for k, v in draws.items()}, stats
+
+
+def _check_finite(terms: np.ndarray) -> None:
+    if np.isnan(terms).any():
+        chain, draw = np.argwhere(np.isnan(terms))[0][:2]
+        raise ValueError(
+            f"Draw {draw} of chain {chain} has no likelihood. Check that the draws belong to this "
+            "model, and call log_likelihood with that draw's values for the cause."
+        )
+
+
+def _assemble(
+    name: str,
+    distribution: StateSpace,
+    y: np.ndarray,
+    times: pd.Index,
+    series: pd.Index,
+    draws: dict[str, Any],
+    stats: dict[str, Any],
+    found: dict[str, np.ndarray],
+) -> Any:
+    batch = [f"{name}_dim_{i}" for i in range(y.ndim - 2)]
+    ssm = linear_part(distribution.model)
+    coords = {"time": times, "series": series, "state": ssm.state_names or range(ssm.num_states)}
+    label = f"{name}_states" if "states" in draws else "states"
+    dims = {name: [*batch, "time", "series"], label: [*batch, "time", "state"]}
+    seen = ~np.isnan(y).all(axis=(*range(y.ndim - 2), -1))
+    paths = {label: found["states"]} if "states" in found else {}
+    groups = {
+        "posterior": idata.dataset(draws | paths, dims, coords),
+        "log_likelihood": idata.dataset(
+            {name: found["terms"][..., seen]}, {name: [*batch, "time"]}, {"time": times[seen]}
+        ),
+        "sample_stats": idata.dataset(stats, {}, {}),
+        "observed_data": idata.dataset({name: y}, dims, coords, leading=()),
+    }
+    if "paths" in found:
+        ahead = coords | {"time": dates.following(times, found["paths"].shape[-2])}
+        groups["predictions"] = idata.dataset({name: found["paths"]}, dims, ahead)
+    return idata.from_groups(groups)

@@ -1,0 +1,152 @@
+"""Weights on the draws of a simpler posterior: towards the exact one, or into a Bayes factor."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC
+from scipy.special import softmax
+
+from jaxssm.inference.checks import as_count, check_key
+from jaxssm.mcmc.chunks import map_draws
+from jaxssm.mcmc.context import Context, Program
+from jaxssm.mcmc.export import grouped_draws
+from jaxssm.mcmc.sites import trace_at
+from jaxssm.precision.importance import importance_sample
+from jaxssm.precision.laplace import laplace
+from jaxssm.precision.restriction import log_chances
+from jaxssm.spec.kinds import linear_system
+from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.restricted import Restricted, log_chance_inside
+
+
+class Correction(NamedTuple):
+    """The result of `importance_correction`. Weighted by `weights`, the draws are exact.
+
+    Attributes:
+        weights: (chains, draws), summing to one.
+        effective_sample_size: of the weights alone.
+        states: (chains, draws, T, m), a path for each draw.
+    """
+
+    weights: np.ndarray
+    effective_sample_size: float
+    states: np.ndarray
+
+
+def importance_correction(
+    key: Array,
+    model: Callable[..., Any],
+    posterior: MCMC | Mapping[str, Any],
+    *model_args: Any,
+    num_samples: int = 100,
+    site: str | None = None,
+    **model_kwargs: Any,
+) -> Correction:
+    """Turns draws under the Laplace likelihood of a `NonGaussian` into exact weighted draws.
+
+    Each weight is an unbiased estimate of the likelihood, from `num_samples` paths, over the
+    Laplace one. The other arguments are as for `to_arviz`.
+    """
+    check_key(key)
+    program, count = (
+        Program(model, model_args, model_kwargs, site),
+        as_count("num_samples", num_samples),
+    )
+    draws, _ = grouped_draws(posterior, trace_at(model, {}, model_args, model_kwargs))
+
+    def one(key: Array, values: dict[str, Array]) -> tuple[Array, Array]:
+        context, (first, second) = Context(program, values), jax.random.split(key)
+        if not isinstance(context.model, NonGaussian):
+            raise TypeError("Only a NonGaussian model has an approximate likelihood to correct.")
+        found = importance_sample(first, context.model, jnp.asarray(context.y), count, None)
+        weight = (
+            found.log_likelihood - laplace(context.model, jnp.asarray(context.y)).log_likelihood
+        )
+        return weight, jax.random.choice(second, found.states, p=found.weights)
+
+    grid = next(iter(draws.values())).shape[:2]
+    flat = {name: np.reshape(value, (-1, *value.shape[2:])) for name, value in draws.items()}
+    logs, states = map_draws(one, jax.random.split(key, grid[0] * grid[1]), flat)
+    if np.isnan(logs).any():
+        raise ValueError(f"Draw {np.argmax(np.isnan(logs))} has no Laplace likelihood.")
+    weights = softmax(logs).reshape(grid)
+    return Correction(
+        weights, float(1 / np.sum(weights**2)), states.reshape(*grid, *states.shape[1:])
+    )
+
+
+class BayesFactor(NamedTuple):
+    """The result of `bayes_factor`.
+
+    Attributes:
+        log_bayes_factor: in favour of the restriction; −inf if no draw is inside.
+        std_error: its Monte Carlo error, allowing for autocorrelation.
+        probability: that the whole path lies inside, under the unrestricted posterior.
+        effective_draws: how many draws the estimate rests on. Distrust it below about 30.
+    """
+
+    log_bayes_factor: float
+    std_error: float
+    probability: float
+    effective_draws: float
+
+
+def bayes_factor(
+    key: Array,
+    build: Callable[[dict[str, Array]], Restricted],
+    draws: Mapping[str, Any],
+    states: Any,
+    *,
+    num_simulations: int = 2000,
+) -> BayesFactor:
+    """The mean of 1(path inside) / Π R over the **unrestricted** posterior (Koop and Potter 2008,
+    equations 10 and 11). The chance that the start lies inside is among the R.
+
+    Args:
+        build: gives the `Restricted` model from one draw of the parameters.
+        draws: of the parameters, each (chains, draws, …).
+        states: the draws of the states that go with them, (chains, draws, T, m).
+        num_simulations: the draws behind each R that has no closed form.
+    """
+    check_key(key)
+    states = np.asarray(states)
+    if states.ndim != 4 or any(np.shape(value)[:2] != states.shape[:2] for value in draws.values()):
+        raise ValueError(
+            f"states has shape {states.shape}: expected (chains, draws, T, m), as the draws have."
+        )
+    grid, count = states.shape[:2], as_count("num_simulations", num_simulations)
+
+    def log_weight(key: Array, values: dict[str, Array], path: Array) -> Array:
+        model, (first, second) = build(values), jax.random.split(key)
+        system = linear_system(model, jnp.zeros((len(path), model.num_series)))
+        if any(system.diffuse):
+            raise ValueError("A Bayes factor needs a proper start, but some states are diffuse.")
+
+        def inside() -> Array:
+            start = log_chance_inside(
+                first, model.region, system.mean[None], system.cov[None], count
+            )
+            return -start[0] - jnp.sum(log_chances(second, system, model.region, path, count))
+
+        outside = jnp.asarray(-jnp.inf, system.y.dtype)
+        return jax.lax.cond(model.region.contains(path).all(), inside, lambda: outside)
+
+    flat = jax.tree.map(lambda x: np.reshape(x, (-1, *np.shape(x)[2:])), (dict(draws), states))
+    logs = map_draws(log_weight, jax.random.split(key, grid[0] * grid[1]), *flat).reshape(grid)
+    if not np.isfinite(logs).any():
+        return BayesFactor(-math.inf, math.nan, 0.0, 0.0)
+    weights = np.exp(logs - logs.max())
+    error = weights.std() / weights.mean()
+    error = error and error / min(effective_sample_size(weights), weights.size) ** 0.5
+    effective = weights.sum() ** 2 / np.sum(weights**2)
+    return BayesFactor(
+        *map(
+            float, (logs.max() + np.log(weights.mean()), error, np.isfinite(logs).mean(), effective)
+        )
+    )

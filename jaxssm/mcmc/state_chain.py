@@ -1,0 +1,113 @@
+"""`sample_states_mcmc`: a chain of the states alone."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+
+from jaxssm.distributions import StateSpace
+from jaxssm.inference import checks
+from jaxssm.mcmc.context import Program
+from jaxssm.mcmc.state_moves import States
+from jaxssm.mcmc.sweep import Sweep
+from jaxssm.spec.arrays import is_traced
+from jaxssm.spec.kinds import AnyModel
+from jaxssm.spec.linear_gaussian import LinearGaussian
+
+
+class StateDraws(NamedTuple):
+    """The result of `sample_states_mcmc`.
+
+    Attributes:
+        states: (num_samples, T, m), correlated draws.
+        acceptance_rate: the mean chance that a proposal was taken, after warm-up.
+        gave_up: in how many draws a rejection loop reached its bound.
+    """
+
+    states: Array
+    acceptance_rate: Array
+    gave_up: Array
+
+
+def _program(model: AnyModel, y: Array) -> None:
+    numpyro.sample("y", StateSpace(model, len(y)), obs=y)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _run(
+    key: Array, model: AnyModel, y: Array, num_samples: int, num_warmup: int, options: tuple
+) -> StateDraws:
+    block = States(options[0], df=options[1], num_simulations=options[2])
+    sweep, program, (first, rest) = (
+        Sweep([block], num_warmup),
+        Program(_program, (model, y), {}),
+        jax.random.split(key),
+    )
+
+    def step(i: Array, carry: tuple) -> tuple:
+        state = sweep.step(jax.random.fold_in(rest, i), program, carry[0], {})
+        draw = state.latent.states, state.acceptance["states"], state.gave_up
+        return state, jax.tree.map(
+            lambda a, b: a.at[jnp.maximum(i - num_warmup, 0)].set(b), carry[1], draw
+        )
+
+    state = sweep.start(first, program, {})
+    blank = state.latent.states, state.acceptance["states"], state.gave_up
+    draws = jax.tree.map(lambda leaf: jnp.zeros((num_samples, *leaf.shape), leaf.dtype), blank)
+    states, chances, gave_up = jax.lax.fori_loop(0, num_warmup + num_samples, step, (state, draws))[
+        1
+    ]
+    return StateDraws(states, chances.mean(), gave_up.sum())
+
+
+def sample_states_mcmc(
+    key: Array,
+    model: AnyModel,
+    y: Any,
+    *,
+    num_samples: int,
+    num_warmup: int,
+    method: str = "auto",
+    df: float | None = None,
+    num_simulations: int = 500,
+) -> StateDraws:
+    """Draws the states of a `NonGaussian` or `Restricted` model by MCMC. Warns if the chain sticks.
+
+    It finds its own starting path. `method`, `df` and `num_simulations` are as for
+    `jaxssm.blocks.States`.
+    """
+    checks.check_key(key)
+    if isinstance(model, LinearGaussian):
+        raise TypeError("A LinearGaussian needs no chain: sample_states draws its states exactly.")
+    y = checks.checked_data(model, y, any_kind=True)
+    counts = (
+        checks.as_count("num_samples", num_samples),
+        checks.as_count("num_warmup", num_warmup, 0),
+    )
+    result = _run(
+        key, model, y, *counts, (method, df, checks.as_count("num_simulations", num_simulations))
+    )
+    if is_traced(result):
+        return result
+    checks.raise_if_nan(result.states[-1], model, y)
+    frozen: Any = (
+        np.flatnonzero((np.ptp(result.states, axis=0) == 0).all(axis=1))
+        if num_samples >= 100
+        else []
+    )
+    problems = {
+        f"it accepts {result.acceptance_rate:.2%} of its proposals": result.acceptance_rate < 0.01,
+        f"{len(frozen)} periods never moved": len(frozen),
+        f"a rejection loop reached its bound in {result.gave_up} draws": result.gave_up,
+    }
+    if found := [text for text, happened in problems.items() if happened]:
+        advice = "" if method == "auto" else ' Try method="auto".'
+        warnings.warn(
+            f"The chain is stuck: {'; '.join(found)}.{advice}", RuntimeWarning, stacklevel=2
+        )
+    return result
