@@ -1,0 +1,76 @@
+"""Exact, fast, differentiable state space models for JAX, NumPyro and optax.
+
+The public interface is the names in `__all__`, here and in the modules named there.
+"""
+
+from jaxssm import blocks, components, datasets, diagnostics, linalg, models, regions
+from jaxssm.config import show_config
+from jaxssm.distributions import StateSpace
+from jaxssm.fit.batch import BatchResult, fit_mle_batch
+from jaxssm.fit.mle import fit_mle
+from jaxssm.fit.result import MLEResult
+from jaxssm.inference.likelihood import importance_sample, kalman_filter, log_likelihood
+from jaxssm.inference.prediction import forecast, sample_forecast, simulate
+from jaxssm.inference.states import sample_states, smooth, smooth_disturbances, state_posterior
+from jaxssm.kalman.disturbances import DisturbanceResult
+from jaxssm.kalman.forecast import Forecast
+from jaxssm.kalman.moments import FilterResult
+from jaxssm.kalman.smoother import SmoothResult
+from jaxssm.mcmc.batch import nuts_batch
+from jaxssm.mcmc.export import to_arviz
+from jaxssm.mcmc.kernel import CollapsedGibbs
+from jaxssm.mcmc.reweighting import bayes_factor, importance_correction
+from jaxssm.mcmc.state_chain import StateDraws, sample_states_mcmc
+from jaxssm.native.backend import use_backend
+from jaxssm.precision.posterior import StatePosterior
+from jaxssm.spec.initial import Initial
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.regions import Box
+from jaxssm.spec.restricted import Restricted
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BatchResult",
+    "Box",
+    "CollapsedGibbs",
+    "DisturbanceResult",
+    "FilterResult",
+    "Forecast",
+    "Initial",
+    "LinearGaussian",
+    "MLEResult",
+    "NonGaussian",
+    "Restricted",
+    "SmoothResult",
+    "StateDraws",
+    "StatePosterior",
+    "StateSpace",
+    "bayes_factor",
+    "blocks",
+    "components",
+    "datasets",
+    "diagnostics",
+    "fit_mle",
+    "fit_mle_batch",
+    "forecast",
+    "importance_correction",
+    "importance_sample",
+    "kalman_filter",
+    "linalg",
+    "log_likelihood",
+    "models",
+    "nuts_batch",
+    "regions",
+    "sample_forecast",
+    "sample_states",
+    "sample_states_mcmc",
+    "show_config",
+    "simulate",
+    "smooth",
+    "smooth_disturbances",
+    "state_posterior",
+    "to_arviz",
+    "use_backend",
+]

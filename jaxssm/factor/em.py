@@ -1,0 +1,129 @@
+"""The EM algorithm (the paper's section 4.1.2).
+
+The gradient of the expected log-density is the exact score. So each M-step is the score divided
+by the complete-data information, and the E-step need only supply the two. That is the exact
+maximum for Λ and H; for Φ, Q and ψ it is but for the first periods' density. All move from one
+E-step, and a step that would lower the likelihood is halved.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxssm.factor.dynamics import Params
+from jaxssm.factor.noise import IndependentNoise
+from jaxssm.factor.panel import Panel
+from jaxssm.factor.posterior import FactorPosterior, explained
+from jaxssm.linalg.banded_scans import shifted
+from jaxssm.linalg.small import matmul
+
+
+class Expectation(NamedTuple):
+    log_likelihood: np.ndarray
+    score: Params
+    loadings: np.ndarray  # (N, r, r), the information about each series' loadings
+    uncertain: np.ndarray  # the part of it that is the factors' variance given the data
+    factor_products: np.ndarray  # Σ E[z[t + d] z[t]'] for each lag d
+    error_products: np.ndarray  # (N, k + 1), the same for each idiosyncratic term
+
+
+def noise_variances(params: Params) -> Any:
+    return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
+
+
+@jax.jit
+def _expect(panel: Panel, params: Params) -> tuple:
+    def log_likelihood(params: Params) -> tuple[Array, tuple]:
+        posterior = FactorPosterior(panel, params, first_order=True)
+        moments = posterior.mean, posterior.cov_band(), posterior.cov_band(given_effects=True)
+        return posterior.log_likelihood, moments
+
+    (value, (mean, cov, own)), score = jax.value_and_grad(log_likelihood, has_aux=True)(params)
+    size, periods, depth = cov.shape[-1], len(panel.y), panel.lags + 1
+    z = mean.path[:, :size]
+    products = cov + jnp.stack(
+        [shifted(z, -d)[..., None] * z[:, None] for d in range(cov.shape[1])], 1
+    )
+    weights = IndependentNoise(panel, params["idiosyncratic_ar"], noise_variances(params)).band
+    weights *= np.where(np.arange(depth), 1, 0.5)[:, None]
+
+    def information(moments: Array) -> Array:
+        moments = moments[-periods:, :depth].reshape(periods, -1)
+        moments = moments if panel.kinds is None else matmul(panel.kinds.T, moments)
+        half = matmul(weights.reshape(-1, weights.shape[-1]).T, moments.reshape(-1, size * size))
+        return half.reshape(-1, size, size) + half.reshape(-1, size, size).mT
+
+    errors = jnp.where(panel.inside, panel.y - explained(panel, params, mean), 0)
+    spread = jnp.sum(
+        matmul(params["loadings"], own[:, :depth].mean(axis=0)) * params["loadings"], -1
+    )
+    of_errors = jnp.stack([jnp.sum(errors * shifted(errors, d), axis=0) for d in range(depth)])
+    of_errors += spread * panel.counts.sum(axis=1)
+    return value, score, information(products), information(own), products.sum(axis=0), of_errors.T
+
+
+def expect(panel: Panel, params: Params) -> Expectation:
+    return Expectation(*jax.device_get(_expect(panel, params)))
+
+
+def lag_moments(found: Expectation, lags: int) -> np.ndarray:
+    """Σ E[x x'] for x = (z[t], …, z[t − lags + 1])."""
+    products = found.factor_products
+    blocks = [
+        [products[j - i] if j >= i else products[i - j].T for j in range(lags)] for i in range(lags)
+    ]
+    return np.block(blocks) if lags else np.zeros((0, 0))
+
+
+def own_lag_information(found: Expectation, params: Params) -> np.ndarray:
+    """(N, k, k), about each series' ψ."""
+    lags = np.arange(params["idiosyncratic_ar"].shape[1])
+    return (
+        found.error_products[:, np.abs(lags[:, None] - lags)]
+        / noise_variances(params)[:, None, None]
+    )
+
+
+def _m_step(panel: Panel, params: Params, found: Expectation, floor: np.ndarray) -> Params:
+    """The change in each parameter."""
+    score, cov, (lags, size, _) = found.score, params["state_cov"], params["factor_ar"].shape
+    change, explained_squares = {}, 0.0
+    for name, information in (
+        ("loadings", found.loadings),
+        ("idiosyncratic_ar", own_lag_information(found, params)),
+    ):
+        change[name] = np.linalg.solve(information, score[name][..., None])[..., 0]
+        explained_squares += np.sum(change[name] * score[name], axis=1)
+    variances, counts = noise_variances(params), np.asarray(panel.counts).sum(axis=1)
+    factor = 1 + (2 * variances * noise_variances(score) - explained_squares) / counts
+    moved = np.maximum(variances * np.maximum(factor, 0.01), 2 * floor) - variances
+    change |= {"obs_var": moved} if "obs_var" in params else {"obs_cov": np.diag(moved)}
+
+    slope = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
+    row = np.linalg.solve(lag_moments(found, lags), slope.T).T
+    change["factor_ar"] = row.reshape(size, lags, size).swapaxes(0, 1)
+    of_cov = (2 * cov @ score["state_cov"] @ cov - row @ slope.T) / len(panel.y)
+    return change | {"state_cov": 0.5 * (of_cov + of_cov.T)}
+
+
+def em_steps(panel: Panel, params: Params, floor: np.ndarray) -> Iterator[tuple[Params, float]]:
+    """The start, then each step, with its log-likelihood. It ends when no step raises that.
+
+    Θ and the correlations of the noise stay as they are, and no variance falls to `floor`.
+    """
+    found = expect(panel, params)
+    while True:
+        yield params, float(found.log_likelihood)
+        change = _m_step(panel, params, found, floor)
+        for length in 0.5 ** np.arange(20):
+            trial = params | {name: params[name] + length * change[name] for name in change}
+            after = expect(panel, trial)
+            if after.log_likelihood > found.log_likelihood:
+                break
+        else:
+            return
+        params, found = trial, after

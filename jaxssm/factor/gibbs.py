@@ -1,0 +1,153 @@
+"""The Gibbs sampler of the paper's section 4.2.
+
+The factors, the effects and the missing values come in one draw. Each other parameter is proposed
+from the regression that holds once a process has all its lags, and accepted by the density of its
+first periods. The factors' scale and rotation move freely; each draw is identified afterwards.
+"""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxssm.factor.dynamics import Params, side_by_side, state_order
+from jaxssm.factor.noise import innovations, make_noise
+from jaxssm.factor.panel import Panel
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factor_prior
+from jaxssm.linalg.small import cholesky, lower_inverse, matmul
+from jaxssm.mcmc.regression import normal_equations, with_prior
+from jaxssm.mcmc.variances import draw_inverse_wishart, inverse_gamma_prior, inverse_wishart_prior
+from jaxssm.native import random
+from jaxssm.precision.layout import to_states
+
+
+def _accepted(key: Array, log_ratio: Array, new: Array, old: Array) -> tuple[Array, Array]:
+    """A ratio for each row accepts the rows one by one."""
+    taken = jnp.log(random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
+    return jnp.where(taken[..., None], new, old), jnp.mean(taken, dtype=new.dtype)
+
+
+def _whitened(errors: Array, cov: Array) -> Array:
+    return matmul(errors, lower_inverse(cholesky(cov)).T)
+
+
+class _Sweep:
+    def __init__(
+        self, panel: Panel, priors: Mapping[str, dist.Distribution], unknowns: Unknowns
+    ) -> None:
+        self.panel, self.priors, self.unknowns = panel, priors, unknowns
+
+    def errors(self, params: Params) -> Array:
+        return self.panel.y - explained(self.panel, params, self.unknowns)
+
+    def white_errors(self, params: Params) -> Array:
+        return make_noise(self.panel, params).whiten(self.errors(params))
+
+    def noise_density(self, params: Params) -> Array:
+        """For each series, or for all together if they are correlated."""
+        squares = jnp.sum(self.white_errors(params) ** 2, axis=None if "obs_cov" in params else 0)
+        return -0.5 * (squares + make_noise(self.panel, params).log_dets)
+
+    def later_innovations(self, params: Params) -> Array:
+        values = innovations(self.errors(params), params["idiosyncratic_ar"])
+        return jnp.where(self.panel.order == self.panel.lags, values, 0)
+
+    def white_innovations(self, params: Params) -> Array:
+        values = self.later_innovations(params)
+        return (
+            _whitened(values, params["obs_cov"])
+            if "obs_cov" in params
+            else values * params["obs_var"] ** -0.5
+        )
+
+    def factor_density(self, params: Params) -> Array:
+        path = self.unknowns.path[:, : len(params["state_cov"])]
+        return factor_prior(params, len(self.panel.y)).log_prob(path)
+
+    def shocks(self, params: Params) -> Array:
+        size, order = len(params["state_cov"]), state_order(params)
+        states = to_states(self.unknowns.path[:, :size], order)
+        return states[1:, :size] - matmul(states[:-1], side_by_side(params["factor_ar"], order).T)
+
+    def coefficients(
+        self,
+        key: Array,
+        params: Params,
+        name: str,
+        errors: Callable[[Params], Array],
+        density: Callable[[Params], Array] | None = None,
+    ) -> tuple[Array, Array | None]:
+        """`density` is the whole of what `errors` are the quadratic part of, if there is more."""
+        old, (first, second) = params[name], jax.random.split(key)
+        by_rows = old.ndim == 2 and "obs_var" in params
+        terms = normal_equations(lambda value: errors(params | {name: value}), old, by_rows)
+        new = with_prior(name, self.priors[name], old, *terms).sample(first)
+        if density is None:
+            return new, None
+
+        def rest(value: Array) -> Array:
+            moved = params | {name: value}
+            return density(moved) + 0.5 * jnp.sum(errors(moved) ** 2, axis=0 if by_rows else None)
+
+        return _accepted(second, rest(new) - rest(old), new, old)
+
+    def covariance(
+        self,
+        key: Array,
+        params: Params,
+        name: str,
+        errors: Array,
+        density: Callable[[Params], Array],
+    ) -> tuple[Array, Array]:
+        old, (first, second) = params[name], jax.random.split(key)
+        degrees, scale = inverse_wishart_prior(name, self.priors[name], old)
+        new = draw_inverse_wishart(first, degrees + len(errors), scale + matmul(errors.T, errors))
+
+        def rest(value: Array) -> Array:
+            own = (
+                jnp.sum(_whitened(errors, value) ** 2) + len(errors) * jnp.linalg.slogdet(value)[1]
+            )
+            return density(params | {name: value}) + 0.5 * own
+
+        return _accepted(second, rest(new) - rest(old), new, old)
+
+    def variances(self, key: Array, params: Params) -> tuple[Array, None]:
+        shape, rate = inverse_gamma_prior("obs_var", self.priors["obs_var"])
+        squares = params["obs_var"] * jnp.sum(self.white_errors(params) ** 2, axis=0)
+        return (rate + squares / 2) / random.gamma(
+            key, shape + self.panel.counts.sum(axis=1) / 2
+        ), None
+
+
+def sweep(
+    key: Array, panel: Panel, priors: Mapping[str, dist.Distribution], params: Params
+) -> tuple[Params, Unknowns, dict[str, Array]]:
+    """New parameters, the unknowns that they were drawn given, and the shares accepted."""
+    keys = iter(jax.random.split(key, 7))
+    s = _Sweep(panel, priors, FactorPosterior(panel, params).sample(next(keys)))
+    steps: dict[str, Callable[[Array, Params], tuple[Array, Array | None]]] = {
+        "factor_ar": lambda key, p: s.coefficients(
+            key, p, "factor_ar", lambda p: _whitened(s.shocks(p), p["state_cov"]), s.factor_density
+        ),
+        "state_cov": lambda key, p: s.covariance(
+            key, p, "state_cov", s.shocks(p), s.factor_density
+        ),
+        "factor_ma": lambda key, p: s.coefficients(key, p, "factor_ma", s.white_errors),
+        "loadings": lambda key, p: s.coefficients(key, p, "loadings", s.white_errors),
+        "idiosyncratic_ar": lambda key, p: s.coefficients(
+            key, p, "idiosyncratic_ar", s.white_innovations, s.noise_density
+        ),
+        "obs_var": s.variances,
+        "obs_cov": lambda key, p: s.covariance(
+            key, p, "obs_cov", s.later_innovations(p)[panel.lags :], s.noise_density
+        ),
+    }
+    acceptance: dict[str, Array] = {}
+    for name, step in steps.items():
+        if name in params and params[name].size:
+            value, share = step(next(keys), params)
+            params = params | {name: value}
+            acceptance |= {} if share is None else {f"acceptance_{name}": share}
+    return params, s.unknowns, acceptance

@@ -1,0 +1,362 @@
+"""The dynamic factor model of Jungbacker and Koopman (2008)."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array
+from tqdm.auto import tqdm
+
+from jaxssm.factor import builder, dynamics, estimate, gibbs
+from jaxssm.factor.dynamics import Params
+from jaxssm.factor.panel import Panel, make_panel
+from jaxssm.factor.posterior import FactorPosterior, factors_of
+from jaxssm.factor.start import starting_values
+from jaxssm.inference.checks import as_count
+from jaxssm.labelled import frames, idata
+from jaxssm.labelled.storage import Groups
+from jaxssm.linalg.small import matmul
+from jaxssm.mcmc.chains import Chain, make_schedule
+from jaxssm.models import factor_arguments
+from jaxssm.models.base import Model, Priors, checked_priors, choice, computing, shaped
+from jaxssm.models.factor_result import FactorDraws, FactorResult, effects
+from jaxssm.models.result import Result
+from jaxssm.spec.arrays import is_traced
+from jaxssm.spec.linear_gaussian import LinearGaussian
+
+_PRIORS = [
+    "loadings",
+    "factor_ar",
+    "factor_ma",
+    "state_cov",
+    "idiosyncratic_ar",
+    "obs_var",
+    "obs_cov",
+]
+# No noise variance goes below this share of its series' variance, where the band would lose digits.
+_FLOOR = {8: 1e-6, 4: 1e-3}
+
+
+@jax.jit
+def _log_likelihood(panel: Panel, params: Params) -> Array:
+    return FactorPosterior(panel, params).log_likelihood
+
+
+class DynamicFactor(Model):
+    """Many series that share a few factors. Time and memory are linear in the number of series.
+
+        y[t] = intercept + X[t] coefficients + loadings f[t] + e[t]
+        f[t] = z[t] + Σ factor_ma[j] z[t−1−j]
+        z[t] = Σ factor_ar[j] z[t−1−j] + N(0, state_cov)
+        e[t] = Σ idiosyncratic_ar[:, j] · e[t−1−j] + N(0, diag(obs_var))
+
+    All is stationary from the first period, and any value may be missing. The intercepts and the
+    coefficients are diffuse. Results have Var f = I, and loadings that are lower triangular with
+    a positive diagonal, so the order of the columns decides what each factor is.
+
+    Args:
+        factors: how many; see `bai_ng`.
+        factor_lags, factor_ma_lags, idiosyncratic_lags: the orders of the three sums.
+        intercept: False for data that have mean zero.
+        noise: "full" puts `obs_cov` in place of `obs_var`. It suits tens of series, not hundreds.
+        priors: for `fit_mcmc`, NumPyro distributions by parameter name: `Normal` for coefficients,
+            `InverseGamma` for variances and `InverseWishart` for covariances. They apply before
+            the factors are scaled and rotated, and are cut off where a process is not stationary.
+    """
+
+    _path_names = ("factors",)
+
+    def __init__(
+        self,
+        factors: int = 1,
+        factor_lags: int = 1,
+        idiosyncratic_lags: int = 0,
+        intercept: bool = True,
+        *,
+        factor_ma_lags: int = 0,
+        noise: str = "diagonal",
+        priors: Priors | None = None,
+    ) -> None:
+        self.factors = as_count("factors", factors)
+        self.factor_lags = as_count("factor_lags", factor_lags, least=0)
+        self.factor_ma_lags = as_count("factor_ma_lags", factor_ma_lags, least=0)
+        self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, least=0)
+        self.intercept = bool(choice("intercept", intercept, (True, False)))
+        self.noise = choice("noise", noise, ("diagonal", "full"))
+        self.priors = checked_priors(priors, _PRIORS)
+
+    def _settings(self) -> dict[str, Any]:
+        names = (
+            "factors",
+            "factor_lags",
+            "idiosyncratic_lags",
+            "intercept",
+            "factor_ma_lags",
+            "noise",
+        )
+        return {name: getattr(self, name) for name in names}
+
+    def _shapes(self, n: int) -> dict[str, tuple[int, ...]]:
+        square = (self.factors, self.factors)
+        return {
+            "loadings": (n, self.factors),
+            "factor_ar": (self.factor_lags, *square),
+            "factor_ma": (self.factor_ma_lags, *square),
+            "state_cov": square,
+            "idiosyncratic_ar": (n, self.idiosyncratic_lags),
+            **({"obs_cov": (n, n)} if self.noise == "full" else {"obs_var": (n,)}),
+        }
+
+    def _panel(self, y: Any, x: np.ndarray | None) -> Panel:
+        return make_panel(
+            np.asarray(y), x, self.idiosyncratic_lags, self.intercept, self.noise == "full"
+        )
+
+    def stationary_factors(self, free: Any) -> dict[str, Array]:
+        """ "factor_ar" and "state_cov" of a stationary z with unit variance, from any real array
+        of shape (factor_lags, factors, factors). Give that array a normal prior."""
+        shape = self._shapes(1)["factor_ar"]
+        ar, cov = dynamics.stationary_var(factor_arguments.as_shaped("free", free, shape))
+        return {"factor_ar": ar, "state_cov": cov}
+
+    def build(self, params: Mapping[str, Any], y: Any, *, regressors: Any = None) -> LinearGaussian:
+        """The `LinearGaussian` of y, for your own NumPyro model. It holds lags of y, so it serves
+        that y only, which must not be traced.
+
+        Args:
+            params: the parameters by name, with "intercept" and "coefficients" if the model has
+                them. With one factor lag, "state_cov" defaults to what gives z unit variance.
+            regressors: X, (T, N, K).
+        """
+        y, x = factor_arguments.as_data(y, regressors)
+        shapes = self._shapes(y.shape[1]) | ({"intercept": y.shape[1:]} if self.intercept else {})
+        shapes |= {} if x is None else {"coefficients": x.shape[2:]}
+        params = factor_arguments.as_params(params, shapes)
+        mean = jnp.broadcast_to(params.get("intercept", 0.0), y.shape)
+        return builder.build(
+            params, y, mean if x is None else mean + matmul(x, params["coefficients"])
+        )
+
+    def log_likelihood(self, params: Mapping[str, Any], y: Any, *, regressors: Any = None) -> Array:
+        """The diffuse log-likelihood, with the intercepts and coefficients integrated out.
+
+        It is differentiable in `params`, and much faster than the likelihood of `build`'s model.
+        In NumPyro, pass it to `numpyro.factor`.
+        """
+        y, x = factor_arguments.as_data(y, regressors)
+        value = _log_likelihood(
+            self._panel(y, x), factor_arguments.as_params(params, self._shapes(y.shape[1]))
+        )
+        if not is_traced(value) and np.isnan(value):
+            raise ValueError(
+                "The model has no likelihood here. The factors and the idiosyncratic terms must be "
+                "stationary, the variances positive, and the regressors not collinear with each "
+                "other or the intercepts."
+            )
+        return value
+
+    def _data(self, data: Any, regressors: Any) -> tuple[pd.DataFrame, np.ndarray | None]:
+        frame = self._frame(data)
+        if self.factors >= frame.shape[1]:
+            raise ValueError(
+                f"{self.factors} factors need more series than the {frame.shape[1]} given."
+            )
+        lags = self.factor_lags + self.factor_ma_lags
+        frames.check_variation(frame, self.factors * (lags + 1) + 2, repr(self))
+        least = self.factors + 2 * self.idiosyncratic_lags + 2
+        if (frame.count() < least).any():
+            label = frame.count().idxmin()
+            raise ValueError(
+                f"Column {label!r} has {frame[label].count()} values: it needs {least}."
+            )
+        if regressors is not None and not frames.is_in_order(data):
+            raise ValueError("Regressors are matched by position, so the data must be in order.")
+        return frame, factor_arguments.as_data(frame, regressors)[1]
+
+    def _start(self, frame: pd.DataFrame, x: np.ndarray | None) -> Params:
+        sizes = self.factors, self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
+        start = starting_values(frame.to_numpy(), x, sizes, self.intercept)
+        if self.noise == "full":
+            start["obs_cov"] = np.diag(start.pop("obs_var"))
+        return jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(float)), start)
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        regressors: Any = None,
+        std_errors: bool = False,
+        em_iterations: int = 100,
+        max_iterations: int = 3000,
+        progress_bar: bool = True,
+        dtype: Any = "float64",
+        device: Any = None,
+    ) -> FactorResult:
+        """Maximises the diffuse likelihood: principal components, then EM, then L-BFGS.
+
+        Warns if it does not converge. The maximum found is a local one.
+
+        Args:
+            data: a DataFrame or an array, with a row for each period.
+            regressors: X, (T, N, K): the series share their K coefficients.
+            std_errors: whether to work out those of the parameters, which takes two evaluations
+                of the score for each. Those of the intercepts and coefficients always come.
+            em_iterations, max_iterations: the most steps of EM, and of L-BFGS.
+        """
+        limits = (
+            as_count("em_iterations", em_iterations, 0),
+            as_count("max_iterations", max_iterations, 0),
+        )
+        frame, x = self._data(data, regressors)
+        with (
+            computing(dtype, device),
+            tqdm(desc="compiling", unit=" steps", disable=not progress_bar) as bar,
+        ):
+
+            def report(phase: str, value: float) -> None:
+                bar.set_description_str(f"{phase}, log-likelihood {value:.3f}", refresh=False)
+                bar.update()
+
+            panel = self._panel(frame, x)
+            floor = (_FLOOR[np.dtype(dtype).itemsize] * frame.var().to_numpy()).astype(dtype)
+            found = estimate.maximise(panel, self._start(frame, x), floor, *limits, report)
+            params = jax.jit(lambda s: dynamics.identified(s.params(jnp.zeros(s.size)))[0])(
+                found.space
+            )
+            errors = estimate.standard_errors(panel, found.space) if std_errors else {}
+        if not found.converged:
+            warnings.warn(
+                f"{self!r} has not converged after {len(found.history) - 1} steps. Raise "
+                "max_iterations, or try fewer factors or lags.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        facts = {
+            "converged": int(found.converged),
+            "num_params": found.space.size - self.factors * (self.factors - 1) // 2,
+            "em_steps": found.em_steps,
+        }
+        steps = idata.dataset(
+            {"log_likelihood": found.history}, {"log_likelihood": ["step"]}, {}, ()
+        )
+        return self._estimated(frame, x, jax.device_get(params), errors, facts, {"search": steps})
+
+    def _estimated(
+        self,
+        frame: pd.DataFrame,
+        x: Any,
+        params: Params,
+        errors: Params,
+        facts: dict,
+        groups: Groups,
+    ) -> FactorResult:
+        """The result at these parameters, with the effects estimated from the frame."""
+        with jax.enable_x64(True):
+            params = jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
+            value, means, spreads, mse = effects(self._panel(frame, x), params)
+        errors = {
+            name: errors.get(name, np.full(own.shape, np.nan)) for name, own in params.items()
+        }
+        estimates, errors = (
+            self._labelled(frame, {k: v for k, v in values.items() if v.size}, leading=())
+            for values in (params | means, errors | spreads)
+        )
+        groups = groups | {
+            "estimate": estimates.assign_attrs(facts, log_likelihood=float(value)),
+            "std_error": errors,
+        }
+        return self._result(frame, groups | self._regressor_group(frame, x, coefficient_mse=mse))
+
+    def _regressor_group(self, frame: pd.DataFrame, x: Any, **more: Any) -> Groups:
+        if x is None:
+            return {}
+        return {"constant_data": self._labelled(frame, {"regressors": x} | more, leading=())}
+
+    def fit_mcmc(
+        self,
+        data: Any,
+        *,
+        regressors: Any = None,
+        num_samples: int = 2000,
+        num_warmup: int = 1000,
+        num_chains: int = 2,
+        seed: int = 0,
+        thin: int = 1,
+        progress_bar: bool = True,
+        dtype: Any = "float64",
+        device: Any = None,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> Result:
+        """Draws from the posterior by Gibbs sampling. The arguments are as for `TVPVAR.fit`."""
+        schedule = make_schedule(num_samples, num_warmup, num_chains, thin, progress_bar)._replace(
+            checkpoint=checkpoint
+        )
+        frame, x = self._data(data, regressors)
+        groups = self._regressor_group(frame, x)
+        return self._sample(
+            frame, lambda: self._gibbs(frame, x), schedule, seed, dtype, device, groups
+        )
+
+    def _priors(self, variances: np.ndarray) -> dict[str, dist.Distribution]:
+        size, n = self.factors, len(variances)
+        defaults = {
+            "loadings": lambda: dist.Normal(0.0, variances[:, None] ** 0.5),
+            "factor_ar": dist.Normal,
+            "factor_ma": lambda: dist.Normal(0.0, 0.5),
+            "state_cov": lambda: dist.InverseWishart(size + 2.0, 0.5 * np.eye(size)),
+            "idiosyncratic_ar": dist.Normal,
+            "obs_var": lambda: dist.InverseGamma(2.0, 0.02 * variances),
+            "obs_cov": lambda: dist.InverseWishart(n + 3.0, 0.2 * np.diag(variances)),
+        }
+        shapes = self._shapes(n)
+        return {k: shaped(k, self.priors.get(k) or defaults[k](), shapes[k]) for k in shapes}
+
+    def _gibbs(self, frame: pd.DataFrame, x: np.ndarray | None) -> Chain:
+        panel, first = self._panel(frame, x), self._start(frame, x)
+
+        def step(state: tuple) -> tuple:
+            key, own = jax.random.split(state[0])
+            return key, *gibbs.sweep(own, panel, self._priors(frame.var().to_numpy()), state[1])
+
+        def start(key: Array) -> tuple:
+            rest = jax.eval_shape(step, (key, first))[2:]
+            return key, first, *jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), rest)
+
+        def record(state: tuple) -> tuple[dict[str, Array], dict[str, Array]]:
+            _, params, unknowns, acceptance = state
+            draw, inverse = dynamics.identified(params)
+            draw["factors"] = jnp.linalg.solve(inverse, factors_of(params, unknowns.path).T).T
+            draw["coefficients"] = unknowns.coefficients
+            draw |= {"intercept": panel.centre + unknowns.intercept} if self.intercept else {}
+            return {name: value for name, value in draw.items() if value.size}, acceptance
+
+        return Chain(start, step, record)
+
+    def _result_type(self, groups: Groups) -> type[Result]:
+        return FactorResult if "estimate" in groups else FactorDraws
+
+    def _axes(self, frame: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, Any]]:
+        dims = {
+            "factor_ar": ["factor_lag", "factor", "factor_2"],
+            "factor_ma": ["factor_ma_lag", "factor", "factor_2"],
+            "state_cov": ["factor", "factor_2"],
+            "loadings": ["series", "factor"],
+            "idiosyncratic_ar": ["series", "idiosyncratic_lag"],
+            "obs_var": ["series"],
+            "obs_cov": ["series", "series_2"],
+            "intercept": ["series"],
+            "coefficients": ["regressor"],
+            "coefficient_mse": ["regressor", "regressor_2"],
+            "regressors": ["time", "series", "regressor"],
+            "factors": ["time", "factor"],
+        }
+        names = [f"factor {j + 1}" for j in range(self.factors)]
+        lags = ("factor_lag", "factor_ma_lag", "idiosyncratic_lag")
+        coords = {lag: range(1, getattr(self, f"{lag}s") + 1) for lag in lags}
+        return dims, coords | {"factor": names, "factor_2": names}

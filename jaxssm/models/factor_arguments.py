@@ -1,0 +1,52 @@
+"""Checks of the parameters, data and regressors that users pass to a `DynamicFactor`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxssm.linalg.small import matmul
+from jaxssm.spec import arrays
+
+
+def as_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """An array of this shape. Axes of length one may be left out."""
+    value = arrays.as_floats(name, value)
+    if [size for size in value.shape if size != 1] != [size for size in shape if size != 1]:
+        raise ValueError(f"{name} has shape {value.shape}: expected {shape}.")
+    arrays.check_finite(name, value)
+    return jnp.asarray(value, float).reshape(shape)
+
+
+def as_params(given: Mapping[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    params = {name: jnp.zeros(shape) for name, shape in shapes.items() if 0 in shape}
+    params |= {name: as_shaped(name, given[name], shapes[name]) for name in shapes if name in given}
+    if unknown := [name for name in given if name not in (*shapes, "intercept", "coefficients")]:
+        raise ValueError(f"params names {unknown}, but the model has {list(shapes)}.")
+    if "state_cov" not in params and "factor_ar" in params and len(params["factor_ar"]) <= 1:
+        explained = jnp.sum(matmul(params["factor_ar"], params["factor_ar"].mT), axis=0)
+        params["state_cov"] = jnp.eye(len(explained)) - explained
+    if missing := [name for name in shapes if name not in params]:
+        raise ValueError(f"params lacks {missing}.")
+    return params
+
+
+def as_regressors(regressors: Any, periods: int, n: int) -> np.ndarray:
+    x = np.asarray(arrays.as_floats("regressors", regressors), float)
+    if x.ndim != 3 or x.shape[:2] != (periods, n):
+        raise ValueError(
+            f"regressors has shape {x.shape}: expected ({periods}, {n}, K), a row for each period "
+            "and series."
+        )
+    arrays.check_finite("regressors", x)
+    return x
+
+
+def as_data(y: Any, regressors: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    if arrays.is_traced((y, regressors)):
+        raise TypeError("The gaps in y shape a factor model, so y and regressors cannot be traced.")
+    y = arrays.as_floats("y", y)
+    y = np.asarray(arrays.as_observations(y, y.shape[-1] if y.ndim > 1 else 1), float)
+    return y, None if regressors is None else as_regressors(regressors, *y.shape)

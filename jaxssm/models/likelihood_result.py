@@ -1,0 +1,71 @@
+"""The result of a ready-made model that was fitted by maximum likelihood."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxssm.inference.checks import as_count
+from jaxssm.labelled import dates
+from jaxssm.models import tables
+from jaxssm.models.result import Result
+
+
+class LikelihoodResult(Result):
+    """A `Result` from maximum likelihood. Its bands take the parameters as known.
+
+    `idata` has the groups `estimate` and `std_error` in place of a posterior.
+    """
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates, by name."""
+        return {str(name): value.values for name, value in self._group("estimate").items()}
+
+    @property
+    def std_errors(self) -> dict[str, np.ndarray]:
+        """Their standard errors; NaN for an estimate that has none."""
+        return {str(name): value.values for name, value in self._group("std_error").items()}
+
+    @property
+    def log_likelihood(self) -> float:
+        """In the data's own units."""
+        return float(self._group("estimate").attrs["log_likelihood"])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._group("estimate").attrs["converged"])
+
+    @property
+    def aic(self) -> float:
+        return 2 * int(self._group("estimate").attrs["num_params"]) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        periods = self.data.notna().any(axis=1).sum()
+        count = int(self._group("estimate").attrs["num_params"])
+        return float(np.log(periods) * count - 2 * self.log_likelihood)
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """The estimates, their standard errors and normal intervals."""
+        parts, errors = [], self.std_errors
+        for name, variable in self._group("estimate").items():
+            labels = pd.Index(tables.row_labels(variable, 0))
+            parts.append(tables.from_moments(variable, errors[str(name)] ** 2, labels, [0], prob))
+        return pd.concat(parts).set_axis(["estimate", "std_error", "lower", "upper"], axis=1)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"{super().__repr__()}: log-likelihood {self.log_likelihood:.4f}, {state}"
+
+    def _forecast_moments(self, steps: int, **options: Any) -> tuple[Any, Any]:
+        return self.model._forecast_moments(self, steps, **options)
+
+    def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
+        """Exact bands for the periods after the data."""
+        steps = as_count("steps", steps)
+        with jax.enable_x64(True):
+            mean, var = self._forecast_moments(steps, **options)
+        index = dates.following(self.data.index, steps)
+        return tables.from_moments(mean, var, index, self.data.columns, prob)

@@ -1,0 +1,33 @@
+"""Opens a saved result."""
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from jaxssm.labelled import storage
+from jaxssm.models.base import Model
+from jaxssm.models.dynamic_factor import DynamicFactor
+from jaxssm.models.factor_var import FactorVAR
+from jaxssm.models.structural import Structural
+from jaxssm.models.tvp_var import TVPVAR
+
+_MODELS: dict[str, type[Model]] = {
+    m.__name__: m for m in (DynamicFactor, FactorVAR, Structural, TVPVAR)
+}
+
+
+def load(path: str | os.PathLike) -> Any:
+    """The result that `Result.save` wrote, with every method working.
+
+    Priors are code, and are not stored. If any were given, the loaded `result.model` refuses to be
+    fitted again.
+    """
+    groups, description = storage.load(path)
+    if description["model"] not in _MODELS:
+        raise ValueError(f"{path} holds a {description['model']}, which needs a later jaxssm.")
+    model = _MODELS[description["model"]]._from_settings(description["settings"])
+    model._lost_priors = description["priors"]
+    values = groups["observed_data"]["y"].values
+    data = pd.DataFrame(values, description["index"], description["columns"])
+    return model._result_type(groups)(model, data, groups)

@@ -1,0 +1,260 @@
+"""The sweep of `TVPVAR`: three small state space models, each moved given the other two.
+
+With stochastic volatility the errors e satisfy L[t] e[t] ~ N(0, diag(exp(h[t]))), for a unit lower
+triangle L whose free entries, by rows, are the contemporaneous coefficients. Series are in the
+order of that triangle throughout, which puts a bounded one first.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jax.scipy.special import log_ndtr
+
+from jaxssm import blocks
+from jaxssm.distributions import StateSpace
+from jaxssm.linalg.small import lower_inverse
+from jaxssm.mcmc.context import Block, Latent, Program, bare
+from jaxssm.mcmc.state_moves import NON_GAUSSIAN
+from jaxssm.mcmc.sweep import Sweep, SweepState
+from jaxssm.mcmc.variances import inverse_gamma_prior
+from jaxssm.mcmc.volatility import Mixture
+from jaxssm.precision.terms import times
+from jaxssm.spec.initial import Initial
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.regions import Region
+from jaxssm.spec.restricted import Restricted
+
+State = dict[str, SweepState]
+
+
+class Bounded(dist.Distribution):
+    """Normal(loc, scale), truncated below at `low` where `active` is one. Only its density."""
+
+    support = dist.constraints.real
+    pytree_data_fields = ("loc", "scale", "low", "active")
+
+    def __init__(self, loc: Any, scale: Any, low: Any, active: Any) -> None:
+        self.loc, self.scale, self.low, self.active = loc, scale, low, active
+        super().__init__(jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(scale)))
+
+    def log_prob(self, value: Array) -> Array:
+        inside = log_ndtr(self.active * (self.loc - self.low) / self.scale)
+        squares = ((value - self.loc) / self.scale) ** 2
+        return -0.5 * (squares + np.log(2 * np.pi)) - jnp.log(self.scale) - self.active * inside
+
+
+def triangle(contemporaneous: Array, n: int) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(n), (*contemporaneous.shape[:-1], n, n))
+    return identity.at[(..., *np.tril_indices(n, -1))].set(contemporaneous)
+
+
+def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
+    """The Cholesky factor of the errors' covariance."""
+    inverse = lower_inverse(triangle(contemporaneous, log_volatility.shape[-1]))
+    return inverse * jnp.exp(log_volatility / 2)[..., None, :]
+
+
+def as_start(prior: dist.Distribution) -> Initial:
+    if isinstance(bare(prior), dist.MultivariateNormal):
+        return Initial(prior.mean, bare(prior).covariance_matrix)
+    if not isinstance(bare(prior), dist.Normal):
+        raise ValueError(
+            f"A start must be Normal or MultivariateNormal, not {type(bare(prior)).__name__}."
+        )
+    return Initial(prior.mean, jnp.diag(prior.variance))
+
+
+def _observe(model: Any, y: Array) -> None:
+    numpyro.sample("y", StateSpace(model, len(y)), obs=y)
+
+
+class Sampler(NamedTuple):
+    x: np.ndarray  # the regressors, (T, k)
+    order: np.ndarray  # of the series in the triangle
+    priors: dict[str, dist.Distribution]
+    stochastic: bool
+    bound: float | None
+    region: Region | None
+    method: str
+    num_warmup: int
+
+    def _sites(self, prefix: str) -> list[str]:
+        return [name for name in self.priors if name.startswith((f"{prefix}_var", f"{prefix}_cov"))]
+
+    def _walk(self, prefix: str, start: str) -> dict[str, Any]:
+        """The state arguments of a random walk, with its noise as sites."""
+        noise = [numpyro.sample(name, self.priors[name]) for name in self._sites(prefix)]
+        initial = as_start(self.priors[start])
+        own = {"state_var": noise[0]} if noise[0].ndim == 1 else {"state_cov": block_diag(*noise)}
+        return own | {"initial": initial, "transition": np.eye(self.priors[start].shape()[0])}
+
+    def _coefficients(self, y: Array, whitener: Array | None) -> None:
+        """With stochastic volatility the rows are whitened, so that their noise is the identity."""
+        n, walk = y.shape[1], self._walk("state", "initial")
+        mixing = jnp.eye(n)[None] if whitener is None else whitener
+        design = (mixing[..., None] * self.x[:, None, None]).reshape(*y.shape, -1)
+        y = y if whitener is None else times(whitener, y)
+        if self.bound is not None:
+            low, active = self.bound * mixing[:, 0, self.order[0]], np.eye(n)[0]
+            model: Any = NonGaussian(
+                observation=lambda b, t: Bounded(
+                    jnp.sum(design[t] * b, axis=1), 1.0, low[t], active
+                ),
+                **walk,
+            )
+        elif whitener is None:
+            model = LinearGaussian(
+                design=design, obs_cov=numpyro.sample("obs_cov", self.priors["obs_cov"]), **walk
+            )
+        else:
+            model = LinearGaussian(design=design, obs_var=np.ones(n), **walk)
+        _observe(model if self.region is None else Restricted(model, self.region), y)
+
+    def _contemporaneous(self, errors: Array, log_volatility: Array) -> None:
+        rows, columns = np.tril_indices(errors.shape[1], -1)
+        design = -errors[:, None, columns] * (rows == np.arange(1, errors.shape[1])[:, None])
+        walk = self._walk("contemporaneous", "initial_contemporaneous")
+        _observe(
+            LinearGaussian(design=design, obs_var=jnp.exp(log_volatility[:, 1:]), **walk),
+            errors[:, 1:],
+        )
+
+    def _volatilities(self, shocks: Array) -> None:
+        walk = self._walk("volatility", "initial_volatility")
+        _observe(
+            NonGaussian(observation=lambda h, t: dist.Normal(0, jnp.exp(h / 2)), **walk), shocks
+        )
+
+    def _volatility(
+        self, shocks: Array, low: Array, active: Array, prior: tuple[Array, ...]
+    ) -> None:
+        """One series' alone. `prior` is its noise's shape and rate, and its start's moments."""
+        noise = numpyro.sample("volatility_var", dist.InverseGamma(*prior[:2]))
+
+        def observation(h: Array, t: Array) -> dist.Distribution:
+            scale = jnp.exp(h[0] / 2)
+            return (
+                dist.Normal(0, scale) if self.bound is None else Bounded(0.0, scale, low[t], active)
+            )
+
+        model = NonGaussian(
+            observation=observation, transition=1.0, state_var=noise, initial=Initial(*prior[2:])
+        )
+        _observe(model, shocks)
+
+    def _sweep(self, sites: list[str], mover: Block | None) -> Sweep:
+        steps = [
+            (blocks.InverseGamma if "_var" in name else blocks.InverseWishart)(name)
+            for name in sites
+        ]
+        collapsed = [blocks.CrossEntropy(sites, family="gamma")] * (self.method == "collapsed")
+        # The collapsed step leaves linear states stale, so it comes before their draw.
+        return Sweep(
+            [*collapsed, *steps] if mover is None else [mover, *steps, *collapsed], self.num_warmup
+        )
+
+    def _parts(self, y: Array, paths: dict[str, Array]) -> dict[str, Callable[[], tuple]]:
+        """For each part: its sweep, its model, its arguments, and whether they are a batch."""
+        n = y.shape[1]
+        mover = blocks.States("accept_reject" if self.method == "collapsed" else self.method)
+
+        def errors() -> Array:
+            fitted = jnp.sum(paths["coefficients"].reshape(*y.shape, -1) * self.x[:, None], axis=-1)
+            return (y - fitted)[:, self.order]
+
+        def coefficients() -> tuple:
+            linear, whitener = self.bound is None and self.region is None, None
+            if self.stochastic:
+                whitener = (
+                    triangle(paths["contemporaneous"], n)
+                    * jnp.exp(-paths["volatility"] / 2)[..., None]
+                )
+                whitener = whitener[..., np.argsort(self.order)]
+            sites = self._sites("state") + ["obs_cov"] * (not self.stochastic)
+            return (
+                self._sweep(sites, None if linear else mover),
+                self._coefficients,
+                (y, whitener),
+                False,
+            )
+
+        def contemporaneous() -> tuple:
+            sweep = self._sweep(self._sites("contemporaneous"), None)
+            return sweep, self._contemporaneous, (errors(), paths["volatility"]), False
+
+        def volatility() -> tuple:
+            shocks = times(triangle(paths["contemporaneous"], n), errors())
+            if not self.by_series:
+                return (
+                    self._sweep(self._sites("volatility"), Mixture()),
+                    self._volatilities,
+                    (shocks,),
+                    False,
+                )
+            shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
+            start = self.priors["initial_volatility"]
+            prior = tuple(jnp.broadcast_to(v, n) for v in (shape, rate, start.mean, start.variance))
+            low = (self.bound or 0.0) - y[:, self.order] + errors()
+            args = shocks.T, low.T, jnp.eye(n)[0], prior
+            return self._sweep(["volatility_var"], mover), self._volatility, args, True
+
+        if not self.stochastic:
+            return {"coefficients": coefficients}
+        middle = {"contemporaneous": contemporaneous} if n > 1 else {}
+        return {"coefficients": coefficients, **middle, "volatility": volatility}
+
+    @property
+    def by_series(self) -> bool:
+        """Whether each volatility takes Chan and Strachan's steps, rather than the mixture's."""
+        return self.bound is not None or self.method in (*NON_GAUSSIAN[2:], "collapsed")
+
+    def paths(self, state: State) -> dict[str, Array]:
+        paths = {name: own.latent.states for name, own in state.items()}
+        if self.stochastic and self.by_series:
+            paths["volatility"] = paths["volatility"][..., 0].T
+        return {"contemporaneous": jnp.zeros((len(self.x), 0))} | paths
+
+    def start(
+        self, key: Array, y: Array, paths: dict[str, Array], values: dict[str, Array]
+    ) -> State:
+        state = {}
+        for name, part in self._parts(y, paths).items():
+            sweep, model, args, batch = part()
+
+            def begin(
+                args: tuple, own: dict[str, Array], sweep: Sweep = sweep, model: Any = model
+            ) -> SweepState:
+                return sweep.start(key, Program(model, args, {}), own)
+
+            own = {site: values[site] for block in sweep.blocks for site in block.sites}
+            state[name] = (jax.vmap(begin) if batch else begin)(args, own)
+        if "contemporaneous" in state:  # It has no draw yet, and the coefficients move first.
+            state["contemporaneous"] = state["contemporaneous"]._replace(
+                latent=Latent(paths["contemporaneous"])
+            )
+        return state
+
+    def step(self, key: Array, y: Array, state: State) -> State:
+        state, paths = dict(state), self.paths(state)
+        for own, (name, part) in zip(
+            jax.random.split(key, len(state)), self._parts(y, paths).items(), strict=True
+        ):
+            sweep, model, args, batch = part()
+
+            def move(
+                key: Array, args: tuple, old: SweepState, sweep: Sweep = sweep, model: Any = model
+            ) -> SweepState:
+                return sweep.step(key, Program(model, args, {}), old, {})
+
+            keys = jax.random.split(own, y.shape[1]) if batch else own
+            state[name] = (jax.vmap(move) if batch else move)(keys, args, state[name])
+            paths.update(self.paths(state))
+        return state
