@@ -1,0 +1,43 @@
+"""Checks that every result of a ready-made model must pass."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from pandas.testing import assert_frame_equal
+
+import jaxssm
+
+QUICK = {"num_samples": 500, "num_warmup": 300, "progress_bar": False}
+
+
+def macro():
+    raw = jaxssm.datasets.us_macro()
+    frame = raw[["infl", "unemp", "tbilrate"]].assign(growth=400 * np.log(raw["realgdp"]).diff())
+    return frame.iloc[1:][["growth", "unemp", "tbilrate", "infl"]]
+
+
+def check_result(result, folder, **options):
+    """Its tables are ordered, its plots draw, and a saved copy gives the same of everything."""
+    result.save(folder / "result.nc")
+    loaded = jaxssm.models.load(folder / "result.nc")
+    assert str(loaded) == str(result)
+    assert_frame_equal(loaded.data, result.data)
+    for method, args in [("forecast", {"steps": 3, **options})] + [
+        ("paths", {"name": name}) for name in result.model._path_names
+    ]:
+        table = getattr(result, method)(**args)
+        assert_frame_equal(getattr(loaded, method)(**args), table)
+        assert (table["lower"] <= table["upper"]).all(axis=None)
+    for figure in result.plot(), result.plot_forecast(3, **options):
+        figure.canvas.draw()
+        assert all(axis.collections and axis.lines for axis in figure.axes)
+        plt.close(figure)
+    return loaded
+
+
+def check_agreement(*summaries):
+    """Posterior means differ by no more than their Monte Carlo errors explain."""
+    first = summaries[0].dropna()
+    for other in summaries[1:]:
+        other = other.loc[first.index]
+        error = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (first, other)))
+        assert (np.abs(first["mean"] - other["mean"]) / error).max() < 4.5

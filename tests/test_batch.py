@@ -1,0 +1,179 @@
+"""Batches, devices, several processes and checkpoints."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxssm
+from jaxssm.components import Level, Regression
+from jaxssm.models import Structural
+
+pytestmark = pytest.mark.usefixtures("native")
+ONES = {"noise": 1.0, "drift": 1.0}
+OPTIONS = {"constraints": dict.fromkeys(ONES, dist.constraints.positive), "progress_bar": False}
+RNG = np.random.default_rng(0)
+YS = RNG.normal(size=(40, 60)) + np.cumsum(RNG.normal(size=(40, 60)), 1) * RNG.random((40, 1)) ** 2
+YS *= 10.0 ** RNG.integers(-8, 9, (40, 1))
+
+
+def level(p):
+    return Level(p["drift"]).build(obs_var=p["noise"])
+
+
+def fit(ys=YS, **options):
+    return jaxssm.fit_mle_batch(level, ys, ONES, **OPTIONS | options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit(device=jax.devices()[1])
+
+
+def test_equals_single_fits_at_any_scale(result):
+    assert result.converged.all()
+    for i, y in enumerate(YS):
+        own = jaxssm.fit_mle(level, y, ONES, constraints=OPTIONS["constraints"])
+        assert_allclose(
+            [result.log_likelihood[i], result.bic[i]], [own.log_likelihood, own.bic], atol=1e-6
+        )
+        assert_allclose(result.params["noise"][i], own.params["noise"], rtol=1e-3)
+        assert_allclose(
+            [result.std_errors[k][i] for k in ONES], list(own.std_errors.values()), rtol=0.02
+        )
+    assert np.isnan(result.std_errors["drift"]).any()
+
+
+def test_bad_series_harm_no_other_on_two_devices(result):
+    ys = [*YS, YS[0, :30], np.full(60, np.nan), np.full(60, np.inf), np.ones(60), YS[0, :1]]
+    with pytest.warns(RuntimeWarning, match="of 45 series have not converged"):
+        found = fit(ys, chunk_size=16)
+    assert_allclose(found.log_likelihood[:40], result.log_likelihood, atol=1e-7)
+    assert found.converged[40:44].tolist() == [True, False, False, False]
+    assert "no usable data" in found.summary()["status"][41]
+    short = jaxssm.fit_mle(level, ys[40], ONES, constraints=OPTIONS["constraints"])
+    assert_allclose(found.log_likelihood[40], short.log_likelihood)
+
+
+def test_regressors_and_starts_for_each_series():
+    x = RNG.normal(size=(3, 50))
+    ys = pd.DataFrame((x * [[1], [2], [3]] + RNG.normal(size=x.shape)).T, columns=list("abc"))
+
+    def build(p, x):
+        return Regression(x).build(obs_var=p["sd"] ** 2)
+
+    positive = {"sd": dist.constraints.positive}
+    found = jaxssm.fit_mle_batch(
+        build,
+        ys,
+        {"sd": 1},
+        constraints=positive,
+        regressors=x,
+        starts={"sd": [1e-6, 1, 1e6]},
+        progress_bar=False,
+    )
+    expected = [
+        np.linalg.lstsq(own[:, None], ys[name])[1][0] / 49 for own, name in zip(x, ys, strict=True)
+    ]
+    assert_allclose(found.summary().loc[list("abc"), "sd"] ** 2, expected, rtol=1e-4)
+
+
+def child(code, *args):
+    start = "import sys, jax; jax.config.update('jax_enable_x64', True)\n"
+    variables = os.environ | {"XLA_FLAGS": ""}
+    return subprocess.Popen(
+        [sys.executable, "-c", start + code, *map(str, args)],
+        cwd=Path(__file__).parent,
+        env=variables,
+    )
+
+
+def test_two_processes_on_loopback(result, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    code = """
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import numpy, test_batch
+numpy.save(sys.argv[3], test_batch.fit(chunk_size=7).log_likelihood)
+"""
+    children = [child(code, address, i, tmp_path / f"{i}.npy") for i in range(2)]
+    try:
+        assert [own.wait(240) for own in children] == [0, 0]
+    finally:
+        for own in children:
+            own.kill()
+    for i in range(2):
+        assert_allclose(np.load(tmp_path / f"{i}.npy"), result.log_likelihood, atol=1e-7)
+
+
+def test_a_batch_resumes(tmp_path):
+    first = fit(chunk_size=16, checkpoint=tmp_path)
+    (tmp_path / "series-16-31.nc").unlink()
+    kept = (tmp_path / "series-0-15.nc").stat().st_mtime_ns
+    assert_array_equal(
+        fit(chunk_size=16, checkpoint=tmp_path).params["drift"], first.params["drift"]
+    )
+    assert (tmp_path / "series-0-15.nc").stat().st_mtime_ns == kept
+    with pytest.raises(ValueError, match="other data"):
+        fit(2 * YS, chunk_size=16, checkpoint=tmp_path)
+
+
+def long_run(folder):
+    model = Structural(Level(), scheme="integrated")
+    return model.fit(
+        jaxssm.datasets.nile(), num_samples=8000, checkpoint=folder, progress_bar=False
+    )
+
+
+@pytest.mark.slow
+def test_a_killed_sampler_resumes_to_the_same_draws(tmp_path):
+    code = "import test_batch; result = test_batch.long_run(sys.argv[1]); result.save(sys.argv[2])"
+    killed = child(code, tmp_path / "a", tmp_path / "a.nc")
+    while killed.poll() is None and not list(tmp_path.glob("a/*draws-400-*.nc")):
+        time.sleep(0.02)
+    killed.kill()
+    assert killed.wait() != 0
+    assert [child(code, tmp_path / name, tmp_path / f"{name}.nc").wait() for name in "ab"] == [0, 0]
+    assert jaxssm.models.load(tmp_path / "a.nc").idata.posterior.equals(
+        jaxssm.models.load(tmp_path / "b.nc").idata.posterior
+    )
+
+
+def test_nuts_for_each_series(tmp_path):
+    def model(y):
+        variance = numpyro.sample("variance", dist.InverseGamma(3.0, 3.0))
+        numpyro.sample("y", jaxssm.StateSpace(Level(0.0).build(obs_var=variance), len(y)), obs=y)
+
+    ys = RNG.normal(size=(5, 30)) * np.arange(1, 6)[:, None]
+    ys[3] = np.nan
+    with pytest.warns(RuntimeWarning, match="1 of 5 series"):
+        found = jaxssm.nuts_batch(
+            jax.random.key(0), model, ys, checkpoint=tmp_path, chunk_size=3, progress_bar=False
+        )
+    expected = (3 + 15 * ys.var(axis=1)) / (2 + 29 / 2)
+    assert_allclose(found.samples["variance"].mean(axis=(1, 2)), expected, rtol=0.05)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
+def test_devices(capsys):
+    for call in fit, lambda **options: Structural(Level()).fit_mle(YS[0], **options):
+        with pytest.raises(RuntimeError, match=r"no GPU.*pip install"):
+            call(device="gpu")
+    found = jaxssm.fit_mle(
+        level, YS[0], ONES, constraints=OPTIONS["constraints"], device=jax.devices()[1]
+    )
+    assert found.params["noise"].devices() == {jax.devices()[1]}
+    jaxssm.show_config()
+    printed = capsys.readouterr().out
+    assert all(part in printed for part in ("cpu:1", "float64", "C++ kernels"))

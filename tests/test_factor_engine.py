@@ -1,0 +1,215 @@
+"""The factor model's likelihood, score, moments and sampler, against its big-state form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxssm
+import oracle
+from differences import derivative, direction
+from factor_oracle import big_state, companion, random_params
+from jaxssm.factor import dynamics, gibbs, predict
+from jaxssm.factor.noise import make_noise
+from jaxssm.factor.panel import Panel
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factor_prior, factors_of
+from jaxssm.models import DynamicFactor
+from jaxssm.native import random
+from joint import LIMIT, joint_z
+
+# The model, the number of series and of regressors, and whether there are gaps inside a series.
+CASES = {
+    "illustration 1": (DynamicFactor(1, 1, 1), 14, 0, False),
+    "static": (DynamicFactor(2, 0, 0, intercept=False), 4, 1, True),
+    "two lags of each": (DynamicFactor(2, 2, 2), 5, 2, False),
+    "gaps and moving average": (DynamicFactor(2, 1, 2, factor_ma_lags=1), 4, 1, True),
+    "correlated": (DynamicFactor(1, 1, 1, noise="full"), 3, 0, True),
+}
+
+
+def make(name):
+    model, n, k, gaps = CASES[name]
+    rng = np.random.default_rng(0)
+    y = 3 + rng.normal(size=(13, n))
+    y[:3, 1] = y[-4:, 2] = y[-2:] = np.nan
+    if gaps:
+        y[4, 0] = y[6:8, 0] = y[4, 1] = np.nan
+    return model, random_params(rng, model, n), y, rng.normal(size=(13, n, k)) if k else None
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [(name, "native") for name in CASES] + [("illustration 1", "scan")],
+    indirect=["backend"],
+)
+def test_everything_equals_the_oracle(name, backend):
+    model, params, y, x = make(name)
+    panel = model._panel(y, x)
+
+    def exact(params):
+        return oracle.log_likelihood(big_state(params, 13, model.intercept, x)[0], y)
+
+    def everything(params):
+        posterior = FactorPosterior(panel, params, first_order=True)
+        moments = (
+            posterior.mean,
+            posterior.factor_cov(),
+            posterior.variances(lambda u: jnp.hstack(u[1:])),
+        )
+        return posterior.log_likelihood, (*moments, predict.last_moments(posterior, 6))
+
+    (value, found), score = jax.jit(jax.value_and_grad(everything, has_aux=True))(params)
+    assert_allclose(value, exact(params), rtol=1e-9)
+    for key in params:
+        change = direction(np.random.default_rng(1), key, params[key])
+        slope = derivative(lambda h, k=key, c=change: exact(params | {k: params[k] + h * c}), 1e-5)
+        assert_allclose(np.sum(score[key] * change), slope, rtol=1e-5, atol=1e-6, err_msg=key)
+
+    spec, weights = big_state(params, 13, model.intercept, x)
+    mean, cov = oracle.posterior(spec, y)
+    cov, z, effects = (
+        cov[range(13), :, range(13)],
+        slice(weights.shape[1]),
+        spec["initial"]["diffuse"],
+    )
+    assert_allclose(factors_of(params, found[0].path), mean[:, z] @ weights.T, atol=1e-8)
+    assert_allclose(found[1], weights @ cov[:, z, z] @ weights.T, atol=1e-8)
+    own = slice(0 if model.intercept else y.shape[1], None)
+    assert_allclose(
+        np.hstack([found[0].intercept + panel.centre, found[0][2]])[own], mean[0, effects]
+    )
+    assert_allclose(found[2][own], np.diag(cov[0])[effects])
+    design = spec["design"][-4:]
+    assert_allclose(found[3][0][-4:], np.einsum("tia,ta->ti", design, mean[-4:]), atol=1e-8)
+    assert_allclose(
+        found[3][1][-4:], np.einsum("tia,tab,tib->ti", design, cov[-4:], design), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("name", ["illustration 1", "gaps and moving average"])
+def test_joint_draws(name, native):
+    model, params, y, x = make(name)
+    spec, weights = big_state(params, 13, True, x)
+    mean, cov = oracle.posterior(spec, y)
+    rows = np.concatenate(
+        [
+            np.pad(weights, ((0, 0), (0, mean.shape[1] - weights.shape[1]))),
+            np.eye(mean.shape[1])[spec["initial"]["diffuse"]],
+        ]
+    )
+    panel = model._panel(y, x)
+
+    @jax.jit
+    def draws(keys):
+        posterior = FactorPosterior(panel, params)
+
+        def one(key):
+            draw = posterior.sample(key)
+            own = jnp.hstack(
+                [factors_of(params, draw.path)[0], draw.intercept + panel.centre, draw[2]]
+            )
+            return own, predict.sample_last(key, posterior, 6)[-1]
+
+        return jax.lax.map(one, keys)
+
+    found = draws(jax.random.split(jax.random.key(0), 40000))
+    for values, t, linear in zip(found, (0, -1), (rows, spec["design"][-1]), strict=True):
+        lower = np.linalg.cholesky(linear @ cov[t, :, t] @ linear.T)
+        white = np.linalg.solve(lower, (values - linear @ mean[t]).T)
+        assert_allclose(white @ white.T / 40000, np.eye(len(white)), atol=0.03)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_builder_gives_the_same_model(name, native):
+    model, params, y, x = make(name)
+    effects = {
+        "intercept": np.arange(y.shape[1]) * model.intercept,
+        "coefficients": np.ones(CASES[name][2]),
+    }
+    built = jax.jit(lambda params: model.build(params, y, regressors=x))(params | effects)
+    rest = y - effects["intercept"] - (0 if x is None else x.sum(axis=2))
+    expected = oracle.log_likelihood(big_state(params, 13, False)[0], rest)
+    assert_allclose(jaxssm.log_likelihood(built, y), expected, rtol=1e-9)
+    if name == "illustration 1":
+        assert built.num_states == 2
+
+
+def test_stationary_parameters_and_identification():
+    free = 2 * np.random.default_rng(0).normal(size=(3, 2, 2))
+    found = DynamicFactor(2, 3).stationary_factors(free)
+    assert np.abs(np.linalg.eigvals(companion(found["factor_ar"], 3))).max() < 1
+    assert_allclose(jax.jit(dynamics.free_form)(*found.values()), free, rtol=1e-6)
+
+    _, params, y, x = make("gaps and moving average")
+    new, _ = jax.device_get(jax.jit(dynamics.identified)(params))
+    specs = [big_state(p, 13, True, x) for p in (params, new)]
+    assert_allclose(*(oracle.log_likelihood(spec, y) for spec, _ in specs))
+    weights, cov = specs[1][1], oracle.expand(specs[1][0], 13).cov
+    assert_allclose(weights @ cov[:4, :4] @ weights.T, np.eye(2), atol=1e-10)
+    assert new["loadings"][0, 1] == 0
+    assert (np.diag(new["loadings"]) > 0).all()
+
+
+def gibbs_z(model, sweep):
+    seen = np.ones((7, 3), bool)
+    seen[0, 1] = seen[3, 0] = seen[6, 2] = False
+    blank = model._panel(np.where(seen, 0, np.nan), None)
+    priors = model._priors(np.ones(3))
+
+    def with_data(key, params, path):
+        """New idiosyncratic terms, as the inverse of the library's whitening would give them."""
+        whiten = jax.jacfwd(make_noise(blank, params).whiten)(blank.y).reshape(21, 21)
+        whiten += jnp.diag(~blank.inside.ravel())
+        errors = jnp.linalg.solve(whiten, random.normal(key, (21,), float)).reshape(7, 3)
+        signal = explained(
+            blank, params, Unknowns(path.at[:, 1:].set(0), jnp.zeros(3), jnp.zeros(0))
+        )
+        return Panel(**vars(blank) | {"y": jnp.where(seen, signal + errors, 0)})
+
+    def start(key):
+        *keys, last = jax.random.split(key, 7)
+        params = {}
+        for own, (name, prior) in zip(keys, priors.items(), strict=True):
+            if name.endswith("_ar"):
+                params[name] = jax.random.truncated_normal(own, -1, 1, prior.shape())
+            else:
+                params[name] = prior.sample(own)
+        prior = factor_prior(params, 7)
+        normals = random.normal(last, prior.shape, float)
+        z = jaxssm.linalg.BandedCholesky(prior.band(jnp.zeros((1, 1, 1)))).solve_triangular(
+            normals, transpose=True
+        )
+        return params, jnp.pad(z, ((0, 0), (0, blank.unused.shape[1])))
+
+    def step(key, state):
+        first, second = jax.random.split(key)
+        params, unknowns, _ = sweep(second, with_data(first, *state), priors, state[0])
+        return params, unknowns.path
+
+    def statistics(state):
+        params, path = state
+        return params, path[:, 0], factor_prior(params, 7).terms(path[:, :1])
+
+    return joint_z(start, step, statistics)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        DynamicFactor(1, 1, 1, intercept=False, factor_ma_lags=1),
+        DynamicFactor(1, 1, 1, intercept=False, noise="full"),
+    ],
+)
+def test_the_gibbs_sampler_keeps_the_joint_distribution(model, native):
+    assert gibbs_z(model, gibbs.sweep) < LIMIT
+
+
+@pytest.mark.slow
+def test_the_joint_test_sees_first_periods_ignored(native, monkeypatch):
+    def careless(key, log_ratio, new, old):
+        return jnp.where(jnp.isfinite(log_ratio)[..., None], new, old), jnp.ones(())
+
+    monkeypatch.setattr(gibbs, "_accepted", careless)
+    assert gibbs_z(DynamicFactor(1, 1, 1, intercept=False), gibbs.sweep) > LIMIT

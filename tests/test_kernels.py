@@ -1,0 +1,140 @@
+"""What only the C++ kernels have: vector widths, sparse products, steady states and buffers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxssm
+from cases import CASES, METHODS, make_case, punch, to_model
+from differences import check_gradient, library_gradient
+from jaxssm.native import backend as seam
+from jaxssm.spec.system import assemble
+
+pytestmark = [
+    pytest.mark.usefixtures("native"),
+    pytest.mark.filterwarnings("ignore:jaxssm is computing in float32"),
+]
+VARIANCES = ["obs_var", "state_var", "y"]
+
+
+@pytest.mark.parametrize("m", [1, 3, 4, 5, 8, 11, 16, 17, 24, 25, 33, 47])
+def test_every_state_dimension(m):
+    spec, y = make_case(m, 7, m % 7 + 2, m, full_obs=m % 2, full_state=m % 3, gaps="cells")
+    check_gradient(spec, y, METHODS[m % 3])
+    spec, y = make_case(m, 7, m + 3, m, start="mixed", sparse=True, gaps="edges")
+    check_gradient(spec, y, METHODS[(m + 1) % 3], step=1e-5)
+
+
+def shifting_case(m, offset, rows, start):
+    """A transition of ones on one diagonal, but for some full rows."""
+    spec, y = make_case(m, m + 5, m // 2 + 1, m, start=start, gaps="cells")
+    rng = np.random.default_rng(m)
+    transition = np.eye(m, k=offset)
+    transition[rows] = rng.normal(size=(len(rows), m)) / m
+    return spec | {"transition": transition}, y
+
+
+@pytest.mark.parametrize("start", ["known", "diffuse"])
+@pytest.mark.parametrize(
+    ("m", "offset", "rows"),
+    [(5, -1, [0]), (8, -2, [0, 1]), (12, 1, [11, 4]), (13, -1, [0, 1, 6]), (27, -3, [0, 1, 2])],
+)
+def test_transitions_that_shift(m, offset, rows, start):
+    spec, y = shifting_case(m, offset, rows, start)
+    check_gradient(spec, y, "auto", names=[*VARIANCES, "design"])
+    check_gradient(spec, y, "auto", names=["transition"], step=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("full", [False, True])
+def test_steady_stretches_between_gaps_equal_the_scans(method, full):
+    spec, y = make_case(1, 700, 5, 2, full_obs=full, full_state=full, start="mixed")
+    y[200] = y[300:450, 1] = y[450:560, 2] = y[620:] = np.nan
+    found = library_gradient(spec, y, method)
+    with jaxssm.use_backend("scan"):
+        expected = library_gradient(spec, y, "kalman")
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9, atol=1e-10), found, expected)
+
+
+def test_a_covariance_that_never_moves_still_has_a_gradient():
+    """With no state noise and an exact start, P stays zero while its derivative grows."""
+    spec = {
+        "design": [[1.0]],
+        "transition": [[1.0]],
+        "obs_var": [1.0],
+        "state_var": [0.0],
+        "initial": {"mean": [0.0], "cov": [[0.0]]},
+    }
+    check_gradient(spec, np.random.default_rng(0).normal(size=40), "auto", step=1e-7)
+
+
+def test_diffuse_regressor_that_is_tiny_at_first():
+    rng = np.random.default_rng(1)
+    regressor = rng.normal(size=60) * np.where(np.arange(60) < 40, 1e-9, 1)
+    spec = {
+        "design": np.column_stack([np.ones(60), regressor])[:, None],
+        "transition": np.eye(2),
+        "obs_var": [1.0],
+        "state_var": [0.3, 0.0],
+        "initial": "diffuse",
+    }
+    check_gradient(spec, punch(rng, rng.normal(size=(60, 1)), "rows"), "auto", VARIANCES)
+
+
+def test_a_batch_large_enough_for_threads():
+    spec, _ = make_case(2, 300, 3, 4, start="diffuse")
+    ys = np.random.default_rng(2).normal(size=(101, 300, 3))
+    ys[7] = np.nan
+    function = jax.jit(jax.value_and_grad(jaxssm.log_likelihood, argnums=1))
+    model = to_model(spec)
+    together = jax.vmap(function, (None, 0))(model, ys)
+    apart = jax.lax.map(lambda y: function(model, y), ys)
+    jax.tree.map(np.testing.assert_array_equal, together, apart)
+    assert np.flatnonzero(np.isnan(together[0])).tolist() == [7]
+
+
+def test_an_empty_batch():
+    spec, y = CASES["panel"]
+    function = jax.vmap(jaxssm.log_likelihood, (None, 0))
+    assert function(to_model(spec), y[None][:0]).shape == (0,)
+
+
+def test_float32_buffers():
+    spec, y = CASES["correlated"]
+    model = jax.tree.map(lambda leaf: leaf.astype("float32"), to_model(spec))
+    function = jax.value_and_grad(jaxssm.log_likelihood)
+    single, double = function(model, y.astype("float32")), function(to_model(spec), y)
+    assert single[0].dtype == jnp.float32
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-3, atol=1e-3), single, double)
+
+
+def raw_call(change_arrays=None, change_shapes=None):
+    spec, y = CASES["correlated"]
+    system = assemble(to_model(spec), jnp.asarray(y))
+    arrays = [*jax.tree.leaves(system), jnp.array(system.diffuse)]
+    shapes = [(), *(array.shape for array in arrays[:-1])]
+    arrays, shapes = (change_arrays or list)(arrays), (change_shapes or list)(shapes)
+    return jax.block_until_ready(seam.call("score", shapes, *arrays, option=1))
+
+
+@pytest.mark.parametrize("index", range(10))
+def test_every_buffer_is_checked(index):
+    def spoil(function):
+        return lambda items: [function(x) if i == index else x for i, x in enumerate(items)]
+
+    assert np.isfinite(raw_call()[0])
+    faults = [lambda x: x[..., 1:], lambda x: x[None], lambda x: x[0], lambda x: x.astype("int32")]
+    for fault in faults:
+        with pytest.raises(jax.errors.JaxRuntimeError, match="jaxssm kernel"):
+            raw_call(change_arrays=spoil(fault))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="jaxssm kernel"):
+        raw_call(change_shapes=spoil(lambda shape: (*shape[:-1], 7)))
+
+
+def test_the_number_of_buffers_is_checked():
+    with pytest.raises(jax.errors.JaxRuntimeError, match="too few"):
+        raw_call(change_arrays=lambda arrays: arrays[:-1])
+    with pytest.raises(jax.errors.JaxRuntimeError, match="too many"):
+        raw_call(change_shapes=lambda shapes: [*shapes, ()])

@@ -1,0 +1,87 @@
+"""The package as a whole: its layers, data, demo and installation."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_array_equal
+
+import jaxssm
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    {"demo", "config", "__init__"},
+    {"models", "datasets", "plots", "blocks", "diagnostics"},
+    {"factor"},
+    {"fit", "mcmc", "distributions"},
+    {"inference", "labelled", "components", "regions"},
+    {"kalman"},
+    {"precision"},
+    {"spec"},
+    {"linalg"},
+    {"native"},
+]
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, part, *_ = f"{prefix}{alias.name}.__init__".split(".")
+                if package == "jaxssm":
+                    yield part
+
+
+def test_imports_point_down_the_layers():
+    depth = {part: i for i, layer in enumerate(LAYERS) for part in layer}
+    for path in (ROOT / "jaxssm").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxssm").parts[0].removesuffix(".py")
+        for part in imported_parts(path):
+            assert depth[part] >= depth[own], f"{path.name} in {own} imports {part}"
+
+
+def test_bundled_data_equal_their_source():
+    nile, macro = jaxssm.datasets.nile(), jaxssm.datasets.us_macro()
+    assert_array_equal(nile, sm.datasets.nile.load().data["volume"])
+    assert_array_equal(macro, sm.datasets.macrodata.load().data[macro.columns])
+    assert [str(frame.index[-1]) for frame in (nile, macro)] == ["1970", "2009Q3"]
+
+
+def check_demo(python, folder):
+    result = subprocess.run(
+        [python, "-m", "jaxssm.demo"], cwd=folder, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    assert "-633.4646" in result.stdout
+    assert "r_hat" in result.stdout
+    assert matplotlib.image.imread(folder / "jaxssm-demo.png").std() > 0
+    return result.stderr.count("running without its C++ kernels")
+
+
+def test_demo(tmp_path):
+    check_demo(sys.executable, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git", "no compiler"])
+def test_installing_outside_the_checkout(source, tmp_path):
+    clone, python = tmp_path / "clone", tmp_path / "env" / "bin" / "python"
+    subprocess.run(["git", "clone", "-q", ROOT, clone], check=True)
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
+    pip, target = [python, "-m", "pip", "-q"], f"git+{clone.as_uri()}"
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, clone], check=True)
+        (target,) = tmp_path.glob("*.whl")
+    absent = {"CC": "no-such-compiler", "CXX": "no-such-compiler"}
+    variables = os.environ | (absent if source == "no compiler" else {})
+    subprocess.run([*pip, "install", target], check=True, env=variables)
+    shutil.rmtree(clone)
+    assert check_demo(python, tmp_path) == (source == "no compiler")
+    shutil.rmtree(tmp_path / "env")

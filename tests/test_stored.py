@@ -1,0 +1,81 @@
+"""Results saved by every release still open whole.
+
+Running this file writes the samples of the current format. Those of a released one never change.
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import jaxssm
+from jaxssm.components import ARMA, Cycle, Level, Regression
+from jaxssm.labelled import idata, storage
+from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural
+from results import macro
+
+STORED = Path(__file__).with_name("stored")
+SHORT = {"num_samples": 4, "num_warmup": 50, "progress_bar": False}
+DATA = macro().iloc[:30]
+FITS = {
+    "structural_mle": lambda: Structural(
+        Level() + ARMA(order=(1, 0)) + Regression(np.arange(100) >= 28, name="dam")
+    ).fit_mle(jaxssm.datasets.nile()),
+    "structural": lambda: Structural(Level() + Cycle(), noise="full").fit(
+        DATA[["tbilrate", "infl"]].to_timestamp(), **SHORT
+    ),
+    "tvp_var": lambda: TVPVAR(volatility="stochastic", lower_bound={"tbilrate": 0.0}).fit(
+        DATA[["unemp", "tbilrate"]], **SHORT
+    ),
+    "factor_var": lambda: FactorVAR().fit(DATA.to_numpy(), **SHORT),
+    "dynamic_factor": lambda: DynamicFactor(1, idiosyncratic_lags=1).fit(macro().iloc[:80]),
+}
+
+
+def report(result):
+    """What the result says of itself, labelled by text."""
+    tables = {
+        "data": result.data,
+        "summary": result.summary().iloc[:, :2],
+        "paths": result.paths()["mean"],
+    }
+    values = {
+        f"{name} {row} {column}": value
+        for name, table in tables.items()
+        for column in table
+        for row, value in table[column].iloc[:: 1 if name == "summary" else 29].items()
+    }
+    return pd.Series(values, name="value")
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_a_stored_result_opens_whole(path):
+    result = jaxssm.models.load(path)
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)["value"]
+    assert_allclose(report(result)[expected.index], expected, rtol=1e-7)
+    groups = idata.to_groups(result.idata)
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        for name in set(tree.children) - {"jaxssm_settings"}:
+            xr.testing.assert_equal(groups[name], tree[name].to_dataset())
+    future = {"regressors": np.ones(2)} if path.stem == "structural_mle" else {}
+    assert np.isfinite(result.forecast(2, **future)).all(axis=None)
+
+
+def test_the_current_format_has_samples():
+    assert {path.stem for path in STORED.glob(f"{storage.FORMAT}/*.nc")} == set(FITS)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jaxssm.models.ConvergenceWarning)
+    folder = STORED / str(storage.FORMAT)
+    folder.mkdir(parents=True)
+    for name, fit in FITS.items():
+        result = fit()
+        result.save(folder / f"{name}.nc")
+        report(result).to_csv(folder / f"{name}.csv")

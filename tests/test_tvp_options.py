@@ -1,0 +1,169 @@
+"""`TVPVAR` with stochastic volatility, a lower bound or a restriction."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import digamma
+
+from jaxssm.mcmc import volatility
+from jaxssm.models import TVPVAR
+from jaxssm.models.tvp_sampler import error_root
+from jaxssm.regions import Stable
+from joint import LIMIT, joint_z
+from results import check_result, macro
+
+pytestmark = [
+    pytest.mark.usefixtures("native"),
+    pytest.mark.filterwarnings("ignore::jaxssm.models.ConvergenceWarning"),
+]
+DATA = macro()[["infl", "tbilrate"]]
+SHORT = {"num_samples": 200, "num_warmup": 200, "num_chains": 1, "progress_bar": False}
+SV = {"volatility": "stochastic"}
+
+
+def test_the_mixture_has_the_moments_of_log_chi_squared():
+    weights, means = volatility.WEIGHTS, volatility.MEANS
+    mean, variance = (
+        weights @ means,
+        weights @ (volatility.VARIANCES + (means - weights @ means) ** 2),
+    )
+    assert_allclose(
+        [weights.sum(), mean, variance], [1, digamma(0.5) + np.log(2), np.pi**2 / 2], rtol=1e-4
+    )
+
+
+def test_a_bound_on_the_last_column(tmp_path):
+    result = TVPVAR(lower_bound={"tbilrate": 0.0}, **SV).fit(DATA, **SHORT)
+    assert result.sample_forecast(8).sel(series="tbilrate").min() >= 0
+    responses = result.impulse_responses(4, size=0.25)["mean"]
+    assert_allclose(responses[("tbilrate", "tbilrate")][0], 0.25)
+    assert_allclose(responses[("tbilrate", "infl")][0], 0, atol=1e-15)
+    assert 1979 <= result.paths("volatility")["mean"]["tbilrate"].idxmax().year <= 1982
+    check_result(result, tmp_path)
+
+
+def test_a_stable_var_with_a_training_sample(tmp_path):
+    result = TVPVAR(restriction="stable", **SV).fit(DATA, **SHORT)
+    coefficients = result.idata.posterior["coefficients"].values
+    assert np.abs(np.linalg.eigvals(coefficients[..., 1:])).max() < 1
+    assert coefficients.shape[2] == len(DATA) - 41
+    assert 1979 <= result.paths("volatility")["mean"]["tbilrate"].idxmax().year <= 1982
+    check_result(result, tmp_path)
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param(SV, marks=pytest.mark.slow)])
+def test_four_trending_series_near_400(options):
+    levels = 400 + np.cumsum(0.5 + 0.1 * np.random.default_rng(0).normal(size=(150, 4)), axis=0)
+    table = TVPVAR(lags=2, **options).fit(levels, **SHORT).forecast(1)
+    assert ((table["lower"] < levels[-1] + 0.5) & (levels[-1] + 0.5 < table["upper"])).all(
+        axis=None
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"sampler": "collapsed"},
+        {"lower_bound": {"tbilrate": 0.0}},
+        {"lower_bound": {"tbilrate": 0.0}, "sampler": "accept_reject"},
+    ],
+)
+def test_the_sweep_keeps_the_joint_distribution(options):
+    """The lags count as fixed regressors, as they do in each step."""
+    priors = {
+        "initial": dist.Normal(0, 0.3),
+        "initial_volatility": dist.Normal(0, 0.7),
+        "initial_contemporaneous": dist.Normal(0, 0.7),
+    }
+    priors |= {
+        f"{name}_var": dist.InverseGamma(4.0, 0.2)
+        for name in ("state", "volatility", "contemporaneous")
+    }
+    model = TVPVAR(priors=priors, **SV, **options)
+    sampler, y = model._sampler(DATA.iloc[:9] / 3, 0)
+    blank = jax.jit(lambda: model._start(jax.random.key(0), sampler, y))()
+    names = {
+        "coefficients": ("state_var", "initial"),
+        "contemporaneous": ("contemporaneous_var", "initial_contemporaneous"),
+        "volatility": ("volatility_var", "initial_volatility"),
+    }
+
+    def start(key):
+        state = {}
+        for own, (part, (noise, first)) in zip(
+            jax.random.split(key, 3), names.items(), strict=True
+        ):
+            keys = jax.random.split(own, 3)
+            variance = sampler.priors[noise].sample(keys[0])
+            steps = variance**0.5 * jax.random.normal(keys[1], (7, len(variance)))
+            path = jnp.cumsum(jnp.vstack([sampler.priors[first].sample(keys[2]), steps]), axis=0)
+            path = path.T[..., None] if part == "volatility" and sampler.by_series else path
+            state[part] = blank[part]._replace(
+                values={noise: variance}, latent=blank[part].latent._replace(states=path)
+            )
+        return state
+
+    def step(key, state):
+        keys, paths = jax.random.split(key, 3), sampler.paths(state)
+        mean = jnp.sum(paths["coefficients"].reshape(8, 2, 3) * sampler.x[:, None], axis=-1)[
+            :, sampler.order
+        ]
+        root, normals = (
+            error_root(paths["volatility"], paths["contemporaneous"]),
+            jax.random.normal(keys[0], (8, 2)),
+        )
+        if sampler.bound is not None:
+            low = -mean[:, 0] / root[:, 0, 0]
+            tail = -jax.scipy.special.ndtri(
+                jax.random.uniform(keys[1], (8,)) * jax.scipy.special.ndtr(-low)
+            )
+            normals = normals.at[:, 0].set(jnp.where(low < 30, tail, low))
+        y = mean + jnp.sum(root * normals[:, None], axis=-1)
+        moved = sampler.step(keys[2], y[:, np.argsort(sampler.order)], state)
+        return {name: own._replace(memories=blank[name].memories) for name, own in moved.items()}
+
+    def statistics(state):
+        return [own.values for own in state.values()], [
+            p[np.array([0, -1])] for p in sampler.paths(state).values()
+        ]
+
+    assert joint_z(start, step, statistics, replicates=4000) < LIMIT
+
+
+def test_the_alternative_prior_is_made_proper_only_for_a_restriction():
+    free, stable = (TVPVAR(prior="alternative", restriction=own) for own in (None, "stable"))
+    assert [model._priors(DATA)["state_cov"].concentration for model in (free, stable)] == [4, 7]
+    with pytest.raises(ValueError, match="improper"):
+        free.fit(DATA, **SHORT).stability_bayes_factor()
+
+
+@pytest.mark.slow
+def test_the_bayes_factor_of_stability():
+    result = TVPVAR(prior="primiceri").fit(DATA, progress_bar=False)
+    found = result.stability_bayes_factor()
+    inside = Stable(2).contains(result.idata.posterior["coefficients"].values.reshape(4000, -1, 6))
+    assert found.probability == np.mean(np.all(np.asarray(inside), axis=1)) > 0
+    assert found.log_bayes_factor > np.log(found.probability)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lower_bound": {"infl": 0}}, 'lower_bound and volatility="constant" cannot be combined'),
+        (SV | {"lower_bound": {"infl": 0}, "restriction": "stable"}, "lower_bound and restriction"),
+        ({"sampler": "multi_move"}, "sampler='multi_move' and restriction=None"),
+        ({"drift_scale": 0.1}, "drift_scale and prior"),
+        ({"restriction": "stable", "drift_degrees": 5}, "improper.*drift_degrees=7"),
+        (SV | {"lower_bound": {"rate": 0}}, "lower_bound names 'rate'"),
+        (SV | {"lower_bound": {"infl": 0}}, "'infl' is -8.79 at 2008Q4, below its bound"),
+        ({"prior": "primiceri", "training": 3}, "training sample is too short"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        TVPVAR(**options).fit(DATA, **SHORT)
