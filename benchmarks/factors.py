@@ -1,0 +1,121 @@
+"""Dynamic factor models: a whole fit and an EM step against statsmodels' DynamicFactorMQ, growth
+with the number of series, and a counterpart of table 1 of Jungbacker and Koopman (2008)."""
+
+import itertools
+import warnings
+
+import jax
+import numpy as np
+import numpyro
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+import data
+import jaxssm
+from jaxssm.factor import em
+from jaxssm.factor.posterior import FactorPosterior
+from jaxssm.models import DynamicFactor
+from timing import compiled, in_fresh_process, medians, once, table
+
+PEER_STEPS = 60
+
+
+def fit(frame, intercept):
+    seconds, result = once(lambda: DynamicFactor(7, 1, 1, intercept).fit(frame, progress_bar=False))
+    assert result.converged
+    return [seconds, len(result.history) - 1, f"{result.log_likelihood:.1f}"]
+
+
+def peer(frame):
+    return DynamicFactorMQ(frame.to_numpy(), factors=1, factor_multiplicities=7, standardize=False)
+
+
+def our_steps(frame):
+    model = DynamicFactor(7, 1, 1, intercept=False)
+    steps = em.em_steps(
+        model._panel(frame, None), model._start(frame, None), np.full(frame.shape[1], 1e-6)
+    )
+    next(steps)
+    return np.median([once(lambda: next(steps))[0] for _ in range(30)])
+
+
+def whole_fits():
+    frame = data.stock_watson()
+    rows = [
+        [f"jaxssm, intercept={flag}", *in_fresh_process(fit, frame, flag)] for flag in (True, False)
+    ]
+    seconds, result = once(lambda: peer(frame).fit(maxiter=PEER_STEPS, disp=False))
+    rows.append(["DynamicFactorMQ", seconds, result.mle_retvals["iter"], f"{result.llf:.1f}"])
+    table("Seven factors, 131 series", ["", "s", "steps", "log-likelihood"], rows)
+
+    frame = jaxssm.datasets.read_fred(data.path("fred_md.csv")).loc["1960":"2003"].dropna(axis=1)
+    frame = jaxssm.datasets.standardize(frame)
+    model = peer(frame)
+    start = model.start_params
+    theirs = np.median([once(lambda: model._em_iteration(start))[0] for _ in range(3)])
+    ours = our_steps(frame)
+    header = ["series", "jaxssm, ms", "DynamicFactorMQ, ms", "ratio"]
+    table(
+        "One EM step on FRED-MD",
+        header,
+        [[frame.shape[1], 1e3 * ours, 1e3 * theirs, theirs / ours]],
+    )
+
+
+def growth():
+    rng, rows, model = np.random.default_rng(0), [], DynamicFactor(7, 1, 1)
+    for n in 130, 1300:
+        y = rng.normal(size=(528, 7)) @ rng.normal(size=(7, n)) + rng.normal(size=(528, n))
+        args = (
+            model._panel(y, None),
+            jax.device_put(model._start(jaxssm.datasets.standardize(y), None)),
+        )
+        step = compiled(em._expect, args)[0]
+        memory = step.func.memory_analysis()
+        megabytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 2**20
+        rows.append([n, medians({0: step})[0], megabytes])
+    table("Likelihood, score and E-step", ["N", "ms", "MB"], rows)
+
+
+def gains(n, p):
+    """Against the univariate filter, which for model B carries the intercepts as diffuse states."""
+    rng = np.random.default_rng(0)
+    y, loadings = rng.normal(size=(200, n)), rng.normal(size=(n, p))
+    params = {"loadings": loadings, "factor_ar": 0.8 * np.eye(p)[None], "state_cov": np.eye(p)}
+    params |= {
+        "obs_var": np.ones(n),
+        "factor_ma": np.zeros((0, p, p)),
+        "idiosyncratic_ar": np.zeros((n, 0)),
+    }
+
+    def filtered(design, y, method, extra):
+        diffuse = np.arange(p + extra) >= p
+        model = jaxssm.LinearGaussian(
+            design=design[:, : p + extra],
+            transition=np.diag(np.where(diffuse, 1, 0.8)),
+            obs_var=np.ones(n),
+            state_var=1.0 - diffuse,
+            initial=jaxssm.Initial(diffuse=diffuse, stationary=~diffuse),
+        )
+        return jaxssm.log_likelihood(model, y, method=method)
+
+    args = jax.device_put((np.hstack([loadings, np.eye(n)]), y))
+    jobs = [("univariate", 0), ("collapsed", 0), ("univariate", n)]
+    functions = [compiled(lambda *a, job=job: filtered(*a, *job), args)[0] for job in jobs]
+    args = DynamicFactor(p)._panel(y, None), jax.device_put(params)
+    functions.append(compiled(lambda *args: FactorPosterior(*args).log_likelihood, args)[0])
+    np.testing.assert_allclose([f() for f in functions[::2]], [f() for f in functions[1::2]])
+    t = medians(dict(enumerate(functions)), seconds=0.1, rounds=2)
+    return [n, p, t[0] / t[1], t[2] / t[3]]
+
+
+def main():
+    numpyro.enable_x64()
+    warnings.simplefilter("ignore")
+    whole_fits()
+    growth()
+    rows = [gains(n, p) for n, p in itertools.product((50, 100, 250), (1, 5, 25))]
+    table("Gains in time", ["N", "p", "model A", "model B"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,14 @@
+"""Prints every table of docs/performance.md, in about half an hour."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPTS = ["likelihood", "scaling", "nuts", "states", "methods", "gibbs", "factors"]
+SCRIPTS += ["non_gaussian", "restricted", "batch", "float32"]
+
+if __name__ == "__main__":
+    runs = [
+        subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")]) for name in SCRIPTS
+    ]
+    sys.exit(max(run.returncode for run in runs))
