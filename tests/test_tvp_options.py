@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import digamma
@@ -43,6 +44,17 @@ def test_a_bound_on_the_last_column(tmp_path):
     assert_allclose(responses[("tbilrate", "infl")][0], 0, atol=1e-15)
     assert 1979 <= result.paths("volatility")["mean"]["tbilrate"].idxmax().year <= 1982
     check_result(result, tmp_path)
+
+
+@pytest.mark.slow
+def test_no_chain_of_a_whole_path_scheme_is_held_by_its_start(data_folder):
+    """A rate near zero pulls its volatility far from any Gaussian proposal."""
+    raw = pd.read_csv(data_folder / "us_quarterly_1947.csv", index_col="quarter")
+    changes = 400 * np.log(raw[["CPIAUCSL", "GDPC1"]]).diff()
+    data = raw[["TB3MS"]].join(changes).loc["1947Q2":"2011Q2"]
+    model = TVPVAR(lower_bound={"TB3MS": 0.0}, sampler="collapsed", **SV)
+    stats = model.fit(data, num_samples=100, progress_bar=False).idata.sample_stats
+    assert stats["acceptance_volatility"].mean("draw").min() > 0.4
 
 
 def test_a_stable_var_with_a_training_sample(tmp_path):

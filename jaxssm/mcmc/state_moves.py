@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.linalg.branch import general_if
 from jaxssm.mcmc.context import Block, Context, Latent, Update
 from jaxssm.precision import moves, restriction
 from jaxssm.precision.laplace import Mode, Target, as_target, expansion_posterior, find_mode
@@ -80,7 +81,8 @@ class States(Block):
         method: "auto", or "stretches", moves stretches of the path whose length is tuned in
             warm-up. It is exact, and keeps mixing in a long series.
             For `NonGaussian` there are also the whole-path steps of Chan and Strachan (2012):
-            "mh" (algorithms 2 and 3) and "accept_reject" (algorithm 4).
+            "mh" (algorithms 2 and 3) and "accept_reject" (algorithm 4). A poor start can hold
+            them for thousands of sweeps, so the first half of their warm-up moves stretches.
             For `Restricted` there are those of Koop and Potter (2008), which are exact only where
             R has a closed form: "multi_move", "single_move", and "switch", which takes the second
             if the first accepts under 2 % in warm-up. "cogley_sargent" and
@@ -131,7 +133,15 @@ class States(Block):
         if isinstance(context.model, NonGaussian):
             mode = _mode(context)
             target, order = as_target(context.model, jnp.asarray(context.y), mode), mode.prior.order
-            move, wanted = self._move(first, target, to_path(latent.states, order), tuning, 2), 0.6
+            path, wanted = to_path(latent.states, order), 0.6
+            if self.method in ("auto", "stretches"):
+                move = self._move(first, target, path, tuning, 2)
+            else:
+                move = general_if(
+                    context.iteration < context.num_warmup // 2,
+                    lambda: moves.random_stretches(first, target, path, tuning.log_length, 2),
+                    lambda: self._move(first, target, path, tuning, 2),
+                )
             gain = (
                 (context.warming & mode.converged)
                 * 10

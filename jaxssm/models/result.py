@@ -207,7 +207,8 @@ class Result:
         table = _chosen(self.paths(name, prob), variables)
         columns = self.model._plot_columns(self, name) if variables is None else None
         data = self.data if name == "signal" else None
-        return plots.band_panels(table, prob, title=name.capitalize(), data=data, columns=columns)
+        title = name.replace("_", " ").capitalize()
+        return plots.band_panels(table, prob, title=title, data=data, columns=columns)
 
     def plot_forecast(
         self,
