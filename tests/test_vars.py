@@ -1,5 +1,6 @@
 """`TVPVAR` with constant volatility, and `FactorVAR`."""
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
@@ -7,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+from jaxssm.mcmc import chains
 from jaxssm.models import TVPVAR, FactorVAR
 from joint import LIMIT, sweep_z
 from marks import slow_but
@@ -39,6 +41,11 @@ def test_without_drift_a_tvp_var_is_a_var(tmp_path):
         result.impulse_responses(date="1980")
     check_result(result, tmp_path)
     plt.close(result.plot_impulse_responses(4))
+
+
+def test_chains_compile_where_xla_lacks_our_option(monkeypatch):
+    monkeypatch.setattr(chains, "_COMPILER_OPTIONS", {"xla_no_such_option": ""})
+    assert chains._compile(jax.jit(lambda x: 2 * x).lower(1.5))(1.5) == 3
 
 
 def test_factor_var_recovers_a_factor(tmp_path):

@@ -20,6 +20,8 @@ from jaxssm.mcmc.kernel import CollapsedGibbs
 from jaxssm.native import random
 
 _CHUNK_BYTES, _CHUNK_DRAWS = 2**23, 200
+# A sweep's arrays are too small for XLA's YNNPACK fusions, which take up to a third longer.
+_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 class Chain(NamedTuple):
@@ -96,6 +98,13 @@ def _advance(chain: Chain, length: int, state: Any, count: Array, thin: Array) -
     return jax.lax.fori_loop(0, count, draw, (state, buffers))
 
 
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(_COMPILER_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # A later XLA may not know an experimental option.
+        return lowered.compile()
+
+
 def run_chains(key: Array, chain: Chain, schedule: Schedule) -> tuple[dict, dict]:
     """The draws and the statistics, as NumPy arrays with axes for chains and draws."""
     num_samples, num_warmup, num_chains, thin, progress_bar, folder = schedule
@@ -111,7 +120,7 @@ def run_chains(key: Array, chain: Chain, schedule: Schedule) -> tuple[dict, dict
         length = max(1, min(_CHUNK_BYTES // size, _CHUNK_DRAWS // thin))
         advance = jax.jit(lambda *args: _advance(chain, length, *args))
         lowered = advance.lower(states[0], np.int32(0), np.int32(0))
-        program = lowered.compile()
+        program = _compile(lowered)
         checkpoint = Checkpoint(
             folder, lambda: (lowered.as_text(), key, num_warmup, num_chains, thin)
         )
