@@ -67,7 +67,8 @@ def _absorb(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array
         rest = jnp.where(jnp.arange(len(row)) > j, cosine * row - sine * upper, 0)
         return rest, (cosine * upper + sine * row, (upper[j] == 0) & ~skip)
 
-    row, (triangle, new) = jax.lax.scan(rotate, row, (jnp.arange(len(squares)), known.triangle))
+    row, rotated = jax.lax.scan(rotate, row, (jnp.arange(len(squares)), known.triangle))
+    triangle, new = rotated
     return Knowledge(triangle, squares), (row[-1], new.any())
 
 
@@ -105,11 +106,12 @@ def learn(forward: Forward, shape: tuple[int, ...]) -> tuple[Array, Array, Array
     rows = jnp.concatenate([innovations.loadings, innovations.values[..., None]], axis=-1)
 
     def period(known: Knowledge, rows: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
-        after, (residuals, new) = jax.lax.scan(_absorb, known, rows)
-        return after, (known.triangle, residuals, new)
+        after, found = jax.lax.scan(_absorb, known, rows)
+        return after, (known.triangle, *found)
 
     first = Knowledge(jnp.pad(jnp.diag(prior), ((0, 0), (0, 1))), prior)
-    last, (triangles, residuals, new) = jax.lax.scan(period, first, rows.reshape(*shape, -1))
+    last, history = jax.lax.scan(period, first, rows.reshape(*shape, -1))
+    triangles, residuals, new = history
     return jnp.concatenate([triangles, last.triangle[None]]), residuals, new
 
 

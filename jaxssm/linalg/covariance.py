@@ -31,7 +31,7 @@ def ldl(cov: Array) -> tuple[Array, Array]:
         column = jnp.where((index > j) & ~zero, row / jnp.where(zero, 1, row[j]), 0)
         return rest - jnp.outer(column, row), (column, jnp.where(zero, 0, row[j]))
 
-    _, (columns, pivots) = jax.lax.scan(eliminate, symmetrize(cov), index)
+    columns, pivots = jax.lax.scan(eliminate, symmetrize(cov), index)[1]
     return columns.T + jnp.eye(size, dtype=cov.dtype), pivots
 
 

@@ -113,7 +113,8 @@ class Structural(BayesianModel):
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> "Structural":
-        return cls(**settings | {"components": list(map(from_settings, settings["components"]))})
+        parts: Any = list(map(from_settings, settings["components"]))
+        return cls(**settings | {"components": parts})
 
     def _given_priors(self) -> list[str]:
         own = [
