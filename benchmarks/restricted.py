@@ -1,6 +1,7 @@
 """Stable TVP-VARs: the default sampler against Koop and Potter's single-move, one chain each,
 compiling included. Effective draws are of their statistic: the sum over time of the interest
-rate's own lag coefficient."""
+rate's own lag coefficient. Under the alternative prior both mix slowly, and a short run overstates
+its effective draws, so each gets about seven minutes."""
 
 import warnings
 
@@ -10,6 +11,13 @@ import data
 from jaxssm.diagnostics import inefficiency_factor
 from jaxssm.models import TVPVAR
 from timing import in_fresh_process, once, table
+
+JOBS = [  # prior, sampler, sweeps, thinning
+    ("primiceri", "auto", 12000, 2),
+    ("primiceri", "single_move", 3000, 2),
+    ("alternative", "auto", 250000, 50),
+    ("alternative", "single_move", 20000, 4),
+]
 
 
 def fit(sweeps, thin, **options):
@@ -29,10 +37,10 @@ def fit(sweeps, thin, **options):
     return seconds, own.size / float(inefficiency_factor(own))
 
 
-def rate(prior, sampler, sweeps):
+def rate(prior, sampler, sweeps, thin):
     scale = 0.0001 if prior == "primiceri" else None
     seconds, ess = fit(
-        sweeps, 2, restriction="stable", prior=prior, drift_scale=scale, sampler=sampler
+        sweeps, thin, restriction="stable", prior=prior, drift_scale=scale, sampler=sampler
     )
     return [prior, sampler, sweeps, seconds, ess, ess / seconds]
 
@@ -42,12 +50,7 @@ def unrestricted():
 
 
 def main():
-    jobs = [
-        (prior, *job)
-        for prior in ("primiceri", "alternative")
-        for job in (("auto", 12000), ("single_move", 3000))
-    ]
-    rows = [in_fresh_process(rate, *job) for job in jobs]
+    rows = [in_fresh_process(rate, *job) for job in JOBS]
     table("One lag, stable", ["prior", "sampler", "sweeps", "s", "ESS", "per s"], rows)
     table("Two lags, unrestricted, 55,000 sweeps", ["s"], [[in_fresh_process(unrestricted)]])
 

@@ -1,4 +1,4 @@
-"""Prints every table of docs/performance.md, in about half an hour."""
+"""Prints every table of docs/performance.md, in about 50 minutes."""
 
 import subprocess
 import sys
