@@ -253,8 +253,8 @@ def fit_mle_batch(
         return found
 
     def identity() -> tuple:
-        program = jax.jit(problem.slope).lower(space.start, series.take(data, 0))
-        return program.as_text(), data, most, optimizer is None
+        program = jax.jit(problem.slope).trace(space.start, series.take(data, 0))
+        return program, data, most, optimizer is None
 
     estimates, errors, values, status, steps = series.run_chunks(
         work,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,6 +20,7 @@ from jaxssm.fit.probe import probe
 from jaxssm.fit.result import MLEResult
 from jaxssm.inference.checks import as_count, check_likelihood_method, checked_data
 from jaxssm.inference.likelihood import log_likelihood, unchecked_log_likelihood
+from jaxssm.labelled.digests import constants, digest
 from jaxssm.native import devices
 from jaxssm.spec.arrays import is_traced
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -40,11 +40,10 @@ class _Builder:
 
 def _builder(build: Build, init: Params) -> _Builder:
     traced = jax.jit(lambda params: build(params)).trace(init)
-    if is_traced(traced.jaxpr.consts):
+    if is_traced(list(constants(traced.jaxpr))):
         return _Builder(build, object())
-    digest = hashlib.sha256(traced.lower().as_text().encode()).digest()
     code = getattr(build, "__code__", None)
-    return _Builder(build, (digest, code, jax.tree.structure(traced.out_info)))
+    return _Builder(build, (digest(traced), code, jax.tree.structure(traced.out_info)))
 
 
 def search_for_maximum(

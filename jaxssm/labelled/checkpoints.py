@@ -4,7 +4,6 @@ Format 1: each piece is a netCDF file of the arrays "0", "1", …, whose attribu
 digest of the run's program, data and settings, and `jaxssm_format` is 1.
 """
 
-import hashlib
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -12,36 +11,23 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import xarray as xr
 
 from jaxssm.labelled import idata, storage
+from jaxssm.labelled.digests import as_numpy, digest, is_key
 
 _LOCK = threading.Lock()
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _plain(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-
-
 class Checkpoint:
-    """With no folder, it stores nothing. `identity` gives the texts and arrays that make the
-    run."""
+    """With no folder, it stores nothing. `identity` gives the traced program, the arrays and the
+    settings that make the run."""
 
     def __init__(self, folder: str | os.PathLike | None, identity: Callable[[], Any]) -> None:
         self._folder = None if folder is None else Path(folder).expanduser()
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
-            digest = hashlib.sha256()
-            for leaf in jax.tree.leaves(identity()):
-                digest.update(
-                    _plain(leaf).tobytes() if hasattr(leaf, "dtype") else repr(leaf).encode()
-                )
-            self._digest = digest.hexdigest()
+            self._digest = digest(identity())
 
     def piece(self, name: str, like: Any, compute: Callable[[], Any]) -> Any:
         """The stored piece, or else the one computed, which has the structure and types of
@@ -51,7 +37,7 @@ class Checkpoint:
         path, (leaves, structure) = self._folder / f"{name}.nc", jax.tree.flatten(like)
         if not path.exists():
             result = compute()
-            arrays = {str(i): _plain(leaf) for i, leaf in enumerate(jax.tree.leaves(result))}
+            arrays = {str(i): as_numpy(leaf) for i, leaf in enumerate(jax.tree.leaves(result))}
             data = idata.dataset(arrays, {}, {}, leading=())
             with _LOCK:
                 storage.write_whole(
@@ -63,11 +49,10 @@ class Checkpoint:
         if data.attrs.get("jaxssm_run") != self._digest:
             raise ValueError(
                 f"{self._folder} holds a checkpoint of a run with other data, settings or "
-                "versions. "
-                "Choose another folder, or delete it."
+                "versions. Choose another folder, or delete it."
             )
         values: Iterator[Any] = (data[str(i)].values for i in range(len(leaves)))
         pairs = zip(leaves, values, strict=True)
         return jax.tree.unflatten(
-            structure, [jax.random.wrap_key_data(v) if _is_key(own) else v for own, v in pairs]
+            structure, [jax.random.wrap_key_data(v) if is_key(own) else v for own, v in pairs]
         )

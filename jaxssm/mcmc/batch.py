@@ -105,12 +105,12 @@ def nuts_batch(
         return jax.vmap(one_chain, (0, None))(keys, args)
 
     data = np.arange(len(ys), dtype=np.int32), args
-    lowered = devices.spread(one_series, chosen, loops=True).lower(
+    traced = devices.spread(one_series, chosen, loops=True).trace(
         *series.take(data, np.zeros(lanes, int))
     )
-    program = lowered.compile()
+    program = traced.lower().compile()
     shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), lowered.out_info
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), traced.out_info
     )
 
     def work(index: np.ndarray) -> tuple:
@@ -122,7 +122,7 @@ def nuts_batch(
         (*shapes, np.float64(0), np.float64(0)),
         len(ys),
         chunk_size,
-        Checkpoint(checkpoint, lambda: (lowered.as_text(), data)),
+        Checkpoint(checkpoint, lambda: (traced, data)),
         progress_bar,
         threads=max(1, (os.cpu_count() or 1) // len(chosen)) if on_cpu else 1,
     )

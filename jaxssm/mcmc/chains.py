@@ -119,11 +119,9 @@ def run_chains(key: Array, chain: Chain, schedule: Schedule) -> tuple[dict, dict
         size = sum(leaf[0, 0].nbytes for leaf in jax.tree.leaves(results))
         length = max(1, min(_CHUNK_BYTES // size, _CHUNK_DRAWS // thin))
         advance = jax.jit(lambda *args: _advance(chain, length, *args))
-        lowered = advance.lower(states[0], np.int32(0), np.int32(0))
-        program = _compile(lowered)
-        checkpoint = Checkpoint(
-            folder, lambda: (lowered.as_text(), key, num_warmup, num_chains, thin)
-        )
+        traced = advance.trace(states[0], np.int32(0), np.int32(0))
+        program = _compile(traced.lower())
+        checkpoint = Checkpoint(folder, lambda: (traced, key, num_warmup, num_chains, thin))
         bar.reset()
         bar.set_description("sampling")
         stop, x64 = threading.Event(), jnp.result_type(float) == np.float64

@@ -26,8 +26,7 @@ def resolve(device: Any) -> list[Any]:
     except RuntimeError:
         raise RuntimeError(
             f'JAX finds no {device.upper()}. For an NVIDIA GPU, run: pip install "jax[cuda12]", '
-            "and "
-            'see that JAX_PLATFORMS does not exclude it. Or pass device="auto".'
+            'and see that JAX_PLATFORMS does not exclude it. Or pass device="auto".'
         ) from None
 
 
