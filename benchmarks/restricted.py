@@ -1,7 +1,7 @@
 """Stable TVP-VARs: the default sampler against Koop and Potter's single-move, one chain each,
 compiling included. Effective draws are of their statistic: the sum over time of the interest
 rate's own lag coefficient. Under the alternative prior both mix slowly, and a short run overstates
-its effective draws, so each gets about seven minutes."""
+its effective draws, so each gets about eight minutes."""
 
 import warnings
 
