@@ -1,4 +1,4 @@
-"""The log-likelihood and its gradient on the five workloads, against statsmodels and dynamax."""
+"""The log-likelihood and its gradient on the six workloads, against statsmodels and dynamax."""
 
 import jax
 import numpy as np

@@ -1,4 +1,4 @@
-"""The five workloads. Each has data drawn from its own model, and a known start, which every
+"""The six workloads. Each has data drawn from its own model, and a known start, which every
 peer can take. `free` holds what a user would estimate, and so what the gradient is taken for."""
 
 from typing import NamedTuple
@@ -45,15 +45,20 @@ def level(periods=1000):
     return _workload(periods, free, design=np.eye(1), transition=np.eye(1))
 
 
-def seasonal(periods=500):
-    transition = np.eye(13, k=-1)
+def seasonal(periods=500, period=12):
+    m = period + 1
+    transition = np.eye(m, k=-1)
     transition[:3] = 0
     transition[0, :2] = transition[1, 1] = 1
     transition[2, 2:] = -1
-    design = np.zeros((1, 13))
+    design = np.zeros((1, m))
     design[0, [0, 2]] = 1
     free = {"obs_var": np.array([1.0]), "state_var": np.array([0.1, 0.001, 0.01])}
-    return _workload(periods, free, design=design, transition=transition, selection=np.eye(13, 3))
+    return _workload(periods, free, design=design, transition=transition, selection=np.eye(m, 3))
+
+
+def weekly():
+    return seasonal(520, 52)
 
 
 def pixels():
@@ -92,4 +97,4 @@ def panel(series=132, factors=7, periods=528):
     return _workload(periods, free)
 
 
-WORKLOADS = {make.__name__: make for make in (level, seasonal, pixels, tvp, panel)}
+WORKLOADS = {make.__name__: make for make in (level, seasonal, weekly, pixels, tvp, panel)}
