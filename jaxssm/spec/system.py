@@ -96,6 +96,11 @@ def each_period(function: Callable[..., Any], *arrays: Any) -> Any:
     return jax.vmap(function, in_axes=axes)(*arrays)
 
 
+def _product(a: Array, b: Array) -> Array:
+    """A matrix routine wakes XLA's threads, which takes longer than filtering a small model."""
+    return jnp.sum(a[..., None] * b[:, None], axis=-2) if a.shape[-1] <= 8 else matmul(a, b)
+
+
 def assemble(model: LinearGaussian, y: Array) -> System:
     """Fills in the defaults, forms R Q R', and solves for a stationary start."""
     dtype = common_dtype(y, *jax.tree.leaves(model))
@@ -111,9 +116,9 @@ def assemble(model: LinearGaussian, y: Array) -> System:
     if model.selection is not None:
         selection = timed("selection")
         # R could hide a negative variance from the checks that follow.
-        sign = jnp.where(jnp.all(variances(state_noise) >= 0), 1, jnp.nan).astype(dtype)
-        left = matmul(selection, state_noise) if is_full(state_noise) else selection * state_noise
-        state_noise = sign * matmul(left, selection.mT)
+        own = jnp.where(variances(state_noise)[:, None] >= 0, state_noise, jnp.nan)
+        left = _product(selection, own) if is_full(own) else selection * own
+        state_noise = _product(left, selection.mT)
 
     transition, state_intercept = timed("transition"), intercept("state_intercept", m)
     diffuse, stationary = masks(model.initial, m)
