@@ -4,6 +4,7 @@ import importlib.util
 import os
 import platform
 import runpy
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -11,7 +12,8 @@ from setuptools.command.build_ext import build_ext
 
 SOURCE = Path("jaxssm/native/src")
 DIGEST = runpy.run_path("jaxssm/native/digest.py")["source_digest"]()
-FLAGS = ["-std=c++17", "-O3", "-g0", "-w", "-fvisibility=hidden", "-fno-math-errno"]
+FLAGS = ["-std=c++17", "-O2", "-g0", "-w", "-Wno-psabi", "-fvisibility=hidden", "-fno-math-errno"]
+UNROLLED = ["-fpeel-loops"]
 LINK_FLAGS = []
 if os.environ.get("JAXSSM_SANITIZE"):
     FLAGS += ["-fsanitize=address", "-g1", "-fno-omit-frame-pointer"]
@@ -36,22 +38,28 @@ def library(name: str, flags: list[str]) -> Extension:
 
 
 class BuildKernels(build_ext):
-    """Builds the libraries side by side, each with its own folder of object files."""
+    """Compiles all sources side by side, each library's into a folder of its own."""
 
     def build_extensions(self) -> None:
         self.parallel = True
         compile_objects = self.compiler.compile
 
         def compile_apart(sources: list[str], output_dir: str, **options: list) -> list[str]:
-            folder = "avx2" if "-mavx2" in options["extra_postargs"] else "portable"
-            return compile_objects(sources, os.path.join(output_dir, folder), **options)
+            name = "avx2" if "-mavx2" in options["extra_postargs"] else "portable"
+            folder = os.path.join(output_dir, name)
+            os.makedirs(Path(folder, SOURCE), exist_ok=True)
+            slowest_first = sorted(sources, key=lambda path: Path(path).stem != "kalman")
+            parts = pool.map(lambda path: compile_objects([path], folder, **options), slowest_first)
+            return [path for part in parts for path in part]
 
         self.compiler.compile = compile_apart
-        super().build_extensions()
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            super().build_extensions()
 
 
-libraries = [library("portable", [])]
 if platform.machine().lower() in ("x86_64", "amd64"):
-    libraries.append(library("avx2", ["-mavx2", "-mfma"]))
+    libraries = [library("avx2", ["-mavx2", "-mfma", *UNROLLED]), library("portable", [])]
+else:
+    libraries = [library("portable", UNROLLED)]
 
 setup(ext_modules=libraries, cmdclass={"build_ext": BuildKernels})

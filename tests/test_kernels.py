@@ -7,10 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxssm
-from cases import CASES, METHODS, make_case, punch, to_model
+from cases import CASES, GAPS, METHODS, make_case, punch, to_model
 from differences import check_gradient, library_gradient
+from jaxssm.components import Seasonal, Trend
 from jaxssm.native import backend as seam
 from jaxssm.spec.system import assemble
+from test_states import check_draws, check_moments
 
 pytestmark = [
     pytest.mark.usefixtures("native"),
@@ -41,10 +43,40 @@ def shifting_case(m, offset, rows, start):
     ("m", "offset", "rows"),
     [(5, -1, [0]), (8, -2, [0, 1]), (12, 1, [11, 4]), (13, -1, [0, 1, 6]), (27, -3, [0, 1, 2])],
 )
-def test_transitions_that_shift(m, offset, rows, start):
+def test_transitions_that_shift(m, offset, rows, start, monkeypatch):
     spec, y = shifting_case(m, offset, rows, start)
     check_gradient(spec, y, "auto", names=[*VARIANCES, "design"])
     check_gradient(spec, y, "auto", names=["transition"], step=1e-6)
+    if m < 20:
+        check_moments(spec, y, "auto", 1e-6)
+        check_draws(spec, y, "auto", monkeypatch, 1e-6)
+
+
+@pytest.mark.parametrize("period", [4, 7, 12, 52])
+def test_a_trend_with_a_dummy_seasonal(period):
+    model = (Trend(0.3, 0.01) + Seasonal(period, 0.1)).build(obs_var=0.5)
+    names = ("design", "transition", "selection", "obs_var", "state_var")
+    spec = {name: np.asarray(getattr(model, name)) for name in names} | {"initial": "diffuse"}
+    y = np.random.default_rng(period).normal(size=(period + 12, 1))
+    y[[period + 5, -2, -1]] = np.nan
+    check_gradient(spec, y, "auto", VARIANCES)
+
+
+@pytest.mark.parametrize("varying", [(), ("obs", "state", "obs_intercept", "state_intercept")])
+@pytest.mark.parametrize("start", ["known", "diffuse", "stationary"])
+def test_one_series_and_one_state(start, varying):
+    for seed, gaps in enumerate(GAPS):
+        check_gradient(*make_case(seed, 40, 1, 1, start=start, gaps=gaps, varying=varying), "auto")
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_the_likelihood_stops_at_the_last_observation(n):
+    """The state's variance would overflow in the gaps that follow."""
+    spec, y = make_case(0, 10, n, n, start="diffuse")
+    spec["transition"] = 3 * np.eye(n)
+    found = library_gradient(spec, np.vstack([y, np.full((990, n), np.nan)]), "auto")
+    found[1]["y"] = found[1]["y"][:10]
+    jax.tree.map(assert_allclose, found, library_gradient(spec, y, "auto"))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -15,7 +15,7 @@ class Arena {
  public:
   Arena() : chunks_(pool().chunks) {}
   Arena(const Arena&) = delete;
-  ~Arena() {
+  JAXSSM_NOINLINE ~Arena() {
     size_t kept = 0, bytes = 0;
     while (kept < chunks_.size() && (bytes += chunks_[kept].size) <= kKeptBytes) ++kept;
     for (size_t i = kept; i < chunks_.size(); ++i) release(chunks_[i]);
@@ -32,7 +32,7 @@ class Arena {
   }
 
   template <class T = double>
-  T* zeros(Index count) {
+  JAXSSM_NOINLINE T* zeros(Index count) {
     T* taken = take<T>(count);
     if (count) std::memset(static_cast<void*>(taken), 0, count * sizeof(T));
     return taken;

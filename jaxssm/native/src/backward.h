@@ -18,7 +18,7 @@ struct Wanted {
 template <class W>
 class Backward {
  public:
-  Backward(Filter<W>& filter, Wanted wanted, Arena& arena)
+  JAXSSM_SETUP Backward(Filter<W>& filter, Wanted wanted, Arena& arena)
       : filter_(filter),
         m_(filter.system.states),
         width_(m_),
@@ -27,7 +27,8 @@ class Backward {
         arena_(arena),
         record_(filter.last_augmented) {
     const Index n = filter.system.series, square = width_ * width_;
-    for (double** vector : {&r, &state, &next_r_, &g_}) *vector = arena.zeros(width_);
+    for (double** vector : {&r, &state, &next_r_, &g_})
+      *vector = filter.transition.new_vector(arena);
     for (double** matrix : {&cross, &last_N_, &cov_}) *matrix = arena.zeros(square);
     for (double** matrix : {&N, &next_N_}) *matrix = arena.zeros(square + 2 * width_) + width_;
     u = arena.zeros(padded(n));
@@ -90,7 +91,7 @@ class Backward {
     const double* innovation = period_->innovation;
     for (Index i = rows.count - 1; i >= 0; --i) {
       double v = innovation[i];
-      if (augmented) v += dot(wide_, record_->innovation + i * wide_, delta_);
+      if (augmented) v += any_dot(wide_, record_->innovation + i * wide_, delta_);
       const double value = v * gains.precision[i] - dot(width, gains.gain + i * width, r);
       add(width, r, value, rows.design + i * width);
       u[i] = value;
@@ -132,7 +133,7 @@ class Backward {
     if (const double* raw = record_->mean) {
       multiply(wide_, loadings, nullptr, m_, start.count, 1, plain(raw, wide_), start.inverse);
       transpose(width_, wide_, loadings_t, loadings);
-      for (Index i = 0; i < m_; ++i) state[i] += dot(wide_, raw + i * wide_, delta_);
+      for (Index i = 0; i < m_; ++i) state[i] += any_dot(wide_, raw + i * wide_, delta_);
     }
     if (wanted_.cross)
       multiply(width_, cross, cross, m_, start.count, 1, plain(D, wide_), loadings_t);
@@ -164,7 +165,7 @@ class Backward {
         combine(width, out, out, m, g_, cov_);
         if (i) add_square(width, cov_, cov_, m, 1 / precision, k);
         if (augmented) {
-          for (Index j = 0; j < m; ++j) out[j] += dot(wide_, loadings + j * wide_, c);
+          for (Index j = 0; j < m; ++j) out[j] += any_dot(wide_, loadings + j * wide_, c);
           add_outer(wide_, loadings, m, -1, k, w_);
         }
       }
@@ -172,7 +173,7 @@ class Backward {
         // links_[j] is the covariance of r with u[j], for the rows already passed.
         for (Index j = i + 1; j < count; ++j) {
           double pair = -dot(width, k, links_ + j * width);
-          if (augmented) pair -= precision * dot(wide_, w_, c_ + j * wide_);
+          if (augmented) pair -= precision * any_dot(wide_, w_, c_ + j * wide_);
           add(width, links_ + j * width, pair, z);
           row_pairs[i * stride + j] = row_pairs[j * stride + i] = pair;
         }
@@ -194,11 +195,11 @@ class Backward {
     combine(wide_, c, nullptr, start.count, w_, delta_cov);
     scale(wide_, c, precision, c);
     for (Index j = 0; j < m_; ++j) {
-      g_[j] += precision * dot(wide_, D + j * wide_, w_);
+      g_[j] += precision * any_dot(wide_, D + j * wide_, w_);
       add(wide_, c, -k[j], D + j * wide_);
     }
     add_outer(wide_, D, m_, 1, z, c);
-    return precision * dot(wide_, w_, c);
+    return precision * any_dot(wide_, w_, c);
   }
 
   Filter<W>& filter_;

@@ -14,9 +14,8 @@ BandShape shape_of(const Operand& band) {
 }
 
 // Maps one band to another: its Cholesky factor or, with `invert`, a factor to the inverse.
-void band_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
-                int invert) {
-  Call call(args, results, pool, 4);
+void band_entry(Frame* frame, int invert) {
+  Call call(frame, 4);
   const Operand band = call.argument("band", 4);
   const BandShape shape = shape_of(band);
   call.first.expect({shape.length, shape.depth, shape.size, shape.size});
@@ -27,9 +26,8 @@ void band_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::Thread
   });
 }
 
-void solve_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
-                 int passes) {
-  Call call(args, results, pool, 3);
+void solve_entry(Frame* frame, int passes) {
+  Call call(frame, 3);
   const Operand factor = call.argument("factor", 4), right = call.argument("right side", 3);
   const BandShape shape = shape_of(factor);
   const Index count = right[2];

@@ -216,7 +216,8 @@ inline void band_inverse(BandShape shape, const double* factor, double* out, Are
     multiply(w, diagonal, diagonal, b, rest, -1, plain(solved + w, wide), below);
     mirror(w, diagonal);
     panel.write(out, t);
-    for (Index i = rest - 1; i >= w; --i) copy(rest - w, window + i * rest + w, window + (i - w) * rest);
+    for (Index i = rest - 1; i >= w; --i)
+      copy(rest - w, window + i * rest + w, window + (i - w) * rest);
     copy_matrix(rest, w, window, rest, diagonal, w);
     for (Index i = w; i < rest; i += 4)
       for (Index j = 0; j < w; j += 4)

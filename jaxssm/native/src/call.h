@@ -2,24 +2,37 @@
 //
 // A buffer's shape is some batch axes followed by its own. Batch axes come from `vmap` and
 // broadcast. Kernels always compute in float64; float32 buffers are converted on the way.
+//
+// This uses XLA's C interface, since its C++ wrapper takes longer to compile than most kernels.
 #pragma once
 
-#include <atomic>
-#include <condition_variable>
-#include <functional>
-#include <memory>
-#include <mutex>
-#include <stdexcept>
-#include <string>
-#include <vector>
+#include <cstdio>
+#include <initializer_list>
 
 #include "arena.h"
 #include "dense.h"
-#include "xla/ffi/api/ffi.h"
+#include "xla/ffi/api/c_api.h"
 
 namespace jaxssm {
 
-namespace ffi = xla::ffi;
+using Frame = XLA_FFI_CallFrame;
+using Buffer = XLA_FFI_Buffer;
+using Type = XLA_FFI_DataType;
+constexpr Type kF32 = XLA_FFI_DataType_F32, kF64 = XLA_FFI_DataType_F64;
+constexpr Type kU32 = XLA_FFI_DataType_U32, kBool = XLA_FFI_DataType_PRED;
+
+struct BadCall {
+  char message[160];
+};
+
+[[noreturn]] JAXSSM_NOINLINE void refuse(const char* subject, const char* fault) {
+  BadCall error;
+  std::snprintf(error.message, sizeof error.message, "jaxssm kernel: %s %s", subject, fault);
+  throw error;
+}
+
+// Calls `one(context, lane)` for each lane, with XLA's threads unless `frame` is null.
+void for_each_lane(Frame* frame, Index lanes, void (*one)(void*, Index), void* context);
 
 // An axis that must have one of two sizes.
 struct Axis {
@@ -30,36 +43,37 @@ struct Axis {
 
 class Operand {
  public:
-  Operand(ffi::AnyBuffer buffer, const char* name, size_t rank) : buffer_(buffer), name_(name) {
-    if (buffer.dimensions().size() < rank) fail("has too few axes");
-    batch_rank_ = buffer.dimensions().size() - rank;
-    for (size_t i = 0; i < rank; ++i) size_ *= (*this)[i];
+  Operand() = default;
+  Operand(const Buffer* buffer, const char* name, Index rank)
+      : buffer_(buffer), name_(name), batch_rank_(buffer->rank - rank) {
+    if (batch_rank_ < 0) fail("has too few axes");
+    for (Index i = 0; i < rank; ++i) size_ *= (*this)[i];
   }
 
-  Index operator[](size_t axis) const { return buffer_.dimensions()[batch_rank_ + axis]; }
+  Index operator[](Index axis) const { return buffer_->dims[batch_rank_ + axis]; }
   Index size() const { return size_; }
 
-  void expect(std::initializer_list<Axis> axes) const {
-    size_t i = 0;
+  JAXSSM_NOINLINE void expect(std::initializer_list<Axis> axes) const {
+    Index i = 0;
     for (Axis axis : axes) {
-      if ((*this)[i] != axis.first && (*this)[i] != axis.second)
-        fail("has size " + std::to_string((*this)[i]) + " on axis " + std::to_string(i) +
-             ", expected " + std::to_string(axis.first));
+      if ((*this)[i] != axis.first && (*this)[i] != axis.second) {
+        char fault[96];
+        std::snprintf(fault, sizeof fault, "has size %lld on axis %lld, expected %lld", (*this)[i],
+                      i, axis.first);
+        fail(fault);
+      }
       ++i;
     }
   }
 
-  [[noreturn]] void fail(const std::string& what) const {
-    throw std::invalid_argument(std::string("jaxssm kernel: ") + name_ + " " + what);
-  }
+  [[noreturn]] void fail(const char* fault) const { refuse(name_, fault); }
 
  private:
   friend class Call;
   friend class Lane;
-  ffi::AnyBuffer buffer_;
+  const Buffer* buffer_;
   const char* name_;
-  size_t batch_rank_;
-  Index size_ = 1;
+  Index batch_rank_, size_ = 1;
 };
 
 // One member of the batch.
@@ -70,17 +84,17 @@ class Lane {
   template <class T>
   T* raw(const Operand& operand) const {
     Index offset = 0, stride = operand.size_, rest = index_;
-    for (size_t axis = leader_.batch_rank_; axis-- > 0;) {
-      const Index full = leader_.buffer_.dimensions()[axis];
-      const Index own = operand.buffer_.dimensions()[axis];
+    for (Index axis = leader_.batch_rank_; axis-- > 0;) {
+      const Index full = leader_.buffer_->dims[axis];
+      const Index own = operand.buffer_->dims[axis];
       if (own != 1) offset += rest % full * stride;
       stride *= own;
       rest /= full;
     }
-    return static_cast<T*>(operand.buffer_.untyped_data()) + offset;
+    return static_cast<T*>(operand.buffer_->data) + offset;
   }
 
-  const double* read(const Operand& operand) {
+  JAXSSM_NOINLINE const double* read(const Operand& operand) {
     if (!single(operand)) return raw<const double>(operand);
     double* values = arena.take(operand.size_);
     std::copy_n(raw<const float>(operand), operand.size_, values);
@@ -88,7 +102,7 @@ class Lane {
   }
 
   // Room for a result, or null if it is empty.
-  double* write(const Operand& operand) {
+  JAXSSM_NOINLINE double* write(const Operand& operand) {
     if (!operand.size_) return nullptr;
     double* values = single(operand) ? arena.take(operand.size_) : raw<double>(operand);
     results_[written_++] = {&operand, values};
@@ -96,7 +110,7 @@ class Lane {
   }
 
   // Delivers the results, as NaN if the kernel did not succeed.
-  void finish(bool succeeded) {
+  JAXSSM_NOINLINE void finish(bool succeeded) {
     for (int i = 0; i < written_; ++i) {
       const auto [operand, values] = results_[i];
       if (!succeeded) std::fill_n(values, operand->size_, kNaN);
@@ -107,7 +121,7 @@ class Lane {
   Arena arena;
 
  private:
-  static bool single(const Operand& operand) { return operand.buffer_.element_type() == ffi::F32; }
+  static bool single(const Operand& operand) { return operand.buffer_->dtype == kF32; }
 
   const Operand& leader_;
   const Index index_;
@@ -118,115 +132,70 @@ class Lane {
 class Call {
  public:
   // The first result, of rank `rank`, sets the batch shape and the precision of the call.
-  Call(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool, size_t rank)
-      : args_(args), results_(results), pool_(pool), first(fetch_result(), "first result", rank) {
-    if (type() != ffi::F32 && type() != ffi::F64) first.fail("is not float32 or float64");
+  Call(Frame* frame, Index rank) : frame_(frame), first(fetch_result(), "first result", rank) {
+    if (type() != kF32 && type() != kF64) first.fail("is not float32 or float64");
   }
 
-  Operand argument(const char* name, size_t rank) { return argument(name, rank, type()); }
-  Operand argument(const char* name, size_t rank, ffi::DataType type) {
-    auto buffer = args_.get<ffi::AnyBuffer>(next_arg_++);
-    if (!buffer.has_value()) throw std::invalid_argument("jaxssm kernel: too few arguments");
-    return checked(Operand(*buffer, name, rank), type, true);
+  Operand argument(const char* name, Index rank) { return argument(name, rank, type()); }
+  JAXSSM_NOINLINE Operand argument(const char* name, Index rank, Type type) {
+    if (next_arg_ == frame_->args.size) refuse("there are", "too few arguments");
+    const auto* buffer = static_cast<const Buffer*>(frame_->args.args[next_arg_++]);
+    return checked(Operand(buffer, name, rank), type, true);
   }
-  Operand result(const char* name, size_t rank) {
+  JAXSSM_NOINLINE Operand result(const char* name, Index rank) {
     return checked(Operand(fetch_result(), name, rank), type(), false);
   }
 
   double epsilon() const {
-    return type() == ffi::F32 ? std::numeric_limits<float>::epsilon() : kEpsilon;
+    return type() == kF32 ? std::numeric_limits<float>::epsilon() : kEpsilon;
   }
 
   // Runs `kernel` on every lane. `work` is a rough count of one lane's multiplications; a
   // batch is shared with XLA's threads only when that repays waking them.
-  void run(double work, const std::function<bool(Lane&)>& kernel) {
-    if (next_arg_ != args_.size() || next_result_ != results_.size())
-      throw std::invalid_argument("jaxssm kernel: too many buffers");
+  template <class F>
+  void run(double work, F kernel) {
+    if (next_arg_ != frame_->args.size || next_result_ != frame_->rets.size)
+      refuse("there are", "too many buffers");
     Index lanes = 1;
-    for (size_t axis = 0; axis < first.batch_rank_; ++axis)
-      lanes *= first.buffer_.dimensions()[axis];
+    for (Index axis = 0; axis < first.batch_rank_; ++axis) lanes *= first.buffer_->dims[axis];
     auto one = [&](Index index) {
       Lane lane(first, index);
       lane.finish(kernel(lane));
     };
-    const Index threads = lanes > 1 && lanes * work > 2e6 ? pool_.num_threads() : 1;
-    if (threads > 1) return share(lanes, std::min(threads, lanes), one);
-    for (Index index = 0; index < lanes; ++index) one(index);
+    auto call = [](void* one_lane, Index index) {
+      (*static_cast<decltype(one)*>(one_lane))(index);
+    };
+    for_each_lane(lanes * work > 2e6 ? frame_ : nullptr, lanes, call, &one);
   }
 
  private:
-  // The calling thread works too and waits only for lanes that have been begun, so a pool
-  // whose threads are all busy cannot deadlock it.
-  void share(Index lanes, Index threads, const std::function<void(Index)>& one) {
-    struct Progress {
-      std::atomic<Index> next{0};
-      std::atomic<bool> out_of_memory{false};
-      std::mutex mutex;
-      std::condition_variable changed;
-      Index done = 0;
-    };
-    auto progress = std::make_shared<Progress>();
-    const Index step = std::max<Index>(1, lanes / (16 * threads));
-    auto worker = [progress, lanes, step, one = &one] {
-      Index done = 0;
-      for (Index begin; (begin = progress->next.fetch_add(step)) < lanes;)
-        for (Index index = begin; index < std::min(begin + step, lanes); ++index, ++done) {
-          try {
-            (*one)(index);
-          } catch (const std::bad_alloc&) {
-            progress->out_of_memory = true;
-          }
-        }
-      std::lock_guard<std::mutex> lock(progress->mutex);
-      progress->done += done;
-      progress->changed.notify_one();
-    };
-    for (Index i = 1; i < threads; ++i) pool_.Schedule(decltype(worker)(worker));
-    worker();
-    std::unique_lock<std::mutex> lock(progress->mutex);
-    progress->changed.wait(lock, [&] { return progress->done == lanes; });
-    if (progress->out_of_memory) throw std::bad_alloc();
+  Type type() const { return first.buffer_->dtype; }
+
+  const Buffer* fetch_result() {
+    if (next_result_ == frame_->rets.size) refuse("there are", "too few results");
+    return static_cast<const Buffer*>(frame_->rets.rets[next_result_++]);
   }
 
-  ffi::DataType type() const { return first.buffer_.element_type(); }
-
-  ffi::AnyBuffer fetch_result() {
-    auto buffer = results_.get<ffi::AnyBuffer>(next_result_++);
-    if (!buffer.has_value()) throw std::invalid_argument("jaxssm kernel: too few results");
-    return **buffer;
-  }
-
-  Operand checked(Operand operand, ffi::DataType type, bool may_broadcast) const {
-    if (operand.buffer_.element_type() != type) operand.fail("has the wrong type");
+  Operand checked(Operand operand, Type type, bool may_broadcast) const {
+    if (operand.buffer_->dtype != type) operand.fail("has the wrong type");
     if (operand.batch_rank_ != first.batch_rank_) operand.fail("has the wrong number of axes");
-    for (size_t axis = 0; axis < first.batch_rank_; ++axis) {
-      const Index size = operand.buffer_.dimensions()[axis];
-      if (size != first.buffer_.dimensions()[axis] && !(may_broadcast && size == 1))
+    for (Index axis = 0; axis < first.batch_rank_; ++axis) {
+      const Index size = operand.buffer_->dims[axis];
+      if (size != first.buffer_->dims[axis] && !(may_broadcast && size == 1))
         operand.fail("has the wrong batch shape");
     }
     return operand;
   }
 
-  ffi::RemainingArgs args_;
-  ffi::RemainingRets results_;
-  ffi::ThreadPool pool_;
-  size_t next_arg_ = 0, next_result_ = 0;
+  Frame* frame_;
+  Index next_arg_ = 0, next_result_ = 0;
 
  public:
   const Operand first;
 };
 
-template <class F>
-ffi::Error guarded(F body) {
-  try {
-    body();
-    return ffi::Error::Success();
-  } catch (const std::invalid_argument& error) {
-    return ffi::Error::InvalidArgument(error.what());
-  } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxssm kernel: out of memory");
-  }
-}
+// Answers XLA's question about the interface's version, or runs `entry(frame, option)`.
+XLA_FFI_Error* handle(Frame* frame, void (*entry)(Frame*, int));
 
 // Calls f with the narrowest compiled Width that holds `size` numbers. x86 processors without
 // AVX2 are rare enough to get the general code alone, which halves the time to build.
@@ -247,21 +216,8 @@ auto with_width(Index size, F f) {
 
 }  // namespace jaxssm
 
-// Exports `function(args, results, pool, option)` under the C name `symbol`.
-#define JAXSSM_HANDLER(symbol, function)                                               \
-  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* symbol(             \
-      XLA_FFI_CallFrame* frame) {                                                      \
-    namespace ffi = xla::ffi;                                                          \
-    static auto* handler =                                                             \
-        ffi::Ffi::Bind()                                                               \
-            .RemainingArgs()                                                           \
-            .RemainingRets()                                                           \
-            .Ctx<ffi::ThreadPool>()                                                    \
-            .Attr<int32_t>("option")                                                   \
-            .To([](ffi::RemainingArgs args, ffi::RemainingRets results,                \
-                   ffi::ThreadPool pool, int32_t option) {                             \
-              return jaxssm::guarded([&] { function(args, results, pool, option); });  \
-            })                                                                         \
-            .release();                                                                \
-    return handler->Call(frame);                                                       \
+// Exports `entry(frame, option)` under the C name `symbol`.
+#define JAXSSM_HANDLER(symbol, entry)                                                       \
+  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* symbol(jaxssm::Frame* frame) { \
+    return jaxssm::handle(frame, entry);                                                    \
   }

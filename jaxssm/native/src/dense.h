@@ -11,6 +11,7 @@
 namespace jaxssm {
 
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+constexpr double kLogTwoPi = 1.8378770664093454836;
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
@@ -29,10 +30,10 @@ JAXSSM_INLINE void multiply_tile(Index width, double* out, const double* start, 
                                  double factor, Strided a, const double* b) {
   Vec sum[R][N] = {};
   for (Index k = 0; k < inner; ++k, b += width, a.data += a.column_stride)
-    for (int i = 0; i < R; ++i)
-      for (int j = 0; j < N; ++j) sum[i][j] += a.data[i * a.row_stride] * load(b + 4 * j);
-  for (int i = 0; i < R; ++i)
-    for (int j = 0; j < N; ++j) {
+    JAXSSM_EACH(i, R)
+      JAXSSM_EACH(j, N) sum[i][j] += a.data[i * a.row_stride] * load(b + 4 * j);
+  JAXSSM_EACH(i, R)
+    JAXSSM_EACH(j, N) {
       const Index at = i * width + 4 * j;
       store(out + at, start ? load(start + at) + factor * sum[i][j] : factor * sum[i][j]);
     }
@@ -71,20 +72,20 @@ JAXSSM_INLINE void transpose(H height, W width, double* out, const double* in) {
 
 // Makes a width x width matrix exactly symmetric, from its lower blocks.
 template <class W>
-JAXSSM_INLINE void mirror(W width, double* a) {
+inline void mirror(W width, double* a) {
   for (Index i = 0; i < width; i += 4) {
     for (Index j = 0; j < i; j += 4)
       transpose_block(a + j * width + i, width, a + i * width + j, width);
     double* block = a + i * width + i;
     double flipped[16];
     transpose_block(flipped, 4, block, width);
-    for (int k = 0; k < 4; ++k)
+    JAXSSM_EACH(k, 4)
       store(block + k * width, 0.5 * (load(block + k * width) + load(flipped + 4 * k)));
   }
 }
 
 // Copies rows x columns numbers between matrices of different strides.
-JAXSSM_INLINE void copy_matrix(Index rows, Index columns, double* out, Index out_stride,
+inline void copy_matrix(Index rows, Index columns, double* out, Index out_stride,
                                const double* in, Index stride) {
   for (Index i = 0; i < rows; ++i, out += out_stride, in += stride) {
     Index j = 0;
@@ -104,7 +105,7 @@ JAXSSM_INLINE void add_unpadded(Index count, double* out, double a, const double
   if (j + 2 < count) out[j + 2] += a * x[j + 2];
 }
 
-inline void copy_symmetric(Index size, double* out, Index out_stride, const double* in) {
+JAXSSM_NOINLINE void copy_symmetric(Index size, double* out, Index out_stride, const double* in) {
   for (Index i = 0; i < size; ++i)
     for (Index j = 0; j < size; ++j)
       out[i * out_stride + j] = 0.5 * (in[i * size + j] + in[j * size + i]);
@@ -129,18 +130,21 @@ JAXSSM_NOINLINE void eliminate(Index width, double* a, Index size, const double*
   }
 }
 
+constexpr double kSame = 8 * kEpsilon;
+
+JAXSSM_INLINE bool same_variance(double a, double b) {
+  return std::abs(a - b) <= kSame * std::abs(a);
+}
+
 // Whether two covariance matrices agree to rounding, each entry on the scale of its variances.
-JAXSSM_INLINE bool same_covariance(Index width, Index size, const double* a, const double* b) {
-  constexpr double tolerance = 8 * kEpsilon;
-  for (Index i = 0; i < size; ++i) {
-    const Index at = i * width + i;
-    if (!(std::abs(a[at] - b[at]) <= tolerance * std::abs(a[at]))) return false;
-  }
+JAXSSM_NOINLINE bool same_covariance(Index width, Index size, const double* a, const double* b) {
+  for (Index i = 0; i < size; ++i)
+    if (!same_variance(a[i * width + i], b[i * width + i])) return false;
   for (Index i = 0; i < size; ++i)
     for (Index j = 0; j < i; ++j) {
       const double scale = std::sqrt(std::abs(a[i * width + i])) *
                            std::sqrt(std::abs(a[j * width + j]));
-      if (!(std::abs(a[i * width + j] - b[i * width + j]) <= tolerance * scale)) return false;
+      if (!(std::abs(a[i * width + j] - b[i * width + j]) <= kSame * scale)) return false;
     }
   return true;
 }

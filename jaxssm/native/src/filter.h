@@ -34,10 +34,13 @@ struct Augmented {
 // What the filter leaves for a backward pass. Each includes the ones before.
 enum class Keep { kNothing, kInnovations, kMoments, kRows };
 
+// A large covariance is updated for this many observations in one pass.
+constexpr Index kGroup = 4;
+
 template <class W>
 class Filter {
  public:
-  Filter(const System& s, Keep keep, Arena& arena)
+  JAXSSM_SETUP Filter(const System& s, Keep keep, Arena& arena)
       : system(s),
         scale_(natural_scale(s, arena)),
         observations(s, scale_.noise, arena),
@@ -47,13 +50,16 @@ class Filter {
         width_(m_),
         keep_(keep),
         arena_(arena),
-        cov_(arena.zeros(width_ * width_)),
-        next_cov_(arena.zeros(width_ * width_)),
+        cov_(arena.zeros((width_ + 2) * width_) + width_),
+        next_cov_(arena.zeros((width_ + 2) * width_) + width_),
         noise_(arena.zeros(m_ * width_)),
-        moment_(arena.zeros(width_)),
+        moments_(arena.zeros(kGroup * width_)),
+        roots_(arena.zeros((kGroup + 2) * width_) + width_),
         variances_(arena.zeros(width_)),
+        first_variances_(arena.zeros(width_)),
         next_loadings_(arena.zeros(m_ * start.width)) {
     copy(m_ * width_, cov_, start.cov);
+    for (Index i = 0; i < m_; ++i) first_variances_[i] = start.cov[i * width_ + i];
     if (keep != Keep::kNothing) periods = arena.take<Period>(s.periods);
     if (keep < Keep::kMoments) spare_.cov = transition.new_matrix(arena);
     if (keep == Keep::kNothing) {
@@ -74,7 +80,7 @@ class Filter {
     const W width = width_;
     const bool invariant = !(s.design.varies() || s.obs_noise.varies() || s.transition.varies() ||
                              s.state_noise.varies());
-    double *mean = arena_.zeros(width), *next_mean = arena_.zeros(width);
+    double *mean = transition.new_vector(arena_), *next_mean = transition.new_vector(arena_);
     double* intercept = arena_.zeros(width);
     double* spare_innovation = arena_.take(s.series);
     copy_matrix(1, m_, mean, 0, s.mean.data, 0);
@@ -95,7 +101,8 @@ class Filter {
       if (&rows != steady_for) {
         gains = advance_covariance(rows, t);
         if (!gains) return kNaN;
-        const bool steady = invariant && !augmented && same_covariance(width, m_, cov_, next_cov_);
+        const bool steady = invariant && !augmented && same_variance(*cov_, *next_cov_) &&
+                            same_covariance(width, m_, cov_, next_cov_);
         steady_for = steady ? &rows : nullptr;
         std::swap(cov_, next_cov_);
       }
@@ -139,7 +146,6 @@ class Filter {
       }
     }
     if (augmented) return kNaN;
-    constexpr double kLogTwoPi = 1.8378770664093454836;
     return -0.5 * (observed * kLogTwoPi + deviance + start.deviance - log_precision.value());
   }
 
@@ -169,45 +175,113 @@ class Filter {
         for (Index i = 0; i < count; ++i) gains->root[i] = std::sqrt(rows.variance[i]);
       }
     }
-    for (Index i = 0; i < m; ++i)
-      variances_[i] = std::max(cov_[i * width + i], start.cov[i * width + i]);
+    const Span seen = count == 1 ? rows.span[0] : Span{0, m};
+    for (Index j = seen.begin & ~3; j < seen.end; j += 4) {
+      const double* at = cov_ + j * width + j;
+      const Vec own{at[0], at[width + 1], at[2 * width + 2], at[3 * width + 3]};
+      const Vec first = load(first_variances_ + j);
+      store(variances_ + j, own > first ? own : first);
+    }
     const Index stride = block_ && count ? factor_innovations(rows) : 0;
-
-    const double* cov = cov_;
-    for (Index i = 0; i < count; ++i) {
+    const bool kept = keep_ >= Keep::kMoments;
+    double* filtered = transition.is_identity() && !kept ? next_cov_ : gains->cov;
+    const double *cov = cov_, *pending = nullptr;
+    for (Index i = 0; i < count;) {
+      if (width > 8 && !stride && count - i >= kGroup) {
+        if (!update_group(rows, i, cov, *gains)) return nullptr;
+        less_four_squares(width, filtered, cov, m, roots_);
+        cov = filtered, i += kGroup;
+        continue;
+      }
       const double* z = rows.design + i * width;
-      const double* moment = moment_;
+      const double* moment = moments_;
       double variance;
       if (stride) {
         moment = block_ + (i + 1) * stride - width;
         variance = block_[i * stride + i];
       } else {
-        combine(width, moment_, rows.span[i], z, cov);
+        const auto [begin, end] = rows.span[i];
+        combine_inline(width, moments_, nullptr, end - begin, z + begin, cov + begin * width);
         variance = dot(width, z, moment) + rows.variance[i];
       }
-      Vec rounding{};
-      for (Index j = 0; j < width; j += 4)
-        rounding += load(z + j) * load(z + j) * load(variances_ + j);
-      if (!(variance > 4 * kEpsilon * total(rounding))) return nullptr;
+      if (!above_rounding(variance, z, rows.span[i])) return nullptr;
       const double precision = gains->precision[i] = 1 / variance;
       scale(width, gains->gain + i * width, precision, moment);
-      add_square(width, gains->cov, cov, m, -precision, moment);
-      cov = gains->cov;
-    }
-    if (!count) copy(m * width, gains->cov, cov);
-
-    transition.sandwich(kForward, next_cov_, gains->cov);
-    const double* noise = system.state_noise[t];
-    if (system.full_state_noise) {
-      if (t == 0 || system.state_noise.varies()) {
-        copy_symmetric(m, noise_, width, noise);
-        noisy_ = padded(nonzero_span(m * width, noise_).end);
+      if (++i == count && !kept && transition.shifts()) {
+        scale(width, roots_, std::sqrt(variance) * precision, moment);
+        pending = roots_;
+      } else {
+        add_square(width, filtered, cov, m, -precision, moment);
+        cov = filtered;
       }
-      add(noisy_, next_cov_, 1, noise_);
-    } else {
-      for (Index i = 0; i < m; ++i) next_cov_[i * width + i] += noise[i];
     }
+    if (!count) copy(m * width, filtered, cov), cov = filtered;
+
+    if (pending) transition.sandwich_less_square(next_cov_, cov, pending);
+    else if (cov != next_cov_) transition.sandwich(kForward, next_cov_, cov);
+    add_state_noise(t);
     return gains;
+  }
+
+  JAXSSM_INLINE bool above_rounding(double variance, const double* z, Span span) const {
+    Vec rounding{};
+    for (Index j = span.begin & ~3; j < span.end; j += 4)
+      rounding += load(z + j) * load(z + j) * load(variances_ + j);
+    return variance > 4 * kEpsilon * total(rounding);
+  }
+
+  // The gains of a group of rows, by factoring the covariance of their innovations. The sum of
+  // the squares of roots_ is what they take from `cov`.
+  JAXSSM_NOINLINE bool update_group(const Rows& rows, Index first, const double* cov,
+                                    Gains& gains) {
+    const W width = width_;
+    const double* z = rows.design + first * width;
+    double *moments = moments_, *precision = gains.precision + first;
+    for (Index k = 0; k < kGroup; ++k) {
+      const auto [begin, end] = rows.span[first + k];
+      combine_inline(width, moments + k * width, nullptr, end - begin, z + k * width + begin,
+                     cov + begin * width);
+    }
+    double pairs[kGroup][kGroup], links[kGroup][kGroup];
+    JAXSSM_EACH(k, kGroup)
+      JAXSSM_EACH(l, k + 1) pairs[k][l] = dot(width, z + k * width, moments + l * width);
+    bool valid = true;
+    JAXSSM_EACH(k, kGroup) {
+      double variance = pairs[k][k] + rows.variance[first + k];
+      double* moment = moments + k * width;
+      JAXSSM_EACH(l, k) {
+        JAXSSM_EACH(j, l) pairs[k][l] -= links[l][j] * pairs[k][j];
+        links[k][l] = pairs[k][l] * precision[l];
+        variance -= links[k][l] * pairs[k][l];
+        add(width, moment, -links[k][l], moments + l * width);
+      }
+      valid &= above_rounding(variance, z + k * width, rows.span[first + k]);
+      precision[k] = 1 / variance;
+      scale(width, gains.gain + (first + k) * width, precision[k], moment);
+      scale(width, roots_ + k * width, std::sqrt(variance) * precision[k], moment);
+    }
+    return valid;
+  }
+
+  JAXSSM_INLINE void add_state_noise(Index t) {
+    const W width = width_;
+    const double* noise = system.state_noise[t];
+    const bool changed = t == 0 || system.state_noise.varies();
+    if (system.full_state_noise) {
+      if (changed) {
+        copy_symmetric(m_, noise_, width, noise);
+        noisy_ = padded(nonzero_span(m_ * width, noise_).end);
+      }
+      return add(noisy_, next_cov_, 1, noise_);
+    }
+    if (changed)
+      for (noisy_ = m_; noisy_ && noise[noisy_ - 1] == 0;) --noisy_;
+    // Whole blocks, because a vector read soon after a scalar write would stall.
+    static constexpr double kUnits[7] = {0, 0, 0, 1, 0, 0, 0};
+    for (Index i = 0; i < noisy_; ++i) {
+      double* block = next_cov_ + i * width + (i & ~3);
+      store(block, load(block) + noise[i] * load(kUnits + 3 - (i & 3)));
+    }
   }
 
   // The conventional filter: forms [Z P Z' + H | Z P] and factors all innovations at once.
@@ -254,7 +328,8 @@ class Filter {
   const W width_;
   const Keep keep_;
   Arena& arena_;
-  double *cov_, *next_cov_, *noise_, *moment_, *variances_, *next_loadings_;
+  double *cov_, *next_cov_, *noise_, *moments_, *roots_, *variances_, *first_variances_;
+  double* next_loadings_;
   double *block_ = nullptr, *block_work_ = nullptr, *spare_loading_ = nullptr;
   Gains spare_{};
   Index noisy_ = 0;  // noise_ is zero from here on

@@ -1,6 +1,9 @@
 // The entry points of the Kalman kernels. kalman/kernels.py is the other side.
+#include <array>
+
 #include "call.h"
 #include "sample.h"
+#include "scalar.h"
 #include "score.h"
 #include "smooth.h"
 
@@ -11,10 +14,11 @@ constexpr int kArrays = 9;
 constexpr const char* kNames[kArrays] = {"y",           "obs_intercept", "design",
                                          "obs_noise",   "transition",    "state_intercept",
                                          "state_noise", "mean",          "cov"};
-constexpr size_t kRanks[kArrays] = {2, 2, 3, 3, 3, 2, 3, 1, 2};
+constexpr Index kRanks[kArrays] = {2, 2, 3, 3, 3, 2, 3, 1, 2};
+using Operands = std::array<Operand, kArrays>;
 
 template <class T, class F>
-void fill(Arrays<T>& arrays, const std::vector<Operand>& operands, F data) {
+void fill(Arrays<T>& arrays, const Operands& operands, F data) {
   Timed<T>* fields[kArrays] = {&arrays.y,           &arrays.obs_intercept, &arrays.design,
                                &arrays.obs_noise,   &arrays.transition,    &arrays.state_intercept,
                                &arrays.state_noise, &arrays.mean,          &arrays.cov};
@@ -30,14 +34,14 @@ class SystemOperands {
  public:
   SystemOperands(Call& call, int method)
       : arrays(take_arrays(call)),
-        diffuse_(call.argument("diffuse", 1, ffi::PRED)),
+        diffuse_(call.argument("diffuse", 1, kBool)),
         periods(arrays[0][0]),
         series(arrays[0][1]),
         states(arrays[7][0]),
         method_(static_cast<Method>(method)),
         epsilon_(call.epsilon()) {
     if (!periods || !series || !states) arrays[0].fail("or the state is empty");
-    if (method < 0 || method > 2) throw std::invalid_argument("jaxssm kernel: unknown method");
+    if (method < 0 || method > 2) refuse("the method", "is unknown");
     const Axis time(periods, 1);
     arrays[1].expect({time, series});
     arrays[2].expect({time, series, states});
@@ -63,15 +67,14 @@ class SystemOperands {
 
   double work() const { return 1.0 * periods * (series + states) * padded(states) * 8; }
 
-  const std::vector<Operand> arrays;
+  const Operands arrays;
   const Operand diffuse_;
   const Index periods, series, states;
 
  private:
-  static std::vector<Operand> take_arrays(Call& call) {
-    std::vector<Operand> arrays;
-    arrays.reserve(kArrays);
-    for (int i = 0; i < kArrays; ++i) arrays.push_back(call.argument(kNames[i], kRanks[i]));
+  static Operands take_arrays(Call& call) {
+    Operands arrays;
+    for (int i = 0; i < kArrays; ++i) arrays[i] = call.argument(kNames[i], kRanks[i]);
     return arrays;
   }
 
@@ -80,19 +83,18 @@ class SystemOperands {
 };
 
 // Results: the log-likelihood, then a gradient for each array, empty if it is not wanted.
-void score_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
-                 int method) {
-  Call call(args, results, pool, 0);
+void score_entry(Frame* frame, int method) {
+  Call call(frame, 0);
   const SystemOperands system(call, method);
-  std::vector<Operand> gradients;
-  gradients.reserve(kArrays);
+  Operands gradients;
   for (int i = 0; i < kArrays; ++i) {
-    const Operand& gradient = gradients.emplace_back(call.result(kNames[i], kRanks[i]));
-    for (size_t axis = 0; axis < kRanks[i] && gradient.size(); ++axis)
-      if (gradient[axis] != system.arrays[i][axis]) gradient.fail("and its gradient differ in shape");
+    const Operand& gradient = gradients[i] = call.result(kNames[i], kRanks[i]);
+    for (Index axis = 0; axis < kRanks[i] && gradient.size(); ++axis)
+      if (gradient[axis] != system.arrays[i][axis])
+        gradient.fail("and its gradient differ in shape");
   }
   call.run(system.work(), [&](Lane& lane) {
-    const System s = system.read(lane);
+    System s = system.read(lane);
     double& value = *lane.write(call.first);
     Gradients out;
     fill(out, gradients, [&](const Operand& operand) {
@@ -101,16 +103,17 @@ void score_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::Threa
       return data;
     });
     if (!valid_covariances(s, lane.arena)) return false;
-    value = with_width(s.states,
-                       [&](auto width) { return score<decltype(width)>(s, out, lane.arena); });
+    s.periods = observed_periods(s);
+    value = is_scalar(s) ? scalar_score(s, out, lane.arena) : with_width(s.states, [&](auto width) {
+      return score<decltype(width)>(s, out, lane.arena);
+    });
     return std::isfinite(value);
   });
 }
 
 // Results: the means, then the covariances and lag covariances, both empty if not wanted.
-void smooth_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
-                  int method) {
-  Call call(args, results, pool, 2);
+void smooth_entry(Frame* frame, int method) {
+  Call call(frame, 2);
   const SystemOperands system(call, method);
   const Index periods = system.periods, m = system.states;
   const Operand covs = call.result("cov", 3), lag_covs = call.result("lag_cov", 3);
@@ -127,11 +130,10 @@ void smooth_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::Thre
 }
 
 // After the system come a key, and standard normals to use instead unless they are empty.
-void sample_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
-                  int method) {
-  Call call(args, results, pool, 3);
+void sample_entry(Frame* frame, int method) {
+  Call call(frame, 3);
   const SystemOperands system(call, method);
-  const Operand key = call.argument("key", 1, ffi::U32), normals = call.argument("normals", 2);
+  const Operand key = call.argument("key", 1, kU32), normals = call.argument("normals", 2);
   const Index draws = call.first[0], m = system.states;
   normals.expect({draws, {(system.periods + 2) * (system.series + m), 0}});
   call.first.expect({draws, system.periods, m});

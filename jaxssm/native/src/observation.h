@@ -83,7 +83,7 @@ class Observations {
       store(out + j, value == value ? value - load(intercept + j) : Vec{});
     }
     for (; j < n_; ++j) out[j] = y[j] == y[j] ? y[j] - intercept[j] : 0;
-    if (s_.full_obs_noise) combine(wide_, white, nullptr, n_, centred_, rows.inverse_t);
+    if (s_.full_obs_noise) combine_inline(wide_, white, nullptr, n_, centred_, rows.inverse_t);
     if (rows.collapsed) product(wide_, white, white, rows.weights);
   }
 

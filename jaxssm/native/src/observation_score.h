@@ -5,12 +5,10 @@
 
 namespace jaxssm {
 
-// Where to add each gradient. A null array is not wanted.
-using Gradients = Arrays<double>;
-
 class ObservationScore {
  public:
-  ObservationScore(const System& s, const Gradients& out, Observations& observations, Arena& arena)
+  JAXSSM_NOINLINE ObservationScore(const System& s, const Gradients& out,
+                                   Observations& observations, Arena& arena)
       : transformed(s.full_obs_noise || s.method == Method::kCollapsed),
         s_(s),
         out_(out),

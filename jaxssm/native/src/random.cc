@@ -9,10 +9,9 @@ namespace {
 // The numbers are those of `KINDS` in native/random.py.
 enum Kind { kNormal = 0, kUniform = 1, kGamma = 2 };
 
-void random_entry(ffi::RemainingArgs args, ffi::RemainingRets results, ffi::ThreadPool pool,
-                  int kind) {
-  Call call(args, results, pool, 1);
-  const Operand shapes = call.argument("shapes", 1), key = call.argument("key", 1, ffi::U32);
+void random_entry(Frame* frame, int kind) {
+  Call call(frame, 1);
+  const Operand shapes = call.argument("shapes", 1), key = call.argument("key", 1, kU32);
   const Index count = call.first[0];
   shapes.expect({kind == kGamma ? count : 0});
   call.run(20.0 * count, [&](Lane& lane) {

@@ -14,10 +14,10 @@ namespace jaxssm {
 
 // 256 layers of equal area under exp(-x^2 / 2). The lowest includes the tail.
 struct Ziggurat {
-  static constexpr double kTail = 3.6541528853610088;
+  static constexpr double kTail = 3.6541528853610088, kRootHalfPi = 1.2533141373155003;
   Ziggurat() {
     const double base = std::exp(-0.5 * kTail * kTail);
-    const double area = kTail * base + std::sqrt(M_PI / 2) * std::erfc(kTail / std::sqrt(2.0));
+    const double area = kTail * base + kRootHalfPi * std::erfc(kTail / std::sqrt(2.0));
     edge[0] = area / base, height[0] = 0;
     edge[1] = kTail, height[1] = base;
     for (int i = 2; i < 256; ++i) {
@@ -33,7 +33,8 @@ class Generator {
  public:
   Generator(const uint32_t* key, Index words) : layers_(layers()) {
     uint64_t seed = 0;
-    for (Index i = 0; i < words; ++i) seed = (i && i % 2 == 0 ? mix(seed) : seed) ^ uint64_t{key[i]} << 32 * (i % 2);
+    for (Index i = 0; i < words; ++i)
+      seed = (i && i % 2 == 0 ? mix(seed) : seed) ^ uint64_t { key[i] } << 32 * (i % 2);
     for (uint64_t& word : state_) word = mix(seed += 0x9e3779b97f4a7c15);
   }
 

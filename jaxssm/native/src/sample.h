@@ -54,7 +54,7 @@ class NoiseRoot {
 template <class W>
 class Sampler {
  public:
-  Sampler(Filter<W>& filter, Arena& arena)
+  JAXSSM_SETUP Sampler(Filter<W>& filter, Arena& arena)
       : filter_(filter),
         s_(filter.system),
         m_(s_.states),
@@ -62,8 +62,8 @@ class Sampler {
         wide_(filter.start.count),
         roots_(arena.take<NoiseRoot<W>>(s_.length(s_.state_noise) + 1) + 1),
         errors_(arena.take(s_.periods * width_)),
-        vector_(arena.zeros(width_)),
-        next_(arena.zeros(width_)),
+        vector_(filter.transition.new_vector(arena)),
+        next_(filter.transition.new_vector(arena)),
         delta_(arena.zeros(wide_)),
         shift_(arena.zeros(wide_)) {
     double* start = arena.take(m_ * m_);
@@ -93,7 +93,7 @@ class Sampler {
     const Start& start = filter_.start;
     Transition<W>& transition = filter_.transition;
     const Index root_stride = s_.state_noise.varies();
-    double *error = vector_, *innovation = innovations_;
+    double *error = vector_, *next = next_, *innovation = innovations_;
     clear(error, width);
     roots_[-1].add_to(error, noise);
     noise += roots_[-1].count();
@@ -105,15 +105,16 @@ class Sampler {
         add(width, error, -v, gains.gain + i * width);
         *innovation++ = period.innovation[i] - v;
       }
-      double* filtered = errors_ + t * width;
-      copy(width, filtered, error);
+      copy(width, errors_ + t * width, error);
       transition.move_to(t);
-      transition.times_vector(kForward, error, filtered);
+      transition.times_vector(kForward, next, error);
+      std::swap(error, next);
       roots_[t * root_stride].add_to(error, noise);
       noise += roots_[t * root_stride].count();
       if (t + 1 == filter_.augmented_periods) {
         std::copy_n(of_delta, start.count, shift_);
-        for (Index i = 0; i < m_; ++i) error[i] += dot(wide_, start.whitened + i * wide_, shift_);
+        for (Index i = 0; i < m_; ++i)
+          error[i] += any_dot(wide_, start.whitened + i * wide_, shift_);
       }
     }
   }
@@ -140,12 +141,12 @@ class Sampler {
       combine(width, state, state, m_, r, gains.cov);
       add(width, state, 1, period.mean);
       if (record)
-        for (Index i = 0; i < m_; ++i) state[i] += dot(wide_, record->mean + i * wide_, delta_);
+        for (Index i = 0; i < m_; ++i) state[i] += any_dot(wide_, record->mean + i * wide_, delta_);
       copy_matrix(1, m_, out + t * m_, 0, state, 0);
 
       for (Index i = gains.rows - 1; i >= 0; --i) {
         double v = *--innovation;
-        if (record) v += dot(wide_, record->innovation + i * wide_, delta_);
+        if (record) v += any_dot(wide_, record->innovation + i * wide_, delta_);
         const double u = v * gains.precision[i] - dot(width, gains.gain + i * width, r);
         add(width, r, u, gains.design + i * width);
       }

@@ -38,12 +38,8 @@ class Total {
 // Adds the wanted gradients to `out`, which starts at zero.
 template <class W>
 double score(const System& s, const Gradients& out, Arena& arena) {
-  const bool of_rows = out.y || out.obs_intercept || out.design || out.obs_noise;
-  const bool of_states =
-      out.transition || out.state_intercept || out.state_noise || out.mean || out.cov;
-  const bool moments = out.design || out.transition;
-  const Keep keep =
-      moments ? Keep::kMoments : of_rows || of_states ? Keep::kInnovations : Keep::kNothing;
+  const bool of_rows = out.of_rows(), moments = out.design || out.transition;
+  const Keep keep = moments ? Keep::kMoments : out.any() ? Keep::kInnovations : Keep::kNothing;
   Filter<W> filter(s, keep, arena);
   const double value = filter.run();
   if (keep == Keep::kNothing || !std::isfinite(value)) return value;

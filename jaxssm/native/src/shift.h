@@ -1,8 +1,8 @@
-// A transition that mostly moves states along, as seasonals and companion forms do.
+// A transition A that mostly moves states along, as seasonals and companion forms do: most of its
+// rows hold a single one, on one diagonal. Then most of A X A' is X moved along its diagonal,
+// which takes one pass over X instead of four.
 //
-// Such a matrix is S + the sum of a few terms u v', where S has ones on part of one diagonal.
-// Then A X A' is X moved along its diagonal, plus u p' + p u' for each term, with
-// p = S X v + (1/2) sum over terms of u (v' X v). That takes one pass over X instead of four.
+// Matrices and vectors that are passed here have a row of zeros before them, and another after.
 #pragma once
 
 #include "system.h"
@@ -10,80 +10,165 @@
 namespace jaxssm {
 
 template <class W>
-class ShiftedProduct {
+class Shift {
  public:
-  // For A, or for its transpose. `usable` says whether A has the form.
-  JAXSSM_NOINLINE ShiftedProduct(const double* a, Index m, bool transpose, Arena& arena)
-      : m_(m), width_(m) {
+  // `a` and `a_t` are A and its transpose, padded. `usable` says whether A has the form.
+  JAXSSM_SETUP Shift(const double* a, const double* a_t, Index m, Arena& arena)
+      : m_(m), width_(m), a_(a), a_t_(a_t) {
+    if (m < 5) return;
+    const Index width = width_, limit = m / 4;
+    spans_ = arena.zeros<Span>(width);
+    for (Index i = 0; i < m; ++i) spans_[i] = nonzero_span(width, a + i * width);
+    auto moves = [&](Index i, Index shift) {
+      const Span span = spans_[i];
+      return span.begin == i - shift && span.end == span.begin + 1 && a[i * width + i - shift] == 1;
+    };
     Index most = 0;
-    for (Index shift = 1 - m; shift < m; ++shift) {
-      Index ones = 0;
-      for (Index i = std::max<Index>(shift, 0); i < std::min(m, m + shift); ++i)
-        ones += a[i * m + i - shift] == 1;
-      if (ones > most) most = ones, shift_ = shift;
+    for (Index shift = -limit; shift <= limit; ++shift) {
+      Index count = 0;
+      for (Index i = 0; i < m; ++i) count += moves(i, shift);
+      if (count > most) most = count, shift_ = shift;
     }
-    const Index limit = m / 4;
-    if (m < 5 || most < m - limit) return;
-    moved_ = arena.zeros(width_);
-    for (double** rows : {&u_, &v_, &p_}) *rows = arena.zeros((limit + 1) * width_);
-    b_ = arena.zeros((limit + 2) * width_) + width_;
-    spans_ = arena.take<Span>(2 * limit);
+    if (m - most > std::max<Index>(limit, 3)) return;
+    moved_ = arena.zeros(width), received_ = arena.zeros(width);
+    rows_ = arena.take<Index>(m - most), blocks_ = arena.take<Index>(width / 4);
     for (Index i = 0; i < m; ++i) {
-      double *unit = (transpose ? v_ : u_) + terms_ * width_;
-      double *rest = (transpose ? u_ : v_) + terms_ * width_;
-      std::copy_n(a + i * m, m, rest);
-      const Index j = i - shift_;
-      if (j >= 0 && j < m && rest[j] == 1) rest[j] = 0, moved_[transpose ? j : i] = 1;
-      if (nonzero_span(width_, rest).end == 0) continue;
-      if (terms_ == limit) return;
-      unit[i] = 1;
-      spans_[2 * terms_] = nonzero_span(width_, u_ + terms_ * width_);
-      spans_[2 * terms_ + 1] = nonzero_span(width_, v_ + terms_ * width_);
-      ++terms_;
+      if (moves(i, shift_)) {
+        moved_[i] = received_[i - shift_] = 1;
+        continue;
+      }
+      rows_[count_++] = i;
+      if (!block_count_ || blocks_[block_count_ - 1] != i / 4 * 4)
+        blocks_[block_count_++] = i / 4 * 4;
     }
-    if (transpose) shift_ = -shift_;
+    work_ = arena.zeros((std::max<Index>(count_, 8) + 1) * width) + width;
+    columns_ = arena.zeros(block_count_ * 4 * width);
     usable = true;
   }
 
-  // out = A x A'. A row of zeros must lie before x, and another after it.
-  JAXSSM_NOINLINE void sandwich(double* out, const double* x) const {
+  // out = A x
+  JAXSSM_INLINE void forward(double* out, const double* x) const {
+    const Vec first = block_count_ ? block_of_product(0, x) : Vec{};  // while x's writes land
+    for (Index j = 0; j < width_; j += 4) store(out + j, load(moved_ + j) * load(x + j - shift_));
+    for (Index b = 0; b < block_count_; ++b)
+      store(out + blocks_[b], b ? block_of_product(b, x) : first);
+  }
+
+  // out = A' x
+  JAXSSM_NOINLINE void backward(double* out, const double* x) const {
+    for (Index j = 0; j < width_; j += 4)
+      store(out + j, load(received_ + j) * load(x + j + shift_));
+    sum_terms(width_, out, out, count_, [&](Index g) JAXSSM_LAMBDA {
+      return Term{x[rows_[g]], a_ + rows_[g] * width_};
+    });
+  }
+
+  // out = A (x - k k') A', exactly symmetric. Each block of four rows that holds one of the other
+  // rows is multiplied out, and gives four columns too.
+  JAXSSM_NOINLINE void forward_sandwich(double* out, const double* x, const double* k) const {
     const W width = width_;
-    const Index m = m_, terms = terms_, shift = shift_;
-    const double *u = u_, *v = v_, *moved = moved_;
-    double *b = b_, *p = p_;
-    for (Index g = 0; g < terms; ++g)
-      combine(width, b + g * width, spans_[2 * g + 1], v + g * width, x);
-    // Each unaligned read comes well after the writes that it straddles, or it would stall.
-    for (Index g = 0; g < terms; ++g)
-      sum_terms(width, p + g * width, nullptr, g + 1, [&](Index h) JAXSSM_LAMBDA {
-        const double weight = dot(width, v + h * width, b + g * width);
-        return Term{h == g ? 0.5 * weight : weight, u + h * width};
-      });
+    const Index m = m_, shift = shift_;
+    const Index from = block_count_ && blocks_[0] == 0 ? 4 : 0;
+    const double* moved = moved_;
+    double *half = work_, *half_t = half + 4 * width;
+    for (Index b = 0; b < block_count_; ++b) {
+      const Index first = blocks_[b];
+      double* columns = columns_ + 4 * b * width;
+      for (Index r = 0; r < 4; ++r) {
+        const auto [begin, end] = spans_[first + r];
+        combine_inline(width, half + r * width, nullptr, end - begin,
+                       a_ + (first + r) * width + begin, x + begin * width);
+      }
+      transpose(Width<1>(4), width, half_t, half);
+      const Vec moved_k = block_of_product(b, k);
+      for (Index i = 0; i < m; ++i) store(half_t + 4 * i, load(half_t + 4 * i) - k[i] * moved_k);
+      for (Index i = std::max<Index>(shift, 0); i < std::min(m, m + shift); ++i)
+        store(columns + 4 * i, load(half_t + 4 * (i - shift)));
+      for (Index g = 0; g < count_; ++g)
+        combine(Width<1>(4), columns + 4 * rows_[g], spans_[rows_[g]], a_ + rows_[g] * width,
+                half_t);
+      mirror(Width<1>(4), columns + 4 * first);
+    }
     tiles(width, [&](auto blocks, Index j) JAXSSM_LAMBDA {
       constexpr int n = decltype(blocks)::value;
-      Vec mask[n];
-      for (int k = 0; k < n; ++k) mask[k] = load(moved + j + 4 * k);
-      for (Index i = 0; i < m; ++i) {
-        const double* source = moved[i] != 0 ? x + (i - shift) * width - shift : x - width;
-        for (int k = 0; k < n; ++k)
-          store(out + i * width + j + 4 * k, mask[k] * load(source + j + 4 * k));
+      Vec right[n];
+      JAXSSM_EACH(c, n) right[c] = load(k + j + 4 * c - shift);
+      const Vec last = load(moved + j + 4 * (n - 1));  // clears the padding
+      for (Index i = from; i < m; ++i) {
+        if (moved[i] == 0) continue;
+        const double *source = x + (i - shift) * width + j - shift, left = k[i - shift];
+        JAXSSM_EACH(c, n) {
+          const Vec value = load(source + 4 * c) - left * right[c];
+          store(out + i * width + j + 4 * c, c == n - 1 ? last * value : value);
+        }
       }
-      for (Index at = j; at < terms * width; at += width)
-        for (int k = 0; k < n; ++k)
-          store(p + at + 4 * k, load(p + at + 4 * k) + mask[k] * load(b + at + 4 * k - shift));
     });
-    for (Index g = 0; g < terms; ++g)
-      add_pair(width, out, m, spans_[2 * g], u + g * width, p + g * width);
+    for (Index b = 0; b < block_count_; ++b) {
+      const Index first = blocks_[b];
+      const double* columns = columns_ + 4 * b * width;
+      for (Index i = 0; i < width; i += 4) {
+        transpose_block(out + first * width + i, width, columns + 4 * i, 4);
+        JAXSSM_EACH(r, 4) store(out + (i + r) * width + first, load(columns + 4 * (i + r)));
+      }
+    }
+  }
+
+  // out = A' x A. With S the moving part of A, that is S' x S plus a p' + p a' for each other row
+  // a, where p is S' times that row of x, plus half the other rows weighted by their entries in it.
+  JAXSSM_NOINLINE void backward_sandwich(double* out, const double* x) const {
+    const W width = width_;
+    const Index m = m_, shift = shift_;
+    const double* received = received_;
+    for (Index g = 0; g < count_; ++g) {
+      const double* own = x + rows_[g] * width;
+      double* p = work_ + g * width;
+      for (Index j = 0; j < width; j += 4) store(p + j, load(received + j) * load(own + j + shift));
+      sum_terms(width, p, p, g + 1, [&](Index h) JAXSSM_LAMBDA {
+        return Term{(h == g ? 0.5 : 1) * own[rows_[h]], a_ + rows_[h] * width};
+      });
+    }
+    // The last of the other rows, which is a seasonal's long one, is added in the same pass.
+    const double *a = count_ ? a_ + rows_[count_ - 1] * width : x - width;
+    const double* p = work_ + (count_ - 1) * width;
+    tiles(width, [&](auto blocks, Index j) JAXSSM_LAMBDA {
+      constexpr int n = decltype(blocks)::value;
+      Vec mask[n], as[n], ps[n];
+      JAXSSM_EACH(c, n) {
+        const Index at = j + 4 * c;
+        mask[c] = load(received + at), as[c] = load(a + at), ps[c] = load(p + at);
+      }
+      for (Index i = 0; i < m; ++i) {
+        const double* source = (received[i] != 0 ? x + (i + shift) * width + shift : x - width) + j;
+        const double ai = a[i], pi = p[i];
+        JAXSSM_EACH(c, n)
+          store(out + i * width + j + 4 * c,
+                mask[c] * load(source + 4 * c) + ai * ps[c] + pi * as[c]);
+      }
+    });
+    for (Index g = 0; g + 1 < count_; ++g)
+      add_pair(width, out, m, spans_[rows_[g]], a_ + rows_[g] * width, work_ + g * width);
   }
 
   bool usable = false;
 
  private:
+  // Four entries of A x.
+  JAXSSM_INLINE Vec block_of_product(Index b, const double* x) const {
+    const double* columns = a_t_ + blocks_[b];
+    Vec sums[4] = {};
+    for (Index j = 0; j < width_; j += 4)
+      JAXSSM_EACH(r, 4) sums[r] += x[j + r] * load(columns + (j + r) * width_);
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  }
+
   const Index m_;
   const W width_;
-  Index shift_ = 0, terms_ = 0;
-  double *moved_ = nullptr, *u_ = nullptr, *v_ = nullptr, *p_ = nullptr, *b_ = nullptr;
-  Span* spans_ = nullptr;  // of u and v, for each term
+  const double *a_, *a_t_;
+  Index shift_ = 0, count_ = 0, block_count_ = 0;
+  Index *rows_, *blocks_;      // the other rows, and where their blocks of four begin
+  double *moved_, *received_;  // one for each row of A that moves a state, and for that state
+  double *work_, *columns_;
+  Span* spans_;
 };
 
 }  // namespace jaxssm

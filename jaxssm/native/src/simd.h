@@ -8,7 +8,10 @@
 
 #define JAXSSM_INLINE inline __attribute__((always_inline))
 #define JAXSSM_NOINLINE inline __attribute__((noinline))
+#define JAXSSM_SETUP inline __attribute__((noinline, cold))
 #define JAXSSM_LAMBDA __attribute__((always_inline))
+// A loop over a few blocks, unrolled so that they stay in registers.
+#define JAXSSM_EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < count; ++i)
 
 namespace jaxssm {
 
@@ -27,6 +30,14 @@ JAXSSM_INLINE void store(double* p, Vec v) { *reinterpret_cast<Vec*>(p) = v; }
 JAXSSM_INLINE double total(Vec v) {
   v += JAXSSM_SHUFFLE(v, v, 2, 3, 0, 1);
   return v[0] + v[1];
+}
+JAXSSM_INLINE bool is_zero(Vec v) {
+  const auto set = v != 0;
+#ifdef __AVX2__
+  return !__builtin_ia32_movmskpd256(reinterpret_cast<Vec>(set));
+#else
+  return !(set[0] | set[1] | set[2] | set[3]);
+#endif
 }
 constexpr Index padded(Index size) { return (size + 3) / 4 * 4; }
 
@@ -47,6 +58,10 @@ using AnyWidth = Width<0>;
 
 template <int N>
 using Count = std::integral_constant<int, N>;
+
+// For wide rows a call costs next to nothing, and one copy of the code compiles sooner than many.
+template <class W>
+constexpr bool kNarrow = std::is_same_v<W, Width<1>> || std::is_same_v<W, Width<2>>;
 
 // Calls f(blocks, offset) on stretches of a row that are short enough to stay in registers.
 template <int N, class F>
@@ -103,20 +118,22 @@ JAXSSM_INLINE double dot(W width, const double* x, const double* y) {
   return total(sum);
 }
 
+// The same, out of line, for code that runs in few periods.
+JAXSSM_NOINLINE double any_dot(Index width, const double* x, const double* y) {
+  return dot(width, x, y);
+}
+
 // The entries begin, ..., end - 1 of a row.
 struct Span {
   Index begin, end;
 };
 
 // The shortest span that holds a row's non-zero entries.
-JAXSSM_INLINE Span nonzero_span(Index width, const double* x) {
+JAXSSM_NOINLINE Span nonzero_span(Index width, const double* x) {
   Span span{0, width};
-  auto zero = [](const double* block) JAXSSM_LAMBDA {
-    const auto set = load(block) != 0;
-    return !(set[0] | set[1] | set[2] | set[3]);
-  };
-  while (span.end >= 4 && zero(x + span.end - 4)) span.end -= 4;
+  while (span.end >= 4 && is_zero(load(x + span.end - 4))) span.end -= 4;
   while (span.end && x[span.end - 1] == 0) --span.end;
+  while (span.begin + 4 <= span.end && is_zero(load(x + span.begin))) span.begin += 4;
   while (span.begin < span.end && x[span.begin] == 0) ++span.begin;
   return span;
 }
@@ -132,33 +149,46 @@ JAXSSM_INLINE void sum_terms(W width, double* out, const double* start, Index co
   tiles(width, [&](auto blocks, Index j) JAXSSM_LAMBDA {
     constexpr int n = decltype(blocks)::value;
     Vec sum[n];
-    for (int b = 0; b < n; ++b) sum[b] = start ? load(start + j + 4 * b) : Vec{};
+    JAXSSM_EACH(b, n) sum[b] = start ? load(start + j + 4 * b) : Vec{};
     Index i = 0;
     if (n <= 4 && count >= 6) {  // A second set of sums hides the latency of the first.
       Vec other[n] = {};
       for (; i + 2 <= count; i += 2) {
         const Term s = term(i), t = term(i + 1);
-        for (int b = 0; b < n; ++b) {
+        JAXSSM_EACH(b, n) {
           sum[b] += s.weight * load(s.row + j + 4 * b);
           other[b] += t.weight * load(t.row + j + 4 * b);
         }
       }
-      for (int b = 0; b < n; ++b) sum[b] += other[b];
+      JAXSSM_EACH(b, n) sum[b] += other[b];
     }
     for (; i < count; ++i) {
       const Term t = term(i);
-      for (int b = 0; b < n; ++b) sum[b] += t.weight * load(t.row + j + 4 * b);
+      JAXSSM_EACH(b, n) sum[b] += t.weight * load(t.row + j + 4 * b);
     }
-    for (int b = 0; b < n; ++b) store(out + j + 4 * b, sum[b]);
+    JAXSSM_EACH(b, n) store(out + j + 4 * b, sum[b]);
   });
+}
+
+template <class W>
+JAXSSM_INLINE void combine_inline(W width, double* out, const double* start, Index count,
+                                  const double* weights, const double* rows) {
+  sum_terms(width, out, start, count,
+            [&](Index i) JAXSSM_LAMBDA { return Term{weights[i], rows + i * width}; });
+}
+
+template <class W>
+JAXSSM_NOINLINE void combine_called(W width, double* out, const double* start, Index count,
+                                    const double* weights, const double* rows) {
+  combine_inline(width, out, start, count, weights, rows);
 }
 
 // out = start + weights' rows, for `count` contiguous rows.
 template <class W>
 JAXSSM_INLINE void combine(W width, double* out, const double* start, Index count,
                            const double* weights, const double* rows) {
-  sum_terms(width, out, start, count,
-            [&](Index i) JAXSSM_LAMBDA { return Term{weights[i], rows + i * width}; });
+  if constexpr (kNarrow<W>) combine_inline(width, out, start, count, weights, rows);
+  else combine_called(width, out, start, count, weights, rows);
 }
 
 // out = weights' rows, where the weights are zero outside `span`.
@@ -171,16 +201,16 @@ JAXSSM_INLINE void combine(W width, double* out, Span span, const double* weight
 
 // out += a x y', for `count` rows.
 template <class W>
-JAXSSM_INLINE void add_outer(W width, double* out, Index count, double a, const double* x,
+JAXSSM_NOINLINE void add_outer(W width, double* out, Index count, double a, const double* x,
                              const double* y) {
   tiles(width, [&](auto blocks, Index j) JAXSSM_LAMBDA {
     constexpr int n = decltype(blocks)::value;
     Vec right[n];
-    for (int b = 0; b < n; ++b) right[b] = a * load(y + j + 4 * b);
+    JAXSSM_EACH(b, n) right[b] = a * load(y + j + 4 * b);
     for (Index i = 0; i < count; ++i) {
       double* row = out + i * width + j;
       const double left = x[i];
-      for (int b = 0; b < n; ++b) store(row + 4 * b, load(row + 4 * b) + left * right[b]);
+      JAXSSM_EACH(b, n) store(row + 4 * b, load(row + 4 * b) + left * right[b]);
     }
   });
 }
@@ -192,14 +222,33 @@ JAXSSM_INLINE void add_square(W width, double* out, const double* in, Index coun
   tiles(width, [&](auto blocks, Index j) JAXSSM_LAMBDA {
     constexpr int n = decltype(blocks)::value;
     Vec right[n];
-    for (int b = 0; b < n; ++b) right[b] = load(x + j + 4 * b);
+    JAXSSM_EACH(b, n) right[b] = load(x + j + 4 * b);
     for (Index i = 0; i < count; ++i) {
       const Index at = i * width + j;
       const double left = x[i];
-      for (int b = 0; b < n; ++b)
+      JAXSSM_EACH(b, n)
         store(out + at + 4 * b, load(in + at + 4 * b) + (left * right[b]) * a);
     }
   });
+}
+
+// out = in - the sum of x x' over four rows x, which keeps a symmetric matrix exactly so.
+JAXSSM_NOINLINE void less_four_squares(Index width, double* out, const double* in, Index count,
+                                       const double* x) {
+  auto tile = [&](auto blocks, Index j) JAXSSM_LAMBDA {
+    constexpr int n = decltype(blocks)::value;
+    Vec right[4][n];
+    JAXSSM_EACH(r, 4) JAXSSM_EACH(b, n) right[r][b] = load(x + r * width + j + 4 * b);
+    for (Index i = 0, at = j; i < count; ++i, at += width) {
+      Vec sum[n];
+      JAXSSM_EACH(b, n) sum[b] = load(in + at + 4 * b);
+      JAXSSM_EACH(r, 4) JAXSSM_EACH(b, n) sum[b] -= x[r * width + i] * right[r][b];
+      JAXSSM_EACH(b, n) store(out + at + 4 * b, sum[b]);
+    }
+  };
+  Index j = 0;
+  for (; j + 8 <= width; j += 8) tile(Count<2>(), j);
+  if (j < width) tile(Count<1>(), j);
 }
 
 // Adds x right' to one block of columns.
@@ -211,7 +260,7 @@ JAXSSM_INLINE void add_column(W width, double* out, Index count, const double* x
 
 // out += x y' + y x', for `count` rows, where x is zero outside `span`.
 template <class W>
-JAXSSM_INLINE void add_pair(W width, double* out, Index count, Span span, const double* x,
+JAXSSM_NOINLINE void add_pair(W width, double* out, Index count, Span span, const double* x,
                             const double* y) {
   if (2 * (span.end - span.begin) <= count) {
     add_outer(width, out + span.begin * width, span.end - span.begin, 1, x + span.begin, y);
@@ -222,11 +271,11 @@ JAXSSM_INLINE void add_pair(W width, double* out, Index count, Span span, const 
   tiles(width, [&](auto blocks, Index j) JAXSSM_LAMBDA {
     constexpr int n = decltype(blocks)::value;
     Vec xs[n], ys[n];
-    for (int b = 0; b < n; ++b) xs[b] = load(x + j + 4 * b), ys[b] = load(y + j + 4 * b);
+    JAXSSM_EACH(b, n) xs[b] = load(x + j + 4 * b), ys[b] = load(y + j + 4 * b);
     for (Index i = 0; i < count; ++i) {
       double* row = out + i * width + j;
       const double xi = x[i], yi = y[i];
-      for (int b = 0; b < n; ++b) store(row + 4 * b, load(row + 4 * b) + xi * ys[b] + yi * xs[b]);
+      JAXSSM_EACH(b, n) store(row + 4 * b, load(row + 4 * b) + xi * ys[b] + yi * xs[b]);
     }
   });
 }

@@ -14,24 +14,27 @@ constexpr double kVague = 1e3;
 
 // Passes squared magnitudes along the links of the transition: once to every state, then
 // only to states that have none.
-inline void spread(Index m, double* values, Strided links, double* next) {
-  for (Index round = 0; round < m; ++round) {
-    bool reached = false;
-    for (Index i = 0; i < m; ++i) {
-      next[i] = values[i];
-      if (round && values[i] > 0) continue;
-      for (Index k = 0; k < m; ++k) {
+JAXSSM_NOINLINE void spread(Index m, double* values, Strided links, double* fresh) {
+  double* next = fresh + m;
+  std::copy_n(values, m, fresh);
+  for (bool first = true, reached = true; reached; first = false) {
+    clear(next, m);
+    for (Index k = 0; k < m; ++k)
+      for (Index i = 0; i < m && fresh[k] != 0; ++i) {
         const double link = links.data[i * links.row_stride + k * links.column_stride];
-        if (link != 0 && k != i) next[i] = std::max(next[i], link * values[k]);
+        if (link != 0 && k != i) next[i] = std::max(next[i], link * fresh[k]);
       }
-      reached |= values[i] == 0 && next[i] > 0;
+    reached = false;
+    for (Index i = 0; i < m; ++i) {
+      fresh[i] = values[i] == 0 ? next[i] : 0;
+      reached |= fresh[i] > 0;
+      if (first || values[i] == 0) values[i] = std::max(values[i], next[i]);
     }
-    std::copy_n(next, m, values);
-    if (!reached) break;
   }
 }
 
-inline double* largest_squares(Timed<const double> array, Index length, Index size, Arena& arena) {
+JAXSSM_NOINLINE double* largest_squares(Timed<const double> array, Index length, Index size,
+                                        Arena& arena) {
   double* __restrict out = arena.zeros(size);
   for (Index t = 0; t < length; ++t) {
     const double* __restrict values = array[t];
@@ -62,7 +65,7 @@ JAXSSM_NOINLINE NaturalScale natural_scale(const System& s, Arena& arena) {
   const Index m = s.states;
   const double* links = largest_squares(s.transition, s.length(s.transition), m * m, arena);
   const double* loadings = largest_squares(s.design, s.length(s.design), s.series * m, arena);
-  double *noise = arena.zeros(padded(m)), *information = arena.zeros(m), *work = arena.take(m);
+  double *noise = arena.zeros(padded(m)), *information = arena.zeros(m), *work = arena.take(2 * m);
   for (Index i = 0; i < m; ++i)
     noise[i] =
         least_positive(s.length(s.state_noise), [&](Index t) { return s.state_variance(t, i); });
@@ -152,17 +155,17 @@ class Start {
     }
     multiply(width, whitened, nullptr, m_, count, 1, plain(loadings, width), inverse);
     for (Index i = 0; i < m_ && !last; ++i)
-      if (!(dot(width, whitened + i * width, whitened + i * width) * information_[i] <= kVague))
+      if (!(any_dot(width, whitened + i * width, whitened + i * width) * information_[i] <= kVague))
         return false;
     for (Index j = count - 1; j >= 0; --j) {
       const double* upper = triangle_ + j * width;
-      estimate[j] = -(right_[j] + dot(width, upper, estimate)) / upper[j];
+      estimate[j] = -(right_[j] + any_dot(width, upper, estimate)) / upper[j];
       deviance += 2 * std::log(upper[j]);
     }
     for (Index i = 0; i < m_; ++i) {
-      mean[i] += dot(width, loadings + i * width, estimate);
+      mean[i] += any_dot(width, loadings + i * width, estimate);
       for (Index k = 0; k < m_; ++k)
-        state_cov[i * padded(m_) + k] += dot(width, whitened + i * width, whitened + k * width);
+        state_cov[i * padded(m_) + k] += any_dot(width, whitened + i * width, whitened + k * width);
     }
     return true;
   }
@@ -172,7 +175,7 @@ class Start {
     combine(AnyWidth(count), work, nullptr, m_, r, whitened);
     if (normals) add_unpadded(count, work, 1, normals);
     for (Index j = 0; j < count; ++j)
-      delta[j] = estimate[j] + dot(width, inverse + j * width, work);
+      delta[j] = estimate[j] + any_dot(width, inverse + j * width, work);
   }
 
   Index count = 0, width = 0;   // of delta, and padded

@@ -21,6 +21,14 @@ struct Arrays {
   Timed<T> y, obs_intercept, design, obs_noise, transition, state_intercept, state_noise, mean, cov;
 };
 
+// Where to add each gradient. A null array is not wanted.
+struct Gradients : Arrays<double> {
+  bool of_rows() const { return y || obs_intercept || design || obs_noise; }
+  bool any() const {
+    return of_rows() || transition || state_intercept || state_noise || mean || cov;
+  }
+};
+
 // The numbers are those of `METHOD_CODES` in kalman/kernels.py.
 enum class Method { kKalman = 0, kUnivariate = 1, kCollapsed = 2 };
 
@@ -40,8 +48,15 @@ struct System : Arrays<const double> {
   }
 };
 
+// The periods up to the last observation, which are all that the likelihood depends on.
+inline Index observed_periods(const System& s) {
+  Index end = s.periods * s.series;
+  while (end > 1 && std::isnan(s.y.data[end - 1])) --end;
+  return (end + s.series - 1) / s.series;
+}
+
 // The tests of `is_covariance` in linalg/covariance.py.
-inline bool is_covariance(const double* a, Index size, double epsilon, double* work) {
+JAXSSM_NOINLINE bool is_covariance(const double* a, Index size, double epsilon, double* work) {
   const Index width = padded(size);
   double *root = work + size * width, *floor = root + size;
   const double slack = 1 + std::sqrt(epsilon);
@@ -62,7 +77,7 @@ inline bool is_covariance(const double* a, Index size, double epsilon, double* w
   return true;
 }
 
-inline bool valid_noise(Timed<const double> noise, Index length, Index size, bool full,
+JAXSSM_NOINLINE bool valid_noise(Timed<const double> noise, Index length, Index size, bool full,
                         double epsilon, Arena& arena) {
   bool valid = true;
   if (full) {

@@ -7,8 +7,8 @@ namespace jaxssm {
 
 // A square matrix, kept both dense and as lists of its non-zero entries.
 struct SparseRows {
-  SparseRows(Index size, Arena& arena)
-      : dense(arena.zeros(size * padded(size))),
+  JAXSSM_SETUP SparseRows(Index size, Arena& arena)
+      : dense(arena.zeros(padded(size) * padded(size))),
         values(arena.take(size * size + 1)),
         columns(arena.take<int>(size * size + 1)),
         starts(arena.zeros<int>(size + 1)) {}
@@ -35,16 +35,16 @@ enum Direction { kForward = 0, kBackward = 1 };  // A, or its transpose
 template <class W>
 class Transition {
  public:
-  Transition(const System& system, Arena& arena)
+  JAXSSM_SETUP Transition(const System& system, Arena& arena)
       : system_(system),
         m_(system.states),
         width_(m_),
         matrix_{{m_, arena}, {m_, arena}},
-        shifted_{{system.transition[0], m_, false, arena}, {system.transition[0], m_, true, arena}},
         half_(arena.zeros(width_ * width_)),
-        flipped_(arena.zeros(width_ * width_)) {
-    assign(0);
-  }
+        flipped_(arena.zeros(width_ * width_)),
+        zeros_(new_vector(arena)),
+        shift_((assign(0), matrix_[kForward].dense), matrix_[kBackward].dense, m_, arena),
+        shifts_(shift_.usable && !identity_ && !system.transition.varies()) {}
 
   JAXSSM_INLINE void move_to(Index t) {
     if (system_.transition.varies()) assign(t);
@@ -58,11 +58,17 @@ class Transition {
     return matrix;
   }
 
+  // Zeros for a vector that `times_vector` may read a row beyond, on either side.
+  double* new_vector(Arena& arena) const { return arena.zeros(3 * width_) + width_; }
+
   bool is_identity() const { return identity_; }
+  bool shifts() const { return width_ > 4 && shifts_; }
 
   // out = A x
   JAXSSM_INLINE void times_vector(Direction direction, double* out, const double* x) const {
     if (identity_) return copy(width_, out, x);
+    if (shifts())
+      return direction == kForward ? shift_.forward(out, x) : shift_.backward(out, x);
     if (sparse_ && width_ > 24) {
       const SparseRows& a = matrix_[direction];
       for (Index i = 0; i < m_; ++i) {
@@ -101,10 +107,16 @@ class Transition {
   JAXSSM_INLINE void sandwich(Direction direction, double* out, const double* x,
                               const double* half = nullptr) {
     if (identity_) return copy(m_ * width_, out, x);
-    if (!half && shifted_[direction].usable && !system_.transition.varies())
-      return shifted_[direction].sandwich(out, x);
+    if (shifts() && !half)
+      return direction == kForward ? shift_.forward_sandwich(out, x, zeros_)
+                                   : shift_.backward_sandwich(out, x);
     times_matrix(direction, width_, out, half ? half : half_sandwich(direction, x));
     mirror(width_, out);
+  }
+
+  // out = A (x - k k') A', if the transition `shifts`. k has a row of zeros on either side.
+  JAXSSM_INLINE void sandwich_less_square(double* out, const double* x, const double* k) {
+    shift_.forward_sandwich(out, x, k);
   }
 
  private:
@@ -122,9 +134,11 @@ class Transition {
   const Index m_;
   const W width_;
   SparseRows matrix_[2];
-  ShiftedProduct<W> shifted_[2];
   double *half_, *flipped_;
+  const double* zeros_;
   bool identity_, sparse_;
+  const Shift<W> shift_;
+  const bool shifts_;
 };
 
 }  // namespace jaxssm
