@@ -5,6 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -26,6 +27,34 @@ def _draw(key: Array, shapes: Array, shape: tuple[int, ...], kind: str) -> Array
         return getattr(jax.random, kind)(key, shape, shapes.dtype)
 
     return backend.dispatch(kernel, in_jax, key, shapes)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def split(key: Array, count: int = 2) -> list[Array]:
+    """New keys. On a CPU each use of `jax.random.split` takes longer to compile than most steps."""
+
+    def kernel(key: Array) -> list[Array]:
+        data = jax.random.key_data(key)
+        parts = backend.call("split", [data.shape] * count, data)
+        return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in parts]
+
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    return backend.dispatch(kernel, lambda key: list(jax.random.split(key, count)), key)
+
+
+def seeds(seed: int, count: int) -> np.ndarray:
+    """The data of some keys, made on the host. `from_seed` turns a row into a key."""
+    return np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
+
+
+def key(seed: int) -> Array:
+    """A key, without the two compilations of `jax.random.key`."""
+    return from_seed(jax.device_put(seeds(seed, 1)[0]))
+
+
+def from_seed(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

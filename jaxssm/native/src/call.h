@@ -132,8 +132,11 @@ class Lane {
 class Call {
  public:
   // The first result, of rank `rank`, sets the batch shape and the precision of the call.
-  Call(Frame* frame, Index rank) : frame_(frame), first(fetch_result(), "first result", rank) {
-    if (type() != kF32 && type() != kF64) first.fail("is not float32 or float64");
+  // That is float32 or float64, unless another type is named.
+  Call(Frame* frame, Index rank, Type other = kF64)
+      : frame_(frame), first(fetch_result(), "first result", rank) {
+    const bool valid = other == kF64 ? type() == kF32 || type() == kF64 : type() == other;
+    if (!valid) first.fail("has the wrong type");
   }
 
   Operand argument(const char* name, Index rank) { return argument(name, rank, type()); }

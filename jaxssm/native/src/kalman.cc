@@ -102,8 +102,10 @@ void score_entry(Frame* frame, int method) {
       clear(data, operand.size());
       return data;
     });
+    const Index periods = observed_periods(s);
+    if (!periods && std::count(s.diffuse, s.diffuse + s.states, true)) return false;
     if (!valid_covariances(s, lane.arena)) return false;
-    s.periods = observed_periods(s);
+    s.periods = std::max<Index>(periods, 1);
     value = is_scalar(s) ? scalar_score(s, out, lane.arena) : with_width(s.states, [&](auto width) {
       return score<decltype(width)>(s, out, lane.arena);
     });

@@ -1,4 +1,4 @@
-// The entry point of the random number kernel. native/random.py is the other side.
+// The entry points of the random number kernels. native/random.py is the other side.
 #include "random.h"
 
 #include "call.h"
@@ -28,7 +28,23 @@ void random_entry(Frame* frame, int kind) {
   });
 }
 
+// Each result is a new key.
+void split_entry(Frame* frame, int) {
+  Call call(frame, 1, kU32);
+  const Operand key = call.argument("key", 1);
+  std::vector<Operand> keys{call.first};
+  while (keys.size() < frame->rets.size) keys.push_back(call.result("key", 1));
+  for (const Operand& own : keys) own.expect({key[0]});
+  call.run(20.0 * keys.size(), [&](Lane& lane) {
+    Generator generator(lane.raw<const uint32_t>(key), key[0]);
+    for (const Operand& own : keys)
+      for (Index i = 0; i < key[0]; ++i) lane.raw<uint32_t>(own)[i] = generator.bits() >> 32;
+    return true;
+  });
+}
+
 }  // namespace
 }  // namespace jaxssm
 
 JAXSSM_HANDLER(jaxssm_random, jaxssm::random_entry)
+JAXSSM_HANDLER(jaxssm_split, jaxssm::split_entry)

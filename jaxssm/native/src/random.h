@@ -38,6 +38,14 @@ class Generator {
     for (uint64_t& word : state_) word = mix(seed += 0x9e3779b97f4a7c15);
   }
 
+  JAXSSM_INLINE uint64_t bits() {
+    uint64_t* s = state_;
+    const uint64_t result = rotate(s[0] + s[3], 23) + s[0], shifted = s[1] << 17;
+    s[2] ^= s[0], s[3] ^= s[1], s[1] ^= s[2], s[0] ^= s[3], s[2] ^= shifted;
+    s[3] = rotate(s[3], 45);
+    return result;
+  }
+
   // Strictly between zero and one.
   JAXSSM_INLINE double uniform() { return (static_cast<int64_t>(bits() >> 12) + 0.5) * 0x1p-52; }
 
@@ -80,14 +88,6 @@ class Generator {
   }
 
   static JAXSSM_INLINE uint64_t rotate(uint64_t x, int k) { return x << k | x >> (64 - k); }
-
-  JAXSSM_INLINE uint64_t bits() {
-    uint64_t* s = state_;
-    const uint64_t result = rotate(s[0] + s[3], 23) + s[0], shifted = s[1] << 17;
-    s[2] ^= s[0], s[3] ^= s[1], s[1] ^= s[2], s[0] ^= s[3], s[2] ^= shifted;
-    s[3] = rotate(s[3], 45);
-    return result;
-  }
 
   JAXSSM_INLINE double tail() {
     for (;;) {

@@ -51,7 +51,7 @@ struct System : Arrays<const double> {
 // The periods up to the last observation, which are all that the likelihood depends on.
 inline Index observed_periods(const System& s) {
   Index end = s.periods * s.series;
-  while (end > 1 && std::isnan(s.y.data[end - 1])) --end;
+  while (end && std::isnan(s.y.data[end - 1])) --end;
   return (end + s.series - 1) / s.series;
 }
 
