@@ -14,6 +14,7 @@ import jaxssm
 from jaxssm.factor import em
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.models import DynamicFactor
+from jaxssm.models.dynamic_factor.layout import panel_of
 from timing import compiled, in_fresh_process, medians, once, table
 
 PEER_STEPS = 60
@@ -32,7 +33,7 @@ def peer(frame):
 def our_steps(frame):
     model = DynamicFactor(7, 1, 1, intercept=False)
     steps = em.em_steps(
-        model._panel(frame, None), model._start(frame, None), np.full(frame.shape[1], 1e-6)
+        panel_of(model, frame, None), model._start(frame, None), np.full(frame.shape[1], 1e-6)
     )
     next(steps)
     return np.median([once(lambda: next(steps))[0] for _ in range(30)])
@@ -66,7 +67,7 @@ def growth():
     for n in 130, 1300:
         y = rng.normal(size=(528, 7)) @ rng.normal(size=(7, n)) + rng.normal(size=(528, n))
         args = (
-            model._panel(y, None),
+            panel_of(model, y, None),
             jax.device_put(model._start(jaxssm.datasets.standardize(y), None)),
         )
         step = compiled(em._expect, args)[0]
@@ -101,7 +102,7 @@ def gains(n, p):
     args = jax.device_put((np.hstack([loadings, np.eye(n)]), y))
     jobs = [("univariate", 0), ("collapsed", 0), ("univariate", n)]
     functions = [compiled(lambda *a, job=job: filtered(*a, *job), args)[0] for job in jobs]
-    args = DynamicFactor(p)._panel(y, None), jax.device_put(params)
+    args = panel_of(DynamicFactor(p), y, None, pad=False), jax.device_put(params)
     functions.append(compiled(lambda *args: FactorPosterior(*args).log_likelihood, args)[0])
     np.testing.assert_allclose([f() for f in functions[::2]], [f() for f in functions[1::2]])
     t = medians(dict(enumerate(functions)), seconds=0.1, rounds=2)

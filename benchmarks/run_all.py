@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ["likelihood", "scaling", "nuts", "states", "methods", "gibbs", "factors"]
+SCRIPTS = ["jobs", "likelihood", "scaling", "nuts", "states", "methods", "gibbs", "factors"]
 SCRIPTS += ["non_gaussian", "restricted", "batch", "float32"]
 
 if __name__ == "__main__":
