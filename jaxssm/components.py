@@ -18,30 +18,29 @@ Every component also takes these keywords:
 import numbers
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy.linalg import block_diag
 
+from jaxssm.programs.trees import namespace
 from jaxssm.spec.arrays import as_floats, check_finite
 from jaxssm.spec.component import Component, Parameter, Sum
 
 __all__ = ["ARMA", "Cycle", "Level", "Regression", "Seasonal", "Sum", "Trend", "TrigSeasonal"]
 
 
-def _rotation(angle: Any) -> Array:
-    cosine, sine = jnp.cos(angle), jnp.sin(angle)
-    return jnp.array([[cosine, sine], [-sine, cosine]])
+def _rotation(angle: Any) -> Any:
+    xp, angle = namespace(angle), angle[..., None, None]
+    return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
 def _lags(name: str, count: int) -> list[str]:
     return [name, *(f"{name}_lag{k}" for k in range(1, count))]
 
 
-def _companion(first_row: Array) -> Array:
-    size = len(first_row)
-    return jnp.concatenate([first_row[None], jnp.eye(size - 1, size, dtype=first_row.dtype)])
+def _companion(first_row: Any) -> Any:
+    size = first_row.shape[-1]
+    return np.eye(size, 1) * first_row[..., None, :] + np.eye(size, k=-1)
 
 
 def _whole(what: str, value: Any, least: int) -> int:
@@ -60,8 +59,8 @@ class Level(Component):
     def __init__(self, var: Any = None, *, name: str = "level", **options: Any) -> None:
         super().__init__([name], [1.0], {"var": Parameter("variance", var)}, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        return jnp.eye(1), values["var"][None]
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+        return np.eye(1), values["var"][..., None]
 
 
 class Trend(Component):
@@ -80,8 +79,9 @@ class Trend(Component):
         states = [f"{name}_level", f"{name}_slope"]
         super().__init__(states, [1.0, 0.0], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        return jnp.triu(jnp.ones((2, 2))), jnp.stack([values["level_var"], values["slope_var"]])
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+        variances = namespace(values).stack([values["level_var"], values["slope_var"]], axis=-1)
+        return np.array([[1.0, 1.0], [0.0, 1.0]]), variances
 
 
 class Seasonal(Component):
@@ -97,8 +97,8 @@ class Seasonal(Component):
         parameters = {"var": Parameter("variance", var)}
         super().__init__(_lags(name, size), np.eye(size)[0], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        return _companion(-jnp.ones(len(self._states))), values["var"][None]
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+        return _companion(-np.ones(len(self._states))), values["var"][..., None]
 
 
 class TrigSeasonal(Component):
@@ -126,15 +126,17 @@ class TrigSeasonal(Component):
         if count > most:
             raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
         size = 2 * count - (2 * count == period)
-        self._angles: np.ndarray = 2 * np.pi * np.arange(1, count + 1) / period
+        self._period = float(period)
         states = [f"{name}_{j}{star}" for j in range(1, count + 1) for star in ("", "*")][:size]
         design, parameters = np.tile([1.0, 0.0], count)[:size], {"var": Parameter("variance", var)}
         super().__init__(states, design, parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         size = len(self._states)
-        transition = block_diag(*(_rotation(angle) for angle in self._angles))
-        return transition[:size, :size], jnp.full(size, values["var"])
+        count = (size + 1) // 2
+        blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / self._period)
+        transition = (blocks[:, :, None] * np.eye(count)[:, None, :, None]).reshape(2 * count, -1)
+        return transition[:size, :size], values["var"][..., None] * np.ones(size)
 
 
 class Cycle(Component):
@@ -170,9 +172,10 @@ class Cycle(Component):
         self._start = "diffuse" if undamped else "stationary"
         super().__init__([name, f"{name}*"], [1.0, 0.0], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         angle = 2 * np.pi / values["period"] if "period" in values else values["frequency"]
-        return values["damping"] * _rotation(angle), jnp.full(2, values["var"])
+        transition = values["damping"][..., None, None] * _rotation(angle)
+        return transition, values["var"][..., None] * np.ones(2)
 
 
 class ARMA(Component):
@@ -218,15 +221,17 @@ class ARMA(Component):
         states = _lags(name, max(counts[0], counts[1] + 1))
         super().__init__(states, np.eye(len(states))[0], parameters, name=name, **options)
 
-    def _padded(self, coefficients: Array, before: int) -> Array:
+    def _padded(self, coefficients: Any, before: int) -> Any:
         after = len(self._states) - before - coefficients.shape[-1]
-        return jnp.pad(coefficients, [(0, 0)] * (coefficients.ndim - 1) + [(before, after)])
+        margins = [(0, 0)] * (coefficients.ndim - 1) + [(before, after)]
+        return namespace(coefficients).pad(coefficients, margins)
 
     def _row(self, values: dict[str, Array]) -> Any:
-        return self._design + self._padded(values.get("ma", jnp.zeros(0)), 1)
+        return self._design + self._padded(values.get("ma", np.zeros(0)), 1)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        return _companion(self._padded(values.get("ar", jnp.zeros(0)), 0)), values["var"][None]
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+        ar = self._padded(values.get("ar", np.zeros(0)), 0)
+        return _companion(ar), values["var"][..., None]
 
 
 class Regression(Component):
@@ -256,5 +261,5 @@ class Regression(Component):
         parameters = {"var": Parameter("variance", var, (count,))}
         super().__init__(states, design, parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        return jnp.eye(len(self._states)), values["var"]
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+        return np.eye(len(self._states)), values["var"]

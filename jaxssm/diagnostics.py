@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
+
+from jaxssm.labelled.idata import xarray
 
 __all__ = ["inefficiency_factor"]
 
@@ -49,9 +50,9 @@ def inefficiency_factor(draws: Any, *, method: str = "truncated", lags: int | No
         One factor for each variable, NaN for a constant. The effective sample size is the number
         of draws divided by it.
     """
-    if isinstance(draws, xr.Dataset):
+    if isinstance(draws, xarray().Dataset):
         return draws.map(inefficiency_factor, method=method, lags=lags)
-    if isinstance(draws, xr.DataArray):
+    if isinstance(draws, xarray().DataArray):
         draws = draws.transpose("chain", "draw", ...)
         values = inefficiency_factor(draws.values, method=method, lags=lags)
         return draws.isel(chain=0, draw=0, drop=True).copy(data=values)

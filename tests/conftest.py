@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# The tests run two at a time, so a second thread of BLAS would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import numpyro
@@ -8,6 +11,7 @@ import pytest
 
 import jaxssm
 from jaxssm.native import loader
+from jaxssm.programs import cache
 
 # Most of the suite's time is compiling, which these flags halve. Set XLA_FLAGS to do without.
 if jax.__version_info__ < (0, 11):
@@ -46,6 +50,7 @@ def _release_compiled_code():
     """A process can map only so many compiled programs."""
     yield
     jax.clear_caches()
+    cache.clear()
 
 
 @pytest.fixture

@@ -67,7 +67,7 @@ def sweep_z(model, blocks, gaps, vet=True, **options):
     if vet:
         blocks = [vetting.vetted(jax.random.key(0), context, block) for block in blocks]
     sweep = Sweep(blocks, num_warmup=0)
-    blank = jax.jit(lambda: sweep.start(jax.random.key(0), example, context.values))()
+    blank = jax.jit(lambda: sweep.blank(jax.random.key(0), example, context.values))()
 
     def start(key):
         first, second = jax.random.split(key)
@@ -98,7 +98,7 @@ def chain_z(model, blocks, gaps, **options):
     example = Program(model, (np.full(gaps.shape, 0.5) + gaps,), {})
     context = vetting.valid_context(example)
     sweep = Sweep(vetting.named_blocks(context, blocks), num_warmup=0)
-    blank = jax.jit(lambda: sweep.start(jax.random.key(0), example, context.values))()
+    blank = jax.jit(lambda: sweep.blank(jax.random.key(0), example, context.values))()
 
     def start(key):
         first, second = jax.random.split(key)

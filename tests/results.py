@@ -1,7 +1,10 @@
 """Checks that every result of a ready-made model must pass."""
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
+from numpyro.infer import MCMC, NUTS
 from pandas.testing import assert_frame_equal
 
 import jaxssm
@@ -22,7 +25,7 @@ def check_result(result, folder, **options):
     assert str(loaded) == str(result)
     assert_frame_equal(loaded.data, result.data)
     for method, args in [("forecast", {"steps": 3, **options})] + [
-        ("paths", {"name": name}) for name in result.model._path_names
+        ("paths", {"name": name}) for name in result._path_names
     ]:
         table = getattr(result, method)(**args)
         assert_frame_equal(getattr(loaded, method)(**args), table)
@@ -41,3 +44,20 @@ def check_agreement(*summaries):
         other = other.loc[first.index]
         error = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (first, other)))
         assert (np.abs(first["mean"] - other["mean"]) / error).max() < 4.5
+
+
+def plain_nuts(model, y, **options):
+    """Draws by NumPyro's own sampler, (chains, draws, …)."""
+    kernel = NUTS(model, target_accept_prob=0.9, **options)
+    mcmc = MCMC(kernel, num_warmup=700, num_samples=1000, num_chains=2, progress_bar=False)
+    mcmc.run(jax.random.key(0), y)
+    return jax.device_get(mcmc.get_samples(group_by_chain=True))
+
+
+def summary_of(draws, like):
+    """Of such draws, labelled as a result labels its own."""
+    posterior = like.idata.posterior
+    variables = {name: (posterior[name].dims, value) for name, value in draws.items()}
+    coords = {name: value for name, value in posterior.coords.items() if name != "draw"}
+    groups = {"posterior": xr.Dataset(variables, coords)}
+    return type(like)(like.model, like._fit._replace(groups=groups)).summary()

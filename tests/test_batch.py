@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxssm
 from jaxssm.components import Level, Regression
-from jaxssm.mcmc.chains import Chain, Schedule, run_chains
+from jaxssm.mcmc.chains import Chain, Sampler, Schedule, run_chains
 from jaxssm.models import Structural
 
 pytestmark = pytest.mark.usefixtures("native")
@@ -133,9 +133,10 @@ def test_a_batch_resumes(tmp_path):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "nested"])
 def test_a_checkpoint_knows_the_data_that_a_sampler_closes_over(wrap, tmp_path):
     def run(data):
-        step = wrap(lambda x: x + data.astype(float))
-        chain = Chain(lambda key: jax.numpy.zeros(3000), step, lambda x: ({"x": x.sum()}, {}))
-        return run_chains(jax.random.key(0), chain, Schedule(2, 0, 1, 1, False, tmp_path))[0]["x"]
+        step = wrap(lambda key, x: (x + data.astype(float), None))
+        chain = Chain(lambda key: np.zeros(3000), step, lambda key, x, _: ({"x": x.sum()}, {}))
+        sampler = Sampler(lambda arguments, num_warmup: chain, (), {})
+        return run_chains(0, lambda: sampler, Schedule(2, 0, 1, 1, False, tmp_path))[0]["x"]
 
     for _ in range(2):
         assert_array_equal(run(np.arange(3000) == 1500), [[1, 2]])

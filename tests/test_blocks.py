@@ -127,9 +127,9 @@ def test_gaps_in_concrete_data_are_filled_from_their_conditional():
     cov, y = np.eye(3) + 0.7, X[..., 0] + GAPS
     system = assemble(Level(1.0).build(obs_cov=cov), jnp.asarray(y))
     keys = jax.random.split(jax.random.key(0), 40000)
-    draws = jax.vmap(lambda key: complete.fill_gaps(key, system, y, np.ones((7, 1))))(keys)[
-        :, 4, 1:
-    ]
+    draws = jax.vmap(
+        lambda key: complete.fill_gaps(key, system, complete.partial_rows(y), np.ones((7, 1)))
+    )(keys)[:, 4, 1:]
     assert_allclose(draws.mean(axis=0), 1 + cov[1:, 0] / cov[0, 0] * (y[4, 0] - 1), atol=0.02)
     assert_allclose(np.cov(draws.T), np.linalg.inv(np.linalg.inv(cov)[1:, 1:]), atol=0.03)
 

@@ -15,6 +15,9 @@ from jaxssm.factor.noise import make_noise
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factor_prior, factors_of
 from jaxssm.models import DynamicFactor
+from jaxssm.models.common.priors import made
+from jaxssm.models.dynamic_factor.layout import panel_of
+from jaxssm.models.dynamic_factor.sampler import priors_of
 from jaxssm.native import random
 from joint import LIMIT, joint_z
 
@@ -45,7 +48,7 @@ def make(name):
 )
 def test_everything_equals_the_oracle(name, backend):
     model, params, y, x = make(name)
-    panel = model._panel(y, x)
+    panel = panel_of(model, y, x, pad=False)
 
     def exact(params):
         return oracle.log_likelihood(big_state(params, 13, model.intercept, x)[0], y)
@@ -98,7 +101,7 @@ def test_joint_draws(name, native):
             np.eye(mean.shape[1])[spec["initial"]["diffuse"]],
         ]
     )
-    panel = model._panel(y, x)
+    panel = panel_of(model, y, x, pad=False)
 
     @jax.jit
     def draws(keys):
@@ -154,8 +157,8 @@ def test_stationary_parameters_and_identification():
 def gibbs_z(model, sweep):
     seen = np.ones((7, 3), bool)
     seen[0, 1] = seen[3, 0] = seen[6, 2] = False
-    blank = model._panel(np.where(seen, 0, np.nan), None)
-    priors = model._priors(np.ones(3))
+    blank = panel_of(model, np.where(seen, 0, np.nan), None, pad=False)
+    priors = made(priors_of(model, np.ones(3)))
 
     def with_data(key, params, path):
         """New idiosyncratic terms, as the inverse of the library's whitening would give them."""

@@ -12,6 +12,7 @@ from differences import check_gradient, library_gradient
 from jaxssm.components import Seasonal, Trend
 from jaxssm.native import backend as seam
 from jaxssm.spec.system import assemble
+from marks import slow_but
 from test_states import check_draws, check_moments
 
 pytestmark = [
@@ -52,7 +53,7 @@ def test_transitions_that_shift(m, offset, rows, start, monkeypatch):
         check_draws(spec, y, "auto", monkeypatch, 1e-6)
 
 
-@pytest.mark.parametrize("period", [4, 7, 12, 52])
+@pytest.mark.parametrize("period", slow_but([4, 7, 12, 52], 4, 7, 12))
 def test_a_trend_with_a_dummy_seasonal(period):
     model = (Trend(0.3, 0.01) + Seasonal(period, 0.1)).build(obs_var=0.5)
     names = ("design", "transition", "selection", "obs_var", "state_var")

@@ -196,7 +196,7 @@ def test_joint_distribution(name, native):
 
 @pytest.mark.slow
 def test_the_joint_test_sees_proposals_always_taken(native, monkeypatch):
-    monkeypatch.setattr(state_moves.moves, "_chance", jnp.ones_like)
+    monkeypatch.setattr(state_moves.moves, "accept", lambda key, ratio, new, old: (new, ratio))
     assert chain_z(volatility, [blocks.States("mh")], np.zeros((10, 1))) > LIMIT
 
 

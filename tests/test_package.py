@@ -25,6 +25,7 @@ LAYERS = [
     {"precision"},
     {"spec"},
     {"linalg"},
+    {"programs"},
     {"native"},
 ]
 

@@ -9,8 +9,6 @@ import pytest
 import jaxssm
 from cases import CASES, make_case, to_model
 from differences import check_gradient
-from jaxssm.fit.batch import _Problem
-from jaxssm.fit.lockstep import Descent
 from marks import slow_but
 from test_batch import ONES, OPTIONS, level
 from test_states import MORE_CASES, check_draws, check_moments
@@ -62,16 +60,8 @@ def test_the_parallel_method_has_no_loop_over_time(native):
         assert ("length=37" in program) == loops
 
 
-def test_the_batch_fit_compiles_for_cuda(native):
-    problem, x = _Problem(level, OPTIONS["constraints"], "auto"), np.zeros((4, 2))
-    data = np.ones((4, 9)), dict.fromkeys(ONES, np.ones(4)), None
-    found = Descent(x, x[:, 0], x, x > 0, np.zeros(4, np.int32), np.ones(4, bool))
+def test_a_batch_of_searches_compiles_for_cuda(native):
+    def fit(y):
+        return jaxssm.fit_mle(level, y, ONES, constraints=OPTIONS["constraints"])
 
-    def fit(data):
-        return (
-            problem.slope(x[0], data[0]),
-            problem.finish(*data[::-1]),
-            problem.thorough(None, 9, data[0]),
-        )
-
-    for_cuda(jax.vmap(fit), (data, found))
+    for_cuda(jax.vmap(fit), np.ones((4, 9)))

@@ -1,5 +1,7 @@
 """`Structural`."""
 
+import functools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -7,16 +9,22 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from numpyro.infer import init_to_value
 
 import jaxssm
 from jaxssm.components import ARMA, Cycle, Level, Regression
 from jaxssm.models import ConvergenceWarning, Structural
+from jaxssm.models.structural import sampler
 from jaxssm.spec.stationarity import Stationary, StationaryTransform
 from joint import LIMIT, sweep_z
-from results import QUICK, check_agreement, check_result, macro
+from results import QUICK, check_agreement, check_result, macro, plain_nuts, summary_of
 
 pytestmark = pytest.mark.usefixtures("native")
 NILE = jaxssm.datasets.nile()
+
+
+def statement_of(model, frame):
+    return sampler.Statement.of(model._form(frame), model._free(frame))
 
 
 def test_mle_on_the_nile_in_float64_whatever_the_setting(tmp_path):
@@ -89,10 +97,10 @@ def test_a_short_run_warns_and_a_seed_repeats():
 def test_the_schemes_keep_the_joint_distribution(scheme):
     components = Level(initial=(5, 9)) + Cycle(frequency=dist.Uniform(0.3, 1.5))
     model = Structural(components, noise="full", scheme=scheme)
-    free = model._free(pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2))))
-    gaps = np.zeros((8, 2))
+    statement = statement_of(model, pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2))))
+    gaps, blocks = np.zeros((8, 2)), sampler.gibbs_blocks(statement, scheme)
     gaps[2, 1] = np.nan
-    assert sweep_z(lambda y: model._program(free, y), model._blocks(free, 2), gaps, False) < LIMIT
+    assert sweep_z(functools.partial(sampler.model, statement), blocks, gaps, False) < LIMIT
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -112,10 +120,12 @@ def test_the_stationarity_transform(sign):
 def test_the_schemes_agree_with_plain_nuts_on_modis(data_folder):
     data = pd.read_csv(data_folder / "modis_ndvi.csv", index_col="date").iloc[:171, ::8] / 1000
     parts = Level(initial=(5, 9)) + Cycle(frequency=dist.Uniform(np.pi / 18, np.pi / 6))
-    plain = Structural(parts, noise="full")
-    plain._blocks = lambda free, n: []
-    summaries = [plain.fit(data, num_samples=1000, progress_bar=False).summary()]
-    for scheme, thin in ("collapsed", 1), ("conditional", 15), ("integrated", 10):
-        model = Structural(parts, noise="full", scheme=scheme)
-        summaries.append(model.fit(data, thin=thin, progress_bar=False).summary())
-    check_agreement(*summaries)
+    results = [
+        Structural(parts, noise="full", scheme=scheme).fit(data, thin=thin, progress_bar=False)
+        for scheme, thin in (("collapsed", 1), ("conditional", 15), ("integrated", 10))
+    ]
+    model, frame = results[0].model, results[0].data
+    start = init_to_value(values={name: own.start for name, own in model._free(frame).items()})
+    program = functools.partial(sampler.model, statement_of(model, frame))
+    plain = plain_nuts(program, frame.to_numpy(), init_strategy=start)
+    check_agreement(summary_of(plain, results[0]), *(result.summary() for result in results))

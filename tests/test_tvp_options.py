@@ -11,7 +11,9 @@ from scipy.special import digamma
 
 from jaxssm.mcmc import volatility
 from jaxssm.models import TVPVAR
-from jaxssm.models.tvp_sampler import error_root
+from jaxssm.models.tvp_var import chain
+from jaxssm.models.tvp_var.priors import priors_of
+from jaxssm.models.tvp_var.sampler import error_root
 from jaxssm.regions import Stable
 from joint import LIMIT, joint_z
 from results import check_result, macro
@@ -97,8 +99,22 @@ def test_the_sweep_keeps_the_joint_distribution(options):
         for name in ("state", "volatility", "contemporaneous")
     }
     model = TVPVAR(priors=priors, **SV, **options)
-    sampler, y = model._sampler(DATA.iloc[:9] / 3, 0)
-    blank = jax.jit(lambda: model._start(jax.random.key(0), sampler, y))()
+    arguments = chain.arguments_of(model, DATA.iloc[:9] / 3, 1, pad=False)
+    sampler = arguments.parts(0)
+
+    def first(key):
+        state = chain.first_state(key, sampler, arguments)
+        moved = sampler.step(key, jnp.asarray(arguments.y), state)
+        return {
+            name: own._replace(
+                latent=state[name].latent,
+                memories=state[name].memories,
+                iteration=state[name].iteration,
+            )
+            for name, own in moved.items()
+        }
+
+    blank = jax.jit(first)(jax.random.key(0))
     names = {
         "coefficients": ("state_var", "initial"),
         "contemporaneous": ("contemporaneous_var", "initial_contemporaneous"),
@@ -149,7 +165,7 @@ def test_the_sweep_keeps_the_joint_distribution(options):
 
 def test_the_alternative_prior_is_made_proper_only_for_a_restriction():
     free, stable = (TVPVAR(prior="alternative", restriction=own) for own in (None, "stable"))
-    assert [model._priors(DATA)["state_cov"].concentration for model in (free, stable)] == [4, 7]
+    assert [priors_of(model, DATA)["state_cov"].arguments[0] for model in (free, stable)] == [4, 7]
     with pytest.raises(ValueError, match="improper"):
         free.fit(DATA, **SHORT).stability_bayes_factor()
 

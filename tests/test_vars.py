@@ -1,6 +1,7 @@
 """`TVPVAR` with constant volatility, and `FactorVAR`."""
 
-import jax
+import functools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
@@ -8,11 +9,13 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from jaxssm.mcmc import chains
 from jaxssm.models import TVPVAR, FactorVAR
+from jaxssm.models.common import var
+from jaxssm.models.common.priors import made
+from jaxssm.models.factor_var import sampler
 from joint import LIMIT, sweep_z
 from marks import slow_but
-from results import QUICK, check_agreement, check_result, macro
+from results import QUICK, check_agreement, check_result, macro, plain_nuts, summary_of
 
 pytestmark = [
     pytest.mark.usefixtures("native"),
@@ -43,11 +46,6 @@ def test_without_drift_a_tvp_var_is_a_var(tmp_path):
     plt.close(result.plot_impulse_responses(4))
 
 
-def test_chains_compile_where_xla_lacks_our_option(monkeypatch):
-    monkeypatch.setattr(chains, "_COMPILER_OPTIONS", {"xla_no_such_option": ""})
-    assert chains._compile(jax.jit(lambda x: 2 * x).lower(1.5))(1.5) == 3
-
-
 def test_factor_var_recovers_a_factor(tmp_path):
     rng = np.random.default_rng(0)
     factor, y = np.zeros(300), np.zeros((300, 4))
@@ -71,10 +69,10 @@ def test_factor_var_recovers_a_factor(tmp_path):
 @pytest.mark.parametrize(("scheme", "factors"), slow_but([(1, 2), (2, 1), (3, 2)], (3, 2)))
 def test_the_schemes_keep_the_joint_distribution(scheme, factors):
     """The lags count as fixed regressors, as they do in each step."""
-    model, x = FactorVAR(factors, scheme=scheme), np.random.default_rng(0).normal(size=(8, 4))
-    priors = model._default_priors(x[:, 1:] / 10, np.array([0.02, 0.04, 0.03]))
-    gaps = np.zeros((8, 3))
-    assert sweep_z(lambda y: model._program(x / 10, priors, y), model._blocks(), gaps) < LIMIT
+    x = np.random.default_rng(0).normal(size=(8, 4)) / 10
+    priors = made(sampler.default_priors(x[:, 1:], np.array([0.02, 0.04, 0.03]), factors, 1))
+    model, blocks = functools.partial(sampler.model, x, priors), sampler.scheme_blocks(scheme)
+    assert sweep_z(model, blocks, np.zeros((8, 3))) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -97,10 +95,10 @@ def test_bad_settings(make, message):
 
 @pytest.mark.slow
 def test_the_schemes_agree_with_plain_nuts():
-    plain = FactorVAR()
-    plain._blocks = list
-    summaries = [plain.fit(DATA, num_samples=1000, num_warmup=500, progress_bar=False).summary()]
-    summaries += [
-        FactorVAR(scheme=k).fit(DATA, thin=5, progress_bar=False).summary() for k in (1, 2, 3)
-    ]
-    check_agreement(*summaries)
+    y, x = var.lagged(DATA.to_numpy(), 1)
+    priors = sampler.default_priors(y, np.diag(var.least_squares(y, x).cov), 1, 1)
+    plain = plain_nuts(functools.partial(sampler.model, x, made(priors)), y)
+    loadings = plain.pop("free_loadings")
+    plain["loadings"] = np.concatenate([np.ones_like(loadings[..., :1]), loadings], -1)[..., None]
+    results = [FactorVAR(scheme=k).fit(DATA, thin=5, progress_bar=False) for k in (1, 2, 3)]
+    check_agreement(summary_of(plain, results[0]), *(result.summary() for result in results))

@@ -3,21 +3,19 @@
 Each parameter is a batch of vectors, (blocks, size), and each block has its own scaling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxssm.factor import dynamics, em
 from jaxssm.factor.dynamics import Params
 from jaxssm.linalg.small import matmul
+from jaxssm.programs.trees import namespace
 from jaxssm.spec.stationarity import from_partials, to_partials
 
 
-@jax.jit
-def to_free(params: Params, floor: Array) -> Params:
+def to_free(params: Params, floor: Any) -> Params:
     """For uncorrelated noise. The factors get unit variance."""
     params, own = dynamics.with_unit_variance(params), params["idiosyncratic_ar"]
     pairs = len(floor) * (len(floor) - 1) // 2
@@ -25,30 +23,33 @@ def to_free(params: Params, floor: Array) -> Params:
         "loadings": params["loadings"],
         "factor_ar": dynamics.free_form(params["factor_ar"], params["state_cov"]).reshape(1, -1),
         "factor_ma": params["factor_ma"].reshape(-1, 1),
-        "idiosyncratic_ar": jnp.arctanh(to_partials(own)) if own.shape[1] else own,
-        "variances": jnp.log(em.noise_variances(params) - floor)[:, None],
-        **({"correlations": jnp.zeros((pairs, 1))} if "obs_cov" in params else {}),
+        "idiosyncratic_ar": np.arctanh(to_partials(own)) if own.shape[1] else own,
+        "variances": np.log(em.noise_variances(params) - floor)[:, None],
+        **({"correlations": np.zeros((pairs, 1), floor.dtype)} if "obs_cov" in params else {}),
     }
 
 
-@jax.jit
-def from_free(free: Params, floor: Array) -> Params:
+def from_free(free: Params, floor: Any) -> Params:
     """Stationary factors and idiosyncratic terms, with noise variances above `floor`."""
-    n, size = free["loadings"].shape
+    xp, (n, size) = namespace(free), free["loadings"].shape
     lags = [free[name].size // size**2 for name in ("factor_ar", "factor_ma")]
     ar, cov = dynamics.stationary_var(free["factor_ar"].reshape(lags[0], size, size))
-    variances = floor + jnp.exp(free["variances"][:, 0])
+    variances = floor + xp.exp(free["variances"][:, 0])
     noise = {"obs_var": variances}
     if "correlations" in free:
-        rows = jnp.eye(n).at[np.tril_indices(n, -1)].set(free["correlations"][:, 0])
-        rows *= jnp.sqrt(variances / jnp.sum(rows**2, axis=1))[:, None]
+        places = np.zeros((n, n), int)
+        places[np.tril_indices(n, -1)] = np.arange(n * (n - 1) // 2)
+        rows = xp.where(
+            np.tri(n, k=-1, dtype=bool), free["correlations"][places, 0], np.eye(n, dtype=bool)
+        )
+        rows *= xp.sqrt(variances / xp.sum(rows**2, axis=1))[:, None]
         noise = {"obs_cov": matmul(rows, rows.T)}
     return noise | {
         "loadings": free["loadings"],
         "factor_ar": ar,
         "factor_ma": free["factor_ma"].reshape(lags[1], size, size),
         "state_cov": cov,
-        "idiosyncratic_ar": from_partials(jnp.tanh(free["idiosyncratic_ar"])),
+        "idiosyncratic_ar": from_partials(xp.tanh(free["idiosyncratic_ar"])),
     }
 
 
@@ -61,30 +62,30 @@ class Coordinates(NamedTuple):
     def size(self) -> int:
         return sum(value.size for value in self.origin.values())
 
-    def split(self, x: Array) -> Params:
+    def split(self, x: Any) -> Params:
         parts, start = {}, 0
         for name, value in sorted(self.origin.items()):
             parts[name] = x[start : (start := start + value.size)].reshape(value.shape)
         return parts
 
-    def free(self, x: Array) -> Params:
+    def free(self, x: Any) -> Params:
         steps = self.split(x)
         return {
             k: v + (self.roots[k] * steps[k][:, None]).sum(axis=-1) for k, v in self.origin.items()
         }
 
-    def params(self, x: Array) -> Params:
+    def params(self, x: Any) -> Params:
         return from_free(self.free(x), self.floor)
 
 
 def _differences(free: Params, floor: np.ndarray, name: str) -> list[Params]:
     """How the parameters change with each entry of one array's blocks."""
-    at, step = jax.device_get(from_free(free, floor)), 1e-7 ** (free[name].itemsize / 8)
+    at, step = from_free(free, floor), 1e-7 ** (free[name].itemsize / 8)
     moved = (
         from_free(free | {name: free[name] + step * unit}, floor)
         for unit in np.eye(free[name].shape[1], dtype=free[name].dtype)
     )
-    return [jax.tree.map(lambda a, b: (a - b) / step, jax.device_get(x), at) for x in moved]
+    return [jax.tree.map(lambda a, b: (a - b) / step, x, at) for x in moved]
 
 
 def _root(information: np.ndarray) -> np.ndarray:
@@ -96,7 +97,7 @@ def _root(information: np.ndarray) -> np.ndarray:
 def scaled(
     free: Params, floor: np.ndarray, found: em.Expectation, counts: np.ndarray
 ) -> Coordinates:
-    params, periods = jax.device_get(from_free(free, floor)), counts.max()
+    params, periods = from_free(free, floor), counts.max()
     loadings, variances = params["loadings"], em.noise_variances(params)
     # The factors follow a series with little noise, so it says less of its own parameters.
     leverage = np.einsum("ia,iab,ib->i", loadings, found.uncertain, loadings) / counts

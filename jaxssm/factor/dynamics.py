@@ -1,14 +1,17 @@
-"""The factors' law of motion: its companion form, its stationary parameters, its identification."""
+"""The factors' law of motion: its companion form, its stationary parameters, its identification.
+
+Given NumPy's arrays, these functions compile nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxssm.linalg.lyapunov import solve_lyapunov
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
+from jaxssm.programs.trees import namespace
 
 Params = dict[str, Any]
 
@@ -17,19 +20,21 @@ def side_by_side(matrices: Array, count: int) -> Array:
     """(k, r, r) matrices as one row of `count` blocks, the rest being zero."""
     size = matrices.shape[1]
     row = matrices.swapaxes(0, 1).reshape(size, len(matrices) * size)
-    return jnp.pad(row, ((0, 0), (0, count * size - row.shape[1])))
+    return namespace(row).pad(row, ((0, 0), (0, count * size - row.shape[1])))
 
 
 def companion(ar: Array, order: int) -> Array:
     size = ar.shape[1]
-    return jnp.concatenate(
+    return namespace(ar).concatenate(
         [side_by_side(ar, order), np.eye((order - 1) * size, order * size, dtype=ar.dtype)]
     )
 
 
-def stationary_cov(ar: Array, cov: Array, order: int) -> Array:
+def stationary_cov(ar: Any, cov: Any, order: int) -> Array:
     """Of (z[t], …, z[t − order + 1]), for an order of at least the number of lags."""
-    return solve_lyapunov(companion(ar, order), jnp.pad(cov, (0, (order - 1) * len(cov))))
+    return solve_lyapunov(
+        companion(ar, order), namespace(cov).pad(cov, (0, (order - 1) * len(cov)))
+    )
 
 
 def state_order(params: Params, extra_lags: int = 0) -> int:
@@ -40,39 +45,41 @@ def state_order(params: Params, extra_lags: int = 0) -> int:
 def factor_map(params: Params, order: int) -> Array:
     """The matrix that turns the state (z[t], z[t − 1], …) into f[t]."""
     ma = params["factor_ma"]
-    return side_by_side(jnp.concatenate([jnp.eye(ma.shape[1], dtype=ma.dtype)[None], ma]), order)
+    identity = np.eye(ma.shape[1], dtype=ma.dtype)
+    return side_by_side(namespace(ma).concatenate([identity[None], ma]), order)
 
 
 def _levinson(
-    size: int, lags: int, partial: Callable[[list[Array], Array, Array], Array], dtype: Any
+    like: Array, partial: Callable[[list[Array], Array, Array], Array]
 ) -> tuple[Array, Array]:
     """The multivariate Levinson recursion for a process of unit variance.
 
     `partial(coefficients so far, forward whitener, backward whitener)` gives the next partial
     autocorrelation matrix. The VAR is stationary if all have singular values below one.
     """
+    xp, (lags, size, _), dtype = namespace(like), like.shape, like.dtype
     ahead: list[Array] = []
     behind: list[Array] = []
-    covs = jnp.stack([jnp.eye(size, dtype=dtype)] * 2)
+    covs: Any = np.stack([np.eye(size, dtype=dtype)] * 2)
     for _ in range(lags):
         roots = cholesky(covs)
         inverses = lower_inverse(roots)
         link = partial(ahead, inverses[0], inverses[1])
-        scaled = matmul(roots, jnp.stack([link, link.T]))
+        scaled = matmul(roots, xp.stack([link, link.T]))
         new, other = matmul(scaled, inverses[::-1])
         ahead, behind = (
             [*(a - matmul(last, b) for a, b in zip(own, others[::-1], strict=True)), last]
             for own, others, last in ((ahead, behind, new), (behind, ahead, other))
         )
         covs = symmetrize(covs - matmul(scaled, scaled.mT))
-    return jnp.array(ahead, dtype).reshape(lags, size, size), covs[0]
+    return xp.array(ahead, dtype).reshape(lags, size, size), xp.asarray(covs[0])
 
 
 def stationary_var(free: Array) -> tuple[Array, Array]:
     """Φ and Q of a stationary VAR with unit variance, from any (p, r, r) array."""
-    identity = jnp.eye(free.shape[1], dtype=free.dtype)
+    identity = np.eye(free.shape[1], dtype=free.dtype)
     partials = matmul(lower_inverse(cholesky(identity + matmul(free, free.mT))), free)
-    return _levinson(free.shape[1], len(free), lambda ahead, *_: partials[len(ahead)], free.dtype)
+    return _levinson(free, lambda ahead, *_: partials[len(ahead)])
 
 
 def free_form(ar: Array, cov: Array) -> Array:
@@ -81,23 +88,23 @@ def free_form(ar: Array, cov: Array) -> Array:
     if not lags:
         return ar
     autocovs = stationary_cov(ar, cov, lags + 1)[:size].reshape(size, lags + 1, size).swapaxes(0, 1)
-    free = []
+    free, identity = [], np.eye(size, dtype=ar.dtype)
 
     def partial(ahead: list[Array], forward: Array, backward: Array) -> Array:
         rest = autocovs[len(ahead) + 1] - sum(
             matmul(a, autocovs[len(ahead) - j]) for j, a in enumerate(ahead)
         )
         link = matmul(matmul(forward, rest), backward.T)
-        free.append(matmul(lower_inverse(cholesky(jnp.eye(size) - matmul(link, link.T))), link))
+        free.append(matmul(lower_inverse(cholesky(identity - matmul(link, link.T))), link))
         return link
 
-    _levinson(size, lags, partial, ar.dtype)
-    return jnp.stack(free)
+    _levinson(ar, partial)
+    return namespace(ar).stack(free)
 
 
 def transformed(params: Params, inverse: Array) -> Params:
     """The same model for factors g with f = inverse g."""
-    forward = jnp.linalg.inv(inverse)
+    forward = namespace(inverse).linalg.inv(inverse)
     return params | {
         "loadings": matmul(params["loadings"], inverse),
         "state_cov": symmetrize(matmul(matmul(forward, params["state_cov"]), forward.T)),
@@ -121,7 +128,8 @@ def identified(params: Params) -> tuple[Params, Array]:
         factor_map(params, order),
     )
     root = cholesky(matmul(matmul(weights, cov), weights.T))
-    rotation, triangle = jnp.linalg.qr(matmul(params["loadings"][:size], root).T)
-    inverse = matmul(root, rotation * jnp.where(jnp.diagonal(triangle) < 0, -1, 1))
+    xp = namespace(params)
+    rotation, triangle = xp.linalg.qr(matmul(params["loadings"][:size], root).T)
+    inverse = matmul(root, rotation * xp.where(xp.diagonal(triangle) < 0, -1, 1).astype(root.dtype))
     params = transformed(params, inverse)
-    return params | {"loadings": jnp.tril(params["loadings"])}, inverse
+    return params | {"loadings": xp.tril(params["loadings"])}, inverse

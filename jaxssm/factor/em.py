@@ -20,6 +20,7 @@ from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, explained
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
+from jaxssm.programs.cache import run
 
 
 class Expectation(NamedTuple):
@@ -29,20 +30,25 @@ class Expectation(NamedTuple):
     uncertain: np.ndarray  # the part of it that is the factors' variance given the data
     factor_products: np.ndarray  # Σ E[z[t + d] z[t]'] for each lag d
     error_products: np.ndarray  # (N, k + 1), the same for each idiosyncratic term
+    effects: Params  # the means of "intercept" and "coefficients"
+    intercept_var: np.ndarray
+    coefficient_cov: np.ndarray
 
 
 def noise_variances(params: Params) -> Any:
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 
 
-@jax.jit
-def _expect(panel: Panel, params: Params) -> tuple:
+def _expect(panel: Panel, params: Params) -> Expectation:
     def log_likelihood(params: Params) -> tuple[Array, tuple]:
         posterior = FactorPosterior(panel, params, first_order=True)
         moments = posterior.mean, posterior.cov_band(), posterior.cov_band(given_effects=True)
-        return posterior.log_likelihood, moments
+        errors = posterior.intercept_variances(), posterior.coefficient_cov()
+        return posterior.log_likelihood, (*moments, errors)
 
-    (value, (mean, cov, own)), score = jax.value_and_grad(log_likelihood, has_aux=True)(params)
+    (value, (mean, cov, own, spreads)), score = jax.value_and_grad(log_likelihood, has_aux=True)(
+        params
+    )
     size, periods, depth = cov.shape[-1], len(panel.y), panel.lags + 1
     z = mean.path[:, :size]
     products = cov + jnp.stack(
@@ -58,16 +64,23 @@ def _expect(panel: Panel, params: Params) -> tuple:
         return half.reshape(-1, size, size) + half.reshape(-1, size, size).mT
 
     errors = jnp.where(panel.inside, panel.y - explained(panel, params, mean), 0)
-    spread = jnp.sum(
-        matmul(params["loadings"], own[:, :depth].mean(axis=0)) * params["loadings"], -1
-    )
+    begun = panel.begun[:, None, None, None]
+    usual = jnp.sum(begun * own[-periods:, :depth], axis=0) / (periods - panel.first)
+    spread = jnp.sum(matmul(params["loadings"], usual) * params["loadings"], -1)
     of_errors = jnp.stack([jnp.sum(errors * shifted(errors, d), axis=0) for d in range(depth)])
     of_errors += spread * panel.counts.sum(axis=1)
-    return value, score, information(products), information(own), products.sum(axis=0), of_errors.T
+    of_factors = jnp.sum(
+        (jnp.arange(len(z)) >= panel.first)[:, None, None, None] * products, axis=0
+    )
+    effects = {"intercept": panel.centre + mean.intercept, "coefficients": mean.coefficients}
+    parts = information(products), information(own), of_factors, of_errors.T
+    return Expectation(value, score, *parts, effects, *spreads)  # type: ignore[call-arg, arg-type]
 
 
 def expect(panel: Panel, params: Params) -> Expectation:
-    return Expectation(*jax.device_get(_expect(panel, params)))
+    dtype = panel.y.dtype
+    found = run(_expect, panel, {name: np.asarray(own, dtype) for name, own in params.items()})
+    return jax.tree.map(np.asarray, found)
 
 
 def lag_moments(found: Expectation, lags: int) -> np.ndarray:
@@ -106,7 +119,9 @@ def _m_step(panel: Panel, params: Params, found: Expectation, floor: np.ndarray)
     slope = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
     row = np.linalg.solve(lag_moments(found, lags), slope.T).T
     change["factor_ar"] = row.reshape(size, lags, size).swapaxes(0, 1)
-    of_cov = (2 * cov @ score["state_cov"] @ cov - row @ slope.T) / len(panel.y)
+    of_cov = (2 * cov @ score["state_cov"] @ cov - row @ slope.T) / (
+        len(panel.y) - int(panel.first)
+    )
     return change | {"state_cov": 0.5 * (of_cov + of_cov.T)}
 
 

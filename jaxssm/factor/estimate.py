@@ -1,8 +1,9 @@
-"""Maximum likelihood: EM to get near the top, then L-BFGS on the exact score.
+"""Maximum likelihood: EM to get near the top, then the shared descent on the exact score.
 
-L-BFGS leaves the factors' rotation free, since the triangular identification is nearly singular
-whenever the first series are alike. Its coordinates are scaled by the information that the
-E-step works out, and scaled again as that changes.
+The descent leaves the factors' rotation free, since the triangular identification is nearly
+singular whenever the first series are alike. Its coordinates are scaled by the information that
+the E-step works out, and scaled again as that changes. There are too many for a Hessian, so that
+information also stands in for one in the verdict.
 """
 
 from collections.abc import Callable
@@ -11,35 +12,67 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxssm.factor import coordinates, dynamics, em
 from jaxssm.factor.coordinates import Coordinates
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior
-from jaxssm.fit.curvature import assess
-from jaxssm.fit.minimize import Search
-from jaxssm.linalg.small import matmul
+from jaxssm.fit.descent import Descent, Limited, descend
+from jaxssm.fit.objective import Objective, Point
+from jaxssm.fit.space import Space, joined
+from jaxssm.fit.verdict import Status, curvature, verdict
+from jaxssm.programs.cache import run
 
 _ROUND = 100  # iterations between scalings
+_MEMORY = 40  # steps that L-BFGS learns from
 _EM_GAIN = 1e-3  # for each series: EM hands over when a step gains less
 
 
 class Estimate(NamedTuple):
     space: Coordinates  # with the estimate as its origin
-    converged: bool
+    status: Status
     history: list[float]  # the log-likelihood at the start, and after each iteration
     em_steps: int
 
 
-@jax.jit
-def _pull(space: Coordinates, x: Array, score: Params) -> Array:
-    return jax.vjp(space.params, x)[1](score)[0]
+def _pull(free: Params, floor: Array, score: Params) -> Params:
+    return jax.vjp(lambda free: coordinates.from_free(free, floor), free)[1](score)[0]
 
 
+def _slope(space: Coordinates, free: Params, found: em.Expectation) -> np.ndarray:
+    """Of the loss, in the coordinates of the space."""
+    pulled = run(_pull, free, space.floor, found.score)
+    parts = {k: np.einsum("bi,bij->bj", np.asarray(v), space.roots[k]) for k, v in pulled.items()}
+    return -joined(parts).astype(float)
+
+
+def _loss(panel: Panel, space: Coordinates, x: np.ndarray) -> tuple[float, np.ndarray, Params]:
+    """With its slope, and the parameters."""
+    free = space.free(x.astype(space.floor.dtype))
+    params = coordinates.from_free(free, space.floor)
+    found = em.expect(panel, params)
+    return -float(found.log_likelihood), _slope(space, free, found), params
+
+
+def _by_em(
+    panel: Panel, start: Params, floor: np.ndarray, most: int, report: Callable[[float], None]
+) -> Params:
+    last = -np.inf
+    for steps, (params, value) in enumerate(em.em_steps(panel, start, floor)):  # noqa: B007
+        if not np.isfinite(value):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Look for series or "
+                "regressors that are exact combinations of others."
+            )
+        report(value)
+        if steps >= most or value - last < _EM_GAIN * len(floor):
+            break
+        last = value
+    return params
+
+
+@np.errstate(all="ignore")
 def maximise(
     panel: Panel,
     start: Params,
@@ -49,79 +82,80 @@ def maximise(
     report: Callable[[str, float], None],
 ) -> Estimate:
     history: list[float] = []
-    for params, value in em.em_steps(panel, start, floor):  # noqa: B007
-        if not np.isfinite(value):
-            raise ValueError(
-                "The likelihood is not finite at the starting values. Look for series or "
-                "regressors that are exact combinations of others."
-            )
+
+    def record(method: str, value: float) -> None:
         history.append(value)
-        report("EM", value)
-        if len(history) > em_iterations or (
-            len(history) > 1 and value - history[-2] < _EM_GAIN * len(floor)
-        ):
-            break
+        report(method, value)
+
+    def after_step(state: Descent) -> None:
+        if not state.refusals[0]:
+            record("L-BFGS", -float(state.loss[0]))
+
+    def evaluate(x: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        loss, slope, _ = _loss(panel, space, x[0])
+        return np.array([loss]), slope[None]
+
+    params = _by_em(panel, start, floor, em_iterations, lambda value: record("EM", value))
     em_steps, counts = len(history) - 1, np.asarray(panel.counts).sum(axis=1)
     # A squared score of s, in standard errors, leaves about s / 2 to gain.
-    tolerance = max(1e-5, 30 * np.finfo(floor.dtype).eps * counts.sum())
-
-    def evaluate(x: Any) -> tuple[float, np.ndarray]:
-        x = x.astype(floor.dtype)
-        found = em.expect(panel, space.params(x))
-        latest[:] = [np.asarray(_pull(space, x, found.score), float)]
-        if not np.isfinite(found.log_likelihood + latest[0].sum()):
-            return 1e3 - history[-1], x.astype(float)  # which sends the line search back
-        return -float(found.log_likelihood), -latest[0]
-
-    def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        history.append(-intermediate_result.fun)
-        report("L-BFGS", history[-1])
-        if latest[0] @ latest[0] < tolerance / 4:
-            raise StopIteration
-
-    free, latest = jax.device_get(coordinates.to_free(params, floor)), [np.zeros(0)]
+    eps = float(np.finfo(floor.dtype).eps)
+    tolerance, stuck = max(1e-5, 30 * eps * counts.sum()), False
+    free = coordinates.to_free(params, floor)
     while True:
+        free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
         found = em.expect(panel, coordinates.from_free(free, floor))
-        space, done = coordinates.scaled(free, floor, found, counts), len(history)
-        slope = np.asarray(_pull(space, np.zeros(space.size, floor.dtype), found.score))
-        budget = min(_ROUND, max_iterations - (done - 1 - em_steps))
-        if slope @ slope < tolerance or budget <= 0:
-            return Estimate(space, bool(slope @ slope < tolerance), history, em_steps)
-        options = {"maxiter": budget, "maxcor": 40, "ftol": 0, "gtol": 0}
-        best = scipy.optimize.minimize(
+        space = coordinates.scaled(free, floor, found, counts)
+        loss, slope = -np.array([found.log_likelihood], float), _slope(space, free, found)
+        budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
+        # Variances at their floor make the likelihood too rough to show the last small gains.
+        at_maximum = slope @ slope < (100 if stuck else 1) * tolerance
+        if at_maximum or stuck or budget <= 0:
+            status = verdict(np, loss, at_maximum or stuck, at_maximum)
+            return Estimate(space, Status(status[0]), history, em_steps)
+        end = descend(
             evaluate,
-            np.zeros(space.size),
-            jac=True,
-            method="L-BFGS-B",
-            callback=record,
-            options=options,
+            np.zeros(1, int),
+            (np.zeros((1, space.size)), loss, slope[None]),
+            Limited.identity(1, space.size, _MEMORY),
+            np.array([budget]),
+            tolerance=tolerance / 4,
+            eps=eps,
+            report=after_step,
         )
-        if len(history) == done or not history[-1] > history[done - 1]:
-            # Variances at their floor make the likelihood too rough to show so small a gain.
-            return Estimate(space, bool(slope @ slope < 100 * tolerance), history, em_steps)
-        free = space.free(best.x.astype(floor.dtype))
+        free, stuck = space.free(end.x[0]), not end.loss[0] < loss[0]
 
 
-@jax.jit
+class _Identified(Objective):
+    """The loss, which reports the identified parameters. A penalty on rotations, which move none
+    of them, gives its curvature full rank."""
+
+    def __init__(self, panel: Panel, space: Coordinates) -> None:
+        self._panel, self._space, self.eps = panel, space, float(jnp.finfo(float).eps)
+        loadings = space.origin["loadings"]
+        size = loadings.shape[1]
+        units = np.eye(size * size).reshape(size, size, size, size)[np.triu_indices(size, 1)]
+        turns = np.linalg.solve(space.roots["loadings"], (loadings @ (units - units.mT))[..., None])
+        self._turns = np.zeros((space.size, len(units)))
+        places = space.split(np.arange(space.size))["loadings"].ravel()
+        self._turns[places] = np.linalg.qr(turns.reshape(len(units), loadings.size).T)[0]
+
+    def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
+        losses, slopes, params = zip(
+            *(_loss(self._panel, self._space, row) for row in x), strict=True
+        )
+        values = [joined(dynamics.identified(own)[0]) for own in params]
+        turned = x @ self._turns
+        penalties = 0.5 * np.sum(turned**2, axis=1)
+        return Point(losses + penalties, slopes + turned @ self._turns.T, np.array(values, float))
+
+
+@np.errstate(all="ignore")
 def standard_errors(panel: Panel, space: Coordinates) -> Params:
-    """Of the identified parameters. A penalty on rotations, which move none of them, gives the
-    curvature full rank."""
-    origin, loadings = jnp.zeros(space.size), space.origin["loadings"]
-    size = loadings.shape[1]
-    units = np.eye(size * size).reshape(size, size, size, size)[np.triu_indices(size, 1)]
-    turns = jnp.linalg.solve(space.roots["loadings"], matmul(loadings, units - units.mT)[..., None])
-    turns = jnp.linalg.qr(turns.reshape(len(units), loadings.size).T)[0]
-
-    def loss(x: Array) -> Array:
-        penalty = 0.5 * jnp.sum(matmul(space.split(x)["loadings"].ravel(), turns) ** 2)
-        return penalty - FactorPosterior(panel, space.params(x), first_order=True).log_likelihood
-
-    def reported(x: Array) -> Array:
-        return ravel_pytree(dynamics.identified(space.params(x))[0])[0]
-
-    at_floor = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, bool), space.origin)
-    at_floor["variances"] = jnp.exp(space.origin["variances"]) < 10 * space.floor[:, None]
-    search = Search(
-        origin, jnp.zeros(()), origin + 1, ravel_pytree(at_floor)[0], jnp.int32(0), jnp.bool_(True)
-    )
-    return ravel_pytree(space.params(origin))[1](assess(loss, search, reported, gain=0.05)[1])
+    """Of the identified parameters."""
+    at_floor: Any = {name: np.zeros(value.shape, bool) for name, value in space.origin.items()}
+    at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
+    origin, first = np.zeros((1, space.size)), np.zeros(1, int)
+    objective, flat = _Identified(panel, space), joined(at_floor)[None]
+    found = curvature(objective, first, origin, np.zeros(1), origin + 1, flat, gain=0.05)
+    shapes = {name: value.shape for name, value in space.params(origin[0]).items()}
+    return Space({}, shapes).by_name(np.where(found.at_maximum[0], found.errors[0], np.nan))

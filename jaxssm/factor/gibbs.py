@@ -7,7 +7,6 @@ first periods. The factors' scale and rotation move freely; each draw is identif
 
 from collections.abc import Callable, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -20,13 +19,8 @@ from jaxssm.linalg.small import cholesky, lower_inverse, matmul
 from jaxssm.mcmc.regression import normal_equations, with_prior
 from jaxssm.mcmc.variances import draw_inverse_wishart, inverse_gamma_prior, inverse_wishart_prior
 from jaxssm.native import random
+from jaxssm.precision.acceptance import accept
 from jaxssm.precision.layout import to_states
-
-
-def _accepted(key: Array, log_ratio: Array, new: Array, old: Array) -> tuple[Array, Array]:
-    """A ratio for each row accepts the rows one by one."""
-    taken = jnp.log(random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio
-    return jnp.where(taken[..., None], new, old), jnp.mean(taken, dtype=new.dtype)
 
 
 def _whitened(errors: Array, cov: Array) -> Array:
@@ -80,7 +74,7 @@ class _Sweep:
         density: Callable[[Params], Array] | None = None,
     ) -> tuple[Array, Array | None]:
         """`density` is the whole of what `errors` are the quadratic part of, if there is more."""
-        old, (first, second) = params[name], jax.random.split(key)
+        old, (first, second) = params[name], random.split(key)
         by_rows = old.ndim == 2 and "obs_var" in params
         terms = normal_equations(lambda value: errors(params | {name: value}), old, by_rows)
         new = with_prior(name, self.priors[name], old, *terms).sample(first)
@@ -91,7 +85,7 @@ class _Sweep:
             moved = params | {name: value}
             return density(moved) + 0.5 * jnp.sum(errors(moved) ** 2, axis=0 if by_rows else None)
 
-        return _accepted(second, rest(new) - rest(old), new, old)
+        return accept(second, rest(new) - rest(old), new, old)
 
     def covariance(
         self,
@@ -101,7 +95,7 @@ class _Sweep:
         errors: Array,
         density: Callable[[Params], Array],
     ) -> tuple[Array, Array]:
-        old, (first, second) = params[name], jax.random.split(key)
+        old, (first, second) = params[name], random.split(key)
         degrees, scale = inverse_wishart_prior(name, self.priors[name], old)
         new = draw_inverse_wishart(first, degrees + len(errors), scale + matmul(errors.T, errors))
 
@@ -111,7 +105,7 @@ class _Sweep:
             )
             return density(params | {name: value}) + 0.5 * own
 
-        return _accepted(second, rest(new) - rest(old), new, old)
+        return accept(second, rest(new) - rest(old), new, old)
 
     def variances(self, key: Array, params: Params) -> tuple[Array, None]:
         shape, rate = inverse_gamma_prior("obs_var", self.priors["obs_var"])
@@ -125,7 +119,7 @@ def sweep(
     key: Array, panel: Panel, priors: Mapping[str, dist.Distribution], params: Params
 ) -> tuple[Params, Unknowns, dict[str, Array]]:
     """New parameters, the unknowns that they were drawn given, and the shares accepted."""
-    keys = iter(jax.random.split(key, 7))
+    keys = iter(random.split(key, 7))
     s = _Sweep(panel, priors, FactorPosterior(panel, params).sample(next(keys)))
     steps: dict[str, Callable[[Array, Params], tuple[Array, Array | None]]] = {
         "factor_ar": lambda key, p: s.coefficients(

@@ -261,6 +261,14 @@ class FactorPosterior:
         ]
         return band + jax.lax.stop_gradient(jnp.stack(more, axis=1))
 
+    def intercept_variances(self) -> Array:
+        if self._root.ndim == 1:
+            own, links = self._root**2, self._right * self._root
+        else:
+            own, links = jnp.sum(self._root**2, axis=1), matmul(self._right, self._root.T)
+        shared = jnp.sum(links * matmul(self._core, links), axis=0)
+        return own + shared + jnp.sum(self._columns.intercept**2, axis=0)
+
     def coefficient_cov(self) -> Array:
         return matmul(self._columns.coefficients.T, self._columns.coefficients)
 
@@ -274,7 +282,7 @@ class FactorPosterior:
 
     def sample(self, key: Array) -> Unknowns:
         """A joint draw (the paper's section 4.2.2)."""
-        keys = Unknowns(*jax.random.split(key, 3))
+        keys = Unknowns(*random.split(key, 3))
         normals = jax.tree.map(
             lambda key, leaf: random.normal(key, leaf.shape, leaf.dtype), keys, self._zero
         )

@@ -57,7 +57,7 @@ def last_moments(posterior: FactorPosterior, rows: int) -> tuple[Array, Array]:
 
 
 def sample_last(key: Array, posterior: FactorPosterior, rows: int) -> Array:
-    (first, second), panel = jax.random.split(key), posterior.panel
+    (first, second), panel = random.split(key), posterior.panel
     shocks = _shock_sizes(posterior.params) * random.normal(
         first, (rows, panel.y.shape[1]), panel.y.dtype
     )

@@ -2,30 +2,38 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
-from jax import Array
-from jax.flatten_util import ravel_pytree
-from numpyro.distributions.constraints import Constraint, real
+from numpyro.distributions.constraints import Constraint
 
-from jaxssm.fit import lockstep, series
-from jaxssm.fit.curvature import Status, assess
-from jaxssm.fit.minimize import Search
-from jaxssm.fit.mle import checked_model, search_for_maximum
-from jaxssm.fit.parameters import Coordinates, Params, checked_parameters
-from jaxssm.fit.result import MESSAGES
-from jaxssm.inference.checks import as_count
-from jaxssm.inference.likelihood import unchecked_log_likelihood
+from jaxssm.fit import series
+from jaxssm.fit.likelihood import Likelihood, longer_build, staged_build
+from jaxssm.fit.mle import as_limit
+from jaxssm.fit.objective import Data, HostObjective, Lanes, take
+from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
+from jaxssm.fit.search import Found, search_from_host
+from jaxssm.fit.space import Params, checked_parameters, joined
+from jaxssm.fit.verdict import MESSAGES, Status
+from jaxssm.inference.checks import as_count, checked_data
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.native import devices
+from jaxssm.programs.cache import identity
+from jaxssm.programs.lengthening import lengthened_array
+from jaxssm.programs.lengths import padded
+from jaxssm.spec.kinds import linear_part
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.padding import padded_length
 
-_LANE_BYTES = 2**25  # of the filter's record, for the series that one call evaluates
+if TYPE_CHECKING:
+    import optax
+
+_CALL_WORK = 2**22  # for each core: the multiplications that dwarf the cost of a call
+_HOST_CHUNK = 8192
+_HOST_BYTES = 2**28  # of the search's own arrays
 
 
 class BatchResult(NamedTuple):
@@ -58,87 +66,52 @@ class BatchResult(NamedTuple):
         )
 
 
-class _Problem:
-    """The functions of one series, whose data are (y, starting values, regressors)."""
-
-    def __init__(
-        self, build: Callable[..., Any], constraints: dict[str, Constraint], method: str
-    ) -> None:
-        self._build, self._constraints, self._method = build, constraints, method
-
-    def model(self, params: Params, regressors: Any) -> Any:
-        return self._build(params) if regressors is None else self._build(params, regressors)
-
-    def _loss(self, x: Array, data: tuple) -> Array:
-        model = self.model(Coordinates(data[1], self._constraints).constrain(x), data[2])
-        y = data[0].reshape(len(data[0]), -1)
-        return -unchecked_log_likelihood(model, y, self._method).astype(x.dtype)
-
-    def rescaled(self, s: Array, start: Params) -> Array:
-        return Coordinates(start, self._constraints).rescaled_start(s[0])
-
-    def slope(self, x: Array, data: tuple) -> tuple[Array, Array]:
-        return jax.value_and_grad(self._loss)(x, data)
-
-    def finish(self, found: lockstep.Descent, data: tuple) -> tuple:
-        constrain = Coordinates(data[1], self._constraints).constrain
-        search = Search(*map(jnp.asarray, found))
-        params = constrain(search.x)
-        status, errors = assess(
-            lambda x: self._loss(x, data), search, lambda x: ravel_pytree(constrain(x))[0]
-        )
-        return (
-            params,
-            ravel_pytree(params)[1](errors),
-            -search.loss,
-            status.astype(jnp.int32),
-            search.iterations,
-        )
-
-    def thorough(self, optimizer: Any, most: int, data: tuple) -> tuple:
-        y = data[0].reshape(len(data[0]), -1)
-        fit = search_for_maximum(
-            lambda p: self.model(p, data[2]),
-            y,
-            data[1],
-            self._constraints,
-            optimizer,
-            jnp.int32(most),
-            self._method,
-        )
-        return (
-            fit.params,
-            fit.std_errors,
-            fit.log_likelihood,
-            fit._status.astype(jnp.int32),
-            fit.num_iterations,
-        )
+def scan_bytes(model: Any, periods: int) -> int:
+    """A generous bound on the memory of one series' search, where the scans run it."""
+    n, m = model.num_series, model.num_states
+    noise = n * n if linear_part(model).obs_cov is not None else n
+    return 8 * (periods + 16) * (32 * m * m + 24 * n * m + 16 * noise + 64)
 
 
-def _quick_fit(
-    calls: dict[str, Callable[..., Any]],
-    data: tuple,
-    counts: np.ndarray,
-    bounded: np.ndarray,
-    most: int,
-) -> tuple:
-    dtype, everyone = data[0].dtype, np.arange(len(counts))
+class _Plan(NamedTuple):
+    """How a batch is worked through."""
 
-    def evaluate(x: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = calls["slope"]((x.astype(dtype), series.take(data, index)))
-        return found[0].astype(float), found[1].astype(float)
+    from_host: bool
+    width: int  # the series in one call, over all devices
+    chunk_size: int
 
-    def along_scale(s: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, direction = calls["rescaled"]((s.astype(dtype), series.take(data[1], index)))
-        loss, slope = evaluate(x, index)
-        return loss, np.sum(slope * direction, axis=1, keepdims=True)
 
-    with np.errstate(all="ignore"):
-        s = lockstep.common_scale(along_scale, counts, everyone)
-        start = calls["rescaled"]((s.astype(dtype), data[1]))[0].astype(float)
-        found = lockstep.descend(evaluate, start, bounded, most, float(np.finfo(dtype).eps))
-    found = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, found)
-    return calls["finish"]((found, data))
+def _plan(
+    model: Any, shape: tuple[int, ...], size: int, chosen: Sequence[Any], optax: bool
+) -> _Plan:
+    count, periods, n = shape
+    enough = max(1, -(-count // len(chosen)))
+    enough = 4 ** -(-(enough - 1).bit_length() // 2)  # Batches of many sizes share a few programs.
+    if not devices.is_cpu(chosen[0]):
+        each = min(enough, devices.lanes_that_fit(chosen, scan_bytes(model, periods)))
+        return _Plan(False, len(chosen) * each, len(chosen) * each)
+    chunk_size = max(1, min(_HOST_CHUNK, _HOST_BYTES // (128 * size * size)))
+    if optax:
+        return _Plan(False, len(chosen), chunk_size)
+    m = max(model.num_states, 4)
+    each = max(devices.cores(), devices.cores() * _CALL_WORK // (periods * (n + m) * m))
+    each = min(enough, 1 << (each.bit_length() - 1))
+    if not (devices.has_kernels() and isinstance(model, LinearGaussian)):
+        each = min(each, 64)  # An idle lane costs as much as any other.
+    return _Plan(True, len(chosen) * each, chunk_size)
+
+
+def _starts(params: Params, starts: Mapping[str, Any], count: int) -> np.ndarray:
+    if unknown := [name for name in starts if name not in params]:
+        raise ValueError(f"starts names {unknown}, but init has only {list(params)}.")
+    each = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in params.items()}
+    for name, value in series.per_series("starts", dict(starts), count).items():
+        if value.shape != each[name].shape:
+            raise ValueError(
+                f"starts[{name!r}] has shape {value.shape}: expected {each[name].shape}."
+            )
+        each[name] = value.astype(each[name].dtype)
+    return joined(each, leading=1)
 
 
 def fit_mle_batch(
@@ -150,17 +123,16 @@ def fit_mle_batch(
     device: Any = None,
     starts: Mapping[str, Any] | None = None,
     regressors: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_iterations: int = 2000,
     method: str = "auto",
-    chunk_size: int = 8192,
+    chunk_size: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress_bar: bool = True,
 ) -> BatchResult:
     """Fits one model to each of many series. A series that fails gets a status, and harms no other.
 
-    All first take quick BFGS steps together. Any that these leave short of a maximum then gets the
-    search of `fit_mle`, as all do if `optimizer` is given.
+    Each gets the search of `fit_mle`.
 
     Args:
         build, init, constraints, optimizer, max_iterations, method: as for `fit_mle`.
@@ -170,98 +142,75 @@ def fit_mle_batch(
         starts: starting values with a leading axis of B, in place of some of `init`.
         regressors: an array or a dict of arrays with a leading axis of B. `build` then gets each
             series' part as its second argument. Shared regressors it can simply close over.
-        chunk_size: the series in work at one time, which bounds memory.
+        chunk_size: the series in work at one time, which bounds memory. By default it is up to
+            8192 on a CPU, and on a GPU what fits into half of its memory.
         checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
     """
     (ys, names), chosen = series.as_batch(ys), devices.resolve(device)
-    most, (params, constraints) = (
-        as_count("max_iterations", max_iterations),
-        checked_parameters(init, constraints),
-    )
-    if unknown := [name for name in starts or {} if name not in params]:
-        raise ValueError(f"starts names {unknown}, but init has only {list(params)}.")
-    first = {
-        name: np.broadcast_to(np.asarray(v, ys.dtype), (len(ys), *v.shape))
-        for name, v in params.items()
-    }
-    for name, value in series.per_series("starts", dict(starts or {}), len(ys)).items():
-        if value.shape != first[name].shape:
-            raise ValueError(
-                f"starts[{name!r}] has shape {value.shape}: expected {first[name].shape}."
-            )
-        first[name] = value.astype(ys.dtype)
-    data = ys, first, series.per_series("regressors", regressors, len(ys))
-    problem = _Problem(build, constraints, method)
-    blank = np.zeros(ys.shape[1:], ys.dtype)
-    model = jax.eval_shape(
-        lambda own: checked_model(problem.model(params, own), blank, method, optimizer)[0],
-        series.take(data[2], 0),
-    )
+    most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
+    first, size = _starts(params, starts or {}, len(ys)), len(space.kinds()[0])
+    others = () if regressors is None else (series.per_series("regressors", regressors, len(ys)),)
+    staged, model = staged_build(build, method, params, *take(others, 0))
+    checked_data(model, np.zeros(ys.shape[1:]), any_kind=True)
+    ys, periods = ys.reshape(*ys.shape[:2], -1), ys.shape[1]
+    with jax.default_device(chosen[0]):
+        length = padded_length(model, periods, method)
+        if longer := longer_build(staged, model, params, periods, length):
+            target = Likelihood(longer, space, method, True)
+        else:
+            target, length = Likelihood(staged, space, method), periods
+        count = len(ys) if chunk_size is None else min(len(ys), as_count("chunk_size", chunk_size))
+        plan = _plan(model, (count, length, ys.shape[2]), size, chosen, optimizer is not None)
+    linear = isinstance(model, LinearGaussian)
+    settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), linear)
+    on_device = Lanes(search_one, settings, plan.width, chosen, devices.is_cpu(chosen[0]))
 
-    space = Coordinates(params, constraints)
-    bounded = np.concatenate(
-        [
-            np.full(v.size, constraints[k] != real)
-            for k, v in sorted(space.unravel(space.start).items())
-        ]
-    )
-    each = 8 * (ys[0].size + ys.shape[1] * model.num_states**2)
-    lanes = len(chosen) * int(np.clip(_LANE_BYTES // each, 1, min(512, -(-len(ys) // len(chosen)))))
+    def data_of(index: np.ndarray) -> Data:
+        rows = padded(ys[index], length, np.nan, axis=1)
+        rows[np.isinf(rows).any(axis=(1, 2))] = np.nan
+        rest = take(others, index)
+        return rows, *jax.tree.map(lambda x: lengthened_array(x, periods, length, 1), rest)
 
-    def compiled(
-        function: Callable[..., Any], lanes: int, loops: bool = False
-    ) -> Callable[..., Any]:
-        spread = devices.spread(function, chosen, loops)
-        return lambda args: series.in_lanes(
-            spread, lanes, args, np.arange(len(jax.tree.leaves(args)[0]))
-        )
-
-    def rescaled(s: Array, start: Params) -> tuple[Array, Array]:
-        return jax.jvp(lambda s: problem.rescaled(s, start), (s,), (jnp.ones_like(s),))
-
-    functions: dict[str, Callable] = {
-        "slope": problem.slope,
-        "rescaled": rescaled,
-        "finish": problem.finish,
-    }
-    calls = {name: compiled(function, lanes) for name, function in functions.items()}
-    few = len(chosen) if chosen[0].platform == "cpu" else lanes
-    thorough = compiled(lambda data: problem.thorough(optimizer, most, data), few, loops=True)
-    one = series.take(first, 0)
-    like = one, one, ys[0].flat[0], np.int32(0), np.int32(0)
+    def search(data: Data, start: np.ndarray) -> Found:
+        with jax.default_device(chosen[0]):
+            if not plan.from_host:
+                return on_device(start, data, np.arange(len(start)))
+            objective = HostObjective(target, data, start, plan.width, chosen, linear)
+            return search_from_host(objective, most)
 
     def work(index: np.ndarray) -> tuple:
-        own = series.take(data, index)
-        flat = own[0].reshape(len(index), -1)
-        counts = np.sum(~np.isnan(flat), axis=1)
-        usable = (counts > 0) & ~np.isinf(flat).any(axis=1)
-        found = jax.tree.map(
-            np.array, _quick_fit(calls, own, counts, bounded, min(most, 100 + 10 * len(bounded)))
+        data = data_of(index)
+        found = search(data, first[index])
+        usable = ~np.isnan(data[0]).all(axis=(1, 2)) & (found.status != Status.INVALID_START)
+        values, errors = (
+            np.where(usable[:, None], x, np.nan) for x in (found.values, found.errors)
         )
-        usable &= found[3] != Status.INVALID_START
-        again = np.flatnonzero(usable & ((found[3] != Status.CONVERGED) | (optimizer is not None)))
-        if len(again):
-            for whole, part in zip(
-                jax.tree.leaves(found),
-                jax.tree.leaves(thorough((series.take(own, again),))),
-                strict=True,
-            ):
-                whole[again] = part
-        for whole in jax.tree.leaves(found[:3]):
-            whole[~usable] = np.nan
-        found[3][~usable] = Status.INVALID_START
-        return found
+        return (
+            space.by_name(values),
+            space.by_name(errors),
+            np.where(usable, -found.search.loss, np.nan),
+            np.where(usable, found.status, Status.INVALID_START),
+            found.search.iterations,
+        )
 
-    def identity() -> tuple:
-        program = jax.jit(problem.slope).trace(space.start, series.take(data, 0))
-        return program, data, most, optimizer is None
+    def run_identity() -> tuple:
+        example = take(data_of(np.zeros(1, int)), 0)
+        if optimizer is None:
+            return (
+                identity(Likelihood.__call__, target, np.zeros(size), example),
+                ys,
+                first,
+                others,
+                most,
+            )
+        return identity(search_one, settings, first[0], example), ys, first, others
 
     estimates, errors, values, status, steps = series.run_chunks(
         work,
-        like,
+        (params, params, ys.dtype.type(0), np.int32(0), np.int32(0)),
         len(ys),
-        as_count("chunk_size", chunk_size),
-        Checkpoint(checkpoint, identity),
+        chunk_size or plan.chunk_size,
+        Checkpoint(checkpoint, run_identity),
         progress_bar,
     )
     converged = status == Status.CONVERGED
@@ -272,8 +221,8 @@ def fit_mle_batch(
             RuntimeWarning,
             stacklevel=2,
         )
-    periods = np.maximum(1, np.sum(~np.isnan(ys.reshape(*ys.shape[:2], -1)).all(axis=2), axis=1))
-    criteria = (weight * len(bounded) - 2 * values for weight in (2, np.log(periods)))
+    seen = np.maximum(1, np.sum(~np.isnan(ys).all(axis=2), axis=1))
+    criteria = (weight * size - 2 * values for weight in (2, np.log(seen)))
     messages = np.array([MESSAGES[own] for own in Status], object)[status]
     ordered = ({name: part[name] for name in init} for part in (estimates, errors))
     return BatchResult(*ordered, values, converged, messages, steps, *criteria, names)  # type: ignore[call-arg, arg-type]

@@ -1,109 +1,166 @@
-"""BFGS on many small problems at once. The host keeps the books, and hands the device only the
-problems that are still going, so that a slow one holds up no other."""
+"""Quasi-Newton steps from the host, for many problems at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-# The loss and its gradient at x (k, size), for the problems with these k indices.
+from jaxssm.fit.objective import chosen, host_loop, rounding
+
+# The loss and its slope at x (lanes, size), for the problems with these indices.
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_LONGEST = 2.0  # step of a coordinate that maps to a bounded set, beyond which the loss may be flat
+_PATIENCE = 4  # steps that gain no more than rounding error
+_MOST_REFUSALS = 25  # in a row
+
+
+class Metric(Protocol):
+    """An estimate of the inverse Hessian, which learns from each step."""
+
+    def times(self, slope: np.ndarray) -> np.ndarray: ...
+
+    def updated(self, step: np.ndarray, change: np.ndarray, taken: np.ndarray) -> "Metric": ...
+
+
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("bi,bi->b", a, b)
+
+
+class Dense(NamedTuple):
+    """BFGS."""
+
+    inverse: np.ndarray  # (lanes, size, size)
+
+    @classmethod
+    def of_hessian(cls, hessian: np.ndarray) -> "Dense":
+        """With every curvature counted by its size."""
+        hessian = np.where(np.isfinite(hessian), hessian, 0)
+        size = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
+        size = np.where(size > 0, size, 1)[:, None]
+        values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.mT) / size / size.mT)
+        inverse = (vectors / np.maximum(np.abs(values), 1e-3)[:, None]) @ vectors.mT
+        return cls(inverse / size / size.mT)
+
+    def times(self, slope: np.ndarray) -> np.ndarray:
+        return np.einsum("bij,bj->bi", self.inverse, slope)
+
+    def updated(self, step: np.ndarray, change: np.ndarray, taken: np.ndarray) -> "Dense":
+        product, moved = _dots(step, change), self.times(change)
+        weight = 0.5 + 0.5 * _dots(change, moved) / product
+        half = step[:, :, None] * ((weight[:, None] * step - moved) / product[:, None])[:, None]
+        # Where the loss bends the wrong way, all that it shows is that the steps are too short.
+        more = np.where((product > 0)[:, None, None], half + half.mT, self.inverse)
+        return Dense(np.where(taken[:, None, None], self.inverse + more, self.inverse))
+
+
+class Limited(NamedTuple):
+    """L-BFGS, for thousands of coordinates in units of about a standard error."""
+
+    steps: np.ndarray  # (lanes, memory, size), the newest last
+    changes: np.ndarray
+
+    @classmethod
+    def identity(cls, lanes: int, size: int, memory: int) -> "Limited":
+        return cls(*np.zeros((2, lanes, memory, size)))
+
+    def times(self, slope: np.ndarray) -> np.ndarray:
+        products = np.einsum("bki,bki->kb", self.steps, self.changes)
+        pairs = [
+            (self.steps[:, k], self.changes[:, k], np.where(own > 0, 1 / own, 0))
+            for k, own in enumerate(products)
+            if own.any()
+        ]
+        weights = []
+        for step, change, inverse in reversed(pairs):
+            weights.append(inverse * _dots(step, slope))
+            slope = slope - weights[-1][:, None] * change
+        last = self.changes[:, -1]
+        slope = slope * np.where(products[-1] > 0, products[-1] / _dots(last, last), 1)[:, None]
+        for (step, change, inverse), weight in zip(pairs, reversed(weights), strict=True):
+            slope = slope + (weight - inverse * _dots(change, slope))[:, None] * step
+        return slope
+
+    def updated(self, step: np.ndarray, change: np.ndarray, taken: np.ndarray) -> "Limited":
+        useful = (taken & (_dots(step, change) > 0))[:, None, None]
+        return Limited(
+            *(
+                np.where(useful, np.concatenate([old[:, 1:], new[:, None]], axis=1), old)
+                for old, new in zip(self, (step, change), strict=True)
+            )
+        )
 
 
 class Descent(NamedTuple):
+    index: Any
     x: np.ndarray
     loss: np.ndarray
-    scale: np.ndarray
-    flat: np.ndarray
-    iterations: np.ndarray
-    finished: np.ndarray
+    slope: np.ndarray
+    metric: Any
+    budget: np.ndarray  # the steps that it may still take
+    step: np.ndarray  # the next to try
+    gain: np.ndarray  # twice what the metric expects of its full step
+    stalls: np.ndarray
+    refusals: np.ndarray
 
-
-def common_scale(evaluate: Evaluate, counts: np.ndarray, everyone: np.ndarray) -> np.ndarray:
-    """The log of the factor that brings all variances to the scale of the data.
-
-    The loss is n s / 2 + S exp(−s) / 2 in that log s, so its slope gives the minimum. Half that
-    step is right where the parameters are standard deviations.
-    """
-    s = np.zeros((len(counts), 1))
-    loss, slope = evaluate(s, everyone)
-    going = everyone
-    for _ in range(8):
-        step = np.log(np.maximum(1 - 2 * slope[going] / counts[going, None], 1e-10))
-        far = np.abs(step[:, 0]) > 0.3
-        going, origin, step, before = going[far], s[going[far]], step[far], loss[going[far]]
-        if not len(going):
-            break
-        for share in (1, 0.5):
-            found, own = evaluate(origin + share * step, going)
-            better = found < loss[going]
-            index = going[better]
-            s[index], loss[index], slope[index] = (
-                (origin + share * step)[better],
-                found[better],
-                own[better],
-            )
-        going = going[loss[going] < before]
-    return s
-
-
-def _curvature(
-    evaluate: Evaluate, x: np.ndarray, slope: np.ndarray, steps: np.ndarray, index: np.ndarray
-) -> np.ndarray:
-    """An inverse Hessian from forward differences, with every curvature counted by its size."""
-    rows = [evaluate(x + steps * unit, index)[1] - slope for unit in np.eye(x.shape[1])]
-    hessian = np.nan_to_num(np.stack(rows, axis=1) / steps[..., None], posinf=0, neginf=0)
-    size = np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)))
-    size = np.where(size > 0, size, 1)[:, None]
-    values, vectors = np.linalg.eigh(0.5 * (hessian + hessian.mT) / size / size.mT)
-    return (vectors / np.maximum(np.abs(values), 1e-3)[:, None]) @ vectors.mT / size / size.mT
+    def has_ended(self, tolerance: float) -> np.ndarray:
+        """By itself: at a minimum, or where it can get no further."""
+        stuck = (self.stalls >= _PATIENCE) | (self.refusals >= _MOST_REFUSALS)
+        return stuck | ~(self.gain > tolerance)
 
 
 def descend(
-    evaluate: Evaluate, start: np.ndarray, bounded: np.ndarray, most: int, eps: float
+    evaluate: Evaluate,
+    index: np.ndarray,
+    start: tuple[np.ndarray, np.ndarray, np.ndarray],
+    metric: Metric,
+    budget: np.ndarray,
+    *,
+    tolerance: float,
+    eps: float,
+    longest: Callable[[np.ndarray], Any] = lambda x: np.inf,
+    report: Callable[[Descent], None] = lambda state: None,
 ) -> Descent:
-    """`bounded` marks the coordinates of constrained parameters."""
-    x, everyone = start.copy(), np.arange(len(start))
-    loss, slope = evaluate(x, everyone)
-    inverse = _curvature(
-        evaluate, x, slope, eps**0.4 * np.where(bounded, 1, 1 + np.abs(x)), everyone
-    )
-    lengths, iterations = np.ones(len(x)), np.zeros(len(x), np.int32)
-    finished = np.zeros(len(x), bool)
-    going = everyone[np.isfinite(loss + slope.sum(axis=1))]
-    for _ in range(2 * most + 1):
-        step = -(inverse[going] @ slope[going, :, None])[..., 0]
-        noise = 8 * eps * (np.abs(loss[going]) + 10)
-        done = -np.sum(step * slope[going], axis=1) < 1e-9 + noise
-        finished[going[done]] = True
-        keep = (
-            ~done
-            & (iterations[going] < most)
-            & (lengths[going] > 1e-10)
-            & np.isfinite(step).all(axis=1)
-        )
-        going, step, noise = going[keep], step[keep], noise[keep]
-        if not len(going):
-            break
-        step *= (lengths[going] / np.maximum(1, np.max(np.abs(step) * bounded, axis=1) / _LONGEST))[
-            :, None
-        ]
-        found, own = evaluate(x[going] + step, going)
-        taken = found <= loss[going] + 1e-4 * np.sum(step * slope[going], axis=1) + noise
-        taken &= np.isfinite(own).all(axis=1)
-        lengths[going] = np.where(taken, 1, lengths[going] / 4)
-        index, step, change = going[taken], step[taken], (own - slope[going])[taken]
-        x[index], loss[index], slope[index] = x[index] + step, found[taken], own[taken]
-        iterations[index] += 1
-        product = np.sum(step * change, axis=1)[:, None, None]
-        left = np.eye(x.shape[1]) - step[:, :, None] * change[:, None] / product
-        updated = left @ inverse[index] @ left.mT + step[:, :, None] * step[:, None] / product
-        inverse[index] = np.where(product > 0, updated, 2 * inverse[index])
+    """Steps until the gain in sight is below `tolerance`. A step that gains too little is cut.
 
-    scale = np.sqrt(np.abs(np.diagonal(inverse, axis1=1, axis2=2)))
-    flat = bounded & (scale > 0.1 * eps**-0.2)
-    # A flat coordinate is at its bound only if the loss still falls towards that.
-    finished &= ~np.any(flat & (slope * (x - start) > 0), axis=1)
-    return Descent(x, loss, np.where(flat, 1, scale), flat, iterations, finished)
+    Args:
+        start: x, with the loss and the slope there.
+        eps: of the numbers that the loss is computed in.
+        longest: the longest step of each coordinate, from x.
+        report: is told of each step, whether taken or refused.
+    """
+
+    def proposal(metric: Metric, x: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step = metric.times(slope)
+        excess = np.maximum(1, (np.abs(step) / longest(x)).max(axis=1, keepdims=True))
+        return -step / excess, _dots(step, slope)
+
+    def iterate(old: Descent) -> Descent:
+        loss, slope = evaluate(old.x + old.step, old.index)
+        expected, change = _dots(old.step, old.slope), loss - old.loss
+        noise = rounding(old.loss, eps)
+        taken = (change <= 1e-4 * expected + noise) & np.isfinite(loss + slope.sum(axis=1))
+        metric, x = old.metric.updated(old.step, slope - old.slope, taken), old.x + old.step
+        step, gain = proposal(metric, x, slope)
+        stalls = (old.stalls + 1) * (change > -noise)
+        new = Descent(
+            old.index, x, loss, slope, metric, old.budget - 1, step, gain, stalls, 0 * stalls
+        )
+        if not taken.all():
+            # The minimum of the parabola through both ends, within bounds.
+            cut = np.fmin(np.fmax(0.5 * expected / (expected - change), 0.1), 0.5)
+            kept = old._replace(step=cut[:, None] * old.step, refusals=old.refusals + 1)
+            new = Descent(
+                *(
+                    a if a is metric else chosen(np, taken, a, b)
+                    for a, b in zip(new, kept, strict=True)
+                )
+            )
+        report(new)
+        return new
+
+    x, loss, slope = start
+    zeros = np.zeros(len(x), int)
+    first = Descent(
+        index, x, loss, slope, metric, budget, *proposal(metric, x, slope), zeros, zeros
+    )
+    return host_loop(lambda s: ~s.has_ended(tolerance) & (s.budget > 0), iterate, first)

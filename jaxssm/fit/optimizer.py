@@ -1,32 +1,47 @@
-"""Minimises a negative log-likelihood in one compiled loop.
+"""The descent of a search on the device: an optax optimiser in one compiled loop."""
 
-Rounds alternate a probe of each coordinate with a run of the optax optimiser, in coordinates
-scaled by the probes. The search ends when a run has stopped by itself and no probe improves on it.
-"""
-
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array
 
-from jaxssm.fit.probe import probe, rounding
+from jaxssm.fit.objective import Data, DeviceObjective, Target, rounding
+from jaxssm.fit.search import Found, search_on_device
+from jaxssm.fit.start import Search
+from jaxssm.programs.staged import stage
+from jaxssm.programs.trees import Keyed
 
-Loss = Callable[[Array], Array]
-
-_MOST_ROUNDS = 50
 _GRADIENT_TOLERANCE = 1e-7  # in standard errors
 
 
-class Search(NamedTuple):
-    x: Array
-    loss: Array
-    scale: Array
-    flat: Array  # for each coordinate, whether the loss rises on one side only
-    iterations: Array
-    finished: Array  # whether the search ended by itself
+def _optax() -> Any:
+    import optax  # Few fits need it, and it is slow to import.
+
+    return optax
+
+
+def as_structure(optimizer: Any) -> Keyed:
+    """An optimiser, or None for L-BFGS, that equals any other which takes the same steps."""
+    if optimizer is not None and not isinstance(optimizer, _optax().GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}."
+        )
+    return Keyed(optimizer, None if optimizer is None else _fingerprint(optimizer))
+
+
+@functools.lru_cache(16)
+def _fingerprint(optimizer: Any) -> Any:
+    optimizer = _optax().with_extra_args_support(optimizer)
+
+    def step(z: Array) -> Any:
+        state, loss = optimizer.init(z), lambda z: jnp.sum(jnp.sin(z))
+        return optimizer.update(z, state, z, value=loss(z), grad=z, value_fn=loss)
+
+    staged = stage(step, np.zeros(2))[0]
+    return staged.code, tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(staged))
 
 
 class _Run(NamedTuple):
@@ -38,35 +53,19 @@ class _Run(NamedTuple):
     stalled: Array
 
 
-def _probe_coordinates(loss: Loss, search: Search) -> Search:
-    def one(i: Array, s: Search) -> Search:
-        first = jnp.maximum(s.scale[i], jnp.finfo(s.x.dtype).eps ** 0.5 * jnp.abs(s.x[i]))
-        found = probe(lambda step: loss(s.x.at[i].add(step)), s.loss, first)
-        return s._replace(
-            x=s.x.at[i].add(found.step),
-            loss=found.loss,
-            scale=s.scale.at[i].set(found.scale),
-            flat=s.flat.at[i].set(found.flat),
-        )
-
-    return jax.lax.fori_loop(0, len(search.x), one, search)
-
-
-def _run_optimizer(
-    loss: Loss, search: Search, optimizer: optax.GradientTransformation, max_iterations: Array
-) -> Search:
-    optimizer = optax.with_extra_args_support(optimizer)
-    origin = jnp.zeros_like(search.x)
+def _descent(objective: DeviceObjective, optimizer: Any, search: Search, budget: Array) -> Search:
+    optax = _optax()
+    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs(memory_size=20))
+    x, scale, origin = search.x[0], search.scale[0], jnp.zeros_like(search.x[0])
     state = optimizer.init(origin)
 
     def scaled(z: Array) -> Array:
-        value = loss(search.x + search.scale * z)
+        value = objective.one_loss(x + scale * z)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     # An optimiser with a line search keeps the last value and gradient, and always descends.
     searches = optax.tree.get(state, "grad") is not None
     patience, longest = (3, 50 + 2 * len(origin)) if searches else (100, 500)
-    budget = jnp.minimum(longest, max_iterations - search.iterations)
 
     def iterate(run: _Run) -> _Run:
         if searches:
@@ -76,7 +75,7 @@ def _run_optimizer(
         updates, state = optimizer.update(
             gradient, run.state, run.z, value=value, grad=gradient, value_fn=scaled
         )
-        noise = rounding(run.best_loss)
+        noise = rounding(run.best_loss, objective.eps)
         accept = value <= run.best_loss + noise
         stalled = jnp.where(value < run.best_loss - noise, 0, run.stalled + 1)
         moving = jnp.max(jnp.abs(gradient)) > _GRADIENT_TOLERANCE
@@ -90,38 +89,29 @@ def _run_optimizer(
         )
 
     run = jax.lax.while_loop(
-        lambda run: (run.stalled < patience) & (run.steps < budget),
+        lambda run: (run.stalled < patience) & (run.steps < jnp.minimum(longest, budget[0])),
         iterate,
-        _Run(origin, state, origin, search.loss, jnp.int32(0), jnp.int32(0)),
+        _Run(origin, state, origin, search.loss[0], jnp.int32(0), jnp.int32(0)),
     )
     return search._replace(
         x=search.x + search.scale * run.best,
-        loss=run.best_loss,
+        loss=run.best_loss[None],
         iterations=search.iterations + run.steps,
-        finished=run.stalled >= patience,
+        finished=(run.stalled >= patience)[None],
     )
 
 
-def minimize(
-    loss: Loss,
-    x: Array,
-    start_loss: Array,
-    optimizer: optax.GradientTransformation,
-    max_iterations: Array,
-) -> Search:
-    def unfinished(carry: tuple[Search, Array, Array]) -> Array:
-        search, rounds, done = carry
-        return ~done & (rounds < _MOST_ROUNDS) & jnp.isfinite(search.loss)
+class DeviceSearch(NamedTuple):
+    target: Target
+    optimizer: Keyed
+    most: Any  # steps, as an int32
+    continuous: bool
 
-    def one_round(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        before, rounds, _ = carry
-        search = _probe_coordinates(loss, before)
-        settled = before.finished & (before.loss - search.loss <= 1e-7 + 10 * rounding(search.loss))
-        done = settled | (search.iterations >= max_iterations)
-        after = _run_optimizer(loss, search, optimizer, jnp.where(done, 0, max_iterations))
-        return after._replace(finished=jnp.where(done, settled, after.finished)), rounds + 1, done
 
-    no = jnp.bool_(False)
-    start = Search(x, start_loss, jnp.ones_like(x), jnp.zeros(x.shape, bool), jnp.int32(0), no)
-    search, _, done = jax.lax.while_loop(unfinished, one_round, (start, jnp.int32(0), no))
-    return search._replace(finished=search.finished & done)
+def search_one(settings: DeviceSearch, start: Array, data: Data) -> Found:
+    """A whole search, as part of a program. The result has no axis of lanes."""
+    target = settings.target
+    objective = DeviceObjective(target, data, start, settings.continuous)
+    descent = functools.partial(_descent, objective, settings.optimizer.value)
+    found = search_on_device(objective, len(target.space.kinds()[0]), descent, settings.most)
+    return jax.tree.map(lambda leaf: leaf[0], found)

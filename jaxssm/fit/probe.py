@@ -6,98 +6,102 @@ outwards until the loss is half a unit above its best, which crosses any plateau
 went is about one standard error: the natural unit for that parameter.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from jaxssm.fit.objective import Objective, rounding
 
 _RISE = 0.5
 _MOST_EVALUATIONS = 60
 _MOST_RESTARTS = 10
 
 
-class Probe(NamedTuple):
-    step: Array  # to the best point found
-    loss: Array  # there
-    scale: Array  # from there to the nearer point at which the loss has risen
-    flat: Array  # whether the loss rises on one side only, as at a bound
+class Line(NamedTuple):
+    index: Any
+    x: Any
+    loss: Any  # at x
+    direction: Any
+    scale: Any  # the first step to try; afterwards, from x to the nearer rise of the loss
+    flat: Any  # whether the loss rises on one side only, as at a bound
 
 
 class _Bracket(NamedTuple):
-    evaluations: Array
-    trial: Array
-    inside: Array  # the longest step known not to raise the loss
-    inside_loss: Array
-    outside: Array  # the shortest step known to
-    best: Array
-    best_loss: Array
-    rose: Array
+    line: Line
+    evaluations: Any
+    trial: Any
+    inside: Any  # the longest step known not to raise the loss
+    inside_loss: Any
+    outside: Any  # the shortest step known to
+    best: Any
+    best_loss: Any
+    rose: Any
 
 
-def rounding(loss: Array) -> Array:
-    """Changes of the loss below this are rounding error."""
-    return 8 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + 10)
+def _one_side(objective: Objective, line: Line) -> _Bracket:
+    xp = objective.xp
 
-
-def _one_side(loss_at: Callable[[Array], Array], start_loss: Array, first: Array) -> _Bracket:
-    def unfinished(b: _Bracket) -> Array:
-        on_plateau = jnp.abs(b.inside_loss - start_loss) < 0.1 * _RISE
-        wide = b.outside > jnp.where(on_plateau, 1.001, 1.5) * b.inside
-        return wide & (b.evaluations < _MOST_EVALUATIONS) & (b.inside < 1e20 * first)
+    def unfinished(b: _Bracket) -> Any:
+        on_plateau = abs(b.inside_loss - b.line.loss) < 0.1 * _RISE
+        wide = b.outside > xp.where(on_plateau, 1.001, 1.5) * b.inside
+        return wide & (b.evaluations < _MOST_EVALUATIONS) & (b.inside < 1e20 * b.line.scale)
 
     def evaluate(b: _Bracket) -> _Bracket:
-        loss, noise = loss_at(b.trial), rounding(b.best_loss)
+        loss = objective.loss(b.line.x + b.trial[:, None] * b.line.direction, b.line.index)
+        noise = rounding(b.best_loss, objective.eps)
         better = loss < b.best_loss - noise
         within = loss <= b.best_loss + _RISE + noise
-        inside = jnp.where(within, b.trial, b.inside)
-        outside = jnp.where(within, b.outside, b.trial)
-        middle = jnp.where(inside == 0, outside / 4, jnp.sqrt(inside) * jnp.sqrt(outside))
+        inside = xp.where(within, b.trial, b.inside)
+        outside = xp.where(within, b.outside, b.trial)
+        middle = xp.where(inside == 0, outside / 4, xp.sqrt(inside) * xp.sqrt(outside))
         return _Bracket(
+            b.line,
             b.evaluations + 1,
-            jnp.where(jnp.isinf(outside), 4 * inside, middle),
+            xp.where(xp.isinf(outside), 4 * inside, middle),
             inside,
-            jnp.where(within, loss, b.inside_loss),
+            xp.where(within, loss, b.inside_loss),
             outside,
-            jnp.where(better, b.trial, b.best),
-            jnp.where(better, loss, b.best_loss),
+            xp.where(better, b.trial, b.best),
+            xp.where(better, loss, b.best_loss),
             b.rose | (loss > b.best_loss + 1e-6 + 10 * noise),
         )
 
-    zero = jnp.zeros_like(first)
-    start = _Bracket(
-        jnp.int32(0), first, zero, start_loss, zero + jnp.inf, zero, start_loss, jnp.bool_(False)
+    zero, count, no = (xp.zeros_like(own) for own in (line.scale, line.index, line.flat))
+    start = _Bracket(line, count, line.scale, zero, line.loss, zero + xp.inf, zero, line.loss, no)
+    return objective.loop(unfinished, evaluate, start)
+
+
+def _both_sides(objective: Objective, line: Line) -> Line:
+    xp = objective.xp
+
+    def next_side(state: tuple) -> tuple:
+        count, line, _, last = state
+        found = _one_side(objective, line)
+        ends = found.best, found.best_loss, found.outside, found.rose
+        return count + 1, line._replace(direction=-line.direction), last, ends
+
+    blank = line.scale, line.loss, line.scale, line.flat
+    start = xp.zeros_like(line.index), line, blank, blank
+    ahead, behind = objective.loop(lambda state: state[0] < 2, next_side, start)[2:]
+    (step, loss, outside, rose), (back, back_loss, back_outside, back_rose) = ahead, behind
+    step = xp.where(back_loss < loss, -back, step)
+    reach = xp.minimum(outside - step, back_outside + step)
+    return line._replace(
+        x=line.x + step[:, None] * line.direction,
+        loss=xp.minimum(loss, back_loss),
+        scale=xp.where(xp.isfinite(reach) & (reach > 0), reach, line.scale),
+        flat=rose != back_rose,
     )
-    return jax.lax.while_loop(unfinished, evaluate, start)
 
 
-def _both_sides(loss_at: Callable[[Array], Array], start_loss: Array, scale: Array) -> Probe:
-    signs = jnp.array([1, -1], scale.dtype)
-    sides = jax.lax.map(
-        lambda sign: _one_side(lambda step: loss_at(sign * step), start_loss, scale), signs
-    )
-    side = jnp.argmin(sides.best_loss)
-    step = signs[side] * sides.best[side]
-    reach = jnp.min(sides.outside - signs * step)
-    usable = jnp.isfinite(reach) & (reach > 0)
-    return Probe(
-        step, sides.best_loss[side], jnp.where(usable, reach, scale), jnp.sum(sides.rose) == 1
-    )
-
-
-def probe(loss_at: Callable[[Array], Array], start_loss: Array, scale: Array) -> Probe:
-    """Searches both ways from step zero, first trying steps of `scale`. NaN counts as a rise.
+def probe(objective: Objective, line: Line) -> Line:
+    """Searches both ways, and moves to the best point found. NaN counts as a rise.
 
     Growing steps can leap over the minimum, so the search starts again after any large gain.
     """
 
-    def restart(carry: tuple[Probe, Array, Array]) -> tuple[Probe, Array, Array]:
-        last, _, count = carry
-        found = _both_sides(lambda step: loss_at(last.step + step), last.loss, last.scale)
-        gained = found.loss < last.loss - _RISE
-        return found._replace(step=last.step + found.step), gained, count + 1
+    def restart(state: tuple[Line, Any, Any]) -> tuple[Line, Any, Any]:
+        last, _, count = state
+        found = _both_sides(objective, last)
+        return found, found.loss < last.loss - _RISE, count + 1
 
-    yes = jnp.bool_(True)
-    start = Probe(jnp.zeros_like(scale), start_loss, scale, yes), yes, jnp.int32(0)
-    return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MOST_RESTARTS), restart, start)[0]
+    start = line, objective.xp.ones_like(line.flat), objective.xp.zeros_like(line.index)
+    return objective.loop(lambda s: s[1] & (s[2] < _MOST_RESTARTS), restart, start)[0]

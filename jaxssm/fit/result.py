@@ -8,17 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxssm.fit.curvature import Status
-
-MESSAGES = {
-    Status.CONVERGED: "converged",
-    Status.ITERATION_LIMIT: "not converged: it ran out of iterations",
-    Status.NOT_A_MAXIMUM: (
-        "not converged: it stopped at a point that is not a maximum; the likelihood may be "
-        "unbounded, or highest at the edge of where the model is valid"
-    ),
-    Status.INVALID_START: "not converged: there are no usable data, or no likelihood at the start",
-}
+from jaxssm.fit.verdict import MESSAGES, Status
 
 
 class MLEResult(eqx.Module):

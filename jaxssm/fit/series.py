@@ -47,17 +47,6 @@ def per_series(name: str, tree: Any, count: int) -> Any:
     return tree
 
 
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def in_lanes(function: Callable[..., Any], lanes: int, args: Any, index: np.ndarray) -> Any:
-    """A function that is compiled for `lanes` series, on any number of them."""
-    padded = np.resize(index, -(-len(index) // lanes) * lanes).reshape(-1, lanes)
-    parts = jax.device_get([function(*take(args, own)) for own in padded])
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(index)], *parts)
-
-
 def run_chunks(
     work: Callable[[np.ndarray], Any],
     like: Any,

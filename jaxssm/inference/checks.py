@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxssm.kalman import diagnosis, likelihood
 from jaxssm.precision import diagnosis as precision_diagnosis
-from jaxssm.spec.arrays import as_observations, is_traced
+from jaxssm.programs.trees import is_traced
+from jaxssm.spec.arrays import as_observations
 from jaxssm.spec.kinds import linear_part, linear_system
 from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, check_periods
 from jaxssm.spec.non_gaussian import NonGaussian, is_joint, observation_terms

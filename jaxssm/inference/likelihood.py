@@ -13,6 +13,7 @@ from jaxssm.inference.checks import (
     checked_data,
     raise_if_nan,
 )
+from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import likelihood
 from jaxssm.kalman.moments import FilterResult, filter_moments
 from jaxssm.precision import importance
@@ -20,8 +21,11 @@ from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.importance import ImportanceResult
 from jaxssm.precision.laplace import laplace
 from jaxssm.precision.posterior import make_posterior
+from jaxssm.programs.cache import run
+from jaxssm.programs.trees import Keyed
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.padding import held_after
 from jaxssm.spec.system import System, assemble
 
 
@@ -31,10 +35,12 @@ def system_log_likelihood(model: LinearGaussian, system: System, method: str) ->
     return likelihood.log_likelihood(system, method)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def unchecked_log_likelihood(model: LinearGaussian | NonGaussian, y: Array, method: str) -> Array:
+@functools.partial(jax.jit, static_argnames=("method", "padded"))
+def unchecked_log_likelihood(
+    model: LinearGaussian | NonGaussian, y: Array, method: str, padded: bool = False
+) -> Array:
     if isinstance(model, NonGaussian):
-        return laplace(model, y).log_likelihood
+        return laplace(held_after(model, y) if padded else model, y).log_likelihood
     return system_log_likelihood(model, assemble(model, y), method)
 
 
@@ -68,12 +74,18 @@ def log_likelihood(
         return importance_sample(key, model, y, num_samples, df=df).log_likelihood  # type: ignore[arg-type]
     check_likelihood_method(model, method)
     y = checked_data(model, y, any_kind=isinstance(model, NonGaussian))
-    value = unchecked_log_likelihood(model, y, method)
+    value = run_padded(unchecked_log_likelihood, model, y, method, True, method=method)
+    if value is None:
+        value = run(unchecked_log_likelihood, model, y, method)
     raise_if_nan(value, model, y, method)
     return value
 
 
-_importance_sample = jax.jit(importance.importance_sample, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _importance_sample(
+    key: Array, model: NonGaussian, y: Array, count: int, df: Keyed
+) -> ImportanceResult:
+    return importance.importance_sample(key, model, y, count, df.value)
 
 
 def importance_sample(
@@ -90,7 +102,8 @@ def importance_sample(
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive or None, not {df!r}.")
     y = checked_data(model, y, any_kind=True)
-    result = _importance_sample(key, model, y, as_count("num_samples", num_samples), df)
+    count = as_count("num_samples", num_samples)
+    result = run(_importance_sample, key, model, y, count, Keyed(df, df))
     raise_if_nan(result.log_likelihood, model, y)
     return result
 
@@ -106,6 +119,6 @@ def kalman_filter(model: LinearGaussian, y: Any) -> FilterResult:
     For the likelihood alone, `log_likelihood` is much faster.
     """
     y = checked_data(model, y)
-    result = _kalman_filter(model, y)
+    result = run(_kalman_filter, model, y)
     raise_if_nan(result.log_likelihood_terms, model, y)
     return result

@@ -7,12 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxssm.inference import checks
+from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import forecast as forecasting
 from jaxssm.kalman.forecast import Forecast
-from jaxssm.spec.arrays import as_observations, is_traced
+from jaxssm.programs.cache import run
+from jaxssm.programs.trees import is_traced, namespace
+from jaxssm.spec.arrays import as_observations
 from jaxssm.spec.future import extended
 from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
 from jaxssm.spec.linear_gaussian import LinearGaussian, check_periods
@@ -45,8 +49,8 @@ def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool
     checks.check_single(model, any_kind=True)
     num_steps = checks.as_count("num_steps", num_steps)
     check_periods(linear_part(model), num_steps, "num_steps asks for")
-    states, y = _simulate(key, model, num_steps)
-    if isinstance(model, Restricted) and not is_traced(states) and jnp.isnan(states).any():
+    states, y = run(_simulate, key, model, num_steps)
+    if isinstance(model, Restricted) and not is_traced(states) and np.isnan(states).any():
         raise ValueError(f"No draw of a state fell inside the region in {MOST_TRIES} tries.")
     return (y, states) if return_states else y
 
@@ -57,13 +61,20 @@ def with_future(
     """The model and the data over the future periods too, which are gaps."""
     checks.check_single(model)
     y = as_observations(y, model.num_series)
-    padded = jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan)
+    padded = namespace(y).pad(y, ((0, steps), (0, 0)), constant_values=np.nan)
     return extended(model, len(y), steps, future), padded
 
 
+def _ahead(function: Any, model: LinearGaussian, y: Array, steps: int, *options: Any) -> Any:
+    """`function` for the last `steps` periods of y."""
+    options = np.int32(len(y) - steps), steps, *options
+    result = run_padded(function, model, y, *options, moments=True)
+    return run(function, model, y, *options) if result is None else result
+
+
 @functools.partial(jax.jit, static_argnames="steps")
-def _forecast(model: LinearGaussian, y: Array, steps: int) -> Forecast:
-    return forecasting.forecast(assemble(model, y), steps)
+def _forecast(model: LinearGaussian, y: Array, start: Array, steps: int) -> Forecast:
+    return forecasting.forecast(assemble(model, y), start, steps)
 
 
 def forecast(
@@ -80,16 +91,16 @@ def forecast(
     """
     steps = checks.as_count("steps", steps)
     model, y = with_future(model, y, steps, future)
-    result = _forecast(model, y, steps)
+    result = _ahead(_forecast, model, y, steps)
     checks.raise_if_nan(result.mean, model, y)
     return result
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "shape"))
 def _sample_forecast(
-    key: Array, model: LinearGaussian, y: Array, steps: int, shape: tuple[int, ...]
+    model: LinearGaussian, y: Array, start: Array, steps: int, shape: tuple[int, ...], key: Array
 ) -> Array:
-    paths = forecasting.sample_forecast(key, assemble(model, y), steps, math.prod(shape))
+    paths = forecasting.sample_forecast(key, assemble(model, y), start, steps, math.prod(shape))
     return paths.reshape(*shape, *paths.shape[1:])
 
 
@@ -109,6 +120,6 @@ def sample_forecast(
     checks.check_key(key)
     steps = checks.as_count("steps", steps)
     model, y = with_future(model, y, steps, future)
-    paths = _sample_forecast(key, model, y, steps, checks.as_shape(sample_shape))
+    paths = _ahead(_sample_forecast, model, y, steps, checks.as_shape(sample_shape), key)
     checks.raise_if_nan(paths, model, y)
     return paths

@@ -8,12 +8,15 @@ import jax
 from jax import Array
 
 from jaxssm.inference import checks
+from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import disturbances, sampler, smoother
 from jaxssm.kalman.disturbances import DisturbanceResult
 from jaxssm.kalman.smoother import SmoothResult
 from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.laplace import laplace
 from jaxssm.precision.posterior import StatePosterior, make_posterior
+from jaxssm.programs.cache import run
+from jaxssm.programs.lengths import trimmed
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.system import as_matrix, assemble, noise_array, timed_array
@@ -36,7 +39,7 @@ def state_posterior(model: LinearGaussian | NonGaussian, y: Any) -> StatePosteri
     For a `NonGaussian` it is the Laplace **approximation**, whose mean is the mode.
     """
     y = checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
-    posterior = unchecked_posterior(model, y)
+    posterior = run(unchecked_posterior, model, y)
     checks.raise_if_nan(posterior.log_likelihood, model, y, "precision")
     return posterior
 
@@ -56,7 +59,12 @@ def smooth(model: LinearGaussian, y: Any, *, method: str = "auto") -> SmoothResu
     """
     checks.check_method(method)
     y = checks.checked_data(model, y)
-    result = _smooth(model, y, method)
+    result = run_padded(_smooth, model, y, method, method=method, moments=True)
+    if result is None:
+        result = run(_smooth, model, y, method)
+    else:
+        lengths = len(y), len(y), len(y) - 1
+        result = SmoothResult(*(trimmed(x, (k,)) for x, k in zip(result, lengths, strict=True)))
     checks.raise_if_nan(result.mean, model, y, method)
     return result
 
@@ -78,7 +86,7 @@ def smooth_disturbances(
     """
     checks.check_method(method, checks.FILTERS)
     y = checks.checked_data(model, y)
-    result = _smooth_disturbances(model, y, method)
+    result = run(_smooth_disturbances, model, y, method)
     checks.raise_if_nan(result.state_mean, model, y)
     return result
 
@@ -109,6 +117,6 @@ def sample_states(
     checks.check_key(key)
     checks.check_method(method)
     y = checks.checked_data(model, y)
-    draws = unchecked_sample(key, model, y, checks.as_shape(sample_shape), method)
+    draws = run(unchecked_sample, key, model, y, checks.as_shape(sample_shape), method)
     checks.raise_if_nan(draws, model, y, method)
     return draws

@@ -42,25 +42,31 @@ class Forecast(eqx.Module):
         return signal + variances(self._noise)
 
 
-def _last(system: System, steps: int) -> System:
-    """The last periods of a system, with its own start."""
+def _rows(array: Array, start: Array, steps: int) -> Array:
+    return array if len(array) == 1 else jax.lax.dynamic_slice_in_dim(array, start, steps)
+
+
+def _window(system: System, start: Array, steps: int) -> System:
+    """Some periods of a system, with its own start."""
     timed = ["y", "obs_intercept", "design", "obs_noise"]
     timed += ["transition", "state_intercept", "state_noise"]
-    return dataclasses.replace(system, **{name: getattr(system, name)[-steps:] for name in timed})
+    changes = {name: _rows(getattr(system, name), start, steps) for name in timed}
+    return dataclasses.replace(system, **changes)  # type: ignore[arg-type]
 
 
-def forecast(system: System, steps: int) -> Forecast:
-    states, ahead = smooth(system, "auto"), _last(system, steps)
-    mean = states.mean[-steps:]
+def forecast(system: System, start: Array, steps: int) -> Forecast:
+    """Of `steps` periods from period `start`."""
+    states, ahead = smooth(system, "auto"), _window(system, start, steps)
+    mean = _rows(states.mean, start, steps)
     signal = ahead.obs_intercept + jnp.sum(ahead.design * mean[:, None], axis=-1)
-    return Forecast(signal, mean, states.cov[-steps:], ahead.design, ahead.obs_noise)
+    return Forecast(signal, mean, _rows(states.cov, start, steps), ahead.design, ahead.obs_noise)
 
 
-def sample_forecast(key: Array, system: System, steps: int, draws: int) -> Array:
+def sample_forecast(key: Array, system: System, start: Array, steps: int, draws: int) -> Array:
     """(draws, steps, n)."""
-    moments = forecast(system, steps)
+    moments = forecast(system, start, steps)
     # A state that the data fix exactly has a variance of rounding error, of either sign.
     root = square_root(moments.state_cov[0])
     cov = matmul(root, root.T)
-    ahead = dataclasses.replace(_last(system, steps), mean=moments.state_mean[0], cov=cov)
+    ahead = dataclasses.replace(_window(system, start, steps), mean=moments.state_mean[0], cov=cov)
     return jax.vmap(lambda key: draw_paths(key, ahead)[1])(jax.random.split(key, draws))

@@ -5,18 +5,19 @@ digest of the run's program, data and settings, and `jaxssm_format` is 1.
 """
 
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import xarray as xr
 
 from jaxssm.labelled import idata, storage
 from jaxssm.labelled.digests import as_numpy, digest, is_key
 
 _LOCK = threading.Lock()
+_PIECE = re.compile(r"(series|chain-\d+-(warmup|draws))-\d+-\d+")
 
 
 class Checkpoint:
@@ -28,6 +29,21 @@ class Checkpoint:
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._digest = digest(identity())
+            for path in sorted(self._folder.glob("*.nc")):
+                if _PIECE.fullmatch(path.stem):
+                    self._read(path)
+                    break
+
+    def _read(self, path: Path) -> Any:
+        with _LOCK:
+            data = idata.xarray().load_dataset(path, engine="h5netcdf")
+        if data.attrs.get("jaxssm_run") != self._digest:
+            raise ValueError(
+                f"{self._folder} holds a checkpoint of a run with other data, settings or "
+                "versions, so this run cannot resume from it. It is left as it is, and its files "
+                "open with xarray. Choose another folder, or delete it."
+            )
+        return data
 
     def piece(self, name: str, like: Any, compute: Callable[[], Any]) -> Any:
         """The stored piece, or else the one computed, which has the structure and types of
@@ -44,13 +60,7 @@ class Checkpoint:
                     path, data.assign_attrs(jaxssm_run=self._digest, jaxssm_format=1)
                 )
             return result
-        with _LOCK:
-            data = xr.load_dataset(path, engine="h5netcdf")
-        if data.attrs.get("jaxssm_run") != self._digest:
-            raise ValueError(
-                f"{self._folder} holds a checkpoint of a run with other data, settings or "
-                "versions. Choose another folder, or delete it."
-            )
+        data = self._read(path)
         values: Iterator[Any] = (data[str(i)].values for i in range(len(leaves)))
         pairs = zip(leaves, values, strict=True)
         return jax.tree.unflatten(

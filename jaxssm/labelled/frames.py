@@ -85,13 +85,17 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def check_variation(frame: pd.DataFrame, least_rows: int, purpose: str) -> None:
-    rows = int(frame.notna().any(axis=1).sum())
-    if rows < least_rows:
+    values = frame.to_numpy()
+    seen = ~np.isnan(values)
+    if (rows := int(seen.any(axis=1).sum())) < least_rows:
         raise ValueError(f"data has {rows} rows, too few: {purpose} needs at least {least_rows}.")
-    for label, column in frame.items():
-        if column.nunique() < 2:
-            state = "is constant" if column.count() > 1 else "has fewer than two values"
-            raise ValueError(f"Column {label!r} {state}, so its variance cannot be estimated.")
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+    if not varies.all():
+        first = int(np.argmin(varies))
+        state = "is constant" if seen[:, first].sum() > 1 else "has fewer than two values"
+        raise ValueError(
+            f"Column {frame.columns[first]!r} {state}, so its variance cannot be estimated."
+        )
 
 
 def without_gaps(frame: pd.DataFrame, purpose: str) -> pd.DataFrame:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 DRAWS = ("chain", "draw")
 
@@ -18,6 +20,13 @@ def arviz() -> Any:
         import arviz
 
     return arviz
+
+
+def xarray() -> Any:
+    """A fit and its forecast do without xarray, and so does importing jaxssm."""
+    import xarray
+
+    return xarray
 
 
 def coordinate(labels: Any) -> np.ndarray:
@@ -37,27 +46,40 @@ def dataset(
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any],
     leading: tuple[str, ...] = DRAWS,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Arrays whose axes after the `leading` ones are named in `dims`, or get default names."""
     variables = {}
     for name, value in values.items():
         value = np.asarray(value)
         own = dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - len(leading))]
         variables[name] = (*leading, *own), value
-    data = xr.Dataset(variables, attrs={"inference_library": "jaxssm"})
+    data = xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
     return data.assign_coords(
         {dim: coordinate(coords.get(str(dim), range(size))) for dim, size in data.sizes.items()}
     )
 
 
-def from_groups(groups: Mapping[str, xr.Dataset]) -> Any:
+class Group(NamedTuple):
+    """The arguments of `dataset`, kept until someone wants it."""
+
+    values: dict[str, np.ndarray]
+    dims: Mapping[str, Sequence[str]]
+    coords: Mapping[str, Any]
+    leading: tuple[str, ...]
+    attrs: dict[str, Any]
+
+    def dataset(self) -> "xr.Dataset":
+        return dataset(self.values, self.dims, self.coords, self.leading).assign_attrs(self.attrs)
+
+
+def from_groups(groups: Mapping[str, "xr.Dataset"]) -> Any:
     groups = {name: group for name, group in groups.items() if len(group.data_vars)}
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    return xarray().DataTree.from_dict(groups)
 
 
-def to_groups(idata: Any) -> dict[str, xr.Dataset]:
-    if isinstance(idata, xr.DataTree):
+def to_groups(idata: Any) -> dict[str, "xr.Dataset"]:
+    if isinstance(idata, xarray().DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}

@@ -11,16 +11,18 @@ import json
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jaxssm.labelled import idata
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 FORMAT = 1
-Groups = dict[str, xr.Dataset]
+Groups = dict[str, "xr.Dataset"]
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -39,7 +41,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value if value is None or isinstance(value, bool | int | float) else str(value)
 
 
-def _decode(value: Any, arrays: xr.Dataset) -> Any:
+def _decode(value: Any, arrays: "xr.Dataset") -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -70,7 +72,7 @@ def _rebuild(description: dict[str, Any]) -> pd.Index:
     return pd.Index(description["labels"], dtype if typed else None, name=name, tupleize_cols=False)
 
 
-def write_whole(path: Path, data: xr.Dataset | xr.DataTree) -> None:
+def write_whole(path: Path, data: "xr.Dataset | xr.DataTree") -> None:
     """Writes beside the target and then renames, so that a failure leaves an older file whole."""
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
         draft = Path(folder, "draft.nc")
@@ -87,7 +89,7 @@ def save(path: str | os.PathLike, groups: Groups, description: dict[str, Any]) -
     groups = groups | {"observed_data": groups["observed_data"].assign_attrs(attributes)}
     if arrays:
         groups["jaxssm_settings"] = idata.dataset(arrays, {}, {}, leading=())
-    write_whole(path, xr.DataTree.from_dict(groups))
+    write_whole(path, idata.xarray().DataTree.from_dict(groups))
 
 
 def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
@@ -95,7 +97,7 @@ def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        with idata.xarray().open_datatree(path, engine="h5netcdf") as tree:
             groups = idata.to_groups(tree.load())
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} is not a netCDF file, or is damaged: {error}") from None
@@ -106,5 +108,5 @@ def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
         raise ValueError(
             f"{path} has format {version}, and this jaxssm reads up to {FORMAT}. Upgrade jaxssm."
         )
-    arrays = groups.pop("jaxssm_settings", xr.Dataset())
+    arrays = groups.pop("jaxssm_settings", idata.xarray().Dataset())
     return groups, _decode(json.loads(attributes.pop("jaxssm_model")), arrays)

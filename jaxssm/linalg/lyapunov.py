@@ -1,12 +1,15 @@
 """The discrete Lyapunov equation P = A P A' + Q."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxssm.linalg.small import mm, symmetrize
+from jaxssm.linalg.small import matmul, mm, symmetrize
+from jaxssm.programs.trees import namespace
 
 
 def unit_root_margin(dtype: DTypeLike) -> float:
@@ -16,18 +19,25 @@ def unit_root_margin(dtype: DTypeLike) -> float:
 
 def _doubling(a: Array, q: Array) -> Array:
     """Sums A^k Q A'^k, doubling the number of terms each round. NaN if A^k does not vanish."""
-    negligible = float(jnp.finfo(a.dtype).eps) ** 2
+    xp, negligible = namespace(a, q), float(jnp.finfo(a.dtype).eps) ** 2
+    times = matmul if xp is np else mm
     rounds = int(np.log2(-np.log(negligible) / unit_root_margin(a.dtype)))
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] < rounds) & (jnp.max(jnp.abs(state[1])) > negligible)
+    def unfinished(state: tuple[Any, Array, Array]) -> Array:
+        return (state[0] < rounds) & (abs(state[1]).max() > negligible)
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def double(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         count, power, total = state
-        return count + 1, mm(power, power), total + mm(mm(power, total), power.T)
+        return count + 1, times(power, power), total + times(times(power, total), power.T)
 
-    _, power, total = jax.lax.while_loop(unfinished, double, (jnp.int32(0), a, q))
-    return jnp.where(jnp.max(jnp.abs(power)) <= negligible, total, jnp.nan)
+    state: Any = np.int32(0), a, q
+    if xp is np:
+        with np.errstate(all="ignore"):
+            while unfinished(state):
+                state = double(state)
+    else:
+        state = jax.lax.while_loop(unfinished, double, state)
+    return xp.where(abs(state[1]).max() <= negligible, state[2], np.nan)
 
 
 def solve_lyapunov(a: Array, q: Array) -> Array:
@@ -36,8 +46,10 @@ def solve_lyapunov(a: Array, q: Array) -> Array:
     Derivatives of any order solve the same equation again, with another right side.
     """
     if a.shape[0] == 1:
-        stable = jnp.abs(a) < 1 - unit_root_margin(a.dtype)
-        return q / jnp.where(stable, (1 - a) * (1 + a), jnp.nan)
+        stable = abs(a) < 1 - unit_root_margin(a.dtype)
+        return q / namespace(a).where(stable, (1 - a) * (1 + a), jnp.nan)
+    if namespace(a, q) is np:
+        return symmetrize(_doubling(a, q))
     solution = jax.lax.custom_linear_solve(
         lambda p: p - mm(mm(a, p), a.T),
         q,

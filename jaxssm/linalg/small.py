@@ -1,9 +1,16 @@
-"""Operations on the small matrices inside a scan."""
+"""Operations on the small matrices inside a scan.
+
+`matmul`, `cholesky` and `lower_inverse` leave NumPy's arrays to NumPy.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxssm.programs.trees import namespace
 
 # Below this many multiplications, XLA fuses a product written as a sum into its neighbours,
 # which beats calling a matrix routine.
@@ -26,6 +33,8 @@ def each_mm(a: Array, b: Array) -> Array:
 
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """a @ b without the rounding to ten bits that GPUs apply to float32 by default."""
+    if namespace(a, b) is np:
+        return a @ b  # type: ignore[return-value]
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -41,10 +50,29 @@ def lower_inverse(lower: Array) -> Array:
     """The inverses of lower triangular matrices."""
     if lower.shape[-1] == 1:
         return 1 / lower
+    if namespace(lower) is np:
+        return np.tril(np.linalg.inv(lower))  # type: ignore[return-value]
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
 def cholesky(a: Array) -> Array:
     """The lower Cholesky factors of positive definite matrices; NaN for any other."""
-    return jnp.sqrt(a) if a.shape[-1] == 1 else jnp.linalg.cholesky(a)
+    xp = namespace(a)
+    try:
+        return xp.sqrt(a) if a.shape[-1] == 1 else xp.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        return a * np.nan
+
+
+def block_diagonal(blocks: list[Any]) -> Any:
+    """Of square blocks. Those that are NumPy arrays make one constant."""
+    ends = np.cumsum([len(block) for block in blocks])
+    matrix, traced = np.zeros((ends[-1], ends[-1])), []
+    for block, end in zip(blocks, ends, strict=True):
+        start = end - len(block)
+        if isinstance(block, Array):
+            traced.append(jnp.pad(block, (start, ends[-1] - end)))
+        else:
+            matrix[start:end, start:end] = block
+    return sum(traced, matrix)

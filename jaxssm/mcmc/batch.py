@@ -14,9 +14,12 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 
 from jaxssm.fit import series
+from jaxssm.fit.objective import Lanes, take
 from jaxssm.inference.checks import as_count, check_key
 from jaxssm.labelled.checkpoints import Checkpoint
+from jaxssm.mcmc.chains import Chain, advance, begin
 from jaxssm.native import devices
+from jaxssm.programs.cache import Bound, identity
 
 
 class BatchDraws(NamedTuple):
@@ -47,6 +50,15 @@ def _worst_mixing(samples: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarra
         )
 
 
+def _nuts_chain(kernel: NUTS, args: tuple, num_warmup: int) -> Chain:
+    """NumPyro's state carries its own key."""
+    return Chain(
+        lambda key: kernel.init(key, num_warmup, None, args, {}),
+        lambda _, state: (kernel.sample(state, args, {}), None),
+        lambda _, state, __: (kernel.postprocess_fn(args, {})(state.z), state.diverging),
+    )
+
+
 def nuts_batch(
     key: Array,
     model: Callable[..., Any],
@@ -67,54 +79,46 @@ def nuts_batch(
     Args:
         model: a NumPyro model, called as `model(y)`, or as `model(y, regressors)`.
         ys, regressors, device, checkpoint: as for `fit_mle_batch`.
-        chunk_size: the series in work at one time; by default 8 for each CPU device, or 1024 for
-            each other.
+        chunk_size: the series in work at one time; by default 8 for each CPU device, and on a GPU
+            what fits into half of its memory.
         nuts_options: passed to `NUTS`.
     """
     check_key(key)
     (ys, names), chosen = series.as_batch(ys), devices.resolve(device)
     draws, warmup = as_count("num_samples", num_samples, 4), as_count("num_warmup", num_warmup, 0)
-    chains, on_cpu = as_count("num_chains", num_chains), chosen[0].platform == "cpu"
-    chunk_size = as_count("chunk_size", chunk_size or len(chosen) * (8 if on_cpu else 1024))
-    lanes = len(chosen) * (1 if on_cpu else -(-min(chunk_size, len(ys)) // len(chosen)))
-    args = (
-        (ys,) if regressors is None else (ys, series.per_series("regressors", regressors, len(ys)))
-    )
+    chains, on_cpu = as_count("num_chains", num_chains), devices.is_cpu(chosen[0])
+    others = () if regressors is None else (series.per_series("regressors", regressors, len(ys)),)
+    data = ys, *others
 
     def one_chain(key: Array, args: tuple) -> tuple[dict[str, Array], Array]:
-        kernel = NUTS(model, **nuts_options)
-        first = kernel.init(key, warmup, None, args, {})
-        valid = jnp.isfinite(first.potential_energy)
+        chain = _nuts_chain(NUTS(model, **nuts_options), args, warmup)
+        first = begin(chain, key)
+        values, diverging = advance(chain, first, draws, skip=warmup)[1]
+        valid = jnp.isfinite(first.state.potential_energy)
+        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), values), diverging.sum()
 
-        def step(state: Any, _: None) -> tuple[Any, tuple]:
-            state = kernel.sample(state, args, {})
-            return state, (state.z, state.diverging)
-
-        z, diverging = series.take(
-            jax.lax.scan(step, first, length=warmup + draws)[1], slice(warmup, None)
-        )
-        values = jax.vmap(kernel.postprocess_fn(args, {}))(z)
-        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), values), jnp.sum(
-            diverging
-        )
-
-    def one_series(index: Array, args: tuple) -> tuple[dict[str, Array], Array]:
+    def one_series(key: Array, index: Array, args: tuple) -> tuple[dict[str, Array], Array]:
         keys = jax.random.split(jax.random.fold_in(key, index), chains)
         if on_cpu:
             return jax.lax.map(lambda key: one_chain(key, args), keys)
         return jax.vmap(one_chain, (0, None))(keys, args)
 
-    data = np.arange(len(ys), dtype=np.int32), args
-    traced = devices.spread(one_series, chosen, loops=True).trace(
-        *series.take(data, np.zeros(lanes, int))
-    )
-    program = traced.lower().compile()
-    shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), traced.out_info
-    )
+    def lanes_of(each: int) -> tuple[Lanes, Bound]:
+        lanes = Lanes(one_series, key, len(chosen) * each, chosen, on_cpu, keep=False)
+        rows = np.zeros(len(chosen) * each, np.int32)
+        return lanes, lanes.program(rows, take(data, rows))
+
+    lanes, program = lanes_of(1)
+    if chunk_size is None:
+        each = 8 if on_cpu else devices.lanes_that_fit(chosen, program.memory)
+        chunk_size = len(chosen) * each
+    chunk_size = as_count("chunk_size", chunk_size)
+    if not on_cpu:
+        lanes, program = lanes_of(-(-min(chunk_size, len(ys)) // len(chosen)))
+    shapes = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape[1:], s.dtype), program.shapes)
 
     def work(index: np.ndarray) -> tuple:
-        samples, divergences = series.in_lanes(program, lanes, data, index)
+        samples, divergences = lanes(index.astype(np.int32), data, index)
         return samples, divergences, *_worst_mixing(samples)
 
     samples, divergences, r_hat, ess = series.run_chunks(
@@ -122,9 +126,11 @@ def nuts_batch(
         (*shapes, np.float64(0), np.float64(0)),
         len(ys),
         chunk_size,
-        Checkpoint(checkpoint, lambda: (traced, data)),
+        Checkpoint(
+            checkpoint, lambda: (identity(one_series, key, np.int32(0), take(data, 0)), data)
+        ),
         progress_bar,
-        threads=max(1, (os.cpu_count() or 1) // len(chosen)) if on_cpu else 1,
+        threads=max(1, devices.cores() // len(chosen)) if on_cpu else 1,
     )
     converged = (r_hat < 1.05) & (ess > 100)
     if not converged.all():

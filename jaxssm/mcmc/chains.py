@@ -1,8 +1,11 @@
-"""Runs chains for the ready-made models: compiled once, in chunks, each chain on its own thread."""
+"""What a sampler is, and the one loop that runs it.
 
-import os
+The ready-made models run it through `run_chains`: compiled once for a structure, in chunks, with
+each chain on its own thread.
+"""
+
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -10,24 +13,104 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
 from tqdm.auto import tqdm
 
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled.checkpoints import Checkpoint
-from jaxssm.mcmc.context import Context, Program, Values
-from jaxssm.mcmc.kernel import CollapsedGibbs
-from jaxssm.native import random
+from jaxssm.native import devices, random
+from jaxssm.programs.cache import Bound, identity
 
-_CHUNK_BYTES, _CHUNK_DRAWS = 2**23, 200
-# A sweep's arrays are too small for XLA's YNNPACK fusions, which take up to a third longer.
-_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CHUNK_BYTES, _CHUNK_SWEEPS = 2**23, 200
+Draw = tuple[dict[str, Any], dict[str, Any]]  # values, and the sampler's statistics
 
 
 class Chain(NamedTuple):
-    start: Callable[[Array], Any]  # from a key
-    step: Callable[[Any], Any]
-    record: Callable[[Any], tuple[dict[str, Array], dict[str, Array]]]  # a draw, and statistics
+    """A sampler, as three pure functions.
+
+    Attributes:
+        init: from a key, the first state.
+        step: from a key and a state, the next state and whatever else a draw is made of.
+        record: from a key and both results of a step, the draw.
+    """
+
+    init: Callable[[Array], Any]
+    step: Callable[[Array, Any], tuple[Any, Any]]
+    record: Callable[[Array, Any, Any], Any]
+
+
+class Position(NamedTuple):
+    """Where a chain is."""
+
+    key: Array
+    state: Any
+
+
+def begin(chain: Chain, key: Array) -> Position:
+    def strongly_typed(leaf: Any) -> Any:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
+
+    first, second = random.split(key)
+    return Position(first, jax.tree.map(strongly_typed, chain.init(second)))
+
+
+def advance(
+    chain: Chain,
+    position: Position,
+    count: Any,
+    thin: Any = 1,
+    skip: Any = 0,
+    room: Callable[[int], int] | None = None,
+) -> tuple[Position, Any]:
+    """`count` draws, each `thin` steps after the last, and the first `skip` steps later still.
+
+    Args:
+        room: for a traced count: from the bytes of a draw, for how many to make room.
+    """
+    step, record = jax.jit(chain.step), jax.jit(chain.record)  # Each is traced once.
+    others = step.eval_shape(*position)[1]
+    shapes = record.eval_shape(*position, others)
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    length = count if room is None else room(size)
+
+    def one_step(_: Array, carry: tuple[Position, Array, Any]) -> tuple[Position, Array, Any]:
+        key, for_step, for_record = random.split(carry[0].key, 3)
+        state, others = step(for_step, carry[0].state)
+        return Position(key, state), for_record, others
+
+    def one_draw(i: Array, carry: tuple[Position, Any, Any]) -> tuple[Position, Any, Any]:
+        position, others, draws = carry
+        steps = thin + jnp.where(i == 0, skip, 0) if isinstance(skip, Array) or skip else thin
+        position, key, others = jax.lax.fori_loop(
+            0, steps, one_step, (position, position.key, others)
+        )
+
+        def write(rows: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(
+                rows, value, i, 0, allow_negative_indices=False
+            )
+
+        return position, others, jax.tree.map(write, draws, record(key, position.state, others))
+
+    others = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), others)
+    draws = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+    position, _, draws = jax.lax.fori_loop(0, count, one_draw, (position, others, draws))
+    return position, draws
+
+
+class Sampler(NamedTuple):
+    """A chain as data, so that runs on other data share its program.
+
+    Attributes:
+        make: a function at the top of a module, which gives the `Chain` from `arguments` and the
+            number of warm-up sweeps.
+        arguments: a pytree.
+        rows: for each value with a time axis first, the part of it to keep.
+    """
+
+    make: Callable[[Any, Any], Chain]
+    arguments: Any
+    rows: dict[str, slice]
 
 
 class Schedule(NamedTuple):
@@ -38,129 +121,85 @@ class Schedule(NamedTuple):
     progress_bar: bool
     checkpoint: Any = None
 
+    def checked(self) -> "Schedule":
+        least = {"num_samples": 1, "num_warmup": 0, "num_chains": 1, "thin": 1}
+        counts: Any = {name: as_count(name, getattr(self, name), k) for name, k in least.items()}
+        return self._replace(**counts)
 
-def make_schedule(
-    num_samples: int, num_warmup: int, num_chains: int, thin: int, progress_bar: bool
-) -> Schedule:
-    return Schedule(
-        as_count("num_samples", num_samples),
-        as_count("num_warmup", num_warmup, least=0),
-        as_count("num_chains", num_chains),
-        as_count("thin", thin),
-        progress_bar,
+
+def _begin(fixed: tuple, seed: Array) -> Position:
+    make, arguments, num_warmup = fixed
+    key, state = begin(make(arguments, num_warmup), random.from_seed(seed))
+    return Position(jax.random.key_data(key), state)
+
+
+def _advance(fixed: tuple, position: Position, count: Array, thin: Array) -> tuple[Position, Draw]:
+    make, arguments, num_warmup = fixed
+    (key, state), draws = advance(
+        make(arguments, num_warmup),
+        position._replace(key=random.from_seed(position.key)),
+        count,
+        thin,
+        room=lambda size: max(1, min(_CHUNK_BYTES // size, _CHUNK_SWEEPS)),
     )
+    return Position(jax.random.key_data(key), state), draws
 
 
-def kernel_chain(
-    kernel: CollapsedGibbs,
-    args: tuple,
-    start: Mapping[str, Any],
-    num_warmup: int,
-    rename: Callable[[Values], Values] = dict,
-) -> Chain:
-    """A chain from near `start`, for a kernel whose blocks are known to suit its model."""
-    kernel._vet = False
-    program = Program(kernel.model, args, {})
-
-    def begin(key: Array) -> Any:
-        rest, trace = kernel._prepare(program)[1], Context(program, dict(start)).trace
-        key, *keys = jax.random.split(key, len(start) + 1)
-        values = {}
-        for own, (name, value) in zip(keys, start.items(), strict=True):
-            transform = biject_to(trace[name]["fn"].support)
-            x = transform.inv(jnp.asarray(value, float))
-            noise = 0.3 * (2 * random.uniform(own, x.shape, x.dtype) - 1)
-            x += noise * jnp.minimum(jnp.abs(x), 1)
-            values[name] = x if name in rest else transform(x)
-        return kernel.init(key, num_warmup, values, args, {})
-
-    def step(state: Any) -> Any:
-        return kernel.sample(state, args, {})
-
-    def record(state: Any) -> tuple[dict[str, Array], dict[str, Array]]:
-        stats = {f"acceptance_{name}": value for name, value in state.acceptance.items()}
-        return rename(kernel.postprocess_fn(args, {})(state.z)), stats | {
-            "diverging": state.diverging
-        }
-
-    return Chain(begin, step, record)
-
-
-def _advance(chain: Chain, length: int, state: Any, count: Array, thin: Array) -> tuple[Any, Any]:
-    """`count` draws, each `thin` steps after the last, in buffers for `length` of them."""
-
-    def draw(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state = jax.lax.fori_loop(0, thin, lambda _, state: chain.step(state), carry[0])
-        return state, jax.tree.map(lambda a, b: a.at[i].set(b), carry[1], chain.record(state))
-
-    shapes = jax.eval_shape(chain.record, state)
-    buffers = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, count, draw, (state, buffers))
-
-
-def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    try:
-        return lowered.compile(_COMPILER_OPTIONS)
-    except jax.errors.JaxRuntimeError:  # A later XLA may not know an experimental option.
-        return lowered.compile()
-
-
-def run_chains(key: Array, chain: Chain, schedule: Schedule) -> tuple[dict, dict]:
+def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedule) -> Draw:
     """The draws and the statistics, as NumPy arrays with axes for chains and draws."""
     num_samples, num_warmup, num_chains, thin, progress_bar, folder = schedule
     total = num_chains * (num_warmup + num_samples * thin)
     with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
-        start = jax.jit(lambda key: jax.tree.map(_strongly_typed, chain.start(key)))
-        states = [start(own) for own in jax.random.split(key, num_chains)]
-        shapes = jax.eval_shape(chain.record, states[0])
+        make, arguments, rows = make_sampler()
+        fixed, seeds = (make, arguments, np.int32(num_warmup)), random.seeds(seed, num_chains)
+        positions = list(map(Bound(_begin, fixed, seeds[0]), seeds))
+        examples = positions[0], np.int32(0), np.int32(0)
+        program = Bound(_advance, fixed, *examples)
+        checkpoint = Checkpoint(folder, lambda: (identity(_advance, fixed, *examples), seeds, thin))
+
+        def kept(draws: Draw, count: int) -> Draw:
+            values, stats = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], draws)
+            return {k: v[:, rows[k]] if k in rows else v for k, v in values.items()}, stats
+
+        room = jax.tree.map(lambda s: np.empty(s.shape, s.dtype), program.shapes[1])
+        like, length = kept(room, 1), len(jax.tree.leaves(room)[0])
+        length = max(1, min(length, _CHUNK_SWEEPS // thin))
         results = jax.tree.map(
-            lambda leaf: np.empty((num_chains, num_samples, *leaf.shape), leaf.dtype), shapes
+            lambda leaf: np.empty((num_chains, num_samples, *leaf.shape[1:]), leaf.dtype), like
         )
-        size = sum(leaf[0, 0].nbytes for leaf in jax.tree.leaves(results))
-        length = max(1, min(_CHUNK_BYTES // size, _CHUNK_DRAWS // thin))
-        advance = jax.jit(lambda *args: _advance(chain, length, *args))
-        traced = advance.trace(states[0], np.int32(0), np.int32(0))
-        program = _compile(traced.lower())
-        checkpoint = Checkpoint(folder, lambda: (traced, key, num_warmup, num_chains, thin))
         bar.reset()
         bar.set_description("sampling")
-        stop, x64 = threading.Event(), jnp.result_type(float) == np.float64
+        stop, x64 = threading.Event(), jax.enable_x64.value
 
-        def chunk(name: str, state: Any, count: int, steps: int, kept: int) -> tuple[Any, Any]:
-            def compute() -> tuple[Any, Any]:
-                after, found = program(state, np.int32(count), np.int32(steps))
-                return after, jax.tree.map(lambda leaf: np.asarray(leaf)[:kept], found)
+        def chunk(name: str, position: Any, count: int, steps: int) -> tuple[Any, Draw]:
+            def compute() -> tuple[Any, Draw]:
+                after, draws = program(position, np.int32(count), np.int32(steps))
+                return after, kept(draws, count)
 
-            found = checkpoint.piece(f"{name}-{count * steps}", (state, shapes), compute)
+            found = checkpoint.piece(f"{name}-{count * steps}", (position, like), compute)
             bar.update(count * steps)
             return found
 
         def run(index: int) -> None:
-            state = states[index]
-            for done in range(0, num_warmup, _CHUNK_DRAWS):
+            position = positions[index]
+            for done in range(0, num_warmup, _CHUNK_SWEEPS):
                 if not stop.is_set():
-                    steps = min(_CHUNK_DRAWS, num_warmup - done)
-                    state, _ = chunk(f"chain-{index}-warmup-{done}", state, 1, steps, 1)
+                    steps = min(_CHUNK_SWEEPS, num_warmup - done)
+                    position, _ = chunk(f"chain-{index}-warmup-{done}", position, 1, steps)
             for done in range(0, num_samples, length):
                 if not stop.is_set():
                     count = min(length, num_samples - done)
-                    state, found = chunk(f"chain-{index}-draws-{done}", state, count, thin, count)
-                    for whole, part in zip(
-                        jax.tree.leaves(results), jax.tree.leaves(found), strict=True
-                    ):
+                    position, draws = chunk(f"chain-{index}-draws-{done}", position, count, thin)
+                    for whole, part in zip(*map(jax.tree.leaves, (results, draws)), strict=True):
                         whole[index, done : done + count] = part
 
         def in_thread(index: int) -> None:
             with jax.enable_x64(x64):
                 run(index)
 
-        with ThreadPoolExecutor(min(num_chains, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(min(num_chains, devices.cores())) as pool:
             try:
                 list(pool.map(in_thread, range(num_chains)))
             finally:
                 stop.set()
     return results
-
-
-def _strongly_typed(leaf: Array) -> Array:
-    return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf

@@ -1,6 +1,6 @@
 """The density of the data and the states together, as a sum of Gaussian terms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul, mm
 from jaxssm.native import random
 from jaxssm.precision.restriction import Rejections, expected_states
 from jaxssm.precision.terms import times
-from jaxssm.spec.arrays import is_traced
+from jaxssm.programs.trees import is_traced
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.system import System, but_last, is_full, noise_array, timed_array, variances
 
@@ -98,16 +98,19 @@ def state_terms(model: LinearGaussian, system: System, errors: Array) -> list[Te
     ]
 
 
-def fill_gaps(key: Array, system: System, y: Array, states: Array) -> Array:
-    """Draws what is missing from partly seen rows, given the states and the rest of the row.
+def partial_rows(y: Any) -> np.ndarray:
+    """Those that are, or under tracing may be, partly seen."""
+    if is_traced(y):
+        return np.arange(len(y))
+    return np.flatnonzero(np.isnan(y).any(axis=1) & ~np.isnan(y).all(axis=1))
+
+
+def fill_gaps(key: Array, system: System, rows: Any, states: Array) -> Array:
+    """Draws what is missing from some rows, given the states and the rest of the row.
 
     Correlated noise has a conjugate posterior only when rows are whole. Zero elsewhere.
     """
     filled = jnp.zeros_like(system.y)
-    if is_traced(y):
-        rows = np.arange(len(y))
-    else:
-        rows = np.flatnonzero(np.isnan(y).any(axis=1) & ~np.isnan(y).all(axis=1))
     if not len(rows):
         return filled
 

@@ -19,7 +19,7 @@ from jaxssm.spec.kinds import linear_part, linear_system
 from jaxssm.spec.non_gaussian import NonGaussian, observation_terms
 from jaxssm.spec.system import System
 
-Values = dict[str, Array]
+Values = dict[str, Any]
 
 
 class Program(NamedTuple):
@@ -29,6 +29,7 @@ class Program(NamedTuple):
     args: tuple
     kwargs: Mapping[str, Any]
     site: str | None = None
+    partial_rows: Any = None  # the rows of a traced y that are partly seen, if they are known
 
 
 class Latent(NamedTuple):
@@ -63,7 +64,7 @@ class Context:
 
     @functools.cached_property
     def trace(self) -> Trace:
-        model, args, kwargs, _ = self.program
+        model, args, kwargs = self.program[:3]
         return trace_at(model, self.values, args, kwargs)
 
     @property
@@ -176,6 +177,7 @@ class Update(NamedTuple):
     stale: bool = False  # whether a block that was given the states has left them behind
     latent: Latent | None = None  # from a block that moves the states itself
     gave_up: Any = False
+    diverging: Any = False
 
 
 class Block:

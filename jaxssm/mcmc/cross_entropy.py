@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, polygamma
 
 from jaxssm.linalg.small import cholesky, lower_inverse, mm
 from jaxssm.mcmc.context import Block, Context, Update
-from jaxssm.mcmc.metropolis import Unconstrained, accept, adapted, first_spread, random_step
+from jaxssm.mcmc.metropolis import Unconstrained, adapted, first_spread, random_step
 from jaxssm.mcmc.state_moves import carry
 from jaxssm.native import random
+from jaxssm.precision.acceptance import accept
 from jaxssm.precision.importance import log_kernel, white_draws
 from jaxssm.spec.non_gaussian import NonGaussian
 
@@ -68,7 +68,7 @@ class CrossEntropy(Block):
         return memory.walk.mean + mm(root, white), -jnp.diff(log_kernel(squares, len(x), _DF))[0]
 
     def _update(self, key: Array, context: Context, memory: _PreRun) -> Update:
-        space, (first, second) = Unconstrained(context, self.sites), jax.random.split(key)
+        space, (first, second) = Unconstrained(context, self.sites), random.split(key)
         new, ratio = self._independent(first, space.x, memory)
         new = jnp.where(context.warming, random_step(first, space.x, memory.walk), new)
         moved, latent = context.at(space.constrain(new)), None

@@ -114,7 +114,7 @@ def to_arviz(
 
     grid = next(iter(draws.values())).shape[:2]
     flat = {k: v.reshape(grid[0] * grid[1], *v.shape[2:]) for k, v in draws.items()}
-    found = map_draws(one_draw, jax.random.split(key, grid[0] * grid[1]), flat)
+    found = map_draws(one_draw, key, flat)
     found = {k: v.reshape(*grid, *v.shape[1:]) for k, v in found.items()}
     _check_finite(found["terms"])
 

@@ -16,7 +16,7 @@ from jaxssm.inference.checks import as_count
 from jaxssm.mcmc import vetting
 from jaxssm.mcmc.context import Block, Context, Program, Values
 from jaxssm.mcmc.sweep import Sweep, SweepState, made_exact
-from jaxssm.spec.arrays import is_traced
+from jaxssm.programs.trees import is_traced
 from jaxssm.spec.restricted import Restricted
 
 
@@ -42,7 +42,7 @@ class _Blocks(CustomGibbs):
     def init(self, key: Array, num_warmup: int, values: Values, args: tuple, kwargs: Any) -> Any:
         program, others = self._split(args, kwargs)
         # One program compiles in far less time than its operations do one by one.
-        start = jax.jit(lambda key, values: self._sweep.start(key, program, values))
+        start = jax.jit(lambda key, values: self._sweep.blank(key, program, values))
         sweep = start(key, others | (values or {}))
         return _BlocksState(sweep.values, key, sweep, others, jnp.bool_(False))
 
@@ -114,7 +114,6 @@ class CollapsedGibbs(MCMCKernel):
         self.model, self._given, self._site = model, list(blocks), site
         self._thin = as_count("keep_states", keep_states, least=0)
         self._nuts = NUTS(model, **nuts_options)
-        self._vet = True
         self._plan: tuple[Any, list[Block], list[str], str] | None = None
         self._sample_fn: Any = None
 
@@ -130,7 +129,7 @@ class CollapsedGibbs(MCMCKernel):
         identity = [id(leaf) for leaf in jax.tree.leaves(program[1:3])]
         if self._plan is not None and self._plan[0][0] == identity:
             return self._plan[1:]
-        if self._vet and not is_traced(program[1:3]):
+        if not is_traced(program[1:3]):
             # A chain method may be tracing this, but the model's arguments are concrete.
             with jax.core.eval_context():
                 context = vetting.valid_context(program)

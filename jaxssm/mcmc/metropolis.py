@@ -1,7 +1,7 @@
 """Metropolis–Hastings blocks, for sites with any prior. They move unconstrained coordinates."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,7 @@ from numpyro.distributions import biject_to
 from jaxssm.linalg.small import cholesky, mm, symmetrize
 from jaxssm.mcmc.context import Block, Context, Update, Values
 from jaxssm.native import random
-
-T = TypeVar("T")
-
-
-def accept(key: Array, log_ratio: Array, new: T, old: T) -> tuple[T, Array]:
-    """The next point and the chance that it was `new`. A ratio of NaN rejects."""
-    chance = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    taken = random.uniform(key, (), chance.dtype) < chance
-    return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, old), chance
+from jaxssm.precision.acceptance import accept
 
 
 class Unconstrained:
@@ -86,7 +78,7 @@ class Metropolis(Block):
         return first_spread(Unconstrained(context, self.sites).x)
 
     def _update(self, key: Array, context: Context, memory: _Spread) -> Update:
-        space, (first, second) = Unconstrained(context, self.sites), jax.random.split(key)
+        space, (first, second) = Unconstrained(context, self.sites), random.split(key)
         points = jnp.stack([space.x, random_step(first, space.x, memory)])
         old, new = jax.vmap(lambda x: space.log_density(x, self.given_states))(points)
         x, chance = accept(second, new - old, points[1], points[0])
@@ -142,7 +134,7 @@ class Tailored(Block):
         return _Peak(x, jnp.diag(0.1 * jnp.where(x == 0, 1, jnp.abs(x))))
 
     def _update(self, key: Array, context: Context, memory: _Peak) -> Update:
-        space, keys = Unconstrained(context, self.sites), jax.random.split(key, 3)
+        space, keys = Unconstrained(context, self.sites), random.split(key, 3)
         df = jnp.asarray(self._df, space.x.dtype)
         peak = _climb(lambda x: space.log_density(x, False), memory)
         normals = random.normal(keys[0], space.x.shape, df.dtype)

@@ -24,8 +24,8 @@ from jaxssm.mcmc.context import (
     is_flat,
     not_conjugate,
 )
-from jaxssm.mcmc.metropolis import accept
 from jaxssm.native import random
+from jaxssm.precision.acceptance import accept
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.system import System
 
@@ -199,7 +199,7 @@ class Autoregression(Block):
     """
 
     def _update(self, key: Array, context: Context, memory: Any) -> Update:
-        (site,), (first, second) = self.sites, jax.random.split(key)
+        (site,), (first, second) = self.sites, random.split(key)
         prior, old = bare(context.trace[site]["fn"]), context.values[site]
         normal = getattr(prior, "base_dist", prior)
         proposal = with_prior(site, normal, old, *_given_states(context, site, start=False))

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
-from scipy.special import softmax
 
 from jaxssm.inference.checks import as_count, check_key
 from jaxssm.mcmc.chunks import map_draws
@@ -72,10 +71,11 @@ def importance_correction(
 
     grid = next(iter(draws.values())).shape[:2]
     flat = {name: np.reshape(value, (-1, *value.shape[2:])) for name, value in draws.items()}
-    logs, states = map_draws(one, jax.random.split(key, grid[0] * grid[1]), flat)
+    logs, states = map_draws(one, key, flat)
     if np.isnan(logs).any():
         raise ValueError(f"Draw {np.argmax(np.isnan(logs))} has no Laplace likelihood.")
-    weights = softmax(logs).reshape(grid)
+    weights = np.exp(logs - logs.max()).reshape(grid)
+    weights /= weights.sum()
     return Correction(
         weights, float(1 / np.sum(weights**2)), states.reshape(*grid, *states.shape[1:])
     )
@@ -122,7 +122,8 @@ def bayes_factor(
         )
     grid, count = states.shape[:2], as_count("num_simulations", num_simulations)
 
-    def log_weight(key: Array, values: dict[str, Array], path: Array) -> Array:
+    def log_weight(key: Array, draw: tuple[dict[str, Array], Array]) -> Array:
+        values, path = draw
         model, (first, second) = build(values), jax.random.split(key)
         system = linear_system(model, jnp.zeros((len(path), model.num_series)))
         if any(system.diffuse):
@@ -138,7 +139,7 @@ def bayes_factor(
         return jax.lax.cond(model.region.contains(path).all(), inside, lambda: outside)
 
     flat = jax.tree.map(lambda x: np.reshape(x, (-1, *np.shape(x)[2:])), (dict(draws), states))
-    logs = map_draws(log_weight, jax.random.split(key, grid[0] * grid[1]), *flat).reshape(grid)
+    logs = map_draws(log_weight, key, flat).reshape(grid)
     if not np.isfinite(logs).any():
         return BayesFactor(-math.inf, math.nan, 0.0, 0.0)
     weights = np.exp(logs - logs.max())

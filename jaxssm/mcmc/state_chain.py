@@ -5,17 +5,18 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
 
 from jaxssm.distributions import StateSpace
 from jaxssm.inference import checks
+from jaxssm.mcmc.chains import advance, begin
 from jaxssm.mcmc.context import Program
 from jaxssm.mcmc.state_moves import States
-from jaxssm.mcmc.sweep import Sweep
-from jaxssm.spec.arrays import is_traced
+from jaxssm.mcmc.sweep_chain import sweep_chain
+from jaxssm.programs.cache import run
+from jaxssm.programs.trees import Keyed, is_traced
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
@@ -38,31 +39,13 @@ def _program(model: AnyModel, y: Array) -> None:
     numpyro.sample("y", StateSpace(model, len(y)), obs=y)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 5))
 def _run(
-    key: Array, model: AnyModel, y: Array, num_samples: int, num_warmup: int, options: tuple
+    key: Array, model: AnyModel, y: Array, num_samples: int, num_warmup: Array, block: Keyed
 ) -> StateDraws:
-    block = States(options[0], df=options[1], num_simulations=options[2])
-    sweep, program, (first, rest) = (
-        Sweep([block], num_warmup),
-        Program(_program, (model, y), {}),
-        jax.random.split(key),
-    )
-
-    def step(i: Array, carry: tuple) -> tuple:
-        state = sweep.step(jax.random.fold_in(rest, i), program, carry[0], {})
-        draw = state.latent.states, state.acceptance["states"], state.gave_up
-        return state, jax.tree.map(
-            lambda a, b: a.at[jnp.maximum(i - num_warmup, 0)].set(b), carry[1], draw
-        )
-
-    state = sweep.start(first, program, {})
-    blank = state.latent.states, state.acceptance["states"], state.gave_up
-    draws = jax.tree.map(lambda leaf: jnp.zeros((num_samples, *leaf.shape), leaf.dtype), blank)
-    states, chances, gave_up = jax.lax.fori_loop(0, num_warmup + num_samples, step, (state, draws))[
-        1
-    ]
-    return StateDraws(states, chances.mean(), gave_up.sum())
+    chain = sweep_chain(Program(_program, (model, y), {}), [block.value], num_warmup)
+    values, stats = advance(chain, begin(chain, key), num_samples, skip=num_warmup)[1]
+    return StateDraws(values["states"], stats["acceptance_states"].mean(), stats["gave_up"].sum())
 
 
 def sample_states_mcmc(
@@ -85,20 +68,17 @@ def sample_states_mcmc(
     if isinstance(model, LinearGaussian):
         raise TypeError("A LinearGaussian needs no chain: sample_states draws its states exactly.")
     y = checks.checked_data(model, y, any_kind=True)
-    counts = (
-        checks.as_count("num_samples", num_samples),
-        checks.as_count("num_warmup", num_warmup, 0),
-    )
-    result = _run(
-        key, model, y, *counts, (method, df, checks.as_count("num_simulations", num_simulations))
-    )
+    count = checks.as_count("num_samples", num_samples)
+    warmup = np.int32(checks.as_count("num_warmup", num_warmup, 0))
+    simulations = checks.as_count("num_simulations", num_simulations)
+    block = Keyed(States(method, df=df, num_simulations=simulations), (method, df, simulations))
+    result = run(_run, key, model, y, count, warmup, block)
     if is_traced(result):
         return result
-    checks.raise_if_nan(result.states[-1], model, y)
+    states = np.asarray(result.states)
+    checks.raise_if_nan(states[-1], model, y)
     frozen: Any = (
-        np.flatnonzero((np.ptp(result.states, axis=0) == 0).all(axis=1))
-        if num_samples >= 100
-        else []
+        np.flatnonzero((np.ptp(states, axis=0) == 0).all(axis=1)) if num_samples >= 100 else []
     )
     problems = {
         f"it accepts {result.acceptance_rate:.2%} of its proposals": result.acceptance_rate < 0.01,

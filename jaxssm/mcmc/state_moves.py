@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxssm.linalg.branch import general_if
 from jaxssm.mcmc.context import Block, Context, Latent, Update
+from jaxssm.native import random
 from jaxssm.precision import moves, restriction
 from jaxssm.precision.laplace import Mode, Target, as_target, expansion_posterior, find_mode
 from jaxssm.precision.layout import to_path, to_states
@@ -129,7 +130,7 @@ class States(Block):
         return step(key, target, path, self.df)
 
     def _update(self, key: Array, context: Context, tuning: _Tuning) -> Update:
-        (first, second), latent, system = jax.random.split(key), context.latent, context.system
+        (first, second), latent, system = random.split(key), context.latent, context.system
         if isinstance(context.model, NonGaussian):
             mode = _mode(context)
             target, order = as_target(context.model, jnp.asarray(context.y), mode), mode.prior.order

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxssm.inference.states import unchecked_sample
 from jaxssm.mcmc import complete
 from jaxssm.mcmc.context import Block, Context, Latent, Program, Values
-from jaxssm.mcmc.metropolis import accept
 from jaxssm.mcmc.state_moves import WITH_CHANCES, States, carry, first_latent
+from jaxssm.native import random
+from jaxssm.precision.acceptance import accept
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.system import is_full
@@ -29,19 +31,22 @@ class SweepState(NamedTuple):
     latent: Any
     memories: tuple[Any, ...]
     acceptance: dict[str, Array]  # each Metropolis block's chance of moving, in the last sweep
-    gave_up: Array  # whether a rejection loop reached its bound in it
+    gave_up: Any  # whether a rejection loop reached its bound in it
     iteration: Array
+    diverging: Any = None  # whether a NUTS block did
 
 
 def _with_gaps_filled(key: Array, context: Context, latent: Latent) -> Latent:
     if not is_full(context.system.obs_noise):
         return latent
-    return latent._replace(filled=complete.fill_gaps(key, context.system, context.y, latent.states))
+    rows = context.program.partial_rows
+    rows = complete.partial_rows(context.y) if rows is None else rows
+    return latent._replace(filled=complete.fill_gaps(key, context.system, rows, latent.states))
 
 
 def draw_latent(key: Array, context: Context) -> Latent:
     """An exact draw for a linear Gaussian model, and a starting point for another."""
-    first, second = jax.random.split(key)
+    first, second = random.split(key)
     if isinstance(context.model, LinearGaussian):
         latent = Latent(
             unchecked_sample(first, context.model, context.y, (), context.distribution.method)
@@ -62,26 +67,43 @@ def made_exact(key: Array, old: Context, changes: Values) -> tuple[Context, Arra
 
 
 class Sweep(NamedTuple):
-    """With `keep_states`, a sweep ends with states that belong to its final values."""
+    """With `keep_states`, a sweep ends with states that belong to its final values. With None it
+    does if that takes no further draw."""
 
     blocks: Sequence[Block]
-    num_warmup: int
-    keep_states: bool = True
+    num_warmup: Any
+    keep_states: bool | None = True
 
-    def start(self, key: Array, program: Program, values: Values) -> SweepState:
+    def start(
+        self, key: Array, program: Program, values: Values, latent: Latent | None = None
+    ) -> SweepState:
+        """What the first sweep needs. `latent` is where states that are moved, not drawn, start."""
         context = Context(program, values)
         own = {site: values[site] for block in self.blocks for site in block.sites}
         memories = tuple(block._start(context) for block in self.blocks)
-        first = None if isinstance(context.model, LinearGaussian) else first_latent(key, context)
-        state = SweepState(own, first, memories, {}, jnp.bool_(False), jnp.int32(0))
+        if latent is None and self._moves_states:
+            latent = first_latent(key, context)
+        return SweepState(own, latent, memories, {}, None, jnp.int32(0))
+
+    def blank(self, key: Array, program: Program, values: Values) -> SweepState:
+        """The same, with zeros for all else that a sweep gives."""
+        state = self.start(key, program, values)
         after = jax.eval_shape(lambda: self.step(key, program, state, values))
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), after)
-        return state._replace(
-            latent=blank.latent if first is None else first, acceptance=blank.acceptance
-        )
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), after)
+        latent = state.latent or zeros.latent
+        return zeros._replace(values=state.values, latent=latent, memories=state.memories)
+
+    def carried(self, state: SweepState) -> SweepState:
+        """The part of a sweep's result that the next one needs."""
+        latent = state.latent if self._moves_states else None
+        return SweepState(state.values, latent, state.memories, {}, None, state.iteration)
+
+    @property
+    def _moves_states(self) -> bool:
+        return any(isinstance(block, States) for block in self.blocks)
 
     def _one(self, key: Array, context: Context, block: Block, memory: Any) -> tuple[Context, Any]:
-        keys, linear = jax.random.split(key, 3), isinstance(context.model, LinearGaussian)
+        keys, linear = random.split(key, 3), isinstance(context.model, LinearGaussian)
         if block.given_states and context.latent is None:
             context = context.given(draw_latent(keys[0], context))
         update = block._update(keys[1], context, memory)
@@ -113,18 +135,23 @@ class Sweep(NamedTuple):
         context = Context(program, others | state.values, None, state.iteration, self.num_warmup)
         linear = isinstance(context.model, LinearGaussian)
         context = context if linear else context.given(state.latent)
-        last, *keys = jax.random.split(key, len(self.blocks) + 1)
-        memories, acceptance, gave_up = [], {}, jnp.bool_(False)
+        last, *keys = random.split(key, len(self.blocks) + 1)
+        memories, acceptance, gave_up, diverging = [], {}, np.False_, np.False_
         for own, block, memory in zip(keys, self.blocks, state.memories, strict=True):
             context, update = self._one(own, context, block, memory)
             memories.append(update.memory)
-            gave_up |= update.gave_up
+            gave_up, diverging = gave_up | update.gave_up, diverging | update.diverging
             if update.acceptance is not None:
                 acceptance[block._label] = update.acceptance
-        latent = None
-        if self.keep_states or not linear:
-            latent = (context.latent or draw_latent(last, context))._replace(
-                filled=None, rejections=None
-            )
-        values = {site: context.values[site] for site in state.values}
-        return SweepState(values, latent, tuple(memories), acceptance, gave_up, state.iteration + 1)
+        latent = None if linear and self.keep_states is False else context.latent
+        if latent is None and self.keep_states:
+            latent = draw_latent(last, context)
+        return SweepState(
+            {site: context.values[site] for site in state.values},
+            latent and latent._replace(filled=None, rejections=None),
+            tuple(memories),
+            acceptance,
+            jnp.asarray(gave_up),
+            state.iteration + 1,
+            jnp.asarray(diverging),
+        )

@@ -22,6 +22,7 @@ from jaxssm.mcmc.context import (
     not_conjugate,
 )
 from jaxssm.native import random
+from jaxssm.precision.acceptance import accept
 
 
 def _slopes(context: Context, site: str) -> tuple[Array, Array]:
@@ -32,7 +33,7 @@ def _slopes(context: Context, site: str) -> tuple[Array, Array]:
 
 def draw_inverse_wishart(key: Array, degrees: Array, scale: Array) -> Array:
     """By Bartlett's triangular factor."""
-    size, (first, second) = len(scale), jax.random.split(key)
+    size, (first, second) = len(scale), random.split(key)
     squares = 2 * random.gamma(first, (0.5 * (degrees - jnp.arange(size))).astype(scale.dtype))
     normals = jnp.tril(random.normal(second, scale.shape, scale.dtype), -1)
     root = mm(cholesky(scale), lower_inverse(normals + jnp.diag(jnp.sqrt(squares))).T)
@@ -89,12 +90,12 @@ class AnyVariance(InverseGamma):
         return -0.5, 0.0
 
     def _update(self, key: Array, context: Context, memory: Any) -> Update:
-        (site,), (first, second) = self.sites, jax.random.split(key)
+        (site,), (first, second) = self.sites, random.split(key)
         old, new = context.values[site], self._conditional(context).sample(first)
         prior = bare(context.trace[site]["fn"])
         ratio = prior.log_prob(new) - prior.log_prob(old) + 0.5 * jnp.log(new / old)
-        accept = jnp.log(random.uniform(second, old.shape, old.dtype)) < ratio
-        return Update({site: jnp.where(accept, new, old)}, (), jnp.mean(accept, dtype=old.dtype))
+        value, chance = accept(second, ratio, new, old)
+        return Update({site: value}, (), chance)
 
 
 class InverseWishart(ExactBlock):

@@ -10,9 +10,9 @@ from jax.scipy.special import logsumexp
 
 from jaxssm.inference.states import unchecked_sample
 from jaxssm.mcmc.context import Context, Update
-from jaxssm.mcmc.metropolis import accept
 from jaxssm.mcmc.state_moves import States
 from jaxssm.native import random
+from jaxssm.precision.acceptance import accept
 from jaxssm.spec.linear_gaussian import replace
 
 # Their seven normals for the log of a squared standard normal.
@@ -22,7 +22,7 @@ VARIANCES = np.array([5.79596, 2.61369, 5.17950, 0.16735, 0.64009, 0.34023, 1.26
 
 
 class Mixture(States):
-    """For a `NonGaussian` whose observation is Normal(0, exp(x / 2)), without gaps.
+    """For a `NonGaussian` whose observation is Normal(0, exp(x / 2)).
 
     The indicators are drawn directly before the states. The two draws together are reversible
     under the mixture, so accepting by the true density over the mixture's removes its error, and
@@ -33,8 +33,8 @@ class Mixture(States):
         return ()
 
     def _update(self, key: Array, context: Context, memory: Any) -> Update:
-        keys, squares, old = jax.random.split(key, 3), jnp.square(context.y), context.latent.states
-        logs, dtype = jnp.log(squares + 1e-9 * squares.mean(axis=0)), squares.dtype
+        keys, squares, old = random.split(key, 3), jnp.square(context.y), context.latent.states
+        logs, dtype = jnp.log(squares + 1e-9 * jnp.nanmean(squares, axis=0)), squares.dtype
         means, variances = jnp.asarray(MEANS, dtype), jnp.asarray(VARIANCES, dtype)
 
         def parts(states: Array) -> Array:
@@ -42,9 +42,8 @@ class Mixture(States):
             return -0.5 * errors**2 / variances + np.log(WEIGHTS / VARIANCES**0.5).astype(dtype)
 
         def weight(states: Array) -> Array:
-            return jnp.sum(
-                -0.5 * (states + squares * jnp.exp(-states)) - logsumexp(parts(states), -1)
-            )
+            terms = -0.5 * (states + squares * jnp.exp(-states)) - logsumexp(parts(states), -1)
+            return jnp.sum(jnp.where(jnp.isnan(squares), 0, terms))
 
         levels = jnp.cumsum(jax.nn.softmax(parts(old)), axis=-1)[..., :-1]
         chosen = jnp.sum(levels < random.uniform(keys[0], old.shape, dtype)[..., None], axis=-1)

@@ -1,15 +1,16 @@
 """Ready-made models: pandas in, labelled results out."""
 
-from jaxssm.models.dynamic_factor import DynamicFactor
-from jaxssm.models.factor_count import bai_ng
-from jaxssm.models.factor_result import FactorResult
-from jaxssm.models.factor_var import FactorVAR
-from jaxssm.models.likelihood_result import LikelihoodResult
+from jaxssm.models.common.likelihood_result import LikelihoodResult
+from jaxssm.models.common.mixing import ConvergenceWarning
+from jaxssm.models.common.result import Result
+from jaxssm.models.dynamic_factor.count import bai_ng
+from jaxssm.models.dynamic_factor.model import DynamicFactor
+from jaxssm.models.dynamic_factor.result import FactorResult
+from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.loading import load
-from jaxssm.models.result import ConvergenceWarning, Result
-from jaxssm.models.structural import Structural
-from jaxssm.models.tvp_result import TVPResult
-from jaxssm.models.tvp_var import TVPVAR
+from jaxssm.models.structural.model import Structural
+from jaxssm.models.tvp_var.model import TVPVAR
+from jaxssm.models.tvp_var.result import TVPResult
 
 __all__ = [
     "TVPVAR",

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from jaxssm.labelled import storage
-from jaxssm.models.base import Model
-from jaxssm.models.dynamic_factor import DynamicFactor
-from jaxssm.models.factor_var import FactorVAR
-from jaxssm.models.structural import Structural
-from jaxssm.models.tvp_var import TVPVAR
+from jaxssm.models.common.model import Model
+from jaxssm.models.dynamic_factor.model import DynamicFactor
+from jaxssm.models.factor_var.model import FactorVAR
+from jaxssm.models.structural.model import Structural
+from jaxssm.models.tvp_var.model import TVPVAR
 
 _MODELS: dict[str, type[Model]] = {
     m.__name__: m for m in (DynamicFactor, FactorVAR, Structural, TVPVAR)
@@ -30,4 +30,4 @@ def load(path: str | os.PathLike) -> Any:
     model._lost_priors = description["priors"]
     values = groups["observed_data"]["y"].values
     data = pd.DataFrame(values, description["index"], description["columns"])
-    return model._result_type(groups)(model, data, groups)
+    return model._result(data, groups)

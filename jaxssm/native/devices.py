@@ -1,7 +1,8 @@
 """Which devices a fit runs on, and how a batch is spread over them."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -11,13 +12,23 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxssm.native import backend, loader
 
+# A GPU takes tens of microseconds for each period of a scan, however small the model. The kernels
+# do this many multiplications in that time.
+_SMALL_PERIOD = 10**6
+_UNKNOWN_MEMORY = 2**32
+
+
+def default() -> Any:
+    """The default device or platform, if one has been set."""
+    return jax.default_device.value
+
 
 def resolve(device: Any) -> list[Any]:
     """This process's devices of the kind asked for."""
     if isinstance(device, jax.Device):
         return [device]
     if device is None or device == "auto":
-        chosen = jax.config.values["jax_default_device"]
+        chosen = default()
         return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     if device not in ("cpu", "gpu"):
         raise ValueError(f'device must be "auto", "cpu", "gpu" or a jax.Device, not {device!r}.')
@@ -30,26 +41,61 @@ def resolve(device: Any) -> list[Any]:
         ) from None
 
 
-@contextlib.contextmanager
-def running_on(device: Any) -> Iterator[None]:
-    with jax.default_device(resolve(device)[0]):
-        yield
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
 
 
-def spread(function: Callable[..., Any], devices: list[Any], loops: bool = False) -> Any:
+def has_kernels(device: Any = None) -> bool:
+    """Whether the kernels run on a device, by default the one in use."""
+    return is_cpu(resolve(device)[0]) and backend.kernels_enabled()
+
+
+def for_one_fit(device: Any, series: int, states: int) -> Any:
+    """The device for one model of this size. Left to choose, a small one stays on the kernels."""
+    chosen = resolve(device)[0]
+    free = device in (None, "auto") and default() is None
+    if is_cpu(chosen) or not free or (series + states) * states**2 > _SMALL_PERIOD:
+        return chosen
+    try:
+        cpu = resolve("cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS excludes it.
+        return chosen
+    return cpu if has_kernels(cpu) else chosen
+
+
+def running_on(device: Any) -> AbstractContextManager[Any]:
+    return jax.default_device(resolve(device)[0])
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def lanes_that_fit(devices: Sequence[Any], bytes_each: int) -> int:
+    """How many series each device takes at once: a power of two, within half of its memory."""
+    memory = min((own.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for own in devices)
+    return 1 << max(0, (memory // 2 // bytes_each).bit_length() - 1)
+
+
+def each_series(
+    function: Callable[..., Any], devices: Sequence[Any], *args: Any, in_turn: bool = False
+) -> Any:
     """`function` over the leading axis of its arguments, of which each device takes a part.
 
-    With `loops`, a CPU takes its members one by one, so that none waits for the slowest.
+    `in_turn` takes a device's members one by one, so that none waits for the slowest.
     """
 
     def each(*args: Any) -> Any:
-        if loops and devices[0].platform == "cpu":
+        if in_turn:
             return jax.lax.map(lambda own: function(*own), args)
         return jax.vmap(function)(*args)
 
+    if len(devices) == 1:
+        return each(*args)
     mesh, part = Mesh(np.array(devices), ("series",)), PartitionSpec("series")
-    sharded = jax.shard_map(each, mesh=mesh, in_specs=part, out_specs=part, check_vma=False)
-    return jax.jit(sharded, in_shardings=jax.NamedSharding(mesh, part))
+    return jax.shard_map(each, mesh=mesh, in_specs=part, out_specs=part, check_vma=False)(*args)
 
 
 def describe() -> dict[str, str]:

@@ -38,7 +38,7 @@ class ImportanceResult(NamedTuple):
 
 def white_draws(key: Array, like: Array, count: int, df: float | None) -> Array:
     """(*like.shape, count) standard normals, or standard multivariate Student-t."""
-    first, second = jax.random.split(key)
+    first, second = random.split(key)
     normals = random.normal(first, (*like.shape, count), like.dtype)
     if df is None:
         return normals

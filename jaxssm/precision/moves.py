@@ -10,6 +10,7 @@ from jax import Array
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.banded_scans import multiply_symmetric, multiply_upper, shifted
 from jaxssm.native import random
+from jaxssm.precision.acceptance import accept, decide
 from jaxssm.precision.importance import log_kernel, white_draws
 from jaxssm.precision.laplace import Target
 
@@ -43,22 +44,13 @@ def _propose(key: Array, target: Target, df: float | None) -> tuple[Array, Array
     return path, _log_weight(target, path, df)
 
 
-def _chance(log_ratio: Array) -> Array:
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-
-
 def _decide(key: Array, log_ratio: Array, new: Array, old: Array) -> Move:
-    chance = _chance(log_ratio)
-    return Move(
-        jnp.where(random.uniform(key, (), chance.dtype) < chance, new, old),
-        chance,
-        jnp.bool_(False),
-    )
+    return Move(*accept(key, log_ratio, new, old), jnp.bool_(False))
 
 
 def independence(key: Array, target: Target, path: Array, df: float | None = None) -> Move:
     """The whole path at once: algorithms 2 and 3 of Chan and Strachan (2012)."""
-    first, second = jax.random.split(key)
+    first, second = random.split(key)
     new, weight = _propose(first, target, df)
     return _decide(second, weight - _log_weight(target, path, df), new, path)
 
@@ -69,9 +61,9 @@ def accept_reject(key: Array, target: Target, path: Array, df: float | None = No
     envelope = _log_weight(target, target.mean, df) + float(np.log(_ENVELOPE))
 
     def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        first, second = jax.random.split(jax.random.fold_in(key, carry[3] + 1))
+        first, second = random.split(jax.random.fold_in(key, carry[3] + 1))
         new, weight = _propose(first, target, df)
-        passed = random.uniform(second, (), weight.dtype) < _chance(weight - envelope)
+        passed = decide(second, weight - envelope)[0]
         return new, weight, passed, carry[3] + 1
 
     start = path, envelope, jnp.bool_(False), jnp.int32(0)
@@ -108,14 +100,13 @@ def stretches(
         )
 
     def one_round(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-        (path, old), (first, second) = carry, jax.random.split(key)
+        (path, old), (first, second) = carry, random.split(key)
         errors = cholesky.solve_triangular(
             random.normal(first, path.shape, path.dtype), transpose=True
         )
         proposal = jnp.where(free[:, None], mean + errors, path)
         new = totals(proposal)
-        chances = _chance(jnp.where(new < jnp.inf, new, -jnp.inf) - old)
-        taken = random.uniform(second, chances.shape, chances.dtype) < chances
+        taken, chances = decide(second, jnp.where(new < jnp.inf, new, -jnp.inf) - old)
         share = jnp.sum(free * chances[stretch]) / jnp.maximum(jnp.sum(free), 1)
         return (jnp.where(taken[stretch, None], proposal, path), jnp.where(taken, new, old)), share
 
@@ -127,7 +118,7 @@ def random_stretches(
     key: Array, target: Target, path: Array, log_length: Array, rounds: int
 ) -> Move:
     """Lengths vary about the tuned one, and now and then are far shorter, for the hard places."""
-    first, second = jax.random.split(key)
+    first, second = random.split(key)
     spread, place = random.uniform(first, (2,), path.dtype)
     length = jnp.ceil(jnp.exp(log_length + 1 + jnp.log(spread))).astype(jnp.int32)
     offset = (place * (length + target.cholesky.band.shape[1] - 1)).astype(jnp.int32)

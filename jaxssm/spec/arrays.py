@@ -4,32 +4,33 @@ import functools
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxssm.linalg.covariance import is_symmetric, padded_correlation
-
-
-def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+from jaxssm.programs.trees import is_traced
 
 
 def _from_pandas(name: str, data: pd.DataFrame | pd.Series) -> np.ndarray:
+    dtypes = {data.dtype} if isinstance(data, pd.Series) else set(data.dtypes)
+    if dtypes == {np.dtype(float)}:
+        return data.to_numpy()
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     for label, column in frame.items():
         kind = pd.api.types.infer_dtype(column, skipna=True)
         if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "empty"):
             where = name if isinstance(data, pd.Series) else f"Column {label!r} of {name}"
             raise TypeError(f"{where} must hold numbers, but holds {kind} values.")
-    single = all(dtype == np.float32 for dtype in frame.dtypes)
+    single = dtypes == {np.dtype(np.float32)}
     return data.astype("Float64").to_numpy(np.float32 if single else np.float64, na_value=np.nan)
 
 
 def as_floats(name: str, value: Any) -> Any:
     """A floating-point array. Unless traced it is NumPy's, so that its values can be checked."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if isinstance(value, pd.DataFrame | pd.Series):
         return _from_pandas(name, value)
     if isinstance(value, np.ma.MaskedArray):

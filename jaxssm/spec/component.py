@@ -1,15 +1,15 @@
 """What every component is, and how a sum of them becomes one model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
 from numpyro.distributions import Distribution
 
+from jaxssm.linalg.small import block_diagonal
+from jaxssm.programs.trees import namespace
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -70,34 +70,8 @@ class Sum:
         known = [f"{part.name}_{key}" for part in self for key in part._parameters]
         if unknown := [name for name in params or {} if name not in known]:
             raise ValueError(f"params names {unknown}, but the components have {known}.")
-        blocks = [part._block(params or {}, n) for part in self]
-
-        lengths = {b.name: len(b.design) for b in blocks if b.design.ndim == 3}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"The regressors must have the same number of rows, not {lengths}.")
-        lead = (*set(lengths.values()), n)
-        diffuse, stationary, known_start = (
-            np.concatenate([np.full(len(b.states), b.start == kind) for b in blocks])
-            for kind in ("diffuse", "stationary", "known")
-        )
-        mean, variances = (
-            jnp.concatenate(x) for x in zip(*(b.moments for b in blocks), strict=True)
-        )
-        moments = (mean, jnp.diag(variances)) if known_start.any() else ()
-        noisy = np.concatenate([b.noisy for b in blocks])
-        return LinearGaussian(
-            design=jnp.concatenate(
-                [jnp.broadcast_to(b.design, (*lead, len(b.states))) for b in blocks], axis=-1
-            ),
-            transition=block_diag(*(b.transition for b in blocks)),
-            state_var=jnp.concatenate([b.variances for b in blocks]),
-            selection=None if noisy.all() else np.eye(len(noisy))[:, noisy],
-            obs_var=obs_var,
-            obs_cov=obs_cov,
-            obs_intercept=obs_intercept,
-            initial=Initial(*moments, diffuse=diffuse, stationary=stationary),
-            state_names=[name for b in blocks for name in b.states],
-        )
+        given = {"obs_var": obs_var, "obs_cov": obs_cov, "obs_intercept": obs_intercept}
+        return assembled(self, params or {}, n, **given)
 
     def decompose(self, model: LinearGaussian, states: Any) -> dict[str, Array]:
         """Each component's part in each series, (…, T, n), for states (…, T, m) of `model`."""
@@ -112,7 +86,39 @@ class Sum:
         }
 
 
-def state_slices(components: Sum, num_series: int) -> dict[str, slice]:
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
+
+
+def assembled(
+    components: Sum, params: Mapping[str, Any], n: int, selection: bool = True, **observation: Any
+) -> LinearGaussian:
+    """The model for n series. Without `selection`, a state that has no disturbance gets one of
+    zero variance, which keeps the state noise diagonal."""
+    blocks = [part._block(params, n, selection) for part in components]
+    lengths = {b.name: len(b.design) for b in blocks if b.design.ndim == 3}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The regressors must have the same number of rows, not {lengths}.")
+    lead = (*set(lengths.values()), n)
+    designs = [namespace(b.design).broadcast_to(b.design, (*lead, len(b.states))) for b in blocks]
+    starts = np.repeat([b.start for b in blocks], [len(b.states) for b in blocks])
+    moments = []
+    if "known" in starts:
+        mean, variances = (_joined([b.moments[i] for b in blocks]) for i in range(2))
+        moments = [mean, variances * np.eye(len(starts))]
+    noisy = np.concatenate([b.noisy for b in blocks])
+    return LinearGaussian(
+        design=_joined(designs),
+        transition=block_diagonal([b.transition for b in blocks]),
+        state_var=_joined([b.variances for b in blocks]),
+        selection=None if noisy.all() else np.eye(len(noisy))[:, noisy],
+        initial=Initial(*moments, diffuse=starts == "diffuse", stationary=starts == "stationary"),
+        state_names=[name for b in blocks for name in b.states],
+        **observation,
+    )
+
+
+def state_slices(components: Iterable["Component"], num_series: int) -> dict[str, slice]:
     slices, start = {}, 0
     for part in components:
         size = len(part._states) * (1 if part.shared else num_series)
@@ -135,6 +141,7 @@ class Component(Sum):
     """One part of a series. A subclass describes one copy of it, for one series."""
 
     _start = "diffuse"
+    _period = 0.0  # of a trigonometric seasonal
     _arguments: tuple[tuple, dict[str, Any]]  # of the constructor, for saving a result
 
     def __new__(cls, *args: Any, **keywords: Any) -> "Component":
@@ -158,14 +165,15 @@ class Component(Sum):
         if initial is not None and (not isinstance(initial, tuple | list) or len(initial) != 2):
             raise ValueError(f"initial of {name} must be a pair (mean, variance), not {initial!r}.")
         self.name, self.shared = name, shared
-        self._states, self._design, self._initial = states, design, initial
+        self._states, self._design, self._initial = states, arrays.as_floats(name, design), initial
         self._parameters = parameters
         if loadings is not None:
             self._parameters = parameters | {"loadings": Parameter("loadings", loadings)}
         super().__init__(self)
 
     def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        """The transition, and the variances of the disturbances, which drive the first states."""
+        """The transition (…, m, m), and the variances (…, r) of the disturbances, which drive the
+        first states. The values may have a leading axis for the series."""
         raise NotImplementedError
 
     def _row(self, values: dict[str, Array]) -> Any:
@@ -182,7 +190,7 @@ class Component(Sum):
         if variance:
             arrays.check_variances(name, value)
         try:
-            return jnp.broadcast_to(value, shape)
+            return namespace(value).broadcast_to(value, shape)
         except ValueError:
             hint = " For a value for each series, pass shared=False." * self.shared
             raise ValueError(f"{name} has shape {value.shape}: expected {shape}.{hint}") from None
@@ -200,30 +208,39 @@ class Component(Sum):
             values[key] = self._spread(name, value, shape, parameter.kind == "variance")
         return values
 
-    def _block(self, params: Mapping[str, Any], n: int) -> _Block:
+    def _state_names(self, n: int) -> list[str]:
+        if self.shared:
+            return self._states
+        return [f"{state}[{i}]" for i in range(n) for state in self._states]
+
+    def _moments(self, copies: int) -> tuple[Any, Any]:
+        shape = (copies, len(self._states))
+        if self._initial is None:
+            return np.zeros(shape).ravel(), np.zeros(shape).ravel()
+        mean = self._spread(f"The initial mean of {self.name}", self._initial[0], shape, False)
+        var = self._spread(f"The initial variance of {self.name}", self._initial[1], shape, True)
+        return mean.ravel(), var.ravel()
+
+    def _block(self, params: Mapping[str, Any], n: int, selection: bool) -> _Block:
         values, size = self._values(params, n), len(self._states)
-        loadings = values.pop("loadings", jnp.ones(n))
-        row = jnp.asarray(self._row(values))
+        loadings = values.pop("loadings", None)
+        row = self._row(values)
         if row.ndim == 3 and row.shape[1] not in (1, n):
             raise ValueError(f"{self.name} has regressors for {row.shape[1]} series, not {n}.")
-        design, states, copies = loadings[:, None] * row, self._states, 1 if self.shared else n
-        if self.shared:
-            transition, variances = self._dynamics(**values)
-        else:
-            each, variances = jax.vmap(self._dynamics)(**values)
-            transition = (each[:, :, None] * np.eye(n)[:, None, :, None]).reshape(n * size, -1)
-            design = (design[..., None, :] * np.eye(n)[..., None]).reshape(*design.shape[:-1], -1)
-            states = [f"{state}[{i}]" for i in range(n) for state in states]
-        mean, variance = (
-            self._spread(
-                f"The initial {what} of {self.name}", value, (copies, size), bool(i)
-            ).ravel()
-            for i, (what, value) in enumerate(
-                zip(("mean", "variance"), self._initial or (0, 0), strict=True)
-            )
-        )
+        design = row if loadings is None else loadings[:, None] * row
+        states, copies = self._state_names(n), 1 if self.shared else n
+        transition, variances = self._dynamics(**values)
+        if not selection and variances.shape[-1] < size:
+            zeros = np.zeros((*variances.shape[:-1], size - variances.shape[-1]))
+            variances = _joined([variances, zeros])
+        if not self.shared:
+            transition = transition[..., None, :] * np.eye(n)[:, None, :, None]
+            transition = transition.reshape(n * size, -1)
+            design = design[..., None, :] * np.eye(n)[..., None]
+            design = design.reshape(*design.shape[:-2], -1)
         noisy = np.tile(np.arange(size) < variances.shape[-1], copies)
         start = self._start if self._initial is None else "known"
+        moments = self._moments(copies)
         return _Block(
-            self.name, states, design, transition, noisy, variances.ravel(), start, (mean, variance)
+            self.name, states, design, transition, noisy, variances.ravel(), start, moments
         )

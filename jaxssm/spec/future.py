@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-
+from jaxssm.programs.trees import namespace
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, replace, time_varying
 
@@ -28,8 +27,10 @@ def extended(
                     f"future[{name!r}] has shape {ahead.shape}: expected {(steps, *core)}, or "
                     f"{core} if it does not vary."
                 )
-            past = jnp.broadcast_to(past, (length, *core))[:periods]
-            changes[name] = jnp.concatenate([past, jnp.broadcast_to(ahead, (steps, *core))])
+            past = as_floats(name, past)
+            xp = namespace(past, ahead)
+            past = xp.broadcast_to(past, (length, *core))[:periods]
+            changes[name] = xp.concatenate([past, xp.broadcast_to(ahead, (steps, *core))])
         elif name in varying and length != periods + steps:
             raise ValueError(
                 f"{name} has shape {past.shape}, but {periods} periods of data and {steps} steps "

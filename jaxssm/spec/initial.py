@@ -3,11 +3,11 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.spec.arrays import as_floats, check_covariance, check_finite, is_traced
+from jaxssm.programs.trees import is_traced, to_device
+from jaxssm.spec.arrays import as_floats, check_covariance, check_finite
 
 Mask = tuple[bool, ...]
 
@@ -21,9 +21,9 @@ def _as_mask(name: str, mask: Any) -> Mask | bool:
             "Pass a list or a NumPy array."
         )
     array = np.asarray(mask)
-    if array.ndim > 1 or not np.isin(array, (0, 1)).all():
+    if array.ndim > 1 or not (array.dtype == bool or np.isin(array, (0, 1)).all()):
         raise ValueError(f"Initial's {name} must be True or False for each state, not {mask!r}.")
-    return bool(array) if array.ndim == 0 else tuple(bool(flag) for flag in array)
+    return bool(array) if array.ndim == 0 else tuple(map(bool, array.tolist()))
 
 
 class Initial(eqx.Module):
@@ -53,7 +53,7 @@ class Initial(eqx.Module):
         if mean is not None:
             mean = as_floats("initial mean", mean)
             check_finite("initial mean", mean)
-            mean = jnp.atleast_1d(mean)
+            mean = to_device(mean.reshape(mean.shape or (1,)))
         if cov is not None:
             cov = as_floats("initial cov", cov)
             cov = cov.reshape(1, 1) if cov.ndim == 0 else cov
@@ -61,7 +61,7 @@ class Initial(eqx.Module):
                 raise ValueError(f"initial cov has shape {cov.shape}, but must be (m, m).")
             check_finite("initial cov", cov)
             check_covariance("initial cov", cov)
-            cov = jnp.asarray(cov)
+            cov = to_device(cov)
         self.mean, self.cov = mean, cov
         self.diffuse = _as_mask("diffuse", diffuse)
         self.stationary = _as_mask("stationary", stationary)

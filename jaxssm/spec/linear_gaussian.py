@@ -11,6 +11,7 @@ import numpyro
 from jax import Array
 
 from jaxssm.linalg.lyapunov import unit_root_margin
+from jaxssm.programs.trees import is_traced, to_device
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial, as_initial, masks
 
@@ -100,7 +101,7 @@ class LinearGaussian(eqx.Module):
                 )
         values = _checked({name: value for name, value in given.items() if value is not None})
         for name in AXES:
-            setattr(self, name, jnp.asarray(values[name]) if name in values else None)
+            setattr(self, name, to_device(values[name]) if name in values else None)
         self._time_varying = tuple(k for k, v in values.items() if v.ndim > len(AXES[k]))
         self.initial = as_initial(initial, self.num_states)
         self.state_names = None if state_names is None else tuple(map(str, state_names))
@@ -200,7 +201,7 @@ def _may_be_a_draw(value: Any) -> bool:
 
 
 def _check_stationary(transition: Any, stationary: np.ndarray) -> None:
-    if arrays.is_traced(transition) or not stationary.any():
+    if is_traced(transition) or not stationary.any():
         return
     first = transition[0] if transition.ndim == 3 else transition
     radius = np.abs(np.linalg.eigvals(first[np.ix_(stationary, stationary)])).max()

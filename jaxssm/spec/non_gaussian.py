@@ -10,26 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxssm.programs.staged import Staged, stage
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.linear_gaussian import LinearGaussian
-
-
-class _Traced(eqx.Module):
-    """A function whose closed-over arrays are leaves, so that `jit` and `grad` can see them."""
-
-    constants: list[Array]
-    program: Any = eqx.field(static=True, repr=False)
-    structure: Any = eqx.field(static=True, repr=False)
-
-    def __init__(self, function: Callable[..., Any], *examples: Array) -> None:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        self.constants = [jnp.asarray(value) for value in closed.consts]
-        self.program, self.structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def __call__(self, *args: Array) -> Any:
-        return jax.tree.unflatten(
-            self.structure, jax.core.eval_jaxpr(self.program, self.constants, *args)
-        )
 
 
 class NonGaussian(eqx.Module):
@@ -44,7 +27,7 @@ class NonGaussian(eqx.Module):
             `state_posterior` takes.
     """
 
-    observation: Callable[[Array, Array], dist.Distribution]
+    observation: Staged
     states: LinearGaussian  # with one series that says nothing
     num_series: int = eqx.field(static=True)
 
@@ -76,7 +59,7 @@ class NonGaussian(eqx.Module):
             return found
 
         try:
-            self.observation = _Traced(checked, jnp.zeros(size), jnp.int32(0))
+            self.observation = stage(checked, np.zeros(size), np.int32(0))[0]
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
                 "observation gave x or t to NumPy. Use jax.numpy, and index with t "
@@ -124,7 +107,10 @@ def log_density(model: NonGaussian, x: Array, t: Array, y: Array) -> Array:
 
 
 def periods(y: Array) -> Array:
-    return jnp.arange(len(y), dtype=jnp.int32)
+    """What `observation` is told of each row. It need not make sense at a row without data, so
+    such a row, which counts for nothing, borrows the period of one that has some."""
+    seen = ~jnp.isnan(y).all(axis=1)
+    return jnp.where(seen, jnp.arange(len(y)), jnp.argmax(seen)).astype(jnp.int32)
 
 
 def observation_terms(model: NonGaussian, y: Array, states: Array) -> Array:
@@ -133,6 +119,5 @@ def observation_terms(model: NonGaussian, y: Array, states: Array) -> Array:
 
 def draw_observations(key: Array, model: NonGaussian, states: Array) -> Array:
     draw = jax.vmap(lambda key, x, t: _distribution(model, x, t).sample(key))
-    return draw(jax.random.split(key, len(states)), states, periods(states)).reshape(
-        len(states), -1
-    )
+    times = jnp.arange(len(states), dtype=jnp.int32)
+    return draw(jax.random.split(key, len(states)), states, times).reshape(len(states), -1)

@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxssm.linalg.small import matmul
 from jaxssm.linalg.stability import is_stable
-from jaxssm.spec.arrays import as_floats, check_finite, is_traced
+from jaxssm.programs.staged import Staged, stage
+from jaxssm.programs.trees import is_traced
+from jaxssm.spec.arrays import as_floats, check_finite
 
 
 class Region(eqx.Module):
@@ -26,6 +28,11 @@ class Region(eqx.Module):
 
     def _check(self, size: int) -> None:
         """Raises unless the region suits this many states."""
+
+    def _of_size(self, size: int) -> "Region":
+        """The region as a model holds it."""
+        self._check(size)
+        return self
 
     def _inequalities(self, size: int) -> tuple[Array, Array, Array] | None:
         """The matrix and the bounds, if the region is linear."""
@@ -156,19 +163,32 @@ class Stable(Region):
 
 
 class Predicate(Region):
-    """The states (m,) for which a JAX function returns True."""
+    """The states (m,) for which a JAX function returns True.
+
+    What the function closes over is read when a `Restricted` is made of it.
+    """
 
     function: Callable[[Array], Array] = eqx.field(static=True)
 
     def contains(self, states: Any) -> Array:
         return jnp.vectorize(self.function, signature="(m)->()")(jnp.asarray(states))
 
-    def _check(self, size: int) -> None:
-        found = jax.eval_shape(self.function, jnp.zeros(size))
+    def _of_size(self, size: int) -> Region:
+        staged, found = stage(self.function, np.zeros(size))
         if found.shape or found.dtype != bool:
             raise ValueError(
                 f"A predicate must return one boolean, not {found.dtype}{list(found.shape)}."
             )
+        return _StagedPredicate(staged)
+
+
+class _StagedPredicate(Region):
+    function: Staged
+
+    def contains(self, states: Any) -> Array:
+        return jnp.vectorize(lambda x: self.function(x), signature="(m)->()")(
+            jnp.asarray(states, float)
+        )
 
 
 class _Intersection(Region):
@@ -178,9 +198,8 @@ class _Intersection(Region):
     def contains(self, states: Any) -> Array:
         return self.first.contains(states) & self.second.contains(states)
 
-    def _check(self, size: int) -> None:
-        self.first._check(size)
-        self.second._check(size)
+    def _of_size(self, size: int) -> Region:
+        return _Intersection(self.first._of_size(size), self.second._of_size(size))
 
     def _inequalities(self, size: int) -> tuple[Array, Array, Array] | None:
         parts = self.first._inequalities(size), self.second._inequalities(size)

@@ -41,8 +41,7 @@ class Restricted(eqx.Module):
             raise ValueError(
                 "Restricted needs a disturbance for every state, but selection has fewer."
             )
-        region._check(model.num_states)
-        self.model, self.region = model, region
+        self.model, self.region = model, region._of_size(model.num_states)
 
     @property
     def num_series(self) -> int:

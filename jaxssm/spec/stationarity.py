@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
+from jaxssm.programs.trees import namespace
+
 
 def from_partials(partials: Array) -> Array:
     """AR coefficients from partial autocorrelations, by the Durbin–Levinson recursion."""
     coefficients = partials[..., :0]
     for k in range(partials.shape[-1]):
         last = partials[..., k : k + 1]
-        coefficients = jnp.concatenate([coefficients - last * coefficients[..., ::-1], last], -1)
+        coefficients = coefficients - last * coefficients[..., ::-1]
+        coefficients = namespace(partials).concatenate([coefficients, last], -1)
     return coefficients
 
 
@@ -25,7 +28,7 @@ def to_partials(coefficients: Array) -> Array:
         rest, last = coefficients[..., :-1], coefficients[..., -1:]
         coefficients = (rest + last * rest[..., ::-1]) / ((1 - last) * (1 + last))
         partials.append(last)
-    return jnp.concatenate(partials[::-1], axis=-1)
+    return namespace(partials).concatenate(partials[::-1], axis=-1)
 
 
 class Stationary(constraints.Constraint):

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import dates
-from jaxssm.models import tables
-from jaxssm.models.result import Result
+from jaxssm.models.common import tables
+from jaxssm.models.common.result import Result
 
 
 class LikelihoodResult(Result):
@@ -19,32 +18,36 @@ class LikelihoodResult(Result):
     """
 
     @property
+    def _facts(self) -> dict[str, Any]:
+        return self._contents("estimate")[1]
+
+    @property
     def params(self) -> dict[str, np.ndarray]:
         """The estimates, by name."""
-        return {str(name): value.values for name, value in self._group("estimate").items()}
+        return self._contents("estimate")[0]
 
     @property
     def std_errors(self) -> dict[str, np.ndarray]:
         """Their standard errors; NaN for an estimate that has none."""
-        return {str(name): value.values for name, value in self._group("std_error").items()}
+        return self._contents("std_error")[0]
 
     @property
     def log_likelihood(self) -> float:
         """In the data's own units."""
-        return float(self._group("estimate").attrs["log_likelihood"])
+        return float(self._facts["log_likelihood"])
 
     @property
     def converged(self) -> bool:
-        return bool(self._group("estimate").attrs["converged"])
+        return bool(self._facts["converged"])
 
     @property
     def aic(self) -> float:
-        return 2 * int(self._group("estimate").attrs["num_params"]) - 2 * self.log_likelihood
+        return 2 * int(self._facts["num_params"]) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         periods = self.data.notna().any(axis=1).sum()
-        count = int(self._group("estimate").attrs["num_params"])
+        count = int(self._facts["num_params"])
         return float(np.log(periods) * count - 2 * self.log_likelihood)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
@@ -60,12 +63,12 @@ class LikelihoodResult(Result):
         return f"{super().__repr__()}: log-likelihood {self.log_likelihood:.4f}, {state}"
 
     def _forecast_moments(self, steps: int, **options: Any) -> tuple[Any, Any]:
-        return self.model._forecast_moments(self, steps, **options)
+        """The means and the variances, (steps, series)."""
+        raise NotImplementedError
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Exact bands for the periods after the data."""
         steps = as_count("steps", steps)
-        with jax.enable_x64(True):
-            mean, var = self._forecast_moments(steps, **options)
+        mean, var = self._forecast_moments(steps, **options)
         index = dates.following(self.data.index, steps)
         return tables.from_moments(mean, var, index, self.data.columns, prob)

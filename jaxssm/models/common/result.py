@@ -2,43 +2,25 @@
 
 import functools
 import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxssm import plots
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import dates, idata, storage
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.models import tables
+from jaxssm.models.common import mixing, tables
+from jaxssm.models.common.fit import Fit, computing
+from jaxssm.native import random
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
-
-    from jaxssm.models.base import Model
-
-R_HAT_LIMIT, LEAST_ESS = 1.05, 100
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A sampler mixed too poorly for its results to be trusted."""
-
-
-def _mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """For draws (chains, draws, variables). NaN for a constant."""
-    ess, r_hat = np.full((2, draws.shape[2]), np.nan)
-    varies = np.ptp(draws, axis=(0, 1)) > 0
-    if draws.shape[1] >= 4 and varies.any():
-        with np.errstate(divide="ignore", invalid="ignore"):
-            own = draws[..., varies].astype(float)
-            ess[varies], r_hat[varies] = effective_sample_size(own), split_gelman_rubin(own)
-    return {"ess": ess, "r_hat": r_hat}
 
 
 class Result:
@@ -53,39 +35,60 @@ class Result:
         data: the data, as a DataFrame with a row for each period.
     """
 
-    def __init__(self, model: "Model", data: pd.DataFrame, groups: storage.Groups) -> None:
-        self.model, self.data, self._own = model, data, groups
+    _path_names: tuple[str, ...]  # the first is the default
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self.data, self._fit = model, fit.data, fit
+        self._own = dict(fit.groups)
 
     @functools.cached_property
     def idata(self) -> Any:
         """The result as ArviZ data, with dates and series names as coordinates."""
-        return idata.from_groups(self._own)
+        return idata.from_groups(self._groups)
 
     @property
     def _groups(self) -> storage.Groups:
         """With whatever the user has added to `idata`."""
-        return idata.to_groups(self.idata) if "idata" in vars(self) else self._own
+        if "idata" in vars(self):
+            return idata.to_groups(self.idata)
+        return {name: self._group(name) for name in self._own}
 
-    def _group(self, name: str) -> xr.Dataset:
-        return self._groups[name]
+    def _group(self, name: str) -> "xr.Dataset":
+        if "idata" in vars(self):
+            return self._groups[name]
+        if isinstance(self._own[name], idata.Group):
+            self._own[name] = self._own[name].dataset()
+        return self._own[name]
+
+    def _contents(self, name: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """A group's arrays and attributes, without making a Dataset of it."""
+        if "idata" not in vars(self) and isinstance(own := self._own[name], idata.Group):
+            return dict(own.values), own.attrs
+        group = self._group(name)
+        return {str(key): variable.values for key, variable in group.items()}, group.attrs
 
     @property
     def _times(self) -> pd.Index:
         """The periods that have states."""
-        return self.data.index[self.model._presample :]
+        return self.data.index[self._fit.presample :]
 
-    def _map(self, function: Any, seed: int = 0, period: int | slice = -1) -> Any:
-        """`function(key, draw)` for each draw, which holds each path at one period."""
-        posterior = self._group("posterior")
-        grid = posterior.sizes["chain"], posterior.sizes["draw"]
-        posterior = posterior.isel(time=period, missing_dims="ignore")
-        draws = {str(k): v.values.reshape(-1, *v.shape[2:]) for k, v in posterior.items()}
-        with jax.enable_x64(True):
-            draws = jax.tree.map(lambda leaf: leaf.astype(float), draws)
-            found = map_draws(
-                function, jax.random.split(jax.random.key(seed), grid[0] * grid[1]), draws
-            )
-        return jax.tree.map(lambda leaf: leaf.reshape(*grid, *leaf.shape[1:]), found)
+    def _computing(self) -> AbstractContextManager[None]:
+        return computing("float64", None, self.data.shape[1], 1)
+
+    def _draws(self, period: int | slice) -> dict[str, np.ndarray]:
+        """The posterior, (chains, draws, …), with each path at some period."""
+        posterior = self._group("posterior").isel(time=period, missing_dims="ignore")
+        return {str(name): np.asarray(variable, float) for name, variable in posterior.items()}
+
+    def _map(
+        self, function: Callable[..., Any], shared: tuple, draws: dict[str, Any], seed: int = 0
+    ) -> np.ndarray:
+        """`function(*shared, key, draw)` for each draw. It must close over nothing."""
+        grid = next(iter(draws.values())).shape[:2]
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
+        with self._computing():
+            found = map_draws(function, random.key(as_count("seed", seed, 0)), flat, shared)
+        return found.reshape(*grid, *found.shape[1:])
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Each parameter's posterior, effective sample size and split R-hat. Paths are left out."""
@@ -95,41 +98,8 @@ class Result:
                 draws = variable.values.reshape(*variable.shape[:2], -1)
                 labels = pd.Index(tables.row_labels(variable, 2))
                 table = tables.from_draws(draws, labels, [0], prob).droplevel(1, axis=1)
-                parts.append(table.assign(**_mixing(draws)).rename_axis(columns=None))
+                parts.append(table.assign(**mixing.measures(draws)).rename_axis(columns=None))
         return pd.concat(parts)
-
-    def _problems(self) -> list[str]:
-        table = self.summary()[["ess", "r_hat"]]
-        for name, variable in self._group("posterior").items():
-            if "time" in variable.dims:
-                ends = variable.isel(time=[0, len(self._times) // 2, -1]).values
-                own = pd.DataFrame(_mixing(ends.reshape(*ends.shape[:2], -1)))
-                table.loc[str(name)] = own["ess"].min(), own["r_hat"].max()
-        problems = []
-        if table["r_hat"].max() > R_HAT_LIMIT:
-            problems.append(f"R-hat is {table['r_hat'].max():.2f} for {table['r_hat'].idxmax()}")
-        if table["ess"].min() < LEAST_ESS:
-            worst = table["ess"].idxmin()
-            problems.append(f"the effective sample size is {table['ess'][worst]:.0f} for {worst}")
-        if table["ess"].isna().all():
-            problems.append("there are too few draws to judge the chains by")
-        for name, values in self._groups.get("sample_stats", {}).items():
-            if name == "diverging" and values.any():
-                problems.append(f"NUTS diverged in {int(values.sum())} draws")
-            elif name == "gave_up" and values.any():
-                problems.append(f"a search reached its bound in {int(values.sum())} draws")
-            elif str(name).startswith("acceptance") and values.mean("draw").min() < 0.01:
-                problems.append(f"a chain is stuck: {name} is below 1 %")
-        return problems
-
-    def _warn(self) -> None:
-        if problems := self._problems():
-            warnings.warn(
-                f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
-                "chains, with num_samples, thin and num_warmup.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
 
     def __repr__(self) -> str:
         periods, series = self.data.shape
@@ -142,21 +112,30 @@ class Result:
     def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
         """Bands over time of what the model tracks. Each model lists its names; the first is the
         default."""
-        return self.model._paths(self, self._path_name(name), prob)
+        return self._paths(self._path_name(name), prob)
 
     def _path_name(self, name: str | None) -> str:
-        names = self.model._path_names
-        if name is not None and name not in names:
-            raise ValueError(f"name must be one of {names}, not {name!r}.")
-        return name or names[0]
+        if name is not None and name not in self._path_names:
+            raise ValueError(f"name must be one of {self._path_names}, not {name!r}.")
+        return name or self._path_names[0]
+
+    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+        variable = self._group("posterior")[name]
+        axes = [variable[dim].values.tolist() for dim in variable.dims[3:]]
+        names = axes[0] if len(axes) == 1 else list(pd.MultiIndex.from_product(axes))
+        return tables.from_draws(variable.values, self._times, names, prob)
+
+    def _plot_columns(self, name: str) -> int | None:
+        return None
 
     def _forecast_draws(self, steps: int, seed: int, **options: Any) -> np.ndarray:
-        return self.model._sample_forecast(self, steps, seed, **options)
+        """(chains, draws, steps, series)."""
+        raise NotImplementedError
 
-    def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> xr.DataArray:
+    def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> "xr.DataArray":
         """A joint path of the periods after the data for each draw: (chain, draw, time, series)."""
         steps = as_count("steps", steps)
-        with jax.enable_x64(True):
+        with self._computing():
             paths = self._forecast_draws(steps, seed, **options)
         coords = {"time": dates.following(self.data.index, steps), "series": self.data.columns}
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
@@ -183,7 +162,8 @@ class Result:
         return tables.from_draws(responses, pd.RangeIndex(steps + 1, name="horizon"), names, prob)
 
     def _responses(self, steps: int, period: int, **options: Any) -> tuple[np.ndarray, list[Any]]:
-        return self.model._responses(self, steps, period, **options)
+        """(chains, draws, horizon, response, shock), and the names of the shocks."""
+        raise TypeError(f"{type(self.model).__name__} is not a VAR, and has no impulse responses.")
 
     def _period(self, date: Any) -> int:
         times = self._times
@@ -205,7 +185,7 @@ class Result:
         """Plots `paths(name)`, or only some of its variables."""
         name = self._path_name(name)
         table = _chosen(self.paths(name, prob), variables)
-        columns = self.model._plot_columns(self, name) if variables is None else None
+        columns = self._plot_columns(name) if variables is None else None
         data = self.data if name == "signal" else None
         title = name.replace("_", " ").capitalize()
         return plots.band_panels(table, prob, title=title, data=data, columns=columns)
@@ -239,14 +219,8 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a netCDF file that `jaxssm.models.load` and ArviZ both open."""
-        description = {
-            "model": type(self.model).__name__,
-            "settings": self.model._settings(),
-            "priors": self.model._given_priors(),
-            "index": self.data.index,
-            "columns": self.data.columns,
-        }
-        storage.save(path, self._groups, description)
+        labels = {"index": self.data.index, "columns": self.data.columns}
+        storage.save(path, self._groups, self._fit.description | labels)
 
 
 def _chosen(table: pd.DataFrame, variables: Sequence[Any] | None) -> pd.DataFrame:

@@ -1,11 +1,12 @@
 """Tables of bands: a row for each period, and columns (statistic, variable)."""
 
+import itertools
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 STATISTICS = ("mean", "sd", "lower", "upper")
 
@@ -17,9 +18,9 @@ def _tails(prob: float) -> np.ndarray:
 
 
 def _table(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> pd.DataFrame:
-    labels = pd.Index(list(names), tupleize_cols=False)
-    codes = np.indices((len(STATISTICS), len(labels))).reshape(2, -1)
-    columns = pd.MultiIndex([STATISTICS, labels], codes, names=["statistic", "variable"])
+    variables = pd.Index(list(names), tupleize_cols=False)
+    codes = np.indices((len(STATISTICS), len(variables))).reshape(2, -1)
+    columns = pd.MultiIndex([STATISTICS, variables], codes, names=["statistic", "variable"])
     return pd.DataFrame(np.hstack([np.reshape(x, (len(index), -1)) for x in parts]), index, columns)
 
 
@@ -37,12 +38,18 @@ def from_moments(
     mean: Any, var: Any, index: pd.Index, names: Sequence[Any], prob: float
 ) -> pd.DataFrame:
     mean, sd = np.asarray(mean), np.sqrt(np.maximum(np.asarray(var), 0))
-    return _table([mean, sd, *(mean + z * sd for z in ndtri(_tails(prob)))], index, names)
+    return _table(
+        [mean, sd, *(mean + z * sd for z in map(NormalDist().inv_cdf, _tails(prob)))], index, names
+    )
+
+
+def labels(name: str, axes: Sequence[Any]) -> list[str]:
+    """ "name[label, label]" for each entry of an array."""
+    if not axes:
+        return [name]
+    return [f"{name}[{', '.join(map(str, entry))}]" for entry in itertools.product(*axes)]
 
 
 def row_labels(variable: Any, skip: int) -> list[str]:
-    """ "name[label, label]" for each entry of an xarray variable, after its first `skip` axes."""
-    axes = [variable[dim].values for dim in variable.dims[skip:]]
-    if not axes:
-        return [str(variable.name)]
-    return [f"{variable.name}[{', '.join(map(str, x))}]" for x in pd.MultiIndex.from_product(axes)]
+    """The same for an xarray variable, after its first `skip` axes."""
+    return labels(str(variable.name), [variable[dim].values for dim in variable.dims[skip:]])

@@ -13,7 +13,9 @@ from jax import Array
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.variances import inverse_gamma_prior, inverse_wishart_prior
-from jaxssm.models.base import BayesianModel
+from jaxssm.models.common.model import BayesianModel
+from jaxssm.programs.lengths import padded
+from jaxssm.spec.arrays import as_floats
 
 
 def lagged(y: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +51,14 @@ def iterate(past: Array, observe: Callable[[Array, Any], Array], inputs: Any) ->
         return jnp.concatenate([values, past])[: len(past)], values
 
     return jax.lax.scan(step, past, inputs)[1]
+
+
+def as_size(size: Any) -> Any:
+    return None if size is None else as_floats("size", size)
+
+
+def with_gaps_after(y: np.ndarray, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    return padded(y, length, np.nan), padded(x, length, 0)
 
 
 def impacts(lower: Array, size: Any) -> Array:
@@ -87,6 +97,10 @@ class VAR(BayesianModel):
         least = self._presample + frame.shape[1] * (self.lags + 1) + 2
         frames.check_variation(frame, least, f"{self!r} on {frame.shape[1]} series")
         return frame
+
+    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+        n = frame.shape[1]
+        return n, n * (1 + n * self.lags)
 
     def _regressor_names(self, frame: pd.DataFrame) -> list[str]:
         lags = (f"{name}(-{k})" for k in range(1, self.lags + 1) for name in frame.columns)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.linalg.small import matmul
+from jaxssm.programs.trees import is_traced
 from jaxssm.spec import arrays
 
 
@@ -45,7 +46,7 @@ def as_regressors(regressors: Any, periods: int, n: int) -> np.ndarray:
 
 
 def as_data(y: Any, regressors: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    if arrays.is_traced((y, regressors)):
+    if is_traced((y, regressors)):
         raise TypeError("The gaps in y shape a factor model, so y and regressors cannot be traced.")
     y = arrays.as_floats("y", y)
     y = np.asarray(arrays.as_observations(y, y.shape[-1] if y.ndim > 1 else 1), float)

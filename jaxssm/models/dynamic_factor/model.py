@@ -8,26 +8,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 from tqdm.auto import tqdm
 
-from jaxssm.factor import builder, dynamics, estimate, gibbs
+from jaxssm.factor import builder, dynamics, estimate
 from jaxssm.factor.dynamics import Params
-from jaxssm.factor.panel import Panel, make_panel
-from jaxssm.factor.posterior import FactorPosterior, factors_of
+from jaxssm.factor.panel import Panel
+from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.factor.start import starting_values
+from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
-from jaxssm.labelled.storage import Groups
 from jaxssm.linalg.small import matmul
-from jaxssm.mcmc.chains import Chain, make_schedule
-from jaxssm.models import factor_arguments
-from jaxssm.models.base import Model, Priors, checked_priors, choice, computing, shaped
-from jaxssm.models.factor_result import FactorDraws, FactorResult, effects
-from jaxssm.models.result import Result
-from jaxssm.spec.arrays import is_traced
+from jaxssm.mcmc.chains import Sampler, Schedule
+from jaxssm.models.common.fit import Axes, computing
+from jaxssm.models.common.model import Model, choice
+from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.result import Result
+from jaxssm.models.dynamic_factor import arguments, sampler
+from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
+from jaxssm.models.dynamic_factor.result import (
+    FactorDraws,
+    FactorResult,
+    estimate_groups,
+    regressor_groups,
+)
+from jaxssm.programs.cache import is_eager, run
+from jaxssm.programs.trees import is_traced
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 _PRIORS = [
@@ -70,8 +78,6 @@ class DynamicFactor(Model):
             the factors are scaled and rotated, and are cut off where a process is not stationary.
     """
 
-    _path_names = ("factors",)
-
     def __init__(
         self,
         factors: int = 1,
@@ -102,27 +108,14 @@ class DynamicFactor(Model):
         )
         return {name: getattr(self, name) for name in names}
 
-    def _shapes(self, n: int) -> dict[str, tuple[int, ...]]:
-        square = (self.factors, self.factors)
-        return {
-            "loadings": (n, self.factors),
-            "factor_ar": (self.factor_lags, *square),
-            "factor_ma": (self.factor_ma_lags, *square),
-            "state_cov": square,
-            "idiosyncratic_ar": (n, self.idiosyncratic_lags),
-            **({"obs_cov": (n, n)} if self.noise == "full" else {"obs_var": (n,)}),
-        }
-
-    def _panel(self, y: Any, x: np.ndarray | None) -> Panel:
-        return make_panel(
-            np.asarray(y), x, self.idiosyncratic_lags, self.intercept, self.noise == "full"
-        )
+    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+        return frame.shape[1], self.factors * max(1, self.factor_lags)
 
     def stationary_factors(self, free: Any) -> dict[str, Array]:
         """ "factor_ar" and "state_cov" of a stationary z with unit variance, from any real array
         of shape (factor_lags, factors, factors). Give that array a normal prior."""
-        shape = self._shapes(1)["factor_ar"]
-        ar, cov = dynamics.stationary_var(factor_arguments.as_shaped("free", free, shape))
+        shape = shapes_of(self, 1)["factor_ar"]
+        ar, cov = dynamics.stationary_var(arguments.as_shaped("free", free, shape))
         return {"factor_ar": ar, "state_cov": cov}
 
     def build(self, params: Mapping[str, Any], y: Any, *, regressors: Any = None) -> LinearGaussian:
@@ -134,10 +127,12 @@ class DynamicFactor(Model):
                 them. With one factor lag, "state_cov" defaults to what gives z unit variance.
             regressors: X, (T, N, K).
         """
-        y, x = factor_arguments.as_data(y, regressors)
-        shapes = self._shapes(y.shape[1]) | ({"intercept": y.shape[1:]} if self.intercept else {})
+        y, x = arguments.as_data(y, regressors)
+        shapes = shapes_of(self, y.shape[1]) | (
+            {"intercept": y.shape[1:]} if self.intercept else {}
+        )
         shapes |= {} if x is None else {"coefficients": x.shape[2:]}
-        params = factor_arguments.as_params(params, shapes)
+        params = arguments.as_params(params, shapes)
         mean = jnp.broadcast_to(params.get("intercept", 0.0), y.shape)
         return builder.build(
             params, y, mean if x is None else mean + matmul(x, params["coefficients"])
@@ -149,10 +144,9 @@ class DynamicFactor(Model):
         It is differentiable in `params`, and much faster than the likelihood of `build`'s model.
         In NumPyro, pass it to `numpyro.factor`.
         """
-        y, x = factor_arguments.as_data(y, regressors)
-        value = _log_likelihood(
-            self._panel(y, x), factor_arguments.as_params(params, self._shapes(y.shape[1]))
-        )
+        y, x = arguments.as_data(y, regressors)
+        params = arguments.as_params(params, shapes_of(self, y.shape[1]))
+        value = run(_log_likelihood, panel_of(self, y, x, is_eager(params)), params)
         if not is_traced(value) and np.isnan(value):
             raise ValueError(
                 "The model has no likelihood here. The factors and the idiosyncratic terms must be "
@@ -177,7 +171,7 @@ class DynamicFactor(Model):
             )
         if regressors is not None and not frames.is_in_order(data):
             raise ValueError("Regressors are matched by position, so the data must be in order.")
-        return frame, factor_arguments.as_data(frame, regressors)[1]
+        return frame, arguments.as_data(frame, regressors)[1]
 
     def _start(self, frame: pd.DataFrame, x: np.ndarray | None) -> Params:
         sizes = self.factors, self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
@@ -215,7 +209,7 @@ class DynamicFactor(Model):
         )
         frame, x = self._data(data, regressors)
         with (
-            computing(dtype, device),
+            computing(dtype, device, *self._size(frame)),
             tqdm(desc="compiling", unit=" steps", disable=not progress_bar) as bar,
         ):
 
@@ -223,60 +217,29 @@ class DynamicFactor(Model):
                 bar.set_description_str(f"{phase}, log-likelihood {value:.3f}", refresh=False)
                 bar.update()
 
-            panel = self._panel(frame, x)
+            panel = panel_of(self, frame, x)
             floor = (_FLOOR[np.dtype(dtype).itemsize] * frame.var().to_numpy()).astype(dtype)
             found = estimate.maximise(panel, self._start(frame, x), floor, *limits, report)
-            params = jax.jit(lambda s: dynamics.identified(s.params(jnp.zeros(s.size)))[0])(
-                found.space
-            )
+            params = dynamics.identified(found.space.params(np.zeros(found.space.size)))[0]
             errors = estimate.standard_errors(panel, found.space) if std_errors else {}
-        if not found.converged:
+        if found.status != Status.CONVERGED:
             warnings.warn(
-                f"{self!r} has not converged after {len(found.history) - 1} steps. Raise "
-                "max_iterations, or try fewer factors or lags.",
+                f"After {len(found.history) - 1} steps, {self!r} has {MESSAGES[found.status]}. "
+                "Fewer factors or lags may help.",
                 RuntimeWarning,
                 stacklevel=2,
             )
         facts = {
-            "converged": int(found.converged),
+            "converged": int(found.status == Status.CONVERGED),
             "num_params": found.space.size - self.factors * (self.factors - 1) // 2,
             "em_steps": found.em_steps,
         }
-        steps = idata.dataset(
-            {"log_likelihood": found.history}, {"log_likelihood": ["step"]}, {}, ()
-        )
-        return self._estimated(frame, x, jax.device_get(params), errors, facts, {"search": steps})
-
-    def _estimated(
-        self,
-        frame: pd.DataFrame,
-        x: Any,
-        params: Params,
-        errors: Params,
-        facts: dict,
-        groups: Groups,
-    ) -> FactorResult:
-        """The result at these parameters, with the effects estimated from the frame."""
-        with jax.enable_x64(True):
-            params = jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
-            value, means, spreads, mse = effects(self._panel(frame, x), params)
-        errors = {
-            name: errors.get(name, np.full(own.shape, np.nan)) for name, own in params.items()
-        }
-        estimates, errors = (
-            self._labelled(frame, {k: v for k, v in values.items() if v.size}, leading=())
-            for values in (params | means, errors | spreads)
-        )
-        groups = groups | {
-            "estimate": estimates.assign_attrs(facts, log_likelihood=float(value)),
-            "std_error": errors,
-        }
-        return self._result(frame, groups | self._regressor_group(frame, x, coefficient_mse=mse))
-
-    def _regressor_group(self, frame: pd.DataFrame, x: Any, **more: Any) -> Groups:
-        if x is None:
-            return {}
-        return {"constant_data": self._labelled(frame, {"regressors": x} | more, leading=())}
+        history = {"log_likelihood": np.array(found.history)}
+        search = {"search": idata.Group(history, {"log_likelihood": ["step"]}, {}, (), {})}
+        with computing("float64", device, *self._size(frame)):
+            return self._result(
+                frame, search | estimate_groups(self, frame, x, params, errors, facts)
+            )
 
     def fit_mcmc(
         self,
@@ -294,69 +257,20 @@ class DynamicFactor(Model):
         checkpoint: str | os.PathLike | None = None,
     ) -> Result:
         """Draws from the posterior by Gibbs sampling. The arguments are as for `TVPVAR.fit`."""
-        schedule = make_schedule(num_samples, num_warmup, num_chains, thin, progress_bar)._replace(
-            checkpoint=checkpoint
-        )
+        schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
         frame, x = self._data(data, regressors)
-        groups = self._regressor_group(frame, x)
-        return self._sample(
-            frame, lambda: self._gibbs(frame, x), schedule, seed, dtype, device, groups
-        )
 
-    def _priors(self, variances: np.ndarray) -> dict[str, dist.Distribution]:
-        size, n = self.factors, len(variances)
-        defaults = {
-            "loadings": lambda: dist.Normal(0.0, variances[:, None] ** 0.5),
-            "factor_ar": dist.Normal,
-            "factor_ma": lambda: dist.Normal(0.0, 0.5),
-            "state_cov": lambda: dist.InverseWishart(size + 2.0, 0.5 * np.eye(size)),
-            "idiosyncratic_ar": dist.Normal,
-            "obs_var": lambda: dist.InverseGamma(2.0, 0.02 * variances),
-            "obs_cov": lambda: dist.InverseWishart(n + 3.0, 0.2 * np.diag(variances)),
-        }
-        shapes = self._shapes(n)
-        return {k: shaped(k, self.priors.get(k) or defaults[k](), shapes[k]) for k in shapes}
+        def make_sampler() -> Sampler:
+            priors = sampler.priors_of(self, frame.var().to_numpy())
+            own = panel_of(self, frame, x), priors, self._start(frame, x)
+            return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
 
-    def _gibbs(self, frame: pd.DataFrame, x: np.ndarray | None) -> Chain:
-        panel, first = self._panel(frame, x), self._start(frame, x)
+        groups = regressor_groups(self, frame, x)
+        with computing(dtype, device, *self._size(frame)):
+            return self._sample(frame, make_sampler, schedule.checked(), seed, groups)
 
-        def step(state: tuple) -> tuple:
-            key, own = jax.random.split(state[0])
-            return key, *gibbs.sweep(own, panel, self._priors(frame.var().to_numpy()), state[1])
-
-        def start(key: Array) -> tuple:
-            rest = jax.eval_shape(step, (key, first))[2:]
-            return key, first, *jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), rest)
-
-        def record(state: tuple) -> tuple[dict[str, Array], dict[str, Array]]:
-            _, params, unknowns, acceptance = state
-            draw, inverse = dynamics.identified(params)
-            draw["factors"] = jnp.linalg.solve(inverse, factors_of(params, unknowns.path).T).T
-            draw["coefficients"] = unknowns.coefficients
-            draw |= {"intercept": panel.centre + unknowns.intercept} if self.intercept else {}
-            return {name: value for name, value in draw.items() if value.size}, acceptance
-
-        return Chain(start, step, record)
-
-    def _result_type(self, groups: Groups) -> type[Result]:
+    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         return FactorResult if "estimate" in groups else FactorDraws
 
-    def _axes(self, frame: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, Any]]:
-        dims = {
-            "factor_ar": ["factor_lag", "factor", "factor_2"],
-            "factor_ma": ["factor_ma_lag", "factor", "factor_2"],
-            "state_cov": ["factor", "factor_2"],
-            "loadings": ["series", "factor"],
-            "idiosyncratic_ar": ["series", "idiosyncratic_lag"],
-            "obs_var": ["series"],
-            "obs_cov": ["series", "series_2"],
-            "intercept": ["series"],
-            "coefficients": ["regressor"],
-            "coefficient_mse": ["regressor", "regressor_2"],
-            "regressors": ["time", "series", "regressor"],
-            "factors": ["time", "factor"],
-        }
-        names = [f"factor {j + 1}" for j in range(self.factors)]
-        lags = ("factor_lag", "factor_ma_lag", "idiosyncratic_lag")
-        coords = {lag: range(1, getattr(self, f"{lag}s") + 1) for lag in lags}
-        return dims, coords | {"factor": names, "factor_2": names}
+    def _axes(self, frame: pd.DataFrame) -> Axes:
+        return axes_of(self)

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import scipy.stats
 from jax import Array
 
-from jaxssm.factor import predict
+from jaxssm.factor import em, predict
 from jaxssm.factor.dynamics import Params, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
@@ -18,48 +17,79 @@ from jaxssm.inference.checks import as_count
 from jaxssm.inference.likelihood import kalman_filter
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import diagonal, matmul
-from jaxssm.models import factor_arguments, tables
-from jaxssm.models.likelihood_result import LikelihoodResult
-from jaxssm.models.result import Result
+from jaxssm.models.common import tables
+from jaxssm.models.common.fit import observed
+from jaxssm.models.common.likelihood_result import LikelihoodResult
+from jaxssm.models.common.result import Result
+from jaxssm.models.dynamic_factor import arguments
+from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
+from jaxssm.native import random
+from jaxssm.programs.cache import run
+from jaxssm.programs.lengths import shared_count
 
 
-@jax.jit
-def effects(panel: Panel, params: Params) -> tuple[Array, Params, Params, Array]:
-    """The log-likelihood; the effects and their root mean squared errors; the matrix of β's."""
-    posterior = FactorPosterior(panel, params)
-    mse = posterior.coefficient_cov()
-    means, spreads = {"coefficients": posterior.mean.coefficients}, {"coefficients": diagonal(mse)}
-    if panel.intercept:
-        means["intercept"] = panel.centre + posterior.mean.intercept
-        spreads["intercept"] = posterior.variances(lambda unknowns: unknowns.intercept)
-    return posterior.log_likelihood, means, jax.tree.map(jnp.sqrt, spreads), mse
+def regressor_groups(model: Any, frame: pd.DataFrame, x: Any, **more: Any) -> dict[str, Any]:
+    if x is None:
+        return {}
+    return {"constant_data": axes_of(model).group(frame, {"regressors": x} | more)}
 
 
-@jax.jit
+def estimate_groups(
+    model: Any, frame: pd.DataFrame, x: Any, params: Params, errors: Params, facts: dict[str, Any]
+) -> dict[str, Any]:
+    """The result at these parameters, with the effects estimated from the frame."""
+    params = {name: np.asarray(value, float) for name, value in params.items()}
+    found = em.expect(panel_of(model, frame, x), params)
+    errors = {name: errors.get(name, np.full(own.shape, np.nan)) for name, own in params.items()}
+    errors["coefficients"] = np.sqrt(np.diag(found.coefficient_cov))
+    errors["intercept"] = np.sqrt(found.intercept_var)
+    values, errors = (
+        {k: v for k, v in own.items() if v.size and (model.intercept or k != "intercept")}
+        for own in (params | found.effects, errors)
+    )
+    axes, facts = axes_of(model), facts | {"log_likelihood": float(found.log_likelihood)}
+    groups = {
+        "estimate": axes.group(frame, values, **facts),
+        "std_error": axes.group(frame, errors),
+    }
+    return (
+        groups
+        | regressor_groups(model, frame, x, coefficient_mse=found.coefficient_cov)
+        | observed(frame)
+    )
+
+
 def _factors(panel: Panel, params: Params) -> tuple[Array, Array]:
     posterior = FactorPosterior(panel, params)
     return factors_of(params, posterior.mean.path), diagonal(posterior.factor_cov())
 
 
-@functools.partial(jax.jit, static_argnames="rows")
 def _last_moments(panel: Panel, params: Params, rows: int) -> tuple[Array, Array]:
     return predict.last_moments(FactorPosterior(panel, params), rows)
 
 
+def _last_draws(panel: Panel, params: Params, rows: int, key: Array, count: int) -> Array:
+    posterior = FactorPosterior(panel, params)
+    keys = jax.random.split(key, count)
+    return jax.lax.map(lambda key: predict.sample_last(key, posterior, rows), keys)
+
+
+def _last_of_draw(panel: Panel, empty: Params, rows: int, key: Array, draw: Params) -> Array:
+    return predict.sample_last(key, FactorPosterior(panel, empty | draw), rows)
+
+
 class _Shared(Result):
     model: Any
+    _path_names = ("factors",)
 
     @property
     def _regressors(self) -> np.ndarray | None:
-        return (
-            self._group("constant_data")["regressors"].values
-            if "constant_data" in self._groups
-            else None
-        )
+        has = "constant_data" in self._own
+        return self._contents("constant_data")[0]["regressors"] if has else None
 
     def _params_in(self, values: dict[str, Any]) -> Params:
         """The parameters among some values, with those that have no entries."""
-        shapes = self.model._shapes(self.data.shape[1])
+        shapes = shapes_of(self.model, self.data.shape[1])
         return {name: values.get(name, np.zeros(shape)) for name, shape in shapes.items()}
 
     def _ragged(self) -> int:
@@ -72,23 +102,22 @@ class _Shared(Result):
         if steps and (x is None) != (regressors is None):
             raise ValueError("A forecast takes regressors= if, and only if, the model has them.")
         if steps and x is not None:
-            x = np.concatenate([x, factor_arguments.as_regressors(regressors, steps, n)])
+            x = np.concatenate([x, arguments.as_regressors(regressors, steps, n)])
         y = np.pad(self.data.to_numpy(), ((0, steps), (0, 0)), constant_values=np.nan)
-        return self.model._panel(y, x), steps + self._ragged() + self.model.idiosyncratic_lags
+        rows = max(1, steps + self._ragged() + self.model.idiosyncratic_lags)
+        return panel_of(self.model, y, x), min(shared_count(rows), max(rows, len(y)))
 
 
 class FactorDraws(_Shared):
     """A `Result` of `DynamicFactor.fit_mcmc`, with nowcasts."""
 
     def _last(self, steps: int, seed: int, regressors: Any) -> np.ndarray:
-        with jax.enable_x64(True):
+        with self._computing():
             panel, rows = self._ahead(steps, regressors)
-        return self._map(
-            lambda key, draw: predict.sample_last(
-                key, FactorPosterior(panel, self._params_in(draw)), max(rows, 1)
-            ),
-            seed,
-        )
+        draws, shapes = self._draws(-1), shapes_of(self.model, self.data.shape[1])
+        empty = {name: np.zeros(shape) for name, shape in shapes.items() if name not in draws}
+        draws = {name: draws[name] for name in shapes if name in draws}
+        return self._map(_last_of_draw, (panel, empty, rows), draws, seed)
 
     def _forecast_draws(self, steps: int, seed: int, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
         return self._last(steps, seed, regressors)[:, :, -steps:]
@@ -128,11 +157,11 @@ class FactorResult(_Shared, LikelihoodResult):
         params = self._params_in(self.params)
         ar, variances = params["idiosyncratic_ar"], params.get("obs_var")
         variances = np.diag(params["obs_cov"]) if variances is None else variances
-        with jax.enable_x64(True):
-            own = jax.vmap(
-                lambda a, v: stationary_cov(a[:, None, None], v[None, None], len(a) + 1)[0, 0]
-            )
-            total = np.sum(params["loadings"] ** 2, axis=1) + np.asarray(own(ar, variances))
+        own = [
+            stationary_cov(a[:, None, None], np.full((1, 1), v), len(a) + 1)[0, 0]
+            for a, v in zip(ar, variances, strict=True)
+        ]
+        total = np.sum(params["loadings"] ** 2, axis=1) + own
         return self._table(params["loadings"] / total[:, None] ** 0.5)
 
     @property
@@ -145,18 +174,17 @@ class FactorResult(_Shared, LikelihoodResult):
         methods = ["start", *["EM"] * em, *["L-BFGS"] * (len(values) - em - 1)]
         return pd.Series(values, pd.Index(methods, name="method"), name="log_likelihood")
 
-    def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Bands of the factors."""
-        self._path_name(name)
-        with jax.enable_x64(True):
-            mean, var = _factors(self._ahead(0, None)[0], self._params_in(self.params))
+    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+        with self._computing():
+            found = run(_factors, self._ahead(0, None)[0], self._params_in(self.params))
+        mean, var = (np.asarray(own)[-len(self.data) :] for own in found)
         return tables.from_moments(mean, var, self.data.index, self.loadings.columns, prob)
 
-    def _moments(self, steps: int, regressors: Any, last: int) -> tuple[Array, Array]:
-        with jax.enable_x64(True):
+    def _moments(self, steps: int, regressors: Any, last: int) -> tuple[Any, Any]:
+        with self._computing():
             panel, rows = self._ahead(steps, regressors)
-            mean, var = _last_moments(panel, self._params_in(self.params), max(rows, 1))
-            return mean[-last:], var[-last:]
+            mean, var = run(_last_moments, panel, self._params_in(self.params), rows)
+        return np.asarray(mean)[-last:], np.asarray(var)[-last:]
 
     def _forecast_moments(self, steps: int, regressors: Any = None) -> tuple[Array, Array]:  # type: ignore[override]
         return self._moments(steps, regressors, steps)
@@ -165,14 +193,9 @@ class FactorResult(_Shared, LikelihoodResult):
         self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
     ) -> np.ndarray:
         panel, rows = self._ahead(steps, regressors)
-
-        @jax.jit
-        def paths(panel: Panel, params: Params, keys: Array) -> Array:
-            posterior = FactorPosterior(panel, params)
-            return jax.lax.map(lambda key: predict.sample_last(key, posterior, rows)[-steps:], keys)
-
-        keys = jax.random.split(jax.random.key(seed), num_samples)
-        return np.asarray(paths(panel, self._params_in(self.params), keys))[None]
+        params, count = self._params_in(self.params), as_count("num_samples", num_samples)
+        paths = run(_last_draws, panel, params, rows, random.key(seed), count)
+        return np.asarray(paths)[None, :, -steps:]
 
     def nowcast(self, prob: float = 0.9) -> pd.DataFrame:
         """Bands for the last periods, from where the first series ends. A known value has none."""
@@ -185,7 +208,7 @@ class FactorResult(_Shared, LikelihoodResult):
     def standardized_residuals(self) -> pd.DataFrame:
         """Each value's error of prediction from the periods before, over its standard deviation,
         with the intercepts and coefficients at their estimates."""
-        with jax.enable_x64(True):
+        with self._computing():
             model = self.model.build(self.params, self.data, regressors=self._regressors)
             states, design = kalman_filter(model, self.data), model.design
             mean = model.obs_intercept + matmul(design, states.predicted_mean[..., None])[..., 0]
@@ -202,9 +225,9 @@ class FactorResult(_Shared, LikelihoodResult):
             products = errors * errors.shift(lag)
             total += (products.sum() / (errors**2).sum()) ** 2 / products.count()
         statistic = count * (count + 2) * total
-        return pd.DataFrame(
-            {"statistic": statistic, "p_value": scipy.stats.chi2.sf(statistic, lags)}
-        )
+        from scipy.special import chdtrc  # It is slow to import.
+
+        return pd.DataFrame({"statistic": statistic, "p_value": chdtrc(lags, statistic)})
 
     def update(self, data: Any, *, regressors: Any = None) -> "FactorResult":
         """The result with new rows, at the same parameters. This one stays as it is.
@@ -219,13 +242,10 @@ class FactorResult(_Shared, LikelihoodResult):
         if added and (x is None) != (regressors is None):
             raise ValueError("New rows take regressors= if, and only if, the model has them.")
         if added and x is not None:
-            x = np.concatenate(
-                [x, factor_arguments.as_regressors(regressors, added, frame.shape[1])]
-            )
-        facts = {
-            k: self._group("estimate").attrs[k] for k in ("converged", "num_params", "em_steps")
-        }
-        search = {"search": self._group("search")}
-        return self.model._estimated(
-            frame, x, self._params_in(self.params), self.std_errors, facts, search
-        )
+            x = np.concatenate([x, arguments.as_regressors(regressors, added, frame.shape[1])])
+        facts = {k: self._facts[k] for k in ("converged", "num_params", "em_steps")}
+        with self._computing():
+            params = self._params_in(self.params)
+            groups = estimate_groups(self.model, frame, x, params, self.std_errors, facts)
+        groups["search"] = self._group("search")
+        return FactorResult(self.model, self._fit._replace(data=frame, groups=groups))

@@ -5,29 +5,41 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 
 from jaxssm.components import ARMA, Cycle, Regression
-from jaxssm.models.base import shaped
+from jaxssm.models.common.priors import Prior, Priors, batch_shape
 from jaxssm.spec.component import Component, Parameter, Sum
-from jaxssm.spec.stationarity import StationaryTransform
+from jaxssm.spec.stationarity import Stationary, StationaryTransform
 
 
 class Free(NamedTuple):
     kind: str
-    prior: dist.Distribution
+    prior: Prior
+    support: constraints.Constraint
     start: np.ndarray
-    dims: list[str]
 
 
-def half_normal_variance(scale: Any) -> dist.Distribution:
+def _half_normal_variance(scale: Any, **options: Any) -> dist.Distribution:
     """The distribution of a variance whose root is half-normal, with this mean."""
-    return dist.Gamma(0.5, 0.5 / np.asarray(scale))
+    return dist.Gamma(0.5, 0.5 / scale, **options)
 
 
-def step_variances(frame: pd.DataFrame) -> np.ndarray:
+def _stationary(side: int, size: int, **options: Any) -> dist.Distribution:
+    base = dist.Normal(np.zeros(size), 0.8, **options).to_event(1)
+    return dist.TransformedDistribution(base, StationaryTransform(side), **options)
+
+
+def _step_variances(frame: pd.DataFrame) -> np.ndarray:
     """The mean square of each series' changes, which is the scale of all default priors."""
-    return np.array([np.mean(np.diff(column.dropna()) ** 2) for _, column in frame.items()])
+    return np.array([np.mean(np.diff(y[~np.isnan(y)]) ** 2) for y in frame.to_numpy().T])
+
+
+def _step_covariance(frame: pd.DataFrame, steps: np.ndarray) -> np.ndarray:
+    """Of the series' changes, drawn a little towards its diagonal so that it is regular."""
+    changes = frame.interpolate(limit_direction="both").diff().to_numpy()[1:]
+    changes = changes * np.sqrt(steps / np.sum(changes**2, axis=0))
+    return 0.99 * changes.T @ changes + 0.01 * np.diag(steps)
 
 
 def _strongest_frequency(frame: pd.DataFrame, low: float, high: float) -> float:
@@ -44,61 +56,92 @@ def _strongest_frequency(frame: pd.DataFrame, low: float, high: float) -> float:
     )
 
 
+def _variance(kind: str, scale: Any, share: float, shape: tuple[int, ...]) -> Free:
+    scale = np.asarray(scale)
+    prior = Prior(_half_normal_variance, (scale,), shape)
+    return Free(kind, prior, constraints.positive, share * scale)
+
+
+def _uniform(kind: str, high: float, start: Any, shape: tuple[int, ...]) -> Free:
+    return Free(
+        kind, Prior(dist.Uniform, (0.0, high), shape), constraints.interval(0.0, high), start
+    )
+
+
+def _cycle_start(kind: str, prior: dist.Distribution | None, frame: pd.DataFrame) -> Any:
+    """A period or a frequency."""
+    if prior is None:
+        return _strongest_frequency(frame, 0, np.pi)
+    if not isinstance(prior, dist.Uniform):
+        return prior.mean
+    low, high = (float(np.mean(np.asarray(end))) for end in (prior.low, prior.high))
+    if kind == "frequency":
+        return _strongest_frequency(frame, low, high)
+    return 2 * np.pi / _strongest_frequency(frame, *(2 * np.pi / max(x, 2) for x in (high, low)))
+
+
 def _default(
-    part: Component, key: str, parameter: Parameter, frame: pd.DataFrame
-) -> tuple[dist.Distribution, Any]:
-    """A prior and a starting value."""
-    kind = parameter.kind
+    part: Component, key: str, parameter: Parameter, frame: pd.DataFrame, steps: np.ndarray
+) -> Free:
+    kind, shape = parameter.kind, part._shape(parameter, frame.shape[1])
     if kind == "variance":
-        steps = step_variances(frame)
         scale = np.mean(steps) if part.shared else steps.reshape(-1, *[1] * len(parameter.shape))
         if isinstance(part, Regression):
             scale = scale / np.maximum(np.mean(np.square(part._design), axis=(0, 1)), 1e-300)
-        start = 0.2 if isinstance(part, ARMA | Cycle) else 0.001 if key == "slope_var" else 0.05
-        return half_normal_variance(scale), start * scale
+        share = 0.2 if isinstance(part, ARMA | Cycle) else 0.001 if key == "slope_var" else 0.05
+        return _variance(kind, scale, share, shape)
     if kind in ("ar", "ma"):
-        transform = StationaryTransform(1 if kind == "ar" else -1)
-        base = dist.Normal(np.zeros(parameter.shape), 0.8).to_event(1)
-        return dist.TransformedDistribution(base, transform), 0.2 * (
-            np.arange(*parameter.shape) == 0
-        )
+        side, size = 1 if kind == "ar" else -1, shape[-1]
+        prior = Prior(_stationary, (side, size), shape)
+        return Free(kind, prior, Stationary(side), 0.2 * (np.arange(size) == 0))
     if kind in ("damping", "loadings"):
-        return dist.Uniform(0.0, 1.0), 0.85
-    prior = parameter.value or dist.Uniform(0.0, np.pi)
-    bounds = [getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound")]
-    bounds = bounds[::-1] if kind == "period" else bounds
-    low, high = (
-        default if x is None else 2 * np.pi / max(np.mean(x), 2) if kind == "period" else np.mean(x)
-        for x, default in zip(bounds, (0, np.pi), strict=True)
-    )
-    if not isinstance(prior, dist.Uniform):
-        return prior, prior.mean
-    frequency = _strongest_frequency(frame, float(low), float(high))
-    return prior, 2 * np.pi / frequency if kind == "period" else frequency
+        return _uniform(kind, 1.0, 0.85, shape)
+    return _uniform(kind, np.pi, _cycle_start(kind, parameter.value, frame), shape)
 
 
-def inside(prior: dist.Distribution, start: Any) -> np.ndarray:
-    """A starting value of the prior's shape, moved into its support where it lies outside."""
-    transform = biject_to(prior.support)
-    x = np.asarray(transform.inv(np.broadcast_to(np.asarray(start, float), prior.shape())))
-    return np.asarray(
-        transform(np.where(np.isfinite(x) & np.all(prior.support(transform(x))), x, 0))
-    )
+def _noise(noise: str | None, frame: pd.DataFrame, steps: np.ndarray) -> dict[str, Free]:
+    n = len(steps)
+    if noise != "full":
+        return {} if noise is None else {"obs_var": _variance("noise", steps, 0.25, (n,))}
+    guess = _step_covariance(frame, steps) / 4
+    prior = Prior(dist.InverseWishart, (n + 1.0, (n + 1) * guess), (n, n))
+    return {"obs_cov": Free("noise", prior, constraints.positive_definite, guess)}
+
+
+def _with_prior(name: str, free: Free, given: dist.Distribution | None) -> Free:
+    """A starting value that lies outside a given prior's support moves into it."""
+    start = np.broadcast_to(np.asarray(free.start, float), free.prior.shape)
+    if given is None:
+        return free._replace(start=start)
+    batch_shape(name, given, start.shape)
+    transform = biject_to(given.support)
+    x = np.asarray(transform.inv(start))
+    x = np.where(np.isfinite(x) & np.all(given.support(transform(x))), x, 0)
+    return Free(free.kind, free.prior.unless(given), given.support, np.asarray(transform(x), float))
 
 
 def free_parameters(
-    components: Sum, frame: pd.DataFrame, priors: dict[str, dist.Distribution]
+    components: Sum, noise: str | None, priors: Priors, frame: pd.DataFrame
 ) -> dict[str, Free]:
-    found = {}
+    steps, free = _step_variances(frame), {}
     for part in components:
         for key, parameter in part._parameters.items():
             if parameter.is_free:
                 name = f"{part.name}_{key}"
                 given = parameter._replace(value=priors.get(name, parameter.value))
-                default, start = _default(part, key, given, frame)
-                shape = part._shape(parameter, frame.shape[1])
-                prior = shaped(name, default if given.value is None else given.value, shape)
-                dims = ["series"] * (len(shape) > len(parameter.shape))
-                dims += [f"{name}_index"] * len(parameter.shape)
-                found[name] = Free(parameter.kind, prior, inside(prior, start), dims)
-    return found
+                free[name] = _with_prior(
+                    name, _default(part, key, given, frame, steps), given.value
+                )
+    for name, default in _noise(noise, frame, steps).items():
+        free[name] = _with_prior(name, default, priors.get(name))
+    return free
+
+
+def parameter_dims(components: Sum) -> dict[str, list[str]]:
+    dims = {}
+    for part in components:
+        for key, parameter in part._parameters.items():
+            name = f"{part.name}_{key}"
+            own = [f"{name}_index"] * len(parameter.shape)
+            dims[name] = own if part._shape(parameter, 1) == parameter.shape else ["series", *own]
+    return dims | {"obs_var": ["series"], "obs_cov": ["series", "series_2"]}

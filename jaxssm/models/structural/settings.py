@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxssm import components
-from jaxssm.spec.component import Component
+from jaxssm.spec.component import Component, Sum
 
 
 def to_settings(part: Component) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def regressors_of(part: Component) -> Any:
     return (args[0] if args else keywords["x"]) if isinstance(part, components.Regression) else None
 
 
-def with_more_rows(part: Component, future: Any, steps: int) -> Component:
+def _with_more_rows(part: Component, future: Any, steps: int) -> Component:
     past = regressors_of(part)
     if isinstance(past, pd.DataFrame) and isinstance(future, pd.DataFrame):
         if missing := [label for label in past.columns if label not in future.columns]:
@@ -65,3 +65,18 @@ def with_more_rows(part: Component, future: Any, steps: int) -> Component:
     longer = copy.copy(part)
     longer._design = np.concatenate([part._design, rows])
     return longer
+
+
+def with_future_rows(parts: Sum, regressors: Any, steps: int) -> Sum:
+    """`regressors` is an array, or a dict of them by the components' names."""
+    names = [part.name for part in parts if regressors_of(part) is not None]
+    if not isinstance(regressors, dict):
+        regressors = {} if regressors is None else dict.fromkeys(names[:1] or ["x"], regressors)
+    if set(regressors) != set(names):
+        raise ValueError(
+            f"The forecast needs regressors= with {steps} future rows for each of {names}, but "
+            f"has them for {list(regressors)}."
+        )
+    return Sum(
+        *(_with_more_rows(p, regressors[p.name], steps) if p.name in names else p for p in parts)
+    )

@@ -3,29 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jaxssm.inference.checks import as_count
-from jaxssm.labelled.storage import Groups
-from jaxssm.linalg.small import matmul
-from jaxssm.mcmc.chains import Chain
+from jaxssm.mcmc.chains import Sampler
 from jaxssm.mcmc.state_moves import RESTRICTED
-from jaxssm.models import tvp_priors, var
-from jaxssm.models.base import Priors, checked_priors, choice, shaped
-from jaxssm.models.result import Result
-from jaxssm.models.tvp_result import TVPResult
-from jaxssm.models.tvp_sampler import Sampler, error_root
-from jaxssm.spec.regions import Stable
+from jaxssm.models.common import var
+from jaxssm.models.common.fit import Axes
+from jaxssm.models.common.model import choice
+from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.result import Result
+from jaxssm.models.tvp_var import chain
+from jaxssm.models.tvp_var.priors import TRAINED, check_proper, priors_of, site_names
+from jaxssm.models.tvp_var.result import TVPResult
 
 _DRIFT = ("drift_scale", "drift_degrees")
 _SCHEMES = ("mh", "accept_reject", "collapsed")
-# The degrees of freedom of the prior of Q, and its scale as a multiple of the training variance.
-_TRAINED = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
 
 
 class TVPVAR(var.VAR):
@@ -79,7 +73,7 @@ class TVPVAR(var.VAR):
         self.volatility = choice("volatility", volatility, ("constant", "stochastic"))
         self.restriction = choice("restriction", restriction, (None, "stable"))
         prior = prior or ("primiceri" if restriction else "chan-jeliazkov")
-        self.prior = choice("prior", prior, ("chan-jeliazkov", *_TRAINED))
+        self.prior = choice("prior", prior, ("chan-jeliazkov", *TRAINED))
         self.sampler = choice("sampler", sampler, (*RESTRICTED, *_SCHEMES))
         if lower_bound is not None and (
             not isinstance(lower_bound, Mapping) or len(lower_bound) != 1
@@ -90,7 +84,7 @@ class TVPVAR(var.VAR):
         self.lower_bound = lower_bound and {name: float(low) for name, low in lower_bound.items()}
         self.drift_scale, self.drift_degrees = drift_scale, drift_degrees
         drift = {k: getattr(self, k) for k in _DRIFT if getattr(self, k) is not None}
-        stochastic, trained = volatility == "stochastic", prior in _TRAINED
+        stochastic, trained = volatility == "stochastic", prior in TRAINED
         clashes = {
             "lower_bound and restriction": lower_bound and restriction,
             'lower_bound and volatility="constant"': lower_bound and not stochastic,
@@ -106,12 +100,8 @@ class TVPVAR(var.VAR):
         for name, value in drift.items():
             if not value > 0:
                 raise ValueError(f"{name} must be positive, not {value!r}.")
-        self.priors = checked_priors(priors, tvp_priors.site_names(stochastic, trained))
+        self.priors = checked_priors(priors, site_names(stochastic, trained))
         self._presample = self.lags + self.training * trained
-        self._path_names = (
-            "coefficients",
-            *("volatility", "correlations", "log_volatility") * stochastic,
-        )
 
     def _settings(self) -> dict[str, Any]:
         names = [
@@ -124,7 +114,7 @@ class TVPVAR(var.VAR):
             *_DRIFT,
         ]
         return {
-            name: getattr(self, name) for name in names + ["training"] * (self.prior in _TRAINED)
+            name: getattr(self, name) for name in names + ["training"] * (self.prior in TRAINED)
         }
 
     def _frame(self, data: Any) -> pd.DataFrame:
@@ -139,104 +129,14 @@ class TVPVAR(var.VAR):
                 )
         return frame
 
-    def _order(self, frame: pd.DataFrame) -> np.ndarray:
-        return np.argsort(
-            [name not in (self.lower_bound or {}) for name in frame.columns], stable=True
-        )
-
-    def _bound(self) -> float | None:
-        return next(iter((self.lower_bound or {}).values()), None)
-
-    def _priors(self, frame: pd.DataFrame) -> dict[str, Any]:
-        """Priors of the volatilities are in the order of the triangle."""
-        y, x = var.lagged(frame.to_numpy(), self.lags)
-        if self.prior in _TRAINED:
-            (degrees, scale), size = _TRAINED[self.prior], y.shape[1] * x.shape[1]
-            degrees = self.drift_degrees or (
-                max(degrees, size + 1.0) if self.restriction else degrees
-            )
-            defaults = tvp_priors.trained_priors(
-                y[: self.training], x[: self.training], degrees, self.drift_scale or scale
-            )
-        else:
-            defaults = tvp_priors.plain_priors(y.shape[1], y.shape[1] * x.shape[1])
-        return {k: shaped(k, self.priors.get(k, v), v.shape()) for k, v in defaults.items()}
-
-    def _sampler(self, frame: pd.DataFrame, num_warmup: int) -> tuple[Sampler, np.ndarray]:
-        y, x = (
-            part[self._presample - self.lags :] for part in var.lagged(frame.to_numpy(), self.lags)
-        )
-        region = Stable(y.shape[1], self.lags) if self.restriction else None
-        options = self.volatility == "stochastic", self._bound(), region, self.sampler, num_warmup
-        return Sampler(x, self._order(frame), self._priors(frame), *options), y
-
-    def _start(self, key: Array, sampler: Sampler, y: np.ndarray) -> dict[str, Any]:
-        """From the constant VAR, and each noise at the mode of its prior."""
-        fitted, periods = var.least_squares(y, sampler.x), len(y)
-        cov = (fitted.cov + 1e-8 * np.diag(y.var(axis=0)))[np.ix_(sampler.order, sampler.order)]
-        root = np.linalg.cholesky(cov)
-        paths = {
-            "coefficients": fitted.coefficients.ravel(),
-            "contemporaneous": np.linalg.inv(root / np.diag(root))[np.tril_indices(len(cov), -1)],
-            "volatility": 2 * np.log(np.diag(root)),
-        }
-        values = {
-            name: var.prior_mode(name, prior)
-            for name, prior in sampler.priors.items()
-            if not name.startswith("initial")
-        }
-        values["obs_cov"] = jnp.asarray(np.diag(np.diag(cov)))
-        return sampler.start(
-            key, jnp.asarray(y), {k: jnp.tile(v, (periods, 1)) for k, v in paths.items()}, values
-        )
-
-    def _chain(self, frame: pd.DataFrame, num_warmup: int) -> Chain:
+    def _sampler(self, frame: pd.DataFrame) -> Sampler:
         if self.restriction:
-            tvp_priors.check_proper(self._priors(frame))
+            check_proper(priors_of(self, frame))
+        return chain.sampler(self, frame, self._presample)
 
-        def start(key: Array) -> tuple:
-            first, second = jax.random.split(key)
-            return first, self._start(second, *self._sampler(frame, num_warmup))
-
-        def step(state: tuple) -> tuple:
-            (first, second), (sampler, y) = (
-                jax.random.split(state[0]),
-                self._sampler(frame, num_warmup),
-            )
-            return first, sampler.step(second, jnp.asarray(y), state[1])
-
-        return Chain(start, step, lambda state: self._record(self._sampler(frame, 0)[0], state[1]))
-
-    def _record(self, sampler: Sampler, state: dict[str, Any]) -> tuple[dict, dict]:
-        paths, back = sampler.paths(state), np.argsort(sampler.order)
-        draw = {name: value for part in state.values() for name, value in part.values.items()}
-        draw["coefficients"] = paths["coefficients"].reshape(len(sampler.x), len(back), -1)
-        if rows := [
-            draw.pop(name)
-            for name in sampler.priors
-            if name.startswith("contemporaneous_cov") and name in draw
-        ]:
-            draw["contemporaneous_cov"] = block_diag(*rows)
-        if sampler.stochastic:
-            root = error_root(paths["volatility"], paths["contemporaneous"])[:, back]
-            draw |= {
-                "obs_cov": matmul(root, root.mT),
-                "log_volatility": paths["volatility"][:, back],
-            }
-            draw |= {"contemporaneous": paths["contemporaneous"]} if len(back) > 1 else {}
-            draw |= (
-                {"volatility_var": draw["volatility_var"][back]} if "volatility_var" in draw else {}
-            )
-        stats = {"gave_up": jnp.any(jnp.hstack([part.gave_up for part in state.values()]))}
-        for name, part in state.items():
-            for label, chance in part.acceptance.items():
-                stats[f"acceptance_{name if label == 'states' else label}"] = (
-                    chance[back] if chance.ndim else chance
-                )
-        return draw, stats
-
-    def _axes(self, frame: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, Any]]:
-        regressors, ordered = self._regressor_names(frame), frame.columns[self._order(frame)]
+    def _axes(self, frame: pd.DataFrame) -> Axes:
+        regressors = self._regressor_names(frame)
+        ordered = frame.columns[list(chain.Layout.of(self, frame.columns).order)]
         dims = {
             "obs_cov": [*["time"] * (self.volatility == "stochastic"), "series", "series_2"],
             "state_var": ["state"],
@@ -254,16 +154,8 @@ class TVPVAR(var.VAR):
             f"{ordered[i]}: {ordered[j]}"
             for i, j in zip(*np.tril_indices(len(ordered), -1), strict=True)
         ]
-        return dims, {
-            "regressor": regressors,
-            "state": states,
-            "state_2": states,
-            "pair": pairs,
-            "pair_2": pairs,
-        }
+        coords = {"state": states, "state_2": states, "pair": pairs, "pair_2": pairs}
+        return Axes(dims, coords | {"regressor": regressors})
 
-    def _plot_columns(self, result: Result, name: str) -> int | None:
-        return 1 + self.lags * result.data.shape[1] if name == "coefficients" else None
-
-    def _result_type(self, groups: Groups) -> type[Result]:
+    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         return TVPResult

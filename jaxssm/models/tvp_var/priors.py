@@ -1,13 +1,27 @@
 """The default priors of `TVPVAR`. Log-volatilities are logs of variances."""
 
+from typing import Any
+
 import numpy as np
 import numpyro.distributions as dist
-import scipy.linalg
+import pandas as pd
 
+from jaxssm.linalg.small import block_diagonal
 from jaxssm.mcmc.context import bare
-from jaxssm.models import var
+from jaxssm.models.common import var
+from jaxssm.models.common.priors import Prior
 
-Priors = dict[str, dist.Distribution]
+Priors = dict[str, Prior]
+# The degrees of freedom of the prior of Q, and its scale as a multiple of the training variance.
+TRAINED = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
+
+
+def _wishart(degrees: float, scale: np.ndarray) -> Prior:
+    return Prior(dist.InverseWishart, (float(degrees), scale), scale.shape)
+
+
+def _normal(mean: np.ndarray, cov: np.ndarray) -> Prior:
+    return Prior(dist.MultivariateNormal, (mean, cov), mean.shape)
 
 
 def site_names(stochastic: bool, trained: bool) -> list[str]:
@@ -19,26 +33,26 @@ def site_names(stochastic: bool, trained: bool) -> list[str]:
     return ["initial", f"state_{kind}", *own, *["contemporaneous_var"] * (not trained)]
 
 
-def plain_priors(n: int, m: int) -> Priors:
+def _plain_priors(n: int, m: int) -> Priors:
     """Chan and Jeliazkov's, which suit series in percent, and ours for the volatilities."""
     pairs = n * (n - 1) // 2
     return {
-        "initial": dist.Normal(np.zeros(m), 5**0.5),
-        "state_var": dist.InverseGamma(np.full(m, 3.0), 0.005),
-        "obs_cov": dist.InverseWishart(n + 3.0, np.eye(n)),
-        "initial_volatility": dist.Normal(np.zeros(n), 10**0.5),
-        "volatility_var": dist.InverseGamma(np.full(n, 5.0), 0.04),
-        "initial_contemporaneous": dist.Normal(np.zeros(pairs), 10**0.5),
-        "contemporaneous_var": dist.InverseGamma(np.full(pairs, 5.0), 0.004),
+        "initial": Prior(dist.Normal, (0.0, 5**0.5), (m,)),
+        "state_var": Prior(dist.InverseGamma, (3.0, 0.005), (m,)),
+        "obs_cov": _wishart(n + 3, np.eye(n)),
+        "initial_volatility": Prior(dist.Normal, (0.0, 10**0.5), (n,)),
+        "volatility_var": Prior(dist.InverseGamma, (5.0, 0.04), (n,)),
+        "initial_contemporaneous": Prior(dist.Normal, (0.0, 10**0.5), (pairs,)),
+        "contemporaneous_var": Prior(dist.InverseGamma, (5.0, 0.004), (pairs,)),
     }
 
 
 def check_proper(priors: Priors) -> None:
     """As the drift grows, a truncated step tends to a uniform one, and the likelihood to a positive
     limit. So a prior with infinite mass out there leaves a restricted model no posterior."""
-    prior = bare(priors["state_cov"]) if "state_cov" in priors else None
-    if isinstance(prior, dist.InverseWishart):
-        degrees, size = float(prior.concentration), prior.event_shape[0]
+    if (prior := priors.get("state_cov")) and prior.is_a(dist.InverseWishart):
+        first, size = prior.arguments[0], prior.shape[0]
+        degrees = float(first if prior.family else bare(first).concentration)
         if degrees <= size - 1:
             raise ValueError(
                 f"With {degrees:g} degrees of freedom for {size} coefficients, the prior of "
@@ -47,7 +61,7 @@ def check_proper(priors: Priors) -> None:
             )
 
 
-def trained_priors(y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: float) -> Priors:
+def _trained_priors(y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: float) -> Priors:
     """Primiceri's, from least squares on a training sample. Each equation's contemporaneous
     coefficients drift with a covariance of their own."""
     fitted, n = var.least_squares(y, x), y.shape[1]
@@ -65,18 +79,30 @@ def trained_priors(y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: fl
     blocks = [row.cov[0, 0] * row.inverse_gram for row in rows]
     variances = np.array([fitted.cov[0, 0], *(row.cov[0, 0] for row in rows)])
     priors = {
-        "initial": dist.MultivariateNormal(fitted.coefficients.ravel(), 4 * spread),
+        "initial": _normal(fitted.coefficients.ravel(), 4 * spread),
         # It may be improper, which harms only a restricted model.
-        "state_cov": dist.InverseWishart(degrees, drift_scale * spread, validate_args=False),
-        "obs_cov": dist.InverseWishart(n + 2.0, fitted.cov),
-        "initial_volatility": dist.Normal(np.log(variances), 2.0),
-        "volatility_cov": dist.InverseWishart(n + 1.0, 4e-4 * (n + 1) * np.eye(n)),
+        "state_cov": _wishart(degrees, drift_scale * spread),
+        "obs_cov": _wishart(n + 2, fitted.cov),
+        "initial_volatility": Prior(dist.Normal, (np.log(variances), 2.0), (n,)),
+        "volatility_cov": _wishart(n + 1, 4e-4 * (n + 1) * np.eye(n)),
     }
     if rows:
         mean = np.concatenate([row.coefficients[0] for row in rows])
-        priors["initial_contemporaneous"] = dist.MultivariateNormal(
-            mean, 4 * scipy.linalg.block_diag(*blocks)
-        )
+        priors["initial_contemporaneous"] = _normal(mean, 4 * block_diagonal(blocks))
     for i, block in enumerate(blocks, 1):
-        priors[f"contemporaneous_cov_{i}"] = dist.InverseWishart(i + 1.0, 0.01 * (i + 1) * block)
+        priors[f"contemporaneous_cov_{i}"] = _wishart(i + 1, 0.01 * (i + 1) * block)
     return priors
+
+
+def priors_of(model: Any, frame: pd.DataFrame) -> Priors:
+    """Of a `TVPVAR`. Those of the volatilities are in the order of the triangle."""
+    y, x = var.lagged(frame.to_numpy(), model.lags)
+    size = y.shape[1] * x.shape[1]
+    if model.prior in TRAINED:
+        degrees, scale = TRAINED[model.prior]
+        degrees = model.drift_degrees or (max(degrees, size + 1) if model.restriction else degrees)
+        rows = slice(model.training)
+        defaults = _trained_priors(y[rows], x[rows], degrees, model.drift_scale or scale)
+    else:
+        defaults = _plain_priors(y.shape[1], size)
+    return {name: own.unless(model.priors.get(name)) for name, own in defaults.items()}

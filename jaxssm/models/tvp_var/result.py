@@ -12,10 +12,14 @@ from jax.scipy.special import ndtr, ndtri
 from jaxssm.inference.prediction import simulate
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.reweighting import BayesFactor, bayes_factor
-from jaxssm.models import tables, var
-from jaxssm.models.result import Result
-from jaxssm.models.tvp_priors import check_proper
-from jaxssm.models.tvp_sampler import as_start, error_root
+from jaxssm.models.common import tables, var
+from jaxssm.models.common.priors import made
+from jaxssm.models.common.result import Result
+from jaxssm.models.tvp_var.chain import Layout
+from jaxssm.models.tvp_var.priors import check_proper, priors_of
+from jaxssm.models.tvp_var.sampler import as_start, error_root
+from jaxssm.native import random
+from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.regions import Stable
@@ -34,6 +38,60 @@ def _walk(draw: dict[str, Array], prefix: str, start: Initial | Array) -> Linear
     )
 
 
+def _next(
+    layout: Layout, x: Array, coefficients: Array, root: Array, uniforms: Array, pulse: Any = 0
+) -> Array:
+    """One period's values. The columns of `root` are the shocks, a bounded series' first."""
+    mean, normals, bound, own = mm(coefficients, x), ndtri(uniforms), layout.bound, layout.order[0]
+    if bound is None:
+        return mean + mm(root, normals) + pulse
+    low = (bound - mean[own]) / root[own, 0]
+    first = jnp.where(low < 30, -ndtri(uniforms[0] * ndtr(-low)), low - jnp.log(uniforms[0]) / low)
+    return (mean + mm(root, normals.at[0].set(first)) + pulse).at[own].max(bound)
+
+
+def _root(layout: Layout, cov: Array) -> Array:
+    return jnp.linalg.cholesky(cov[np.ix_(layout.order, layout.order)])[np.argsort(layout.order)]
+
+
+def _forecast(layout: Layout, past: Array, steps: int, key: Array, draw: dict[str, Array]) -> Array:
+    keys, order, n = random.split(key, 4), np.array(layout.order), len(layout.order)
+
+    def ahead(key: Array, model: Any) -> Array:
+        return simulate(key, model, steps, return_states=True)[1]
+
+    walk, region = _walk(draw, "state", draw["coefficients"]), layout.region
+    coefficients = ahead(keys[0], walk if region is None else Restricted(walk, region))
+    roots = jnp.broadcast_to(_root(layout, draw["obs_cov"]), (steps, n, n))
+    if "log_volatility" in draw:
+        logs = ahead(keys[1], _walk(draw, "volatility", draw["log_volatility"]))
+        links = jnp.zeros((steps, 0))
+        if n > 1:
+            links = ahead(keys[2], _walk(draw, "contemporaneous", draw["contemporaneous"]))
+        roots = error_root(logs[:, order], links)[:, np.argsort(order)]
+    uniforms = jax.random.uniform(keys[3], (steps, n), minval=1e-16)
+    inputs = coefficients.reshape(steps, n, -1), roots, uniforms
+    return var.iterate(past, lambda x, now: _next(layout, x, *now), inputs)
+
+
+def _responses(
+    layout: Layout, past: Array, size: Any, steps: int, key: Array, draw: dict[str, Array]
+) -> Array:
+    root, coefficients = _root(layout, draw["obs_cov"]), draw["coefficients"]
+    pulses = var.on_impact(var.impacts(root[:, np.argsort(layout.order)], size), steps)
+    if layout.bound is None:
+        return var.linear_responses(coefficients, pulses)
+
+    def path(uniforms: Array, pulses: Array) -> Array:
+        inputs = uniforms, pulses
+        return var.iterate(past, lambda x, now: _next(layout, x, coefficients, root, *now), inputs)
+
+    uniforms = jax.random.uniform(key, (_PATHS, steps + 1, len(root)), minval=1e-16)
+    each = jax.vmap(jax.vmap(path, (None, 2), 2), (0, None))
+    means = each(uniforms, jnp.pad(pulses, ((0, 0), (0, 0), (0, 1)))).mean(axis=0)
+    return means[..., :-1] - means[..., -1:]
+
+
 class TVPResult(Result):
     """A `Result` of `TVPVAR`. Its forecasts let the parameters drift on.
 
@@ -42,6 +100,15 @@ class TVPResult(Result):
     """
 
     model: Any
+
+    @property
+    def _path_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        if self.model.volatility == "constant":
+            return ("coefficients",)
+        return "coefficients", "volatility", "correlations", "log_volatility"
+
+    def _plot_columns(self, name: str) -> int | None:
+        return 1 + self.model.lags * self.data.shape[1] if name == "coefficients" else None
 
     def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
         """Bands of "coefficients", "volatility", "correlations" or "log_volatility"."""
@@ -60,84 +127,22 @@ class TVPResult(Result):
             cov[..., i, j] / spread[..., i] / spread[..., j], self._times, pairs, prob
         )
 
-    def _next(
-        self, x: Array, coefficients: Array, root: Array, uniforms: Array, pulse: Any = 0
-    ) -> Array:
-        """One period's values. The columns of `root` are the shocks, a bounded series' first."""
-        mean, normals, bound = mm(coefficients, x), ndtri(uniforms), self.model._bound()
-        if bound is None:
-            return mean + mm(root, normals) + pulse
-        own = self.model._order(self.data)[0]
-        low = (bound - mean[own]) / root[own, 0]
-        first = jnp.where(
-            low < 30, -ndtri(uniforms[0] * ndtr(-low)), low - jnp.log(uniforms[0]) / low
-        )
-        return (mean + mm(root, normals.at[0].set(first)) + pulse).at[own].max(bound)
-
-    def _root(self, cov: Array) -> Array:
-        order = self.model._order(self.data)
-        return jnp.linalg.cholesky(cov[np.ix_(order, order)])[np.argsort(order)]
-
     def _forecast_draws(self, steps: int, seed: int) -> np.ndarray:  # type: ignore[override]
-        order, n, lags = self.model._order(self.data), self.data.shape[1], self.model.lags
-
-        def ahead(key: Array, model: Any) -> Array:
-            return simulate(key, model, steps, return_states=True)[1]
-
-        def path(key: Array, draw: dict[str, Array]) -> Array:
-            keys, walk = jax.random.split(key, 4), _walk(draw, "state", draw["coefficients"])
-            coefficients = ahead(
-                keys[0], Restricted(walk, Stable(n, lags)) if self.model.restriction else walk
-            )
-            roots = jnp.broadcast_to(self._root(draw["obs_cov"]), (steps, n, n))
-            if "log_volatility" in draw:
-                logs, links = (
-                    ahead(keys[1], _walk(draw, "volatility", draw["log_volatility"])),
-                    jnp.zeros((steps, 0)),
-                )
-                if n > 1:
-                    links = ahead(keys[2], _walk(draw, "contemporaneous", draw["contemporaneous"]))
-                roots = error_root(logs[:, order], links)[:, np.argsort(order)]
-            inputs = (
-                coefficients.reshape(steps, n, -1),
-                roots,
-                jax.random.uniform(keys[3], (steps, n), minval=1e-16),
-            )
-            return var.iterate(
-                jnp.asarray(var.last_lags(self.data, lags)),
-                lambda x, now: self._next(x, *now),
-                inputs,
-            )
-
-        return self._map(path, seed)
+        layout = Layout.of(self.model, self.data.columns)
+        shared = layout, var.last_lags(self.data, layout.lags), shared_count(steps)
+        return self._map(_forecast, shared, self._draws(-1), seed)[:, :, :steps]
 
     def _responses(self, steps: int, period: int, size: Any = None) -> tuple[np.ndarray, list[Any]]:  # type: ignore[override]
-        back = np.argsort(self.model._order(self.data))
-        past = var.last_lags(self.data.iloc[: self.model._presample + period + 1], self.model.lags)
-
-        def responses(key: Array, draw: dict[str, Array]) -> Array:
-            root, coefficients = self._root(draw["obs_cov"]), draw["coefficients"]
-            pulses = var.on_impact(var.impacts(root[:, back], size), steps)
-            if self.model.lower_bound is None:
-                return var.linear_responses(coefficients, pulses)
-
-            def path(uniforms: Array, pulses: Array) -> Array:
-                return var.iterate(
-                    jnp.asarray(past),
-                    lambda x, now: self._next(x, coefficients, root, *now),
-                    (uniforms, pulses),
-                )
-
-            uniforms = jax.random.uniform(key, (_PATHS, steps + 1, len(root)), minval=1e-16)
-            each = jax.vmap(jax.vmap(path, (None, 2), 2), (0, None))
-            means = each(uniforms, jnp.pad(pulses, ((0, 0), (0, 0), (0, 1)))).mean(axis=0)
-            return means[..., :-1] - means[..., -1:]
-
-        return self._map(responses, period=period), list(self.data.columns)
+        layout = Layout.of(self.model, self.data.columns)
+        past = var.last_lags(self.data.iloc[: self._fit.presample + period + 1], layout.lags)
+        shared = layout, past, var.as_size(size), shared_count(steps)
+        found = self._map(_responses, shared, self._draws(period))
+        return found[:, :, : steps + 1], list(self.data.columns)
 
     def stability_bayes_factor(self, *, seed: int = 0, num_simulations: int = 2000) -> BayesFactor:
         """For a fit without a restriction: the evidence for `restriction="stable"` over it."""
-        if self.model.restriction or "initial" in self.model._lost_priors:
+        lost = set(self._fit.description["priors"]) - set(self.model.priors)
+        if self.model.restriction or "initial" in lost:
             raise ValueError(
                 "The Bayes factor needs a fit without a restriction, and the prior of its start."
             )
@@ -149,14 +154,15 @@ class TVPResult(Result):
         }
         states = posterior["coefficients"].values.astype(float)
 
-        def build(draw: dict[str, Array]) -> Restricted:
-            return Restricted(
-                _walk(draw, "state", as_start(self.model._priors(self.data)["initial"])), region
-            )
+        priors = priors_of(self.model, self.data)
 
-        with jax.enable_x64(True):
-            if "state_cov" not in self.model._lost_priors:
-                check_proper(self.model._priors(self.data))
+        def build(draw: dict[str, Array]) -> Restricted:
+            start = as_start(made({"initial": priors["initial"]})["initial"])
+            return Restricted(_walk(draw, "state", start), region)
+
+        with self._computing():
+            if "state_cov" not in lost:
+                check_proper(priors)
             states = states.reshape(*states.shape[:3], -1)
             return bayes_factor(
                 jax.random.key(seed), build, draws, states, num_simulations=num_simulations

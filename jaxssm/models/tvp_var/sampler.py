@@ -14,17 +14,17 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.linalg import block_diag
 from jax.scipy.special import log_ndtr
 
 from jaxssm import blocks
 from jaxssm.distributions import StateSpace
-from jaxssm.linalg.small import lower_inverse
+from jaxssm.linalg.small import block_diagonal, lower_inverse
 from jaxssm.mcmc.context import Block, Latent, Program, bare
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN
 from jaxssm.mcmc.sweep import Sweep, SweepState
 from jaxssm.mcmc.variances import inverse_gamma_prior
 from jaxssm.mcmc.volatility import Mixture
+from jaxssm.native import random
 from jaxssm.precision.terms import times
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -33,6 +33,7 @@ from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
 
 State = dict[str, SweepState]
+_NO_ROWS = np.zeros(0, int)  # are partly seen
 
 
 class Bounded(dist.Distribution):
@@ -73,27 +74,33 @@ def as_start(prior: dist.Distribution) -> Initial:
 
 
 def _observe(model: Any, y: Array) -> None:
-    numpyro.sample("y", StateSpace(model, len(y)), obs=y)
+    numpyro.sample("y", StateSpace(model, len(y), validate_args=False), obs=y)
 
 
-class Sampler(NamedTuple):
-    x: np.ndarray  # the regressors, (T, k)
+class Parts(NamedTuple):
+    x: Any  # the regressors, (T, k)
     order: np.ndarray  # of the series in the triangle
     priors: dict[str, dist.Distribution]
     stochastic: bool
-    bound: float | None
+    bound: Any
     region: Region | None
     method: str
-    num_warmup: int
+    num_warmup: Any
 
-    def _sites(self, prefix: str) -> list[str]:
-        return [name for name in self.priors if name.startswith((f"{prefix}_var", f"{prefix}_cov"))]
+    def sites(self, prefix: str) -> list[str]:
+        """The noise of a walk: one site, or the blocks of its covariance in order."""
+        names = [
+            name for name in self.priors if name.startswith((f"{prefix}_var", f"{prefix}_cov"))
+        ]
+        return sorted(names, key=lambda name: (len(name), name))
 
     def _walk(self, prefix: str, start: str) -> dict[str, Any]:
         """The state arguments of a random walk, with its noise as sites."""
-        noise = [numpyro.sample(name, self.priors[name]) for name in self._sites(prefix)]
+        noise = [numpyro.sample(name, self.priors[name]) for name in self.sites(prefix)]
         initial = as_start(self.priors[start])
-        own = {"state_var": noise[0]} if noise[0].ndim == 1 else {"state_cov": block_diag(*noise)}
+        own = (
+            {"state_var": noise[0]} if noise[0].ndim == 1 else {"state_cov": block_diagonal(noise)}
+        )
         return own | {"initial": initial, "transition": np.eye(self.priors[start].shape()[0])}
 
     def _coefficients(self, y: Array, whitener: Array | None) -> None:
@@ -120,7 +127,8 @@ class Sampler(NamedTuple):
 
     def _contemporaneous(self, errors: Array, log_volatility: Array) -> None:
         rows, columns = np.tril_indices(errors.shape[1], -1)
-        design = -errors[:, None, columns] * (rows == np.arange(1, errors.shape[1])[:, None])
+        seen = jnp.where(jnp.isnan(errors), 0, errors)
+        design = -seen[:, None, columns] * (rows == np.arange(1, errors.shape[1])[:, None])
         walk = self._walk("contemporaneous", "initial_contemporaneous")
         _observe(
             LinearGaussian(design=design, obs_var=jnp.exp(log_volatility[:, 1:]), **walk),
@@ -178,7 +186,7 @@ class Sampler(NamedTuple):
                     * jnp.exp(-paths["volatility"] / 2)[..., None]
                 )
                 whitener = whitener[..., np.argsort(self.order)]
-            sites = self._sites("state") + ["obs_cov"] * (not self.stochastic)
+            sites = self.sites("state") + ["obs_cov"] * (not self.stochastic)
             return (
                 self._sweep(sites, None if linear else mover),
                 self._coefficients,
@@ -187,14 +195,14 @@ class Sampler(NamedTuple):
             )
 
         def contemporaneous() -> tuple:
-            sweep = self._sweep(self._sites("contemporaneous"), None)
+            sweep = self._sweep(self.sites("contemporaneous"), None)
             return sweep, self._contemporaneous, (errors(), paths["volatility"]), False
 
         def volatility() -> tuple:
             shocks = times(triangle(paths["contemporaneous"], n), errors())
             if not self.by_series:
                 return (
-                    self._sweep(self._sites("volatility"), Mixture()),
+                    self._sweep(self.sites("volatility"), Mixture()),
                     self._volatilities,
                     (shocks,),
                     False,
@@ -202,7 +210,7 @@ class Sampler(NamedTuple):
             shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
             start = self.priors["initial_volatility"]
             prior = tuple(jnp.broadcast_to(v, n) for v in (shape, rate, start.mean, start.variance))
-            low = (self.bound or 0.0) - y[:, self.order] + errors()
+            low = (0.0 if self.bound is None else self.bound) - y[:, self.order] + errors()
             args = shocks.T, low.T, jnp.eye(n)[0], prior
             return self._sweep(["volatility_var"], mover), self._volatility, args, True
 
@@ -225,36 +233,36 @@ class Sampler(NamedTuple):
     def start(
         self, key: Array, y: Array, paths: dict[str, Array], values: dict[str, Array]
     ) -> State:
+        """Each part has a path, since the others are moved given it."""
         state = {}
         for name, part in self._parts(y, paths).items():
             sweep, model, args, batch = part()
+            given = None if batch or self._needs_search(name) else Latent(paths[name])
 
             def begin(
-                args: tuple, own: dict[str, Array], sweep: Sweep = sweep, model: Any = model
+                args: tuple, own: dict, sweep: Sweep = sweep, model: Any = model, given: Any = given
             ) -> SweepState:
-                return sweep.start(key, Program(model, args, {}), own)
+                return sweep.start(key, Program(model, args, {}), own, given)
 
             own = {site: values[site] for block in sweep.blocks for site in block.sites}
             state[name] = (jax.vmap(begin) if batch else begin)(args, own)
-        if "contemporaneous" in state:  # It has no draw yet, and the coefficients move first.
-            state["contemporaneous"] = state["contemporaneous"]._replace(
-                latent=Latent(paths["contemporaneous"])
-            )
         return state
+
+    def _needs_search(self, name: str) -> bool:
+        return name == "coefficients" and (self.bound is not None or self.region is not None)
 
     def step(self, key: Array, y: Array, state: State) -> State:
         state, paths = dict(state), self.paths(state)
-        for own, (name, part) in zip(
-            jax.random.split(key, len(state)), self._parts(y, paths).items(), strict=True
-        ):
+        parts = self._parts(y, paths)
+        for own, (name, part) in zip(random.split(key, len(parts)), parts.items(), strict=True):
             sweep, model, args, batch = part()
 
             def move(
                 key: Array, args: tuple, old: SweepState, sweep: Sweep = sweep, model: Any = model
             ) -> SweepState:
-                return sweep.step(key, Program(model, args, {}), old, {})
+                return sweep.step(key, Program(model, args, {}, partial_rows=_NO_ROWS), old, {})
 
-            keys = jax.random.split(own, y.shape[1]) if batch else own
+            keys = jnp.stack(random.split(own, y.shape[1])) if batch else own
             state[name] = (jax.vmap(move) if batch else move)(keys, args, state[name])
             paths.update(self.paths(state))
         return state

@@ -1,0 +1,279 @@
+"""What a search minimises, for many problems at once, and where the search keeps its books.
+
+Every array of a search has a leading axis of lanes, each a problem, and `index` says which. The
+search is written once, without masks, and runs in one of two ways:
+
+- From the host, in NumPy. Only the loss is compiled, and a lane that has finished drops out.
+- Wholly on the device, with one lane. That serves `jit`, `vmap`, optax and GPUs.
+"""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxssm.fit.space import Space
+from jaxssm.native import devices
+from jaxssm.programs.cache import Bound
+from jaxssm.programs.lengths import padded
+
+State = TypeVar("State")
+Data = tuple[Any, ...]  # of one problem: y, (T, n), and then anything else
+
+
+class Target(Protocol):
+    """A pytree."""
+
+    @property
+    def space(self) -> Space: ...
+
+    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+        """The loss at unconstrained coordinates, and the values to report there."""
+
+
+class Point(NamedTuple):
+    loss: Any
+    slope: Any
+    values: Any
+
+
+def rounding(loss: Any, eps: float) -> Any:
+    """Changes of the loss below this are rounding error."""
+    return 8 * eps * (abs(loss) + 10)
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def chosen(xp: ModuleType, first: Any, a: Any, b: Any) -> Any:
+    """Lane by lane, `a` where `first` holds, and else `b`."""
+    return xp.where(first.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+
+def host_loop(going: Callable[[State], Any], body: Callable[[State], State], state: State) -> State:
+    """Applies `body` to each lane for as long as it is going."""
+    places, finished = None, []
+    while True:
+        active = going(state)
+        if active.all():
+            state = body(state)
+            continue
+        if not active.any():
+            break
+        places = np.arange(len(active)) if places is None else places
+        finished.append((places[~active], take(state, ~active)))
+        places, state = places[active], body(take(state, active))
+    if places is None:
+        return state
+    order = np.argsort(np.concatenate([*(own for own, _ in finished), places]))
+    parts = (*(own for _, own in finished), state)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+class Objective:
+    """Attributes:
+    counts, periods: for each problem, how many values it has, and how many rows with any.
+    continuous: whether the data may be moved by a rounding error.
+    """
+
+    xp: ModuleType = np
+    eps: float
+    counts: Any
+    periods: Any
+    continuous: bool
+    logs: np.ndarray
+
+    def _describe(self, y: Any, continuous: bool) -> None:
+        seen = ~self.xp.isnan(y)
+        self.counts, self.periods = seen.sum(axis=(1, 2)), seen.any(axis=2).sum(axis=1)
+        self.eps, self.continuous = float(jnp.finfo(float).eps), continuous
+
+    def _shaken(self, y: Any) -> Any:
+        info = jnp.finfo(float)
+        signs = np.sign(np.sin(np.arange(1.0, y.shape[1] * y.shape[2] + 1) ** 2))
+        size = 4 * float(info.eps) * abs(y) + float(info.tiny) ** 0.4
+        return y + signs.reshape(y.shape[1:]).astype(y.dtype) * size
+
+    def evaluate(self, x: Any, index: Any, shaken: bool = False) -> Point:
+        """With `shaken`, each datum moves by a few rounding errors."""
+        raise NotImplementedError
+
+    def loss(self, x: Any, index: Any) -> Any:
+        return self.evaluate(x, index).loss
+
+    def start(self, log_factor: Any, index: Any) -> tuple[Any, Any]:
+        """`Space.rescaled` of the starting values."""
+        raise NotImplementedError
+
+    def loop(
+        self, going: Callable[[State], Any], body: Callable[[State], State], state: State
+    ) -> State:
+        return host_loop(going, body, state)
+
+    def where(self, lanes: Any, body: Callable[[State], State], state: State) -> State:
+        """Applies `body` once to some lanes."""
+
+        def once(pair: tuple[Any, State]) -> tuple[Any, State]:
+            return self.xp.zeros_like(pair[0]), body(pair[1])
+
+        return self.loop(lambda pair: pair[0], once, (lanes, state))[1]
+
+
+def _packed(target: Target, x: Array, data: Data) -> Array:
+    (loss, values), slope = jax.value_and_grad(target, has_aux=True)(x, data)
+    return jnp.concatenate([loss[None], slope, values])
+
+
+def _in_lanes(fixed: tuple[Callable[..., Any], Any, Sequence[Any], bool], *args: Any) -> Any:
+    function, first, spread_over, in_turn = fixed
+    if len(args[0]) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(first, *take(args, 0)))
+    return devices.each_series(
+        lambda *own: function(first, *own), spread_over, *args, in_turn=in_turn
+    )
+
+
+def _gathered(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Some rows, aligned in memory so that XLA need not copy them again."""
+    size = len(rows) * array[0].nbytes
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    out = memory[start : start + size].view(array.dtype).reshape(len(rows), *array.shape[1:])
+    return np.take(array, rows, axis=0, out=out, mode="wrap")
+
+
+class Lanes:
+    """`function(first, x, …)` for any number of problems, by a program for `width` of them."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        first: Any,
+        width: int,
+        spread_over: Sequence[Any] = (),
+        in_turn: bool = False,
+        keep: bool = True,
+    ) -> None:
+        self._keep = keep
+        self._fixed, self._width = (function, first, tuple(spread_over or [None]), in_turn), width
+        self._program: Bound | None = None
+
+    def program(self, *examples: Any) -> Bound:
+        if self._program is None:
+            self._program = Bound(_in_lanes, self._fixed, *examples, keep=self._keep)
+        return self._program
+
+    def __call__(self, x: np.ndarray, data: Any, index: np.ndarray, spare: int = -1) -> Any:
+        """Row i of x goes with row `index[i]` of the data. Idle lanes get row `spare`."""
+        parts = []
+        for start in range(0, len(x), self._width):
+            own, rows = x[start : start + self._width], index[start : start + self._width]
+            if len(own) < self._width:
+                own, rows = padded(own, self._width), padded(rows, self._width, spare)
+            args = own, jax.tree.map(lambda leaf, rows=rows: _gathered(leaf, rows), data)
+            parts.append(self.program(*args)(*args))
+            if len(parts) > 2:  # The device works while the next call is prepared, but no further.
+                jax.block_until_ready(parts[-3])
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *parts)
+
+
+class HostObjective(Objective):
+    """Args:
+    data: NumPy arrays with a leading axis for the problems.
+    starts: their constrained starting values, (problems, size).
+    width: how many the compiled loss takes at once.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        data: Data,
+        starts: np.ndarray,
+        width: int = 1,
+        spread_over: Sequence[Any] = (),
+        continuous: bool = True,
+    ) -> None:
+        self._describe(data[0], continuous)
+        self.bounded, self.logs = target.space.kinds()
+        self._starts, self._dtype, self._plain = starts, starts.dtype, target.space.is_plain
+        self._target, self._alone = target, len(starts) == width == 1
+        if not self._alone:  # An idle lane gets no data, on which the kernels spend no time.
+            others = jax.tree.map(lambda leaf: padded(leaf, len(starts) + 1), data[1:])
+            data = padded(data[0], len(starts) + 1, np.nan), *others
+        self._data, self._programs = data, dict[bool, Bound]()
+        self._slopes = Lanes(_packed, target, width, spread_over)
+        self._rescaled = Lanes(_rescaled_lane, target.space, width)
+
+    def _evaluate_alone(self, x: np.ndarray, shaken: bool) -> np.ndarray:
+        if shaken not in self._programs:
+            data = (self._shaken(self._data[0]), *self._data[1:]) if shaken else self._data
+            self._programs[shaken] = Bound(_packed_alone, (self._target, take(data, 0)), x[0])
+        program = self._programs[shaken]
+        return np.array([np.asarray(program(row)) for row in x], float)
+
+    def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
+        size, x, data = x.shape[1], x.astype(self._dtype, copy=False), self._data
+        if self._alone:
+            packed = self._evaluate_alone(x, shaken)
+        else:
+            if shaken:
+                data = take(data, np.append(index, -1))
+                data, index = (self._shaken(data[0]), *data[1:]), np.arange(len(x))
+            packed = self._slopes(x, data, index).astype(float, copy=False)
+        return Point(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
+
+    def start(self, log_factor: np.ndarray, index: np.ndarray) -> tuple[Any, Any]:
+        if not self._plain:
+            both = self._rescaled(log_factor.astype(self._dtype), self._starts, index).astype(float)
+            return both[:, 0], both[:, 1]
+        values = self._starts[index].astype(float)
+        return np.where(self.logs, np.log(values) + log_factor[:, None], values), self.logs
+
+
+def _packed_alone(fixed: tuple[Target, Data], x: Array) -> Array:
+    return _packed(fixed[0], x, fixed[1])
+
+
+def _rescaled_lane(space: Space, log_factor: Array, values: Array) -> Array:
+    return jnp.stack(space.rescaled(values, log_factor))
+
+
+class DeviceObjective(Objective):
+    """One problem, within a trace."""
+
+    xp = jnp
+
+    def __init__(self, target: Target, data: Data, start: Array, continuous: bool = True) -> None:
+        self._describe(data[0][None], continuous)
+        self._data, self._start, self._space = data, start, target.space
+        self._target = jax.jit(lambda x, data: target(x, data))
+
+    def one_loss(self, x: Array) -> Array:
+        return self._target(x, self._data)[0]
+
+    def loss(self, x: Array, index: Array) -> Array:
+        return self.one_loss(x[0])[None]
+
+    def evaluate(self, x: Array, index: Array, shaken: bool = False) -> Point:
+        data = self._data
+        if shaken:
+            data = self._shaken(data[0][None])[0], *data[1:]
+            loss, values = self._target(x[0], data)
+            return Point(loss[None], None, values[None])
+        function = jax.value_and_grad(self._target, has_aux=True)
+        (loss, values), slope = jax.lax.map(lambda row: function(row, data), x)
+        return Point(loss, slope, values)
+
+    def start(self, log_factor: Array, index: Array) -> tuple[Array, Array]:
+        x, direction = self._space.rescaled(self._start, log_factor[0])
+        return x[None], direction[None]
+
+    def loop(
+        self, going: Callable[[State], Any], body: Callable[[State], State], state: State
+    ) -> State:
+        return jax.lax.while_loop(lambda state: going(state)[0], body, state)

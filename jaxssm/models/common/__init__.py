@@ -1,0 +1,1 @@
+"""What the ready-made models share. `fit.py` says how a model and its result meet."""

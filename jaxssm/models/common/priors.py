@@ -1,0 +1,56 @@
+"""Priors as arguments of a program. A default one is made inside it, since NumPyro compiles as it
+makes a distribution."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxssm.mcmc.context import bare
+
+Priors = Mapping[str, dist.Distribution]
+
+
+class Prior(NamedTuple):
+    """`family(*arguments)`, or without a family the one argument, for a site of this shape."""
+
+    family: Callable[..., dist.Distribution] | None
+    arguments: tuple
+    shape: tuple[int, ...]
+
+    def unless(self, given: dist.Distribution | None) -> "Prior":
+        return self if given is None else Prior(None, (given,), self.shape)
+
+    def is_a(self, family: type) -> bool:
+        return self.family is family if self.family else isinstance(bare(self.arguments[0]), family)
+
+
+def made(priors: Mapping[str, Prior]) -> dict[str, dist.Distribution]:
+    """The distributions, each expanded to the shape of its site."""
+    distributions = {}
+    for name, (family, arguments, shape) in priors.items():
+        prior = arguments[0] if family is None else family(*arguments, validate_args=False)
+        distributions[name] = prior.expand(batch_shape(name, prior, shape))
+    return distributions
+
+
+def batch_shape(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> tuple[int, ...]:
+    batch = shape[: max(0, len(shape) - prior.event_dim)]
+    try:
+        if (*np.broadcast_shapes(prior.batch_shape, batch), *prior.event_shape) == shape:
+            return batch
+    except ValueError:
+        pass
+    raise ValueError(
+        f"The prior of {name} has shape {prior.shape()}, which does not extend to {shape}."
+    )
+
+
+def checked_priors(priors: Priors | None, names: list[str]) -> dict[str, dist.Distribution]:
+    for name, prior in (priors or {}).items():
+        if name not in names:
+            raise ValueError(f"priors names {name!r}, but this model has {names}.")
+        if not isinstance(prior, dist.Distribution):
+            raise TypeError(f"priors[{name!r}] must be a NumPyro distribution, not {prior!r}.")
+    return dict(priors or {})

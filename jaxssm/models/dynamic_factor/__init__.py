@@ -1,0 +1,1 @@
+"""`DynamicFactor`: many series that share a few factors."""

@@ -1,0 +1,1 @@
+"""`FactorVAR`: the VAR whose errors share factors."""

@@ -1,0 +1,98 @@
+"""The model and the samplers of `FactorVAR`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxssm import blocks
+from jaxssm.distributions import StateSpace
+from jaxssm.linalg.small import matmul
+from jaxssm.mcmc.chains import Chain
+from jaxssm.mcmc.context import Block, Context, Program, Values
+from jaxssm.mcmc.sweep_chain import scattered, sweep_chain
+from jaxssm.models.common.priors import Prior, made
+from jaxssm.spec.initial import Initial
+from jaxssm.spec.linear_gaussian import LinearGaussian
+
+
+def factor_model(values: Values, initial: Any, **more: Any) -> LinearGaussian:
+    identity = np.eye(len(values["persistence"]), dtype=bool)
+    return LinearGaussian(
+        design=values["loadings"],
+        transition=values["persistence"] * identity,
+        obs_var=values["obs_var"],
+        state_var=values["state_var"],
+        initial=initial,
+        **more,
+    )
+
+
+def _within_unit_circle(loc: Any, scale: Any, **options: Any) -> dist.Distribution:
+    return dist.TruncatedNormal(loc, scale, low=-1.0, high=1.0, **options)
+
+
+def default_priors(y: np.ndarray, spread: np.ndarray, factors: int, lags: int) -> dict[str, Prior]:
+    """`spread` is each series' variance about its least-squares VAR."""
+    ratios = np.sqrt(spread[:, None] / spread)
+    scales = np.column_stack([10 * np.sqrt(spread + np.mean(y**2, axis=0)), *[ratios] * lags])
+    loadings = 2 * ratios[np.tril_indices(len(spread), -1, factors)]
+    return {
+        "coefficients": Prior(dist.Normal, (0, scales), scales.shape),
+        "free_loadings": Prior(dist.Normal, (0, loadings), loadings.shape),
+        "obs_var": Prior(dist.InverseGamma, (3, spread), spread.shape),
+        "persistence": Prior(_within_unit_circle, (0, 1), (factors,)),
+        "state_var": Prior(dist.InverseGamma, (3, spread[:factors]), (factors,)),
+    }
+
+
+def _with_loadings(values: Values) -> Values:
+    shape = len(values["obs_var"]), len(values["persistence"])
+    free = np.tril_indices(shape[0], -1, shape[1])
+    places = np.zeros((*shape, len(free[0])), bool)
+    places[(*free, np.arange(len(free[0])))] = True
+    loadings = np.eye(*shape, dtype=bool) + jnp.sum(places * values["free_loadings"], axis=-1)
+    return values | {"loadings": loadings}
+
+
+def model(x: Any, priors: dict[str, dist.Distribution], y: Array) -> None:
+    values = _with_loadings({name: numpyro.sample(name, prior) for name, prior in priors.items()})
+    variances = values["state_var"] / (1 - values["persistence"] ** 2)
+    start = Initial(cov=variances * np.eye(len(variances), dtype=bool))
+    own = factor_model(values, start, obs_intercept=matmul(x, values["coefficients"].T))
+    numpyro.sample("y", StateSpace(own, len(y), validate_args=False), obs=y)
+
+
+def scheme_blocks(scheme: int) -> list[Block]:
+    return [
+        blocks.Regression("coefficients", given_states=scheme < 3),
+        (blocks.Loadings if scheme == 1 else blocks.Tailored)("free_loadings"),
+        blocks.InverseGamma("obs_var"),
+        blocks.Autoregression("persistence"),
+        blocks.InverseGamma("state_var"),
+    ]
+
+
+class Arguments(NamedTuple):
+    scheme: int
+    priors: dict[str, Prior]
+    x: np.ndarray
+    y: np.ndarray
+    start: Values
+
+
+def chain(arguments: Arguments, num_warmup: Any) -> Chain:
+    scheme, priors, x, y, start = arguments
+    program = Program(model, (x, made(priors), y), {})
+
+    def first_values(key: Array) -> Values:
+        return scattered(key, Context(program, start), list(start))
+
+    def rename(draw: Values) -> Values:
+        draw = _with_loadings(draw) | {"factors": draw["states"]}
+        return {k: v for k, v in draw.items() if k not in ("free_loadings", "states")}
+
+    return sweep_chain(program, scheme_blocks(scheme), num_warmup, first_values, rename)

@@ -1,0 +1,1 @@
+"""`Structural`: any sum of components."""

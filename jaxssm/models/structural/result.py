@@ -1,0 +1,121 @@
+"""The results of a `Structural`: its paths and forecasts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxssm.inference.prediction import sample_forecast, simulate
+from jaxssm.inference.states import smooth
+from jaxssm.models.common import tables
+from jaxssm.models.common.likelihood_result import LikelihoodResult
+from jaxssm.models.common.result import Result
+from jaxssm.models.structural.form import Form, is_alike_for_all
+from jaxssm.models.structural.settings import with_future_rows
+from jaxssm.native import random
+from jaxssm.programs.lengths import padded, shared_count, shared_length
+from jaxssm.programs.trees import namespace
+from jaxssm.spec.arrays import as_floats
+from jaxssm.spec.initial import Initial
+from jaxssm.spec.linear_gaussian import LinearGaussian, replace
+
+
+def _weights(form: Form, model: LinearGaussian, name: str) -> Any:
+    """The rows that turn states into a path's variables, (T or 1, k, m)."""
+    n, m = model.num_series, model.num_states
+    design = as_floats("design", model.design).reshape(-1, n, m)
+    if name != "components":
+        return design if name == "signal" else np.eye(m)[None]
+    rows = [
+        design[:, : 1 if is_alike_for_all(part) else n] * np.isin(range(m), range(m)[own])
+        for part, own in zip(form.components, form.slices.values(), strict=True)
+    ]
+    return namespace(design).concatenate(rows, axis=1)
+
+
+def _variables(form: Form, name: str, columns: pd.Index) -> list[Any]:
+    if name != "components":
+        return list(columns) if name == "signal" else form.state_names
+    names: list[Any] = []
+    for part in form.components:
+        single = is_alike_for_all(part) or len(columns) == 1
+        names += [part.name] if single else [(part.name, label) for label in columns]
+    return names
+
+
+def _path_of_draw(form: Form, name: str, key: Array, draw: dict[str, Array]) -> Array:
+    return jnp.sum(_weights(form, form(draw), name) * draw["states"][:, None], axis=-1)
+
+
+def _forecast_of_draw(form: Form, steps: int, key: Array, draw: dict[str, Array]) -> Array:
+    """The form starts at the last period of the data."""
+    model = replace(form(draw), initial=Initial(draw["states"]))
+    return simulate(key, model, steps + 1)[1:]
+
+
+class _Shared(Result):
+    model: Any
+    _path_names = ("components", "signal", "states")
+
+    def _form(self, steps: int = 0, regressors: Any = None) -> Form:
+        parts = self.model.components
+        parts = with_future_rows(parts, regressors, steps) if steps else parts
+        return Form.of(parts, self.model.noise, self.data.shape[1])
+
+
+class StructuralDraws(_Shared):
+    """A `Result` of `Structural.fit`."""
+
+    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+        form, periods, draws = self._form(), len(self.data), self._draws(slice(None))
+        if name == "states":
+            paths = draws["states"]
+        else:
+            length = shared_length(periods, 256 * form.num_states)
+            draws["states"] = padded(draws["states"], length, axis=2)
+            paths = self._map(_path_of_draw, (form.over(length), name), draws)[:, :, :periods]
+        return tables.from_draws(
+            paths, self._times, _variables(form, name, self.data.columns), prob
+        )
+
+    def _forecast_draws(  # type: ignore[override]
+        self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
+    ) -> np.ndarray:
+        horizon = shared_count(steps)
+        form = self._form(steps, regressors).over(horizon + 1, len(self.data) - 1)
+        return self._map(_forecast_of_draw, (form, horizon), self._draws(-1), seed)[:, :, :steps]
+
+
+class StructuralEstimate(_Shared, LikelihoodResult):
+    """A `LikelihoodResult` of `Structural.fit_mle`."""
+
+    def _moments(self, form: Form, name: str, steps: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """A path's means and variances, over the data and so many periods after them."""
+        y = padded(self.data.to_numpy(), len(self.data) + steps, np.nan)
+        with self._computing():
+            model = form(self.params)
+            mean, cov, _ = map(np.asarray, smooth(model, y))
+        rows = _weights(form, model, name)
+        return (rows @ mean[..., None])[..., 0], np.sum(rows @ cov * rows, axis=-1)
+
+    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+        form = self._form()
+        variables = _variables(form, name, self.data.columns)
+        return tables.from_moments(*self._moments(form, name), self._times, variables, prob)
+
+    def _forecast_moments(self, steps: int, regressors: Any = None) -> tuple[Any, Any]:  # type: ignore[override]
+        mean, var = self._moments(self._form(steps, regressors), "signal", steps)
+        params = self.params
+        noise = np.diag(params["obs_cov"]) if "obs_cov" in params else params.get("obs_var", 0)
+        return mean[-steps:], var[-steps:] + noise
+
+    def _forecast_draws(  # type: ignore[override]
+        self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
+    ) -> np.ndarray:
+        horizon, key = shared_count(steps), random.key(seed)
+        model = self._form(steps, regressors).over(len(self.data) + horizon)(self.params)
+        paths = sample_forecast(key, model, self.data, horizon, (1, num_samples))
+        return jax.device_get(paths)[:, :, :steps]

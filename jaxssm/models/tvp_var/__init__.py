@@ -1,0 +1,1 @@
+"""`TVPVAR`: the VAR with time-varying parameters."""

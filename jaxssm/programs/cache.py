@@ -1,0 +1,129 @@
+"""The compiled programs, of which a process keeps a bounded number.
+
+A program is a pure function of its arguments, defined at the top of a module. It is compiled for
+their structure and the shapes of their arrays, so it can never be stale.
+"""
+
+import collections
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxssm.native import backend, devices
+from jaxssm.programs.trees import Structure, is_traced, join, split, to_device
+
+# Linux lets a process have 65,530 memory maps, and a large program takes several hundred.
+MOST_PROGRAMS = 64
+# Our arrays are too small for XLA's YNNPACK fusions, which wake its threads. JAX 0.10 also has an
+# older code generator, whose code is as fast here, and ready a third sooner.
+_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+if jax.__version_info__ < (0, 11):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+_programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
+_lock = threading.Lock()
+# NumPyro has one stack of handlers for all threads, so only one thread may trace at a time.
+tracing = threading.RLock()
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def is_eager(*args: Any) -> bool:
+    """Whether a call with these arguments runs now, outside `jit`, `grad` and `vmap`."""
+    return get_opaque_trace_state() == _UNTRACED and not is_traced(args)
+
+
+def _signature(array: Any) -> Hashable:
+    if isinstance(array, jax.Array):
+        weak = getattr(array, "weak_type", False)
+        return array.shape, array.dtype, weak, array.committed and array.sharding
+    return (array.shape, array.dtype, False, False) if hasattr(array, "shape") else None
+
+
+def _traced(function: Callable[..., Any], structure: Structure, arrays: list[Any]) -> Any:
+    def flat(*arrays: Any) -> Any:
+        return function(*join(structure, iter(arrays)))
+
+    flat.__name__ = getattr(function, "__name__", "program")
+    with tracing:
+        return jax.jit(flat, keep_unused=True).trace(*arrays)
+
+
+def _compiled(
+    function: Callable[..., Any], structure: Structure, arrays: list[Any]
+) -> jax.stages.Compiled:
+    lowered = _traced(function, structure, arrays).lower()
+    try:
+        return lowered.compile(_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # A later XLA may not know an experimental option.
+        return lowered.compile()
+
+
+def _program(
+    function: Callable[..., Any], structure: Structure, arrays: list[Any]
+) -> jax.stages.Compiled:
+    settings = jax.enable_x64.value, devices.default(), backend.setting()
+    key = function, structure, tuple(map(_signature, arrays)), settings
+    with _lock:
+        if (program := _programs.get(key)) is not None:
+            _programs.move_to_end(key)
+            return program
+    program = _compiled(function, structure, arrays)
+    with _lock:
+        _programs[key] = program
+        while len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    return program
+
+
+def run(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`: as a compiled program, or as part of the trace that is going on."""
+    if not is_eager(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return function(*args)
+    arrays, structure = split(args)
+    return _program(function, structure, arrays)(*arrays)
+
+
+class Bound:
+    """A program for a loop: `function(fixed, *others)`, with `others` trees of arrays that are
+    shaped like the examples. Without `keep` it is not cached, and `fixed` may hold closures.
+
+    Attributes:
+        shapes: of its result.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], fixed: Any, *examples: Any, keep: bool = True
+    ) -> None:
+        arrays, structure = split((fixed, *examples))
+        self._program = (_program if keep else _compiled)(function, structure, arrays)
+        own = arrays[: len(arrays) - len(jax.tree.leaves(examples))]
+        self._fixed = [to_device(x) if np.size(x) > 2048 else x for x in own]
+
+    @property
+    def shapes(self) -> Any:
+        return self._program.out_info
+
+    @property
+    def memory(self) -> int:
+        """The bytes that a call takes on each device."""
+        sizes: Any = self._program.memory_analysis()
+        return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+    def __call__(self, *others: Any) -> Any:
+        return self._program(*self._fixed, *jax.tree.leaves(others))
+
+
+def identity(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
+    """The traced program and its arrays, by which a checkpoint knows its run."""
+    arrays, structure = split(args)
+    return _traced(function, structure, arrays), arrays
+
+
+def clear() -> None:
+    with _lock:
+        _programs.clear()

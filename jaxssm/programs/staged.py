@@ -1,0 +1,194 @@
+"""A user's function as data: its operations are structure, and its numbers are arrays.
+
+The function is traced each time that it is staged, so a changed global or a refilled buffer is
+seen. Two functions that differ only in the arrays and numbers they close over share their programs.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from jaxssm.programs.cache import tracing
+
+# The rules of a custom derivative are closures, which are new in every trace.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+
+
+class Source(NamedTuple):
+    """Where an operation gets a value."""
+
+    kind: str  # "argument", "constant", "number", "result" or "literal"
+    place: Any  # an index; for a literal, its value
+    dtype: Any = None  # of a number or a literal
+
+
+class Step(NamedTuple):
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: tuple[Source, ...]
+    input_shapes: tuple[tuple[int, ...], ...]
+    output_shapes: tuple[tuple[int, ...], ...]
+
+
+def _contents(array: Any) -> Any:
+    if isinstance(array, jax.core.Tracer) or not isinstance(
+        getattr(array, "dtype", None), np.dtype
+    ):
+        return id(array) if hasattr(array, "dtype") else (type(array), array)
+    return np.shape(array), array.dtype, np.asarray(array).tobytes()
+
+
+def _inner_key(value: Any, held: list[Any]) -> Hashable:
+    """Of an operation's parameter. The arrays that it holds count by their contents."""
+    if isinstance(value, tuple | list):
+        return tuple(_inner_key(item, held) for item in value)
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return value if isinstance(value, Hashable) else repr(value)
+    jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+    places: dict[Any, Any] = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def constant(array: Any) -> Hashable:
+        held.append(array)
+        return _contents(array)
+
+    def read(atoms: Sequence[Any]) -> Hashable:
+        return tuple(constant(a.val) if isinstance(a, Literal) else places[a] for a in atoms)
+
+    steps = []
+    for equation in jaxpr.eqns:
+        steps.append((equation.primitive, _key(equation.params, held), read(equation.invars)))
+        places.update((var, (len(steps), i)) for i, var in enumerate(equation.outvars))
+    types = tuple(var.aval for var in jaxpr.invars)
+    return types, tuple(map(constant, constants)), tuple(steps), read(jaxpr.outvars)
+
+
+def _key(params: dict[str, Any], held: list[Any]) -> Hashable:
+    return tuple(
+        (name, getattr(getattr(value, "debug_info", None), "func_src_info", None))
+        if name in _RULES
+        else (name, _inner_key(value, held))
+        for name, value in params.items()
+    )
+
+
+class Code:
+    """Operations in order. It equals other code that computes the same."""
+
+    def __init__(self, steps: Sequence[Step], outputs: Sequence[Source]) -> None:
+        self.steps, self.outputs = steps, tuple(outputs)
+        self._held: list[Any] = []
+        keys = tuple((s.primitive, _key(s.params, self._held), s.inputs) for s in steps)
+        self._key, self._contents = (keys, self.outputs), list(map(_contents, self._held))
+        self._hash = hash(self._key)
+
+    def _is_intact(self) -> bool:
+        """JAX may hold on to a user's buffer, which may since have been refilled."""
+        return list(map(_contents, self._held)) == self._contents
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Code)
+            and self._key == other._key
+            and self._is_intact()
+            and other._is_intact()
+        )
+
+    def evaluate(self, arguments: Sequence[Any], constants: Sequence[Any], numbers: Any) -> list:
+        results: list[Any] = []
+        pools = {"argument": arguments, "constant": constants, "result": results}
+
+        def read(source: Source) -> Any:
+            if source.kind == "number":
+                return jax.lax.convert_element_type(numbers[source.place], source.dtype)
+            if source.kind == "literal":
+                return np.asarray(source.place, source.dtype)
+            return pools[source.kind][source.place]
+
+        for primitive, params, inputs, *_ in self.steps:
+            value = primitive.bind(*map(read, inputs), **primitive.get_bind_params(params))
+            results.extend(value if primitive.multiple_results else [value])
+        return list(map(read, self.outputs))
+
+
+class _Reader:
+    """Turns a jaxpr into steps, taking out its constants and opening up the `jit` calls in it."""
+
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self.constants: list[Any] = []
+        self.numbers: list[float] = []
+        self._results = 0
+
+    def _constant(self, value: Any, aval: Any) -> Source:
+        if isinstance(value, jax.Array) or aval.shape:
+            self.constants.append(
+                value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+            )
+            return Source("constant", len(self.constants) - 1)
+        number = np.asarray(value).item()
+        # A whole number may be the length of the data. As a float it does not hinder `grad`.
+        if isinstance(number, float) or (isinstance(number, int) and 2 <= number < 2**24):
+            self.numbers.append(number)
+            return Source("number", len(self.numbers) - 1, aval.dtype)
+        return Source("literal", number, aval.dtype)
+
+    def read(self, closed: Any, arguments: Sequence[Source]) -> list[Source]:
+        jaxpr = closed.jaxpr
+        places = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            places[var] = self._constant(value, var.aval)
+
+        def sources(atoms: Sequence[Any]) -> Iterator[Source]:
+            for atom in atoms:
+                yield (
+                    self._constant(atom.val, atom.aval)
+                    if isinstance(atom, Literal)
+                    else places[atom]
+                )
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(sources(equation.invars))
+            if equation.primitive.name == "jit":
+                outputs = self.read(equation.params["jaxpr"], inputs)
+            else:
+                shapes = (
+                    tuple(getattr(atom.aval, "shape", ()) for atom in atoms)
+                    for atoms in (equation.invars, equation.outvars)
+                )
+                self.steps.append(Step(equation.primitive, equation.params, inputs, *shapes))
+                first, self._results = self._results, self._results + len(equation.outvars)
+                outputs = [Source("result", i) for i in range(first, self._results)]
+            places.update(zip(equation.outvars, outputs, strict=True))
+        return list(sources(jaxpr.outvars))
+
+
+class Staged(eqx.Module):
+    """A function, as a pytree. Its arguments must have the types of those that it was traced on."""
+
+    constants: list[Any]
+    numbers: Any
+    code: Code = eqx.field(static=True, repr=False)
+    structure: Any = eqx.field(static=True, repr=False)
+
+    def __call__(self, *args: Any) -> Any:
+        outputs = self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers)
+        return jax.tree.unflatten(self.structure, outputs)
+
+
+def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
+    """The staged function, and the shapes of its result."""
+    with tracing:  # JAX remembers the trace of a function that it has seen, but not of a new one.
+        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    reader = _Reader()
+    outputs = reader.read(closed, [Source("argument", i) for i in range(len(closed.in_avals))])
+    numbers = np.array(reader.numbers, jnp.result_type(float))
+    code = Code(reader.steps, outputs)
+    return Staged(reader.constants, numbers, code, jax.tree.structure(shapes)), shapes

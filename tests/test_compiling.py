@@ -1,0 +1,322 @@
+"""A program is compiled once for a structure, is never stale, and is not kept for ever."""
+
+import gc
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxssm
+from counting import compiles
+from jaxssm.components import ARMA, Cycle, Level, Regression, Seasonal, Trend
+from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural
+from jaxssm.programs import cache
+from jaxssm.programs.lengths import shared_length
+from marks import slow_but
+from results import macro
+
+pytestmark = [
+    pytest.mark.usefixtures("native"),
+    pytest.mark.filterwarnings("ignore::jaxssm.models.ConvergenceWarning"),
+]
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(200, 2))
+Y = np.cumsum(RNG.normal(size=200)) + 3 * X[:, 0] + RNG.normal(size=200)
+ONES = {"q": 1.0, "h": 1.0}
+POSITIVE = dict.fromkeys(ONES, dist.constraints.positive)
+
+
+def check_fit(fit, build, y):
+    """It is the maximum for this very `build`, whatever program found it."""
+
+    def value(params):
+        return jaxssm.log_likelihood(build(params), y)
+
+    expected, slope = jax.jit(jax.value_and_grad(value))(fit.params)
+    assert fit.converged
+    assert_allclose(fit.log_likelihood, expected, rtol=1e-10)
+    assert all(abs(slope[k] * fit.std_errors[k]) < 1e-3 for k in slope)
+    found, expected = map(jax.tree.leaves, (fit.model, build(fit.params)))
+    for a, b in zip(found, expected, strict=True):
+        assert_allclose(a, b, strict=True)
+
+
+def test_a_first_fit_and_forecast_take_two_programs_and_a_backtest_none():
+    cache.clear()
+    with compiles(2):
+        Structural(Trend() + Seasonal(12)).fit_mle(Y[:60]).forecast(12)
+    with compiles():
+        for n in range(61, 200, 23):
+            fit = Structural(Trend() + Seasonal(12)).fit_mle(n * Y[:n], max_iterations=100 + n)
+            fit.forecast(1 + n % 17), fit.paths(), fit.paths("states"), fit.summary()
+
+
+def test_regressors_given_values_and_bounds_are_arguments():
+    def job(n, scale):
+        parts = Level() + Regression(scale * X[:n]) + ARMA(ar=0.1 * scale, var=scale)
+        parts += Cycle(dist.Uniform(4.0, 9.0 * scale), 0.5, scale, initial=(0, scale))
+        fit = Structural(parts).fit_mle(Y[:n])
+        fit.forecast(3, regressors=X[:3])
+        return fit, parts
+
+    job(100, 1.0)
+    with compiles():
+        fit, parts = job(130, 2.0)
+    params = fit.params
+    model = parts.build(params, obs_var=params.pop("obs_var"))
+    assert_allclose(fit.log_likelihood, jaxssm.log_likelihood(model, Y[:130]), rtol=1e-12)
+
+
+def with_intercept(x, scale=1.0):
+    return lambda p: Level(scale * p["q"]).build(obs_var=p["h"], obs_intercept=p["b"] * x)
+
+
+def with_product(x, scale=1.0):
+    def build(p):
+        mean = jnp.exp(jnp.hstack([x, x**2]) @ jnp.stack([p["b"], 0.0]) / 9)[:, None]
+        return Level(p["q"]).build(obs_var=p["h"], obs_intercept=scale * 9 * mean)
+
+    return build
+
+
+@pytest.mark.parametrize("make", [with_intercept, with_product])
+def test_closed_over_arrays_and_numbers_are_arguments_at_any_length(make):
+    def fit(n, scale):
+        build, init = make(X[:n, :1], scale), {"q": scale, "h": 1.0, "b": 0.0}
+        return jaxssm.fit_mle(build, Y[:n], init, constraints=POSITIVE), build, Y[:n]
+
+    fit(100, 1.5)
+    with compiles():
+        found = fit(157, 2.5)
+    check_fit(*found)
+
+
+@pytest.mark.parametrize(
+    "mixed",
+    [
+        lambda x: x - jnp.mean(x),
+        lambda x: jnp.cumsum(x[::-1], axis=0),
+        lambda x: x / jnp.sum(x.T @ x),
+        lambda x: jnp.concatenate([x[1:], x[:1]]),
+        lambda x: x + x[-1] + jnp.arange(len(x))[:, None] / len(x),
+    ],
+)
+def test_a_build_that_mixes_its_periods_is_still_right(mixed):
+    def build(p):
+        return Level(p["q"]).build(obs_var=p["h"], obs_intercept=p["b"] * mixed(jnp.asarray(x)))
+
+    x = X[:90, :1] + 1
+    check_fit(jaxssm.fit_mle(build, Y[:90], ONES | {"b": 0.0}, constraints=POSITIVE), build, Y[:90])
+
+
+def test_a_state_as_long_as_the_data():
+    def build(p):
+        parts = Level(p["q"], initial=(0, 1)) + Seasonal(12, 0.1, initial=(0, 1))
+        return parts.build(obs_var=p["h"])
+
+    fit = jaxssm.fit_mle(build, Y[:12], ONES, constraints=POSITIVE)
+    assert_allclose(fit.log_likelihood, jaxssm.log_likelihood(build(fit.params), Y[:12]))
+
+
+@pytest.mark.parametrize("offset", [0, 16])
+@pytest.mark.parametrize("wrap", [False, True], ids=["plain", "in a branch"])
+def test_a_refilled_buffer_is_not_stale(offset, wrap):
+    raw = np.empty(216)
+    first = (offset - raw.ctypes.data) % 64 // 8
+    buffer = raw[first : first + 200].reshape(200, 1)
+
+    def fit(x):
+        def build(p):
+            def shift():
+                return p["b"] * x
+
+            mean = jax.lax.cond(p["h"] > 0, shift, shift) if wrap else shift()
+            return Level(p["q"]).build(obs_var=p["h"], obs_intercept=mean)
+
+        return jaxssm.fit_mle(build, Y, ONES | {"b": 0.0}, constraints=POSITIVE).params["b"]
+
+    found = []
+    for column in 0, 1:
+        buffer[:, 0] = X[:, column]
+        found.append(fit(buffer))
+    assert_allclose(found, [2.9511, 0.3395], atol=1e-4)
+    assert_allclose(fit(X[:, :1].copy()), found[0])
+
+
+def test_a_predicate_sees_a_changed_variable():
+    def above(x):
+        return x[0] > floor
+
+    walk = Level(0.5, initial=(3, 4)).build(obs_var=0.5)
+    for floor in 0.0, 2.0:
+        model = jaxssm.Restricted(walk, jaxssm.regions.Predicate(above))
+        with compiles(0 if floor else 9):
+            states = jaxssm.simulate(KEY, model, 200, return_states=True)[1]
+        assert floor < np.min(np.asarray(states)) < floor + 0.5
+
+
+KEY = jax.random.key(0)
+
+
+def counts_of(exposure, growth=1.0):
+    def build(p):
+        def observation(x, t):
+            return dist.Poisson(jnp.asarray(exposure)[t] * jnp.exp(x[0]))
+
+        return jaxssm.NonGaussian(
+            observation=observation, transition=growth, state_var=p["q"], initial="diffuse"
+        )
+
+    return build
+
+
+def test_a_non_gaussian_model():
+    exposure = RNG.uniform(1, 3, 150)
+    y = RNG.poisson(exposure * np.exp(2 + np.cumsum(0.1 * RNG.normal(size=150)))).astype(float)
+
+    def job(n):
+        build = counts_of(exposure[:n])
+        fit = jaxssm.fit_mle(build, y[:n], {"q": 0.1}, constraints={"q": POSITIVE["q"]})
+        return fit, build, jaxssm.log_likelihood(fit.model, y[:n])
+
+    job(150)
+    with compiles():
+        fit, build, value = job(131)
+    check_fit(fit, build, y[:131])
+    assert_allclose(value, fit.log_likelihood)
+
+
+def test_padding_does_not_let_a_state_explode(backend):
+    gaussian = jaxssm.LinearGaussian(
+        design=[[1.0, 1.0]],
+        transition=np.diag([1e9, 0.5]),
+        obs_var=1.0,
+        state_var=[1.0, 1.0],
+        initial=jaxssm.Initial(np.zeros(2), np.eye(2)),
+    )
+    y = np.array([1.0, 3.0])
+    assert_allclose(jaxssm.smooth(gaussian, y).mean, jax.jit(jaxssm.smooth)(gaussian, y).mean)
+    if backend == "native":
+        model, y = counts_of(np.ones(5), 3.0)({"q": 1.0}), np.array([1.0, 2, 1, 4, 9])
+        with compiles(3):
+            found = jaxssm.log_likelihood(model, y)
+        assert_allclose(found, jax.jit(jaxssm.log_likelihood)(model, y))
+
+
+def test_a_new_optimiser_that_takes_the_same_steps():
+    def fit(rate, **options):
+        build, optimizer = with_intercept(X[:, :1]), optax.sgd(rate)
+        init = ONES | {"b": 0.0}
+        return jaxssm.fit_mle(build, Y, init, constraints=POSITIVE, optimizer=optimizer, **options)
+
+    assert fit(0.3).converged
+    with compiles():
+        assert fit(0.3, max_iterations=999).converged
+    with pytest.warns(RuntimeWarning, match="ran out of iterations"):
+        fit(1e-9, max_iterations=200)
+
+
+def test_a_batch():
+    def fit(count, n):
+        def build(p, x):
+            return (Level(p["q"]) + Regression(x)).build(obs_var=p["h"])
+
+        x = RNG.normal(size=(count, n, 2))
+        ys = np.cumsum(RNG.normal(size=(count, n)), 1) + x[..., 0] + RNG.normal(size=(count, n))
+        found = jaxssm.fit_mle_batch(
+            build, ys, ONES, constraints=POSITIVE, regressors=x, progress_bar=False
+        )
+        return found, build({k: v[-1] for k, v in found.params.items()}, x[-1]), ys[-1]
+
+    fit(20, 70)
+    with compiles():
+        found, model, y = fit(29, 111)
+    assert_allclose(found.log_likelihood[-1], jaxssm.log_likelihood(model, y))
+
+
+MODELS = {
+    "structural": lambda s: Structural(Level() + Cycle(), priors={"obs_var": dist.Gamma(2.0, s)}),
+    "conditional": lambda s: Structural(Level(), noise="full", scheme="conditional"),
+    "tvp": lambda s: TVPVAR(prior="primiceri", drift_scale=0.01 * s),
+    "volatility": lambda s: TVPVAR(volatility="stochastic"),
+    "factor var": lambda s: FactorVAR(scheme=1),
+    "factors": lambda s: DynamicFactor(),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(MODELS, "structural", "tvp", "factor var"))
+def test_a_second_run_of_a_sampler_and_its_results(name):
+    def job(scale, rows):
+        model, frame = MODELS[name](scale), scale * macro().iloc[:rows, 1:]
+        run = {"num_samples": rows // 9, "num_warmup": rows // 7, "progress_bar": False}
+        run |= {"thin": int(scale), "seed": rows, "num_chains": int(scale)}
+        result = (model.fit_mcmc if name == "factors" else model.fit)(frame, **run)
+        assert len(result.paths()) == result.idata.posterior.sizes["time"] <= rows
+        assert np.isfinite(result.forecast(4 + int(scale))).all(axis=None)
+        if hasattr(model, "lags"):
+            assert len(result.impulse_responses(4 + int(scale), size=scale)) == 5 + int(scale)
+
+    job(1.0, 160)
+    with compiles():
+        job(2.0, 155)
+
+
+def test_a_second_factor_model():
+    def job(frame):
+        result = DynamicFactor(idiosyncratic_lags=1).fit(frame, progress_bar=False)
+        return result.forecast(2), result.paths(), result.update(macro().iloc[len(frame) :][:1])
+
+    job(macro().iloc[:150])
+    with compiles():
+        job(3 * macro().iloc[:155])
+
+
+def test_lengths_share_a_few_sizes_and_waste_little():
+    lengths = np.arange(1, 5000)
+    sizes = np.array([shared_length(int(n)) for n in lengths])
+    assert (sizes >= lengths).all()
+    assert (sizes <= np.maximum(1.25 * lengths, lengths + 31)).all()
+    assert len(set(sizes)) == 25
+    assert {shared_length(int(n), 1) for n in lengths} == {256, 512, 1024, 2048, 4096, 8192}
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+def test_old_programs_are_let_go(monkeypatch):
+    def maps_after(sizes):
+        for size in sizes:
+            cache.run(lambda x: jnp.sin(x).sum(), np.zeros(size))
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    monkeypatch.setattr(cache, "MOST_PROGRAMS", 4)
+    before = maps_after(range(1, 9))
+    assert maps_after(range(9, 49)) < before + 40
+
+
+def test_an_option_that_xla_lacks(monkeypatch):
+    monkeypatch.setattr(cache, "_OPTIONS", {"xla_no_such_option": ""})
+    assert cache.run(lambda x: 2 * x, 1.5) == 3
+
+
+def test_two_threads_fit_at_once():
+    def fit(scale):
+        result = Structural(Level(name=f"level{scale}")).fit(scale * Y, progress_bar=False)
+        return result.summary()["mean"].to_numpy() / scale**2
+
+    with ThreadPoolExecutor(2) as pool:
+        assert_allclose(*pool.map(fit, (1, 10)), rtol=0.1)
+
+
+def test_importing_leaves_out_the_slow_libraries():
+    slow = ["scipy.stats", "scipy.optimize", "optax", "xarray", "arviz", "matplotlib"]
+    code = f"import sys, jaxssm; print([name for name in {slow} if name in sys.modules])"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "[]"
