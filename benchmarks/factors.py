@@ -13,6 +13,7 @@ import data
 import jaxssm
 from jaxssm.factor import em
 from jaxssm.factor.posterior import FactorPosterior
+from jaxssm.factor.prior import factor_prior
 from jaxssm.models import DynamicFactor
 from jaxssm.models.dynamic_factor.layout import panel_of
 from timing import compiled, in_fresh_process, medians, once, table
@@ -70,7 +71,9 @@ def growth():
             panel_of(model, y, None),
             jax.device_put(model._start(jaxssm.datasets.standardize(y), None)),
         )
-        step = compiled(em._expect, args)[0]
+        step = compiled(em._expect, (*args, jax.device_put(factor_prior(args[1], len(args[0].y)))))[
+            0
+        ]
         memory = step.func.memory_analysis()
         megabytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 2**20
         rows.append([n, medians({0: step})[0], megabytes])

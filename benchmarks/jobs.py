@@ -55,6 +55,8 @@ def forecaster(library):
     if library == "statsmodels":
         from statsmodels.tsa.statespace.structural import UnobservedComponents
 
+        warnings.simplefilter("ignore")
+
         def theirs(y):
             model = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True)
             fit = model.fit(disp=False, cov_type="none")
@@ -122,6 +124,7 @@ def batch_in_statsmodels(name, part):
     """Every `RUNS`-th series of M3, or 300 of the local levels. Only estimates are asked for."""
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
+    warnings.simplefilter("ignore")
     ys = m3() if name == "m3" else levels()
     options = {"level": "lltrend", "seasonal": 12} if name == "m3" else {"level": "llevel"}
     rows = range(part, len(ys) if name == "m3" else 300 * RUNS, RUNS)

@@ -10,16 +10,18 @@ import jaxssm
 import oracle
 from differences import derivative, direction
 from factor_oracle import big_state, companion, random_params
-from jaxssm.factor import dynamics, gibbs, predict
+from jaxssm.factor import dynamics, em, gibbs, predict
 from jaxssm.factor.noise import make_noise
 from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factor_prior, factors_of
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factors_of
+from jaxssm.factor.prior import factor_prior
 from jaxssm.models import DynamicFactor
 from jaxssm.models.common.priors import made
 from jaxssm.models.dynamic_factor.layout import panel_of
 from jaxssm.models.dynamic_factor.sampler import priors_of
 from jaxssm.native import random
 from joint import LIMIT, joint_z
+from marks import slow_but
 
 # The model, the number of series and of regressors, and whether there are gaps inside a series.
 CASES = {
@@ -88,6 +90,25 @@ def test_everything_equals_the_oracle(name, backend):
     assert_allclose(
         found[3][1][-4:], np.einsum("tia,tab,tib->ti", design, cov[-4:], design), atol=1e-8
     )
+
+
+@pytest.mark.parametrize("name", slow_but(list(CASES), "two lags of each"))
+def test_the_e_step_on_a_padded_panel_equals_the_oracle(name, native):
+    model, params, y, x = make(name)
+
+    def exact(params):
+        return oracle.log_likelihood(big_state(params, 13, model.intercept, x)[0], y)
+
+    found = em.expect(panel_of(model, y, x), params)
+    assert_allclose(found.log_likelihood, exact(params), rtol=1e-9)
+    for key in params:
+        change = direction(np.random.default_rng(1), key, params[key])
+        slope = derivative(lambda h, k=key, c=change: exact(params | {k: params[k] + h * c}), 1e-5)
+        assert_allclose(np.sum(found.score[key] * change), slope, 1e-5, 1e-6, err_msg=key)
+    if model.intercept:
+        cov = oracle.posterior(big_state(params, 13, True, x)[0], y)[1][0, :, 0]
+        first = len(cov) - y.shape[1] - (0 if x is None else x.shape[2])
+        assert_allclose(found.intercept_var, np.diag(cov)[first:][: y.shape[1]], rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["illustration 1", "gaps and moving average"])

@@ -127,18 +127,18 @@ def test_one_variance_whose_maximum_is_zero_has_converged():
 
 
 @pytest.mark.parametrize(
-    "metric", [Dense(np.tile(np.eye(2), (3, 1, 1))), Limited.identity(3, 2, 5)]
+    ("metric", "lanes"), [(Dense(np.tile(np.eye(2), (3, 1, 1))), 3), (Limited.identity(2), 1)]
 )
-def test_both_metrics_descend_rosenbrock_valleys(metric):
-    ends = np.array([1.0, -0.5, 2.0])
+def test_both_metrics_descend_rosenbrock_valleys(metric, lanes):
+    ends = np.array([1.0, -0.5, 2.0])[:lanes]
 
     def evaluate(x, index):
         (a, b), end = x.T, ends[index]
         slope = [2 * (a - end) - 400 * a * (b - a * a), 200 * (b - a * a)]
         return (a - end) ** 2 + 100 * (b - a * a) ** 2, np.transpose(slope)
 
-    x, index = np.tile([-1.2, 1.0], (3, 1)), np.arange(3)
-    start, budget = (x, *evaluate(x, index)), np.full(3, 2000)
+    x, index = np.tile([-1.2, 1.0], (lanes, 1)), np.arange(lanes)
+    start, budget = (x, *evaluate(x, index)), np.full(lanes, 2000)
     with np.errstate(all="ignore"):
         found = descend(evaluate, index, start, metric, budget, tolerance=1e-13, eps=1e-16)
     assert_allclose(found.x, np.transpose([ends, ends**2]), atol=1e-4)

@@ -6,6 +6,7 @@ maximum for Λ and H; for Φ, Q and ψ it is but for the first periods' density.
 E-step, and a step that would lower the likelihood is halved.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,9 +19,13 @@ from jaxssm.factor.dynamics import Params
 from jaxssm.factor.noise import IndependentNoise
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, explained
+from jaxssm.factor.prior import factor_prior, prior_score
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
+from jaxssm.precision.terms import Prior
 from jaxssm.programs.cache import run
+
+_OF_PRIOR = ("start", "transition", "noise")
 
 
 class Expectation(NamedTuple):
@@ -39,16 +44,20 @@ def noise_variances(params: Params) -> Any:
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 
 
-def _expect(panel: Panel, params: Params) -> Expectation:
-    def log_likelihood(params: Params) -> tuple[Array, tuple]:
-        posterior = FactorPosterior(panel, params, first_order=True)
+def _expect(panel: Panel, params: Params, prior: Prior) -> Expectation:
+    """Its score has the slopes in the prior's arrays, in place of those in Φ and Q."""
+
+    def log_likelihood(free: Params) -> tuple[Array, tuple]:
+        own = dataclasses.replace(prior, **{name: free[name] for name in _OF_PRIOR})
+        posterior = FactorPosterior(panel, params | free, True, own)
         moments = posterior.mean, posterior.cov_band(), posterior.cov_band(given_effects=True)
         errors = posterior.intercept_variances(), posterior.coefficient_cov()
         return posterior.log_likelihood, (*moments, errors)
 
-    (value, (mean, cov, own, spreads)), score = jax.value_and_grad(log_likelihood, has_aux=True)(
-        params
-    )
+    free = {name: own for name, own in params.items() if name not in ("factor_ar", "state_cov")}
+    free |= {name: getattr(prior, name) for name in _OF_PRIOR}
+    (value, moments), score = jax.value_and_grad(log_likelihood, has_aux=True)(free)
+    mean, cov, own, spreads = moments
     size, periods, depth = cov.shape[-1], len(panel.y), panel.lags + 1
     z = mean.path[:, :size]
     products = cov + jnp.stack(
@@ -78,9 +87,13 @@ def _expect(panel: Panel, params: Params) -> Expectation:
 
 
 def expect(panel: Panel, params: Params) -> Expectation:
-    dtype = panel.y.dtype
-    found = run(_expect, panel, {name: np.asarray(own, dtype) for name, own in params.items()})
-    return jax.tree.map(np.asarray, found)
+    params = {name: np.asarray(own, panel.y.dtype) for name, own in params.items()}
+    with np.errstate(all="ignore"):
+        prior = factor_prior(params, len(panel.y))
+        found = jax.tree.map(np.asarray, run(_expect, panel, params, prior))
+        score = dict(found.score)
+        slopes = dataclasses.replace(prior, **{name: score.pop(name) for name in _OF_PRIOR})
+        return found._replace(score=score | prior_score(params, prior, slopes))
 
 
 def lag_moments(found: Expectation, lags: int) -> np.ndarray:

@@ -24,8 +24,7 @@ from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status, curvature, verdict
 from jaxssm.programs.cache import run
 
-_ROUND = 100  # iterations between scalings
-_MEMORY = 40  # steps that L-BFGS learns from
+_ROUND = 200  # iterations between scalings
 _EM_GAIN = 1e-3  # for each series: EM hands over when a step gains less
 
 
@@ -116,7 +115,7 @@ def maximise(
             evaluate,
             np.zeros(1, int),
             (np.zeros((1, space.size)), loss, slope[None]),
-            Limited.identity(1, space.size, _MEMORY),
+            Limited.identity(space.size),
             np.array([budget]),
             tolerance=tolerance / 4,
             eps=eps,

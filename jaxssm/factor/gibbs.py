@@ -14,7 +14,8 @@ from jax import Array
 from jaxssm.factor.dynamics import Params, side_by_side, state_order
 from jaxssm.factor.noise import innovations, make_noise
 from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factor_prior
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
+from jaxssm.factor.prior import factor_prior
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul
 from jaxssm.mcmc.regression import normal_equations, with_prior
 from jaxssm.mcmc.variances import draw_inverse_wishart, inverse_gamma_prior, inverse_wishart_prior

@@ -84,7 +84,9 @@ def make_panel(
         )
         kinds = np.eye(count)[kind]
     centre = np.nanmean(y, axis=0) * intercept
-    first = shared_length(len(y), steps=8) - len(y) if pad and not full else 0
+    first = (
+        shared_length(len(y), steps=16 if len(y) > 256 else 8) - len(y) if pad and not full else 0
+    )
 
     def after_padding(array: np.ndarray, fill: Any, dtype: Any = float) -> Array:
         margins = [(first, 0)] + [(0, 0)] * (array.ndim - 1)

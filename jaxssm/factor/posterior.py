@@ -20,37 +20,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.factor.dynamics import Params, companion, factor_map, state_order
+from jaxssm.factor.dynamics import Params, factor_map, state_order
 from jaxssm.factor.noise import IndependentNoise, make_noise
 from jaxssm.factor.panel import Panel
+from jaxssm.factor.prior import factor_prior
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.banded_scans import shifted, trimmed
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul
 from jaxssm.native import random
 from jaxssm.precision.layout import to_covariances, to_states
 from jaxssm.precision.posterior import at_mode
-from jaxssm.precision.terms import LOG_TWO_PI, Prior, make_prior
-from jaxssm.spec.linear_gaussian import LinearGaussian
-from jaxssm.spec.system import assemble
+from jaxssm.precision.terms import LOG_TWO_PI, Prior
 
 
 class Unknowns(NamedTuple):
     path: Array  # (T + order − 1, r + S)
     intercept: Array  # (N,), about the panel's centre
     coefficients: Array  # (K,)
-
-
-def factor_prior(params: Params, periods: int) -> Prior:
-    order, size = state_order(params), len(params["state_cov"])
-    model = LinearGaussian(
-        design=np.zeros((1, order * size)),
-        obs_var=1,
-        transition=companion(params["factor_ar"], order),
-        selection=np.eye(order * size, size),
-        state_cov=params["state_cov"],
-        initial="stationary",
-    )
-    return make_prior(assemble(model, jnp.zeros((periods, 1))), order)
 
 
 def factors_of(params: Params, path: Array) -> Array:
@@ -72,11 +58,17 @@ def explained(panel: Panel, params: Params, unknowns: Unknowns) -> Array:
 
 
 class FactorPosterior:
-    """Lives within one trace. `first_order` makes the gradient cheaper and higher ones wrong."""
+    """Lives within one trace. `first_order` makes the gradient cheaper and higher ones wrong.
+    A `prior` stands in for that of the parameters."""
 
-    def __init__(self, panel: Panel, params: Params, first_order: bool = False) -> None:
+    def __init__(
+        self, panel: Panel, params: Params, first_order: bool = False, prior: Prior | None = None
+    ) -> None:
         self.panel, self.params = panel, params
-        self.noise, self._prior = make_noise(panel, params), factor_prior(params, len(panel.y))
+        self.noise, self._prior = (
+            make_noise(panel, params),
+            prior or factor_prior(params, len(panel.y)),
+        )
         (length, self._size), slots = self._prior.shape, panel.unused.shape[1]
         self._idle = jnp.pad(
             panel.unused, ((length - len(panel.y), 0), (0, 0)), constant_values=True

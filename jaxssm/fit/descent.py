@@ -10,6 +10,7 @@ from jaxssm.fit.objective import chosen, host_loop, rounding
 # The loss and its slope at x (lanes, size), for the problems with these indices.
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+_MEMORY = 90  # steps that L-BFGS learns from
 _PATIENCE = 4  # steps that gain no more than rounding error
 _MOST_REFUSALS = 25  # in a row
 
@@ -20,10 +21,6 @@ class Metric(Protocol):
     def times(self, slope: np.ndarray) -> np.ndarray: ...
 
     def updated(self, step: np.ndarray, change: np.ndarray, taken: np.ndarray) -> "Metric": ...
-
-
-def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("bi,bi->b", a, b)
 
 
 class Dense(NamedTuple):
@@ -42,52 +39,48 @@ class Dense(NamedTuple):
         return cls(inverse / size / size.mT)
 
     def times(self, slope: np.ndarray) -> np.ndarray:
-        return np.einsum("bij,bj->bi", self.inverse, slope)
+        return np.vecdot(self.inverse, slope[:, None])
 
     def updated(self, step: np.ndarray, change: np.ndarray, taken: np.ndarray) -> "Dense":
-        product, moved = _dots(step, change), self.times(change)
-        weight = 0.5 + 0.5 * _dots(change, moved) / product
+        product, moved = np.vecdot(step, change), self.times(change)
+        weight = 0.5 + 0.5 * np.vecdot(change, moved) / product
         half = step[:, :, None] * ((weight[:, None] * step - moved) / product[:, None])[:, None]
         # Where the loss bends the wrong way, all that it shows is that the steps are too short.
-        more = np.where((product > 0)[:, None, None], half + half.mT, self.inverse)
-        return Dense(np.where(taken[:, None, None], self.inverse + more, self.inverse))
+        more, curved = half + half.mT, taken & (product > 0)
+        if not curved.all():
+            more = chosen(np, curved, more, self.inverse * taken[:, None, None])
+        return Dense(self.inverse + more)
 
 
 class Limited(NamedTuple):
-    """L-BFGS, for thousands of coordinates in units of about a standard error."""
+    """L-BFGS, for one problem with thousands of coordinates in units of about a standard error."""
 
-    steps: np.ndarray  # (lanes, memory, size), the newest last
+    steps: np.ndarray  # (1, kept, size), the newest last
     changes: np.ndarray
+    products: np.ndarray  # (1, kept, kept): each step times each change that is no older
 
     @classmethod
-    def identity(cls, lanes: int, size: int, memory: int) -> "Limited":
-        return cls(*np.zeros((2, lanes, memory, size)))
+    def identity(cls, size: int) -> "Limited":
+        return cls(np.zeros((1, 0, size)), np.zeros((1, 0, size)), np.zeros((1, 0, 0)))
 
     def times(self, slope: np.ndarray) -> np.ndarray:
-        products = np.einsum("bki,bki->kb", self.steps, self.changes)
-        pairs = [
-            (self.steps[:, k], self.changes[:, k], np.where(own > 0, 1 / own, 0))
-            for k, own in enumerate(products)
-            if own.any()
-        ]
-        weights = []
-        for step, change, inverse in reversed(pairs):
-            weights.append(inverse * _dots(step, slope))
-            slope = slope - weights[-1][:, None] * change
-        last = self.changes[:, -1]
-        slope = slope * np.where(products[-1] > 0, products[-1] / _dots(last, last), 1)[:, None]
-        for (step, change, inverse), weight in zip(pairs, reversed(weights), strict=True):
-            slope = slope + (weight - inverse * _dots(change, slope))[:, None] * step
-        return slope
+        """The two-loop recursion, with each loop as a triangular system."""
+        (steps,), (changes,), (products,) = self
+        if not len(steps):
+            return slope
+        weights = np.linalg.solve(products, steps @ slope[0])
+        rest = (slope[0] - weights @ changes) * products[-1, -1] / (changes[-1] @ changes[-1])
+        back = np.linalg.solve(products.T, np.diag(products) * weights - changes @ rest)
+        return (rest + back @ steps)[None]
 
     def updated(self, step: np.ndarray, change: np.ndarray, taken: np.ndarray) -> "Limited":
-        useful = (taken & (_dots(step, change) > 0))[:, None, None]
-        return Limited(
-            *(
-                np.where(useful, np.concatenate([old[:, 1:], new[:, None]], axis=1), old)
-                for old, new in zip(self, (step, change), strict=True)
-            )
-        )
+        if not (taken & (np.vecdot(step, change) > 0)).item():
+            return self
+        kept = slice(1 - _MEMORY, None)
+        steps = np.concatenate([self.steps[:, kept], step[None]], axis=1)
+        products = np.pad(self.products[:, kept, kept], ((0, 0), (0, 1), (0, 1)))
+        products[0, :, -1] = steps[0] @ change[0]
+        return Limited(steps, np.concatenate([self.changes[:, kept], change[None]], 1), products)
 
 
 class Descent(NamedTuple):
@@ -132,11 +125,11 @@ def descend(
     def proposal(metric: Metric, x: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         step = metric.times(slope)
         excess = np.maximum(1, (np.abs(step) / longest(x)).max(axis=1, keepdims=True))
-        return -step / excess, _dots(step, slope)
+        return -step / excess, np.vecdot(step, slope)
 
     def iterate(old: Descent) -> Descent:
         loss, slope = evaluate(old.x + old.step, old.index)
-        expected, change = _dots(old.step, old.slope), loss - old.loss
+        expected, change = np.vecdot(old.step, old.slope), loss - old.loss
         noise = rounding(old.loss, eps)
         taken = (change <= 1e-4 * expected + noise) & np.isfinite(loss + slope.sum(axis=1))
         metric, x = old.metric.updated(old.step, slope - old.slope, taken), old.x + old.step

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxssm.fit.space import Space
 from jaxssm.native import devices
-from jaxssm.programs.cache import Bound
+from jaxssm.programs.cache import Bound, on_device_if_large
 from jaxssm.programs.lengths import padded
 
 State = TypeVar("State")
@@ -205,16 +205,21 @@ class HostObjective(Objective):
         if not self._alone:  # An idle lane gets no data, on which the kernels spend no time.
             others = jax.tree.map(lambda leaf: padded(leaf, len(starts) + 1), data[1:])
             data = padded(data[0], len(starts) + 1, np.nan), *others
-        self._data, self._programs = data, dict[bool, Bound]()
+        self._data = data
+        self._lone: tuple[Bound, Any] | None = None
         self._slopes = Lanes(_packed, target, width, spread_over)
         self._rescaled = Lanes(_rescaled_lane, target.space, width)
 
     def _evaluate_alone(self, x: np.ndarray, shaken: bool) -> np.ndarray:
-        if shaken not in self._programs:
-            data = (self._shaken(self._data[0]), *self._data[1:]) if shaken else self._data
-            self._programs[shaken] = Bound(_packed_alone, (self._target, take(data, 0)), x[0])
-        program = self._programs[shaken]
-        return np.array([np.asarray(program(row)) for row in x], float)
+        if self._lone is None:
+            y, *others = take(self._data, 0)
+            self._lone = (
+                Bound(_packed_alone, (self._target, others), x[0], y),
+                on_device_if_large(y),
+            )
+        program, y = self._lone
+        y = self._shaken(self._data[0])[0] if shaken else y
+        return np.array([np.asarray(program(row, y)) for row in x], float)
 
     def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
         size, x, data = x.shape[1], x.astype(self._dtype, copy=False), self._data
@@ -235,8 +240,8 @@ class HostObjective(Objective):
         return np.where(self.logs, np.log(values) + log_factor[:, None], values), self.logs
 
 
-def _packed_alone(fixed: tuple[Target, Data], x: Array) -> Array:
-    return _packed(fixed[0], x, fixed[1])
+def _packed_alone(fixed: tuple[Target, list[Any]], x: Array, y: Array) -> Array:
+    return _packed(fixed[0], x, (y, *fixed[1]))
 
 
 def _rescaled_lane(space: Space, log_factor: Array, values: Array) -> Array:

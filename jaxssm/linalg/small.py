@@ -43,7 +43,7 @@ def symmetrize(a: Array) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    return jnp.diagonal(a, axis1=-2, axis2=-1)
+    return namespace(a).diagonal(a, axis1=-2, axis2=-1)
 
 
 def lower_inverse(lower: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.linalg.small import cholesky, diagonal, each_mm, lower_inverse, matmul, mm, symmetrize
 from jaxssm.precision.layout import to_band, to_states
+from jaxssm.programs.trees import namespace
 from jaxssm.spec.system import System, but_last, has_valid_covariances, is_full
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
@@ -24,7 +25,9 @@ def whitener(cov: Array) -> Array:
     """L⁻¹ for cov = L L'; NaN if cov is singular to working precision."""
     lower = cholesky(symmetrize(cov))
     regular = diagonal(lower) ** 2 > rank_tolerance(cov.dtype) * diagonal(cov)
-    return lower_inverse(lower) * jnp.where(regular, 1, jnp.nan).astype(cov.dtype)[..., None]
+    return (
+        lower_inverse(lower) * namespace(cov).where(regular, 1, np.nan).astype(cov.dtype)[..., None]
+    )
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -102,6 +105,14 @@ def is_companion(system: System, order: int) -> Array:
     return copies & quiet & jnp.all(system.state_intercept[:, size:] == 0)
 
 
+def normaliser(start: Array, noise: Array, periods: int) -> Array:
+    """The log of the constant of a path's density, from its whiteners."""
+    xp = namespace(start, noise)
+    logs = xp.log(diagonal(noise) if is_full(noise) else noise[:, 0])
+    constant = xp.sum(xp.log(diagonal(start))) + (periods - 1) * xp.sum(logs) / len(logs)
+    return constant - 0.5 * (len(start) + (periods - 1) * logs.shape[1]) * LOG_TWO_PI
+
+
 def make_prior(system: System, order: int) -> Prior:
     periods, _, m = system.sizes
     size, dtype = m // order, system.mean.dtype
@@ -110,9 +121,7 @@ def make_prior(system: System, order: int) -> Prior:
     start = whitener(system.cov + jnp.diag(jnp.asarray(~known, dtype)))
     noise = but_last(system.state_noise)[:, :size, :size]
     noise = whitener(noise) if is_full(noise) else jax.lax.rsqrt(noise)
-    logs = jnp.log(diagonal(noise) if is_full(noise) else noise[:, 0])
-    constant = jnp.sum(jnp.log(diagonal(start))) + (periods - 1) * jnp.sum(logs) / len(logs)
-    constant -= 0.5 * (m + (periods - 1) * size) * LOG_TWO_PI
+    constant = normaliser(start, noise, periods)
     valid = is_companion(system, order) & jnp.isfinite(constant) & has_valid_covariances(system)
     return Prior(
         system.mean,

@@ -88,6 +88,11 @@ def run(function: Callable[..., Any], *args: Any) -> Any:
     return _program(function, structure, arrays)(*arrays)
 
 
+def on_device_if_large(array: Any) -> Any:
+    """For an argument of many calls. A small one is copied sooner than it is put there."""
+    return to_device(array) if np.size(array) > 2048 else array
+
+
 class Bound:
     """A program for a loop: `function(fixed, *others)`, with `others` trees of arrays that are
     shaped like the examples. Without `keep` it is not cached, and `fixed` may hold closures.
@@ -102,7 +107,7 @@ class Bound:
         arrays, structure = split((fixed, *examples))
         self._program = (_program if keep else _compiled)(function, structure, arrays)
         own = arrays[: len(arrays) - len(jax.tree.leaves(examples))]
-        self._fixed = [to_device(x) if np.size(x) > 2048 else x for x in own]
+        self._fixed = list(map(on_device_if_large, own))
 
     @property
     def shapes(self) -> Any:

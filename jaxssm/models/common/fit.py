@@ -53,7 +53,9 @@ class Axes(NamedTuple):
 
 
 def observed(frame: pd.DataFrame) -> dict[str, idata.Group]:
-    return {"observed_data": Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame})}
+    return {
+        "observed_data": Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame.to_numpy()})
+    }
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 STATISTICS = ("mean", "sd", "lower", "upper")
+_LEVEL = pd.Index(STATISTICS)
 
 
 def _tails(prob: float) -> np.ndarray:
@@ -20,7 +21,12 @@ def _tails(prob: float) -> np.ndarray:
 def _table(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> pd.DataFrame:
     variables = pd.Index(list(names), tupleize_cols=False)
     codes = np.indices((len(STATISTICS), len(variables))).reshape(2, -1)
-    columns = pd.MultiIndex([STATISTICS, variables], codes, names=["statistic", "variable"])
+    columns = pd.MultiIndex(
+        [_LEVEL, variables],
+        codes,
+        names=["statistic", "variable"],
+        verify_integrity=variables.has_duplicates,
+    )
     return pd.DataFrame(np.hstack([np.reshape(x, (len(index), -1)) for x in parts]), index, columns)
 
 

@@ -15,18 +15,18 @@ from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
 from jaxssm.models.structural.form import Form, is_alike_for_all
 from jaxssm.models.structural.settings import with_future_rows
-from jaxssm.native import random
+from jaxssm.native import devices, random
+from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import padded, shared_count, shared_length
 from jaxssm.programs.trees import namespace
-from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.initial import Initial
-from jaxssm.spec.linear_gaussian import LinearGaussian, replace
+from jaxssm.spec.linear_gaussian import replace
 
 
-def _weights(form: Form, model: LinearGaussian, name: str) -> Any:
+def _weights(form: Form, design: Any, name: str) -> Any:
     """The rows that turn states into a path's variables, (T or 1, k, m)."""
-    n, m = model.num_series, model.num_states
-    design = as_floats("design", model.design).reshape(-1, n, m)
+    n, m = design.shape[-2:]
+    design = design.reshape(-1, n, m)
     if name != "components":
         return design if name == "signal" else np.eye(m)[None]
     rows = [
@@ -47,7 +47,13 @@ def _variables(form: Form, name: str, columns: pd.Index) -> list[Any]:
 
 
 def _path_of_draw(form: Form, name: str, key: Array, draw: dict[str, Array]) -> Array:
-    return jnp.sum(_weights(form, form(draw), name) * draw["states"][:, None], axis=-1)
+    return jnp.sum(_weights(form, form(draw).design, name) * draw["states"][:, None], axis=-1)
+
+
+def _smoothed(form: Form, params: dict[str, Array], y: Array) -> tuple[Array, Array, Array]:
+    model = form(params)
+    mean, cov, _ = smooth(model, y)
+    return mean, cov, model.design.reshape(-1, *model.design.shape[-2:])
 
 
 def _forecast_of_draw(form: Form, steps: int, key: Array, draw: dict[str, Array]) -> Array:
@@ -93,12 +99,20 @@ class StructuralEstimate(_Shared, LikelihoodResult):
     """A `LikelihoodResult` of `Structural.fit_mle`."""
 
     def _moments(self, form: Form, name: str, steps: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """A path's means and variances, over the data and so many periods after them."""
-        y = padded(self.data.to_numpy(), len(self.data) + steps, np.nan)
+        """A path's means and variances: over the data, or else so many periods after them."""
+        first = len(self.data) if steps else 0
+        periods, size = len(self.data) + steps, form.row_size + 2 * form.num_states**2
         with self._computing():
-            model = form(self.params)
-            mean, cov, _ = map(np.asarray, smooth(model, y))
-        rows = _weights(form, model, name)
+            length = shared_length(periods, size if devices.has_kernels() else None)
+            y = padded(self.data.to_numpy(), length, np.nan)
+            params = {name: np.asarray(value, float) for name, value in self.params.items()}
+            found = run(_smoothed, form.over(length), params, y)
+            mean, cov, design = (
+                own[first:periods] if len(own) > 1 else own for own in map(np.asarray, found)
+            )
+            if np.isnan(mean).any():
+                smooth(form(params), y[:periods])  # raises, with the cause
+        rows = _weights(form, design, name)
         return (rows @ mean[..., None])[..., 0], np.sum(rows @ cov * rows, axis=-1)
 
     def _paths(self, name: str, prob: float) -> pd.DataFrame:
@@ -110,7 +124,7 @@ class StructuralEstimate(_Shared, LikelihoodResult):
         mean, var = self._moments(self._form(steps, regressors), "signal", steps)
         params = self.params
         noise = np.diag(params["obs_cov"]) if "obs_cov" in params else params.get("obs_var", 0)
-        return mean[-steps:], var[-steps:] + noise
+        return mean, var + noise
 
     def _forecast_draws(  # type: ignore[override]
         self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
