@@ -4,6 +4,7 @@ The ready-made models run it through `run_chains`: compiled once for a structure
 each chain on its own thread.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -133,16 +134,40 @@ def _begin(fixed: tuple, seed: Array) -> Position:
     return Position(jax.random.key_data(key), state)
 
 
-def _advance(fixed: tuple, position: Position, count: Array, thin: Array) -> tuple[Position, Draw]:
+def _advance(
+    fixed: tuple, position: Position, count: Array, thin: Array
+) -> tuple[Any, Array, Draw]:
+    """The next position, the draws as rows of numbers, and no draws in their own shapes.
+
+    One buffer compiles sooner than one for each value.
+    """
     make, arguments, num_warmup = fixed
-    (key, state), draws = advance(
-        make(arguments, num_warmup),
+    chain, empty = make(arguments, num_warmup), []
+
+    def row(key: Array, state: Any, others: Any) -> Array:
+        draw = jax.tree.map(jnp.asarray, chain.record(key, state, others))
+        empty.append(jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), draw))
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(draw)], dtype=float)
+
+    (key, state), rows = advance(
+        chain._replace(record=row),
         position._replace(key=random.from_seed(position.key)),
         count,
         thin,
         room=lambda size: max(1, min(_CHUNK_BYTES // size, _CHUNK_SWEEPS)),
     )
-    return Position(jax.random.key_data(key), state), draws
+    return Position(jax.random.key_data(key), state), rows, empty[0]
+
+
+def _unpacked(table: np.ndarray, shapes: Draw, kept: dict[str, slice]) -> Draw:
+    leaves, structure = jax.tree.flatten(shapes)
+    ends = np.cumsum([math.prod(leaf.shape[1:]) for leaf in leaves])
+    parts = [
+        part.reshape(len(table), *leaf.shape[1:]).astype(leaf.dtype, copy=False)
+        for part, leaf in zip(np.split(table, ends[:-1], axis=1), leaves, strict=True)
+    ]
+    values, stats = jax.tree.unflatten(structure, parts)
+    return {k: v[:, kept[k]] if k in kept else v for k, v in values.items()}, stats
 
 
 def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedule) -> Draw:
@@ -157,13 +182,9 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
         program = Bound(_advance, fixed, *examples)
         checkpoint = Checkpoint(folder, lambda: (identity(_advance, fixed, *examples), seeds, thin))
 
-        def kept(draws: Draw, count: int) -> Draw:
-            values, stats = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], draws)
-            return {k: v[:, rows[k]] if k in rows else v for k, v in values.items()}, stats
-
-        room = jax.tree.map(lambda s: np.empty(s.shape, s.dtype), program.shapes[1])
-        like, length = kept(room, 1), len(jax.tree.leaves(room)[0])
-        length = max(1, min(length, _CHUNK_SWEEPS // thin))
+        (room, width), shapes = program.shapes[1].shape, program.shapes[2]
+        like = _unpacked(np.zeros((1, width)), shapes, rows)
+        length = max(1, min(room, _CHUNK_SWEEPS // thin))
         results = jax.tree.map(
             lambda leaf: np.empty((num_chains, num_samples, *leaf.shape[1:]), leaf.dtype), like
         )
@@ -173,8 +194,8 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
 
         def chunk(name: str, position: Any, count: int, steps: int) -> tuple[Any, Draw]:
             def compute() -> tuple[Any, Draw]:
-                after, draws = program(position, np.int32(count), np.int32(steps))
-                return after, kept(draws, count)
+                after, table, _ = program(position, np.int32(count), np.int32(steps))
+                return after, _unpacked(np.asarray(table)[:count], shapes, rows)
 
             found = checkpoint.piece(f"{name}-{count * steps}", (position, like), compute)
             bar.update(count * steps)

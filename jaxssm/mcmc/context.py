@@ -30,6 +30,7 @@ class Program(NamedTuple):
     kwargs: Mapping[str, Any]
     site: str | None = None
     partial_rows: Any = None  # the rows of a traced y that are partly seen, if they are known
+    independent: bool = False  # whether no prior depends on a site, and there are no other terms
 
 
 class Latent(NamedTuple):
@@ -111,20 +112,22 @@ class Context:
             return parts.at[1].add(-2 * jnp.sum(own))
         return parts
 
-    def log_prior(self) -> Array:
-        """The log-density of every site but the state space one."""
+    def log_prior(self, moving: Sequence[str] | None = None) -> Array:
+        """The log-density of every site but the state space one. Given the sites that are
+        `moving`, it may leave out a constant."""
         total = jnp.zeros((), self.system.y.dtype)
         for name, site in self.trace.items():
-            if site["type"] == "sample" and name != self.site:
+            constant = self.program.independent and moving is not None and name not in moving
+            if site["type"] == "sample" and name != self.site and not constant:
                 scale = 1 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
         return total
 
-    def log_density(self, given_states: bool) -> Array:
+    def log_density(self, given_states: bool, moving: Sequence[str] | None = None) -> Array:
         """Of the sites, given the states or with them integrated out, up to a constant."""
         if given_states:
-            return self.log_prior() - 0.5 * jnp.sum(self.deviance_parts())
-        return self.log_prior() + self.distribution.log_prob(self.y)
+            return self.log_prior(moving) - 0.5 * jnp.sum(self.deviance_parts())
+        return self.log_prior(moving) + self.distribution.log_prob(self.y)
 
     def arrays_moved_by(self, site: str) -> set[str]:
         """The fields of the system that are computed from a site, and "region" if that is."""

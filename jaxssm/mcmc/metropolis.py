@@ -33,7 +33,8 @@ class Unconstrained:
         return jnp.sum(jnp.stack([jnp.sum(m.log_abs_det_jacobian(v, m(v))) for m, v in pairs]))
 
     def log_density(self, x: Array, given_states: bool) -> Array:
-        return self._context.at(self.constrain(x)).log_density(given_states) + self.log_jacobian(x)
+        moved = self._context.at(self.constrain(x))
+        return moved.log_density(given_states, list(self._maps)) + self.log_jacobian(x)
 
 
 class _Spread(NamedTuple):

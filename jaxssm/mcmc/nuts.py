@@ -36,18 +36,22 @@ _MOST_STEPS = 200  # of the search for the mode
 class _Posterior(NamedTuple):
     """The loss whose minimum is the mode, as a `Target`."""
 
-    model: Callable[..., None]  # a NumPyro model of `arguments` and y
+    model: Callable[..., None]  # a NumPyro model of `arguments` and y, with independent priors
     arguments: Any
     space: Space
     others: Values
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        context = Context(Program(self.model, (self.arguments, *data), {}), self.others)
+        context = Context(
+            Program(self.model, (self.arguments, *data), {}, independent=True), self.others
+        )
         return _potential(context, self.space, x).astype(x.dtype), x[:0]
 
 
 def _potential(context: Context, space: Space, x: Array) -> Array:
-    return -context.at(space.constrain(x)).log_density(False) - space.log_jacobian(x)
+    return -context.at(space.constrain(x)).log_density(
+        False, list(space.shapes)
+    ) - space.log_jacobian(x)
 
 
 class Peak(NamedTuple):

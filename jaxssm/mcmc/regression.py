@@ -206,7 +206,7 @@ class Autoregression(Block):
         new = proposal.sample(first)
 
         def weight(value: Array) -> Array:
-            density = context.at({site: value}).log_density(given_states=True)
+            density = context.at({site: value}).log_density(True, self.sites)
             return jnp.where(jnp.all(prior.support(value)), density, -jnp.inf) - proposal.log_prob(
                 value
             )

@@ -86,7 +86,7 @@ class Arguments(NamedTuple):
 
 def chain(arguments: Arguments, num_warmup: Any) -> Chain:
     scheme, priors, x, y, start = arguments
-    program = Program(model, (x, made(priors), y), {})
+    program = Program(model, (x, made(priors), y), {}, independent=True)
 
     def first_values(key: Array) -> Values:
         return scattered(key, Context(program, start), list(start))

@@ -89,7 +89,7 @@ class _Arguments(NamedTuple):
 
 def _chain(arguments: _Arguments, num_warmup: Any) -> Chain:
     statement, scheme, y, rows, start, peak = arguments
-    program = Program(model, (statement, y), {}, partial_rows=rows)
+    program = Program(model, (statement, y), {}, partial_rows=rows, independent=True)
     nuts = [] if peak is None else [Nuts(peak)]
 
     def first_values(key: Array) -> Values:
