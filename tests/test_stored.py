@@ -3,10 +3,12 @@
 Running this file writes the samples of the current format. Those of a released one never change.
 """
 
+import shutil
 import warnings
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -65,6 +67,35 @@ def test_a_stored_result_opens_whole(path):
             xr.testing.assert_equal(groups[name], tree[name].to_dataset())
     future = {"regressors": np.ones(2)} if path.stem == "structural_mle" else {}
     assert np.isfinite(result.forecast(2, **future)).all(axis=None)
+
+
+def run_with_checkpoint(kind, folder):
+    nile, options = jaxssm.datasets.nile().to_numpy(), {"checkpoint": folder, "progress_bar": False}
+    if kind == "chain":
+        return Structural(Level()).fit(
+            nile[:12], num_samples=3, num_warmup=2, num_chains=1, **options
+        )
+    positive = {"var": dist.constraints.positive}
+    return jaxssm.fit_mle_batch(
+        lambda p: Level(p["var"]).build(obs_var=15099.0),
+        [nile, nile[:50]],
+        {"var": 1.0},
+        constraints=positive,
+        **options,
+    )
+
+
+@pytest.mark.parametrize("kind", ["batch", "chain"])
+def test_a_checkpoint_of_an_earlier_release_is_refused_untouched_and_opens(kind, tmp_path):
+    folder = shutil.copytree(STORED / "1" / "checkpoints" / kind, tmp_path / kind)
+    before = {path.name: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(ValueError, match="cannot resume from it.*It is left as it is"):
+        run_with_checkpoint(kind, folder)
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
+    pieces = [xr.load_dataset(folder / name, engine="h5netcdf") for name in sorted(before)]
+    assert all(piece.attrs["jaxssm_format"] == 1 for piece in pieces)
+    if kind == "batch":
+        assert_allclose(pieces[0]["0"][0], 1469.1, atol=0.1)
 
 
 def test_the_current_format_has_samples():
