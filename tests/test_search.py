@@ -4,6 +4,8 @@ import types
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
@@ -181,6 +183,19 @@ def test_a_ready_made_model_on_a_gpu(as_a_gpu):
     assert result.converged
     assert_allclose(result.log_likelihood, -633.4646, atol=1e-4)
     assert_allclose(result.forecast(1)["mean"], 798.37, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_nuts_for_a_batch_on_a_gpu(as_a_gpu):
+    def model(y):
+        variance = numpyro.sample("variance", dist.InverseGamma(3.0, 3.0))
+        numpyro.sample("y", jaxssm.StateSpace(Level(0.0).build(obs_var=variance), len(y)), obs=y)
+
+    ys = RNG.normal(size=(5, 30)) * np.arange(1, 6)[:, None]
+    found = jaxssm.nuts_batch(jax.random.key(0), model, ys, progress_bar=False)
+    expected = (3 + 15 * ys.var(axis=1)) / (2 + 29 / 2)
+    assert_allclose(found.samples["variance"].mean(axis=(1, 2)), expected, rtol=0.05)
 
 
 def test_auto_leaves_one_small_fit_on_the_kernels(monkeypatch):

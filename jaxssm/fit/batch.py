@@ -11,7 +11,7 @@ import pandas as pd
 from numpyro.distributions.constraints import Constraint
 
 from jaxssm.fit import series
-from jaxssm.fit.likelihood import Likelihood, longer_build, staged_build
+from jaxssm.fit.likelihood import Likelihood, shared_likelihood, staged_build
 from jaxssm.fit.mle import as_limit
 from jaxssm.fit.objective import Data, HostObjective, Lanes, take
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
@@ -26,7 +26,6 @@ from jaxssm.programs.lengthening import lengthened_array
 from jaxssm.programs.lengths import padded
 from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian
-from jaxssm.spec.padding import padded_length
 
 if TYPE_CHECKING:
     import optax
@@ -154,11 +153,7 @@ def fit_mle_batch(
     checked_data(model, np.zeros(ys.shape[1:]), any_kind=True)
     ys, periods = ys.reshape(*ys.shape[:2], -1), ys.shape[1]
     with jax.default_device(chosen[0]):
-        length = padded_length(model, periods, method)
-        if longer := longer_build(staged, model, params, periods, length):
-            target = Likelihood(longer, space, method, True)
-        else:
-            target, length = Likelihood(staged, space, method), periods
+        target, length = shared_likelihood(staged, model, params, space, method, periods)
         count = len(ys) if chunk_size is None else min(len(ys), as_count("chunk_size", chunk_size))
         plan = _plan(model, (count, length, ys.shape[2]), size, chosen, optimizer is not None)
     linear = isinstance(model, LinearGaussian)

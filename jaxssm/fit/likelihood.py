@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxssm.fit.objective import Data
@@ -16,25 +18,32 @@ from jaxssm.programs.lengthening import lengthened, lengthened_code
 from jaxssm.programs.lengths import trimmed
 from jaxssm.programs.staged import Staged, stage
 from jaxssm.spec.kinds import linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian, time_varying
+from jaxssm.spec.linear_gaussian import LinearGaussian, replace, time_varying
 from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.padding import padded_length
 
 
 class Likelihood(NamedTuple):
     """Attributes:
     build: a pytree that makes the model from the parameters, and whatever follows y in the data.
     padded: whether y may have been padded.
+    picks: whether the selection only picks a state for each disturbance. The state noise can then
+        stay diagonal, which saves a tenth of the time.
     """
 
     build: Any
     space: Space
     method: str = "auto"
     padded: bool = False
+    picks: bool = False
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
         y, *others = data
         params = self.space.constrain(x)
         model = self.build(params, *others)
+        if self.picks:
+            variances = jnp.sum(model.selection**2 * model.state_var[..., None, :], axis=-1)
+            model = replace(model, selection=None, state_var=variances)
         loss = -unchecked_log_likelihood(model, y, self.method, self.padded)
         return loss.astype(x.dtype), joined(params).astype(x.dtype)
 
@@ -54,7 +63,28 @@ def staged_build(build: Callable[..., Any], method: str, *examples: Any) -> tupl
     return stage(checked, *examples)
 
 
-def longer_build(
+def _picks(build: Staged, method: str) -> bool:
+    sources = jax.tree.unflatten(build.structure, build.code.outputs)
+    if not isinstance(sources, LinearGaussian) or method == "precision":
+        return False
+    source: Any = sources.selection
+    if source is None or source.kind != "constant" or sources.state_var is None:
+        return False
+    used = np.asarray(build.constants[source.place]) != 0
+    return bool((used.sum(axis=-2) == 1).all() and (used.sum(axis=-1) <= 1).all())
+
+
+def shared_likelihood(
+    build: Staged, model: Any, params: Params, space: Space, method: str, periods: int
+) -> tuple[Likelihood, int]:
+    """For a concrete `build`: the loss, and the length to which its data must be padded."""
+    length, picks = padded_length(model, periods, method), _picks(build, method)
+    if (longer := _longer_build(build, model, params, periods, length)) is None:
+        return Likelihood(build, space, method, False, picks), periods
+    return Likelihood(longer, space, method, True, picks), length
+
+
+def _longer_build(
     build: Staged, model: Any, params: Params, periods: int, length: int
 ) -> Staged | None:
     """`build` for `length` periods, or None if that could change the model's own periods.

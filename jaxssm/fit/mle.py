@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
-from jaxssm.fit.likelihood import Likelihood, cut_to, longer_build, staged_build
+from jaxssm.fit.likelihood import Likelihood, cut_to, shared_likelihood, staged_build
 from jaxssm.fit.objective import HostObjective, Target, take
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
 from jaxssm.fit.result import MLEResult
@@ -24,7 +24,6 @@ from jaxssm.programs.lengths import padded
 from jaxssm.programs.trees import is_traced, namespace, to_device
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
-from jaxssm.spec.padding import padded_length
 
 if TYPE_CHECKING:
     import optax
@@ -96,9 +95,9 @@ def fit_mle(
     eager, start = is_eager(staged, y, params, space), joined(params)
     with jax.default_device(devices.for_one_fit(device, like.num_series, like.num_states)):
         target, rows = Likelihood(staged, space, method), y
-        length = padded_length(like, len(y), method)
-        if eager and (longer := longer_build(staged, like, params, len(y), length)):
-            target, rows = Likelihood(longer, space, method, True), padded(y, length, np.nan)
+        if eager:
+            target, length = shared_likelihood(staged, like, params, space, method, len(y))
+            rows = padded(y, length, np.nan)
         found = maximise(target, rows, start, most, optimizer, isinstance(like, LinearGaussian))
         if eager and found.status == Status.INVALID_START:
             log_likelihood(build(jax.tree.map(to_device, params)), y, method=method)  # the cause

@@ -51,19 +51,21 @@ def bfgs(
     logs, bounded, eps = objective.logs, objective.bounded, objective.eps
     (lanes, size), index = search.x.shape, search.index
 
+    least, limits = np.where(logs, eps**0.75, 0), np.where(bounded, _LONGEST, np.inf)
+
     def roots(u: np.ndarray) -> np.ndarray:
-        return np.copysign(np.maximum(np.abs(u), eps**0.75), u)
+        return np.copysign(np.maximum(np.abs(u), least), u)
 
     def to_x(u: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return np.where(logs, search.x[places] + 2 * np.log(np.abs(u)), u)
+        return np.where(logs, search.x[places] + np.log(u * u), u)
 
     def evaluate(u: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        u = np.where(logs, roots(u), u)
+        u = roots(u)
         loss, slope, _ = objective.evaluate(to_x(u, places), index[places])
-        return loss, np.where(logs, 2 / u, 1) * slope
+        return loss, np.where(logs, 2 * slope / u, slope)
 
     def longest(u: np.ndarray) -> np.ndarray:
-        return np.where(logs, np.maximum(np.abs(u), 1), np.where(bounded, _LONGEST, np.inf))
+        return np.where(logs, np.maximum(np.abs(u), 1), limits)
 
     u, places = np.where(logs, 1.0, search.x), np.arange(lanes)
     slope = evaluate(u, places)[1] if slope is None else np.where(logs, 2, 1) * slope
@@ -83,7 +85,7 @@ def bfgs(
     found = descend(
         evaluate, places, start, metric, budget, tolerance=tolerance, eps=eps, longest=longest
     )
-    u = np.where(logs, roots(found.x), found.x)
+    u = roots(found.x)
     scale = np.sqrt(np.abs(np.diagonal(found.metric.inverse, axis1=1, axis2=2)))
     scale = np.where(logs, 2 * scale / np.abs(u), scale)
     flat = bounded & (scale > 0.1 * eps**-0.2)
@@ -189,7 +191,7 @@ def search_from_host(objective: HostObjective, most: int) -> Found:
         if not objective.bounded.all():
             search, slope = with_units(objective, search), None
         search = bfgs(objective, search, budget(search), slope)
-        cornered = (search.flat & objective.logs).any(axis=1) & (objective.logs.sum() > 2)
+        cornered = (search.flat & objective.logs).any(axis=1)
         search = objective.where(cornered & search.finished, reconsidered, search)
         found = _judged(objective, search)
         found = objective.where(~found.trusted, again, found)

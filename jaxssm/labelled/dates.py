@@ -90,6 +90,13 @@ def _of_dates(index: pd.DatetimeIndex) -> Calendar:
     return Calendar(positions, pd.DateOffset(days=usual.days) if whole_days else usual)
 
 
+def is_unbroken(index: pd.Index) -> bool:
+    """Whether it is plain at a glance that the labels are one period after another."""
+    if isinstance(index, pd.PeriodIndex):
+        return bool((np.diff(index.asi8) == index.freq.n).all())
+    return isinstance(index, pd.RangeIndex) and index.step == 1
+
+
 def calendar(index: pd.Index) -> Calendar:
     """For increasing labels. Dates may be roughly even, as satellite passes are."""
     if isinstance(index, pd.DatetimeIndex):
@@ -109,6 +116,9 @@ def calendar(index: pd.Index) -> Calendar:
 
 def following(index: pd.Index, steps: int) -> pd.Index:
     """The labels of the periods after the index, or their positions if it has no step."""
+    if isinstance(index, pd.PeriodIndex) and index.freqstr != "D" and is_unbroken(index):
+        ordinals = index.asi8[-1] + index.freq.n * np.arange(1, steps + 1)
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
     step = calendar(index).step if is_ordered(index) and index.is_monotonic_increasing else None
     if step is None or not index.is_unique:
         return pd.RangeIndex(len(index), len(index) + steps, name=index.name)

@@ -51,7 +51,8 @@ def _indexed(data: Any) -> pd.DataFrame:
         frame = frame.set_index(dated[0]) if len(dated) == 1 else frame
     if frame.empty:
         raise ValueError(f"data has shape {frame.shape}: it needs rows and columns.")
-    return frame.set_axis(dates.as_index(frame.index))
+    index = dates.as_index(frame.index)
+    return frame if index.is_(frame.index) else frame.set_axis(index)
 
 
 def is_in_order(data: Any) -> bool:
@@ -66,7 +67,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise ValueError(f"data has two rows for {frame.index[frame.index.duplicated()][0]}.")
     values = np.column_stack([_numbers(label, column) for label, column in frame.items()])
     frame = pd.DataFrame(values, frame.index, frame.columns.to_flat_index())
-    if not dates.is_ordered(frame.index):
+    if not dates.is_ordered(frame.index) or dates.is_unbroken(frame.index):
         return frame
     frame = frame.sort_index()
     whole = dates.with_skipped(frame.index)
