@@ -89,7 +89,7 @@ def run_with_checkpoint(kind, folder):
 def test_a_checkpoint_of_an_earlier_release_is_refused_untouched_and_opens(kind, tmp_path):
     folder = shutil.copytree(STORED / "1" / "checkpoints" / kind, tmp_path / kind)
     before = {path.name: path.read_bytes() for path in folder.iterdir()}
-    with pytest.raises(ValueError, match="cannot resume from it.*It is left as it is"):
+    with pytest.raises(ValueError, match=r"cannot resume from it.*It is left as it is"):
         run_with_checkpoint(kind, folder)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
     pieces = [xr.load_dataset(folder / name, engine="h5netcdf") for name in sorted(before)]

@@ -50,7 +50,7 @@ def _traced(function: Callable[..., Any], structure: Structure, arrays: list[Any
 
     flat.__name__ = getattr(function, "__name__", "program")
     with tracing:
-        return jax.jit(flat, keep_unused=True).trace(*arrays)
+        return jax.jit(flat).trace(*arrays)
 
 
 def _compiled(
