@@ -11,9 +11,10 @@ import pandas as pd
 from numpyro.distributions.constraints import Constraint
 
 from jaxssm.fit import series
+from jaxssm.fit.lanes import Lanes, take
 from jaxssm.fit.likelihood import Likelihood, shared_likelihood, staged_build
 from jaxssm.fit.mle import as_limit
-from jaxssm.fit.objective import Data, HostObjective, Lanes, take
+from jaxssm.fit.objective import Data, HostObjective
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
 from jaxssm.fit.search import Found, search_from_host
 from jaxssm.fit.space import Params, checked_parameters, joined

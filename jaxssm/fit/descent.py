@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxssm.fit.objective import chosen, host_loop, rounding
+from jaxssm.fit.lanes import chosen, host_loop
+from jaxssm.fit.objective import rounding
 
 # The loss and its slope at x (lanes, size), for the problems with these indices.
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -24,11 +24,13 @@ from jaxssm.spec.padding import padded_length
 
 
 class Likelihood(NamedTuple):
-    """Attributes:
-    build: a pytree that makes the model from the parameters, and whatever follows y in the data.
-    padded: whether y may have been padded.
-    picks: whether the selection only picks a state for each disturbance. The state noise can then
-        stay diagonal, which saves a tenth of the time.
+    """The negative log-likelihood, as a `Target`.
+
+    Attributes:
+        build: a pytree that makes the model from the parameters and the data after y.
+        padded: whether y may have been padded.
+        picks: whether the selection only picks a state for each disturbance. The state noise can
+            then stay diagonal, which saves a tenth of the time.
     """
 
     build: Any

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
+from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import Likelihood, cut_to, shared_likelihood, staged_build
-from jaxssm.fit.objective import HostObjective, Target, take
+from jaxssm.fit.objective import HostObjective, Target
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
 from jaxssm.fit.result import MLEResult
 from jaxssm.fit.search import Found, search_from_host

@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 from jaxssm.fit.descent import Dense, descend
-from jaxssm.fit.objective import HostObjective, Objective, chosen, rounding, take
+from jaxssm.fit.lanes import chosen, take
+from jaxssm.fit.objective import HostObjective, Objective, rounding
 from jaxssm.fit.start import Search, probed, scaled_start, with_units
 from jaxssm.fit.verdict import GAIN, Status, curvature, verdict
 
@@ -27,9 +28,11 @@ _LONGEST = 2.0  # step of a coordinate that maps to a bounded set, beyond which 
 
 
 class Found(NamedTuple):
-    """Attributes:
-    values, errors: what the target reports, and the standard errors of that.
-    cov: the inverse Hessian in the coordinates x.
+    """The end of a search.
+
+    Attributes:
+        values, errors: what the target reports, and the standard errors of that.
+        cov: the inverse Hessian in the coordinates x.
     """
 
     search: Search

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxssm.fit.objective import HostObjective, Objective, chosen
+from jaxssm.fit.lanes import chosen
+from jaxssm.fit.objective import HostObjective, Objective
 from jaxssm.fit.probe import Line, probe
 
 _FAR = 10.0  # the gain of one coordinate, above which a start counts as poor

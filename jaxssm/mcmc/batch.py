@@ -14,7 +14,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 
 from jaxssm.fit import series
-from jaxssm.fit.objective import Lanes, take
+from jaxssm.fit.lanes import Lanes, take
 from jaxssm.inference.checks import as_count, check_key
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.mcmc.chains import Chain, advance, begin
