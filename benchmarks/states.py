@@ -1,4 +1,4 @@
-"""Draws and smoothed moments from new parameters, on the five workloads, against statsmodels."""
+"""Draws and smoothed moments from new parameters, on the six workloads, against statsmodels."""
 
 import functools
 

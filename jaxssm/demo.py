@@ -57,7 +57,7 @@ def main() -> None:
     numpyro.enable_x64()
     flow = jaxssm.datasets.nile()
 
-    print("A local level for the yearly flow of the Nile, 1871-1970.\n\nFitting by L-BFGS ...")
+    print("A local level for the yearly flow of the Nile, 1871-1970.\n\nMaximising ...")
     start = time.perf_counter()
     init = {"noise": 1.0, "drift": 1.0}
     positive = dict.fromkeys(init, dist.constraints.positive)

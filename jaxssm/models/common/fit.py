@@ -19,12 +19,14 @@ from jaxssm.native import devices
 
 
 class Fit(NamedTuple):
-    """Attributes:
-    data: with a row for each period.
-    groups: ArviZ's, each an xarray Dataset or an `idata.Group`.
-    presample: the first rows, which have no states: they are lags, or train a prior.
-    description: the model's class name, its settings and the names of its given priors, from
-        which `load` makes it again.
+    """All that a model hands to its result.
+
+    Attributes:
+        data: with a row for each period.
+        groups: ArviZ's, each an xarray Dataset or an `idata.Group`.
+        presample: the first rows, which have no states: they are lags, or train a prior.
+        description: the model's class name, its settings and the names of its given priors, from
+            which `load` makes it again.
     """
 
     data: pd.DataFrame
