@@ -235,5 +235,5 @@ def test_the_joint_test_sees_first_periods_ignored(native, monkeypatch):
     def careless(key, log_ratio, new, old):
         return jnp.where(jnp.isfinite(log_ratio)[..., None], new, old), jnp.ones(())
 
-    monkeypatch.setattr(gibbs, "_accepted", careless)
+    monkeypatch.setattr(gibbs, "accept", careless)
     assert gibbs_z(DynamicFactor(1, 1, 1, intercept=False), gibbs.sweep) > LIMIT
