@@ -54,7 +54,7 @@ def measure(name, workload):
 
     samplers = correct_settings(workload, peer_sampler, is_a_draw)
     ours = {"draw": draw, "smooth": smooth, "100": functools.partial(draw, shape=100)}
-    if name != "seasonal":
+    if name not in ("seasonal", "weekly"):
         samplers["cfa"] = peer_sampler(statsmodels_model(workload), "cfa")
         ours |= {(k, "band"): functools.partial(f, method="precision") for k, f in ours.items()}
     smoothers = correct_settings(workload, peer_smoother, lambda x: np.allclose(x, exact.mean))
