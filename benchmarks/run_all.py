@@ -1,4 +1,4 @@
-"""Prints every table of docs/performance.md, in about 50 minutes."""
+"""Prints every table of docs/performance.md, in about an hour."""
 
 import subprocess
 import sys
