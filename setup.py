@@ -15,6 +15,7 @@ DIGEST = runpy.run_path("jaxssm/native/digest.py")["source_digest"]()
 FLAGS = ["-std=c++17", "-O2", "-g0", "-w", "-Wno-psabi", "-fvisibility=hidden", "-fno-math-errno"]
 UNROLLED = ["-fpeel-loops"]
 LINK_FLAGS = []
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 if os.environ.get("JAXSSM_SANITIZE"):
     FLAGS += ["-fsanitize=address", "-g1", "-fno-omit-frame-pointer"]
     LINK_FLAGS += ["-fsanitize=address"]
@@ -53,7 +54,7 @@ class BuildKernels(build_ext):
             return [path for part in parts for path in part]
 
         self.compiler.compile = compile_apart
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(CORES) as pool:
             super().build_extensions()
 
 

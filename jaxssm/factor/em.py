@@ -22,6 +22,7 @@ from jaxssm.factor.posterior import FactorPosterior, explained
 from jaxssm.factor.prior import factor_prior, prior_score
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
+from jaxssm.native import axes
 from jaxssm.precision.terms import Prior
 from jaxssm.programs.cache import run
 
@@ -56,7 +57,7 @@ def _expect(panel: Panel, params: Params, prior: Prior) -> Expectation:
 
     free = {name: own for name, own in params.items() if name not in ("factor_ar", "state_cov")}
     free |= {name: getattr(prior, name) for name in _OF_PRIOR}
-    (value, moments), score = jax.value_and_grad(log_likelihood, has_aux=True)(free)
+    (value, moments), score = axes.value_and_grad(log_likelihood, has_aux=True)(free)
     mean, cov, own, spreads = moments
     size, periods, depth = cov.shape[-1], len(panel.y), panel.lags + 1
     z = mean.path[:, :size]

@@ -8,6 +8,7 @@ from jaxssm.factor.dynamics import Params, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul
+from jaxssm.native import axes
 from jaxssm.spec.stationarity import from_partials, to_partials
 
 
@@ -80,7 +81,7 @@ class CorrelatedNoise:
         )
 
     def apply(self, errors: Array) -> Array:
-        return jax.linear_transpose(self.whiten, errors)(self.whiten(errors))[0]
+        return axes.transposed(self.whiten, errors, self.whiten(errors))
 
 
 Noise = IndependentNoise | CorrelatedNoise

@@ -27,7 +27,7 @@ from jaxssm.factor.prior import factor_prior
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.banded_scans import shifted, trimmed
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.layout import to_covariances, to_states
 from jaxssm.precision.posterior import at_mode
 from jaxssm.precision.terms import LOG_TWO_PI, Prior
@@ -91,7 +91,7 @@ class FactorPosterior:
     def _pull(self, values: Array) -> Unknowns:
         """The transpose of `explained`."""
         function = functools.partial(explained, self.panel, self.params)
-        return jax.linear_transpose(function, self._zero)(values)[0]
+        return axes.transposed(function, self._zero, values)
 
     def _curve(self, **parts: Array) -> Unknowns:
         """The data's precision times some unknowns."""
@@ -227,7 +227,7 @@ class FactorPosterior:
 
     def variances(self, function: Callable[[Unknowns], Array]) -> Array:
         """Of each entry of an affine function of the unknowns."""
-        value, pull = jax.vjp(function, self.mean)
+        value, pull = axes.vjp(function, self.mean)
 
         def one(index: Array) -> Array:
             (slope,) = pull((jnp.arange(value.size) == index).astype(float).reshape(value.shape))

@@ -1,6 +1,5 @@
 """The values that a panel lacks at its end: the ragged edge, and periods added after it."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,7 +7,7 @@ from jaxssm.factor.dynamics import Params, state_order
 from jaxssm.factor.noise import whitening_rows
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
-from jaxssm.native import random
+from jaxssm.native import axes, random
 
 
 def _continued(inside: Array, ar: Array, errors: Array, shocks: Array) -> Array:
@@ -18,7 +17,7 @@ def _continued(inside: Array, ar: Array, errors: Array, shocks: Array) -> Array:
         value = jnp.where(now[0], now[1], jnp.sum(ar.T * past, axis=0) + now[2])
         return jnp.concatenate([value[None], past])[: len(past)], value
 
-    return jax.lax.scan(step, jnp.zeros_like(ar.T), (inside, errors, shocks))[1]
+    return axes.scan(step, jnp.zeros_like(ar.T), (inside, errors, shocks))[1]
 
 
 def _values(panel: Panel, params: Params, unknowns: Unknowns, rows: int, shocks: Array) -> Array:
@@ -52,7 +51,7 @@ def last_moments(posterior: FactorPosterior, rows: int) -> tuple[Array, Array]:
         shocks = (jnp.arange(rows)[:, None] == period) * _shock_sizes(params)
         return _continued(inside, params["idiosyncratic_ar"], zeros, shocks) ** 2
 
-    own = jax.lax.fori_loop(0, rows, lambda period, total: total + response(period), zeros)
+    own = axes.fori_loop(0, rows, lambda period, total: total + response(period), zeros)
     return values(posterior.mean), posterior.variances(values) + own
 
 

@@ -19,10 +19,11 @@ from jaxssm.fit.space import Params, checked_parameters, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.inference.checks import as_count, checked_data
 from jaxssm.inference.likelihood import log_likelihood
-from jaxssm.native import devices
+from jaxssm.native import axes, devices
+from jaxssm.native.platform import by_platform
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.lengths import padded
-from jaxssm.programs.trees import is_traced, namespace, to_device
+from jaxssm.programs.trees import is_traced, join, namespace, split, to_device
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 
@@ -52,7 +53,15 @@ def maximise(
     settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), continuous)
     if eager:
         return jax.device_get(run(search_one, settings, start, (y,)))
-    return search_one(settings, start, (y,))
+    if not axes.is_mapped():
+        return run(search_one, settings, start, (y,))
+    # optax's line search does not keep track of the axes of a `shard_map`, so it is not shown them.
+    arrays, structure = split((settings, start, (y,)))
+
+    def search(*arrays: Any) -> Found:
+        return search_one(*join(structure, iter(arrays)))
+
+    return by_platform(search, search, *map(jnp.asarray, arrays))
 
 
 def _model_at(build: Build, params: Params) -> Any:

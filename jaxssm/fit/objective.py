@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxssm.fit.lanes import Lanes, State, host_loop, take
 from jaxssm.fit.space import Space
+from jaxssm.native import axes
 from jaxssm.programs.cache import Bound, on_device_if_large
 from jaxssm.programs.lengths import padded
 
@@ -97,7 +98,7 @@ class Objective:
 
 
 def _packed(target: Target, x: Array, data: Data) -> Array:
-    (loss, values), slope = jax.value_and_grad(target, has_aux=True)(x, data)
+    (loss, values), slope = axes.value_and_grad(target, has_aux=True)(x, data)
     return jnp.concatenate([loss[None], slope, values])
 
 
@@ -191,7 +192,7 @@ class DeviceObjective(Objective):
             data = self._shaken(data[0][None])[0], *data[1:]
             loss, values = self._target(x[0], data)
             return Point(loss[None], None, values[None])
-        function = jax.value_and_grad(self._target, has_aux=True)
+        function = axes.value_and_grad(self._target, has_aux=True)
         (loss, values), slope = jax.lax.map(lambda row: function(row, data), x)
         return Point(loss, slope, values)
 
@@ -202,4 +203,4 @@ class DeviceObjective(Objective):
     def loop(
         self, going: Callable[[State], Any], body: Callable[[State], State], state: State
     ) -> State:
-        return jax.lax.while_loop(lambda state: going(state)[0], body, state)
+        return axes.while_loop(lambda state: going(state)[0], body, state)

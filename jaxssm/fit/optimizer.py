@@ -11,6 +11,7 @@ from jax import Array
 from jaxssm.fit.objective import Data, DeviceObjective, Target, rounding
 from jaxssm.fit.search import Found, search_on_device
 from jaxssm.fit.start import Search
+from jaxssm.native import axes
 from jaxssm.programs.staged import stage
 from jaxssm.programs.trees import Keyed
 
@@ -71,7 +72,7 @@ def _descent(objective: DeviceObjective, optimizer: Any, search: Search, budget:
         if searches:
             value, gradient = optax.value_and_grad_from_state(scaled)(run.z, state=run.state)
         else:
-            value, gradient = jax.value_and_grad(scaled)(run.z)
+            value, gradient = axes.value_and_grad(scaled)(run.z)
         updates, state = optimizer.update(
             gradient, run.state, run.z, value=value, grad=gradient, value_fn=scaled
         )
@@ -88,7 +89,7 @@ def _descent(objective: DeviceObjective, optimizer: Any, search: Search, budget:
             jnp.where(moving, stalled, patience),
         )
 
-    run = jax.lax.while_loop(
+    run = axes.while_loop(
         lambda run: (run.stalled < patience) & (run.steps < jnp.minimum(longest, budget[0])),
         iterate,
         _Run(origin, state, origin, search.loss[0], jnp.int32(0), jnp.int32(0)),

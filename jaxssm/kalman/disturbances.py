@@ -6,12 +6,12 @@ By the formulas in score.py those gradients are u and ½ (u u' − d), or r and 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.kalman.likelihood import log_likelihood
 from jaxssm.linalg.small import diagonal, matmul, symmetrize
+from jaxssm.native import axes
 from jaxssm.spec.system import System, as_matrix, is_full
 
 
@@ -44,7 +44,7 @@ def smooth_disturbances(
     names = ("obs_intercept", "obs_noise", "state_intercept", "state_noise")
     system = dataclasses.replace(system, state_noise=as_matrix(system.state_noise))
     arrays = [getattr(system, name) for name in names]
-    u, of_obs, r, of_state = jax.grad(
+    u, of_obs, r, of_state = axes.grad(
         lambda arrays: log_likelihood(
             dataclasses.replace(system, **dict(zip(names, arrays, strict=True))), method
         )

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxssm.kalman.start import Start
 from jaxssm.linalg.small import cholesky, lower_inverse, mm, symmetrize
+from jaxssm.native import axes
 from jaxssm.spec.system import System, as_matrix, scan_periods
 
 Carry = TypeVar("Carry")
@@ -71,7 +72,7 @@ def scan_blocks(
 ) -> tuple[Carry, Any]:
     """`lax.scan`, but with no loop around a single block."""
     if len(jax.tree.leaves(stack)[0]) > 1:
-        return jax.lax.scan(step, carry, stack, reverse=reverse)
+        return axes.scan(step, carry, stack, reverse=reverse)
     carry, result = step(carry, jax.tree.map(lambda leaf: leaf[0], stack))
     return carry, jax.tree.map(lambda leaf: leaf[None], result)
 

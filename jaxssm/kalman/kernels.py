@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.native import backend
+from jaxssm.native import kernel_call
 from jaxssm.spec.system import System
 
 METHOD_CODES = {"kalman": 0, "univariate": 1, "collapsed": 2}
@@ -20,7 +20,7 @@ def _call(
 ) -> list[Array]:
     code = METHOD_CODES[fastest_method(system) if method == "auto" else method]
     arrays = (*jax.tree.leaves(system), jnp.array(system.diffuse), *more)
-    return list(backend.call(kernel, shapes, *arrays, option=code))
+    return list(kernel_call.call(kernel, shapes, *arrays, option=code))
 
 
 def value_and_score(

@@ -12,6 +12,7 @@ from jaxssm.kalman.passes import Forward, direct_method, make_plan, with_forward
 from jaxssm.kalman.start import added_variance, natural_information
 from jaxssm.linalg.covariance import rank_tolerance, safe_sqrt
 from jaxssm.linalg.small import diagonal, lower_inverse, matmul, symmetrize
+from jaxssm.native import axes
 from jaxssm.spec.system import System
 
 
@@ -67,7 +68,7 @@ def _absorb(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array
         rest = jnp.where(jnp.arange(len(row)) > j, cosine * row - sine * upper, 0)
         return rest, (cosine * upper + sine * row, (upper[j] == 0) & ~skip)
 
-    row, rotated = jax.lax.scan(rotate, row, (jnp.arange(len(squares)), known.triangle))
+    row, rotated = axes.scan(rotate, row, (jnp.arange(len(squares)), known.triangle))
     triangle, new = rotated
     return Knowledge(triangle, squares), (row[-1], new.any())
 
@@ -105,12 +106,12 @@ def learn(forward: Forward, shape: tuple[int, ...]) -> tuple[Array, Array, Array
     innovations, prior = forward.tape.innovations, forward.start.prior
     rows = jnp.concatenate([innovations.loadings, innovations.values[..., None]], axis=-1)
 
-    def period(known: Knowledge, rows: Array) -> tuple[Knowledge, tuple[Array, Array, Array]]:
-        after, found = jax.lax.scan(_absorb, known, rows)
+    def period(known: Knowledge, rows: Array) -> tuple[Knowledge, tuple[Array, ...]]:
+        after, found = axes.scan(_absorb, known, rows)
         return after, (known.triangle, *found)
 
     first = Knowledge(jnp.pad(jnp.diag(prior), ((0, 0), (0, 1))), prior)
-    last, history = jax.lax.scan(period, first, rows.reshape(*shape, -1))
+    last, history = axes.scan(period, first, rows.reshape(*shape, -1))
     triangles, residuals, new = history
     return jnp.concatenate([triangles, last.triangle[None]]), residuals, new
 

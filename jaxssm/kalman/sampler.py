@@ -17,26 +17,24 @@ from jax import Array
 
 from jaxssm.kalman import kernels
 from jaxssm.kalman.passes import Plan, run_backward, run_forward, with_plan, with_start
+from jaxssm.kalman.replay import replayed
 from jaxssm.kalman.start import Start
-from jaxssm.native.backend import differentiable_dispatch
+from jaxssm.native.backend import differentiable_dispatch, dispatch, kernels_enabled
 from jaxssm.spec.simulation import colour
 from jaxssm.spec.system import System
 
 
 def _scan_draws(key: Array, system: System, draws: int, plan: Plan) -> Array:
     periods, k = plan.rows.values.shape
-    # A line for each period, the first state and δ; a column for each row and each state.
-    normals = jax.random.normal(key, (draws, periods + 2, k + system.sizes[2]), system.y.dtype)
+    # A line for each period and one for the first state; a column for each row and each state.
+    normals = jax.random.normal(key, (draws, periods + 1, k + system.sizes[2]), system.y.dtype)
 
     def draw(start: Start, normals: Array) -> Array:
         rows = plan.rows
-        values = rows.values - jnp.where(rows.seen, colour(rows.noise, normals[:-2, :k]), 0)
-        shocks = system.state_intercept + colour(system.state_noise, normals[:-2, k:])
+        values = rows.values - jnp.where(rows.seen, colour(rows.noise, normals[:-1, :k]), 0)
+        shocks = system.state_intercept + colour(system.state_noise, normals[:-1, k:])
         noisy = dataclasses.replace(system, state_intercept=shocks)
-        start = start._replace(
-            mean=start.mean + colour(start.cov[None], normals[-2:-1, k:])[0],
-            offset=normals[-1, k : k + len(start.prior)],
-        )
+        start = start._replace(mean=start.mean + colour(system.cov[None], normals[-1:, k:])[0])
         own = plan._replace(rows=rows._replace(values=values))
         forward = run_forward(noisy, own, start)
         smoothed = run_backward(noisy, own, forward)[1]
@@ -54,6 +52,17 @@ def sample(key: Array, system: System, draws: int, method: str) -> Array:
     def scan(key: Array, system: System) -> Array:
         return with_plan(system, method, lambda plan: _scan_draws(key, system, draws, plan))
 
-    if method == "parallel":
+    def like_kernel(key: Array, system: System) -> Array:
+        again = replayed(key, system, draws, method)
+        drawn = dispatch(kernel, scan, *jax.lax.stop_gradient((key, system)))
+        # Where rounding has made the two take different normals, there is no derivative.
+        room = jnp.finfo(drawn.dtype).eps ** 0.25 * jnp.max(jnp.abs(drawn), initial=0)
+        again *= jnp.where(jnp.all(jnp.abs(again - drawn) <= room), 1, jnp.nan).astype(drawn.dtype)
+        return drawn + (again - jax.lax.stop_gradient(again))
+
+    def definition(key: Array, system: System) -> Array:
+        return jax.lax.platform_dependent(key, system, cpu=like_kernel, default=scan)
+
+    if method == "parallel" or not kernels_enabled():
         return scan(key, system)
-    return differentiable_dispatch(kernel, scan, scan, key, system)
+    return differentiable_dispatch(kernel, scan, definition, key, system)

@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxssm.linalg.covariance import ldl, rank_tolerance
 from jaxssm.linalg.small import lower_inverse, matmul, symmetrize
+from jaxssm.native import axes
 from jaxssm.spec.system import System, variances
 
 
@@ -27,7 +28,6 @@ class Start(NamedTuple):
     cov: Array  # (m, m), given δ
     loadings: Array  # X, (m, q)
     prior: Array  # (q,), one where δ has a standard normal prior and zero where a flat one
-    offset: Array | float = 0.0  # the mean of δ, where it has a prior
 
 
 class Delta(NamedTuple):
@@ -57,7 +57,7 @@ def _spread(values: Array, links: Array) -> Array:
         return new, jnp.any((old == 0) & (new > 0))
 
     first = jnp.maximum(values, jnp.max(links * values, axis=1))
-    return jax.lax.while_loop(lambda state: state[1], widen, (first, jnp.any(first == 0)))[0]
+    return axes.while_loop(lambda state: state[1], widen, (first, jnp.any(first == 0)))[0]
 
 
 def natural_noise(system: System) -> Array:
@@ -113,7 +113,7 @@ def integrate(start: Start, innovations: Array, loadings: Array) -> Delta:
         inverse = jnp.diag(start.prior)
         return Delta(start.prior, inverse, innovations, loadings, jnp.sum(innovations**2))
     stacked = jnp.concatenate([loadings.reshape(-1, q), jnp.diag(start.prior)])
-    right = jnp.concatenate([innovations.ravel(), -start.prior * start.offset])
+    right = jnp.concatenate([innovations.ravel(), jnp.zeros_like(start.prior)])
     basis, triangle = jnp.linalg.qr(stacked)
     shift = -matmul(right, basis)
     residuals = right + matmul(basis, shift)

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxssm.linalg import banded_scans as scans
 from jaxssm.linalg.small import diagonal
-from jaxssm.native import backend
+from jaxssm.native import axes, backend, kernel_call
 
 # Which triangles a solve goes through, as native/src/banded.h numbers them.
 PASSES = {"lower": 1, "upper": 2, "both": 3}
@@ -25,7 +25,7 @@ PASSES = {"lower": 1, "upper": 2, "both": 3}
 @functools.partial(jax.jit, static_argnames="invert")
 def _map_band(band: Array, invert: bool) -> Array:
     return backend.dispatch(
-        lambda band: backend.call("band", [band.shape], band, option=invert)[0],
+        lambda band: kernel_call.call("band", [band.shape], band, option=invert)[0],
         scans.inverse if invert else scans.cholesky,
         jax.lax.stop_gradient(band),
     )
@@ -34,7 +34,9 @@ def _map_band(band: Array, invert: bool) -> Array:
 @functools.partial(jax.jit, static_argnames="passes")
 def _substitute(factor: Array, right: Array, passes: str) -> Array:
     def kernel(factor: Array, right: Array) -> Array:
-        return backend.call("band_solve", [right.shape], factor, right, option=PASSES[passes])[0]
+        return kernel_call.call("band_solve", [right.shape], factor, right, option=PASSES[passes])[
+            0
+        ]
 
     def scan(factor: Array, right: Array) -> Array:
         right = right if passes == "upper" else scans.solve_lower(factor, right)
@@ -72,6 +74,14 @@ def _log_det_jvp(
     return _log_det(*primals), jnp.sum(counts * _inverse(*primals) * scans.completed(tangents[0]))
 
 
+def _typeless(method: Callable[..., Array]) -> Any:
+    @functools.wraps(method)
+    def call(*args: Any, **options: Any) -> Array:
+        return axes.typeless(lambda *args: method(*args, **options), args)
+
+    return call
+
+
 class BandedCholesky(eqx.Module):
     """Factors a symmetric positive definite block-banded matrix as L L'.
 
@@ -100,18 +110,22 @@ class BandedCholesky(eqx.Module):
             raise ValueError("band is not that of a finite, positive definite matrix.")
 
     @property
+    @_typeless
     def factor(self) -> Array:
         """The band of L, laid out like `band`."""
         return _factor(self.band, self._lower)
 
+    @_typeless
     def log_det(self) -> Array:
         """The log-determinant of the matrix."""
         return _log_det(self.band, self._lower)
 
+    @_typeless
     def inverse(self) -> Array:
         """The blocks of the inverse that lie within the band, laid out like it."""
         return _inverse(self.band, self._lower)
 
+    @_typeless
     def solve(self, right: Any) -> Array:
         """Solves the matrix for a right side of shape (T, b), or (T, b, k) for k of them."""
         solution = jax.lax.custom_linear_solve(
@@ -122,6 +136,7 @@ class BandedCholesky(eqx.Module):
         )
         return solution.reshape(np.shape(right))
 
+    @_typeless
     def solve_triangular(self, right: Any, *, transpose: bool = False) -> Array:
         """Solves L, or L'. The latter gives standard normals the inverse as their covariance."""
         multiply = scans.multiply_upper if transpose else scans.multiply_lower
@@ -142,7 +157,7 @@ class BandedCholesky(eqx.Module):
                 f"right has shape {right.shape}: expected ({length}, {size}), or "
                 f"({length}, {size}, k) for k right sides."
             )
-        return right if right.ndim == 3 else right[..., None]
+        return axes.alike(right if right.ndim == 3 else right[..., None], self.band)
 
 
 def least_pivot_share(cholesky: BandedCholesky) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.linalg.small import each_mm, lower_inverse, matmul, mm, symmetrize
+from jaxssm.native import axes
 
 # Up to this block size, elimination written out beats a call to LAPACK in the loop.
 _UNROLLED = 8
@@ -56,7 +57,7 @@ def cholesky(band: Array) -> Array:
         panel = _factor_panel(panel - updates[:, :size])
         return updates[size:, size:] + mm(panel[size:], panel[size:].T), panel
 
-    _, panels = jax.lax.scan(step, jnp.zeros((rest, rest), band.dtype), _panels(completed(band)))
+    _, panels = axes.scan(step, jnp.zeros((rest, rest), band.dtype), _panels(completed(band)))
     return jnp.where(jnp.isnan(panels).any(), jnp.nan, panels.reshape(band.shape))
 
 
@@ -72,7 +73,7 @@ def solve_lower(factor: Array, right: Array) -> Array:
 
     below = _panels(factor)[:, size:]
     start = jnp.zeros((below.shape[1], right.shape[2]), right.dtype)
-    return jax.lax.scan(step, start, (lower_inverse(factor[:, 0]), below, right))[1]
+    return axes.scan(step, start, (lower_inverse(factor[:, 0]), below, right))[1]
 
 
 def solve_upper(factor: Array, right: Array) -> Array:
@@ -85,7 +86,7 @@ def solve_upper(factor: Array, right: Array) -> Array:
 
     below = _panels(factor)[:, factor.shape[-1] :]
     start = jnp.zeros((below.shape[1], right.shape[2]), right.dtype)
-    return jax.lax.scan(step, start, (lower_inverse(factor[:, 0]), below, right), reverse=True)[1]
+    return axes.scan(step, start, (lower_inverse(factor[:, 0]), below, right), reverse=True)[1]
 
 
 def inverse(factor: Array) -> Array:
@@ -103,7 +104,7 @@ def inverse(factor: Array) -> Array:
 
     start = jnp.zeros((rest, rest), factor.dtype)
     arrays = matmul(inverses.mT, inverses), links
-    return jax.lax.scan(step, start, arrays, reverse=True)[1].reshape(factor.shape)
+    return axes.scan(step, start, arrays, reverse=True)[1].reshape(factor.shape)
 
 
 def shifted(array: Array, offset: int) -> Array:

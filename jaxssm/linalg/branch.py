@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxssm.native import axes
+
 T = TypeVar("T")
 
 
@@ -25,4 +27,4 @@ def general_if(needed: Array, general: Callable[[], T], fast: Callable[[], T]) -
 
     `lax.cond` with a batched condition would run both.
     """
-    return jax.lax.cond(_in_any_lane(needed), general, fast)
+    return axes.cond(_in_any_lane(needed), general, fast)

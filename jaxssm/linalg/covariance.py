@@ -2,12 +2,12 @@
 
 from types import ModuleType
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxssm.linalg.small import symmetrize
+from jaxssm.native import axes
 
 # Two halves of a covariance matrix may differ by this much, as correlations. That admits
 # rounding and finite differences, and catches a Cholesky factor passed by mistake.
@@ -31,7 +31,7 @@ def ldl(cov: Array) -> tuple[Array, Array]:
         column = jnp.where((index > j) & ~zero, row / jnp.where(zero, 1, row[j]), 0)
         return rest - jnp.outer(column, row), (column, jnp.where(zero, 0, row[j]))
 
-    columns, pivots = jax.lax.scan(eliminate, symmetrize(cov), index)[1]
+    columns, pivots = axes.scan(eliminate, symmetrize(cov), index)[1]
     return columns.T + jnp.eye(size, dtype=cov.dtype), pivots
 
 

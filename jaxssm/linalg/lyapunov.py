@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxssm.linalg.small import matmul, mm, symmetrize
+from jaxssm.native import axes
 from jaxssm.programs.trees import namespace
 
 
@@ -36,7 +37,7 @@ def _doubling(a: Array, q: Array) -> Array:
             while unfinished(state):
                 state = double(state)
     else:
-        state = jax.lax.while_loop(unfinished, double, state)
+        state = axes.while_loop(unfinished, double, state)
     return xp.where(abs(state[1]).max() <= negligible, state[2], np.nan)
 
 
@@ -50,6 +51,7 @@ def solve_lyapunov(a: Array, q: Array) -> Array:
         return q / namespace(a).where(stable, (1 - a) * (1 + a), jnp.nan)
     if namespace(a, q) is np:
         return symmetrize(_doubling(a, q))
+    a, q = axes.alike((a, q))
     solution = jax.lax.custom_linear_solve(
         lambda p: p - mm(mm(a, p), a.T),
         q,

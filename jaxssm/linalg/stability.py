@@ -7,10 +7,11 @@ until its norm or its trace settles the matter.
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxssm.native import axes
 
 
 def _by_squaring(blocks: Array) -> Array:
@@ -34,7 +35,7 @@ def _by_squaring(blocks: Array) -> Array:
         jnp.ones(count, bool),
         jnp.int32(0),
     )
-    return jax.lax.while_loop(lambda c: c[2].any() & (c[3] < most), square, start)[1]
+    return axes.while_loop(lambda c: c[2].any() & (c[3] < most), square, start)[1]
 
 
 def _determinant(blocks: Array) -> list[Array]:
@@ -63,7 +64,7 @@ def _settled(blocks: Array, stable: Array, unsure: Array) -> Array:
         found = _by_squaring(blocks[..., chosen])
         return carry[0].at[chosen].set(found), carry[1].at[chosen].set(False)
 
-    return jax.lax.while_loop(lambda c: c[1].any(), some, (stable, unsure))[0]
+    return axes.while_loop(lambda c: c[1].any(), some, (stable, unsure))[0]
 
 
 def is_stable(coefficients: Array) -> Array:

@@ -3,14 +3,13 @@
 import functools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from jaxssm.native import loader
+from jaxssm.native import axes, loader
 from jaxssm.native.platform import by_platform
 
 T = TypeVar("T")
@@ -78,13 +77,4 @@ def differentiable_dispatch(
     """`dispatch`, which under differentiation runs `definition` instead."""
     function = jax.custom_jvp(lambda *args: dispatch(kernel, scan, *args))
     function.defjvp(lambda primals, tangents: jax.jvp(definition, primals, tangents))
-    return function(*args)
-
-
-def call(
-    kernel: str, shapes: Sequence[tuple[int, ...]], *arrays: jax.Array, option: int = 0
-) -> Sequence[jax.Array]:
-    """Runs a kernel whose results have these shapes and the type of the first array."""
-    results = [jax.ShapeDtypeStruct(shape, arrays[0].dtype) for shape in shapes]
-    function = jax.ffi.ffi_call(f"jaxssm_{kernel}", results, vmap_method="expand_dims")
-    return function(*arrays, option=np.int32(option))
+    return function(*axes.alike(args))

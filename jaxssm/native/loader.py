@@ -1,5 +1,6 @@
 """Finds the compiled kernels and registers them with XLA."""
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -40,12 +41,13 @@ def load() -> tuple[str | None, str]:
         instructions = "portable"
         library = _open(instructions)
         if library.jaxssm_has_avx2() and not os.environ.get("JAXSSM_PORTABLE"):
-            instructions = "avx2"
-            library = _open(instructions)
+            with contextlib.suppress(OSError):
+                library, instructions = _open("avx2"), "avx2"
         jax.devices()  # Until XLA has started, a registration is queued and fails later.
         for kernel in KERNELS:
             name = f"jaxssm_{kernel}"
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
+            jax.ffi.register_ffi_target_as_batch_partitionable(name)
     except (OSError, RuntimeError) as error:
         return None, str(error)
     return instructions, ""

@@ -10,6 +10,9 @@ import jax
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxssm.native.axes import alike, is_mapped
 
 T = TypeVar("T")
 Flat = Callable[..., list[Array]]
@@ -20,8 +23,8 @@ _primitive.multiple_results = True
 
 def by_platform(cpu: Callable[..., T], other: Callable[..., T], *args: Any) -> T:
     """Calls one of two functions that give the same result. They may close over no array, and
-    the call has no derivative."""
-    leaves, structure = jax.tree.flatten(args)
+    the call has no derivative. Within them, no array differs along an axis of a `shard_map`."""
+    leaves, structure = jax.tree.flatten(alike(args))
     results = []
 
     def flat(function: Callable[..., T]) -> Flat:
@@ -36,8 +39,21 @@ def by_platform(cpu: Callable[..., T], other: Callable[..., T], *args: Any) -> T
     return jax.tree.unflatten(results[0], outputs)
 
 
+def _unmapped(own: Any) -> Any:
+    return own.update(manual_axis_type=type(own.manual_axis_type)())
+
+
 def _bind(leaves: Sequence[Array], cpu: Flat, other: Flat) -> list[Array]:
-    types = tuple(jax.make_jaxpr(cpu)(*leaves).out_avals)
+    if not is_mapped():
+        types = tuple(jax.make_jaxpr(cpu)(*leaves).out_avals)
+    else:
+        given = list(map(jax.typeof, leaves))
+        plain = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in given)
+        whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
+        types = tuple(
+            own.update(sharding=whole, manual_axis_type=given[0].manual_axis_type)
+            for own in jax.make_jaxpr(cpu)(*plain).out_avals
+        )
     return _primitive.bind(*leaves, cpu=cpu, other=other, types=types)
 
 
@@ -50,6 +66,8 @@ def _batch(
 
 def _lowering(branch: str) -> Callable[..., Any]:
     def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        plain = {k: list(map(_unmapped, getattr(context, k))) for k in ("avals_in", "avals_out")}
+        context = context.replace(**plain)
         return mlir.lower_fun(params[branch], multiple_results=True)(context, *operands)
 
     return lower

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxssm.native import backend
+from jaxssm.native import backend, kernel_call
 
 KINDS = {"normal": 0, "uniform": 1, "gamma": 2}
 
@@ -18,7 +18,7 @@ KINDS = {"normal": 0, "uniform": 1, "gamma": 2}
 def _draw(key: Array, shapes: Array, shape: tuple[int, ...], kind: str) -> Array:
     def kernel(key: Array, shapes: Array) -> Array:
         arrays = shapes.ravel(), jax.random.key_data(key)
-        (values,) = backend.call("random", [(math.prod(shape),)], *arrays, option=KINDS[kind])
+        (values,) = kernel_call.call("random", [(math.prod(shape),)], *arrays, option=KINDS[kind])
         return values.reshape(shape)
 
     def in_jax(key: Array, shapes: Array) -> Array:
@@ -35,7 +35,7 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
     def kernel(key: Array) -> list[Array]:
         data = jax.random.key_data(key)
-        parts = backend.call("split", [data.shape] * count, data)
+        parts = kernel_call.call("split", [data.shape] * count, data)
         return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in parts]
 
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):

@@ -11,6 +11,7 @@ from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.linalg.small import matmul
+from jaxssm.native import axes
 from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.layout import to_states
 from jaxssm.precision.posterior import StatePosterior, at_mode
@@ -58,7 +59,7 @@ def state_prior(model: NonGaussian, y: Array) -> Prior:
 def _expand(model: NonGaussian, y: Array, states: Array) -> _Expansion:
     def one(x: Array, t: Array, row: Array) -> tuple[Array, Array, Array]:
         (value, slope), change = jax.linearize(
-            jax.value_and_grad(lambda x: log_density(model, x, t, row)), x
+            axes.value_and_grad(lambda x: log_density(model, x, t, row)), x
         )
         return value, slope, -jax.vmap(change)(jnp.eye(len(x), dtype=x.dtype))[1]
 
@@ -83,7 +84,7 @@ def _newton(model: NonGaussian, y: Array, prior: Prior, path: Array) -> tuple[Mo
         return curvatures, BandedCholesky(prior.band(curvatures))
 
     curvatures, cholesky = general_if(~concave, repaired, lambda: (expansion.curvatures, cholesky))
-    slope = jax.grad(
+    slope = axes.grad(
         lambda p: prior.log_prob(p) + jnp.sum(expansion.slopes * to_states(p, prior.order))
     )(path)
     step = cholesky.solve(slope)
@@ -125,7 +126,7 @@ def find_mode(
             return ~enough & (length > 1e-30)
 
         going = ~small & jnp.isfinite(mode.gain + value)
-        length = jax.lax.while_loop(
+        length = axes.while_loop(
             too_long, lambda x: x / 2, jnp.where(going, 1, 0).astype(value.dtype)
         )
         mode = mode._replace(converged=mode.converged & small & jnp.isfinite(value))
@@ -134,7 +135,7 @@ def find_mode(
     shapes = jax.eval_shape(lambda: _newton(model, y, prior, start)[0])
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     first = start, blank._replace(gain=blank.gain + jnp.inf), jnp.bool_(True), jnp.int32(0)
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < MOST_STEPS), iterate, first)[1]
+    return axes.while_loop(lambda c: c[2] & (c[3] < MOST_STEPS), iterate, first)[1]
 
 
 def as_target(model: NonGaussian, y: Array, mode: Mode) -> Target:
@@ -171,7 +172,7 @@ def laplace(model: NonGaussian, y: Array) -> StatePosterior:
             hessian, right, lambda _, b: -mode.cholesky.solve(b), symmetric=True
         )
 
-    path = jax.lax.custom_root(jax.grad(log_joint), mode.path, lambda _, path: path, solve)
+    path = jax.lax.custom_root(axes.grad(log_joint), mode.path, lambda _, path: path, solve)
     expansion = _expand(model, y, to_states(path, prior.order))
     joint = prior.log_prob(path) + jnp.sum(expansion.values)
     joint *= jnp.where(mode.converged, 1, jnp.nan).astype(joint.dtype)

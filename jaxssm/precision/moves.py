@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.banded_scans import multiply_symmetric, multiply_upper, shifted
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept, decide
 from jaxssm.precision.importance import log_kernel, white_draws
 from jaxssm.precision.laplace import Target
@@ -67,7 +67,7 @@ def accept_reject(key: Array, target: Target, path: Array, df: float | None = No
         return new, weight, passed, carry[3] + 1
 
     start = path, envelope, jnp.bool_(False), jnp.int32(0)
-    new, weight, passed, _ = jax.lax.while_loop(
+    new, weight, passed, _ = axes.while_loop(
         lambda c: ~c[2] & (c[3] < MOST_PROPOSALS), attempt, start
     )
     ratio = jnp.maximum(weight, envelope) - jnp.maximum(_log_weight(target, path, df), envelope)
@@ -110,7 +110,7 @@ def stretches(
         share = jnp.sum(free * chances[stretch]) / jnp.maximum(jnp.sum(free), 1)
         return (jnp.where(taken[stretch, None], proposal, path), jnp.where(taken, new, old)), share
 
-    (path, _), shares = jax.lax.scan(one_round, (path, totals(path)), jax.random.split(key, rounds))
+    (path, _), shares = axes.scan(one_round, (path, totals(path)), jax.random.split(key, rounds))
     return Move(path, shares.mean(), jnp.bool_(False))
 
 
@@ -131,5 +131,5 @@ def single_moves(key: Array, target: Target, path: Array) -> Move:
     def half(path: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
         return stretches(own[0], target, path, jnp.int32(1), own[1], 1)[:2]
 
-    path, shares = jax.lax.scan(half, path, (jax.random.split(key), jnp.arange(2, dtype=jnp.int32)))
+    path, shares = axes.scan(half, path, (jax.random.split(key), jnp.arange(2, dtype=jnp.int32)))
     return Move(path, shares.mean(), jnp.bool_(False))

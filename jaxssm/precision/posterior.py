@@ -11,7 +11,7 @@ from jax import Array
 from jaxssm.linalg.banded import BandedCholesky, least_pivot_share
 from jaxssm.linalg.banded_scans import multiply_upper
 from jaxssm.linalg.covariance import rank_tolerance
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.layout import to_covariances, to_path, to_states
 from jaxssm.precision.terms import LOG_TWO_PI, make_evidence, make_prior
 from jaxssm.spec.system import System
@@ -99,7 +99,7 @@ def make_posterior(system: System, order: int) -> StatePosterior:
         return prior.log_prob(path) + evidence.constant + jnp.sum(terms)
 
     cholesky = BandedCholesky(prior.band(evidence.information()))
-    path = cholesky.solve(jax.grad(log_joint)(jnp.zeros(prior.shape, system.y.dtype)))
+    path = cholesky.solve(axes.grad(log_joint)(jnp.zeros(prior.shape, system.y.dtype)))
     # A second Newton step wins back what small state noise costs the first.
-    path += jax.lax.stop_gradient(cholesky.solve(jax.grad(log_joint)(path)))
+    path += jax.lax.stop_gradient(cholesky.solve(axes.grad(log_joint)(path)))
     return at_mode(path, cholesky, log_joint(path))

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.small import cholesky, diagonal, matmul
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.laplace import Target
 from jaxssm.precision.posterior import make_posterior
 from jaxssm.precision.terms import gram, make_evidence, make_prior, times
@@ -72,7 +72,7 @@ def draw_rejections(key: Array, system: System, region: Region, states: Array) -
 
     zeros, going = jnp.zeros_like(expected), jnp.isfinite(expected).all(axis=1)
     start: tuple[Array, ...] = going, zeros[:, 0], zeros, outer(zeros, places), jnp.int32(0)
-    going, counts, sums, squares, _ = jax.lax.while_loop(
+    going, counts, sums, squares, _ = axes.while_loop(
         lambda c: jnp.any(c[0] & (c[1] < MOST_TRIES)), attempt, start
     )
     divisor = jnp.maximum(counts, 1)[:, None]
@@ -104,7 +104,7 @@ def restricted_target(
         return total - 0.5 * jnp.sum(rejections.counts[:, None] * errors**2)
 
     factor = BandedCholesky(prior.band(information))
-    mean = states + factor.solve(jax.grad(log_joint)(states))
+    mean = states + factor.solve(axes.grad(log_joint)(states))
     return Target(
         mean, factor, lambda path: jnp.where(region.contains(path), 0, -jnp.inf).astype(path.dtype)
     )
@@ -135,7 +135,7 @@ def feasible_path(key: Array, system: System, region: Region) -> Array:
     widths = jnp.pad(jnp.geomspace(0.1, 1e4, 4095, dtype=dtype), (1, 0))[:, None]
     points = mean.mean(axis=0) + widths * spread * random.normal(key, (4096, len(spread)), dtype)
     points = jnp.concatenate([points, mean, jnp.zeros_like(mean[:1])])
-    points, _ = jax.lax.while_loop(
+    points, _ = axes.while_loop(
         lambda c: ~region.contains(c[0][0]) & (c[1] < 200),
         lambda c: (region._towards(c[0], spread).astype(dtype), c[1] + 1),
         (points, 0),

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxssm.native import backend, devices
+from jaxssm.native import axes, backend, devices
 from jaxssm.programs.trees import Structure, is_traced, join, split, to_device
 
 # Linux lets a process have 65,530 memory maps, and a large program takes several hundred.
@@ -46,7 +46,7 @@ def _signature(array: Any) -> Hashable:
 
 def _traced(function: Callable[..., Any], structure: Structure, arrays: list[Any]) -> Any:
     def flat(*arrays: Any) -> Any:
-        return function(*join(structure, iter(arrays)))
+        return axes.typeless(function, join(structure, iter(arrays)))
 
     flat.__name__ = getattr(function, "__name__", "program")
     with tracing:
@@ -83,7 +83,7 @@ def _program(
 def run(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`: as a compiled program, or as part of the trace that is going on."""
     if not is_eager(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return function(*args)
+        return axes.typeless(function, args)
     arrays, structure = split(args)
     return _program(function, structure, arrays)(*arrays)
 

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+from jaxssm.native import axes
 from jaxssm.programs.cache import tracing
 
 # The rules of a custom derivative are closures, which are new in every trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_PLACES = ("sharding", "out_sharding")  # which hold the mesh of the trace
 
 
 class Source(NamedTuple):
@@ -76,6 +78,12 @@ def _key(params: dict[str, Any], held: list[Any]) -> Hashable:
     )
 
 
+def _restaging() -> Any:
+    from jaxssm.programs import restaging  # It stages functions in its turn.
+
+    return restaging
+
+
 class Code:
     """Operations in order. It equals other code that computes the same."""
 
@@ -89,6 +97,12 @@ class Code:
     def _is_intact(self) -> bool:
         """JAX may hold on to a user's buffer, which may since have been refilled."""
         return list(map(_contents, self._held)) == self._contents
+
+    def __reduce__(self) -> tuple:
+        return _restaging().reduced(self)
+
+    def __deepcopy__(self, memo: Any) -> "Code":
+        return self
 
     def __hash__(self) -> int:
         return self._hash
@@ -112,8 +126,14 @@ class Code:
                 return np.asarray(source.place, source.dtype)
             return pools[source.kind][source.place]
 
-        for primitive, params, inputs, *_ in self.steps:
-            value = primitive.bind(*map(read, inputs), **primitive.get_bind_params(params))
+        meshed = not jax.sharding.get_abstract_mesh().empty
+        for step in self.steps:
+            primitive, operands = step.primitive, axes.alike(list(map(read, step.inputs)))
+            if meshed and primitive.name == "custom_jvp_call":  # It was traced for other types.
+                value = _restaging().with_rule(step)(*operands)
+            else:
+                params = step.params | {k: None for k in _PLACES if meshed and k in step.params}
+                value = primitive.bind(*operands, **primitive.get_bind_params(params))
             results.extend(value if primitive.multiple_results else [value])
         return list(map(read, self.outputs))
 
@@ -158,6 +178,8 @@ class _Reader:
             inputs = tuple(sources(equation.invars))
             if equation.primitive.name == "jit":
                 outputs = self.read(equation.params["jaxpr"], inputs)
+            elif equation.primitive.name == "pvary":  # `evaluate` sees to that.
+                outputs = list(inputs)
             else:
                 shapes = (
                     tuple(getattr(atom.aval, "shape", ()) for atom in atoms)

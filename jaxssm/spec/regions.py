@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxssm.linalg.small import matmul
 from jaxssm.linalg.stability import is_stable
+from jaxssm.native import axes
 from jaxssm.programs.staged import Staged, stage
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats, check_finite
@@ -127,7 +128,7 @@ class Linear(Region):
                 states.dtype
             ), None
 
-        return jax.lax.scan(project, states, (self.matrix, self.lower, self.upper))[0]
+        return axes.scan(project, states, (self.matrix, self.lower, self.upper))[0]
 
 
 class Stable(Region):
@@ -137,6 +138,11 @@ class Stable(Region):
     series: int = eqx.field(static=True)
     lags: int = eqx.field(static=True, default=1)
     intercept: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        counts = all(isinstance(own, int | np.integer) for own in (self.series, self.lags))
+        if not counts or self.intercept not in (True, False):
+            raise TypeError(f"{self} needs whole numbers, and True or False for its intercept.")
 
     def contains(self, states: Any) -> Array:
         states = jnp.asarray(states, float)

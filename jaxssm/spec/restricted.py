@@ -8,7 +8,7 @@ from jax.scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
 from jaxssm.linalg.covariance import square_root
 from jaxssm.linalg.small import matmul, mm
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.regions import Box, Region
 from jaxssm.spec.simulation import colour
@@ -78,7 +78,7 @@ def _ghk(uniforms: Array, lower: Array, upper: Array, root: Array) -> Array:
         )
 
     arrays = jnp.arange(len(root)), root, uniforms, lower, upper
-    logs = jax.lax.scan(row, jnp.zeros_like(uniforms.T), arrays)[1]
+    logs = axes.scan(row, jnp.zeros_like(uniforms.T), arrays)[1]
     return logsumexp(logs.sum(axis=0)) - jnp.log(uniforms.shape[1])
 
 
@@ -117,7 +117,7 @@ def draw_restricted_states(key: Array, system: System, region: Region) -> Array:
             return state, region.contains(state), carry[2] + 1
 
         start = mean, jnp.isnan(mean).any(), jnp.int32(0)
-        state, found, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < MOST_TRIES), attempt, start)
+        state, found, _ = axes.while_loop(lambda c: ~c[1] & (c[2] < MOST_TRIES), attempt, start)
         return jnp.where(found, state, jnp.nan)
 
     def step(state: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 //
 // The filter runs once. Each draw then simulates the filter's errors forwards with the stored
 // gains, and smooths the difference between the real and the simulated innovations backwards.
+// kalman/replay.py repeats a draw for its derivative, and must take the normals in the same order.
 #pragma once
 
 #include "filter.h"
@@ -65,13 +66,16 @@ class Sampler {
         vector_(filter.transition.new_vector(arena)),
         next_(filter.transition.new_vector(arena)),
         delta_(arena.zeros(wide_)),
-        shift_(arena.zeros(wide_)) {
-    double* start = arena.take(m_ * m_);
-    copy_matrix(m_, m_, start, m_, filter.start.cov, width_);
-    new (roots_ - 1) NoiseRoot<W>(start, m_, true, s_.epsilon, arena);
+        shift_(arena.zeros(wide_)),
+        of_delta_(arena.zeros(wide_)) {
+    new (roots_ - 1) NoiseRoot<W>(s_.cov.data, m_, true, s_.epsilon, arena);
     for (Index t = 0; t < s_.length(s_.state_noise); ++t)
       new (roots_ + t) NoiseRoot<W>(s_.state_noise[t], m_, s_.full_state_noise, s_.epsilon, arena);
-    normals = roots_[-1].count() + filter.start.count;
+    Index augmented = filter.augmented_periods;
+    records_ = arena.take<const Augmented*>(augmented + 1);
+    for (const Augmented* record = filter.last_augmented; record; record = record->previous)
+      records_[--augmented] = record;
+    normals = roots_[-1].count();
     for (Index t = 0; t < s_.periods; ++t) {
       rows_ += filter.periods[t].gains->rows;
       normals += roots_[t * s_.state_noise.varies()].count();
@@ -83,18 +87,19 @@ class Sampler {
   Index normals;  // how many a draw takes
 
   JAXSSM_NOINLINE void draw(const double* noise, double* out) {
-    forward(noise, noise + filter_.start.count);
-    backward(noise, out);
+    forward(noise);
+    backward(out);
   }
 
  private:
-  JAXSSM_INLINE void forward(const double* of_delta, const double* noise) {
+  JAXSSM_INLINE void forward(const double* noise) {
     const W width = width_;
     const Start& start = filter_.start;
     Transition<W>& transition = filter_.transition;
     const Index root_stride = s_.state_noise.varies();
     double *error = vector_, *next = next_, *innovation = innovations_;
     clear(error, width);
+    if (start.count) clear(delta_, wide_);
     roots_[-1].add_to(error, noise);
     noise += roots_[-1].count();
     for (Index t = 0; t < s_.periods; ++t) {
@@ -104,6 +109,8 @@ class Sampler {
         const double v = dot(width, gains.design + i * width, error) + gains.root[i] * *noise++;
         add(width, error, -v, gains.gain + i * width);
         *innovation++ = period.innovation[i] - v;
+        if (t < filter_.augmented_periods)
+          add(wide_, delta_, v * gains.precision[i], records_[t]->innovation + i * wide_);
       }
       copy(width, errors_ + t * width, error);
       transition.move_to(t);
@@ -112,14 +119,15 @@ class Sampler {
       roots_[t * root_stride].add_to(error, noise);
       noise += roots_[t * root_stride].count();
       if (t + 1 == filter_.augmented_periods) {
-        std::copy_n(of_delta, start.count, shift_);
+        // What the simulated innovations say of delta, whitened: standard normals.
+        combine(wide_, of_delta_, nullptr, start.count, delta_, start.inverse);
         for (Index i = 0; i < m_; ++i)
-          error[i] += any_dot(wide_, start.whitened + i * wide_, shift_);
+          error[i] += any_dot(wide_, start.whitened + i * wide_, of_delta_);
       }
     }
   }
 
-  JAXSSM_INLINE void backward(const double* of_delta, double* out) {
+  JAXSSM_INLINE void backward(double* out) {
     const W width = width_;
     Transition<W>& transition = filter_.transition;
     const Augmented* record = nullptr;
@@ -131,7 +139,7 @@ class Sampler {
       if (record) record = record->previous;
       if (t + 1 == filter_.augmented_periods) {
         record = filter_.last_augmented;
-        filter_.start.revise(r, of_delta, shift_, delta_);
+        filter_.start.revise(r, of_delta_, shift_, delta_);
       }
       transition.move_to(t);
       transition.times_vector(kBackward, next, r);
@@ -159,7 +167,8 @@ class Sampler {
   const W width_;
   const AnyWidth wide_;
   NoiseRoot<W>* const roots_;  // of each period, and before them that of the first state
-  double *errors_, *vector_, *next_, *delta_, *shift_, *innovations_;
+  double *errors_, *vector_, *next_, *delta_, *shift_, *of_delta_, *innovations_;
+  const Augmented** records_;  // of each period before delta is integrated out
   Index rows_ = 0;  // of all periods
 };
 

@@ -1,0 +1,145 @@
+"""A staged function in plain parts, from which it can be traced again. So even a lambda pickles.
+
+A primitive goes by its name, and a program within an operation as staged code of its own.
+"""
+
+import functools
+import pickle
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+
+from jaxssm.programs.staged import Code, Staged, Step, stage
+
+# The derivatives of a custom rule that are kept. The Hessian of a Laplace likelihood takes four.
+_ORDER = 4
+
+
+@functools.cache
+def _primitives() -> dict[str, Primitive]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax")]
+    values = (value for module in modules for value in list(vars(module).values()))
+    return {value.name: value for value in values if isinstance(value, Primitive)}
+
+
+class _Frozen(NamedTuple):
+    """A staged function in plain parts."""
+
+    steps: list[tuple]
+    outputs: tuple
+    constants: list[Any]
+    numbers: Any
+    types: list[tuple]  # of its arguments
+    closed: bool = True
+
+
+class _Rule(NamedTuple):
+    """A function with a derivative of its own."""
+
+    value: _Frozen
+    derivative: _Frozen | None
+
+
+def _examples(types: list[tuple]) -> list[Any]:
+    return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+
+
+def _freeze(function: Any, avals: Any, order: int) -> _Frozen:
+    types = [(own.shape, own.dtype, own.weak_type) for own in avals]
+    staged = stage(lambda *args: jax.tree.leaves(function(*args)), *_examples(types))[0]
+    steps = [_frozen_step(step, order) for step in staged.code.steps]
+    return _Frozen(steps, staged.code.outputs, staged.constants, staged.numbers, types)
+
+
+def _frozen_value(value: Any, order: int) -> Any:
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        closed = value if isinstance(value, ClosedJaxpr) else ClosedJaxpr(value, ())
+        frozen = _freeze(jaxpr_as_fun(closed), closed.in_avals, order)
+        return frozen._replace(closed=closed is value)
+    return tuple(_frozen_value(own, order) for own in value) if type(value) is tuple else value
+
+
+def _frozen_rule(step: Step, order: int) -> _Rule:
+    inner = step.params["call_jaxpr"]
+    types = inner.in_avals
+    moving = [i for i, own in enumerate(types) if jnp.issubdtype(own.dtype, jnp.inexact)]
+    moving = [i for i in moving if i >= step.params["num_consts"]]
+
+    def derivative(*args: Any) -> Any:
+        def value(*own: Any) -> Any:
+            given = dict(enumerate(args[: len(types)])) | dict(zip(moving, own, strict=True))
+            return step.primitive.bind(
+                *given.values(), **step.primitive.get_bind_params(step.params)
+            )
+
+        return jax.jvp(value, [args[i] for i in moving], list(args[len(types) :]))[1]
+
+    rule = _freeze(derivative, [*types, *(types[i] for i in moving)], order - 1) if order else None
+    return _Rule(_freeze(jaxpr_as_fun(inner), types, order), rule)
+
+
+def _frozen_step(step: Step, order: int) -> tuple:
+    name = step.primitive.name
+    if name == "custom_jvp_call":
+        return _frozen_rule(step, order), step.params["num_consts"], *step[2:]
+    if _primitives().get(name) is not step.primitive or (
+        any(map(callable, step.params.values())) and "call" in name
+    ):
+        raise pickle.PicklingError(f"A function that uses the operation {name} cannot be pickled.")
+    return name, {key: _frozen_value(value, order) for key, value in step.params.items()}, *step[2:]
+
+
+def _function(frozen: _Frozen) -> Staged:
+    structure = jax.tree.structure([0] * len(frozen.outputs))
+    return Staged(frozen.constants, frozen.numbers, thawed(frozen.steps, frozen.outputs), structure)
+
+
+def _thawed_value(value: Any) -> Any:
+    if isinstance(value, _Frozen):
+        closed = jax.make_jaxpr(lambda *args: _function(value)(*args))(*_examples(value.types))
+        return closed if value.closed else closed.jaxpr
+    return tuple(map(_thawed_value, value)) if type(value) is tuple else value
+
+
+def _with_rule(kind: _Rule, constants: int) -> Any:
+    value = _function(kind.value)
+    function = jax.custom_jvp(lambda *args: value(*args))
+    derivative = kind.derivative and _function(kind.derivative)
+
+    @function.defjvp
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        if derivative is None:
+            raise NotImplementedError(f"A pickled function keeps {_ORDER} of its own derivatives.")
+        moving = [own for own in tangents[constants:] if own.dtype != jax.dtypes.float0]
+        return function(*primals), derivative(*primals, *moving)
+
+    return function
+
+
+def with_rule(step: Step) -> Any:
+    """An operation that has a derivative of its own, as a function of arrays on any mesh."""
+    with jax.sharding.use_abstract_mesh(_mesh_of(step)):
+        return _with_rule(_frozen_rule(step, _ORDER), step.params["num_consts"])
+
+
+def _mesh_of(step: Step) -> Any:
+    return step.params["call_jaxpr"].out_avals[0].sharding.mesh
+
+
+def _thawed_step(kind: Any, params: Any, *rest: Any) -> Step:
+    if not isinstance(kind, _Rule):
+        return Step(_primitives()[kind], {k: _thawed_value(v) for k, v in params.items()}, *rest)
+    equation = jax.make_jaxpr(_with_rule(kind, params))(*_examples(kind.value.types)).eqns[-1]
+    return Step(equation.primitive, equation.params, *rest)
+
+
+def thawed(steps: list[tuple], outputs: tuple) -> Code:
+    return Code([_thawed_step(*step) for step in steps], outputs)
+
+
+def reduced(code: Code) -> tuple:
+    """For `Code.__reduce__`."""
+    return thawed, ([_frozen_step(step, _ORDER) for step in code.steps], code.outputs)
