@@ -19,10 +19,10 @@ import numbers
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from jaxssm.programs.trees import namespace
+from jaxssm.labelled.regressors import as_regressors
+from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats, check_finite
 from jaxssm.spec.component import Component, Parameter, Sum
 
@@ -94,7 +94,7 @@ class Seasonal(Component):
         self, period: int, var: Any = None, *, name: str = "seasonal", **options: Any
     ) -> None:
         size = _whole("The period of a dummy seasonal", period, 2) - 1
-        parameters = {"var": Parameter("variance", var)}
+        parameters, self._rhythm = {"var": Parameter("variance", var)}, (size + 1.0,)
         super().__init__(_lags(name, size), np.eye(size)[0], parameters, name=name, **options)
 
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
@@ -126,7 +126,7 @@ class TrigSeasonal(Component):
         if count > most:
             raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
         size = 2 * count - (2 * count == period)
-        self._period = float(period)
+        self._period, self._rhythm = float(period), (float(period),)
         states = [f"{name}_{j}{star}" for j in range(1, count + 1) for star in ("", "*")][:size]
         design, parameters = np.tile([1.0, 0.0], count)[:size], {"var": Parameter("variance", var)}
         super().__init__(states, design, parameters, name=name, **options)
@@ -168,6 +168,9 @@ class Cycle(Component):
             "damping": Parameter("damping", damping),
             "var": Parameter("variance", var),
         }
+        if isinstance(damping, numbers.Real) and not 0 <= float(damping) <= 1:
+            raise ValueError(f"The damping of a cycle must lie from 0 to 1, not {damping!r}.")
+        self._rhythm = (float(period) if isinstance(period, numbers.Real) else np.nan,)
         undamped = isinstance(damping, numbers.Real) and damping == 1
         self._start = "diffuse" if undamped else "stationary"
         super().__init__([name, f"{name}*"], [1.0, 0.0], parameters, name=name, **options)
@@ -201,6 +204,11 @@ class ARMA(Component):
         name: str = "arma",
         **options: Any,
     ) -> None:
+        if order is not None and (np.ndim(order) != 1 or len(order) != 2):
+            raise ValueError(
+                f"order must be a pair (p, q), not {order!r}. For an order (p, d, q) with "
+                "differences, use ARIMA."
+            )
         parameters, counts = {}, []
         for i, (key, value) in enumerate((("ar", ar), ("ma", ma))):
             shape = value.shape() if Parameter(key, value).is_free and value is not None else None
@@ -238,28 +246,35 @@ class Regression(Component):
     """Regressors whose coefficients are states with a diffuse start.
 
     Args:
-        x: (T,) or (T, k), or (T, n, k) if the series have different regressors. Rows are matched
-            to the data by position. A DataFrame's columns name the states.
+        x: (T,) or (T, k), or (T, n, k) if the series have different regressors. A DataFrame's
+            columns name the states. `Structural` matches labelled rows to the data by label, and
+            needs no value where those have a gap. `build` goes by position.
         var: of each coefficient's random steps, a number or (k,). Zero keeps them fixed.
     """
 
     def __init__(self, x: Any, var: Any = 0.0, *, name: str = "regression", **options: Any) -> None:
-        design = as_floats(f"x of {name}", x)
+        self._regressors = as_regressors(f"x of {name}", x)
+        design, _, labels = self._regressors
         if not 1 <= design.ndim <= 3 or not design.size:
             raise ValueError(
                 f"x of {name} has shape {design.shape}: expected (T,), (T, k) or (T, n, k)."
             )
-        if isinstance(x, pd.DataFrame | pd.Series) and not np.isfinite(design).all():
-            row, column = np.argwhere(~np.isfinite(design.reshape(len(x), -1)))[0]
-            label = pd.DataFrame(x).columns[column]
-            raise ValueError(f"Regressor {label!r} has no finite value at {x.index[row]}.")
-        check_finite(f"x of {name}", design)
         design = design.reshape(len(design), -1, design.shape[-1] if design.ndim > 1 else 1)
-        labels = pd.DataFrame(x).columns if isinstance(x, pd.DataFrame | pd.Series) else None
         count = design.shape[-1]
         states = [f"{name}_{label}" for label in (range(count) if labels is None else labels)]
         parameters = {"var": Parameter("variance", var, (count,))}
         super().__init__(states, design, parameters, name=name, **options)
+
+    def _row(self, values: dict[str, Array]) -> Any:
+        _, rows, columns = self._regressors
+        if not is_traced(self._design) and not np.isfinite(self._design).all():
+            if rows is not None and columns is not None:
+                row, _, column = np.argwhere(~np.isfinite(self._design))[0]
+                raise ValueError(
+                    f"Regressor {columns[column]!r} has no finite value at {rows[row]}."
+                )
+            check_finite(f"x of {self.name}", self._regressors.values)
+        return self._design
 
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         return np.eye(len(self._states)), values["var"]

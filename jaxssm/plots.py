@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxssm.labelled.spelling import first_moments
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def _axis(index: pd.Index) -> Any:
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    return first_moments(index) if isinstance(index, pd.PeriodIndex) else index
 
 
 def band_panels(

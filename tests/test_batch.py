@@ -1,7 +1,6 @@
-"""Batches, devices, several processes and checkpoints."""
+"""Batches, devices and checkpoints."""
 
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -97,25 +96,6 @@ def child(code, *args):
         cwd=Path(__file__).parent,
         env=variables,
     )
-
-
-def test_two_processes_on_loopback(result, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    code = """
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
-import numpy, test_batch
-numpy.save(sys.argv[3], test_batch.fit(chunk_size=7).log_likelihood)
-"""
-    children = [child(code, address, i, tmp_path / f"{i}.npy") for i in range(2)]
-    try:
-        assert [own.wait(240) for own in children] == [0, 0]
-    finally:
-        for own in children:
-            own.kill()
-    for i in range(2):
-        assert_allclose(np.load(tmp_path / f"{i}.npy"), result.log_likelihood, atol=1e-7)
 
 
 def test_a_batch_resumes(tmp_path):

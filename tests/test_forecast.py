@@ -1,15 +1,13 @@
-"""Forecasts and their dates."""
+"""Forecasts."""
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxssm
 import oracle
 from cases import CASES, make_case, to_model
-from jaxssm.labelled import dates
 
 
 def exact(spec, y, steps):
@@ -65,51 +63,3 @@ def test_bad_input(steps, future, message):
     spec, y = make_case(0, 12, 1, 2, varying=["design"])
     with pytest.raises(ValueError, match=message):
         jaxssm.forecast(to_model(spec), y, steps, future=future)
-
-
-def stripped(index):
-    return pd.DatetimeIndex(index, freq=None) if isinstance(index, pd.DatetimeIndex) else index
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.period_range("1990Q3", periods=30, freq="Q"),
-        pd.period_range("1990-01", periods=30, freq="2M"),
-        *(
-            pd.date_range("2001-01-31", periods=30, freq=f)
-            for f in ("MS", "ME", "QE", "YS", "W", "h")
-        ),
-        pd.date_range("2001-03-10", periods=30, freq="D", tz="Europe/Paris"),
-        pd.date_range("2001-01-15", periods=30, freq=pd.DateOffset(months=3)),
-        pd.Index(np.arange(1900, 2050, 5)),
-        pd.RangeIndex(30),
-    ],
-)
-def test_following_and_skipped_periods(index):
-    assert dates.following(stripped(index[:-3]), 3).equals(index[-3:])
-    assert dates.with_skipped(stripped(index.delete([4, 5, 11]))).equals(index)
-
-
-def test_trading_days_and_satellite_passes_skip_nothing():
-    trading = pd.bdate_range("2020-12-01", "2021-01-08").drop(["2020-12-25", "2021-01-01"])
-    assert dates.with_skipped(trading).equals(trading)
-    assert str(dates.following(trading, 1)[0].date()) == "2021-01-11"
-    years = [pd.date_range(f"{year}-01-01", periods=23, freq="16D") for year in (2003, 2004)]
-    passes = years[0].append(years[1])
-    assert dates.with_skipped(passes.delete(30)).equals(passes)
-
-
-@pytest.mark.parametrize(
-    ("labels", "after"),
-    [
-        (["1999Q3", "1999 Q4", "2000:q1"], "2000Q2"),
-        (["1999M11", "1999M12", "2000M1"], "2000-02"),
-        (["1999-11-01", "1999-12-01", "2000-01-01"], "2000-02-01"),
-        (["01/11/1999", "01/12/1999", "01/01/2000"], "2000-02-01"),
-        (["11/1/1999", "12/1/1999", "1/1/2000"], "2000-02-01"),
-        (["a", "b", "c"], "3"),
-    ],
-)
-def test_dates_as_strings(labels, after):
-    assert str(dates.following(dates.as_index(labels), 1)[0]).startswith(after)

@@ -1,14 +1,18 @@
-"""Data as users hold them, and labels through a file and back."""
+"""Data as users hold them."""
+
+import io
 
 import numpy as np
 import pandas as pd
 import pytest
-from pandas.testing import assert_frame_equal, assert_index_equal
+from pandas.testing import assert_frame_equal
 
+import jaxssm
 from jaxssm.components import Level, Regression
-from jaxssm.labelled import frames, idata, storage
-from jaxssm.models import TVPVAR, FactorVAR, Structural, load
+from jaxssm.labelled import frames
+from jaxssm.models import TVPVAR, FactorVAR, Structural
 
+pytestmark = pytest.mark.contract
 DATES = pd.date_range("2000-01-01", periods=12, freq="MS", name="date")
 DATA = pd.DataFrame(np.random.default_rng(0).integers(0, 99, (12, 2)), DATES, ["a", "b"]) * 1.0
 
@@ -42,7 +46,7 @@ def test_a_skipped_date_is_a_gap():
 
 def test_a_var_starts_where_all_series_have():
     with pytest.warns(UserWarning, match="starts at 2000-02-01.*'b'"):
-        assert len(TVPVAR()._frame(DATA.assign(b=DATA["b"].diff()))) == 11
+        assert len(TVPVAR()._inputs(DATA.assign(b=DATA["b"].diff())).frame) == 11
 
 
 def changed(value):
@@ -65,7 +69,7 @@ def changed(value):
         (TVPVAR(), DATA.iloc[:0], "needs rows and columns"),
         (Structural(Level() + Regression(np.ones(5))), DATA, "5 rows, but the data have 12"),
         (Structural(Level() + Regression(np.ones(12))), DATA, "never determine.*'regression_0'"),
-        (Structural(Regression(DATA["a"].shift(1, "MS"))), DATA, "the same dates"),
+        (Structural(Regression(DATA["a"].shift(1, "MS"))), DATA, "no row for 2000-01-01"),
         (Structural(Regression(np.arange(12))), DATA[::-1], "the same dates, in order"),
     ],
 )
@@ -74,46 +78,74 @@ def test_bad_data(model, data, message):
         model.fit(data)
 
 
+def read(text, **options):
+    return pd.read_csv(io.StringIO(text), **options)
+
+
 @pytest.mark.parametrize(
-    "index",
+    ("text", "options", "last"),
     [
-        DATES,
-        DATES.to_period("M"),
-        pd.period_range("2000Q1", periods=3, freq="Q-NOV"),
-        pd.date_range("2001-10-27", periods=50, freq="h", tz="Europe/Paris"),
-        pd.date_range("2001-01-15", periods=3, freq=pd.DateOffset(months=3)),
-        pd.RangeIndex(3, 9, 2),
-        pd.Index(["Öl", "日本", "a/b"]),
-        pd.Index([("a", 1), ("a", 2)], tupleize_cols=False),
+        ("date,x\n1990-01-01,1\n1991-01-01,2\n1992-01-01,4\n,\n", {}, "1992-01-01"),
+        ("date,x\n1990-01-01,1\n,\n1991-01-01,2\n1992-01-01,4\n", {"index_col": 0}, "1992-01-01"),
+        ("year,x,\n1990,1,\n1991,2,\n1992,4,\n,,\n", {}, "1992"),
+        ("x,Year\n4,1602\n2,1601\n1,1600\n", {}, "1602"),
+        ("date,x\n43466,1\n43497,2\n43525,4\n", {}, "2019-03-01"),
+        ("t,x\n1990,1\n1991,2\n1992,4\n", {}, "1992"),
+        (",date,x\n0,199011, 1\n1,199012, 2\n2,199101, 4\n", {}, "1991-01-01"),
+        ("year,quarter,x\n1990,3,1\n1990,4,2\n1991,1,4\n", {}, "1991Q1"),
+        ("Year,Month,x\n1990,Nov,1\n1990,Dec,2\n1991,Jan,4\n", {}, "1991-01-01"),
+        ("rownames,time,x\n1,1949,1\n2,1949.0833,2\n3,1949.1667,4\n", {}, "1949.1667"),
     ],
 )
-def test_labels_survive_a_file(index, tmp_path):
-    group = idata.dataset({"y": np.zeros(len(index))}, {"y": ["time"]}, {"time": index}, ())
-    storage.save(tmp_path / "a.nc", {"observed_data": group}, {"index": index})
-    assert_index_equal(storage.load(tmp_path / "a.nc")[1]["index"], index)
+def test_files_as_read_csv_gives_them(text, options, last):
+    frame = frames.as_frame(read(text, **options))
+    assert frame.to_dict("list") == {"x": [1, 2, 4]}
+    assert str(frame.index[-1]).startswith(last)
 
 
-def test_files_that_cannot_be_opened(tmp_path, monkeypatch):
-    path, groups = tmp_path / "a.nc", {"observed_data": idata.dataset({"y": [1.0]}, {}, {}, ())}
-    with pytest.raises(FileNotFoundError, match="no file"):
-        load(path)
-    groups["observed_data"].to_netcdf(path, engine="h5netcdf")
-    with pytest.raises(ValueError, match="not written by a jaxssm result"):
-        load(path)
-    with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", 99)
-        storage.save(path, groups, {})
-    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
-        load(path)
-    path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(ValueError, match="damaged"):
-        load(path)
+LONG = DATA.reset_index().melt("date", var_name="shop", value_name="sales")
 
 
-def test_a_failed_save_keeps_the_older_file(tmp_path):
-    group = idata.dataset({"y": [1.0]}, {}, {}, ())
-    storage.save(tmp_path / "a.nc", {"observed_data": group}, {"kept": True})
-    with pytest.raises(TypeError):
-        storage.save(tmp_path / "a.nc", {"observed_data": group.assign_attrs(bad=object())}, {})
-    assert storage.load(tmp_path / "a.nc")[1] == {"kept": True}
-    assert [path.name for path in tmp_path.iterdir()] == ["a.nc"]
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (read("sasdate,x\nTransform:,5\n1/1/59,1\n2/1/59,2\n"), "'Transform:'.*read_fred"),
+        (read("date,x\n1990Q1,1\n1990Q2,2\nTotal,3\n"), r"'Total'.*iloc\[:-1\]"),
+        (read("date,x\n1990Q1,1\n1990Q2,2\n1990M7,3\n"), "'1990M7'.*another kind"),
+        (read("date,x\n1990Q1,1\n,2\n1990Q3,3\n"), "Row 1 has values but no date"),
+        (read("date;x\n1990;1\n1991;2\n"), "sep=';'"),
+        (read("date,x\n1990Q1,1\n1990Q2,.\n"), "na_values='.'"),
+        (LONG, "stacked.*pivot.index='date', columns='shop', values='sales'"),
+        (LONG.set_index(["shop", "date"]), "MultiIndex.*unstack"),
+        (pd.concat([DATA.to_period("M"), DATA.to_period("Q")]), "mix periods.*2000Q1"),
+    ],
+)
+def test_what_is_not_understood_is_named(data, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        frames.as_frame(data)
+
+
+def test_text_labels_go_by_position_with_a_warning():
+    with pytest.warns(UserWarning, match="'l', are not dates.*reset_index"):
+        assert (
+            frames.as_frame(DATA.set_axis(list("lkjihgfedcba")))["a"].iloc[0] == DATA["a"].iloc[0]
+        )
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (DATA["a"][::-1], "not in order"),
+        (DATA["a"].drop(DATES[3]), "skips 1 period.*2000-04-01"),
+        (DATA["a"].set_axis(DATES.strftime("%b-%y"))[::-1], "not in order"),
+    ],
+)
+def test_the_functions_warn_of_dates_that_they_do_not_follow(y, message):
+    model = Level(1.0).build(obs_var=1.0)
+    for call in (
+        lambda: jaxssm.log_likelihood(model, y),
+        lambda: jaxssm.forecast(model, y, 1),
+        lambda: jaxssm.StateSpace(model, len(y)).log_prob(y),
+    ):
+        with pytest.warns(UserWarning, match=message):
+            call()

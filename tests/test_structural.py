@@ -14,6 +14,7 @@ from numpyro.infer import init_to_value
 import jaxssm
 from jaxssm.components import ARMA, Cycle, Level, Regression
 from jaxssm.models import ConvergenceWarning, Structural
+from jaxssm.models.common.fit import Inputs
 from jaxssm.models.structural import sampler
 from jaxssm.spec.stationarity import Stationary, StationaryTransform
 from joint import LIMIT, sweep_z
@@ -24,7 +25,7 @@ NILE = jaxssm.datasets.nile()
 
 
 def statement_of(model, frame):
-    return sampler.Statement.of(model._form(frame), model._free(frame))
+    return sampler.Statement.of(model._form(inputs := Inputs(frame, {})), model._free(inputs))
 
 
 def test_mle_on_the_nile_in_float64_whatever_the_setting(tmp_path):
@@ -125,7 +126,9 @@ def test_the_schemes_agree_with_plain_nuts_on_modis(data_folder):
         for scheme, thin in (("collapsed", 1), ("conditional", 15), ("integrated", 10))
     ]
     model, frame = results[0].model, results[0].data
-    start = init_to_value(values={name: own.start for name, own in model._free(frame).items()})
+    start = init_to_value(
+        values={name: own.start for name, own in model._free(Inputs(frame, {})).items()}
+    )
     program = functools.partial(sampler.model, statement_of(model, frame))
     plain = plain_nuts(program, frame.to_numpy(), init_strategy=start)
     check_agreement(summary_of(plain, results[0]), *(result.summary() for result in results))

@@ -6,7 +6,6 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import frames
+from jaxssm.labelled.spelling import NotADate, from_serials, read_dates
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "-"}
 _Row = tuple[int, list[str]]  # a line's number and its cells
@@ -69,51 +69,30 @@ def _rows(path: Path) -> tuple[list[_Row], int]:
 
 
 def _dates(rows: list[_Row], where: str) -> pd.PeriodIndex:
-    """The one reading of the dates under which the rows are consecutive months or quarters."""
-    text = pd.Index([re.sub(r"[ T]\d+:\d\d.*", "", cells[0]) for _, cells in rows])
-    readings: list[Any] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if all(re.fullmatch(r"\d{5}(\.0*)?", cell) for cell in text):  # a spreadsheet's day numbers
-            readings.append(pd.to_datetime(text.astype(float), unit="D", origin="1899-12-30"))
-        forms = [
-            a + s + b + s + y
-            for s in "/.-"
-            for a, b in (("%m", "%d"), ("%d", "%m"))
-            for y in ("%Y", "%y")
-        ]
-        for form in (
-            *forms,
-            "%b-%y",
-            "%b %y",
-            "%d-%b-%y",
-            "%Y%m%d",
-            "%YM%m",
-            "%Y:%m",
-            "ISO8601",
-            "mixed",
-        ):
-            dates = pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce"))
-            if "%y" in form:  # No file starts before 1959.
-                dates = dates.where(dates.year < 2059, dates - pd.DateOffset(years=100))
-            readings.append(dates)
-
-    def faults(dates: pd.DatetimeIndex) -> np.ndarray:
-        steps = np.diff(np.asarray(12 * dates.year + dates.month, float))
-        usual = 3 if np.sum(np.abs(steps) == 3) > np.sum(np.abs(steps) == 1) else 1
-        usual *= -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
-        return np.concatenate([dates[:1].isna(), steps != usual])
-
-    best = min(readings, key=lambda dates: faults(dates).sum())
-    if faults(best).any():
-        line, cells = rows[int(np.argmax(faults(best)))]
-        raise ValueError(
-            f"{where}, line {line}: {cells[0]!r} is not the month or quarter after the last. "
-            "Each period needs one row, in order."
+    """The rows must be consecutive months or quarters."""
+    text = [cells[0] for _, cells in rows]
+    if all(re.fullmatch(r"\d{5}(\.0*)?", cell) for cell in text):  # a spreadsheet's day numbers
+        text = list(from_serials(np.array(text, float)).astype(str))
+    try:
+        if (index := read_dates(text)) is None:
+            raise NotADate(0, text[0], "")
+    except NotADate as error:
+        wrong = error.row
+    else:
+        index = (
+            index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
         )
-    return best.to_period(
-        "Q" if len(best) > 1 and abs(best[1] - best[0]).days > 40 else "M"
-    ).rename("date")
+        steps = np.diff(12 * index.year + index.month)
+        usual = 3 if np.sum(np.abs(steps) == 3) > np.sum(np.abs(steps) == 1) else 1
+        odd = steps != (-usual if np.sum(steps < 0) > np.sum(steps > 0) else usual)
+        if not odd.any():
+            return index.to_period("Q" if usual == 3 else "M").rename("date")
+        wrong = 1 + int(np.argmax(odd))
+    line, cells = rows[wrong]
+    raise ValueError(
+        f"{where}, line {line}: {cells[0]!r} is not the month or quarter after the last. Each "
+        "period needs one row, in order."
+    )
 
 
 def _number_form(mark: str, group: str) -> re.Pattern:

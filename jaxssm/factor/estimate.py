@@ -9,7 +9,6 @@ information also stands in for one in the verdict.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,9 +21,11 @@ from jaxssm.fit.descent import Descent, Limited, descend
 from jaxssm.fit.objective import Objective, Point
 from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status, curvature, verdict
+from jaxssm.native import axes
 from jaxssm.programs.cache import run
 
 _ROUND = 200  # iterations between scalings
+_MOST_STALLS = 5  # rounds in a row that gain next to nothing
 _EM_GAIN = 1e-3  # for each series: EM hands over when a step gains less
 
 
@@ -36,7 +37,7 @@ class Estimate(NamedTuple):
 
 
 def _pull(free: Params, floor: Array, score: Params) -> Params:
-    return jax.vjp(lambda free: coordinates.from_free(free, floor), free)[1](score)[0]
+    return axes.vjp(lambda free: coordinates.from_free(free, floor), free)[1](score)[0]
 
 
 def _slope(space: Coordinates, free: Params, found: em.Expectation) -> np.ndarray:
@@ -98,7 +99,7 @@ def maximise(
     em_steps, counts = len(history) - 1, np.asarray(panel.counts).sum(axis=1)
     # A squared score of s, in standard errors, leaves about s / 2 to gain.
     eps = float(np.finfo(floor.dtype).eps)
-    tolerance, stuck = max(1e-5, 30 * eps * counts.sum()), False
+    tolerance, stuck, stalls = max(1e-5, 30 * eps * counts.sum()), False, 0
     free = coordinates.to_free(params, floor)
     while True:
         free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
@@ -108,8 +109,15 @@ def maximise(
         budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
         # Variances at their floor make the likelihood too rough to show the last small gains.
         at_maximum = slope @ slope < (100 if stuck else 1) * tolerance
-        if at_maximum or stuck or budget <= 0:
-            status = verdict(np, loss, at_maximum or stuck, at_maximum)
+        if at_maximum or stuck or budget <= 0 or stalls >= _MOST_STALLS:
+            # Where the variances' floor is all that bounds the likelihood, it gains by every
+            # halving.
+            noise = "obs_cov" if "obs_cov" in found.score else "obs_var"
+            halving = -np.sum(found.score[noise] * coordinates.from_free(free, floor)[noise])
+            finished = at_maximum or stuck or stalls > 0
+            status = verdict(
+                np, loss, finished, at_maximum, finished and halving > 0.1 * counts.min()
+            )
             return Estimate(space, Status(status[0]), history, em_steps)
         end = descend(
             evaluate,
@@ -122,6 +130,8 @@ def maximise(
             report=after_step,
         )
         free, stuck = space.free(end.x[0]), not end.loss[0] < loss[0]
+        slow = loss[0] - end.loss[0] < 10 * tolerance and (budget == _ROUND or end.budget[0] > 0)
+        stalls = (stalls + 1) * int(slow)
 
 
 class _Identified(Objective):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpyro.distributions.constraints import Constraint
 
-from jaxssm.fit import series
+from jaxssm.fit.chunks import Job, run_chunks
 from jaxssm.fit.lanes import Lanes, take
 from jaxssm.fit.likelihood import Likelihood, shared_likelihood, staged_build
 from jaxssm.fit.mle import as_limit
@@ -19,12 +19,13 @@ from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
 from jaxssm.fit.search import Found, search_from_host
 from jaxssm.fit.space import Params, checked_parameters, joined
 from jaxssm.fit.verdict import MESSAGES, Status
-from jaxssm.inference.checks import as_count, checked_data
-from jaxssm.labelled.checkpoints import Checkpoint
+from jaxssm.inference.checks import as_count, as_flag, checked_data
+from jaxssm.labelled.batches import as_batch, per_series
 from jaxssm.native import devices
 from jaxssm.programs.cache import identity
 from jaxssm.programs.lengthening import lengthened_array
 from jaxssm.programs.lengths import padded
+from jaxssm.programs.trees import to_device
 from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
@@ -101,11 +102,13 @@ def _plan(
     return _Plan(True, len(chosen) * each, chunk_size)
 
 
-def _starts(params: Params, starts: Mapping[str, Any], count: int) -> np.ndarray:
+def _starts(params: Params, starts: Mapping[str, Any], names: pd.Index) -> np.ndarray:
+    count = len(names)
     if unknown := [name for name in starts if name not in params]:
         raise ValueError(f"starts names {unknown}, but init has only {list(params)}.")
     each = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in params.items()}
-    for name, value in series.per_series("starts", dict(starts), count).items():
+    for name, value in starts.items():
+        value = per_series("starts", value, names)
         if value.shape != each[name].shape:
             raise ValueError(
                 f"starts[{name!r}] has shape {value.shape}: expected {each[name].shape}."
@@ -129,6 +132,7 @@ def fit_mle_batch(
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress_bar: bool = True,
+    local: bool = False,
 ) -> BatchResult:
     """Fits one model to each of many series. A series that fails gets a status, and harms no other.
 
@@ -136,20 +140,26 @@ def fit_mle_batch(
 
     Args:
         build, init, constraints, optimizer, max_iterations, method: as for `fit_mle`.
-        ys: (B, T) or (B, T, n), padded with NaN; a list of series of any lengths; or a DataFrame
-            with a column for each series.
+        ys: (B, T) or (B, T, n), padded with NaN; a list or a dict of series of any lengths; or
+            a DataFrame with a column for each series. Dated rows are sorted, and a skipped date is
+            a gap.
         device: "auto", "cpu", "gpu" or a `jax.Device`. All devices of the kind share the work.
         starts: starting values with a leading axis of B, in place of some of `init`.
         regressors: an array or a dict of arrays with a leading axis of B. `build` then gets each
-            series' part as its second argument. Shared regressors it can simply close over.
+            series' part as its second argument. Shared regressors it can simply close over. A
+            DataFrame with the columns of `ys`, or a list of pandas objects, is matched by label.
         chunk_size: the series in work at one time, which bounds memory. By default it is up to
             8192 on a CPU, and on a GPU what fits into half of its memory.
         checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
+        local: under `jax.distributed`, whether each process passes and gets only its own series.
+            By default all pass the same ones, share the work and get all the results.
     """
-    (ys, names), chosen = series.as_batch(ys), devices.resolve(device)
     most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
-    first, size = _starts(params, starts or {}, len(ys)), len(space.kinds()[0])
-    others = () if regressors is None else (series.per_series("regressors", regressors, len(ys)),)
+    local, chosen = as_flag("local", local), devices.resolve(device)
+    ys, others, names = as_batch(
+        ys, regressors, lambda _, own: build(jax.tree.map(to_device, params), *own)
+    )
+    first, size = _starts(params, {} if starts is None else starts, names), len(space.kinds()[0])
     staged, model = staged_build(build, method, params, *take(others, 0))
     checked_data(model, np.zeros(ys.shape[1:]), any_kind=True)
     ys, periods = ys.reshape(*ys.shape[:2], -1), ys.shape[1]
@@ -189,25 +199,16 @@ def fit_mle_batch(
             found.search.iterations,
         )
 
-    def run_identity() -> tuple:
+    def program() -> tuple:
         example = take(data_of(np.zeros(1, int)), 0)
         if optimizer is None:
-            return (
-                identity(Likelihood.__call__, target, np.zeros(size), example),
-                ys,
-                first,
-                others,
-                most,
-            )
-        return identity(search_one, settings, first[0], example), ys, first, others
+            return identity(Likelihood.__call__, target, np.zeros(size), example)
+        return identity(search_one, settings, first[0], example)
 
-    estimates, errors, values, status, steps = series.run_chunks(
-        work,
-        (params, params, ys.dtype.type(0), np.int32(0), np.int32(0)),
-        len(ys),
-        chunk_size or plan.chunk_size,
-        Checkpoint(checkpoint, run_identity),
-        progress_bar,
+    like = params, params, ys.dtype.type(0), np.int32(0), np.int32(0)
+    job = Job(work, like, len(ys), program, (ys, first, others, most))
+    estimates, errors, values, status, steps = run_chunks(
+        job, chunk_size or plan.chunk_size, checkpoint, progress_bar, local
     )
     converged = status == Status.CONVERGED
     if not converged.all():

@@ -1,6 +1,7 @@
 """Checks of the arguments and results of the public functions."""
 
 import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.kalman import diagnosis, likelihood
+from jaxssm.labelled.positions import check_dates
 from jaxssm.precision import diagnosis as precision_diagnosis
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_observations
@@ -40,6 +42,27 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | int | np.bool_ | np.integer) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def as_positive(name: str, value: Any) -> float:
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < value < np.inf:
+        raise ValueError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def check_options(call: str, options: Mapping[str, Any], known: Sequence[str]) -> None:
+    """For a public call that passes its options on."""
+    if unknown := [name for name in options if name not in known]:
+        choices = f"Its options here are {', '.join(known)}" if known else "It has none here"
+        raise TypeError(f"{call} has no option {unknown[0]!r}. {choices}.")
+
+
 def as_shape(sample_shape: Any) -> tuple[int, ...]:
     sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
     return tuple(as_count("Each size in sample_shape", size, least=0) for size in sizes)
@@ -69,6 +92,7 @@ def check_single(model: Any, any_kind: bool = False) -> None:
 
 def checked_data(model: Any, y: Any, any_kind: bool = False) -> Array:
     check_single(model, any_kind)
+    check_dates(y, model)
     y = as_observations(y, model.num_series)
     check_periods(linear_part(model), len(y), "y has")
     return y

@@ -1,6 +1,7 @@
 """The log-likelihood and the filter."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -73,6 +74,8 @@ def log_likelihood(
     if method == "importance" and isinstance(model, NonGaussian):
         return importance_sample(key, model, y, num_samples, df=df).log_likelihood  # type: ignore[arg-type]
     check_likelihood_method(model, method)
+    if isinstance(model, NonGaussian) and method == "auto" and (key is not None or df is not None):
+        warnings.warn('key and df serve only method="importance", and are not used.', stacklevel=2)
     y = checked_data(model, y, any_kind=isinstance(model, NonGaussian))
     value = run_padded(unchecked_log_likelihood, model, y, method, True, method=method)
     if value is None:

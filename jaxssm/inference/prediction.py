@@ -14,6 +14,7 @@ from jaxssm.inference import checks
 from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import forecast as forecasting
 from jaxssm.kalman.forecast import Forecast
+from jaxssm.labelled.positions import check_dates
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_observations
@@ -60,6 +61,7 @@ def with_future(
 ) -> tuple[LinearGaussian, Array]:
     """The model and the data over the future periods too, which are gaps."""
     checks.check_single(model)
+    check_dates(y, model)
     y = as_observations(y, model.num_series)
     padded = namespace(y).pad(y, ((0, steps), (0, 0)), constant_values=np.nan)
     return extended(model, len(y), steps, future), padded

@@ -1,22 +1,21 @@
 """A folder of finished pieces of a run, from which it resumes.
 
 Format 1: each piece is a netCDF file of the arrays "0", "1", …, whose attribute `jaxssm_run` is a
-digest of the run's program, data and settings, and `jaxssm_format` is 1.
+digest of the run's program, data and settings, and `jaxssm_format` is 1. A piece
+that is damaged, or lacks the checksum of `files.py`, is computed again.
 """
 
 import os
 import re
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxssm.labelled import idata, storage
+from jaxssm.labelled import files, frames, idata
 from jaxssm.labelled.digests import as_numpy, digest, is_key
 
-_LOCK = threading.Lock()
 _PIECE = re.compile(r"(series|chain-\d+-(warmup|draws))-\d+-\d+")
 
 
@@ -30,20 +29,22 @@ class Checkpoint:
             self._folder.mkdir(parents=True, exist_ok=True)
             self._digest = digest(identity())
             for path in sorted(self._folder.glob("*.nc")):
-                if _PIECE.fullmatch(path.stem):
-                    self._read(path)
+                if _PIECE.fullmatch(path.stem) and self._read(path) is not None:
                     break
 
     def _read(self, path: Path) -> Any:
-        with _LOCK:
-            data = idata.xarray().load_dataset(path, engine="h5netcdf")
+        """None if the piece cannot be trusted."""
+        try:
+            data, vouched = files.read(path)
+        except files.Damaged:
+            return None
         if data.attrs.get("jaxssm_run") != self._digest:
             raise ValueError(
                 f"{self._folder} holds a checkpoint of a run with other data, settings or "
                 "versions, so this run cannot resume from it. It is left as it is, and its files "
                 "open with xarray. Choose another folder, or delete it."
             )
-        return data
+        return data if vouched else None
 
     def piece(self, name: str, like: Any, compute: Callable[[], Any]) -> Any:
         """The stored piece, or else the one computed, which has the structure and types of
@@ -51,16 +52,14 @@ class Checkpoint:
         if self._folder is None:
             return compute()
         path, (leaves, structure) = self._folder / f"{name}.nc", jax.tree.flatten(like)
-        if not path.exists():
+        if (data := self._read(path) if path.exists() else None) is None:
+            if path.exists():
+                frames.warn(f"{path} is damaged, and is computed again.")
             result = compute()
             arrays = {str(i): as_numpy(leaf) for i, leaf in enumerate(jax.tree.leaves(result))}
             data = idata.dataset(arrays, {}, {}, leading=())
-            with _LOCK:
-                storage.write_whole(
-                    path, data.assign_attrs(jaxssm_run=self._digest, jaxssm_format=1)
-                )
+            files.write(path, {"": data.assign_attrs(jaxssm_run=self._digest, jaxssm_format=1)})
             return result
-        data = self._read(path)
         values: Iterator[Any] = (data[str(i)].values for i in range(len(leaves)))
         pairs = zip(leaves, values, strict=True)
         return jax.tree.unflatten(

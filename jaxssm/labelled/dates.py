@@ -1,134 +1,202 @@
-"""The time index of users' data: its order, its skipped periods and the periods that follow."""
+"""Makes a time index of users' labels, and finds the columns of a table that hold it."""
 
 import re
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_QUARTER = re.compile(r"(\d{4})\s*[-: ]?\s*[Qq]([1-4])")
-_MONTH = re.compile(r"(\d{4})[Mm](\d{1,2})")
-_DAY = pd.Timedelta(days=1)
+from jaxssm.labelled.calendars import is_dated
+from jaxssm.labelled.spelling import NotADate, from_moments, from_serials, read_dates
+
+_YEAR = re.compile(r"(fiscal |calendar )?(years?|yr|fy)|jahr|ann[eé]e|a[nñ]o|anno|jaar")
+_DATE = re.compile(r"(.* |sas)?date|datetime|datum")
+_TIME = re.compile(_DATE.pattern + r"|time(stamp)?|period|month|quarter|day|ds|yyyymm(dd)?")
+_COUNTER = re.compile(r"unnamed: 0|rownames|index|")
+_SUBDIVISIONS = {"quarter": "Q", "qtr": "Q", "month": "-", "mon": "-"}
 
 
-def _parse(labels: pd.Index) -> pd.Index:
-    """Dates for strings that spell them; any other labels as they are."""
-    text = labels.astype(str).str.strip()
-    for pattern, form, frequency in (_QUARTER, r"\1Q\2", "Q"), (_MONTH, r"\1-\2", "M"):
-        if all(pattern.fullmatch(label) for label in text):
-            return pd.PeriodIndex([pattern.sub(form, label) for label in text], freq=frequency)
-    if all(re.fullmatch(r"\d{4}", label) for label in text):
-        return pd.PeriodIndex(text, freq="Y")
-    if not all(re.search(r"\d{4}|\d+[-/.]\d+[-/.]\d+", label) for label in text):
-        return labels
-    readings = []
-    for day_first in (False, True)[: 1 if re.match(r"\d{4}", text[0]) else 2]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dates = pd.to_datetime(text, dayfirst=day_first, errors="coerce")
-        if not dates.hasnans:
-            readings.append(dates)
-    # 01/02/2000 has two readings. Take the more evenly spaced, and else months before days.
-    return min(readings, key=_unevenness, default=labels)
+def _name(label: Any) -> str:
+    return str(label).strip(" \ufeff").lower().replace("_", " ")
 
 
-def _unevenness(dates: pd.Index) -> tuple[float, float]:
-    gaps = np.diff(dates.unique().sort_values().asi8)
-    return (np.round(gaps.max() / gaps.min(), 0), -gaps.sum()) if len(gaps) else (0, 0)
+def _remedy(error: NotADate, count: int) -> str:
+    if re.match("transform|factors", error.label.strip().lower()):
+        return "Read a FRED-MD or FRED-QD file with jaxssm.datasets.read_fred."
+    if _TIME.fullmatch(_name(error.label)) or _YEAR.fullmatch(_name(error.label)):
+        return "It looks like the header: skip the lines above it with read_csv(..., skiprows=...)."
+    if error.row in (0, count - 1) and "not a date" in error.reason:
+        return f"Drop that row, as data.iloc[{'1:' if error.row == 0 else ':-1'}] does."
+    return "Correct or drop it, or convert the labels with pandas.to_datetime(..., format=...)."
+
+
+def _of_text(labels: list[str]) -> pd.Index | None:
+    try:
+        return read_dates(labels)
+    except NotADate as error:
+        raise ValueError(f"{error} {_remedy(error, len(labels))}") from None
+
+
+def _of_objects(index: pd.Index) -> pd.Index:
+    if all(isinstance(label, pd.Period) for label in index):
+        kinds = [label.freqstr for label in index]
+        if len(set(kinds)) > 1:
+            row = next(i for i, kind in enumerate(kinds) if kind != kinds[0])
+            raise ValueError(
+                f"The rows mix periods of two lengths, such as {index[0]} and {index[row]}. Give "
+                "each frequency a frame of its own, or convert them to one with asfreq."
+            )
+        return pd.PeriodIndex(index)
+    if index.inferred_type == "datetime" and len({label.tzinfo for label in index}) == 1:
+        return (
+            pd.DatetimeIndex(index) if index[0].tzinfo else from_moments(np.array(index, "M8[us]"))
+        )
+    text = [str(label) for label in index]
+    if (found := _of_text(text)) is not None:
+        return found
+    if all(re.fullmatch(r"\s*-?\d{1,18}\s*", label) for label in text):
+        return pd.Index([int(label) for label in text])
+    return index
+
+
+def _packed_dates(values: np.ndarray) -> pd.Index | None:
+    """Whole numbers such as 199001 and 19900131, unless they merely count."""
+    if len(values) < 2 or not 100001 <= values.min() <= values.max() <= 29991231:
+        return None
+    gaps = np.diff(np.unique(values))
+    if len(np.unique(gaps)) < 2:
+        return None
+    try:
+        return read_dates([str(value) for value in values])
+    except NotADate:
+        return None
 
 
 def as_index(labels: Any) -> pd.Index:
-    index = pd.Index(labels)
+    """Dates for labels that spell them, and any other labels as they are."""
+    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if isinstance(index, pd.MultiIndex):
-        raise ValueError("The data have a MultiIndex. Give them one row for each period.")
-    if index.hasnans:
-        raise ValueError(f"Row {np.flatnonzero(index.isna())[0]} of the data has no date.")
-    if index.inferred_type in ("date", "datetime"):
-        return pd.DatetimeIndex(index)
-    return _parse(index).rename(index.name) if index.inferred_type == "string" else index
-
-
-def is_ordered(index: pd.Index) -> bool:
-    """Whether the labels have an order of their own, as dates and numbers do."""
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.dtype.kind in "iufm"
-
-
-class Calendar(NamedTuple):
-    """Where each label lies among the periods, and the step from one period to the next."""
-
-    positions: np.ndarray
-    step: Any
-
-
-def _evenly(gaps: pd.Index) -> Calendar:
-    usual = gaps.sort_values()[(len(gaps) - 1) // 2]
-    steps = np.maximum(1, np.rint(np.asarray(gaps / usual))).astype(int)
-    return Calendar(np.concatenate([[0], np.cumsum(steps)]), usual)
-
-
-def _of_dates(index: pd.DatetimeIndex) -> Calendar:
-    rows = np.arange(len(index))
-    if index.freq is not None:
-        return Calendar(rows, index.freq)
-    if len(index) < 2:
-        return Calendar(rows, None)
-    local = index.tz_localize(None)
-    gaps = local[1:] - local[:-1]
-    months = np.asarray(12 * local.year + local.month)
-    ends, middles = (local.day >= 25).all(), (local.day <= 7).all() or np.ptp(local.day) <= 4
-    if gaps.min() >= 24 * _DAY and (np.diff(months) > 0).all() and (ends or middles):
-        count = int(np.gcd.reduce(np.diff(months)))
-        step = (
-            pd.offsets.MonthEnd(count) if local.is_month_end.all() else pd.DateOffset(months=count)
+        raise ValueError(
+            f"The rows have a MultiIndex, of {list(index.names)}, but a period needs one row and "
+            "one label. If a level names series, move it to the columns with data.unstack(level). "
+            "If the levels are a year and a month or a quarter, call data.reset_index(). If "
+            "read_csv made them of a title above the header, give it skiprows=."
         )
-        return Calendar((months - months[0]) // count, step)
-    whole_days = (gaps % _DAY == pd.Timedelta(0)).all()
-    positions, usual = _evenly(gaps if whole_days else index[1:] - index[:-1])
-    if usual == _DAY and (local.day_of_week < 5).all() and gaps.max() > 2 * _DAY:
-        return Calendar(rows, pd.offsets.BusinessDay())  # A day without trading is no gap.
-    return Calendar(positions, pd.DateOffset(days=usual.days) if whole_days else usual)
+    if isinstance(index, pd.RangeIndex) or not len(index):
+        return index
+    if index.hasnans:
+        raise ValueError(
+            f"Row {np.flatnonzero(index.isna())[0]} has values but no date. Give it one, or drop "
+            f"it."
+        )
+    if isinstance(index, pd.CategoricalIndex):
+        return as_index(index.astype(index.categories.dtype))
+    if is_dated(index) or index.dtype.kind in "fmb":
+        return index
+    found = _packed_dates(index.to_numpy(int)) if index.dtype.kind in "iu" else _of_objects(index)
+    return index if found is None or found is index else found.rename(index.name)
 
 
-def is_unbroken(index: pd.Index) -> bool:
-    """Whether it is plain at a glance that the labels are one period after another."""
-    if isinstance(index, pd.PeriodIndex):
-        return bool((np.diff(index.asi8) == index.freq.n).all())
-    return isinstance(index, pd.RangeIndex) and index.step == 1
+def _whole_numbers(column: pd.Series) -> np.ndarray | None:
+    values = column.to_numpy(float, na_value=np.nan)
+    return values.astype(int) if (values == np.round(values)).all() else None
 
 
-def calendar(index: pd.Index) -> Calendar:
-    """For increasing labels. Dates may be roughly even, as satellite passes are."""
-    if isinstance(index, pd.DatetimeIndex):
-        return _of_dates(index)
-    if not is_ordered(index) or len(index) < 2:
-        return Calendar(np.arange(len(index)), 1 if is_ordered(index) else None)
-    if isinstance(index, pd.PeriodIndex):
-        gaps = np.diff(index.asi8)
-        if index.freqstr == "D":
-            days = _of_dates(pd.DatetimeIndex(index.to_timestamp(), freq=None))
-            if isinstance(days.step, pd.offsets.BusinessDay):
-                return Calendar(days.positions, 1)
-        step = int(np.gcd.reduce(gaps))
-        return Calendar((index.asi8 - index.asi8[0]) // step, max(1, step // index.freq.n))
-    return _evenly(pd.Index(np.diff(index)))
+def _is_even(values: np.ndarray) -> bool:
+    gaps = np.diff(values)
+    return len(gaps) > 1 and gaps[0] != 0 and bool(np.allclose(gaps, gaps[0], rtol=0.02, atol=0))
 
 
-def following(index: pd.Index, steps: int) -> pd.Index:
-    """The labels of the periods after the index, or their positions if it has no step."""
-    if isinstance(index, pd.PeriodIndex) and index.freqstr != "D" and is_unbroken(index):
-        ordinals = index.asi8[-1] + index.freq.n * np.arange(1, steps + 1)
-        return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
-    step = calendar(index).step if is_ordered(index) and index.is_monotonic_increasing else None
-    if step is None or not index.is_unique:
-        return pd.RangeIndex(len(index), len(index) + steps, name=index.name)
-    return pd.Index([index[-1] + k * step for k in range(1, steps + 1)], name=index.name)
+def _of_numbers(label: Any, column: pd.Series, first: bool) -> pd.Index | None:
+    """A column of numbers is the time if its name or its values leave no doubt."""
+    name, whole = _name(label), _whole_numbers(column)
+    named = bool(_YEAR.fullmatch(name) or _TIME.fullmatch(name))
+    values = column.to_numpy(float, na_value=np.nan)
+    if _DATE.fullmatch(name) and values.min() >= 10_000 and values.max() < 80_000:
+        return from_serials(values)
+    if whole is None:
+        return pd.Index(values) if named and _is_even(values) else None
+    like_years = whole.min() >= 1000 and whole.max() < 3000
+    steps = np.unique(np.diff(whole))
+    rising = len(whole) > 2 and (steps.min() > 0 or steps.max() < 0)
+    counting = rising and len(steps) == 1 and abs(steps[0]) == 1
+    if _YEAR.fullmatch(name) or (like_years and ((named and rising) or (first and counting))):
+        return pd.PeriodIndex.from_ordinals(whole - 1970, freq="Y")
+    if named and (found := _packed_dates(whole)) is not None:
+        return found
+    if named and _is_even(whole):
+        return pd.Index(whole)
+    if _DATE.fullmatch(name):
+        raise ValueError(
+            f"Column {label!r} holds numbers, such as {whole[0]}, that are not understood as "
+            f"dates. "
+            "Convert it with pandas.to_datetime, or drop it."
+        )
+    return None
 
 
-def with_skipped(index: pd.Index) -> pd.Index:
-    """An increasing index with labels for the periods that it skips."""
-    positions, step = calendar(index)
-    missing = np.setdiff1d(np.arange(positions[-1]), positions)
-    before = np.searchsorted(positions, missing) - 1
-    labels = [index[i] + int(k - positions[i]) * step for k, i in zip(missing, before, strict=True)]
-    return index.append(pd.Index(labels, name=index.name)).sort_values() if labels else index
+def _of_column(label: Any, column: pd.Series, first: bool) -> pd.Index | None:
+    if column.dtype.kind in "iuf":
+        return None if column.isna().any() else _of_numbers(label, column, first)
+    known = column.dropna()
+    if column.dtype.kind in "bc" or not len(known):
+        return None
+    named = _YEAR.fullmatch(_name(label)) or _TIME.fullmatch(_name(label))
+    if column.dtype.kind == "O" and not named and not isinstance(column.dtype, pd.PeriodDtype):
+        numbers = pd.to_numeric(known.astype(str), errors="coerce")
+        if numbers.notna().mean() > 0.5 and not (first and _is_even(numbers.dropna().to_numpy())):
+            return None
+    if not is_dated(found := as_index(known)):
+        return None
+    return found if len(known) == len(column) else as_index(column)
+
+
+def _in_parts(frame: pd.DataFrame) -> tuple[list[Any], pd.Index] | None:
+    """A column of years beside one of quarters, or of months and perhaps days."""
+    names = {_name(label): label for label in frame}
+    year = [label for name, label in names.items() if _YEAR.fullmatch(name)]
+    part = [name for name in _SUBDIVISIONS if name in names]
+    if not year or not part:
+        return None
+    used = [year[0], names[part[-1]], *([names["day"]] if "day" in names else [])]
+    cells = [frame[label].astype(str).str.removesuffix(".0").str.strip() for label in used]
+    mark = _SUBDIVISIONS[part[-1]]
+    text = cells[0].str.zfill(4) + mark + cells[1].str.lstrip("Qq").str.zfill(2)
+    found = _of_text(list(text + "-" + cells[2] if len(cells) > 2 else text))
+    return (
+        None if found is None else ([*used, *(names[name] for name in part)], found.rename("date"))
+    )
+
+
+def with_time_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame, indexed by its own labels or, if those only count, by its column of dates."""
+    if frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
+        first = frame.iloc[:, 0]
+        counts = (
+            first.dtype.kind in "iu" and first.iloc[0] in (0, 1) and (first.diff()[1:] == 1).all()
+        )
+        if counts and _COUNTER.fullmatch(_name(frame.columns[0])):  # an index that was saved
+            frame = frame.iloc[:, 1:]
+        found = _time_columns(frame)
+        if found is not None:
+            return frame.drop(columns=found[0]).set_axis(found[1])
+    index = as_index(frame.index)
+    return frame if index is frame.index else frame.set_axis(index)
+
+
+def _time_columns(frame: pd.DataFrame) -> tuple[list[Any], pd.Index] | None:
+    floats = (frame.dtypes == np.float64).to_numpy()
+    for numeric in (False, True):
+        if numeric and (parts := _in_parts(frame)):
+            return parts
+        for i, label in enumerate(frame.columns):
+            if floats[i] and i and not isinstance(label, str):
+                continue
+            column = frame.iloc[:, i]
+            if (
+                (column.dtype.kind in "iuf") == numeric
+                and frame.shape[1] > 1
+                and (index := _of_column(label, column, i == 0)) is not None
+            ):
+                return [label], index.rename(label)
+    return None

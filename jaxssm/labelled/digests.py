@@ -30,7 +30,9 @@ def _bytes(leaf: Any) -> bytes:
     if isinstance(leaf, jax.stages.Traced):
         # JAX 0.12 leaves large constants out of the text.
         return digest((leaf.lower().as_text(), *constants(leaf.jaxpr))).encode()
-    return as_numpy(leaf).tobytes() if hasattr(leaf, "dtype") else repr(leaf).encode()
+    if not hasattr(leaf, "dtype"):
+        return repr(leaf).encode()
+    return repr(leaf.shape).encode() + as_numpy(leaf).tobytes()
 
 
 def digest(tree: Any) -> str:

@@ -1,23 +1,32 @@
-"""Takes data as users hold them, and gives a frame with one row for each period."""
+"""The one door for labelled data: from what users hold to a frame with one row for each period."""
 
+import inspect
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import dates
+from jaxssm.labelled import calendars, dates
+from jaxssm.labelled.calendars import Rhythm, shown
 from jaxssm.spec.arrays import as_floats
 
 
-def _is_dated(labels: Any) -> bool:
-    column = pd.Series(labels)
-    if pd.api.types.is_numeric_dtype(column) or column.isna().any():
-        return False
-    return isinstance(dates.as_index(column), pd.DatetimeIndex | pd.PeriodIndex)
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the line from which the user called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxssm.", "numpyro.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def is_labelled(data: Any) -> bool:
+    return isinstance(data, pd.DataFrame | pd.Series) or hasattr(data, "indexes")
 
 
 def _raw_frame(data: Any) -> pd.DataFrame:
+    if hasattr(data, "to_pandas") and not isinstance(data, pd.DataFrame | pd.Series):
+        data = data.to_pandas()  # from xarray, Polars or Arrow
     if isinstance(data, pd.Series):
         return data.to_frame("y" if data.name is None else data.name)
     if isinstance(data, pd.DataFrame | dict):
@@ -29,60 +38,168 @@ def _raw_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"y{i}" for i in range(array.shape[1])])
 
 
+def _without_margins(frame: pd.DataFrame) -> pd.DataFrame:
+    """Less the rows and columns with nothing in them, not even a label, that spreadsheets leave."""
+    unnamed = [k for k in frame.columns if isinstance(k, str) and k.startswith("Unnamed: ")]
+    if blank := [label for label in unnamed if frame[label].isna().all()]:
+        frame = frame.drop(columns=blank)
+    if isinstance(frame.index, pd.MultiIndex) or not frame.index.hasnans:
+        return frame
+    frame = frame[frame.index.notna() | frame.notna().any(axis=1)]
+    whole = frame.index.dtype.kind == "f" and (frame.index % 1 == 0).all()
+    return frame.set_axis(frame.index.astype(int)) if whole else frame
+
+
 def _numbers(label: Any, column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
+        text = column.astype(str).str.strip().str.replace("−", "-")
+        numbers = pd.to_numeric(text, errors="coerce")
+        odd = column[
+            numbers.isna().to_numpy() & column.notna().to_numpy() & (text != "").to_numpy()
+        ]
+        if not len(odd):
+            column = numbers
+        elif column.dropna().map(type).isin([bool, np.bool_]).all():
+            column = column.astype(float)
+        else:
+            raise TypeError(
+                f"Column {label!r} must hold numbers, but at {shown(odd.index[0])} it has "
+                f"{odd.iloc[0]!r}. {_text_remedy(label, odd.iloc[0])}"
+            )
     try:
         values = as_floats(f"Column {label!r}", column).astype(float)
     except TypeError as error:
-        odd = column.dropna()[lambda x: pd.to_numeric(x.astype(str), errors="coerce").isna()]
-        example = f" At {odd.index[0]} it has {odd.iloc[0]!r}." if len(odd) else ""
-        raise TypeError(f"{error}{example} Drop the column, or convert it.") from None
+        raise TypeError(f"{error} Drop the column, or convert it.") from None
     if np.isinf(values).any():
-        where = column.index[np.isinf(values)][0]
+        where = shown(column.index[np.isinf(values)][0])
         raise ValueError(f"Column {label!r} is infinite at {where}. Mark a missing value with NaN.")
     return values
 
 
-def _indexed(data: Any) -> pd.DataFrame:
-    frame = _raw_frame(data)
-    if frame.columns.has_duplicates:
-        raise ValueError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
-    if len(frame) and frame.index.dtype.kind in "iu":
-        dated = [label for label in frame if _is_dated(frame[label])]
-        frame = frame.set_index(dated[0]) if len(dated) == 1 else frame
-    if frame.empty:
-        raise ValueError(f"data has shape {frame.shape}: it needs rows and columns.")
-    index = dates.as_index(frame.index)
-    return frame if index.is_(frame.index) else frame.set_axis(index)
+def _text_remedy(label: Any, value: Any) -> str:
+    if separators := [mark for mark in ";\t|" if mark in str(label)]:
+        return f"The file seems to need read_csv(..., sep={separators[0]!r})."
+    if any(map(str.isdigit, str(value))):
+        return "Drop the column, or give read_csv the decimal= and thousands= of the file."
+    return (
+        f"Drop the column or, if that marks a missing value, use read_csv(..., "
+        f"na_values={value!r}). "
+        "If the file has lines above its header, use skiprows=."
+    )
 
 
-def is_in_order(data: Any) -> bool:
-    index = _indexed(data).index
-    return not dates.is_ordered(index) or index.is_monotonic_increasing
+def _check_unique(frame: pd.DataFrame) -> None:
+    if not frame.index.has_duplicates:
+        return
+    names = [label for label, column in frame.items() if column.dtype.kind in "Oiu"]
+    names = [k for k in names if not frame[[k]].set_index(k, append=True).index.has_duplicates]
+    remedy = "Keep one of them, or combine them with data.groupby(level=0).mean()."
+    if frame.index.duplicated().mean() > 0.3 and names and frame.shape[1] > 1:
+        time = "" if frame.index.name is None else f"index={frame.index.name!r}, "
+        value = next(label for label in frame.columns[::-1] if label != names[0])
+        remedy = (
+            "The series seem to be stacked. With the dates in a column, put them side by side by "
+            f"data.pivot({time}columns={names[0]!r}, values={value!r})."
+        )
+    twice = shown(frame.index[frame.index.duplicated()][0])
+    raise ValueError(f"data has two rows for {twice}. {remedy}")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Floats, in order of time. A skipped period becomes a row of gaps, with a warning."""
-    frame = _indexed(data)
-    if frame.index.has_duplicates:
-        raise ValueError(f"data has two rows for {frame.index[frame.index.duplicated()][0]}.")
-    values = np.column_stack([_numbers(label, column) for label, column in frame.items()])
+class Table(NamedTuple):
+    """Data as they came through the door.
+
+    Attributes:
+        frame: floats, with a row for each period.
+        rows: for each row that was given, its row in the frame; −1 for a blank one.
+        given: the index that was given; None for an array.
+    """
+
+    frame: pd.DataFrame
+    rows: np.ndarray
+    given: pd.Index | None
+
+
+def labelled_rows(data: Any) -> Table:
+    """Floats under their dates, in the order given."""
+    raw = _raw_frame(data)
+    if raw.columns.has_duplicates:
+        raise ValueError(f"Two columns are named {raw.columns[raw.columns.duplicated()][0]!r}.")
+    if raw.empty:
+        raise ValueError(f"data has shape {raw.shape}: it needs rows and columns.")
+    frame, kept = _without_margins(raw), np.ones(len(raw), bool)
+    if len(frame) < len(raw):
+        kept = raw.index.notna() | raw.notna().any(axis=1).to_numpy()
+    elif frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
+        filled = frame.notna().to_numpy().any(axis=1)
+        if filled.any() and not filled.all():
+            dated = dates.with_time_index(frame[filled])
+            if calendars.is_dated(dated.index) and dated.shape[1] < frame.shape[1]:
+                frame, kept = frame[filled], filled
+    frame = dates.with_time_index(frame)
+    _check_unique(frame)
+    if (
+        set(frame.dtypes) != {np.dtype(float)}
+        or np.isinf(values := frame.to_numpy(copy=True)).any()
+    ):
+        values = np.column_stack([_numbers(label, column) for label, column in frame.items()])
     frame = pd.DataFrame(values, frame.index, frame.columns.to_flat_index())
-    if not dates.is_ordered(frame.index) or dates.is_unbroken(frame.index):
-        return frame
-    frame = frame.sort_index()
-    whole = dates.with_skipped(frame.index)
-    skipped = whole.difference(frame.index)
-    if len(skipped) and (len(skipped) > len(frame) or whole.dtype.kind in "iuf"):
+    given = raw.index if is_labelled(data) or isinstance(data, dict) else None
+    return Table(frame, np.where(kept, np.cumsum(kept) - 1, -1), given)
+
+
+def periods_of(index: pd.Index, rhythm: Rhythm = ()) -> pd.Index:
+    """Distinct labels in order, with those of the periods that they skip. It warns of those."""
+    if calendars.is_unbroken(index):
+        return index
+    if not calendars.is_ordered(index):
+        warn(
+            f"The rows' labels, such as {index[0]!r}, are not dates, so the rows are taken as "
+            "periods in the order given. If that is right, call reset_index(drop=True). If not, "
+            "convert the labels with pandas.to_datetime(..., format=...)."
+        )
+        return index
+    index = index if index.is_monotonic_increasing else index.sort_values()
+    if (found := calendars.calendar(index, rhythm)) is None:
+        return index
+    skipped = calendars.skipped(index, found, rhythm)
+    if index.dtype.kind in "iuf" and len(skipped):
         raise ValueError(
             f"The rows are not evenly spaced: the first one skipped is {skipped[0]}. Add rows of "
             "NaN for missing periods, or call reset_index(drop=True) if none is missing."
         )
+    if found.jitter is not None:
+        first, second = (shown(index[found.jitter - k]) for k in (1, 0))
+        warn(f"The rows are only roughly even, as from {first} to {second}: taken as even.")
     if len(skipped):
-        warnings.warn(
-            f"data skips {len(skipped)} period(s), the first being {skipped[0]}: taken as gaps.",
-            stacklevel=4,
+        warn(
+            f"data skips {len(skipped)} period(s), the first being {shown(skipped[0])}: taken as "
+            "gaps."
         )
-    return frame.reindex(whole)
+        return index.append(skipped).sort_values()
+    return index
+
+
+def as_table(data: Any, rhythm: Rhythm = ()) -> Table:
+    """In order of time. A skipped period becomes a row of gaps, with a warning.
+
+    Args:
+        rhythm: the periods of the model's seasonals and cycles, which keep their place in the
+            calendar.
+    """
+    table = labelled_rows(data)
+    return reindexed(table, periods_of(table.frame.index, rhythm))
+
+
+def reindexed(table: Table, index: pd.Index) -> Table:
+    frame, rows, given = table
+    if index is frame.index:
+        return table
+    places = index.get_indexer(frame.index)
+    return Table(frame.reindex(index), np.where(rows < 0, -1, places[rows]), given)
+
+
+def as_frame(data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
+    return as_table(data, rhythm).frame
 
 
 def check_variation(frame: pd.DataFrame, least_rows: int, purpose: str) -> None:
@@ -111,30 +228,62 @@ def without_gaps(frame: pd.DataFrame, purpose: str) -> pd.DataFrame:
         )
     if first:
         late = frame.columns[frame.iloc[first - 1].isna()][0]
-        warnings.warn(f"The sample starts at {frame.index[first]}, as {late!r} does.", stacklevel=4)
+        warn(f"The sample starts at {frame.index[first]}, as {late!r} does.")
     return frame.iloc[first:]
 
 
-def combined(old: pd.DataFrame, data: Any) -> pd.DataFrame:
+def like(labels: pd.Index, index: pd.Index) -> pd.Index:
+    """Labels written as those of `index` are, where they name the same periods: a month by a
+    period, by its first day or by its last."""
+    if not (calendars.is_dated(labels) and calendars.is_dated(index)):
+        years = isinstance(index, pd.PeriodIndex) and index.freqstr.startswith("Y")
+        if years and labels.dtype.kind in "iu" and len(labels) and labels.min() >= 1000:
+            return pd.PeriodIndex.from_ordinals(labels.to_numpy() - 1970, freq=index.freq)
+        years = isinstance(labels, pd.PeriodIndex) and labels.freqstr.startswith("Y")
+        return pd.Index(labels.year) if years and index.dtype.kind in "iu" else labels
+    if isinstance(index, pd.PeriodIndex):
+        if isinstance(labels, pd.PeriodIndex):
+            return labels
+        periods = labels.tz_localize(None).to_period(index.freq)
+        return periods if periods.is_unique else labels
+    if isinstance(labels, pd.DatetimeIndex) and (labels.tz is None) != (index.tz is None):
+        labels = labels.tz_localize(None).tz_localize(index.tz, "NaT", "NaT")
+    whole = index.append(calendars.following(index, len(labels))) if len(index) > 1 else index
+    if isinstance(labels, pd.DatetimeIndex) and labels.isin(whole).any():
+        return labels if labels.tz is None else labels.tz_convert(index.tz)
+    months = np.diff(12 * whole.year + whole.month)
+    if isinstance(labels, pd.PeriodIndex):
+        frequency, periods = labels.freq, labels
+    elif len(months) and months.min() > 0:
+        frequency = {3: "Q", 12: "Y"}.get(months.min(), "M")
+        periods = labels.tz_localize(None).to_period(frequency)
+    else:
+        return labels
+    own = whole.tz_localize(None).to_period(frequency)
+    if not (own.is_unique and periods.is_unique):
+        return labels
+    places = own.get_indexer(periods)
+    others = periods.to_timestamp().tz_localize(index.tz).as_unit(index.unit)
+    return whole[places].where(places >= 0, others)
+
+
+def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
     """A frame with later periods, and with revised values where `data` has any."""
-    new = _indexed(data)
-    if not isinstance(data, pd.DataFrame | pd.Series | dict):
+    new, _, given = labelled_rows(data)
+    if given is None:
         if new.shape[1] != old.shape[1]:
             raise ValueError(f"data has shape {new.shape}: expected (T, {old.shape[1]}).")
-        new = new.set_axis(old.columns, axis=1).set_axis(dates.following(old.index, len(new)))
+        new = new.set_axis(old.columns, axis=1).set_axis(calendars.following(old.index, len(new)))
     if unknown := [label for label in new.columns if label not in old.columns]:
         raise ValueError(f"data has the columns {unknown}, which the model was not fitted to.")
-    if isinstance(old.index, pd.PeriodIndex) and isinstance(new.index, pd.DatetimeIndex):
-        new = new.set_axis(new.index.to_period(old.index.freq))
-    if new.index.has_duplicates:
-        raise ValueError(f"data has two rows for {new.index[new.index.duplicated()][0]}.")
-    added = new.index.difference(old.index, sort=False)
-    ordered = dates.is_ordered(old.index) and new.index.dtype.kind == old.index.dtype.kind
-    if len(added) and not (ordered and dates.is_ordered(new.index) and added.min() > old.index[-1]):
+    new = new.set_axis(like(new.index, old.index))
+    added = new.index[~new.index.isin(old.index)]
+    ordered = calendars.is_ordered(old.index) and new.index.dtype.kind == old.index.dtype.kind
+    if len(added) and not (
+        ordered and calendars.is_ordered(new.index) and added.min() > old.index[-1]
+    ):
         raise ValueError(
-            f"The row {added[0]} is neither among the data's nor after {old.index[-1]}."
+            f"The row {shown(added[0])} is neither among the data's nor after "
+            f"{shown(old.index[-1])}."
         )
-    values = pd.DataFrame(
-        {label: _numbers(label, column) for label, column in new.items()}, new.index
-    )
-    return as_frame(values.combine_first(old)[old.columns].rename_axis(old.index.name))
+    return as_frame(new.combine_first(old)[old.columns].rename_axis(old.index.name), rhythm)

@@ -1,11 +1,15 @@
 """Results as ArviZ data: `InferenceData` up to ArviZ 0.23, and xarray's `DataTree` from 1.0."""
 
+import json
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from jaxssm.labelled.spelling import first_moments, fits_nanoseconds
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,12 +37,17 @@ def coordinate(labels: Any) -> np.ndarray:
     """Labels in a type that netCDF can hold. A period becomes its first moment."""
     index = pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+        index = first_moments(index)
     if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy("datetime64[ns]")
+        # The clocks show an hour twice when they go back.
+        local = index.tz_localize(None)
+        moments = local.to_numpy() if local.is_unique else index.values
+        return moments.astype("M8[ns]" if fits_nanoseconds(moments) else "M8[us]")
     if index.dtype.kind in "iufm":
         return np.asarray(index.tolist() if index.dtype.kind != "m" else index)
-    return np.array([str(label) for label in index])
+    return np.array(
+        [str(label).replace("\0", "").encode(errors="replace").decode() for label in index]
+    )
 
 
 def dataset(
@@ -59,6 +68,18 @@ def dataset(
     )
 
 
+def untied(terms: np.ndarray) -> np.ndarray:
+    """Log-likelihood terms (chains, draws, …), of which none is the same in every draw.
+
+    A gap or a diffuse period makes such a term, and ArviZ cannot fit a tail to it. It is spread
+    about its value by a ten-billionth, in the log.
+    """
+    terms, count = np.asarray(terms, float), terms.shape[0] * terms.shape[1]
+    ramp = np.linspace(-1e-10, 1e-10, count).reshape(*terms.shape[:2], *[1] * (terms.ndim - 2))
+    constant = np.ptp(terms, axis=(0, 1)) <= 1e-10
+    return np.where(constant, terms.mean(axis=(0, 1)) + ramp * (count > 1), terms)
+
+
 class Group(NamedTuple):
     """The arguments of `dataset`, kept until someone wants it."""
 
@@ -72,14 +93,39 @@ class Group(NamedTuple):
         return dataset(self.values, self.dims, self.coords, self.leading).assign_attrs(self.attrs)
 
 
+def with_plain_names(group: "xr.Dataset") -> "xr.Dataset":
+    """With names that netCDF and a `DataTree` can hold. An attribute keeps the true ones."""
+    names = {*map(str, group.variables), *map(str, group.dims)}
+    changes = {
+        name: re.sub(r"[/\x00-\x1f]", lambda own: f"%{ord(own[0]):02X}", name) for name in names
+    }
+    if not (changes := {old: new for old, new in changes.items() if old != new}):
+        return group
+    true = json.dumps({new: old for old, new in changes.items()})
+    return group.rename(changes).assign_attrs(jaxssm_names=true)
+
+
+def _with_true_names(group: "xr.Dataset") -> "xr.Dataset":
+    if "jaxssm_names" not in group.attrs:
+        return group
+    names = json.loads(group.attrs["jaxssm_names"])
+    group = group.rename(
+        {k: v for k, v in names.items() if k in group.variables or k in group.dims}
+    )
+    group.attrs = {key: value for key, value in group.attrs.items() if key != "jaxssm_names"}
+    return group
+
+
 def from_groups(groups: Mapping[str, "xr.Dataset"]) -> Any:
     groups = {name: group for name, group in groups.items() if len(group.data_vars)}
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
-    return xarray().DataTree.from_dict(groups)
+    return xarray().DataTree.from_dict({k: with_plain_names(own) for k, own in groups.items()})
 
 
 def to_groups(idata: Any) -> dict[str, "xr.Dataset"]:
     if isinstance(idata, xarray().DataTree):
-        return {name: child.to_dataset() for name, child in idata.children.items()}
+        return {
+            name: _with_true_names(child.to_dataset()) for name, child in idata.children.items()
+        }
     return {name: idata[name] for name in idata.groups()}

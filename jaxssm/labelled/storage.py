@@ -1,106 +1,66 @@
 """Results on disk: ArviZ netCDF, with what ArviZ cannot hold as JSON in attributes.
 
-Format 1 has the groups of the result's `idata`. Their `observed_data` has these attributes:
+A file has the groups of the result's `idata`. Their `observed_data` has these attributes:
 
-- `jaxssm_format`: 1.
-- `jaxssm_model`: the model's class name, its settings and the data's labels, as JSON. An array
-  among the settings is `{"array": name}`, and is stored in the group `jaxssm_settings`.
+- `jaxssm_format`: 1 or 2.
+- `jaxssm_model`: the model's class name, its settings and the data's labels, as `encoding.py`
+  writes them. Arrays among the settings are in the group `jaxssm_settings`.
+
+Format 2 has the checksum of `files.py`, and keeps calendars and all kinds of label. A group's
+attribute `jaxssm_names` gives the true names of variables that netCDF cannot name, and dates that
+nanoseconds cannot hold are text, marked by the attribute `jaxssm_dates`.
 """
 
 import json
 import os
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from jaxssm.labelled import idata
+from jaxssm.labelled import encoding, files, frames, idata
+from jaxssm.labelled.spelling import fits_nanoseconds
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
+FORMAT = 2
 Groups = dict[str, "xr.Dataset"]
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, dict):
-        return {"items": [[_encode(part, arrays) for part in item] for item in value.items()]}
-    if isinstance(value, tuple):
-        return {"tuple": [_encode(item, arrays) for item in value]}
-    if isinstance(value, list):
-        return [_encode(item, arrays) for item in value]
-    if isinstance(value, pd.Index):
-        return {"index": _encode(_describe(value), arrays)}
-    if hasattr(value, "__array__") and np.ndim(value):
-        arrays[name := f"setting_{len(arrays)}"] = np.asarray(value)
-        return {"array": name}
-    value = value.item() if hasattr(value, "item") else value
-    return value if value is None or isinstance(value, bool | int | float) else str(value)
+def _to_file(group: "xr.Dataset") -> "xr.Dataset":
+    group = idata.with_plain_names(group)
+    for name, labels in group.coords.items():
+        if labels.dtype.kind == "M" and not fits_nanoseconds(labels.values):
+            text = labels.dims, labels.values.astype(str), {"jaxssm_dates": str(labels.dtype)}
+            group = group.assign_coords({name: text})
+    return group
 
 
-def _decode(value: Any, arrays: "xr.Dataset") -> Any:
-    if isinstance(value, list):
-        return [_decode(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    if kind == "array":
-        return arrays[content].values
-    readers: dict[str, Any] = {"items": dict, "tuple": tuple, "index": _rebuild}
-    return readers[kind](_decode(content, arrays))
-
-
-def _describe(index: pd.Index) -> dict[str, Any]:
-    description: dict[str, Any] = {"name": index.name, "dtype": str(index.dtype)}
-    if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freqstr if index.freq is not None and "<" not in index.freqstr else None
-        return description | {"ticks": index.asi8.tolist(), "unit": index.unit, "freq": frequency}
-    return description | {"labels": list(index)}
-
-
-def _rebuild(description: dict[str, Any]) -> pd.Index:
-    dtype, name = description["dtype"], description["name"]
-    if "ticks" in description:
-        index = pd.DatetimeIndex(np.array(description["ticks"], f"M8[{description['unit']}]"))
-        zone = getattr(pd.api.types.pandas_dtype(dtype), "tz", None)
-        index = index.tz_localize("UTC").tz_convert(zone) if zone else index
-        return pd.DatetimeIndex(index, freq=description["freq"], name=name)
-    typed = dtype.startswith(("period", "timedelta"))
-    return pd.Index(description["labels"], dtype if typed else None, name=name, tupleize_cols=False)
-
-
-def write_whole(path: Path, data: "xr.Dataset | xr.DataTree") -> None:
-    """Writes beside the target and then renames, so that a failure leaves an older file whole."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
-        draft = Path(folder, "draft.nc")
-        data.to_netcdf(draft, engine="h5netcdf")
-        os.replace(draft, path)
+def _from_file(group: "xr.Dataset") -> "xr.Dataset":
+    for name, labels in group.coords.items():
+        if dtype := labels.attrs.get("jaxssm_dates"):
+            group = group.assign_coords({name: (labels.dims, labels.values.astype(dtype))})
+    return group
 
 
 def save(path: str | os.PathLike, groups: Groups, description: dict[str, Any]) -> None:
     path = Path(path).expanduser()
-    arrays: dict[str, np.ndarray] = {}
+    arrays: encoding.Arrays = {}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    attributes = {"jaxssm_format": FORMAT, "jaxssm_model": json.dumps(_encode(description, arrays))}
+    text = json.dumps(encoding.encode(description, arrays))
+    attributes = {"jaxssm_format": FORMAT, "jaxssm_model": text}
     groups = groups | {"observed_data": groups["observed_data"].assign_attrs(attributes)}
     if arrays:
         groups["jaxssm_settings"] = idata.dataset(arrays, {}, {}, leading=())
-    write_whole(path, idata.xarray().DataTree.from_dict(groups))
+    files.write(path, {name: _to_file(group) for name, group in groups.items()})
 
 
 def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    try:
-        with idata.xarray().open_datatree(path, engine="h5netcdf") as tree:
-            groups = idata.to_groups(tree.load())
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{path} is not a netCDF file, or is damaged: {error}") from None
+    tree, vouched = files.read(path)
+    groups = {name: _from_file(group) for name, group in idata.to_groups(tree).items()}
     attributes = groups["observed_data"].attrs if "observed_data" in groups else {}
     if "jaxssm_format" not in attributes:
         raise ValueError(f"{path} was not written by a jaxssm result's save. Open it with ArviZ.")
@@ -108,5 +68,21 @@ def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
         raise ValueError(
             f"{path} has format {version}, and this jaxssm reads up to {FORMAT}. Upgrade jaxssm."
         )
-    arrays = groups.pop("jaxssm_settings", idata.xarray().Dataset())
-    return groups, _decode(json.loads(attributes.pop("jaxssm_model")), arrays)
+    if version > 1 and not vouched:
+        frames.warn(f"{path} has lost its checksum: it is damaged, or another program wrote to it.")
+    arrays = {str(k): own.values for k, own in groups.pop("jaxssm_settings", {}).items()}
+    description = encoding.decode(json.loads(attributes.pop("jaxssm_model")), arrays)
+    return (_redated(groups, description["index"]) if version == 1 else groups), description
+
+
+def _redated(groups: Groups, index: Any) -> Groups:
+    """Format 1 wrapped dates round that nanoseconds cannot hold, but has the true index too."""
+    times = idata.coordinate(index)
+    if times.dtype.kind != "M" or fits_nanoseconds(times):
+        return groups
+    return {
+        name: group.assign_coords(time=times[-group.sizes["time"] :])
+        if "time" in group.dims
+        else group
+        for name, group in groups.items()
+    }

@@ -13,11 +13,12 @@ from jax import Array
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 
-from jaxssm.fit import series
+from jaxssm.fit.chunks import Job, run_chunks
 from jaxssm.fit.lanes import Lanes, take
-from jaxssm.inference.checks import as_count, check_key
-from jaxssm.labelled.checkpoints import Checkpoint
+from jaxssm.inference.checks import as_count, as_flag, check_key
+from jaxssm.labelled.batches import as_batch
 from jaxssm.mcmc.chains import Chain, advance, begin
+from jaxssm.mcmc.sites import state_space, trace_at
 from jaxssm.native import devices
 from jaxssm.programs.cache import Bound, identity
 
@@ -72,22 +73,29 @@ def nuts_batch(
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress_bar: bool = True,
+    local: bool = False,
     **nuts_options: Any,
 ) -> BatchDraws:
     """Runs NUTS on each series by itself, with its own tuning. Warns if any has not converged.
 
     Args:
         model: a NumPyro model, called as `model(y)`, or as `model(y, regressors)`.
-        ys, regressors, device, checkpoint: as for `fit_mle_batch`.
+        ys, regressors, device, checkpoint, local: as for `fit_mle_batch`.
         chunk_size: the series in work at one time; by default 8 for each CPU device, and on a GPU
             what fits into half of its memory.
         nuts_options: passed to `NUTS`.
     """
     check_key(key)
-    (ys, names), chosen = series.as_batch(ys), devices.resolve(device)
+
+    def example(y: np.ndarray, own: tuple) -> Any:
+        sites = map(state_space, trace_at(model, {}, (y, *own), {}, typical=True).values())
+        return next((site.model for site in sites if site), None)
+
+    (ys, others, names), chosen = as_batch(ys, regressors, example), devices.resolve(device)
+    if as_flag("local", local):
+        key = jax.random.fold_in(key, jax.process_index())
     draws, warmup = as_count("num_samples", num_samples, 4), as_count("num_warmup", num_warmup, 0)
     chains, on_cpu = as_count("num_chains", num_chains), devices.is_cpu(chosen[0])
-    others = () if regressors is None else (series.per_series("regressors", regressors, len(ys)),)
     data = ys, *others
 
     def one_chain(key: Array, args: tuple) -> tuple[dict[str, Array], Array]:
@@ -121,16 +129,16 @@ def nuts_batch(
         samples, divergences = lanes(index.astype(np.int32), data, index)
         return samples, divergences, *_worst_mixing(samples)
 
-    samples, divergences, r_hat, ess = series.run_chunks(
+    job = Job(
         work,
         (*shapes, np.float64(0), np.float64(0)),
         len(ys),
-        chunk_size,
-        Checkpoint(
-            checkpoint, lambda: (identity(one_series, key, np.int32(0), take(data, 0)), data)
-        ),
-        progress_bar,
-        threads=max(1, devices.cores() // len(chosen)) if on_cpu else 1,
+        lambda: identity(one_series, key, np.int32(0), take(data, 0)),
+        data,
+    )
+    threads = max(1, devices.cores() // len(chosen)) if on_cpu else 1
+    samples, divergences, r_hat, ess = run_chunks(
+        job, chunk_size, checkpoint, progress_bar, local, threads
     )
     converged = (r_hat < 1.05) & (ess > 100)
     if not converged.all():

@@ -1,5 +1,6 @@
 """What every component is, and how a sum of them becomes one model."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -32,6 +33,9 @@ class Sum:
         names = [part.name for part in parts]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"Two components are named {twice[0]!r}. Give one another name=.")
+        names = [f"{part.name}_{key}" for part in parts for key in part._parameters]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"Two parameters are named {twice[0]!r}. Change a component's name=.")
         self._parts = parts
 
     def __add__(self, other: "Sum") -> "Sum":
@@ -60,18 +64,28 @@ class Sum:
 
         Args:
             params: values for the parameters that were left out, by names such as "level_var".
+                It may hold "obs_var" or "obs_cov" too, as the estimates of `Structural` do.
             obs_var, obs_cov, obs_intercept: as for `LinearGaussian`. The noise sets the number
                 of series; a single number means one.
         """
+        known = [f"{part.name}_{key}" for part in self for key in part._parameters]
+        params = dict(params or {})
+        noise = {
+            key: params.pop(key) for key in ("obs_var", "obs_cov") if key in params.keys() - known
+        }
+        if noise and (obs_var is not None or obs_cov is not None):
+            raise ValueError(f"The noise is given twice: params has {next(iter(noise))} too.")
+        obs_var, obs_cov = noise.get("obs_var", obs_var), noise.get("obs_cov", obs_cov)
         if (obs_var is None) == (obs_cov is None):
             raise ValueError("Give exactly one of obs_var (a diagonal) and obs_cov (a matrix).")
-        noise = arrays.as_floats("The observation noise", obs_var if obs_cov is None else obs_cov)
-        n = noise.shape[-1] if noise.ndim else 1
-        known = [f"{part.name}_{key}" for part in self for key in part._parameters]
-        if unknown := [name for name in params or {} if name not in known]:
+        shape = arrays.as_floats(
+            "The observation noise", obs_var if obs_cov is None else obs_cov
+        ).shape
+        n = shape[-1] if shape else 1
+        if unknown := [name for name in params if name not in known]:
             raise ValueError(f"params names {unknown}, but the components have {known}.")
         given = {"obs_var": obs_var, "obs_cov": obs_cov, "obs_intercept": obs_intercept}
-        return assembled(self, params or {}, n, **given)
+        return assembled(self, params, n, **given)
 
     def decompose(self, model: LinearGaussian, states: Any) -> dict[str, Array]:
         """Each component's part in each series, (…, T, n), for states (…, T, m) of `model`."""
@@ -142,6 +156,7 @@ class Component(Sum):
 
     _start = "diffuse"
     _period = 0.0  # of a trigonometric seasonal
+    _rhythm: tuple[float, ...] = ()  # the periods of its waves; NaN for one that is not known
     _arguments: tuple[tuple, dict[str, Any]]  # of the constructor, for saving a result
 
     def __new__(cls, *args: Any, **keywords: Any) -> "Component":
@@ -159,7 +174,19 @@ class Component(Sum):
         shared: bool = True,
         loadings: Any = None,
         initial: tuple[Any, Any] | None = None,
+        **unknown: Any,
     ) -> None:
+        if unknown:
+            own = inspect.signature(type(self).__init__).parameters
+            names = [key for key in own if key not in ("self", "options")]
+            raise TypeError(
+                f"{type(self).__name__} has no argument {next(iter(unknown))!r}. It takes "
+                f"{', '.join(names)}, shared, loadings and initial."
+            )
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"A component's name must be a string, not {name!r}.")
+        if isinstance(shared, str) or shared not in (True, False):
+            raise TypeError(f"shared of {name} must be True or False, not {shared!r}.")
         if loadings is not None and not shared:
             raise ValueError(f"{name} has loadings, which only a shared component can have.")
         if initial is not None and (not isinstance(initial, tuple | list) or len(initial) != 2):
@@ -192,7 +219,11 @@ class Component(Sum):
         try:
             return namespace(value).broadcast_to(value, shape)
         except ValueError:
-            hint = " For a value for each series, pass shared=False." * self.shared
+            hint = (
+                " For a batch of models, as in a plate, build them under jax.vmap. For one model "
+                "of "
+                "several series, each with its own value, pass shared=False."
+            ) * self.shared
             raise ValueError(f"{name} has shape {value.shape}: expected {shape}.{hint}") from None
 
     def _values(self, params: Mapping[str, Any], n: int) -> dict[str, Array]:

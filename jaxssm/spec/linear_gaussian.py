@@ -104,6 +104,7 @@ class LinearGaussian(eqx.Module):
             setattr(self, name, to_device(values[name]) if name in values else None)
         self._time_varying = tuple(k for k, v in values.items() if v.ndim > len(AXES[k]))
         self.initial = as_initial(initial, self.num_states)
+        state_names = [state_names] if isinstance(state_names, str) else state_names
         self.state_names = None if state_names is None else tuple(map(str, state_names))
         if self.state_names is not None and len(self.state_names) != self.num_states:
             raise ValueError(

@@ -54,10 +54,22 @@ class Axes(NamedTuple):
         return idata.Group(ordered, self.dims, own | self.coords, leading, attrs)
 
 
-def observed(frame: pd.DataFrame) -> dict[str, idata.Group]:
-    return {
-        "observed_data": Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame.to_numpy()})
-    }
+class Inputs(NamedTuple):
+    """What a model is fitted to.
+
+    Attributes:
+        frame: the data, with a row for each period.
+        known: regressors and the like, by name, each with a row for each period.
+    """
+
+    frame: pd.DataFrame
+    known: dict[str, np.ndarray]
+
+
+def observed(inputs: Inputs, axes: Axes) -> dict[str, idata.Group]:
+    frame, known = inputs
+    data = Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame.to_numpy()})
+    return {"observed_data": data} | ({"constant_data": axes.group(frame, known)} if known else {})
 
 
 @contextlib.contextmanager

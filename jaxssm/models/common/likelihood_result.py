@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxssm.inference.checks import as_count
-from jaxssm.labelled import dates
+from jaxssm.inference.checks import as_count, check_options
 from jaxssm.models.common import tables
-from jaxssm.models.common.result import Result
+from jaxssm.models.common.result import Result, options_of
 
 
 class LikelihoodResult(Result):
@@ -69,6 +68,7 @@ class LikelihoodResult(Result):
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Exact bands for the periods after the data."""
         steps = as_count("steps", steps)
+        if options:
+            check_options("forecast", options, options_of(self._forecast_moments))
         mean, var = self._forecast_moments(steps, **options)
-        index = dates.following(self.data.index, steps)
-        return tables.from_moments(mean, var, index, self.data.columns, prob)
+        return tables.from_moments(mean, var, self._future(steps), self.data.columns, prob)

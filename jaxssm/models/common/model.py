@@ -1,7 +1,6 @@
 """What the ready-made models share: taking data, running chains and labelling the draws."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +10,11 @@ import pandas as pd
 
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
+from jaxssm.labelled.calendars import Rhythm
+from jaxssm.labelled.frames import Table
 from jaxssm.mcmc.chains import Sampler, Schedule, run_chains
 from jaxssm.models.common import mixing
-from jaxssm.models.common.fit import Axes, Fit, computing, observed
+from jaxssm.models.common.fit import Axes, Fit, Inputs, computing, observed
 from jaxssm.models.common.result import Result
 
 
@@ -30,22 +31,30 @@ class Model:
     _lost_priors: Sequence[str] = ()  # those that a loaded model had when it was fitted
     priors: dict[str, dist.Distribution]
 
-    def _frame(self, data: Any) -> pd.DataFrame:
+    @property
+    def _rhythm(self) -> Rhythm:
+        """The periods of its seasonals and cycles."""
+        return ()
+
+    def _table(self, data: Any) -> Table:
         if self._lost_priors:
             raise ValueError(
                 f"This model was loaded without its priors for {self._lost_priors}. Construct it "
                 "again to fit it."
             )
-        return frames.as_frame(data)
+        return frames.as_table(data, self._rhythm)
+
+    def _inputs(self, data: Any) -> Inputs:
+        return Inputs(self._table(data).frame, {})
 
     def _sample(
         self,
-        frame: pd.DataFrame,
+        inputs: Inputs,
         sampler: Callable[[], Sampler],
         schedule: Schedule,
         seed: int,
-        groups: dict[str, Any],
     ) -> Result:
+        frame = inputs.frame
         draws, stats = run_chains(as_count("seed", seed, least=0), sampler, schedule)
         if broken := [name for name, value in draws.items() if not np.isfinite(value[:, -1]).all()]:
             raise FloatingPointError(
@@ -54,14 +63,13 @@ class Model:
             )
         posterior = self._axes(frame).group(frame.iloc[self._presample :], draws, idata.DRAWS)
         if problems := mixing.problems(posterior, stats):
-            warnings.warn(
+            frames.warn(
                 f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
                 "chains, with num_samples, thin and num_warmup.",
                 mixing.ConvergenceWarning,
-                stacklevel=3,
             )
         own = {"posterior": posterior, "sample_stats": idata.Group(stats, {}, {}, idata.DRAWS, {})}
-        return self._result(frame, groups | own | observed(frame))
+        return self._result(frame, own | observed(inputs, self._axes(frame)))
 
     def _result(self, frame: pd.DataFrame, groups: dict[str, Any]) -> Any:
         description = {
@@ -126,14 +134,14 @@ class BayesianModel(Model):
             device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
             checkpoint: a folder that keeps the run as it goes. The same call resumes from it.
         """
-        frame = self._frame(data)
-        warmup = self._usual_warmup(frame) if num_warmup is None else num_warmup
+        inputs = self._inputs(data)
+        warmup = self._usual_warmup(inputs.frame) if num_warmup is None else num_warmup
         schedule = Schedule(num_samples, warmup, num_chains, thin, progress_bar, checkpoint)
-        with computing(dtype, device, *self._size(frame)):
-            return self._sample(frame, lambda: self._sampler(frame), schedule.checked(), seed, {})
+        with computing(dtype, device, *self._size(inputs.frame)):
+            return self._sample(inputs, lambda: self._sampler(inputs), schedule.checked(), seed)
 
     def _usual_warmup(self, frame: pd.DataFrame) -> int:
         return 1000
 
-    def _sampler(self, frame: pd.DataFrame) -> Sampler:
+    def _sampler(self, inputs: Inputs) -> Sampler:
         raise NotImplementedError

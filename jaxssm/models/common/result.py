@@ -1,6 +1,7 @@
 """The result of fitting a ready-made model."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -11,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxssm import plots
-from jaxssm.inference.checks import as_count
-from jaxssm.labelled import dates, idata, storage
+from jaxssm.inference.checks import as_count, check_options
+from jaxssm.labelled import calendars, frames, idata, storage
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.models.common import mixing, tables
 from jaxssm.models.common.fit import Fit, computing
@@ -21,6 +22,8 @@ from jaxssm.native import random
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+_MOST_PANELS = 42
 
 
 class Result:
@@ -71,6 +74,14 @@ class Result:
     def _times(self) -> pd.Index:
         """The periods that have states."""
         return self.data.index[self._fit.presample :]
+
+    @property
+    def _known(self) -> dict[str, np.ndarray]:
+        """The regressors and the like, with a row for each period."""
+        return self._contents("constant_data")[0] if "constant_data" in self._own else {}
+
+    def _future(self, steps: int) -> pd.Index:
+        return calendars.following(self.data.index, steps)
 
     def _computing(self) -> AbstractContextManager[None]:
         return computing("float64", None, self.data.shape[1], 1)
@@ -134,17 +145,17 @@ class Result:
 
     def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> "xr.DataArray":
         """A joint path of the periods after the data for each draw: (chain, draw, time, series)."""
-        steps = as_count("steps", steps)
+        steps, seed = as_count("steps", steps), as_count("seed", seed, 0)
+        check_options("The forecast", options, options_of(self._forecast_draws))
         with self._computing():
             paths = self._forecast_draws(steps, seed, **options)
-        coords = {"time": dates.following(self.data.index, steps), "series": self.data.columns}
+        coords = {"time": self._future(steps), "series": self.data.columns}
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Bands for the periods after the data. `options` are as for `sample_forecast`."""
         paths = self.sample_forecast(steps, **options).values
-        index = dates.following(self.data.index, steps)
-        return tables.from_draws(paths, index, self.data.columns, prob)
+        return tables.from_draws(paths, self._future(steps), self.data.columns, prob)
 
     def impulse_responses(
         self, steps: int = 20, *, date: Any = None, prob: float = 0.9, **options: Any
@@ -157,6 +168,8 @@ class Result:
         the last.
         """
         steps, columns = as_count("steps", steps, least=0), self.data.columns
+        if type(self)._responses is not Result._responses:
+            check_options("impulse_responses", options, options_of(self._responses))
         responses, shocks = self._responses(steps, self._period(date), **options)
         names = [(response, shock) for response in columns for shock in shocks]
         return tables.from_draws(responses, pd.RangeIndex(steps + 1, name="horizon"), names, prob)
@@ -201,7 +214,7 @@ class Result:
         """Plots `forecast(steps)` after the last data."""
         table = _chosen(self.forecast(steps, prob=prob, **options), variables)
         data = self.data
-        if not dates.is_ordered(data.index):
+        if not calendars.is_ordered(data.index):
             data = data.reset_index(drop=True)
         return plots.band_panels(
             table, prob, title="Forecast", data=data.iloc[-max(40, 4 * steps) :]
@@ -223,11 +236,26 @@ class Result:
         storage.save(path, self._groups, self._fit.description | labels)
 
 
+def options_of(method: Callable[..., Any]) -> list[str]:
+    """The names of its arguments that have a default."""
+    return [
+        k for k, own in inspect.signature(method).parameters.items() if own.default is not own.empty
+    ]
+
+
 def _chosen(table: pd.DataFrame, variables: Sequence[Any] | None) -> pd.DataFrame:
     """The table's columns for some variables; by default, for no more than fit on a page."""
     names = list(table["mean"])
-    variables = names[:42] if variables is None else variables
-    variables = [variables] if isinstance(variables, str) else variables
+    if variables is None and len(names) > _MOST_PANELS:
+        frames.warn(
+            f"Only the first {_MOST_PANELS} of {len(names)} variables are drawn. Choose some with "
+            "variables=."
+        )
+    variables = names[:_MOST_PANELS] if variables is None else variables
+    single = not np.iterable(variables) or (
+        isinstance(variables, str | tuple) and variables in names
+    )
+    variables = [variables] if single or isinstance(variables, str) else list(variables)
     if unknown := [name for name in variables if name not in names]:
         raise ValueError(f"variables names {unknown}, but the choices are {names}.")
     return table.loc[:, [name in variables for _, name in table.columns]]

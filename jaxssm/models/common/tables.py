@@ -1,6 +1,7 @@
 """Tables of bands: a row for each period, and columns (statistic, variable)."""
 
 import itertools
+import numbers
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
@@ -13,7 +14,7 @@ _LEVEL = pd.Index(STATISTICS)
 
 
 def _tails(prob: float) -> np.ndarray:
-    if not 0 < prob < 1:
+    if not isinstance(prob, numbers.Real) or not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     return np.array([1 - prob, 1 + prob]) / 2
 

@@ -13,7 +13,9 @@ from jax import Array
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.variances import inverse_gamma_prior, inverse_wishart_prior
+from jaxssm.models.common.fit import Inputs
 from jaxssm.models.common.model import BayesianModel
+from jaxssm.native import axes
 from jaxssm.programs.lengths import padded
 from jaxssm.spec.arrays import as_floats
 
@@ -50,11 +52,16 @@ def iterate(past: Array, observe: Callable[[Array, Any], Array], inputs: Any) ->
         values = observe(jnp.concatenate([jnp.ones(1), past]), now)
         return jnp.concatenate([values, past])[: len(past)], values
 
-    return jax.lax.scan(step, past, inputs)[1]
+    return axes.scan(step, past, inputs)[1]
 
 
-def as_size(size: Any) -> Any:
-    return None if size is None else as_floats("size", size)
+def as_size(size: Any, shocks: int) -> Any:
+    if size is None:
+        return None
+    size = as_floats("size", size)
+    if size.shape not in ((), (1,), (shocks,)) or not np.isfinite(size).all():
+        raise ValueError(f"size must be a number, or one for each of {shocks} shocks, not {size}.")
+    return size
 
 
 def with_gaps_after(y: np.ndarray, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -90,13 +97,13 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
 class VAR(BayesianModel):
     lags: int
 
-    def _frame(self, data: Any) -> pd.DataFrame:
-        frame, name = super()._frame(data), type(self).__name__
+    def _inputs(self, data: Any) -> Inputs:
+        frame, name = self._table(data).frame, type(self).__name__
         frames.check_variation(frame, 2, name)
         frame = frames.without_gaps(frame, name)
         least = self._presample + frame.shape[1] * (self.lags + 1) + 2
         frames.check_variation(frame, least, f"{self!r} on {frame.shape[1]} series")
-        return frame
+        return Inputs(frame, {})
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         n = frame.shape[1]

@@ -5,8 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
+from jaxssm.labelled import regressors as labelled
+from jaxssm.labelled.frames import Table
+from jaxssm.labelled.positions import check_dates
 from jaxssm.linalg.small import matmul
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec import arrays
@@ -45,9 +49,39 @@ def as_regressors(regressors: Any, periods: int, n: int) -> np.ndarray:
     return x
 
 
+def _labelled(x: Any, columns: pd.Index) -> labelled.Regressors:
+    """An xarray's series are matched by name, like its periods."""
+    if (
+        hasattr(x, "indexes")
+        and x.ndim == 3
+        and x.dims[1] in x.indexes
+        and columns.isin(x.indexes[x.dims[1]]).all()
+    ):
+        x = x.sel({x.dims[1]: list(columns)})
+    return labelled.as_regressors("regressors", x)
+
+
+def aligned(x: Any, table: Table) -> np.ndarray:
+    """With a row for each period. Where the data have a gap, they need no value."""
+    own, gaps = _labelled(x, table.frame.columns), table.frame.isna().to_numpy()
+    if own.values.ndim != 3 or own.values.shape[1] != gaps.shape[1]:
+        as_regressors(x, *gaps.shape)  # raises
+    values = labelled.aligned("regressors", own, table, gaps[..., None])
+    return np.nan_to_num(values)
+
+
+def ahead(x: Any, data: pd.DataFrame, future: pd.Index) -> np.ndarray:
+    own = _labelled(x, data.columns)
+    rows = (
+        own.values if own.labels is None else labelled.ahead("regressors", own, data.index, future)
+    )
+    return as_regressors(rows, len(future), data.shape[1])
+
+
 def as_data(y: Any, regressors: Any) -> tuple[np.ndarray, np.ndarray | None]:
     if is_traced((y, regressors)):
         raise TypeError("The gaps in y shape a factor model, so y and regressors cannot be traced.")
+    check_dates(y)
     y = arrays.as_floats("y", y)
     y = np.asarray(arrays.as_observations(y, y.shape[-1] if y.ndim > 1 else 1), float)
     return y, None if regressors is None else as_regressors(regressors, *y.shape)

@@ -22,7 +22,7 @@ from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Sampler, Schedule
-from jaxssm.models.common.fit import Axes, computing
+from jaxssm.models.common.fit import Axes, Inputs, computing
 from jaxssm.models.common.model import Model, choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
@@ -32,21 +32,11 @@ from jaxssm.models.dynamic_factor.result import (
     FactorDraws,
     FactorResult,
     estimate_groups,
-    regressor_groups,
 )
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
-_PRIORS = [
-    "loadings",
-    "factor_ar",
-    "factor_ma",
-    "state_cov",
-    "idiosyncratic_ar",
-    "obs_var",
-    "obs_cov",
-]
 # No noise variance goes below this share of its series' variance, where the band would lose digits.
 _FLOOR = {8: 1e-6, 4: 1e-3}
 
@@ -95,7 +85,10 @@ class DynamicFactor(Model):
         self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, least=0)
         self.intercept = bool(choice("intercept", intercept, (True, False)))
         self.noise = choice("noise", noise, ("diagonal", "full"))
-        self.priors = checked_priors(priors, _PRIORS)
+        used = [name for name, shape in shapes_of(self, 1).items() if 0 not in shape]
+        self.priors = checked_priors(priors, list(shapes_of(self, 1)))
+        if unused := [name for name in self.priors if name not in used]:
+            frames.warn(f"The model has no {unused[0]}, so that prior is not used.")
 
     def _settings(self) -> dict[str, Any]:
         names = (
@@ -156,7 +149,8 @@ class DynamicFactor(Model):
         return value
 
     def _data(self, data: Any, regressors: Any) -> tuple[pd.DataFrame, np.ndarray | None]:
-        frame = self._frame(data)
+        table = self._table(data)
+        frame = table.frame
         if self.factors >= frame.shape[1]:
             raise ValueError(
                 f"{self.factors} factors need more series than the {frame.shape[1]} given."
@@ -169,9 +163,7 @@ class DynamicFactor(Model):
             raise ValueError(
                 f"Column {label!r} has {frame[label].count()} values: it needs {least}."
             )
-        if regressors is not None and not frames.is_in_order(data):
-            raise ValueError("Regressors are matched by position, so the data must be in order.")
-        return frame, arguments.as_data(frame, regressors)[1]
+        return frame, None if regressors is None else arguments.aligned(regressors, table)
 
     def _start(self, frame: pd.DataFrame, x: np.ndarray | None) -> Params:
         sizes = self.factors, self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
@@ -265,9 +257,9 @@ class DynamicFactor(Model):
             own = panel_of(self, frame, x), priors, self._start(frame, x)
             return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
 
-        groups = regressor_groups(self, frame, x)
+        inputs = Inputs(frame, {} if x is None else {"regressors": x})
         with computing(dtype, device, *self._size(frame)):
-            return self._sample(frame, make_sampler, schedule.checked(), seed, groups)
+            return self._sample(inputs, make_sampler, schedule.checked(), seed)
 
     def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         return FactorResult if "estimate" in groups else FactorDraws

@@ -18,7 +18,7 @@ from jaxssm.inference.likelihood import kalman_filter
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import diagonal, matmul
 from jaxssm.models.common import tables
-from jaxssm.models.common.fit import observed
+from jaxssm.models.common.fit import Inputs, observed
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments
@@ -26,12 +26,6 @@ from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
 from jaxssm.native import random
 from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import shared_count
-
-
-def regressor_groups(model: Any, frame: pd.DataFrame, x: Any, **more: Any) -> dict[str, Any]:
-    if x is None:
-        return {}
-    return {"constant_data": axes_of(model).group(frame, {"regressors": x} | more)}
 
 
 def estimate_groups(
@@ -52,11 +46,8 @@ def estimate_groups(
         "estimate": axes.group(frame, values, **facts),
         "std_error": axes.group(frame, errors),
     }
-    return (
-        groups
-        | regressor_groups(model, frame, x, coefficient_mse=found.coefficient_cov)
-        | observed(frame)
-    )
+    known = {} if x is None else {"regressors": x, "coefficient_mse": found.coefficient_cov}
+    return groups | observed(Inputs(frame, known), axes)
 
 
 def _factors(panel: Panel, params: Params) -> tuple[Array, Array]:
@@ -84,8 +75,7 @@ class _Shared(Result):
 
     @property
     def _regressors(self) -> np.ndarray | None:
-        has = "constant_data" in self._own
-        return self._contents("constant_data")[0]["regressors"] if has else None
+        return self._known.get("regressors")
 
     def _params_in(self, values: dict[str, Any]) -> Params:
         """The parameters among some values, with those that have no entries."""
@@ -98,11 +88,11 @@ class _Shared(Result):
 
     def _ahead(self, steps: int, regressors: Any) -> tuple[Panel, int]:
         """The panel with future periods, and how many of its last rows a prediction needs."""
-        x, n = self._regressors, self.data.shape[1]
+        x = self._regressors
         if steps and (x is None) != (regressors is None):
             raise ValueError("A forecast takes regressors= if, and only if, the model has them.")
         if steps and x is not None:
-            x = np.concatenate([x, arguments.as_regressors(regressors, steps, n)])
+            x = np.concatenate([x, arguments.ahead(regressors, self.data, self._future(steps))])
         y = np.pad(self.data.to_numpy(), ((0, steps), (0, 0)), constant_values=np.nan)
         rows = max(1, steps + self._ragged() + self.model.idiosyncratic_lags)
         return panel_of(self.model, y, x), min(shared_count(rows), max(rows, len(y)))
@@ -208,9 +198,10 @@ class FactorResult(_Shared, LikelihoodResult):
     def standardized_residuals(self) -> pd.DataFrame:
         """Each value's error of prediction from the periods before, over its standard deviation,
         with the intercepts and coefficients at their estimates."""
+        y = self.data.to_numpy()
         with self._computing():
-            model = self.model.build(self.params, self.data, regressors=self._regressors)
-            states, design = kalman_filter(model, self.data), model.design
+            model = self.model.build(self.params, y, regressors=self._regressors)
+            states, design = kalman_filter(model, y), model.design
             mean = model.obs_intercept + matmul(design, states.predicted_mean[..., None])[..., 0]
             noise = diagonal(model.obs_cov) if model.obs_var is None else model.obs_var
             var = noise + jnp.sum(matmul(design, states.predicted_cov) * design, axis=-1)
@@ -242,7 +233,7 @@ class FactorResult(_Shared, LikelihoodResult):
         if added and (x is None) != (regressors is None):
             raise ValueError("New rows take regressors= if, and only if, the model has them.")
         if added and x is not None:
-            x = np.concatenate([x, arguments.as_regressors(regressors, added, frame.shape[1])])
+            x = np.concatenate([x, arguments.ahead(regressors, self.data, frame.index[-added:])])
         facts = {k: self._facts[k] for k in ("converged", "num_params", "em_steps")}
         with self._computing():
             params = self._params_in(self.params)

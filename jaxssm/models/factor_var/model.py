@@ -8,7 +8,7 @@ import pandas as pd
 from jaxssm.inference.checks import as_count
 from jaxssm.mcmc.chains import Sampler
 from jaxssm.models.common import var
-from jaxssm.models.common.fit import Axes
+from jaxssm.models.common.fit import Axes, Inputs
 from jaxssm.models.common.model import choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
@@ -52,7 +52,8 @@ class FactorVAR(var.VAR):
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors
 
-    def _sampler(self, frame: pd.DataFrame) -> Sampler:
+    def _sampler(self, inputs: Inputs) -> Sampler:
+        frame = inputs.frame
         if self.factors >= frame.shape[1]:
             raise ValueError(
                 f"{self.factors} factors need more series than the {frame.shape[1]} given."

@@ -45,5 +45,6 @@ class FactorVARResult(Result):
 
     def _responses(self, steps: int, period: int, size: Any = None) -> tuple[np.ndarray, list[Any]]:  # type: ignore[override]
         """The shocks are independent already: one to each factor, then each series' own."""
-        found = self._map(_responses, (var.as_size(size), shared_count(steps)), self._draws(-1))
-        return found[:, :, : steps + 1], [*factor_names(self.model.factors), *self.data.columns]
+        shocks = [*factor_names(self.model.factors), *self.data.columns]
+        shared = var.as_size(size, len(shocks)), shared_count(steps)
+        return self._map(_responses, shared, self._draws(-1))[:, :, : steps + 1], shocks

@@ -13,29 +13,38 @@ from jaxssm.fit.mle import as_limit, maximise
 from jaxssm.fit.space import checked_parameters, joined
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.likelihood import log_likelihood
-from jaxssm.labelled import dates, frames
+from jaxssm.labelled import frames
+from jaxssm.labelled.calendars import Rhythm
 from jaxssm.mcmc.chains import Sampler
-from jaxssm.models.common.fit import Axes, computing, observed
+from jaxssm.models.common.fit import Axes, Inputs, computing, observed
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.model import BayesianModel, choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
+from jaxssm.models.structural import known
 from jaxssm.models.structural.form import Form, parameter_names
 from jaxssm.models.structural.parameters import Free, free_parameters, parameter_dims
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
 from jaxssm.models.structural.sampler import FEW_SERIES, sampler
-from jaxssm.models.structural.settings import from_settings, regressors_of, to_settings
+from jaxssm.models.structural.settings import from_settings, to_settings
 from jaxssm.native import devices
 from jaxssm.programs.lengths import padded, shared_length
 from jaxssm.spec.component import Sum
+
+
+def _spread(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(f"init[{name!r}] has shape {np.shape(value)}: expected {shape}.") from None
 
 
 class Structural(BayesianModel):
     """Each series is a sum of components plus noise. What the components leave out is estimated.
 
     The result's paths are "components", each one's part in the series, "signal", their sum, and
-    "states". Forecasts with a `Regression` take its future rows as `regressors=`: an array, or
-    a dict of them by the components' names.
+    "states". Forecasts with a `Regression` take its future rows as `regressors=`, or a dict of
+    them by the components' names, unless its own dated rows reach that far.
 
     Args:
         components: from `jaxssm.components`, such as `Level() + Cycle()`.
@@ -65,6 +74,8 @@ class Structural(BayesianModel):
         self.scheme = choice("scheme", scheme, ("collapsed", "conditional", "integrated"))
         if not (names := parameter_names(components, noise)):
             raise ValueError("Every parameter is given, so there is nothing to estimate.")
+        if len(set(names)) < len(names):
+            raise ValueError('The noise has the name "obs". Give the component another name=.')
         self.priors = checked_priors(priors, names)
 
     def _settings(self) -> dict[str, Any]:
@@ -88,45 +99,35 @@ class Structural(BayesianModel):
     def __repr__(self) -> str:
         return f"Structural({self.components!r}, noise={self.noise!r})"
 
-    def _frame(self, data: Any) -> pd.DataFrame:
-        frame = super()._frame(data)
+    @property
+    def _rhythm(self) -> Rhythm:
+        return [period for part in self.components for period in part._rhythm]
+
+    def _inputs(self, data: Any) -> Inputs:
+        table = self._table(data)
         diffuse = sum(
             len(p._states) for p in self.components if p._start == "diffuse" and not p._initial
         )
-        frames.check_variation(frame, diffuse + 3, repr(self))
-        for part in self.components:
-            if (x := regressors_of(part)) is None:
-                continue
-            if len(x) != len(frame):
-                raise ValueError(
-                    f"{part.name} has {len(part._design)} rows, but the data have {len(frame)} "
-                    f"periods, from {frame.index[0]} to {frame.index[-1]}."
-                )
-            own = dates.as_index(x.index) if isinstance(x, pd.Series | pd.DataFrame) else None
-            dated = isinstance(own, pd.DatetimeIndex | pd.PeriodIndex) and type(own) is type(
-                frame.index
-            )
-            if not (frame.index.equals(own) if dated else frames.is_in_order(data)):
-                raise ValueError(
-                    f"The rows of {part.name} and of the data must have the same dates, in order."
-                )
-        return frame
+        frames.check_variation(table.frame, diffuse + 3, repr(self))
+        return Inputs(table.frame, known.aligned(self.components, table))
 
-    def _form(self, frame: pd.DataFrame) -> Form:
-        return Form.of(self.components, self.noise, frame.shape[1])
+    def _form(self, inputs: Inputs) -> Form:
+        parts = known.with_rows(self.components, inputs.known)
+        return Form.of(parts, self.noise, inputs.frame.shape[1])
 
-    def _free(self, frame: pd.DataFrame) -> dict[str, Free]:
-        return free_parameters(self.components, self.noise, self.priors, frame)
+    def _free(self, inputs: Inputs) -> dict[str, Free]:
+        parts = known.with_rows(self.components, inputs.known)
+        return free_parameters(parts, self.noise, self.priors, inputs.frame)
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
-        return frame.shape[1], self._form(frame).num_states
+        return frame.shape[1], self._form(Inputs(frame, {})).num_states
 
     def _usual_warmup(self, frame: pd.DataFrame) -> int:
         few = self.noise != "full" and frame.shape[1] <= FEW_SERIES
         return 300 if self.scheme == "collapsed" and few else 1000
 
-    def _sampler(self, frame: pd.DataFrame) -> Sampler:
-        return sampler(self._form(frame), self._free(frame), self.scheme, frame.to_numpy())
+    def _sampler(self, inputs: Inputs) -> Sampler:
+        return sampler(self._form(inputs), self._free(inputs), self.scheme, inputs.frame.to_numpy())
 
     def fit_mle(
         self,
@@ -143,14 +144,14 @@ class Structural(BayesianModel):
             init: starting values for some parameters. A cycle's likelihood often has several
                 peaks; the search starts at the strongest frequency in the data.
         """
-        frame, most, init = self._frame(data), as_limit(max_iterations), init or {}
-        form, y = self._form(frame), frame.to_numpy()
+        inputs, most, init = self._inputs(data), as_limit(max_iterations), init or {}
+        frame, form, y = inputs.frame, self._form(inputs), inputs.frame.to_numpy()
         with computing(dtype, device, form.series, form.num_states):
-            free = self._free(frame)
+            free = self._free(inputs)
             if unknown := [name for name in init if name not in free]:
                 raise ValueError(f"init names {unknown}, but the parameters are {list(free)}.")
             start, space = checked_parameters(
-                {k: np.broadcast_to(init.get(k, v.start), v.start.shape) for k, v in free.items()},
+                {k: _spread(k, init.get(k, v.start), v.start.shape) for k, v in free.items()},
                 {name: own.support for name, own in free.items()},
             )
             length = shared_length(len(y), form.row_size if devices.has_kernels() else None)
@@ -171,11 +172,12 @@ class Structural(BayesianModel):
             "estimate": axes.group(frame, values, **facts),
             "std_error": axes.group(frame, errors),
         }
-        return self._result(frame, groups | observed(frame))
+        return self._result(frame, groups | observed(inputs, axes))
 
     def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         return StructuralEstimate if "estimate" in groups else StructuralDraws
 
     def _axes(self, frame: pd.DataFrame) -> Axes:
         dims = parameter_dims(self.components) | {"states": ["time", "state"]}
-        return Axes(dims, {"state": self._form(frame).state_names})
+        states = self._form(Inputs(frame, {})).state_names
+        return Axes(dims | known.dims(self.components), {"state": states})

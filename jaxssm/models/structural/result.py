@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxssm.inference.checks import as_count
 from jaxssm.inference.prediction import sample_forecast, simulate
 from jaxssm.inference.states import smooth
+from jaxssm.labelled import frames
 from jaxssm.models.common import tables
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
+from jaxssm.models.structural import known
 from jaxssm.models.structural.form import Form, is_alike_for_all
-from jaxssm.models.structural.settings import with_future_rows
 from jaxssm.native import devices, random
 from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import padded, shared_count, shared_length
@@ -67,9 +69,20 @@ class _Shared(Result):
     _path_names = ("components", "signal", "states")
 
     def _form(self, steps: int = 0, regressors: Any = None) -> Form:
-        parts = self.model.components
-        parts = with_future_rows(parts, regressors, steps) if steps else parts
-        return Form.of(parts, self.model.noise, self.data.shape[1])
+        parts, rows = self.model.components, self._known
+        if steps and (rows or regressors is not None or known.regressions(parts)):
+            rows = known.extended(parts, rows, regressors, self.data.index, self._future(steps))
+        return Form.of(known.with_rows(parts, rows), self.model.noise, self.data.shape[1])
+
+    def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
+        """Bands of "components", "signal" or "states". What rests on a missing regressor is NaN."""
+        table, name = super().paths(name, prob), self._path_name(name)
+        for part in known.regressions(self.model.components):
+            rows = self._known.get(known.key(part), part._design)
+            if name != "states" and (unknown := np.isnan(rows).any(axis=(1, 2))).any():
+                owners = [k[0] if isinstance(k, tuple) else k for _, k in table.columns]
+                table.loc[unknown, [name == "signal" or k == part.name for k in owners]] = np.nan
+        return table
 
 
 class StructuralDraws(_Shared):
@@ -88,8 +101,10 @@ class StructuralDraws(_Shared):
         )
 
     def _forecast_draws(  # type: ignore[override]
-        self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
+        self, steps: int, seed: int, regressors: Any = None, num_samples: int | None = None
     ) -> np.ndarray:
+        if num_samples is not None:
+            frames.warn("num_samples is not used: there is one path for each draw.")
         horizon = shared_count(steps)
         form = self._form(steps, regressors).over(horizon + 1, len(self.data) - 1)
         return self._map(_forecast_of_draw, (form, horizon), self._draws(-1), seed)[:, :, :steps]
@@ -131,5 +146,7 @@ class StructuralEstimate(_Shared, LikelihoodResult):
     ) -> np.ndarray:
         horizon, key = shared_count(steps), random.key(seed)
         model = self._form(steps, regressors).over(len(self.data) + horizon)(self.params)
-        paths = sample_forecast(key, model, self.data, horizon, (1, num_samples))
+        paths = sample_forecast(
+            key, model, self.data.to_numpy(), horizon, (1, as_count("num_samples", num_samples))
+        )
         return jax.device_get(paths)[:, :, :steps]

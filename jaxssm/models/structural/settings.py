@@ -1,14 +1,13 @@
-"""Components as plain settings for a file, and with regressors for the future."""
+"""Components as plain settings for a file."""
 
-import copy
 from typing import Any
 
-import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
 from jaxssm import components
-from jaxssm.spec.component import Component, Sum
+from jaxssm.labelled import frames, idata
+from jaxssm.spec.component import Component
 
 
 def to_settings(part: Component) -> dict[str, Any]:
@@ -17,11 +16,13 @@ def to_settings(part: Component) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, dist.Distribution):
             return {"prior": value.shape()}
-        if isinstance(value, pd.DataFrame | pd.Series):
-            return {
-                "columns": pd.DataFrame(value).columns,
-                "values": np.asarray(part._design)[:, 0],
-            }
+        if (
+            isinstance(part, components.Regression)
+            and frames.is_labelled(value)
+            and value is (args[0] if args else keywords["x"])
+        ):
+            values, index, columns = part._regressors
+            return {"values": values, "index": index, "columns": columns}
         return value
 
     args, keywords = part._arguments
@@ -38,45 +39,14 @@ def from_settings(settings: dict[str, Any]) -> Component:
             return value
         if "prior" in value:
             return dist.ImproperUniform(dist.constraints.real, value["prior"], ())
-        return pd.DataFrame(value["values"], columns=value["columns"])
+        values, index = value["values"], value.get("index")
+        if values.ndim == 3:
+            return idata.xarray().DataArray(values, {"time": index}, ["time", "series", "column"])
+        if values.ndim == 1:
+            return pd.Series(
+                values, index, name=None if value["columns"] is None else value["columns"][0]
+            )
+        return pd.DataFrame(values, index, value["columns"])
 
     keywords = {name: original(value) for name, value in settings["keywords"].items()}
     return getattr(components, settings["class"])(*map(original, settings["args"]), **keywords)
-
-
-def regressors_of(part: Component) -> Any:
-    """What a `Regression` was given as x; None for another component."""
-    args, keywords = part._arguments
-    return (args[0] if args else keywords["x"]) if isinstance(part, components.Regression) else None
-
-
-def _with_more_rows(part: Component, future: Any, steps: int) -> Component:
-    past = regressors_of(part)
-    if isinstance(past, pd.DataFrame) and isinstance(future, pd.DataFrame):
-        if missing := [label for label in past.columns if label not in future.columns]:
-            raise ValueError(f"The future regressors of {part.name} lack the columns {missing}.")
-        future = future[past.columns]
-    rows = components.Regression(future, name=part.name)._design
-    if rows.shape != (steps, *part._design.shape[1:]):
-        raise ValueError(
-            f"The future regressors of {part.name} have shape {np.shape(future)}: expected "
-            f"{(steps, *np.shape(past)[1:])}."
-        )
-    longer = copy.copy(part)
-    longer._design = np.concatenate([part._design, rows])
-    return longer
-
-
-def with_future_rows(parts: Sum, regressors: Any, steps: int) -> Sum:
-    """`regressors` is an array, or a dict of them by the components' names."""
-    names = [part.name for part in parts if regressors_of(part) is not None]
-    if not isinstance(regressors, dict):
-        regressors = {} if regressors is None else dict.fromkeys(names[:1] or ["x"], regressors)
-    if set(regressors) != set(names):
-        raise ValueError(
-            f"The forecast needs regressors= with {steps} future rows for each of {names}, but "
-            f"has them for {list(regressors)}."
-        )
-    return Sum(
-        *(_with_more_rows(p, regressors[p.name], steps) if p.name in names else p for p in parts)
-    )

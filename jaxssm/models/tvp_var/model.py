@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxssm.inference.checks import as_count
+from jaxssm.inference.checks import as_count, as_positive
 from jaxssm.mcmc.chains import Sampler
 from jaxssm.mcmc.state_moves import RESTRICTED
 from jaxssm.models.common import var
-from jaxssm.models.common.fit import Axes
+from jaxssm.models.common.fit import Axes, Inputs
 from jaxssm.models.common.model import choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.tvp_var import chain
 from jaxssm.models.tvp_var.priors import TRAINED, check_proper, priors_of, site_names
 from jaxssm.models.tvp_var.result import TVPResult
+from jaxssm.models.tvp_var.sampler import as_start
 
 _DRIFT = ("drift_scale", "drift_degrees")
 _SCHEMES = ("mh", "accept_reject", "collapsed")
@@ -98,9 +99,21 @@ class TVPVAR(var.VAR):
         if found := [options for options, clash in clashes.items() if clash]:
             raise ValueError(f"The options {found[0]} cannot be combined.")
         for name, value in drift.items():
-            if not value > 0:
-                raise ValueError(f"{name} must be positive, not {value!r}.")
+            as_positive(name, value)
         self.priors = checked_priors(priors, site_names(stochastic, trained))
+        if (start := self.priors.get("initial_volatility")) and (
+            lower_bound or sampler in _SCHEMES
+        ):
+            cov = (
+                np.asarray(as_start(start).cov)
+                if start.event_dim or start.batch_shape
+                else np.eye(1)
+            )
+            if np.count_nonzero(cov - np.diag(np.diag(cov))):
+                raise ValueError(
+                    "With a bound or a paper's sampler each volatility moves alone, so those of "
+                    "initial_volatility must be independent."
+                )
         self._presample = self.lags + self.training * trained
 
     def _settings(self) -> dict[str, Any]:
@@ -117,8 +130,8 @@ class TVPVAR(var.VAR):
             name: getattr(self, name) for name in names + ["training"] * (self.prior in TRAINED)
         }
 
-    def _frame(self, data: Any) -> pd.DataFrame:
-        frame = super()._frame(data)
+    def _inputs(self, data: Any) -> Inputs:
+        frame = super()._inputs(data).frame
         for name, low in (self.lower_bound or {}).items():
             if name not in frame.columns:
                 raise ValueError(f"lower_bound names {name!r}, but the columns are {list(frame)}.")
@@ -127,9 +140,10 @@ class TVPVAR(var.VAR):
                 raise ValueError(
                     f"Column {name!r} is {frame[name].min()} at {where}, below its bound {low}."
                 )
-        return frame
+        return Inputs(frame, {})
 
-    def _sampler(self, frame: pd.DataFrame) -> Sampler:
+    def _sampler(self, inputs: Inputs) -> Sampler:
+        frame = inputs.frame
         if self.restriction:
             check_proper(priors_of(self, frame))
         return chain.sampler(self, frame, self._presample)

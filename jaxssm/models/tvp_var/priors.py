@@ -95,7 +95,7 @@ def _trained_priors(y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: f
 
 
 def priors_of(model: Any, frame: pd.DataFrame) -> Priors:
-    """Of a `TVPVAR`. Those of the volatilities are in the order of the triangle."""
+    """Of a `TVPVAR`. Those of the volatilities are in the order of the columns."""
     y, x = var.lagged(frame.to_numpy(), model.lags)
     size = y.shape[1] * x.shape[1]
     if model.prior in TRAINED:

@@ -135,7 +135,7 @@ class TVPResult(Result):
     def _responses(self, steps: int, period: int, size: Any = None) -> tuple[np.ndarray, list[Any]]:  # type: ignore[override]
         layout = Layout.of(self.model, self.data.columns)
         past = var.last_lags(self.data.iloc[: self._fit.presample + period + 1], layout.lags)
-        shared = layout, past, var.as_size(size), shared_count(steps)
+        shared = layout, past, var.as_size(size, self.data.shape[1]), shared_count(steps)
         found = self._map(_responses, shared, self._draws(period))
         return found[:, :, : steps + 1], list(self.data.columns)
 

@@ -209,7 +209,8 @@ class Parts(NamedTuple):
                 )
             shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
             start = self.priors["initial_volatility"]
-            prior = tuple(jnp.broadcast_to(v, n) for v in (shape, rate, start.mean, start.variance))
+            moments = shape, rate, start.mean, start.variance
+            prior = tuple(jnp.broadcast_to(own, n)[self.order] for own in moments)
             low = (0.0 if self.bound is None else self.bound) - y[:, self.order] + errors()
             args = shocks.T, low.T, jnp.eye(n)[0], prior
             return self._sweep(["volatility_var"], mover), self._volatility, args, True
