@@ -7,12 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro import handlers
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    MaskedDistribution,
+    biject_to,
+    constraints,
+)
 
 from jaxssm.inference.checks import as_count, check_likelihood_method
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.inference.prediction import simulate
+from jaxssm.labelled import frames
+from jaxssm.labelled.positions import check_dates
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import batch_shape, check_periods
@@ -29,7 +39,7 @@ class _RealWithGaps(constraints.ParameterFreeConstraint):
         return ~xp.any(xp.isinf(xp.atleast_2d(value)), axis=(-2, -1))
 
     def feasible_like(self, prototype: Array) -> Array:
-        return jnp.zeros_like(prototype)
+        return jnp.ones_like(prototype)
 
 
 # With no `obs=`, the series is a latent site that NUTS and SVI move as it is.
@@ -43,7 +53,10 @@ class StateSpace(Distribution):
     in an observation is a missing value. For a batch of models, build them with `jax.vmap`.
 
     A diffuse state has no distribution to draw from, so `sample` starts it at `Initial.mean`,
-    or at zero.
+    or with a warning at zero. `to_arviz` has a posterior check that starts where the data do.
+
+    The periods are one event. A mask, a scale or a plate applies to whole series, and is refused
+    over the periods.
 
     Args:
         model: a model, or a batch of them. For a `NonGaussian`, `log_prob` is the Laplace
@@ -70,9 +83,29 @@ class StateSpace(Distribution):
         self.model, self.method = model, method
         event_shape = (num_steps, model.num_series)
         super().__init__(batch_shape(linear_part(model)), event_shape, validate_args=validate_args)
+        for handler in _handlers(handlers.scale):
+            self._check_whole_series("scale", np.shape(handler.scale), "Scale whole series only.")
+
+    def _check_whole_series(self, what: str, shape: tuple[int, ...], remedy: str) -> None:
+        """NumPyro would take an axis of periods for a batch, and count the data that often."""
+        own = {*self.batch_shape, *(plate.subsample_size for plate in _handlers(numpyro.plate))}
+        if sizes := (set(shape) & set(self.event_shape)) - own - {1}:
+            raise ValueError(
+                f"A {what} of shape {shape} runs over the periods or the series of a StateSpace, "
+                f"which are one event, so the data would count {max(sizes)} times. {remedy} For a "
+                "batch of series, put the site in a plate."
+            )
+
+    def mask(self, mask: Any) -> Distribution:
+        return _masked(self, self, mask)
+
+    def expand(self, batch_shape: Any) -> Distribution:
+        shape = tuple(batch_shape)
+        return self if shape == self.batch_shape else _Expanded(self, shape)
 
     def _as_event(self, value: Any) -> Any:
         """An observation as an array that ends in the event shape."""
+        check_dates(value, self.model)
         value = as_floats("y", value)
         if value.ndim == 1 and self.event_shape[1] == 1:
             value = value[:, None]
@@ -93,8 +126,65 @@ class StateSpace(Distribution):
             tuple(sample_shape) + batch_shape(linear_part(self.model)),
             self.event_shape[0],
         )
+        start = linear_part(self.model).initial
+        if np.any(start.diffuse) and start.mean is None:
+            frames.warn(
+                "StateSpace draws data from a diffuse start, and so begins at zero, wherever the "
+                "real data lie. For a posterior check, use to_arviz(..., replicate=True). For a "
+                "prior one, give the start a mean."
+            )
         keys = jax.random.split(key, shape)
         return map_batch(lambda model, key: simulate(key, model, steps), self.model, keys, shape)
+
+
+def _handlers(kind: type) -> list[Any]:
+    """Those of NumPyro that are in force."""
+    return [own for own in getattr(numpyro.primitives, "_PYRO_STACK", ()) if isinstance(own, kind)]
+
+
+def _masked(distribution: Any, space: StateSpace, mask: Any) -> Distribution:
+    if mask is True:
+        return distribution
+    if not isinstance(mask, bool) and np.shape(mask) != distribution.batch_shape:
+        remedy = "Mark the values to leave out with NaN: jnp.where(mask, y, jnp.nan)."
+        space._check_whole_series("mask", np.shape(mask), remedy)
+    return _Masked(distribution, mask)
+
+
+def _space(distribution: Any) -> StateSpace:
+    return distribution if isinstance(distribution, StateSpace) else _space(distribution.base_dist)
+
+
+class _Wrapper:
+    """Keeps the checks of a `StateSpace` through any number of plates and masks."""
+
+    def mask(self, mask: Any) -> Distribution:
+        return _masked(self, _space(self), mask)
+
+    def expand(self: Any, batch_shape: Any) -> Distribution:
+        shape = tuple(batch_shape)
+        return self if shape == self.batch_shape else _Expanded(self, shape)
+
+    def log_prob(self: Any, value: Any, intermediates: list[Any] | None = None) -> Array:
+        space = _space(self)
+        value = space._as_event(value)
+        own = np.broadcast_shapes(space.batch_shape, value.shape[:-2], (1,) * len(self.batch_shape))
+        for size, distinct in zip(self.batch_shape[::-1], own[::-1], strict=False):
+            if size > distinct and size in space.event_shape:
+                raise ValueError(
+                    f"A plate of size {size} would count the same data that many times: the "
+                    "periods and series of a StateSpace are one event. Take the site out of the "
+                    "plate. For a batch, give y the shape (B, T, n)."
+                )
+        return super().log_prob(value)  # type: ignore[misc]
+
+
+class _Masked(_Wrapper, MaskedDistribution):
+    pass
+
+
+class _Expanded(_Wrapper, ExpandedDistribution):
+    pass
 
 
 def map_batch(

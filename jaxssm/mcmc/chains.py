@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled.checkpoints import Checkpoint
-from jaxssm.native import devices, random
+from jaxssm.native import axes, devices, random
 from jaxssm.programs.cache import Bound, identity
 
 _CHUNK_BYTES, _CHUNK_SWEEPS = 2**23, 200
@@ -82,9 +82,7 @@ def advance(
     def one_draw(i: Array, carry: tuple[Position, Any, Any]) -> tuple[Position, Any, Any]:
         position, others, draws = carry
         steps = thin + jnp.where(i == 0, skip, 0) if isinstance(skip, Array) or skip else thin
-        position, key, others = jax.lax.fori_loop(
-            0, steps, one_step, (position, position.key, others)
-        )
+        position, key, others = axes.fori_loop(0, steps, one_step, (position, position.key, others))
 
         def write(rows: Array, value: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(
@@ -95,7 +93,7 @@ def advance(
 
     others = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), others)
     draws = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
-    position, _, draws = jax.lax.fori_loop(0, count, one_draw, (position, others, draws))
+    position, _, draws = axes.fori_loop(0, count, one_draw, (position, others, draws))
     return position, draws
 
 

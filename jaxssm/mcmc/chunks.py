@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.native import axes
 from jaxssm.programs.cache import Bound
 from jaxssm.programs.lengths import padded
 
@@ -33,7 +34,7 @@ def _chunk(fixed: tuple, draws: Any, first: Array, count: Array) -> Any:
     shapes = one.eval_shape(count)
     room = min([_room(shapes), *map(len, jax.tree.leaves(draws))])
     blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, count, write, blank)
+    return axes.fori_loop(0, count, write, blank)
 
 
 def map_draws(

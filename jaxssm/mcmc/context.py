@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxssm.inference.checks import as_flag
 from jaxssm.mcmc import complete
 from jaxssm.mcmc.complete import Term
 from jaxssm.mcmc.sites import Trace, choose_site, state_space, trace_at
@@ -121,6 +122,10 @@ class Context:
             if site["type"] == "sample" and name != self.site and not constant:
                 scale = 1 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
+                # Another site may have moved the bounds of this one.
+                if not self.program.independent and jax.tree.leaves(support := site["fn"].support):
+                    inside = site["is_observed"] or jnp.all(support(site["value"]))
+                    total += jnp.where(inside, 0, -jnp.inf).astype(total.dtype)
         return total
 
     def log_density(self, given_states: bool, moving: Sequence[str] | None = None) -> Array:
@@ -256,7 +261,9 @@ class Custom(Block):
         given_states: bool = True,
     ) -> None:
         super().__init__(sites)
-        self._function, self.given_states = function, given_states
+        if not callable(function):
+            raise TypeError(f"function must be one of (key, values, states), not {function!r}.")
+        self._function, self.given_states = function, as_flag("given_states", given_states)
 
     def _update(self, key: Array, context: Context, memory: Any) -> Update:
         states = context.latent.states if self.given_states else None

@@ -10,16 +10,17 @@ from jax import Array
 from numpyro.infer import MCMC
 
 from jaxssm.distributions import StateSpace, map_batch
-from jaxssm.inference.checks import as_count, check_key
+from jaxssm.inference.checks import as_count, as_flag, check_key
 from jaxssm.inference.likelihood import kalman_filter
-from jaxssm.inference.prediction import sample_forecast
+from jaxssm.inference.prediction import sample_forecast, simulate
 from jaxssm.inference.states import sample_states
-from jaxssm.labelled import dates, idata
+from jaxssm.labelled import calendars, dates, idata
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.sites import choose_site, state_space, trace_at
+from jaxssm.mcmc.sites import check_plain, choose_site, state_space, trace_at
 from jaxssm.spec.arrays import as_floats
+from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.linear_gaussian import LinearGaussian, replace
 
 _STATS = {"potential_energy": "lp", "num_steps": "n_steps", "accept_prob": "acceptance_rate"}
 
@@ -55,6 +56,7 @@ def to_arviz(
     future: Mapping[str, Any] | Callable[[dict[str, Array]], Mapping[str, Any]] | None = None,
     index: Any = None,
     states: bool = True,
+    replicate: bool = False,
     thin: int = 1,
     site: str | None = None,
     **model_kwargs: Any,
@@ -66,6 +68,7 @@ def to_arviz(
     - `posterior`: the draws, and `states` (time, state).
     - `log_likelihood`: log p(y[t] | earlier periods) for each period with an observation.
     - `predictions`: a joint forecast path (time, series) for each draw.
+    - `posterior_predictive`, with `replicate`: new data (time, series) for each draw.
     - `observed_data`, and `sample_stats` if `posterior` is an MCMC.
 
     Memory is that of the result, plus the work of one draw.
@@ -77,6 +80,8 @@ def to_arviz(
         future: as for `forecast`, or a function from one draw's parameters to such a dict.
         index: the dates of y. Those of a pandas y are used by default.
         states: whether to draw the states.
+        replicate: whether to draw data for a posterior check. They run freely from a draw of the
+            first state given y, so that they start where y does.
         thin: keeps one draw in this many.
         site: the name of the `StateSpace` site, if there are several.
     """
@@ -84,6 +89,10 @@ def to_arviz(
     steps, thin = as_count("steps", steps, least=0), as_count("thin", thin)
     prior = trace_at(model, {}, model_args, model_kwargs)
     name = choose_site(prior, site)
+    check_plain("to_arviz", prior, name, allowed=("batched", "scaled"))
+    states, replicate = as_flag("states", states), as_flag("replicate", replicate)
+    if future is not None and not steps:
+        raise ValueError("future is for a forecast, but steps is 0.")
     draws, stats = grouped_draws(posterior, prior)
     draws, stats = jax.tree.map(lambda leaf: np.asarray(leaf)[:, ::thin], (draws, stats))
     if "states" not in prior:
@@ -100,8 +109,12 @@ def to_arviz(
     def one_model(given: Any, ssm: LinearGaussian, pair: tuple[Array, Array]) -> dict[str, Array]:
         (first, second), y = jax.random.split(pair[0]), pair[1]
         results = {"terms": kalman_filter(ssm, y).log_likelihood_terms}
+        path: Any = sample_states(first, ssm, y) if states or replicate else None
         if states:
-            results["states"] = sample_states(first, ssm, y)
+            results["states"] = path
+        if replicate:
+            started = replace(ssm, initial=Initial(path[0]))
+            results["replicas"] = simulate(jax.random.fold_in(second, 1), started, len(y))
         if steps:
             results["paths"] = sample_forecast(second, ssm, y, steps, future=given)
         return results
@@ -169,20 +182,27 @@ def _assemble(
 ) -> Any:
     batch = [f"{name}_dim_{i}" for i in range(y.ndim - 2)]
     ssm = linear_part(distribution.model)
-    coords = {"time": times, "series": series, "state": ssm.state_names or range(ssm.num_states)}
-    label = f"{name}_states" if "states" in draws else "states"
-    dims = {name: [*batch, "time", "series"], label: [*batch, "time", "state"]}
+    if taken := [site for site in (*draws, name) if site in idata.DRAWS]:
+        raise ValueError(f"ArviZ needs the name {taken[0]!r} for an axis. Rename that site.")
+    # An axis gives way to a site of its name.
+    label, time, column, state = (
+        f"{name}_{own}" if own in (*draws, name) else own
+        for own in ("states", "time", "series", "state")
+    )
+    coords = {time: times, column: series, state: ssm.state_names or range(ssm.num_states)}
+    dims = {name: [*batch, time, column], label: [*batch, time, state]}
     seen = ~np.isnan(y).all(axis=(*range(y.ndim - 2), -1))
     paths = {label: found["states"]} if "states" in found else {}
+    terms = {name: idata.untied(found["terms"][..., seen])}
     groups = {
         "posterior": idata.dataset(draws | paths, dims, coords),
-        "log_likelihood": idata.dataset(
-            {name: found["terms"][..., seen]}, {name: [*batch, "time"]}, {"time": times[seen]}
-        ),
+        "log_likelihood": idata.dataset(terms, {name: [*batch, time]}, {time: times[seen]}),
         "sample_stats": idata.dataset(stats, {}, {}),
         "observed_data": idata.dataset({name: y}, dims, coords, leading=()),
     }
+    if "replicas" in found:
+        groups["posterior_predictive"] = idata.dataset({name: found["replicas"]}, dims, coords)
     if "paths" in found:
-        ahead = coords | {"time": dates.following(times, found["paths"].shape[-2])}
+        ahead = coords | {time: calendars.following(times, found["paths"].shape[-2])}
         groups["predictions"] = idata.dataset({name: found["paths"]}, dims, ahead)
     return idata.from_groups(groups)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer import MCMC, NUTS, CustomGibbs, Gibbs
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG, with_conditioning
+from numpyro.infer.hmc import HMCState
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
@@ -73,6 +74,14 @@ class CollapsedGibbsState(NamedTuple):
     piece: tuple[Array, Array] | None
     rng_key: Array
 
+    def __getattr__(self, name: str) -> Any:
+        """NUTS's fields, for `extra_fields`."""
+        if name not in HMCState._fields:
+            raise AttributeError(name)
+        if not isinstance(nuts := self.gibbs.block_states[0], HMCState):
+            raise AttributeError(f"{name} is a field of NUTS, but every site here has a block.")
+        return getattr(nuts, name)
+
 
 class CollapsedGibbs(MCMCKernel):
     """A kernel for `numpyro.infer.MCMC` that gives some sites of a model exact Gibbs steps.
@@ -92,7 +101,7 @@ class CollapsedGibbs(MCMCKernel):
         keep_states: True puts the states among the samples, as "states". A number k keeps those
             of every k-th draw, for `get_states`.
         site: the name of the `StateSpace` site, if there are several.
-        nuts_options: passed to `NUTS`.
+        nuts_options: passed to `NUTS`. An `init_strategy` starts the blocks' sites too.
     """
 
     sample_field = "z"
@@ -114,8 +123,13 @@ class CollapsedGibbs(MCMCKernel):
         self.model, self._given, self._site = model, list(blocks), site
         self._thin = as_count("keep_states", keep_states, least=0)
         self._nuts = NUTS(model, **nuts_options)
+        self._strategy = nuts_options.get("init_strategy")
         self._plan: tuple[Any, list[Block], list[str], str] | None = None
         self._sample_fn: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """As with NUTS, `MCMC` calls `init` again before it goes on."""
+        return vars(self) | {"_plan": None, "_sample_fn": None}
 
     @property
     def default_fields(self) -> tuple[str, ...]:
@@ -164,7 +178,7 @@ class CollapsedGibbs(MCMCKernel):
 
         def one_chain(key: Array, given: Values | None) -> CollapsedGibbsState:
             keys = jax.random.split(key, 3)
-            values = vetting.start_values(keys[0], program)
+            values = vetting.start_values(keys[0], program, self._strategy)
             values = {name: values[name] for name in owned} | dict(given or {})
             gibbs = self._gibbs.init(keys[1], num_warmup, values, model_args, model_kwargs)
             return self._state(gibbs, None, keys[2])

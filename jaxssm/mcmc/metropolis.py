@@ -9,14 +9,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
 
+from jaxssm.inference.checks import as_flag, as_positive
 from jaxssm.linalg.small import cholesky, mm, symmetrize
 from jaxssm.mcmc.context import Block, Context, Update, Values
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 
 
 class Unconstrained:
-    """Some sites as one vector on the real line."""
+    """Some sites as one vector on the real line. A support may depend on an earlier site."""
 
     def __init__(self, context: Context, sites: Sequence[str]) -> None:
         self._context = context
@@ -25,16 +26,27 @@ class Unconstrained:
             {site: map_.inv(context.values[site]) for site, map_ in self._maps.items()}
         )
 
+    def _mapped(self, x: Array) -> tuple[Values, Array]:
+        """The values, and the log of the Jacobian."""
+        context, parts, logs = self._context, self._unravel(x), []
+        values: Values = {}
+        for site in (name for name in context.trace if name in parts):
+            map_ = self._maps[site]
+            if values and not context.program.independent and jax.tree.leaves(map_):
+                map_ = biject_to(context.at(dict(values)).trace[site]["fn"].support)
+            values[site] = map_(parts[site])
+            logs.append(jnp.sum(map_.log_abs_det_jacobian(parts[site], values[site])))
+        return values, jnp.sum(jnp.stack(logs))
+
     def constrain(self, x: Array) -> Values:
-        return {site: self._maps[site](own) for site, own in self._unravel(x).items()}
+        return self._mapped(x)[0]
 
     def log_jacobian(self, x: Array) -> Array:
-        pairs = ((self._maps[site], own) for site, own in self._unravel(x).items())
-        return jnp.sum(jnp.stack([jnp.sum(m.log_abs_det_jacobian(v, m(v))) for m, v in pairs]))
+        return self._mapped(x)[1]
 
     def log_density(self, x: Array, given_states: bool) -> Array:
-        moved = self._context.at(self.constrain(x))
-        return moved.log_density(given_states, list(self._maps)) + self.log_jacobian(x)
+        values, log_jacobian = self._mapped(x)
+        return self._context.at(values).log_density(given_states, list(values)) + log_jacobian
 
 
 class _Spread(NamedTuple):
@@ -73,7 +85,7 @@ class Metropolis(Block):
 
     def __init__(self, sites: str | Sequence[str], *, given_states: bool = False) -> None:
         super().__init__(sites)
-        self.given_states = given_states
+        self.given_states = as_flag("given_states", given_states)
 
     def _start(self, context: Context) -> _Spread:
         return first_spread(Unconstrained(context, self.sites).x)
@@ -100,7 +112,7 @@ def _climb(log_density: Callable[[Array], Array], start: _Peak) -> _Peak:
         best, best_value, step, _, count = carry
         x = best.x + step
         points = jnp.concatenate([x[None], x + small * best.root.T])
-        values, slopes = jax.vmap(jax.value_and_grad(log_density))(points)
+        values, slopes = jax.vmap(axes.value_and_grad(log_density))(points)
         slopes = mm(slopes, best.root)
         curvatures, directions = jnp.linalg.eigh(symmetrize(slopes[0] - slopes[1:]) / small)
         directions *= jax.lax.rsqrt(jnp.maximum(jnp.abs(curvatures), 0.01))
@@ -112,7 +124,7 @@ def _climb(log_density: Callable[[Array], Array], start: _Peak) -> _Peak:
 
     infinity = jnp.asarray(jnp.inf, dtype)
     first = start, -infinity, jnp.zeros(size, dtype), infinity, jnp.int32(0)
-    best, _, step, _, _ = jax.lax.while_loop(lambda c: (c[3] > 0.1) & (c[4] < 15), iterate, first)
+    best, _, step, _, _ = axes.while_loop(lambda c: (c[3] > 0.1) & (c[4] < 15), iterate, first)
     return best._replace(x=best.x + step)
 
 
@@ -128,7 +140,7 @@ class Tailored(Block):
 
     def __init__(self, sites: str | Sequence[str], *, df: float = 8.0) -> None:
         super().__init__(sites)
-        self._df = df
+        self._df = as_positive("df", df)
 
     def _start(self, context: Context) -> _Peak:
         x = Unconstrained(context, self.sites).x

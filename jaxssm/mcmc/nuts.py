@@ -26,7 +26,7 @@ from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.linalg.small import cholesky, mm
 from jaxssm.mcmc.context import Block, Context, Program, Update, Values
-from jaxssm.native import random
+from jaxssm.native import axes, random
 
 _ACCEPTANCE = 0.88
 _MOST_DENSE = 64  # coordinates, beyond which the metric learns only their scales
@@ -136,7 +136,7 @@ class Nuts(Block):
 
         origin, ones = jnp.zeros_like(tuning.u), jnp.ones_like(tuning.u)
         momentum = random.normal(first, origin.shape, origin.dtype)
-        state = IntegratorState(origin, momentum, *jax.value_and_grad(potential)(origin))
+        state = IntegratorState(origin, momentum, *axes.value_and_grad(potential)(origin))
         step = jnp.exp(jnp.where(context.warming, tuning.averaging[0], tuning.averaging[1]))
         leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)[1]
         tree = build_tree(leapfrog, euclidean_kinetic_energy, state, ones, step, second)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
+from jaxssm.inference.checks import as_flag
 from jaxssm.inference.likelihood import system_log_likelihood
 from jaxssm.linalg.small import matmul, symmetrize
 from jaxssm.mcmc.context import (
@@ -24,7 +25,7 @@ from jaxssm.mcmc.context import (
     is_flat,
     not_conjugate,
 )
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.system import System
@@ -61,7 +62,7 @@ def generalised_least_squares(
     """
     own, gaps = {name: getattr(system, name) for name in _MEANS}, jnp.isnan(system.y)
 
-    @jax.grad
+    @axes.grad
     def score(moved: dict[str, Any], rest: dict[str, Any]) -> Array:
         arrays = rest | moved
         arrays["y"] = jnp.where(gaps, jnp.nan, arrays["y"])
@@ -149,7 +150,7 @@ class Regression(ExactBlock):
 
     def __init__(self, site: str, *, given_states: bool = False) -> None:
         super().__init__(site)
-        self.given_states = given_states
+        self.given_states = as_flag("given_states", given_states)
 
     def _likelihood(self, context: Context) -> tuple[Array, Array]:
         return (_given_states if self.given_states else _integrated)(context, self.sites[0])

@@ -15,7 +15,8 @@ from jaxssm.inference.checks import as_count, check_key
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.context import Context, Program
 from jaxssm.mcmc.export import grouped_draws
-from jaxssm.mcmc.sites import trace_at
+from jaxssm.mcmc.sites import check_alone, check_plain, choose_site, trace_at
+from jaxssm.native import axes
 from jaxssm.precision.importance import importance_sample
 from jaxssm.precision.laplace import laplace
 from jaxssm.precision.restriction import log_chances
@@ -57,7 +58,10 @@ def importance_correction(
         Program(model, model_args, model_kwargs, site),
         as_count("num_samples", num_samples),
     )
-    draws, _ = grouped_draws(posterior, trace_at(model, {}, model_args, model_kwargs))
+    trace = trace_at(model, {}, model_args, model_kwargs)
+    check_plain("importance_correction", trace, choose_site(trace, site))
+    check_alone("importance_correction", trace, choose_site(trace, site))
+    draws, _ = grouped_draws(posterior, trace)
 
     def one(key: Array, values: dict[str, Array]) -> tuple[Array, Array]:
         context, (first, second) = Context(program, values), jax.random.split(key)
@@ -136,7 +140,7 @@ def bayes_factor(
             return -start[0] - jnp.sum(log_chances(second, system, model.region, path, count))
 
         outside = jnp.asarray(-jnp.inf, system.y.dtype)
-        return jax.lax.cond(model.region.contains(path).all(), inside, lambda: outside)
+        return axes.cond(model.region.contains(path).all(), inside, lambda: outside)
 
     flat = jax.tree.map(lambda x: np.reshape(x, (-1, *np.shape(x)[2:])), (dict(draws), states))
     logs = map_draws(log_weight, key, flat).reshape(grid)

@@ -2,14 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.inference.checks import as_count, check_method
 from jaxssm.linalg.branch import general_if
 from jaxssm.mcmc.context import Block, Context, Latent, Update
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision import moves, restriction
 from jaxssm.precision.laplace import Mode, Target, as_target, expansion_posterior, find_mode
 from jaxssm.precision.layout import to_path, to_states
@@ -98,7 +98,9 @@ class States(Block):
         super().__init__(())
         if df is not None and (method not in ("mh", "accept_reject") or not df > 0):
             raise ValueError('df must be positive, and serves only "mh" and "accept_reject".')
-        self.method, self.df, self.num_simulations = method, df, num_simulations
+        check_method(method, tuple(dict.fromkeys((*NON_GAUSSIAN, *RESTRICTED))))
+        self.method, self.df = method, df
+        self.num_simulations = as_count("num_simulations", num_simulations)
 
     @property
     def _label(self) -> str:
@@ -121,7 +123,7 @@ class States(Block):
             return moves.single_moves(key, target, path)
         if self.method == "switch":
             whole = tuning.whole_path > 0.02
-            return jax.lax.cond(
+            return axes.cond(
                 whole,
                 lambda: moves.independence(key, target, path),
                 lambda: moves.single_moves(key, target, path),

@@ -6,7 +6,6 @@ two parts give n and S, however the model puts the site into its arrays.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -21,12 +20,12 @@ from jaxssm.mcmc.context import (
     is_flat,
     not_conjugate,
 )
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 
 
 def _slopes(context: Context, site: str) -> tuple[Array, Array]:
-    parts, pull = jax.vjp(lambda v: context.at({site: v}).deviance_parts(), context.values[site])
+    parts, pull = axes.vjp(lambda v: context.at({site: v}).deviance_parts(), context.values[site])
     first, second = (pull(unit)[0] for unit in jnp.eye(2, dtype=parts.dtype))
     return first, second
 

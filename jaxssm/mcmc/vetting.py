@@ -1,6 +1,8 @@
 """Settles which block serves each site, and refuses one that would give a wrong posterior."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.mcmc.context import Block, Context, Custom, ExactBlock, Program, Values, bare, is_flat
 from jaxssm.mcmc.metropolis import Unconstrained
 from jaxssm.mcmc.regression import Loadings, Regression
+from jaxssm.mcmc.sites import check_alone, check_plain
 from jaxssm.mcmc.state_moves import States
 from jaxssm.mcmc.sweep import draw_latent
 from jaxssm.mcmc.variances import InverseGamma, InverseWishart
@@ -22,12 +25,15 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.restricted import Restricted
 
 
-def start_values(key: Array, program: Program) -> Values:
-    """A point near the origin of the unconstrained space, at which large matrices are regular."""
+def start_values(key: Array, program: Program, strategy: Any = None) -> Values:
+    """From one of NumPyro's strategies, or else a point near the origin of the unconstrained space,
+    at which large matrices are regular."""
 
     def near_origin(site: dict) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
             return None
+        if strategy is not None:
+            return (strategy if isinstance(strategy, functools.partial) else strategy())(site)
         return init_to_uniform(
             site, radius=min(0.5, 1 / max(1, np.prod(site["fn"].shape())) ** 0.5)
         )
@@ -83,12 +89,8 @@ def _for_site(context: Context, site: str) -> Block:
 
 def named_blocks(context: Context, given: Sequence[Block | str]) -> list[Block]:
     """The blocks, with one chosen from its prior for each site that is only named."""
-    site = context.trace[context.site]
-    if site["fn"].batch_shape or context.y.ndim > 2 or site["scale"] is not None:
-        raise ValueError(
-            f"CollapsedGibbs needs one model for one data set, but site {context.site!r} is "
-            "batched or scaled. State the series as one model, or use NUTS."
-        )
+    check_plain("CollapsedGibbs", context.trace, context.site)
+    check_alone("CollapsedGibbs", context.trace, context.site)
     sites = [s for item in given for s in ([item] if isinstance(item, str) else item.sites)]
     if unknown := [site for site in sites if site not in context.values]:
         raise ValueError(
