@@ -10,7 +10,7 @@ import jaxssm
 from cases import CASES, GAPS, METHODS, make_case, punch, to_model
 from differences import check_gradient, library_gradient
 from jaxssm.components import Seasonal, Trend
-from jaxssm.native import backend as seam
+from jaxssm.native import kernel_call
 from jaxssm.spec.system import assemble
 from marks import slow_but
 from test_states import check_draws, check_moments
@@ -149,7 +149,7 @@ def raw_call(change_arrays=None, change_shapes=None):
     arrays = [*jax.tree.leaves(system), jnp.array(system.diffuse)]
     shapes = [(), *(array.shape for array in arrays[:-1])]
     arrays, shapes = (change_arrays or list)(arrays), (change_shapes or list)(shapes)
-    return jax.block_until_ready(seam.call("score", shapes, *arrays, option=1))
+    return jax.block_until_ready(kernel_call.call("score", shapes, *arrays, option=1))
 
 
 @pytest.mark.parametrize("index", range(10))

@@ -47,17 +47,19 @@ def _through_block(
 ) -> tuple[tuple[Adjoint, Array, Array], RowMoments]:
     """Moves from after an update to before it, undoing it in `cov` and `loadings` too."""
     (r, N, D), cov, loadings = carry
-    design, (values, w, gain, inverse, _) = block
+    design, (values, w, gain, inverse, scale) = block
+    sign = jnp.sign(scale[0])
+    values, w, gain = sign * values, sign * w, sign * gain
     design = mm(inverse, design)
     u = values - mm(gain, r)
     c = w - mm(gain, D)
     g = mm(gain, N) + mm(w, D.T)
-    d = symmetrize(jnp.eye(len(u), dtype=u.dtype) + mm(gain, g.T) - mm(w, c.T))
+    d = symmetrize(sign * jnp.eye(len(u), dtype=u.dtype) + mm(gain, g.T) - mm(w, c.T))
     cross = mm(g, cov) + mm(c, loadings.T) - gain
     change = mm(design.T, 0.5 * mm(d, design) - g)
     adjoint = Adjoint(r + mm(design.T, u), N + change + change.T, D + mm(design.T, c))
     moments = RowMoments(mm(inverse.T, u), mm(mm(inverse.T, d), inverse), mm(inverse.T, cross))
-    return (adjoint, cov + mm(gain.T, gain), loadings - mm(gain.T, w)), moments
+    return (adjoint, cov + sign * mm(gain.T, gain), loadings - sign * mm(gain.T, w)), moments
 
 
 def _as_one_block(rows: Rows, innovations: Innovations) -> Innovations:

@@ -1,7 +1,9 @@
 """Says why a model has no likelihood on some data."""
 
+import dataclasses
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.kalman.filter import run_filter
@@ -18,6 +20,12 @@ def _undetermined(loadings: np.ndarray, tolerance: float) -> np.ndarray:
     scaled = np.vstack([loadings / np.where(lengths > 0, lengths, 1), np.zeros((size, size))])
     _, values, vectors = np.linalg.svd(scaled, full_matrices=False)
     return np.linalg.norm(vectors[values <= 2 * tolerance], axis=0) > np.sqrt(tolerance)
+
+
+def with_unit_noise(system: System, seen: np.ndarray) -> System:
+    """A signal's system, with some data in the periods `seen`."""
+    y = np.where(seen[:, None], np.zeros(system.y.shape, system.y.dtype), np.nan)
+    return dataclasses.replace(system, y=jnp.asarray(y), obs_noise=jnp.ones_like(system.obs_noise))
 
 
 def explain(system: System, state_names: Sequence[str] | None) -> str:

@@ -38,13 +38,13 @@ class State(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """A block's innovations v, with covariance L L', standardised."""
+    """A block's innovations v, with covariance ±L L', standardised."""
 
     values: Array  # L⁻¹ v at δ = 0, (k,)
     loadings: Array  # its loadings on δ, (k, q)
     gain: Array  # its covariance with the state, (k, m)
     inverse: Array  # L⁻¹, (k, k)
-    scale: Array  # the diagonal of L
+    scale: Array  # the diagonal of L, times that sign
 
 
 class Tape(NamedTuple):
@@ -77,7 +77,9 @@ def scan_blocks(
     return carry, jax.tree.map(lambda leaf: leaf[None], result)
 
 
-def update(state: State, block: Rows, reference: Array) -> tuple[State, Innovations]:
+def update(
+    state: State, block: Rows, reference: Array, signed: bool = False
+) -> tuple[State, Innovations]:
     """Conditions the state on a block of observations.
 
     An innovation whose variance is rounding error beside the states' variances `reference`
@@ -85,7 +87,9 @@ def update(state: State, block: Rows, reference: Array) -> tuple[State, Innovati
     """
     design = block.design
     moment = mm(design, state.cov)
-    lower = cholesky(mm(moment, design.T) + block.noise)
+    cov = mm(moment, design.T) + block.noise
+    sign = jnp.sign(cov[0, 0]) if signed else 1
+    lower = cholesky(sign * cov)
     scale = jnp.diagonal(lower)
     rounding = 4 * jnp.finfo(scale.dtype).eps * mm(design**2, reference)
     inverse = lower_inverse(lower) * jnp.where(scale**2 > rounding, 1, jnp.nan).astype(scale.dtype)
@@ -94,14 +98,15 @@ def update(state: State, block: Rows, reference: Array) -> tuple[State, Innovati
     gain = mm(inverse, moment)
 
     # Joseph's form: the last term is zero but for the rounding error of the one before.
-    cov = state.cov - mm(gain.T, gain)
-    kalman_gain = mm(gain.T, inverse)
+    pull = sign * gain.T
+    cov, kalman_gain = state.cov - mm(pull, gain), mm(pull, inverse)
     cov -= mm(mm(cov, design.T) - mm(kalman_gain, block.noise), kalman_gain.T)
-    filtered = State(state.mean + mm(gain.T, values), state.loadings + mm(gain.T, loadings), cov)
-    return filtered, Innovations(values, loadings, gain, inverse, scale)
+    filtered = State(state.mean + mm(pull, values), state.loadings + mm(pull, loadings), cov)
+    return filtered, Innovations(values, loadings, gain, inverse, sign * scale)
 
 
 def predict(state: State, transition: Array, intercept: Array, noise: Array) -> State:
+    """The next period's state, A x + c + η, from A (m, m), c (m,) and the noise array of η."""
     cov = symmetrize(mm(mm(transition, state.cov), transition.T)) + as_matrix(noise)
     return State(mm(transition, state.mean) + intercept, mm(transition, state.loadings), cov)
 
@@ -110,7 +115,7 @@ def run_filter(system: System, rows: Rows, start: Start, sequential: bool) -> Ta
     def step(predicted: State, now: tuple[Rows, Array, Array, Array]) -> tuple[State, Tape]:
         reference = jnp.maximum(jnp.diagonal(predicted.cov), jnp.diagonal(start.cov))
         filtered, innovations = scan_blocks(
-            lambda state, block: update(state, block, reference),
+            lambda state, block: update(state, block, reference, system.signed),
             predicted,
             blocks(now[0], sequential),
         )

@@ -7,7 +7,7 @@ from jax import Array
 from jaxssm.native import kernel_call
 from jaxssm.spec.system import System
 
-METHOD_CODES = {"kalman": 0, "univariate": 1, "collapsed": 2}
+METHOD_CODES = {"kalman": 0, "univariate": 1, "collapsed": 2, "signed": 3}
 
 
 def fastest_method(system: System) -> str:
@@ -18,6 +18,7 @@ def fastest_method(system: System) -> str:
 def _call(
     kernel: str, shapes: list[tuple[int, ...]], system: System, method: str, *more: Array
 ) -> list[Array]:
+    method = "signed" if system.signed else method
     code = METHOD_CODES[fastest_method(system) if method == "auto" else method]
     arrays = (*jax.tree.leaves(system), jnp.array(system.diffuse), *more)
     return list(kernel_call.call(kernel, shapes, *arrays, option=code))
@@ -33,6 +34,12 @@ def value_and_score(
     ]
     value, *gradients = _call("score", [(), *shapes], system, method)
     return value, [gradient for gradient, flag in zip(gradients, wanted, strict=True) if flag]
+
+
+def means(system: System, method: str) -> list[Array]:
+    """The log-likelihood and the smoothed means."""
+    periods, _, m = system.sizes
+    return _call("means", [(), (periods, m)], system, method)
 
 
 def smooth(system: System, method: str) -> list[Array]:

@@ -63,6 +63,7 @@ def with_plan(system: System, method: str, work: Callable[[Plan], T]) -> T:
     Derivatives ask for "direct", since the factors that reduce rows have none where a rank is
     deficient.
     """
+    method = "direct" if system.signed else method
     if method == "parallel":
         rows = "collapsed" if fastest_method(system) == "collapsed" else "kalman"
         return with_plan(
@@ -84,12 +85,15 @@ def run_forward(system: System, plan: Plan, start: Start) -> Forward:
         tape = parallel.run_filter(system, plan.rows, start)
     else:
         tape = run_filter(system, plan.rows, start, plan.sequential)
-    delta = integrate(start, tape.innovations.values, tape.innovations.loadings)
-    deviance = plan.deviance + delta.deviance + 2 * jnp.sum(jnp.log(tape.innovations.scale))
+    values, loadings, _, _, scale = tape.innovations
+    delta = integrate(start, values, loadings, jnp.sign(scale) if system.signed else None)
+    deviance = plan.deviance + delta.deviance + 2 * jnp.sum(jnp.log(jnp.abs(scale)))
     value = -0.5 * (
         deviance + jnp.sum(plan.original.seen, dtype=deviance.dtype) * float(np.log(2 * np.pi))
     )
     valid = has_valid_covariances(system) & jnp.isfinite(value)
+    if system.signed:  # The precision has as many negative eigenvalues as these counts differ by.
+        valid &= jnp.sum(plan.rows.seen & (system.obs_noise[:, 0] < 0)) == jnp.sum(scale < 0)
     return Forward(start, tape, delta, jnp.where(valid, value, jnp.nan))
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.kalman import kernels
-from jaxssm.kalman.passes import run_backward, with_forward, with_plan
+from jaxssm.kalman.smoother import smoothed_means
 from jaxssm.kalman.start import natural_noise
 from jaxssm.linalg.covariance import ldl, safe_sqrt, square_root
 from jaxssm.linalg.small import lower_inverse, matmul, mm
@@ -104,12 +104,6 @@ def replayed(key: Array, system: System, draws: int, method: str) -> Array:
             + jnp.sum(roots * normals(ends - shocks, m)[:, None], -1),
             mean=system.mean + mm(first, normals(jnp.int32(0), m)),
         )
-        return with_plan(
-            noisy,
-            "direct",
-            lambda plan: with_forward(
-                noisy, plan, lambda own: run_backward(noisy, plan, own)[1].mean
-            ),
-        )
+        return smoothed_means(noisy)[1]
 
     return jax.vmap(draw)(ends[-1] * jnp.arange(draws))

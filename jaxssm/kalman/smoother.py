@@ -60,3 +60,24 @@ def smooth(system: System, method: str) -> SmoothResult:
         lambda system: _scan_smooth(system, "direct"),
         system,
     )
+
+
+def _scan_means(system: System, method: str) -> list[Array]:
+    def means(plan: Plan, forward: Forward) -> list[Array]:
+        value = forward.log_likelihood
+        return [value, run_backward(system, plan, forward)[1].mean + 0 * value]
+
+    return with_plan(
+        system, method, lambda plan: with_forward(system, plan, lambda f: means(plan, f))
+    )
+
+
+@jax.jit
+def smoothed_means(system: System) -> list[Array]:
+    """The log-likelihood and the means alone, which take a fraction of the time."""
+    return differentiable_dispatch(
+        lambda system: kernels.means(system, "auto"),
+        lambda system: _scan_means(system, "auto"),
+        lambda system: _scan_means(system, "direct"),
+        system,
+    )

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.linalg.covariance import ldl, rank_tolerance
-from jaxssm.linalg.small import lower_inverse, matmul, symmetrize
+from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
 from jaxssm.native import axes
 from jaxssm.spec.system import System, variances
 
@@ -106,20 +106,27 @@ def make_start(system: System, information: Array, split: bool) -> Start:
     return Start(system.mean, cov + jnp.diag(added_variance(system, information)), loadings, prior)
 
 
-def integrate(start: Start, innovations: Array, loadings: Array) -> Delta:
-    """Integrates δ out of the standardised innovations `innovations + loadings δ`."""
+def integrate(
+    start: Start, innovations: Array, loadings: Array, signs: Array | None = None
+) -> Delta:
+    """Integrates δ out of the standardised innovations `innovations + loadings δ`, whose squares
+    count with these signs."""
     q = len(start.prior)
+    weights = 1 if signs is None else jnp.pad(signs.ravel(), (0, q), constant_values=1)
     if q == 0:
-        inverse = jnp.diag(start.prior)
-        return Delta(start.prior, inverse, innovations, loadings, jnp.sum(innovations**2))
+        squares = jnp.sum(weights * innovations.ravel() ** 2)
+        return Delta(start.prior, jnp.diag(start.prior), innovations, loadings, squares)
     stacked = jnp.concatenate([loadings.reshape(-1, q), jnp.diag(start.prior)])
     right = jnp.concatenate([innovations.ravel(), jnp.zeros_like(start.prior)])
     basis, triangle = jnp.linalg.qr(stacked)
-    shift = -matmul(right, basis)
+    if signs is not None:
+        root = cholesky(matmul(basis.T * weights, basis))
+        basis, triangle = matmul(basis, lower_inverse(root).T), matmul(root.T, triangle)
+    shift = -matmul(weights * right, basis)
     residuals = right + matmul(basis, shift)
     pivots = jnp.abs(jnp.diagonal(triangle))
     determined = jnp.all(pivots > rank_tolerance(right.dtype) * jnp.linalg.norm(triangle, axis=0))
-    deviance = jnp.sum(residuals**2) + 2 * jnp.sum(jnp.log(pivots))
+    deviance = jnp.sum(weights * residuals**2) + 2 * jnp.sum(jnp.log(pivots))
     return Delta(
         shift,
         lower_inverse(triangle.T).T,

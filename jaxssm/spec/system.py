@@ -1,5 +1,6 @@
 """A model and its data in the one form that every algorithm takes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -26,6 +27,10 @@ class System(eqx.Module):
     """Every array but the start has a time axis, of length T or 1.
 
     A noise array holds matrices (…, k, k), or diagonals (…, 1, k).
+
+    In a `signed` system the observations' variances are a diagonal, and may be negative, as those
+    of a Laplace approximation are. Its determinants count by their size, and it is valid if the
+    precision of the states given the data is positive definite. It has no draws.
     """
 
     y: Array  # (T, n)
@@ -39,11 +44,16 @@ class System(eqx.Module):
     cov: Array  # (m, m), zero for the diffuse states
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     given_cov: bool = eqx.field(static=True)  # whether the user chose part of `cov`
+    signed: bool = eqx.field(static=True, default=False)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
         """T, n and m."""
         return self.y.shape[0], self.y.shape[1], self.mean.shape[0]
+
+    def known_from(self, state: Array) -> "System":
+        """The system that starts from this very state."""
+        return dataclasses.replace(self, mean=state, cov=jnp.zeros_like(self.cov))
 
 
 def is_full(noise: Array) -> bool:
@@ -65,7 +75,7 @@ def but_last(array: Array) -> Array:
 
 def has_valid_covariances(system: System) -> Array:
     valid = is_covariance(system.cov)
-    for noise in (system.obs_noise, system.state_noise):
+    for noise in [system.state_noise] if system.signed else [system.obs_noise, system.state_noise]:
         valid &= is_covariance(noise) if is_full(noise) else jnp.all(noise >= 0)
     return valid
 

@@ -40,7 +40,8 @@ constexpr Index kGroup = 4;
 template <class W>
 class Filter {
  public:
-  JAXSSM_SETUP Filter(const System& s, Keep keep, Arena& arena)
+  // Only the likelihood and the means can do with a start that is deferred in part.
+  JAXSSM_SETUP Filter(const System& s, Keep keep, Arena& arena, bool may_defer = false)
       : system(s),
         scale_(natural_scale(s, arena)),
         observations(s, scale_.noise, arena),
@@ -49,6 +50,8 @@ class Filter {
         m_(s.states),
         width_(m_),
         keep_(keep),
+        may_defer_(may_defer),
+        signed_(s.method == Method::kSigned),
         arena_(arena),
         cov_(arena.zeros((width_ + 2) * width_) + width_),
         next_cov_(arena.zeros((width_ + 2) * width_) + width_),
@@ -87,6 +90,9 @@ class Filter {
     const bool drifts = nonzero_span(s.length(s.state_intercept) * m_, s.state_intercept.data).end;
     bool augmented = start.count > 0;
     Index observed = 0, next_attempt = start.count;
+    // The posterior precision has as many negative eigenvalues as there are more negative
+    // variances of the noise than of the innovations.
+    Index surplus = 0;
     double deviance = 0;
     LogSum log_precision;
     const Rows* steady_for = nullptr;
@@ -115,8 +121,11 @@ class Filter {
         add(width, mean, v, gains->gain + i * width);
         innovation[i] = v;
         squares += v * v * gains->precision[i];
-        log_precision.add(gains->precision[i]);
+        log_precision.add(std::abs(gains->precision[i]));
       }
+      if (signed_)
+        for (Index i = 0; i < count; ++i)
+          surplus += (rows.variance[i] < 0) - (gains->precision[i] < 0);
       if (periods) {
         periods[t] = {gains, innovation, nullptr};
         if (rows.collapsed) std::copy_n(values, count, innovation + count);
@@ -137,15 +146,22 @@ class Filter {
         deviance += squares;
         continue;
       }
-      advance_loadings(rows, *gains, innovation);
-      augmented_periods = t + 1;
+      Start& own = late ? *late : start;
+      advance_loadings(own, rows, *gains, innovation);
+      (late ? late_periods : augmented_periods) = t + 1;
       const bool last = t + 1 == s.periods;
       if (observed >= next_attempt || last) {
-        augmented = !start.integrate(mean, cov_, last);
+        const bool defers = may_defer_ && !late && !last;
+        augmented = !(defers ? own.integrate_touched(mean, cov_) : own.integrate(mean, cov_, last));
         next_attempt = observed + observed / 8;
+        if (!augmented && own.deferred_count) {
+          late = new (arena_.take<Start>(1)) Start(start, arena_);
+          augmented = true;
+        }
       }
     }
-    if (augmented) return kNaN;
+    if (late) deviance += late->deviance;
+    if (augmented || surplus) return kNaN;
     return -0.5 * (observed * kLogTwoPi + deviance + start.deviance - log_precision.value());
   }
 
@@ -155,7 +171,8 @@ class Filter {
   Transition<W> transition;
   Start start;
   Period* periods = nullptr;
-  Index augmented_periods = 0;
+  Start* late = nullptr;  // of what `start` has deferred, from its last period on
+  Index augmented_periods = 0, late_periods = 0;  // where each of the two ends
   const Augmented* last_augmented = nullptr;
 
  private:
@@ -187,7 +204,7 @@ class Filter {
     double* filtered = transition.is_identity() && !kept ? next_cov_ : gains->cov;
     const double *cov = cov_, *pending = nullptr;
     for (Index i = 0; i < count;) {
-      if (width > 8 && !stride && count - i >= kGroup) {
+      if (width > 8 && !stride && !signed_ && count - i >= kGroup) {
         if (!update_group(rows, i, cov, *gains)) return nullptr;
         less_four_squares(width, filtered, cov, m, roots_);
         cov = filtered, i += kGroup;
@@ -204,10 +221,10 @@ class Filter {
         combine_inline(width, moments_, nullptr, end - begin, z + begin, cov + begin * width);
         variance = dot(width, z, moment) + rows.variance[i];
       }
-      if (!above_rounding(variance, z, rows.span[i])) return nullptr;
+      if (!above_rounding(signed_ ? std::abs(variance) : variance, z, rows.span[i])) return nullptr;
       const double precision = gains->precision[i] = 1 / variance;
       scale(width, gains->gain + i * width, precision, moment);
-      if (++i == count && !kept && transition.shifts()) {
+      if (++i == count && !kept && transition.shifts() && variance > 0) {
         scale(width, roots_, std::sqrt(variance) * precision, moment);
         pending = roots_;
       } else {
@@ -302,7 +319,7 @@ class Filter {
   }
 
   // Filters the loadings on delta as the mean was filtered, with observations of zero.
-  JAXSSM_NOINLINE void advance_loadings(const Rows& rows, const Gains& gains,
+  JAXSSM_NOINLINE void advance_loadings(Start& start, const Rows& rows, const Gains& gains,
                                         const double* innovation) {
     const AnyWidth wide(start.count);
     Augmented* record = nullptr;
@@ -316,17 +333,18 @@ class Filter {
       combine(wide, w, rows.span[i], rows.design + i * width_, start.loadings);
       scale(wide, w, -1, w);
       add_outer(wide, start.loadings, m_, 1, gains.gain + i * width_, w);
-      start.absorb(w, innovation[i], std::sqrt(gains.precision[i]));
+      start.absorb(w, innovation[i], gains.precision[i]);
     }
     if (keep_ >= Keep::kMoments)
       copy(m_ * wide, record->mean = arena_.take(m_ * wide), start.loadings);
     transition.times_matrix(kForward, wide, next_loadings_, start.loadings);
-    std::swap(start.loadings, next_loadings_);
+    copy(m_ * wide, start.loadings, next_loadings_);
   }
 
   const Index m_;
   const W width_;
   const Keep keep_;
+  const bool may_defer_, signed_;
   Arena& arena_;
   double *cov_, *next_cov_, *noise_, *moments_, *roots_, *variances_, *first_variances_;
   double* next_loadings_;

@@ -41,7 +41,8 @@ class SystemOperands {
         method_(static_cast<Method>(method)),
         epsilon_(call.epsilon()) {
     if (!periods || !series || !states) arrays[0].fail("or the state is empty");
-    if (method < 0 || method > 2) refuse("the method", "is unknown");
+    if (method < 0 || method > 3) refuse("the method", "is unknown");
+    if (method == 3 && arrays[3][1] > 1) arrays[3].fail("must be diagonal if it is signed");
     const Axis time(periods, 1);
     arrays[1].expect({time, series});
     arrays[2].expect({time, series, states});
@@ -113,6 +114,26 @@ void score_entry(Frame* frame, int method) {
   });
 }
 
+// Results: the log-likelihood, and the smoothed means.
+void means_entry(Frame* frame, int method) {
+  Call call(frame, 0);
+  const SystemOperands system(call, method);
+  const Operand means = call.result("mean", 2);
+  means.expect({system.periods, system.states});
+  call.run(system.work(), [&](Lane& lane) {
+    const System whole = system.read(lane);
+    double &value = *lane.write(call.first), *out = lane.write(means);
+    if (!valid_covariances(whole, lane.arena)) return false;
+    System s = whole;
+    s.periods = std::max<Index>(observed_periods(s), 1);
+    value = is_scalar(s) ? scalar_score(s, {}, lane.arena, out) : with_width(s.states, [&](auto w) {
+      return smoothed_means<decltype(w)>(s, out, lane.arena);
+    });
+    if (std::isfinite(value)) predict_means(whole, s.periods, out);
+    return std::isfinite(value);
+  });
+}
+
 // Results: the means, then the covariances and lag covariances, both empty if not wanted.
 void smooth_entry(Frame* frame, int method) {
   Call call(frame, 2);
@@ -154,5 +175,6 @@ void sample_entry(Frame* frame, int method) {
 }  // namespace jaxssm
 
 JAXSSM_HANDLER(jaxssm_score, jaxssm::score_entry)
+JAXSSM_HANDLER(jaxssm_means, jaxssm::means_entry)
 JAXSSM_HANDLER(jaxssm_smooth, jaxssm::smooth_entry)
 JAXSSM_HANDLER(jaxssm_sample, jaxssm::sample_entry)

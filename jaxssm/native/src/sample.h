@@ -5,7 +5,7 @@
 // kalman/replay.py repeats a draw for its derivative, and must take the normals in the same order.
 #pragma once
 
-#include "filter.h"
+#include "means.h"
 #include "random.h"
 
 namespace jaxssm {
@@ -66,8 +66,8 @@ class Sampler {
         vector_(filter.transition.new_vector(arena)),
         next_(filter.transition.new_vector(arena)),
         delta_(arena.zeros(wide_)),
-        shift_(arena.zeros(wide_)),
-        of_delta_(arena.zeros(wide_)) {
+        of_delta_(arena.zeros(wide_)),
+        means_(filter, arena) {
     new (roots_ - 1) NoiseRoot<W>(s_.cov.data, m_, true, s_.epsilon, arena);
     for (Index t = 0; t < s_.length(s_.state_noise); ++t)
       new (roots_ + t) NoiseRoot<W>(s_.state_noise[t], m_, s_.full_state_noise, s_.epsilon, arena);
@@ -88,7 +88,7 @@ class Sampler {
 
   JAXSSM_NOINLINE void draw(const double* noise, double* out) {
     forward(noise);
-    backward(out);
+    means_.run(errors_, of_delta_, innovations_ + rows_, out);
   }
 
  private:
@@ -127,47 +127,14 @@ class Sampler {
     }
   }
 
-  JAXSSM_INLINE void backward(double* out) {
-    const W width = width_;
-    Transition<W>& transition = filter_.transition;
-    const Augmented* record = nullptr;
-    double *r = vector_, *next = next_, *innovation = innovations_ + rows_;
-    clear(r, width);
-    for (Index t = s_.periods - 1; t >= 0; --t) {
-      const Period& period = filter_.periods[t];
-      const Gains& gains = *period.gains;
-      if (record) record = record->previous;
-      if (t + 1 == filter_.augmented_periods) {
-        record = filter_.last_augmented;
-        filter_.start.revise(r, of_delta_, shift_, delta_);
-      }
-      transition.move_to(t);
-      transition.times_vector(kBackward, next, r);
-      std::swap(r, next);
-
-      double* state = errors_ + t * width;
-      combine(width, state, state, m_, r, gains.cov);
-      add(width, state, 1, period.mean);
-      if (record)
-        for (Index i = 0; i < m_; ++i) state[i] += any_dot(wide_, record->mean + i * wide_, delta_);
-      copy_matrix(1, m_, out + t * m_, 0, state, 0);
-
-      for (Index i = gains.rows - 1; i >= 0; --i) {
-        double v = *--innovation;
-        if (record) v += any_dot(wide_, record->innovation + i * wide_, delta_);
-        const double u = v * gains.precision[i] - dot(width, gains.gain + i * width, r);
-        add(width, r, u, gains.design + i * width);
-      }
-    }
-  }
-
   Filter<W>& filter_;
   const System& s_;
   const Index m_;
   const W width_;
   const AnyWidth wide_;
   NoiseRoot<W>* const roots_;  // of each period, and before them that of the first state
-  double *errors_, *vector_, *next_, *delta_, *shift_, *of_delta_, *innovations_;
+  double *errors_, *vector_, *next_, *delta_, *of_delta_, *innovations_;
+  MeanPass<W> means_;
   const Augmented** records_;  // of each period before delta is integrated out
   Index rows_ = 0;  // of all periods
 };

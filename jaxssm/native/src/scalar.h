@@ -1,4 +1,4 @@
-// The log-likelihood and its gradient for one series and one state, which fit in registers.
+// The log-likelihood, its gradient and the means for one series and one state, in registers.
 //
 // The filter needs no care for a vague start here, since P h / F has no cancellation. The gradient
 // is the filter's own recursion run in reverse.
@@ -13,15 +13,16 @@ inline bool is_scalar(const System& s) {
          s.design[0][0] != 0 && s.transition[0][0] != 0;
 }
 
-// Adds the wanted gradients to `out`, which starts at zero.
-inline double scalar_score(const System& s, const Gradients& out, Arena& arena) {
+// Adds the wanted gradients to `out`, which starts at zero, or else fills in the smoothed `means`.
+inline double scalar_score(const System& s, const Gradients& out, Arena& arena,
+                           double* means = nullptr) {
   struct Step {
     double mean, variance, precision;  // the predicted state's moments, and 1 / F
   };
   Step* const steps = arena.take<Step>(s.periods);
   const double z = s.design[0][0], a = s.transition[0][0];
   double mean = s.mean[0][0], variance = s.cov[0][0], squares = 0;
-  Index first = 0, observed = 0;
+  Index first = 0, observed = 0, surplus = 0;  // The last is as in filter.h.
   LogSum log_precision;
 
   // A diffuse state is what its first observation says it is.
@@ -34,6 +35,7 @@ inline double scalar_score(const System& s, const Gradients& out, Arena& arena) 
     squares = 2 * (std::log(std::abs(z)) + first * std::log(std::abs(a)));
     mean = s.state_intercept[first][0] + a * first_mean;
     variance = s.state_noise[first][0] + a * a * first_variance;
+    surplus = first_variance < 0;
     ++first, ++observed;
   }
 
@@ -44,7 +46,7 @@ inline double scalar_score(const System& s, const Gradients& out, Arena& arena) 
     if (seen && (variance != last_variance || noise != last_noise)) {
       last_variance = variance, last_noise = noise;
       const double total = z * z * variance + noise;
-      if (!(total > 0)) return kNaN;
+      if (!(s.method == Method::kSigned ? std::abs(total) > 0 : total > 0)) return kNaN;
       precision = 1 / total;
       kept = noise / total, gain = z * variance * precision, filtered = variance * kept;
     }
@@ -52,7 +54,8 @@ inline double scalar_score(const System& s, const Gradients& out, Arena& arena) 
     if (seen) {
       const double v = value - z * mean;
       squares += v * precision * v;
-      log_precision.add(precision);
+      log_precision.add(std::abs(precision));
+      surplus += (noise < 0) - (precision < 0);
       mean = kept * mean + gain * value;
       variance = filtered;
       ++observed;
@@ -61,6 +64,18 @@ inline double scalar_score(const System& s, const Gradients& out, Arena& arena) 
     variance = s.state_noise[t][0] + a * a * variance;
   }
   const double value = -0.5 * (observed * kLogTwoPi + squares - log_precision.value());
+  if (surplus) return kNaN;
+  if (means) {
+    double r = 0;
+    for (Index t = s.periods - 1; t >= first; --t) {
+      const auto [mean, variance, precision] = steps[t];
+      const double v = s.y[t][0] - s.obs_intercept[t][0] - z * mean;
+      r = std::isnan(v) ? a * r : z * v * precision + a * s.obs_noise[t][0] * precision * r;
+      means[t] = mean + variance * r;
+    }
+    if (first) means[first - 1] = first_mean + first_variance * a * r;
+    for (Index t = first - 2; t >= 0; --t) means[t] = (means[t + 1] - s.state_intercept[t][0]) / a;
+  }
   if (!out.any()) return value;
 
   // A gradient without a time axis is summed in a register, and written at the end.

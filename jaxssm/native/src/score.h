@@ -40,7 +40,7 @@ template <class W>
 double score(const System& s, const Gradients& out, Arena& arena) {
   const bool of_rows = out.of_rows(), moments = out.design || out.transition;
   const Keep keep = moments ? Keep::kMoments : out.any() ? Keep::kInnovations : Keep::kNothing;
-  Filter<W> filter(s, keep, arena);
+  Filter<W> filter(s, keep, arena, keep == Keep::kNothing);
   const double value = filter.run();
   if (keep == Keep::kNothing || !std::isfinite(value)) return value;
 

@@ -3,6 +3,9 @@
 // The first state is N(mean + X delta, cov), with a flat or a wide prior on delta. The filter
 // runs given delta and gathers a triangular least-squares problem for it. As soon as delta is
 // well determined it is integrated out, and the ordinary filter takes over.
+//
+// A part of delta that no observation has touched yet, such as the effect of a late intervention,
+// can be deferred to a second, narrower problem.
 #pragma once
 
 #include "system.h"
@@ -99,30 +102,36 @@ class Start {
       directions[count * w + i] = 1;
       prior[count++] = 0;
     }
-    width = padded(count);
     if (!count) return;
-    loadings = arena.zeros(m_ * width);
-    whitened = arena.zeros(m_ * width);
-    inverse = arena.zeros(count * width);
-    estimate = arena.zeros(width);
-    prior_root = prior;
-    triangle_ = arena.zeros(count * width);
-    right_ = arena.zeros(width);
-    row_ = arena.take(width);
-    for (Index j = 0; j < count; ++j) {
-      triangle_[j * width + j] = prior[j];
+    allocate(prior, s.method == Method::kSigned, arena);
+    for (Index j = 0; j < count; ++j)
       for (Index i = 0; i < m_; ++i) loadings[i * width + j] = directions[j * w + i];
-    }
   }
 
-  // Rotates the equation 0 = (v + w' delta) * root + noise into the triangle.
-  JAXSSM_NOINLINE void absorb(const double* w, double v, double root) {
+  // The problem of the part that `first` has deferred.
+  JAXSSM_NOINLINE Start(const Start& first, Arena& arena)
+      : m_(first.m_), information_(first.information_), tolerance_(first.tolerance_) {
+    count = first.deferred_count;
+    allocate(arena.zeros(count), first.negative_, arena);
+    for (Index j = 0; j < count; ++j)
+      for (Index i = 0; i < m_; ++i)
+        loadings[i * width + j] = first.loadings[i * first.width + first.deferred[j]];
+  }
+
+  // Rotates the equation 0 = v + w' delta + noise into the triangle. Those of negative precision
+  // gather in a triangle of their own.
+  JAXSSM_NOINLINE void absorb(const double* w, double v, double precision) {
+    const double root = std::sqrt(std::abs(precision));
+    double* triangle = precision > 0 ? triangle_ : negative_;
+    double* right = triangle + count * width;
+    any_negative_ |= precision < 0;
     scale(width, row_, root, w);
     v *= root;
     for (Index j = 0; j < count; ++j) {
-      double* upper = triangle_ + j * width;
+      if (row_[j] == 0) continue;
+      double* upper = triangle + j * width;
       const double radius = std::sqrt(upper[j] * upper[j] + row_[j] * row_[j]);
-      if (row_[j] == 0 || radius == 0) continue;
+      if (radius == 0) continue;
       const double cosine = upper[j] / radius, sine = row_[j] / radius;
       for (Index l = j / 4 * 4; l < width; l += 4) {
         const Vec a = load(upper + l), b = load(row_ + l);
@@ -130,16 +139,30 @@ class Start {
         store(row_ + l, cosine * b - sine * a);
       }
       row_[j] = 0;
-      const double b = right_[j];
-      right_[j] = cosine * b + sine * v;
+      const double b = right[j];
+      right[j] = cosine * b + sine * v;
       v = cosine * v - sine * b;
     }
-    deviance += v * v;
+    deviance += precision > 0 ? v * v : -v * v;
+  }
+
+  // The same for all of delta but its untouched part, which is then `deferred`.
+  JAXSSM_NOINLINE bool integrate_touched(double* mean, double* state_cov) {
+    for (Index j = 0; j < count; ++j)
+      if (is_untouched(triangle_, width, j) && (!negative_ || is_untouched(negative_, width, j)))
+        deferred[deferred_count++] = j;
+    // A unit prior on that part adds nothing to the deviance or the estimate.
+    for (Index k = 0; k < deferred_count; ++k) triangle_[deferred[k] * (width + 1)] = 1;
+    if (deferred_count < count && integrate(mean, state_cov, false)) return true;
+    for (; deferred_count; --deferred_count)
+      triangle_[deferred[deferred_count - 1] * (width + 1)] = 0;
+    return false;
   }
 
   // Integrates delta out of the state's moments if the data so far determine it and, unless
   // this is the last chance, determine it well.
   JAXSSM_NOINLINE bool integrate(double* mean, double* state_cov, bool last) {
+    if (any_negative_ && !take_negative()) return false;
     for (Index j = 0; j < count; ++j) {
       double norm = 0;
       for (Index i = 0; i <= j; ++i) norm += triangle_[i * width + j] * triangle_[i * width + j];
@@ -153,6 +176,7 @@ class Start {
       row[j] = -1;
       scale(width, row, -1 / upper[j], row);
     }
+    for (Index k = 0; k < deferred_count; ++k) inverse[deferred[k] * (width + 1)] = 0;
     multiply(width, whitened, nullptr, m_, count, 1, plain(loadings, width), inverse);
     for (Index i = 0; i < m_ && !last; ++i)
       if (!(any_dot(width, whitened + i * width, whitened + i * width) * information_[i] <= kVague))
@@ -181,7 +205,8 @@ class Start {
   Index count = 0, width = 0;   // of delta, and padded
   double* cov;                  // of the first state, given delta
   double* loadings = nullptr;   // X, states x width; the filter moves it on
-  double* prior_root = nullptr; // square roots of the prior precisions of delta
+  Index* deferred = nullptr;    // the entries of delta that are left to a second problem
+  Index deferred_count = 0;
   double deviance = 0;          // this part of -2 log-likelihood
   // Set by `integrate`, where R is the triangle:
   double* estimate = nullptr;  // the mean of delta
@@ -189,6 +214,60 @@ class Start {
   double* whitened = nullptr;  // X R^-1
 
  private:
+  void allocate(const double* prior_roots, bool is_signed, Arena& arena) {
+    width = padded(count);
+    loadings = arena.zeros(m_ * width);
+    whitened = arena.zeros(m_ * width);
+    inverse = arena.zeros(count * width);
+    estimate = arena.zeros(width);
+    deferred = arena.take<Index>(count);
+    triangle_ = arena.zeros((count + 1) * width);
+    right_ = triangle_ + count * width;
+    row_ = arena.take(width);
+    if (is_signed) {
+      negative_ = arena.zeros((count + 1) * width);
+      spare_ = arena.take((count + 1) * width);
+    }
+    for (Index j = 0; j < count; ++j) triangle_[j * width + j] = prior_roots[j];
+  }
+
+  static bool is_untouched(const double* triangle, Index width, Index j) {
+    for (Index i = 0; i <= j; ++i)
+      if (triangle[i * width + j] != 0) return false;
+    return true;
+  }
+
+  // Takes the negative triangle from the other by hyperbolic rotations, unless the difference is
+  // not positive definite.
+  bool take_negative() {
+    const Index size = (count + 1) * width;
+    double *right = spare_ + count * width, squares = 0;
+    copy(size, spare_, triangle_);
+    for (Index i = 0; i < count; ++i) {
+      copy(width, row_, negative_ + i * width);
+      double v = negative_[count * width + i];
+      for (Index j = i; j < count; ++j) {
+        if (row_[j] == 0) continue;
+        double* upper = spare_ + j * width;
+        const double sine = row_[j] / upper[j];
+        if (!(std::abs(sine) < 1)) return false;
+        const double cosine = std::sqrt((1 - sine) * (1 + sine));
+        for (Index l = j; l < count; ++l) {
+          upper[l] = (upper[l] - sine * row_[l]) / cosine;
+          row_[l] = cosine * row_[l] - sine * upper[l];
+        }
+        right[j] = (right[j] - sine * v) / cosine;
+        v = cosine * v - sine * right[j];
+      }
+      squares += v * v;
+    }
+    copy(size, triangle_, spare_);
+    clear(negative_, size);
+    deviance -= squares;
+    any_negative_ = false;
+    return true;
+  }
+
   // Writes cov as a sum of rank-one terms and moves the excess of each large one into delta.
   void split_vague(double* directions, double* prior, Arena& arena) {
     const Index w = padded(m_);
@@ -218,6 +297,8 @@ class Start {
   const double* information_;
   const double tolerance_;
   double *triangle_ = nullptr, *right_ = nullptr, *row_ = nullptr;
+  double *negative_ = nullptr, *spare_ = nullptr;  // each a triangle and then its right side
+  bool any_negative_ = false;
 };
 
 }  // namespace jaxssm

@@ -29,8 +29,9 @@ struct Gradients : Arrays<double> {
   }
 };
 
-// The numbers are those of `METHOD_CODES` in kalman/kernels.py.
-enum class Method { kKalman = 0, kUnivariate = 1, kCollapsed = 2 };
+// The numbers are those of `METHOD_CODES` in kalman/kernels.py. kSigned is kUnivariate for a
+// system whose observation variances may be negative.
+enum class Method { kKalman = 0, kUnivariate = 1, kCollapsed = 2, kSigned = 3 };
 
 struct System : Arrays<const double> {
   Index periods, series, states;
@@ -91,8 +92,9 @@ JAXSSM_NOINLINE bool valid_noise(Timed<const double> noise, Index length, Index 
 }
 
 inline bool valid_covariances(const System& s, Arena& arena) {
-  return valid_noise(s.obs_noise, s.length(s.obs_noise), s.series, s.full_obs_noise, s.epsilon,
-                     arena) &&
+  return (s.method == Method::kSigned ||
+          valid_noise(s.obs_noise, s.length(s.obs_noise), s.series, s.full_obs_noise, s.epsilon,
+                      arena)) &&
          valid_noise(s.state_noise, s.length(s.state_noise), s.states, s.full_state_noise,
                      s.epsilon, arena) &&
          valid_noise(s.cov, 1, s.states, true, s.epsilon, arena);
