@@ -154,6 +154,11 @@ def test_laplace_does_not_go_wild(native):
     assert_allclose(jaxssm.state_posterior(model, np.full(52, 1e7)).mean, np.log(1e7))
     with pytest.raises(ValueError, match="found no mode"):
         jaxssm.log_likelihood(model, np.zeros(52))
+    never = jaxssm.components.Level(0.1) + jaxssm.components.Seasonal(2, 0.0)
+    with pytest.raises(ValueError, match="found no mode"):
+        jaxssm.log_likelihood(
+            never.build(observation=lambda s, t: dist.Poisson(jnp.exp(s))), [0, 3] * 9
+        )
     with pytest.raises(ValueError, match=r"y\[51\] is \[-1.\], which has no density"):
         jaxssm.log_likelihood(model, [1] * 51 + [-1])
 
@@ -233,10 +238,13 @@ def test_the_posterior_of_a_parameter_is_exact(way, native):
     [
         (lambda: walk(lambda x, t: x), "must return a NumPyro distribution"),
         (lambda: walk(lambda x, t: dist.Normal(Y[t])), r"jnp.asarray\(values\)\[t\]"),
-        (lambda: jaxssm.smooth(scalar("poisson"), Y), "needs a LinearGaussian.*sample_states_mcmc"),
+        (
+            lambda: jaxssm.sample_states(KEY, scalar("poisson"), Y),
+            "needs a LinearGaussian.*sample_states_mcmc",
+        ),
         (lambda: jaxssm.log_likelihood(scalar("poisson"), Y, method="kalman"), "must be one of"),
         (lambda: jaxssm.log_likelihood(scalar("poisson"), Y, method="importance"), "key must be"),
-        (lambda: jaxssm.log_likelihood(scalar("poisson", 0.0), Y), "state noise is singular"),
+        (lambda: jaxssm.importance_sample(KEY, scalar("poisson", 0.0), Y, df=4), "is singular"),
     ],
 )
 def test_bad_input(call, message):

@@ -21,6 +21,7 @@ LAYERS = [
     {"factor"},
     {"fit", "mcmc", "distributions"},
     {"inference", "labelled", "components", "regions"},
+    {"laplace"},
     {"kalman"},
     {"precision"},
     {"spec"},

@@ -19,7 +19,7 @@ from jaxssm.programs.lengths import trimmed
 from jaxssm.programs.staged import Staged, stage
 from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian, replace, time_varying
-from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.non_gaussian import NonGaussian, with_signal
 from jaxssm.spec.padding import padded_length
 
 
@@ -28,7 +28,6 @@ class Likelihood(NamedTuple):
 
     Attributes:
         build: a pytree that makes the model from the parameters and the data after y.
-        padded: whether y may have been padded.
         picks: whether the selection only picks a state for each disturbance. The state noise can
             then stay diagonal, which saves a tenth of the time.
     """
@@ -36,7 +35,6 @@ class Likelihood(NamedTuple):
     build: Any
     space: Space
     method: str = "auto"
-    padded: bool = False
     picks: bool = False
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
@@ -44,9 +42,11 @@ class Likelihood(NamedTuple):
         params = self.space.constrain(x)
         model = self.build(params, *others)
         if self.picks:
-            variances = jnp.sum(model.selection**2 * model.state_var[..., None, :], axis=-1)
-            model = replace(model, selection=None, state_var=variances)
-        loss = -unchecked_log_likelihood(model, y, self.method, self.padded)
+            own = linear_part(model)
+            variances = jnp.sum(own.selection**2 * own.state_var[..., None, :], axis=-1)  # type: ignore[operator, index]
+            own = replace(own, selection=None, state_var=variances)
+            model = with_signal(model, own) if isinstance(model, NonGaussian) else own
+        loss = -unchecked_log_likelihood(model, y, self.method)
         return loss.astype(x.dtype), joined(params).astype(x.dtype)
 
 
@@ -66,11 +66,14 @@ def staged_build(build: Callable[..., Any], method: str, *examples: Any) -> tupl
 
 
 def _picks(build: Staged, method: str) -> bool:
-    sources = jax.tree.unflatten(build.structure, build.code.outputs)
-    if not isinstance(sources, LinearGaussian) or method == "precision":
-        return False
+    sources = linear_part(jax.tree.unflatten(build.structure, build.code.outputs))
     source: Any = sources.selection
-    if source is None or source.kind != "constant" or sources.state_var is None:
+    if (
+        method == "precision"
+        or source is None
+        or source.kind != "constant"
+        or sources.state_var is None
+    ):
         return False
     used = np.asarray(build.constants[source.place]) != 0
     return bool((used.sum(axis=-2) == 1).all() and (used.sum(axis=-1) <= 1).all())
@@ -82,8 +85,8 @@ def shared_likelihood(
     """For a concrete `build`: the loss, and the length to which its data must be padded."""
     length, picks = padded_length(model, periods, method), _picks(build, method)
     if (longer := _longer_build(build, model, params, periods, length)) is None:
-        return Likelihood(build, space, method, False, picks), periods
-    return Likelihood(longer, space, method, True, picks), length
+        return Likelihood(build, space, method, picks), periods
+    return Likelihood(longer, space, method, picks), length
 
 
 def _longer_build(

@@ -98,7 +98,7 @@ def fit_mle(
     """
     most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
     staged, like = staged_build(build, method, params)
-    y = checked_data(like, y, any_kind=True)
+    given, y = y, checked_data(like, y, any_kind=True)
     if not is_traced(y) and np.isnan(y).all():
         raise ValueError("y has no observed value to fit.")
     periods = namespace(y).sum(~namespace(y).isnan(y).all(axis=1))
@@ -110,7 +110,9 @@ def fit_mle(
             rows = padded(y, length, np.nan)
         found = maximise(target, rows, start, most, optimizer, isinstance(like, LinearGaussian))
         if eager and found.status == Status.INVALID_START:
-            log_likelihood(build(jax.tree.map(to_device, params)), y, method=method)  # the cause
+            log_likelihood(
+                build(jax.tree.map(to_device, params)), given, method=method
+            )  # the cause
         values, errors = (
             {name: to_device(own[name].astype(start.dtype)) for name in init}
             for own in map(space.by_name, (found.values, found.errors))

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.kalman import diagnosis, likelihood
+from jaxssm.labelled import frames
 from jaxssm.labelled.positions import check_dates
-from jaxssm.precision import diagnosis as precision_diagnosis
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_observations
-from jaxssm.spec.kinds import linear_part, linear_system
+from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, check_periods
-from jaxssm.spec.non_gaussian import NonGaussian, is_joint, observation_terms
-from jaxssm.spec.restricted import Restricted
+from jaxssm.spec.non_gaussian import NonGaussian
 
 FILTERS = ("auto", "kalman", "univariate", "collapsed", "parallel")
 METHODS = (*FILTERS, "precision")
@@ -98,50 +96,12 @@ def checked_data(model: Any, y: Any, any_kind: bool = False) -> Array:
     return y
 
 
-def _explain_non_gaussian(model: NonGaussian, y: Array) -> str:
-    system = linear_system(model, y)
-    if fault := precision_diagnosis.structural_fault(
-        system, precision_diagnosis.companion_order(model.states)
-    ):
-        return f"This NonGaussian model cannot be served: {fault}"
-    gaps = np.isnan(y)
-    partial = gaps.any(axis=1) & ~gaps.all(axis=1)
-    if is_joint(model) and partial.any():
-        return f"Row {np.argmax(partial)} of y is partly missing, but its series have one density."
-    bad = ~np.isfinite(observation_terms(model, jnp.asarray(y), jnp.tile(system.mean, (len(y), 1))))
-    if bad.any():
-        return (
-            f"y[{np.argmax(bad)}] is {np.asarray(y)[np.argmax(bad)]}, which has no density at the "
-            "initial mean of the state. Check the support of the observation, or move that mean."
+def check_weights(effective: Any, count: int, share: float = 0.02) -> None:
+    """Warns of importance weights that are too uneven."""
+    if not is_traced(effective) and effective < min(max(30, share * count), 0.5 * count):
+        frames.warn(
+            f"The importance weights are too uneven to trust: {count} draws are worth "
+            f"{float(effective):.1f}. Take more draws or, in a long series, draw the states with "
+            "sample_states_mcmc or CollapsedGibbs.",
+            RuntimeWarning,
         )
-    return (
-        "Newton's method found no mode of the states. The data may not determine a diffuse state, "
-        "as when all counts are zero, or the state noise may be too small for the band."
-    )
-
-
-def raise_if_nan(result: Array, model: Any, y: Array, method: str = "auto") -> None:
-    if is_traced(result) or not np.isnan(result).any():
-        return
-    if isinstance(model, NonGaussian):
-        raise ValueError(_explain_non_gaussian(model, y))
-    system, linear = linear_system(model, y), linear_part(model)
-    if not np.isfinite(likelihood.log_likelihood(system, "auto")):
-        raise ValueError(diagnosis.explain(system, linear.state_names))
-    if isinstance(model, Restricted):
-        fault = precision_diagnosis.structural_fault(system, 1)
-        raise ValueError(
-            f"This Restricted model cannot be served: {fault}"
-            if fault
-            else "No state inside the region was found: it is empty, or too small or far to find."
-        )
-    if method == "parallel":
-        raise ValueError(
-            "The parallel method cannot serve this model: an observation has no variance given the "
-            f"state of the period before. {precision_diagnosis.ALTERNATIVE}"
-        )
-    if method == "precision":
-        raise ValueError(
-            precision_diagnosis.explain(system, precision_diagnosis.companion_order(model))
-        )
-    raise ValueError(diagnosis.explain(system, linear.state_names))

@@ -12,21 +12,20 @@ from jaxssm.inference.checks import (
     check_key,
     check_likelihood_method,
     checked_data,
-    raise_if_nan,
 )
+from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import likelihood
 from jaxssm.kalman.moments import FilterResult, filter_moments
-from jaxssm.precision import importance
+from jaxssm.laplace import importance
+from jaxssm.laplace import likelihood as laplace
+from jaxssm.laplace.importance import ImportanceResult
 from jaxssm.precision.diagnosis import companion_order
-from jaxssm.precision.importance import ImportanceResult
-from jaxssm.precision.laplace import laplace
 from jaxssm.precision.posterior import make_posterior
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import Keyed
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
-from jaxssm.spec.padding import held_after
 from jaxssm.spec.system import System, assemble
 
 
@@ -36,12 +35,10 @@ def system_log_likelihood(model: LinearGaussian, system: System, method: str) ->
     return likelihood.log_likelihood(system, method)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "padded"))
-def unchecked_log_likelihood(
-    model: LinearGaussian | NonGaussian, y: Array, method: str, padded: bool = False
-) -> Array:
+@functools.partial(jax.jit, static_argnames="method")
+def unchecked_log_likelihood(model: LinearGaussian | NonGaussian, y: Array, method: str) -> Array:
     if isinstance(model, NonGaussian):
-        return laplace(held_after(model, y) if padded else model, y).log_likelihood
+        return laplace.log_likelihood(model, y)
     return system_log_likelihood(model, assemble(model, y), method)
 
 
@@ -76,11 +73,11 @@ def log_likelihood(
     check_likelihood_method(model, method)
     if isinstance(model, NonGaussian) and method == "auto" and (key is not None or df is not None):
         warnings.warn('key and df serve only method="importance", and are not used.', stacklevel=2)
-    y = checked_data(model, y, any_kind=isinstance(model, NonGaussian))
-    value = run_padded(unchecked_log_likelihood, model, y, method, True, method=method)
+    given, y = y, checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    value = run_padded(unchecked_log_likelihood, model, y, method, method=method)
     if value is None:
         value = run(unchecked_log_likelihood, model, y, method)
-    raise_if_nan(value, model, y, method)
+    raise_if_nan(value, model, y, method, given)
     return value
 
 
@@ -96,7 +93,8 @@ def importance_sample(
 ) -> ImportanceResult:
     """Weighted draws of the states, and an unbiased estimate of the likelihood.
 
-    The proposal is the Laplace approximation, or with `df` a Student-t of the same shape. The
+    The proposal is the Laplace approximation, or with `df` a Student-t of the same shape, which
+    needs regular state noise. The
     weights degenerate as T grows, so look at `effective_sample_size`.
     """
     check_key(key)
@@ -104,10 +102,10 @@ def importance_sample(
         raise TypeError(f"model must be a jaxssm.NonGaussian, not {type(model).__name__}.")
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive or None, not {df!r}.")
-    y = checked_data(model, y, any_kind=True)
+    given, y = y, checked_data(model, y, any_kind=True)
     count = as_count("num_samples", num_samples)
     result = run(_importance_sample, key, model, y, count, Keyed(df, df))
-    raise_if_nan(result.log_likelihood, model, y)
+    raise_if_nan(result.log_likelihood, model, y, "auto" if df is None else "precision", given)
     return result
 
 

@@ -11,17 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxssm.inference import checks
+from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import forecast as forecasting
 from jaxssm.kalman.forecast import Forecast
 from jaxssm.labelled.positions import check_dates
+from jaxssm.laplace import prediction as weighted
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_observations
 from jaxssm.spec.future import extended
 from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
 from jaxssm.spec.linear_gaussian import LinearGaussian, check_periods
-from jaxssm.spec.non_gaussian import NonGaussian, draw_observations
+from jaxssm.spec.non_gaussian import NonGaussian, draw_observations, is_within, with_signal
 from jaxssm.spec.restricted import MOST_TRIES, Restricted, draw_restricted_states
 from jaxssm.spec.simulation import draw_paths, observe
 from jaxssm.spec.system import assemble
@@ -36,7 +38,8 @@ def _simulate(key: Array, model: AnyModel, num_steps: int) -> tuple[Array, Array
     first, second = jax.random.split(key)
     if isinstance(model, NonGaussian):
         states = draw_paths(first, system)[0]
-        return states, draw_observations(second, model, states)
+        within = is_within(model, jnp.arange(num_steps, dtype=jnp.int32)).all()
+        return jnp.where(within, states, jnp.nan), draw_observations(second, model, states)
     states = draw_restricted_states(first, system, model.region)
     return states, observe(system, states, jax.random.normal(second, system.y.shape, dtype))
 
@@ -53,21 +56,24 @@ def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool
     states, y = run(_simulate, key, model, num_steps)
     if isinstance(model, Restricted) and not is_traced(states) and np.isnan(states).any():
         raise ValueError(f"No draw of a state fell inside the region in {MOST_TRIES} tries.")
+    if isinstance(model, NonGaussian):
+        raise_if_nan(states, model, np.full((num_steps, model.num_series), np.nan), "forecast")
     return (y, states) if return_states else y
 
 
 def with_future(
-    model: LinearGaussian, y: Any, steps: int, future: Mapping[str, Any] | None
-) -> tuple[LinearGaussian, Array]:
+    model: Any, y: Any, steps: int, future: Mapping[str, Any] | None
+) -> tuple[Any, Array]:
     """The model and the data over the future periods too, which are gaps."""
-    checks.check_single(model)
+    checks.check_single(model, any_kind=isinstance(model, NonGaussian))
     check_dates(y, model)
     y = as_observations(y, model.num_series)
     padded = namespace(y).pad(y, ((0, steps), (0, 0)), constant_values=np.nan)
-    return extended(model, len(y), steps, future), padded
+    longer = extended(linear_part(model), len(y), steps, future)
+    return with_signal(model, longer) if isinstance(model, NonGaussian) else longer, padded
 
 
-def _ahead(function: Any, model: LinearGaussian, y: Array, steps: int, *options: Any) -> Any:
+def _ahead(function: Any, model: Any, y: Array, steps: int, *options: Any) -> Any:
     """`function` for the last `steps` periods of y."""
     options = np.int32(len(y) - steps), steps, *options
     result = run_padded(function, model, y, *options, moments=True)
@@ -75,12 +81,20 @@ def _ahead(function: Any, model: LinearGaussian, y: Array, steps: int, *options:
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _forecast(model: LinearGaussian, y: Array, start: Array, steps: int) -> Forecast:
+def _forecast(model: Any, y: Array, start: Array, steps: int) -> Forecast:
+    if isinstance(model, NonGaussian):
+        return weighted.forecast(model, y, start, steps)
     return forecasting.forecast(assemble(model, y), start, steps)
 
 
 def forecast(
-    model: LinearGaussian, y: Any, steps: int, *, future: Mapping[str, Any] | None = None
+    model: LinearGaussian | NonGaussian,
+    y: Any,
+    steps: int,
+    key: Array | None = None,
+    *,
+    future: Mapping[str, Any] | None = None,
+    num_samples: int = 2000,
 ) -> Forecast:
     """The mean and covariance of each of the `steps` periods after y.
 
@@ -89,12 +103,22 @@ def forecast(
 
     Args:
         future: system arrays for the periods T … T + steps − 1, by their argument names, such as
-            `{"design": Z}`. An array that is constant in the model may change here too.
+            `{"design": Z}`. An array that is constant in the model may change here too. Arrays that
+            an `observation` indexes must have T + steps periods.
+        key, num_samples: for a `NonGaussian`, as for `smooth`. The moments are those of y itself.
     """
-    steps = checks.as_count("steps", steps)
+    steps, given = checks.as_count("steps", steps), y
     model, y = with_future(model, y, steps, future)
-    result = _ahead(_forecast, model, y, steps)
-    checks.raise_if_nan(result.mean, model, y)
+    if key is not None and isinstance(model, NonGaussian):
+        checks.check_key(key)
+        count = checks.as_count("num_samples", num_samples, 2)
+        result, effective = run(
+            weighted.corrected_forecast, model, y, np.int32(len(y) - steps), steps, key, count
+        )
+        checks.check_weights(effective, count)
+    else:
+        result = _ahead(_forecast, model, y, steps)
+    raise_if_nan(result.mean, model, y, "forecast", given)
     return result
 
 
@@ -108,20 +132,37 @@ def _sample_forecast(
 
 def sample_forecast(
     key: Array,
-    model: LinearGaussian,
+    model: LinearGaussian | NonGaussian,
     y: Any,
     steps: int,
     sample_shape: tuple[int, ...] | int = (),
     *,
     future: Mapping[str, Any] | None = None,
+    num_samples: int = 2000,
 ) -> Array:
     """Joint paths of the periods after y, of shape (*sample_shape, steps, n).
 
-    Choose it over `forecast` for anything that spans periods, such as a total or a maximum.
+    Choose it over `forecast` for anything that spans periods, such as a total or a maximum, and
+    for quantiles of counts. The paths of a `NonGaussian` start from `num_samples` weighted draws of
+    its last state, and it warns if their weights are too uneven.
     """
     checks.check_key(key)
-    steps = checks.as_count("steps", steps)
+    steps, shape, given = checks.as_count("steps", steps), checks.as_shape(sample_shape), y
     model, y = with_future(model, y, steps, future)
-    paths = _ahead(_sample_forecast, model, y, steps, checks.as_shape(sample_shape), key)
-    checks.raise_if_nan(paths, model, y)
+    if isinstance(model, NonGaussian):
+        start, count = np.int32(len(y) - steps), checks.as_count("num_samples", num_samples, 2)
+        paths, effective = run(_weighted_paths, model, y, start, steps, key, count, shape)
+        checks.check_weights(effective, count)
+    else:
+        paths = _ahead(_sample_forecast, model, y, steps, shape, key)
+    raise_if_nan(paths, model, y, "forecast", given)
     return paths
+
+
+def _weighted_paths(
+    model: NonGaussian, y: Array, start: Array, steps: int, key: Array, count: int, shape: tuple
+) -> tuple[Array, Array]:
+    paths, effective = weighted.sample_forecast(
+        model, y, start, steps, key, count, math.prod(shape)
+    )
+    return paths.reshape(*shape, *paths.shape[1:]), effective

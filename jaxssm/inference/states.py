@@ -8,12 +8,14 @@ import jax
 from jax import Array
 
 from jaxssm.inference import checks
+from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import disturbances, sampler, smoother
 from jaxssm.kalman.disturbances import DisturbanceResult
 from jaxssm.kalman.smoother import SmoothResult
+from jaxssm.laplace import importance
+from jaxssm.laplace.likelihood import laplace
 from jaxssm.precision.diagnosis import companion_order
-from jaxssm.precision.laplace import laplace
 from jaxssm.precision.posterior import StatePosterior, make_posterior
 from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import trimmed
@@ -25,7 +27,7 @@ from jaxssm.spec.system import as_matrix, assemble, noise_array, timed_array
 @jax.jit
 def unchecked_posterior(model: LinearGaussian | NonGaussian, y: Array) -> StatePosterior:
     if isinstance(model, NonGaussian):
-        return laplace(model, y)
+        return laplace(model, y).posterior
     return make_posterior(assemble(model, y), companion_order(model))
 
 
@@ -36,36 +38,64 @@ def state_posterior(model: LinearGaussian | NonGaussian, y: Any) -> StatePosteri
     regular observation noise, state noise and start. The one singular form that it serves is a
     VAR(p) in companion form whose `selection` has shape (m, m / p), by a wider band.
 
-    For a `NonGaussian` it is the Laplace **approximation**, whose mean is the mode.
+    For a `NonGaussian` it is the Laplace **approximation**, whose mean is the mode. That serves
+    any state noise, though only regular noise has a density.
     """
-    y = checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    given, y = y, checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
     posterior = run(unchecked_posterior, model, y)
-    checks.raise_if_nan(posterior.log_likelihood, model, y, "precision")
+    method = "auto" if isinstance(model, NonGaussian) else "precision"
+    raise_if_nan(posterior.log_likelihood, model, y, method, given)
     return posterior
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _smooth(model: LinearGaussian, y: Array, method: str) -> SmoothResult:
+def _smooth(model: LinearGaussian | NonGaussian, y: Array, method: str) -> SmoothResult:
+    if isinstance(model, NonGaussian):
+        return smoother.smooth(laplace(model, y).posterior.system, "auto")
     if method != "precision":
         return smoother.smooth(assemble(model, y), method)
     posterior = unchecked_posterior(model, y)
     return SmoothResult(posterior.mean, posterior.cov, posterior.lag_cov)
 
 
-def smooth(model: LinearGaussian, y: Any, *, method: str = "auto") -> SmoothResult:
+@functools.partial(jax.jit, static_argnames="count")
+def _corrected(model: NonGaussian, y: Array, key: Array, count: int) -> tuple[SmoothResult, Array]:
+    draws = importance.importance_sample(key, model, y, count)
+    return importance.moments(draws), draws.effective_sample_size
+
+
+def smooth(
+    model: LinearGaussian | NonGaussian,
+    y: Any,
+    key: Array | None = None,
+    *,
+    method: str = "auto",
+    num_samples: int = 2000,
+) -> SmoothResult:
     """The means, covariances and lag-one covariances of the states given all of y.
 
-    `y` and `method` are as for `log_likelihood`.
+    Args:
+        y, method: as for `log_likelihood`.
+        key: for a `NonGaussian`. Without it the answer is the Laplace **approximation**, whose mean
+            is the mode. With it, `num_samples` weighted draws correct that, and it warns if their
+            weights are too uneven.
     """
-    checks.check_method(method)
-    y = checks.checked_data(model, y)
+    checks.check_likelihood_method(model, method)
+    given, y = y, checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    if key is not None and isinstance(model, NonGaussian):
+        checks.check_key(key)
+        count = checks.as_count("num_samples", num_samples, 2)
+        result, effective = run(_corrected, model, y, key, count)
+        raise_if_nan(result.mean, model, y, method, given)
+        checks.check_weights(effective, count)
+        return result
     result = run_padded(_smooth, model, y, method, method=method, moments=True)
     if result is None:
         result = run(_smooth, model, y, method)
     else:
         lengths = len(y), len(y), len(y) - 1
         result = SmoothResult(*(trimmed(x, (k,)) for x, k in zip(result, lengths, strict=True)))
-    checks.raise_if_nan(result.mean, model, y, method)
+    raise_if_nan(result.mean, model, y, method, given)
     return result
 
 
@@ -87,7 +117,7 @@ def smooth_disturbances(
     checks.check_method(method, checks.FILTERS)
     y = checks.checked_data(model, y)
     result = run(_smooth_disturbances, model, y, method)
-    checks.raise_if_nan(result.state_mean, model, y)
+    raise_if_nan(result.state_mean, model, y)
     return result
 
 
@@ -118,5 +148,5 @@ def sample_states(
     checks.check_method(method)
     y = checks.checked_data(model, y)
     draws = run(unchecked_sample, key, model, y, checks.as_shape(sample_shape), method)
-    checks.raise_if_nan(draws, model, y, method)
+    raise_if_nan(draws, model, y, method)
     return draws

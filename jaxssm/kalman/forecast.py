@@ -46,7 +46,7 @@ def _rows(array: Array, start: Array, steps: int) -> Array:
     return array if len(array) == 1 else jax.lax.dynamic_slice_in_dim(array, start, steps)
 
 
-def _window(system: System, start: Array, steps: int) -> System:
+def window(system: System, start: Array, steps: int) -> System:
     """Some periods of a system, with its own start."""
     timed = ["y", "obs_intercept", "design", "obs_noise"]
     timed += ["transition", "state_intercept", "state_noise"]
@@ -56,7 +56,7 @@ def _window(system: System, start: Array, steps: int) -> System:
 
 def forecast(system: System, start: Array, steps: int) -> Forecast:
     """Of `steps` periods from period `start`."""
-    states, ahead = smooth(system, "auto"), _window(system, start, steps)
+    states, ahead = smooth(system, "auto"), window(system, start, steps)
     mean = _rows(states.mean, start, steps)
     signal = ahead.obs_intercept + jnp.sum(ahead.design * mean[:, None], axis=-1)
     return Forecast(signal, mean, _rows(states.cov, start, steps), ahead.design, ahead.obs_noise)
@@ -68,5 +68,5 @@ def sample_forecast(key: Array, system: System, start: Array, steps: int, draws:
     # A state that the data fix exactly has a variance of rounding error, of either sign.
     root = square_root(moments.state_cov[0])
     cov = matmul(root, root.T)
-    ahead = dataclasses.replace(_window(system, start, steps), mean=moments.state_mean[0], cov=cov)
+    ahead = dataclasses.replace(window(system, start, steps), mean=moments.state_mean[0], cov=cov)
     return jax.vmap(lambda key: draw_paths(key, ahead)[1])(jax.random.split(key, draws))

@@ -17,7 +17,7 @@ from jaxssm.mcmc.complete import Term
 from jaxssm.mcmc.sites import Trace, choose_site, state_space, trace_at
 from jaxssm.precision.restriction import Rejections
 from jaxssm.spec.kinds import linear_part, linear_system
-from jaxssm.spec.non_gaussian import NonGaussian, observation_terms
+from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
 from jaxssm.spec.system import System
 
 Values = dict[str, Any]
@@ -31,6 +31,7 @@ class Program(NamedTuple):
     kwargs: Mapping[str, Any]
     site: str | None = None
     partial_rows: Any = None  # the rows of a traced y that are partly seen, if they are known
+    banded: bool = False  # whether a `NonGaussian` is approximated by the band
     independent: bool = False  # whether no prior depends on a site, and there are no other terms
 
 
@@ -40,7 +41,9 @@ class Latent(NamedTuple):
     states: Array
     filled: Array | None = None  # values for the gaps in partly seen rows
     rejections: Rejections | None = None  # of a `Restricted` model
-    reference: Array | None = None  # where the search for a `NonGaussian` model's mode starts
+    reference: Array | None = (
+        None  # the signal at which the search for a `NonGaussian`'s mode starts
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +112,8 @@ class Context:
     def deviance_parts(self) -> Array:
         parts = sum((term.parts() for term in self.terms()), jnp.zeros(2, self.system.y.dtype))
         if isinstance(self.model, NonGaussian):
-            own = observation_terms(self.model, jnp.asarray(self.y), self.latent.states)
+            y = jnp.asarray(self.y)
+            own = observation_terms(self.model, y, seen_signal(self.model, y, self.latent.states))
             return parts.at[1].add(-2 * jnp.sum(own))
         return parts
 

@@ -13,10 +13,11 @@ from jaxssm.mcmc.metropolis import Unconstrained, adapted, first_spread, random_
 from jaxssm.mcmc.state_moves import carry
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept
-from jaxssm.precision.importance import log_kernel, white_draws
+from jaxssm.precision.tails import log_kernel, white_draws
 from jaxssm.spec.non_gaussian import NonGaussian
 
-_DF = 20.0
+_DF = 4.0  # With lighter tails, a chain that gets into a tail of the posterior stays there.
+_WALKING = 0.15  # the share of steps that are those of the random walk
 
 
 class _PreRun(NamedTuple):
@@ -32,14 +33,16 @@ def _gamma_shape(gap: Array) -> Array:
 
 class CrossEntropy(Block):
     """An independence step with the states integrated out, from the member of a family that is
-    nearest to the draws of a pre-run. The warm-up is that pre-run, and moves by a random walk.
+    nearest to the draws of a pre-run. The warm-up is that pre-run: a random walk, and
+    then both steps in turn. Some steps of the walk go on afterwards, so the chain cannot stand
+    still where the family fits badly.
 
     With a `NonGaussian` model the states move along with the sites, at fixed whitened errors from
     their mode, and both are accepted together. That is exact, and needs no importance sample.
 
     Args:
-        family: "normal" fits the mean and covariance of the unconstrained sites, and proposes with
-            slightly heavier tails. "gamma" is the paper's, for variances: independent gammas for
+        family: "normal" fits the mean and covariance of the unconstrained sites, and proposes from
+            a Student-t. "gamma" is the paper's, for variances: independent gammas for
             their reciprocals.
     """
 
@@ -68,17 +71,20 @@ class CrossEntropy(Block):
         return memory.walk.mean + mm(root, white), -jnp.diff(log_kernel(squares, len(x), _DF))[0]
 
     def _update(self, key: Array, context: Context, memory: _PreRun) -> Update:
-        space, (first, second) = Unconstrained(context, self.sites), random.split(key)
-        new, ratio = self._independent(first, space.x, memory)
-        new = jnp.where(context.warming, random_step(first, space.x, memory.walk), new)
-        moved, latent = context.at(space.constrain(new)), None
-        ratio = (
-            jnp.where(context.warming, 0, ratio)
-            + space.log_jacobian(new)
-            - space.log_jacobian(space.x)
+        space, (first, second, third, fourth) = (
+            Unconstrained(context, self.sites),
+            random.split(key, 4),
         )
+        share = jnp.where(
+            context.warming, 0.5 + (2 * context.iteration < context.num_warmup), _WALKING
+        )
+        walking = random.uniform(third, (), space.x.dtype) < share
+        new, ratio = self._independent(first, space.x, memory)
+        new = jnp.where(walking, random_step(first, space.x, memory.walk), new)
+        moved, latent = context.at(space.constrain(new)), None
+        ratio = jnp.where(walking, 0, ratio) + space.log_jacobian(new) - space.log_jacobian(space.x)
         if isinstance(context.model, NonGaussian):
-            carried = carry(context, moved)
+            carried = carry(fourth, context, moved)
             ratio += (
                 carried.approximate + carried.correction + moved.log_prior() - context.log_prior()
             )
@@ -90,5 +96,6 @@ class CrossEntropy(Block):
                 second, ratio + moved.log_density(False) - context.log_density(False), new, space.x
             )
         walk, gain = adapted(memory.walk, context, x, chance)
+        walk = walk._replace(log_scale=jnp.where(walking, walk.log_scale, memory.walk.log_scale))
         memory = _PreRun(walk, memory.inverse + gain * (jnp.exp(-x) - memory.inverse))
         return Update(space.constrain(x), memory, chance, latent=latent)

@@ -10,17 +10,16 @@ from jax import Array
 from numpyro.infer import MCMC
 
 from jaxssm.distributions import StateSpace, map_batch
-from jaxssm.inference.checks import as_count, as_flag, check_key
-from jaxssm.inference.likelihood import kalman_filter
-from jaxssm.inference.prediction import sample_forecast, simulate
-from jaxssm.inference.states import sample_states
-from jaxssm.labelled import calendars, dates, idata
+from jaxssm.inference.checks import as_count, as_flag, check_key, check_weights
+from jaxssm.labelled import calendars, dates, frames, idata
 from jaxssm.mcmc.chunks import map_draws
+from jaxssm.mcmc.completion import Wanted, completed
+from jaxssm.mcmc.kernel import CollapsedGibbs
 from jaxssm.mcmc.sites import check_plain, choose_site, state_space, trace_at
 from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian, replace
+from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.restricted import Restricted
 
 _STATS = {"potential_energy": "lp", "num_steps": "n_steps", "accept_prob": "acceptance_rate"}
 
@@ -57,6 +56,7 @@ def to_arviz(
     index: Any = None,
     states: bool = True,
     replicate: bool = False,
+    reweight: bool | None = None,
     thin: int = 1,
     site: str | None = None,
     **model_kwargs: Any,
@@ -66,7 +66,8 @@ def to_arviz(
     Call it as you called `mcmc.run`, with the model function and the draws in between. The groups:
 
     - `posterior`: the draws, and `states` (time, state).
-    - `log_likelihood`: log p(y[t] | earlier periods) for each period with an observation.
+    - `log_likelihood`: log p(y[t] | earlier periods) for each period with an observation. For a
+      `NonGaussian` that is the Laplace approximation.
     - `predictions`: a joint forecast path (time, series) for each draw.
     - `posterior_predictive`, with `replicate`: new data (time, series) for each draw.
     - `observed_data`, and `sample_stats` if `posterior` is an MCMC.
@@ -82,6 +83,9 @@ def to_arviz(
         states: whether to draw the states.
         replicate: whether to draw data for a posterior check. They run freely from a draw of the
             first state given y, so that they start where y does.
+        reweight: for a `NonGaussian`, whether the draws are from the Laplace likelihood, and are to
+            be resampled by their importance weights. By default those of an `MCMC` are, unless its
+            kernel is `CollapsedGibbs`, and those of a dict are not. It warns of uneven weights.
         thin: keeps one draw in this many.
         site: the name of the `StateSpace` site, if there are several.
     """
@@ -95,41 +99,50 @@ def to_arviz(
         raise ValueError("future is for a forecast, but steps is 0.")
     draws, stats = grouped_draws(posterior, prior)
     draws, stats = jax.tree.map(lambda leaf: np.asarray(leaf)[:, ::thin], (draws, stats))
-    if "states" not in prior:
-        draws.pop("states", None)  # Those that a kernel kept give way to the new ones.
     distribution: Any = state_space(prior[name])
-    if not isinstance(distribution.model, LinearGaussian):
+    if isinstance(distribution.model, Restricted):
         raise TypeError(
-            "to_arviz needs a LinearGaussian. For other models, CollapsedGibbs keeps the states, "
-            "and importance_correction draws them after NUTS."
+            "to_arviz cannot serve a Restricted model. CollapsedGibbs keeps its states."
         )
+    approximate = isinstance(distribution.model, NonGaussian)
+    if reweight is None:
+        reweight = isinstance(posterior, MCMC) and not isinstance(posterior.sampler, CollapsedGibbs)
+    wanted = Wanted(states, replicate, steps, approximate and as_flag("reweight", reweight))
+    if wanted.weighted:
+        check_plain("to_arviz with reweight", prior, name, allowed=("batched",))
+    # The states that a kernel kept give way to new ones, unless those would be less exact.
+    kept = None if "states" in prior else draws.pop("states", None)
+    kept = kept if approximate and not wanted.weighted else None
     y = distribution._as_event(prior[name]["value"])
     y = np.broadcast_to(y, np.broadcast_shapes(y.shape, prior[name]["fn"].shape()))
 
-    def one_model(given: Any, ssm: LinearGaussian, pair: tuple[Array, Array]) -> dict[str, Array]:
-        (first, second), y = jax.random.split(pair[0]), pair[1]
-        results = {"terms": kalman_filter(ssm, y).log_likelihood_terms}
-        path: Any = sample_states(first, ssm, y) if states or replicate else None
-        if states:
-            results["states"] = path
-        if replicate:
-            started = replace(ssm, initial=Initial(path[0]))
-            results["replicas"] = simulate(jax.random.fold_in(second, 1), started, len(y))
-        if steps:
-            results["paths"] = sample_forecast(second, ssm, y, steps, future=given)
-        return results
+    def one_draw(key: Array, draw: tuple[dict[str, Array], Array | None]) -> dict[str, Array]:
+        own: Any = state_space(trace_at(model, draw[0], model_args, model_kwargs)[name])
+        given = future(draw[0]) if callable(future) else future
 
-    def one_draw(key: Array, values: dict[str, Array]) -> dict[str, Array]:
-        own: Any = state_space(trace_at(model, values, model_args, model_kwargs)[name])
-        given = future(values) if callable(future) else future
-        pairs = jax.random.split(key, y.shape[:-2]), y
-        return map_batch(lambda *pair: one_model(given, *pair), own.model, pairs, y.shape[:-2])
+        def one_model(ssm: Any, pair: tuple[Array, Array]) -> dict[str, Array]:
+            return completed(pair[0], ssm, pair[1], wanted, given, draw[1])
+
+        return map_batch(
+            one_model, own.model, (jax.random.split(key, y.shape[:-2]), y), y.shape[:-2]
+        )
 
     grid = next(iter(draws.values())).shape[:2]
-    flat = {k: v.reshape(grid[0] * grid[1], *v.shape[2:]) for k, v in draws.items()}
-    found = map_draws(one_draw, key, flat)
-    found = {k: v.reshape(*grid, *v.shape[1:]) for k, v in found.items()}
+    flat = jax.tree.map(lambda own: own.reshape(grid[0] * grid[1], *own.shape[2:]), (draws, kept))
+    found = {k: v.reshape(*grid, *v.shape[1:]) for k, v in map_draws(one_draw, key, flat).items()}
     _check_finite(found["terms"])
+    if approximate and steps and np.isnan(found["paths"]).any():
+        raise ValueError(
+            "observation has no distribution for the forecast. Its arrays need those periods too."
+        )
+    if wanted.weighted:
+        draws, stats, found = _resampled(found.pop("log_weight"), (draws, stats, found))
+    elif "effective" in found and np.median(found["effective"]) < 2 and (states or steps):
+        frames.warn(
+            "The importance weights of the states are too uneven to trust. Give CollapsedGibbs "
+            "keep_states=True, and those states are used.",
+            RuntimeWarning,
+        )
 
     times, series = _labels(prior[name]["value"], [*model_args, *model_kwargs.values()], y.shape)
     times = dates.as_index(times if index is None else index)
@@ -159,6 +172,16 @@ def grouped_draws(posterior: Any, prior: dict[str, Any]) -> tuple[dict[str, Any]
             f"posterior has shapes {shapes}: expected (draws, ...) or (chains, draws, ...) for all."
         )
     return {k: v if len(shape) == 2 else v[None] for k, v in draws.items()}, stats
+
+
+def _resampled(logs: np.ndarray, arrays: Any) -> Any:
+    """Within each chain and in its order, so that the draws count equally."""
+    logs = logs.reshape(*logs.shape[:2], -1).sum(axis=2).astype(float)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    check_weights(np.sum(weights.sum(1) ** 2 / np.sum(weights**2, 1)), weights.size, 0.1)
+    levels = (np.arange(logs.shape[1]) + 0.5) / logs.shape[1]
+    chosen = np.array([np.searchsorted(np.cumsum(own) / own.sum(), levels) for own in weights])
+    return jax.tree.map(lambda own: own[np.arange(len(logs))[:, None], chosen], arrays)
 
 
 def _check_finite(terms: np.ndarray) -> None:

@@ -14,8 +14,10 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from jaxssm.inference.checks import as_count
+from jaxssm.labelled import frames
 from jaxssm.mcmc import vetting
 from jaxssm.mcmc.context import Block, Context, Program, Values
+from jaxssm.mcmc.state_chain import narrowness
 from jaxssm.mcmc.sweep import Sweep, SweepState, made_exact
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.restricted import Restricted
@@ -55,7 +57,7 @@ class _Blocks(CustomGibbs):
             jnp.bool_(False),
         )
         if others and sweep.latent is not None and sweep.latent.reference is not None:
-            old = Context(program, state.others | sweep.values, sweep.latent)
+            old = Context(self._sweep.suited(program), state.others | sweep.values, sweep.latent)
             new, _, taken = made_exact(first, old, others)
             others, undone = {name: new.values[name] for name in others}, ~taken
             sweep = sweep._replace(latent=new.latent)
@@ -240,7 +242,19 @@ class CollapsedGibbs(MCMCKernel):
         return lambda z: z | constrain(z)
 
     def get_states(self, mcmc: MCMC) -> np.ndarray:
-        """The states that a finished run kept: (chains, draws, T, m), or every k-th draw's."""
+        """The states that a finished run kept: (chains, draws, T, m), or every k-th draw's.
+
+        Warns if those of a `NonGaussian` explore far less than its approximation spans.
+        """
+        states = self._kept(mcmc)
+        if self._plan is not None and not is_traced(self._plan[0][1][1:3]):
+            last = jax.tree.map(lambda own: own[-1], mcmc.get_samples())
+            context = Context(self._plan[0][1], last)
+            if narrow := narrowness(context.model, context.y, states[-1]):
+                frames.warn(f"The chain is stuck: {narrow}. Try States().", RuntimeWarning)
+        return states
+
+    def _kept(self, mcmc: MCMC) -> np.ndarray:
         if self._thin == 0:
             raise ValueError("The states were not kept. Pass keep_states, or call to_arviz.")
         if self._thin == 1:

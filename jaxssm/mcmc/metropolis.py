@@ -134,12 +134,16 @@ class Tailored(Block):
 
     After warm-up the search for the mode starts from a fixed point, never from the present
     draw, so the step is exact however well the search does.
+
+    Args:
+        given_states: conditions on the states instead.
     """
 
-    given_states = False
-
-    def __init__(self, sites: str | Sequence[str], *, df: float = 8.0) -> None:
+    def __init__(
+        self, sites: str | Sequence[str], *, df: float = 8.0, given_states: bool = False
+    ) -> None:
         super().__init__(sites)
+        self.given_states = as_flag("given_states", given_states)
         self._df = as_positive("df", df)
 
     def _start(self, context: Context) -> _Peak:
@@ -149,12 +153,12 @@ class Tailored(Block):
     def _update(self, key: Array, context: Context, memory: _Peak) -> Update:
         space, keys = Unconstrained(context, self.sites), random.split(key, 3)
         df = jnp.asarray(self._df, space.x.dtype)
-        peak = _climb(lambda x: space.log_density(x, False), memory)
+        peak = _climb(lambda x: space.log_density(x, self.given_states), memory)
         normals = random.normal(keys[0], space.x.shape, df.dtype)
         white = normals * jnp.sqrt(0.5 * df / random.gamma(keys[1], 0.5 * df))
         points = jnp.stack([space.x, peak.x + mm(peak.root, white)])
         whites = jnp.stack([jnp.linalg.solve(peak.root, space.x - peak.x), white])
-        weights = jax.vmap(lambda x: space.log_density(x, False))(points)
+        weights = jax.vmap(lambda x: space.log_density(x, self.given_states))(points)
         weights += 0.5 * (df + len(white)) * jnp.log1p(jnp.sum(whites**2, axis=1) / df)
         x, chance = accept(keys[2], weights[1] - weights[0], points[1], points[0])
         gain = context.warming * 10 / jnp.asarray(context.iteration + 10, df.dtype)

@@ -11,14 +11,14 @@ from jax import Array
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
-from jaxssm.inference.checks import as_count, check_key
+from jaxssm.inference.checks import as_count, check_key, check_weights
+from jaxssm.laplace.importance import importance_sample
+from jaxssm.laplace.likelihood import log_likelihood
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.context import Context, Program
 from jaxssm.mcmc.export import grouped_draws
 from jaxssm.mcmc.sites import check_alone, check_plain, choose_site, trace_at
 from jaxssm.native import axes
-from jaxssm.precision.importance import importance_sample
-from jaxssm.precision.laplace import laplace
 from jaxssm.precision.restriction import log_chances
 from jaxssm.spec.kinds import linear_system
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -68,9 +68,7 @@ def importance_correction(
         if not isinstance(context.model, NonGaussian):
             raise TypeError("Only a NonGaussian model has an approximate likelihood to correct.")
         found = importance_sample(first, context.model, jnp.asarray(context.y), count, None)
-        weight = (
-            found.log_likelihood - laplace(context.model, jnp.asarray(context.y)).log_likelihood
-        )
+        weight = found.log_likelihood - log_likelihood(context.model, jnp.asarray(context.y))
         return weight, jax.random.choice(second, found.states, p=found.weights)
 
     grid = next(iter(draws.values())).shape[:2]
@@ -80,6 +78,7 @@ def importance_correction(
         raise ValueError(f"Draw {np.argmax(np.isnan(logs))} has no Laplace likelihood.")
     weights = np.exp(logs - logs.max()).reshape(grid)
     weights /= weights.sum()
+    check_weights(1 / np.sum(weights**2), weights.size)
     return Correction(
         weights, float(1 / np.sum(weights**2)), states.reshape(*grid, *states.shape[1:])
     )

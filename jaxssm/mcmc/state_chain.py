@@ -5,12 +5,16 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
 
 from jaxssm.distributions import StateSpace
 from jaxssm.inference import checks
+from jaxssm.inference.explanations import raise_if_nan
+from jaxssm.laplace.likelihood import laplace
+from jaxssm.linalg.small import diagonal
 from jaxssm.mcmc.chains import advance, begin
 from jaxssm.mcmc.context import Program
 from jaxssm.mcmc.state_moves import States
@@ -19,6 +23,7 @@ from jaxssm.programs.cache import run
 from jaxssm.programs.trees import Keyed, is_traced
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
 
 
 class StateDraws(NamedTuple):
@@ -48,6 +53,24 @@ def _run(
     return StateDraws(values["states"], stats["acceptance_states"].mean(), stats["gave_up"].sum())
 
 
+def _spread(model: NonGaussian, y: Array) -> Array:
+    return jnp.sqrt(diagonal(laplace(model, y).posterior.cov))
+
+
+def narrowness(model: Any, y: Any, states: np.ndarray) -> str | None:
+    """If draws (N, T, m) of some state explore far less than the approximation's spread, which."""
+    if not isinstance(model, NonGaussian) or len(states) < 50:
+        return None
+    spread = np.asarray(run(_spread, model, y))
+    wide = spread > 1e3 * np.finfo(spread.dtype).eps ** 0.75 * np.abs(states[-1]).max(axis=0)
+    shares = np.median(np.where(wide, states.std(axis=0) / np.where(wide, spread, 1), 1), axis=0)
+    if not shares.min() < 0.4:
+        return None
+    state = int(np.argmin(shares))
+    name = repr(model.signal.state_names[state]) if model.signal.state_names else state
+    return f"state {name} explores only {shares.min():.1%} of the Laplace approximation's spread"
+
+
 def sample_states_mcmc(
     key: Array,
     model: AnyModel,
@@ -59,7 +82,8 @@ def sample_states_mcmc(
     df: float | None = None,
     num_simulations: int = 500,
 ) -> StateDraws:
-    """Draws the states of a `NonGaussian` or `Restricted` model by MCMC. Warns if the chain sticks.
+    """Draws the states of a `NonGaussian` or `Restricted` model by MCMC. Warns if the chain sticks,
+    or explores far less than the Laplace approximation spans.
 
     It finds its own starting path. `method`, `df` and `num_simulations` are as for
     `jaxssm.blocks.States`.
@@ -67,7 +91,7 @@ def sample_states_mcmc(
     checks.check_key(key)
     if isinstance(model, LinearGaussian):
         raise TypeError("A LinearGaussian needs no chain: sample_states draws its states exactly.")
-    y = checks.checked_data(model, y, any_kind=True)
+    given, y = y, checks.checked_data(model, y, any_kind=True)
     count = checks.as_count("num_samples", num_samples)
     warmup = np.int32(checks.as_count("num_warmup", num_warmup, 0))
     simulations = checks.as_count("num_simulations", num_simulations)
@@ -76,7 +100,7 @@ def sample_states_mcmc(
     if is_traced(result):
         return result
     states = np.asarray(result.states)
-    checks.raise_if_nan(states[-1], model, y)
+    raise_if_nan(states[-1], model, y, "auto" if method == "auto" else "precision", given)
     frozen: Any = (
         np.flatnonzero((np.ptp(states, axis=0) == 0).all(axis=1)) if num_samples >= 100 else []
     )
@@ -85,6 +109,8 @@ def sample_states_mcmc(
         f"{len(frozen)} periods never moved": len(frozen),
         f"a rejection loop reached its bound in {result.gave_up} draws": result.gave_up,
     }
+    if narrow := narrowness(model, y, states):
+        problems[narrow] = True
     if found := [text for text, happened in problems.items() if happened]:
         advice = "" if method == "auto" else ' Try method="auto".'
         warnings.warn(

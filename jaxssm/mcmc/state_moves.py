@@ -7,13 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxssm.inference.checks import as_count, check_method
+from jaxssm.laplace.engines import by_band, by_kalman
+from jaxssm.laplace.hamiltonian import MOST_KICKS, hamiltonian
+from jaxssm.laplace.mode import Mode, find_mode
 from jaxssm.linalg.branch import general_if
 from jaxssm.mcmc.context import Block, Context, Latent, Update
 from jaxssm.native import axes, random
 from jaxssm.precision import moves, restriction
-from jaxssm.precision.laplace import Mode, Target, as_target, expansion_posterior, find_mode
 from jaxssm.precision.layout import to_path, to_states
-from jaxssm.precision.moves import Move
+from jaxssm.precision.moves import Move, Target
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
 
@@ -24,12 +26,16 @@ RESTRICTED = ("auto", "stretches", *WITH_CHANCES, "cogley_sargent", "cogley_sarg
 _CLOSE = 1e-2
 
 
+def _search(context: Context, start: Array | None) -> Mode:
+    engine = by_band if context.program.banded else by_kalman
+    return find_mode(context.model, jnp.asarray(context.y), engine, start, _CLOSE, drawable=True)
+
+
 def _mode(context: Context) -> Mode:
-    """The search starts from a path that is fixed after warm-up, so no proposal depends on the
+    """The search starts from a signal that is fixed after warm-up, so no proposal depends on the
     present draw."""
     if "mode" not in context.memo:
-        y, start = jnp.asarray(context.y), context.latent.reference
-        context.memo["mode"] = find_mode(context.model, y, start, _CLOSE)
+        context.memo["mode"] = _search(context, context.latent.reference)
     return context.memo["mode"]
 
 
@@ -37,9 +43,13 @@ def first_latent(key: Array, context: Context) -> Latent:
     """Where the states of a `NonGaussian` or `Restricted` model start; NaN if nowhere."""
     if isinstance(context.model, Restricted):
         return Latent(restriction.feasible_path(key, context.system, context.model.region))
-    mode = find_mode(context.model, jnp.asarray(context.y), None, _CLOSE)
-    path = jnp.where(mode.converged, mode.path, jnp.nan)
-    return Latent(to_states(path, mode.prior.order), reference=path)
+    found, signal, converged = _search(context, None)
+    states = found.posterior.mean
+    if not context.program.banded:  # In a long series the mode is too unlike a draw to leave.
+        draw = states + found.posterior._errors(key, 1)[0]
+        weight = jnp.sum(found.log_weights(context.model, jnp.asarray(context.y), draw))
+        states = jnp.where(jnp.isfinite(weight), draw, states)
+    return Latent(jnp.where(converged, states, jnp.nan), reference=signal)
 
 
 class Carried(NamedTuple):
@@ -48,25 +58,17 @@ class Carried(NamedTuple):
     approximate: Array  # the change in the approximate log-likelihood
 
 
-def carry(old: Context, new: Context) -> Carried:
-    """Moves the states with the parameters, keeping their whitened errors from the mode.
+def carry(key: Array, old: Context, new: Context) -> Carried:
+    """Moves the states with the parameters, keeping the standard normals behind them.
 
-    In those coordinates the posterior is the Laplace one times a weight that changes little. So
-    a step that is right for the Laplace posterior becomes exact when accepted by that weight.
+    In those coordinates the posterior is the approximate one times a weight that changes little.
     """
-    y, modes = jnp.asarray(old.y), (_mode(old), _mode(new))
-    before, after = (as_target(c.model, y, m) for c, m in zip((old, new), modes, strict=True))
-    path = to_path(old.latent.states, modes[0].prior.order)
-    moved = after.mean + after.cholesky.solve_triangular(
-        moves.whitened(before, path), transpose=True
-    )
-    values = [
-        expansion_posterior(c.model, y, m).log_likelihood
-        for c, m in zip((old, new), modes, strict=True)
-    ]
-    correction = jnp.sum(after.log_weights(moved) - before.log_weights(path))
-    latent = old.latent._replace(states=to_states(moved, modes[0].prior.order))
-    return Carried(latent, correction, values[1] - values[0])
+    y, before, after = jnp.asarray(old.y), _mode(old).approximation, _mode(new).approximation
+    states = old.latent.states
+    moved = after.posterior._coloured(before.posterior._whitened(key, states))
+    weights = after.log_weights(new.model, y, moved) - before.log_weights(old.model, y, states)
+    change = after.posterior.log_likelihood - before.posterior.log_likelihood
+    return Carried(old.latent._replace(states=moved), jnp.sum(weights), change)
 
 
 class _Tuning(NamedTuple):
@@ -79,8 +81,10 @@ class States(Block):
     sweep with `States()` unless you give it one.
 
     Args:
-        method: "auto", or "stretches", moves stretches of the path whose length is tuned in
-            warm-up. It is exact, and keeps mixing in a long series.
+        method: for a `NonGaussian`, "auto" is a Hamiltonian move of the whole path, whose steps are
+            tuned in warm-up. It is exact, serves any state noise, and keeps mixing with fixed or
+            slow states in a long series. The others need regular noise. "stretches" moves stretches
+            of the path whose length is tuned in warm-up; for `Restricted` that is "auto".
             For `NonGaussian` there are also the whole-path steps of Chan and Strachan (2012):
             "mh" (algorithms 2 and 3) and "accept_reject" (algorithm 4). A poor start can hold
             them for thousands of sweeps, so the first half of their warm-up moves stretches.
@@ -103,6 +107,11 @@ class States(Block):
         self.num_simulations = as_count("num_simulations", num_simulations)
 
     @property
+    def banded(self) -> bool:
+        """Whether it needs the band of a `NonGaussian`."""
+        return self.method != "auto"
+
+    @property
     def _label(self) -> str:
         return "states"
 
@@ -114,7 +123,8 @@ class States(Block):
                 f"For a {kind} model, method must be one of {methods}, not {self.method!r}."
             )
         dtype = context.system.y.dtype
-        return _Tuning(jnp.asarray(np.log(20), dtype), jnp.ones((), dtype))
+        whole = isinstance(context.model, NonGaussian) and not self.banded
+        return _Tuning(jnp.asarray(-np.log(3) if whole else np.log(20), dtype), jnp.ones((), dtype))
 
     def _move(self, key: Array, target: Target, path: Array, tuning: _Tuning, rounds: int) -> Move:
         if self.method in ("auto", "stretches"):
@@ -131,29 +141,43 @@ class States(Block):
         step = moves.accept_reject if self.method == "accept_reject" else moves.independence
         return step(key, target, path, self.df)
 
+    def _of_path(self, key: Array, context: Context, found: Any, tuning: _Tuning) -> Move:
+        """A move of the band, which gives the states."""
+        model, y, order = context.model, jnp.asarray(context.y), found.posterior._order
+        target = Target(
+            found.posterior._path,
+            found.posterior._cholesky,
+            lambda path: found.log_weights(model, y, to_states(path, order)),
+        )
+        path = to_path(context.latent.states, order)
+        if self.method == "stretches":
+            move = self._move(key, target, path, tuning, 2)
+        else:
+            move = general_if(
+                context.iteration < context.num_warmup // 2,
+                lambda: moves.random_stretches(key, target, path, tuning.log_length, 2),
+                lambda: self._move(key, target, path, tuning, 2),
+            )
+        return move._replace(path=to_states(move.path, order))
+
     def _update(self, key: Array, context: Context, tuning: _Tuning) -> Update:
         (first, second), latent, system = random.split(key), context.latent, context.system
+        limits = 0.0, np.log(20 * len(latent.states))
         if isinstance(context.model, NonGaussian):
-            mode = _mode(context)
-            target, order = as_target(context.model, jnp.asarray(context.y), mode), mode.prior.order
-            path, wanted = to_path(latent.states, order), 0.6
-            if self.method in ("auto", "stretches"):
-                move = self._move(first, target, path, tuning, 2)
-            else:
-                move = general_if(
-                    context.iteration < context.num_warmup // 2,
-                    lambda: moves.random_stretches(first, target, path, tuning.log_length, 2),
-                    lambda: self._move(first, target, path, tuning, 2),
-                )
+            found, signal, converged = _mode(context)
+            if self.banded:
+                move, wanted = self._of_path(first, context, found, tuning), 0.6
+            else:  # Here the length is that of a step, in quarter turns.
+                y, kicks = jnp.asarray(context.y), jnp.exp(-tuning.log_length)
+                move = hamiltonian(first, context.model, y, found, latent.states, kicks)
+                wanted, limits = 0.75, (-np.log(4 * MOST_KICKS), 0)
             gain = (
-                (context.warming & mode.converged)
-                * 10
-                / (context.iteration + 10).astype(move.path.dtype)
+                (context.warming & converged) * 10 / (context.iteration + 10).astype(signal.dtype)
             )
-            reference = jnp.where(
-                gain > 0, latent.reference + gain * (mode.path - latent.reference), latent.reference
+            reference = latent.reference + jnp.where(
+                gain > 0, gain * (signal - latent.reference), 0
             )
-            latent, gave_up = Latent(to_states(move.path, order), reference=reference), move.gave_up
+            latent, gave_up = Latent(move.path, reference=reference), move.gave_up
         else:
             region, rejections, gave_up = context.model.region, None, jnp.bool_(False)
             if self.method in ("auto", "stretches"):
@@ -169,7 +193,7 @@ class States(Block):
 
         rate = context.warming * 2 * (context.iteration + 4).astype(move.path.dtype) ** -0.6
         log_length = jnp.clip(
-            tuning.log_length + rate * (move.acceptance - wanted), 0, np.log(20 * len(move.path))
+            tuning.log_length + rate * (move.acceptance - wanted), *map(float, limits)
         )
         trying = context.warming & (tuning.whole_path > 0.02)
         whole_path = tuning.whole_path + jnp.where(

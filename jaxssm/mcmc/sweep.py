@@ -58,10 +58,14 @@ def draw_latent(key: Array, context: Context) -> Latent:
 
 def made_exact(key: Array, old: Context, changes: Values) -> tuple[Context, Array, Array]:
     """Accepts or undoes a step that was right for the Laplace posterior; the chance; which."""
-    carried = carry(old, old.at(changes))
-    before = {name: old.values[name] for name in changes}, old.latent, jnp.bool_(False)
+    (first, second), new = random.split(key), old.at(changes)
+    carried = carry(first, old, new)
+    # The step followed the Laplace likelihood, from which that of a proposal's Gaussian may differ.
+    before, after = (own.distribution.log_prob(own.y) for own in (old, new))
+    ratio = carried.approximate - (after - before)
+    kept = {name: old.values[name] for name in changes}, old.latent, jnp.bool_(False)
     (values, latent, taken), chance = accept(
-        key, carried.correction, (changes, carried.latent, jnp.bool_(True)), before
+        second, carried.correction + ratio, (changes, carried.latent, jnp.bool_(True)), kept
     )
     return old.at(values).given(latent), chance, taken
 
@@ -78,7 +82,7 @@ class Sweep(NamedTuple):
         self, key: Array, program: Program, values: Values, latent: Latent | None = None
     ) -> SweepState:
         """What the first sweep needs. `latent` is where states that are moved, not drawn, start."""
-        context = Context(program, values)
+        context = Context(self.suited(program), values)
         own = {site: values[site] for block in self.blocks for site in block.sites}
         memories = tuple(block._start(context) for block in self.blocks)
         if latent is None and self._moves_states:
@@ -97,6 +101,10 @@ class Sweep(NamedTuple):
         """The part of a sweep's result that the next one needs."""
         latent = state.latent if self._moves_states else None
         return SweepState(state.values, latent, state.memories, {}, None, state.iteration)
+
+    def suited(self, program: Program) -> Program:
+        """With the engine that the move of the states needs."""
+        return program._replace(banded=any(isinstance(b, States) and b.banded for b in self.blocks))
 
     @property
     def _moves_states(self) -> bool:
@@ -132,7 +140,9 @@ class Sweep(NamedTuple):
 
     def step(self, key: Array, program: Program, state: SweepState, others: Values) -> SweepState:
         """`others` are the values of the sites that no block owns."""
-        context = Context(program, others | state.values, None, state.iteration, self.num_warmup)
+        context = Context(
+            self.suited(program), others | state.values, None, state.iteration, self.num_warmup
+        )
         linear = isinstance(context.model, LinearGaussian)
         context = context if linear else context.given(state.latent)
         last, *keys = random.split(key, len(self.blocks) + 1)

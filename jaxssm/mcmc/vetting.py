@@ -12,7 +12,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer import init_to_uniform
 
-from jaxssm.inference.checks import raise_if_nan
+from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.mcmc.context import Block, Context, Custom, ExactBlock, Program, Values, bare, is_flat
 from jaxssm.mcmc.metropolis import Unconstrained

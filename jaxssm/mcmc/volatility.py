@@ -29,6 +29,8 @@ class Mixture(States):
     that of the offset which lets y be zero.
     """
 
+    banded = False
+
     def _start(self, context: Context) -> Any:
         return ()
 
@@ -47,9 +49,7 @@ class Mixture(States):
 
         levels = jnp.cumsum(jax.nn.softmax(parts(old)), axis=-1)[..., :-1]
         chosen = jnp.sum(levels < random.uniform(keys[0], old.shape, dtype)[..., None], axis=-1)
-        model = replace(
-            context.model.states, design=np.eye(old.shape[1]), obs_var=variances[chosen]
-        )
+        model = replace(context.model.signal, obs_var=variances[chosen])
         new = unchecked_sample(keys[1], model, logs - means[chosen])
         states, chance = accept(keys[2], weight(new) - weight(old), new, old)
         return Update({}, (), chance, latent=context.latent._replace(states=states))

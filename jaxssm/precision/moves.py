@@ -1,5 +1,6 @@
 """Metropolis–Hastings moves of a path, with proposals from the Gaussian part of its `Target`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,19 @@ from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.banded_scans import multiply_symmetric, multiply_upper, shifted
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept, decide
-from jaxssm.precision.importance import log_kernel, white_draws
-from jaxssm.precision.laplace import Target
+from jaxssm.precision.tails import log_kernel, white_draws
 
 MOST_PROPOSALS = 1000
 # The envelope of accept–reject, over the target at its mode (Chan and Strachan's r).
 _ENVELOPE = 3.0
+
+
+class Target(NamedTuple):
+    """A density of the path: a banded Gaussian, times exp of a weight for each period's state."""
+
+    mean: Array
+    cholesky: BandedCholesky
+    log_weights: Callable[[Array], Array]  # from a path to (T,)
 
 
 class Move(NamedTuple):

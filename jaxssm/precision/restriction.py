@@ -14,7 +14,7 @@ from jax import Array
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.small import cholesky, diagonal, matmul
 from jaxssm.native import axes, random
-from jaxssm.precision.laplace import Target
+from jaxssm.precision.moves import Target
 from jaxssm.precision.posterior import make_posterior
 from jaxssm.precision.terms import gram, make_evidence, make_prior, times
 from jaxssm.spec.regions import Region

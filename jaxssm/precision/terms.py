@@ -160,7 +160,7 @@ def make_evidence(system: System) -> Evidence:
     values = jnp.where(seen, system.y - system.obs_intercept, 0)
     constant = -0.5 * LOG_TWO_PI * jnp.sum(seen, dtype=values.dtype)
     if not is_full(noise):
-        constant -= 0.5 * jnp.sum(jnp.where(seen, jnp.log(noise[:, 0]), 0))
+        constant -= 0.5 * jnp.sum(jnp.where(seen, jnp.log(jnp.abs(noise[:, 0])), 0))
         weights = jnp.where(seen, 1 / noise[:, 0], 0)
         return Evidence(values, system.design, weights, constant)
 

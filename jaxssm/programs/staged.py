@@ -115,7 +115,10 @@ class Code:
             and other._is_intact()
         )
 
-    def evaluate(self, arguments: Sequence[Any], constants: Sequence[Any], numbers: Any) -> list:
+    def evaluate(
+        self, arguments: Sequence[Any], constants: Sequence[Any], numbers: Any, watch: Any = None
+    ) -> list:
+        """`watch` is shown each step with its operands."""
         results: list[Any] = []
         pools = {"argument": arguments, "constant": constants, "result": results}
 
@@ -129,6 +132,8 @@ class Code:
         meshed = not jax.sharding.get_abstract_mesh().empty
         for step in self.steps:
             primitive, operands = step.primitive, axes.alike(list(map(read, step.inputs)))
+            if watch:
+                watch(step, operands)
             if meshed and primitive.name == "custom_jvp_call":  # It was traced for other types.
                 value = _restaging().with_rule(step)(*operands)
             else:
@@ -203,6 +208,26 @@ class Staged(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         outputs = self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers)
         return jax.tree.unflatten(self.structure, outputs)
+
+    def is_within(self, *args: Any) -> Any:
+        """Whether every index that the function takes lies within its array."""
+        flags = [jnp.bool_(True)]
+
+        def watch(step: Step, operands: list[Any]) -> None:
+            name, shape = step.primitive.name, (*step.input_shapes, ())[0]
+            if name == "dynamic_slice":
+                starts = dict(enumerate(operands[1:]))
+            elif name == "gather" and "FILL" not in str(step.params["mode"]):
+                places = step.params["dimension_numbers"].start_index_map
+                starts = {axis: operands[1][..., i] for i, axis in enumerate(places)}
+            else:
+                return
+            for axis, start in starts.items():
+                last = shape[axis] - step.params["slice_sizes"][axis]
+                flags.append(jnp.all((start >= 0) & (start <= last)))
+
+        self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers, watch)
+        return jnp.all(jnp.stack(flags))
 
 
 def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:

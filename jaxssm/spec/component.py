@@ -1,7 +1,7 @@
 """What every component is, and how a sum of them becomes one model."""
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jaxssm.linalg.small import block_diagonal
 from jaxssm.programs.trees import namespace
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial
+from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
 
 
 class Parameter(NamedTuple):
@@ -59,14 +61,20 @@ class Sum:
         obs_var: Any = None,
         obs_cov: Any = None,
         obs_intercept: Any = None,
-    ) -> LinearGaussian:
-        """The model in which each series is the sum of the components, plus noise.
+        observation: Callable[..., Any] | None = None,
+        num_series: int | None = None,
+    ) -> Any:
+        """The model in which each series is the sum of the components, plus noise: a
+        `LinearGaussian`. With `observation`, a `NonGaussian` that has that sum as its signal.
 
         Args:
             params: values for the parameters that were left out, by names such as "level_var".
                 It may hold "obs_var" or "obs_cov" too, as the estimates of `Structural` do.
             obs_var, obs_cov, obs_intercept: as for `LinearGaussian`. The noise sets the number
                 of series; a single number means one.
+            observation: as for `NonGaussian`, in place of the noise.
+            num_series: of that signal. By default, what `obs_intercept`, the loadings, the
+                regressors or the parameters of a component that is not shared say; or else one.
         """
         known = [f"{part.name}_{key}" for part in self for key in part._parameters]
         params = dict(params or {})
@@ -76,20 +84,29 @@ class Sum:
         if noise and (obs_var is not None or obs_cov is not None):
             raise ValueError(f"The noise is given twice: params has {next(iter(noise))} too.")
         obs_var, obs_cov = noise.get("obs_var", obs_var), noise.get("obs_cov", obs_cov)
-        if (obs_var is None) == (obs_cov is None):
-            raise ValueError("Give exactly one of obs_var (a diagonal) and obs_cov (a matrix).")
+        if unknown := [name for name in params if name not in known]:
+            raise ValueError(f"params names {unknown}, but the components have {known}.")
+        if sum(own is not None for own in (obs_var, obs_cov, observation)) != 1:
+            raise ValueError(
+                "Give exactly one of obs_var (a diagonal), obs_cov (a matrix) and observation."
+            )
+        if observation is not None:
+            n = num_series or max(
+                [*np.shape(obs_intercept)[-1:], *(part._implied_series(params) for part in self)]
+            )
+            return assembled(self, params, n, observation=observation, obs_intercept=obs_intercept)
         shape = arrays.as_floats(
             "The observation noise", obs_var if obs_cov is None else obs_cov
         ).shape
         n = shape[-1] if shape else 1
-        if unknown := [name for name in params if name not in known]:
-            raise ValueError(f"params names {unknown}, but the components have {known}.")
+        if num_series not in (None, n):
+            raise ValueError(f"The noise has {n} series, but num_series is {num_series}.")
         given = {"obs_var": obs_var, "obs_cov": obs_cov, "obs_intercept": obs_intercept}
         return assembled(self, params, n, **given)
 
-    def decompose(self, model: LinearGaussian, states: Any) -> dict[str, Array]:
+    def decompose(self, model: Any, states: Any) -> dict[str, Array]:
         """Each component's part in each series, (…, T, n), for states (…, T, m) of `model`."""
-        states = jnp.asarray(states)
+        states, model = jnp.asarray(states), linear_part(model)
         if states.ndim < 2 or states.shape[-1] != model.num_states:
             raise ValueError(
                 f"states has shape {states.shape}: expected (..., T, {model.num_states})."
@@ -106,7 +123,7 @@ def _joined(parts: list[Any]) -> Any:
 
 def assembled(
     components: Sum, params: Mapping[str, Any], n: int, selection: bool = True, **observation: Any
-) -> LinearGaussian:
+) -> Any:
     """The model for n series. Without `selection`, a state that has no disturbance gets one of
     zero variance, which keeps the state noise diagonal."""
     blocks = [part._block(params, n, selection) for part in components]
@@ -121,7 +138,7 @@ def assembled(
         mean, variances = (_joined([b.moments[i] for b in blocks]) for i in range(2))
         moments = [mean, variances * np.eye(len(starts))]
     noisy = np.concatenate([b.noisy for b in blocks])
-    return LinearGaussian(
+    return (NonGaussian if "observation" in observation else LinearGaussian)(
         design=_joined(designs),
         transition=block_diagonal([b.transition for b in blocks]),
         state_var=_joined([b.variances for b in blocks]),
@@ -210,6 +227,14 @@ class Component(Sum):
     def _shape(self, parameter: Parameter, n: int) -> tuple[int, ...]:
         each_series = parameter.kind == "loadings" or not self.shared
         return (n, *parameter.shape) if each_series else parameter.shape
+
+    def _implied_series(self, params: Mapping[str, Any]) -> int:
+        counts = [self._design.shape[1] if self._design.ndim == 3 else 1]
+        for key, parameter in self._parameters.items():
+            value = params.get(f"{self.name}_{key}", None if parameter.is_free else parameter.value)
+            if len(self._shape(parameter, 1)) == np.ndim(value) > len(parameter.shape):
+                counts.append(np.shape(value)[0])
+        return max(counts)
 
     def _spread(self, name: str, value: Any, shape: tuple[int, ...], variance: bool) -> Array:
         value = arrays.as_floats(name, value)

@@ -18,11 +18,11 @@ def linear_part(model: AnyModel) -> LinearGaussian:
             f"not {type(model).__name__}."
         )
     if isinstance(model, NonGaussian):
-        return model.states
+        return model.signal
     return model.model if isinstance(model, Restricted) else model
 
 
 def linear_system(model: AnyModel, y: Array) -> System:
-    """For a `NonGaussian`, that of its states with no data."""
-    blank = jnp.full((len(y), 1), jnp.nan, jnp.result_type(y))
+    """For a `NonGaussian`, that of its signal, with no data."""
+    blank = jnp.full((len(y), linear_part(model).num_series), jnp.nan, jnp.result_type(y))
     return assemble(linear_part(model), blank if isinstance(model, NonGaussian) else jnp.asarray(y))

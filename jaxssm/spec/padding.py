@@ -3,20 +3,18 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxssm.native import devices
 from jaxssm.programs.lengthening import lengthened
 from jaxssm.programs.lengths import padded, shared_length
-from jaxssm.spec.linear_gaussian import replace, time_varying
+from jaxssm.spec.linear_gaussian import time_varying
 from jaxssm.spec.non_gaussian import NonGaussian
 
 
 def padded_length(model: Any, periods: int, method: str = "auto", moments: bool = False) -> int:
     """The length at which to compute the likelihood or, with `moments`, to smooth."""
-    if isinstance(model, NonGaussian):
+    if isinstance(model, NonGaussian):  # Its density is worked out in the padding too.
         return shared_length(periods)
     if method == "precision":  # The band of an explosive model would lose its digits.
         return periods
@@ -33,24 +31,10 @@ def padded_model(model: Any, periods: int, length: int) -> Any:
     if isinstance(model, NonGaussian):
         parts = (
             lengthened(model.observation, periods, length),
-            padded_model(model.states, 0, length),
+            padded_model(model.signal, 0, length),
         )
-        return parts[0] and eqx.tree_at(lambda own: (own.observation, own.states), model, parts)
+        return parts[0] and eqx.tree_at(lambda own: (own.observation, own.signal), model, parts)
     if not (names := list(time_varying(model))):
         return model
     arrays = [padded(getattr(model, name), length) for name in names]
     return eqx.tree_at(lambda own: [getattr(own, name) for name in names], model, arrays)
-
-
-def held_after(model: NonGaussian, y: Array) -> NonGaussian:
-    """The model whose states walk at random once the data have ended. Otherwise an explosive state
-    would overflow there, or a decaying one leave the range that the observation allows."""
-    states, m = model.states, model.num_states
-    size = m if states.selection is None else min(m, states.selection.shape[-1])
-    times = jnp.arange(len(y))
-    last = jnp.max(jnp.where(jnp.isnan(y).all(axis=1), 1, times))
-    free = (times < last)[:, None] | (np.arange(m) >= size)
-    changes = {"transition": jnp.where(free[..., None], states.transition, np.eye(m, dtype=bool))}
-    if states.state_intercept is not None:
-        changes["state_intercept"] = jnp.where(free, states.state_intercept, 0)
-    return eqx.tree_at(lambda own: own.states, model, replace(states, **changes))

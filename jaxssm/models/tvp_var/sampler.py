@@ -172,7 +172,8 @@ class Parts(NamedTuple):
     def _parts(self, y: Array, paths: dict[str, Array]) -> dict[str, Callable[[], tuple]]:
         """For each part: its sweep, its model, its arguments, and whether they are a batch."""
         n = y.shape[1]
-        mover = blocks.States("accept_reject" if self.method == "collapsed" else self.method)
+        renamed = {"collapsed": "accept_reject", "auto": "stretches"}
+        mover = blocks.States(renamed.get(self.method, self.method))
 
         def errors() -> Array:
             fitted = jnp.sum(paths["coefficients"].reshape(*y.shape, -1) * self.x[:, None], axis=-1)

@@ -1,0 +1,1 @@
+"""The Gaussian approximation of a `NonGaussian`, and what makes it exact. Private."""
