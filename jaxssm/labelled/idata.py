@@ -117,7 +117,11 @@ def _with_true_names(group: "xr.Dataset") -> "xr.Dataset":
 
 
 def from_groups(groups: Mapping[str, "xr.Dataset"]) -> Any:
-    groups = {name: group for name, group in groups.items() if len(group.data_vars)}
+    groups = {
+        name: group
+        for name, group in groups.items()
+        if len(group.data_vars) or name in ("estimate", "std_error")
+    }
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(**groups)
     return xarray().DataTree.from_dict({k: with_plain_names(own) for k, own in groups.items()})

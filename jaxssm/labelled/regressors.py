@@ -23,6 +23,12 @@ class Regressors(NamedTuple):
     labels: pd.Index | None = None
     columns: pd.Index | None = None
 
+    @property
+    def names(self) -> list[Any]:
+        """Of the columns."""
+        count = self.values.shape[-1] if self.values.ndim > 1 else 1
+        return [f"x{i}" for i in range(count)] if self.columns is None else list(self.columns)
+
 
 def as_regressors(name: str, x: Any) -> Regressors:
     """A frame may hold its dates in a column. Numbers always count as regressors."""
@@ -183,3 +189,45 @@ def ahead(
     places = _future_places(name, x, past, wanted)
     _check_known(name, x, places, np.ones(len(future), bool) if needed is None else needed, wanted)
     return _taken(x, places)
+
+
+def reaches(past: Regressors, index: pd.Index, future: pd.Index) -> bool:
+    """Whether the rows that a model was given go on into the future."""
+    if past.labels is None or not (
+        calendars.is_ordered(past.labels) and calendars.is_ordered(index)
+    ):
+        return False
+    return bool((by_label("regressors", past.labels, future, index.append(future)) >= 0).all())
+
+
+def continued(
+    name: str,
+    past: Regressors | None,
+    given: Any,
+    index: pd.Index,
+    future: pd.Index,
+    needed: Any = None,
+) -> np.ndarray | None:
+    """The future rows of a model's regressors, shaped as its own are: those given, or else its
+    own."""
+    if (past is None) != (given is None) and not (past and reaches(past, index, future)):
+        problem = (
+            "the model has none" if past is None else f"it needs {len(future)} future rows of them"
+        )
+        raise ValueError(f"{name} cannot be {'left out' if given is None else 'given'}: {problem}.")
+    if past is None:
+        return None
+    x, shape = past if given is None else as_regressors(name, given), past.values.shape[1:]
+    if isinstance(given, pd.DataFrame) and past.columns is not None and x.columns is not None:
+        missing = [label for label in past.columns if label not in x.columns]
+        if missing and (len(x.columns) > 1 or np.prod(shape) > 1 or shape):
+            raise ValueError(f"The future {name} lack the columns {missing}.")
+        if not missing and past.columns.is_unique:
+            x = x._replace(
+                values=x.values[:, x.columns.get_indexer(past.columns)], columns=past.columns
+            )
+    if not np.ndim(x.values) or np.prod(x.values.shape[1:]) != np.prod(shape):
+        raise ValueError(
+            f"The future {name} have shape {np.shape(given)}: expected {(len(future), *shape)}."
+        )
+    return ahead(name, x, index, future, past.labels, needed).reshape(len(future), *shape)

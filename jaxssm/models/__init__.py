@@ -11,6 +11,8 @@ from jaxssm.models.loading import load
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
 from jaxssm.models.tvp_var.result import TVPResult
+from jaxssm.models.volatility.model import StochasticVolatility
+from jaxssm.models.volatility.result import VolatilityResult
 
 __all__ = [
     "TVPVAR",
@@ -20,8 +22,10 @@ __all__ = [
     "FactorVAR",
     "LikelihoodResult",
     "Result",
+    "StochasticVolatility",
     "Structural",
     "TVPResult",
+    "VolatilityResult",
     "bai_ng",
     "load",
 ]

@@ -11,9 +11,10 @@ from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
+from jaxssm.models.volatility.model import StochasticVolatility
 
 _MODELS: dict[str, type[Model]] = {
-    m.__name__: m for m in (DynamicFactor, FactorVAR, Structural, TVPVAR)
+    m.__name__: m for m in (DynamicFactor, FactorVAR, StochasticVolatility, Structural, TVPVAR)
 }
 
 

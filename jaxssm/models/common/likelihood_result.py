@@ -55,7 +55,10 @@ class LikelihoodResult(Result):
         for name, variable in self._group("estimate").items():
             labels = pd.Index(tables.row_labels(variable, 0))
             parts.append(tables.from_moments(variable, errors[str(name)] ** 2, labels, [0], prob))
-        return pd.concat(parts).set_axis(["estimate", "std_error", "lower", "upper"], axis=1)
+        columns = ["estimate", "std_error", "lower", "upper"]
+        return (
+            pd.concat(parts).set_axis(columns, axis=1) if parts else pd.DataFrame(columns=columns)
+        )
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -65,10 +68,13 @@ class LikelihoodResult(Result):
         """The means and the variances, (steps, series)."""
         raise NotImplementedError
 
-    def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
-        """Exact bands for the periods after the data."""
-        steps = as_count("steps", steps)
-        if options:
-            check_options("forecast", options, options_of(self._forecast_moments))
+    def _forecast_table(self, steps: int, prob: float, **options: Any) -> pd.DataFrame:
         mean, var = self._forecast_moments(steps, **options)
         return tables.from_moments(mean, var, self._future(steps), self.data.columns, prob)
+
+    def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
+        """Bands for the periods after the data, at the estimates."""
+        if options:
+            known = [name for name in options_of(self._forecast_draws) if name != "num_samples"]
+            check_options("forecast", options, known)
+        return self._forecast_table(as_count("steps", steps), prob, **options)

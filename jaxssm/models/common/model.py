@@ -1,5 +1,6 @@
 """What the ready-made models share: taking data, running chains and labelling the draws."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxssm.inference.checks import as_count
+from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import frames, idata
 from jaxssm.labelled.calendars import Rhythm
 from jaxssm.labelled.frames import Table
@@ -28,6 +29,7 @@ class Model:
     """The base of the ready-made models."""
 
     _presample = 0
+    _data_options: tuple[str, ...] = ()  # the keywords of `_inputs`
     _lost_priors: Sequence[str] = ()  # those that a loaded model had when it was fitted
     priors: dict[str, dist.Distribution]
 
@@ -108,6 +110,8 @@ class Model:
 class BayesianModel(Model):
     """A model whose `fit` samples."""
 
+    _usual_thin = 1
+
     def fit(
         self,
         data: Any,
@@ -116,11 +120,12 @@ class BayesianModel(Model):
         num_warmup: int | None = None,
         num_chains: int = 2,
         seed: int = 0,
-        thin: int = 1,
+        thin: int | None = None,
         progress_bar: bool = True,
         dtype: Any = "float64",
         device: Any = None,
         checkpoint: str | os.PathLike | None = None,
+        **known: Any,
     ) -> Result:
         """Draws from the posterior. Warns if the chains mix poorly.
 
@@ -131,11 +136,16 @@ class BayesianModel(Model):
                 1000, or 300 where NUTS alone starts from the mode.
             num_chains: they run side by side, one to a core.
             thin: the sweeps made for each draw kept. It saves memory, since a draw holds paths.
+                By default it is one, or two for `StochasticVolatility`.
             device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
             checkpoint: a folder that keeps the run as it goes. The same call resumes from it.
+            known: `exposure` or `trials`, for a `Structural` with a family.
         """
-        inputs = self._inputs(data)
+        own = list(inspect.signature(BayesianModel.fit).parameters)[2:-1]
+        check_options(f"{type(self).__name__}.fit", known, [*own, *self._data_options])
+        inputs = self._inputs(data, **known)
         warmup = self._usual_warmup(inputs.frame) if num_warmup is None else num_warmup
+        thin = self._usual_thin if thin is None else thin
         schedule = Schedule(num_samples, warmup, num_chains, thin, progress_bar, checkpoint)
         with computing(dtype, device, *self._size(inputs.frame)):
             return self._sample(inputs, lambda: self._sampler(inputs), schedule.checked(), seed)

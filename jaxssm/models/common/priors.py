@@ -2,7 +2,7 @@
 makes a distribution."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jaxssm.mcmc.context import bare
 
 Priors = Mapping[str, dist.Distribution]
+DEGREES = 2.0, 100.0
 
 
 class Prior(NamedTuple):
@@ -45,6 +46,23 @@ def batch_shape(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> 
     raise ValueError(
         f"The prior of {name} has shape {prior.shape()}, which does not extend to {shape}."
     )
+
+
+def degrees_of_freedom(shape: tuple[int, ...]) -> Prior:
+    """Of a Student-t: from where its variance ends to where it cannot be told from a normal."""
+    return Prior(dist.LogUniform, DEGREES, shape)
+
+
+def inside(name: str, given: dist.Distribution | None, start: Any) -> np.ndarray:
+    """A starting value, moved into the support of a given prior if it lies outside."""
+    start = np.asarray(start, float)
+    if given is None:
+        return start
+    batch_shape(name, given, start.shape)
+    transform = dist.biject_to(given.support)
+    x = np.asarray(transform.inv(start))
+    x = np.where(np.isfinite(x) & np.all(given.support(transform(x))), x, 0)
+    return np.asarray(transform(x), float)
 
 
 def checked_priors(priors: Priors | None, names: list[str]) -> dict[str, dist.Distribution]:

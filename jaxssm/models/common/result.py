@@ -39,6 +39,7 @@ class Result:
     """
 
     _path_names: tuple[str, ...]  # the first is the default
+    _fitted_path = "signal"  # the one that is on the scale of the data
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self.data, self._fit = model, fit.data, fit
@@ -69,6 +70,10 @@ class Result:
             return dict(own.values), own.attrs
         group = self._group(name)
         return {str(key): variable.values for key, variable in group.items()}, group.attrs
+
+    @property
+    def _is_discrete(self) -> bool:
+        return False
 
     @property
     def _times(self) -> pd.Index:
@@ -110,7 +115,11 @@ class Result:
                 labels = pd.Index(tables.row_labels(variable, 2))
                 table = tables.from_draws(draws, labels, [0], prob).droplevel(1, axis=1)
                 parts.append(table.assign(**mixing.measures(draws)).rename_axis(columns=None))
-        return pd.concat(parts)
+        return (
+            pd.concat(parts)
+            if parts
+            else pd.DataFrame(columns=[*tables.STATISTICS, "ess", "r_hat"])
+        )
 
     def __repr__(self) -> str:
         periods, series = self.data.shape
@@ -155,7 +164,9 @@ class Result:
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Bands for the periods after the data. `options` are as for `sample_forecast`."""
         paths = self.sample_forecast(steps, **options).values
-        return tables.from_draws(paths, self._future(steps), self.data.columns, prob)
+        return tables.from_draws(
+            paths, self._future(steps), self.data.columns, prob, self._is_discrete
+        )
 
     def impulse_responses(
         self, steps: int = 20, *, date: Any = None, prob: float = 0.9, **options: Any
@@ -199,7 +210,7 @@ class Result:
         name = self._path_name(name)
         table = _chosen(self.paths(name, prob), variables)
         columns = self._plot_columns(name) if variables is None else None
-        data = self.data if name == "signal" else None
+        data = self.data if name == self._fitted_path else None
         title = name.replace("_", " ").capitalize()
         return plots.band_panels(table, prob, title=title, data=data, columns=columns)
 

@@ -19,7 +19,8 @@ def _tails(prob: float) -> np.ndarray:
     return np.array([1 - prob, 1 + prob]) / 2
 
 
-def _table(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> pd.DataFrame:
+def from_parts(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> pd.DataFrame:
+    """From an array (periods, variables) for each of `STATISTICS`."""
     variables = pd.Index(list(names), tupleize_cols=False)
     codes = np.indices((len(STATISTICS), len(variables))).reshape(2, -1)
     columns = pd.MultiIndex(
@@ -31,23 +32,36 @@ def _table(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> pd.Da
     return pd.DataFrame(np.hstack([np.reshape(x, (len(index), -1)) for x in parts]), index, columns)
 
 
-def from_draws(draws: Any, index: pd.Index, names: Sequence[Any], prob: float) -> pd.DataFrame:
+def levels_of(draws: np.ndarray, prob: float, whole: bool = False) -> list[np.ndarray]:
+    """The ends of the band, along the first axis. Those of `whole` numbers are whole."""
+    return list(
+        np.quantile(draws, _tails(prob), axis=0, method="inverted_cdf" if whole else "linear")
+    )
+
+
+def normal_levels(mean: Any, var: Any, prob: float) -> list[np.ndarray]:
+    sd = np.sqrt(np.maximum(np.asarray(var), 0))
+    return [np.asarray(mean) + z * sd for z in map(NormalDist().inv_cdf, _tails(prob))]
+
+
+def from_draws(
+    draws: Any, index: pd.Index, names: Sequence[Any], prob: float, whole: bool = False
+) -> pd.DataFrame:
     """For draws (chains, draws, periods, …)."""
     draws = np.reshape(draws, (-1, len(index), len(names)))
     parts = np.empty((len(STATISTICS), *draws.shape[1:]))
-    for t in range(len(index)):  # A period at a time, since a quantile copies its input.
-        own = np.ascontiguousarray(draws[:, t].T)
-        parts[:, t] = own.mean(axis=1), own.std(axis=1), *np.quantile(own, _tails(prob), axis=1)
-    return _table(list(parts), index, names)
+    width = max(1, 2**18 // draws[:, 0].size)
+    for t in range(0, len(index), width):  # A few periods at a time, since a quantile copies them.
+        own = np.asfortranarray(draws[:, t : t + width])
+        parts[:, t : t + width] = own.mean(axis=0), own.std(axis=0), *levels_of(own, prob, whole)
+    return from_parts(list(parts), index, names)
 
 
 def from_moments(
     mean: Any, var: Any, index: pd.Index, names: Sequence[Any], prob: float
 ) -> pd.DataFrame:
-    mean, sd = np.asarray(mean), np.sqrt(np.maximum(np.asarray(var), 0))
-    return _table(
-        [mean, sd, *(mean + z * sd for z in map(NormalDist().inv_cdf, _tails(prob)))], index, names
-    )
+    sd = np.sqrt(np.maximum(np.asarray(var), 0))
+    return from_parts([np.asarray(mean), sd, *normal_levels(mean, var, prob)], index, names)
 
 
 def labels(name: str, axes: Sequence[Any]) -> list[str]:

@@ -4,13 +4,15 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxssm.programs.lengths import padded
+from jaxssm.models.structural.families import FAMILIES
+from jaxssm.native import devices
+from jaxssm.programs.lengths import padded, shared_length
 from jaxssm.programs.trees import Keyed
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.component import Component, Sum, assembled, state_slices
-from jaxssm.spec.linear_gaussian import LinearGaussian
 
 _NOISE = {"diagonal": "obs_var", "full": "obs_cov"}
 
@@ -23,6 +25,8 @@ def parameter_names(components: Sum, noise: str | None) -> list[str]:
         for key, parameter in part._parameters.items()
         if parameter.is_free
     ]
+    if noise in FAMILIES:
+        return [*names, *FAMILIES[noise].parameters]
     return names if noise is None else [*names, _NOISE[noise]]
 
 
@@ -49,17 +53,25 @@ def _key(part: Component) -> tuple:
 
 
 class Form(NamedTuple):
-    """Makes the model from the values of its free parameters."""
+    """Makes the model from the values of its free parameters.
+
+    Attributes:
+        noise: "diagonal", "full", None, or the name of a family.
+        sizes: that family's exposures or trials, (T, n).
+    """
 
     parts: Keyed
     arrays: list[dict[str, Any]]
     noise: str | None
     series: int
+    sizes: Any = None
 
     @classmethod
-    def of(cls, components: Sum, noise: str | None, series: int) -> "Form":
+    def of(cls, components: Sum, noise: str | None, series: int, sizes: Any = None) -> "Form":
         parts = tuple(components)
-        return cls(Keyed(parts, tuple(map(_key, parts))), list(map(_arrays, parts)), noise, series)
+        return cls(
+            Keyed(parts, tuple(map(_key, parts))), list(map(_arrays, parts)), noise, series, sizes
+        )
 
     @property
     def components(self) -> Sum:
@@ -95,6 +107,11 @@ class Form(NamedTuple):
         varies = any(own["regressors"] is not None for own in self.arrays)
         return self.series * (1 + varies * self.num_states)
 
+    def length_for(self, periods: int, more: int = 0) -> int:
+        """What so many periods are padded to, for work that keeps `more` numbers for each."""
+        cheap = self.is_gaussian and devices.has_kernels()
+        return shared_length(periods, self.row_size + more if cheap else None)
+
     def over(self, length: int, first: int = 0) -> "Form":
         """For so many periods, from one of its own. Regressors repeat their last row."""
         arrays = [
@@ -103,11 +120,32 @@ class Form(NamedTuple):
             else own | {"regressors": padded(x[first:], length)}
             for own in self.arrays
         ]
-        return self._replace(arrays=arrays)
+        sizes = (
+            None
+            if self.sizes is None
+            else padded(self.sizes[min(first, len(self.sizes) - 1) :], length)
+        )
+        return self._replace(arrays=arrays, sizes=sizes)
 
-    def __call__(self, values: Mapping[str, Any]) -> LinearGaussian:
-        if self.noise is None:
-            noise = {"obs_var": np.zeros(self.series)}
-        else:
+    @property
+    def is_gaussian(self) -> bool:
+        return self.noise not in FAMILIES
+
+    @property
+    def linear(self) -> "Form":
+        """Itself or, with a family, that of its signal."""
+        return self if self.is_gaussian else self._replace(noise=None, sizes=None)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        noise: dict[str, Any] = {"obs_var": np.zeros(self.series)}
+        if self.noise in FAMILIES:
+            density, sizes = (
+                FAMILIES[self.noise].density,
+                jnp.asarray(1.0 if self.sizes is None else self.sizes),
+            )
+            noise = {
+                "observation": lambda s, t: density(s, sizes[t] if sizes.ndim else sizes, values)
+            }
+        elif self.noise is not None:
             noise = {_NOISE[self.noise]: values[_NOISE[self.noise]]}
         return assembled(self.components, values, self.series, selection=False, **noise)

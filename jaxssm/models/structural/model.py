@@ -1,18 +1,13 @@
 """Structural time series models: any sum of components, by MCMC or maximum likelihood."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxssm.fit.likelihood import Likelihood
-from jaxssm.fit.mle import as_limit, maximise
-from jaxssm.fit.space import checked_parameters, joined
+from jaxssm.fit.mle import as_limit
 from jaxssm.fit.verdict import MESSAGES, Status
-from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
 from jaxssm.mcmc.chains import Sampler
@@ -22,21 +17,15 @@ from jaxssm.models.common.model import BayesianModel, choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.structural import known
+from jaxssm.models.structural.estimation import Estimate, estimated
+from jaxssm.models.structural.families import FAMILIES, check_data
+from jaxssm.models.structural.family_result import FamilyDraws, FamilyEstimate
 from jaxssm.models.structural.form import Form, parameter_names
 from jaxssm.models.structural.parameters import Free, free_parameters, parameter_dims
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
 from jaxssm.models.structural.sampler import FEW_SERIES, sampler
 from jaxssm.models.structural.settings import from_settings, to_settings
-from jaxssm.native import devices
-from jaxssm.programs.lengths import padded, shared_length
 from jaxssm.spec.component import Sum
-
-
-def _spread(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        return np.broadcast_to(value, shape)
-    except ValueError:
-        raise ValueError(f"init[{name!r}] has shape {np.shape(value)}: expected {shape}.") from None
 
 
 class Structural(BayesianModel):
@@ -46,8 +35,23 @@ class Structural(BayesianModel):
     "states". Forecasts with a `Regression` take its future rows as `regressors=`, or a dict of
     them by the components' names, unless its own dated rows reach that far.
 
+    With a `family`, the sum of the components is the signal of another distribution. Its forecasts
+    are of the data, and the path "mean" is their expected value.
+
+    | Family | Mean | Its own parameters |
+    |---|---|---|
+    | "poisson" | exposure × exp(signal) | |
+    | "negative_binomial" | the same | `dispersion`: the variance is mean + dispersion × mean² |
+    | "gamma" | the same | `dispersion`: the variance is dispersion × mean² |
+    | "binomial" | trials × logistic(signal) | |
+    | "student_t" | the signal | `obs_var`, the square of its scale, and `df`, from 2 to 100 |
+
+    Fits and forecasts take `exposure=` or `trials=`: a number, (T,) or (T, n). They are one if left
+    out. `fit` is exact, and `fit_mle` maximises the Laplace **approximation**.
+
     Args:
         components: from `jaxssm.components`, such as `Level() + Cycle()`.
+        family: "gaussian", or one of those above, which then is all the noise.
         noise: "diagonal" estimates `obs_var`, "full" estimates `obs_cov`, and None is no noise.
         scheme: the sampler. "collapsed" is NUTS with the states integrated out, and Gibbs steps
             for the noise of many series. The others are those of Strickland et al. (2009):
@@ -57,10 +61,13 @@ class Structural(BayesianModel):
             with the data. For maximum likelihood, a prior only bounds its parameter.
     """
 
+    _data_options = ("exposure", "trials")
+
     def __init__(
         self,
         components: Sum,
         *,
+        family: str = "gaussian",
         noise: str | None = "diagonal",
         scheme: str = "collapsed",
         priors: Priors | None = None,
@@ -72,15 +79,28 @@ class Structural(BayesianModel):
         self.components = components
         self.noise = choice("noise", noise, ("diagonal", "full", None))
         self.scheme = choice("scheme", scheme, ("collapsed", "conditional", "integrated"))
-        if not (names := parameter_names(components, noise)):
+        self.family = choice("family", family, ("gaussian", *FAMILIES))
+        if family != "gaussian" and (noise == "full" or scheme != "collapsed"):
+            raise ValueError(f'family={family!r} takes neither noise="full" nor another scheme.')
+        if not (names := parameter_names(components, self._noise)) and family == "gaussian":
             raise ValueError("Every parameter is given, so there is nothing to estimate.")
         if len(set(names)) < len(names):
             raise ValueError('The noise has the name "obs". Give the component another name=.')
         self.priors = checked_priors(priors, names)
 
+    @property
+    def _noise(self) -> str | None:
+        """As `Form` has it."""
+        return self.noise if self.family == "gaussian" else self.family
+
     def _settings(self) -> dict[str, Any]:
         parts = [to_settings(part) for part in self.components]
-        return {"components": parts, "noise": self.noise, "scheme": self.scheme}
+        return {
+            "components": parts,
+            "family": self.family,
+            "noise": self.noise,
+            "scheme": self.scheme,
+        }
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> "Structural":
@@ -97,33 +117,40 @@ class Structural(BayesianModel):
         return sorted({*own, *super()._given_priors()})
 
     def __repr__(self) -> str:
-        return f"Structural({self.components!r}, noise={self.noise!r})"
+        own = f"noise={self.noise!r}" if self.family == "gaussian" else f"family={self.family!r}"
+        return f"Structural({self.components!r}, {own})"
 
     @property
     def _rhythm(self) -> Rhythm:
         return [period for part in self.components for period in part._rhythm]
 
-    def _inputs(self, data: Any) -> Inputs:
+    def _inputs(self, data: Any, **sizes: Any) -> Inputs:
         table = self._table(data)
+        frame, rows = table.frame, known.aligned_sizes(self.family, sizes, table)
+        if self.family in FAMILIES:
+            size = known.sizes(rows, frame.shape)
+            check_data(self.family, frame, size)
+            frame = frame.mask(size == 0)  # Nothing was observed there.
         diffuse = sum(
             len(p._states) for p in self.components if p._start == "diffuse" and not p._initial
         )
-        frames.check_variation(table.frame, diffuse + 3, repr(self))
-        return Inputs(table.frame, known.aligned(self.components, table))
+        frames.check_variation(frame, diffuse + 3, repr(self))
+        return Inputs(frame, known.aligned(self.components, table) | rows)
 
     def _form(self, inputs: Inputs) -> Form:
-        parts = known.with_rows(self.components, inputs.known)
-        return Form.of(parts, self.noise, inputs.frame.shape[1])
+        return known.form_of(self.components, self._noise, inputs)
 
     def _free(self, inputs: Inputs) -> dict[str, Free]:
-        parts = known.with_rows(self.components, inputs.known)
-        return free_parameters(parts, self.noise, self.priors, inputs.frame)
+        parts, frame = known.with_rows(self.components, inputs.known), inputs.frame
+        if self.family in FAMILIES:
+            frame = FAMILIES[self.family].link(frame, known.sizes(inputs.known, frame.shape))
+        return free_parameters(parts, self._noise, self.priors, frame)
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self._form(Inputs(frame, {})).num_states
 
     def _usual_warmup(self, frame: pd.DataFrame) -> int:
-        few = self.noise != "full" and frame.shape[1] <= FEW_SERIES
+        few = self._noise in ("diagonal", None) and frame.shape[1] <= FEW_SERIES
         return 300 if self.scheme == "collapsed" and few else 1000
 
     def _sampler(self, inputs: Inputs) -> Sampler:
@@ -133,6 +160,8 @@ class Structural(BayesianModel):
         self,
         data: Any,
         *,
+        exposure: Any = None,
+        trials: Any = None,
         init: Mapping[str, Any] | None = None,
         max_iterations: int = 2000,
         dtype: Any = "float64",
@@ -144,37 +173,33 @@ class Structural(BayesianModel):
             init: starting values for some parameters. A cycle's likelihood often has several
                 peaks; the search starts at the strongest frequency in the data.
         """
-        inputs, most, init = self._inputs(data), as_limit(max_iterations), init or {}
-        frame, form, y = inputs.frame, self._form(inputs), inputs.frame.to_numpy()
+        inputs, most = (
+            self._inputs(data, exposure=exposure, trials=trials),
+            as_limit(max_iterations),
+        )
+        form, y = self._form(inputs), inputs.frame.to_numpy()
         with computing(dtype, device, form.series, form.num_states):
-            free = self._free(inputs)
-            if unknown := [name for name in init if name not in free]:
-                raise ValueError(f"init names {unknown}, but the parameters are {list(free)}.")
-            start, space = checked_parameters(
-                {k: _spread(k, init.get(k, v.start), v.start.shape) for k, v in free.items()},
-                {name: own.support for name, own in free.items()},
-            )
-            length = shared_length(len(y), form.row_size if devices.has_kernels() else None)
-            target = Likelihood(form.over(length), space)
-            found = maximise(target, padded(y, length, np.nan), joined(start), most)
-            if found.status == Status.INVALID_START:
-                log_likelihood(form(start), y)  # raises, with the cause
+            found = estimated(form, self._free(inputs), y, init or {}, most)
         if found.status != Status.CONVERGED:
-            warnings.warn(f"fit_mle has {MESSAGES[found.status]}.", RuntimeWarning, stacklevel=2)
+            frames.warn(f"fit_mle has {MESSAGES[found.status]}.", RuntimeWarning)
+        return self._estimate(inputs, found)
+
+    def _estimate(self, inputs: Inputs, found: Estimate) -> Any:
+        frame, axes = inputs.frame, self._axes(inputs.frame)
         facts: dict[str, Any] = {
-            "log_likelihood": -float(found.search.loss),
-            "num_params": len(found.search.x),
+            "log_likelihood": found.log_likelihood,
+            "num_params": found.num_params,
             "converged": int(found.status == Status.CONVERGED),
         }
-        axes = self._axes(frame)
-        values, errors = (space.by_name(x.astype(dtype)) for x in (found.values, found.errors))
         groups = {
-            "estimate": axes.group(frame, values, **facts),
-            "std_error": axes.group(frame, errors),
+            "estimate": axes.group(frame, found.values, **facts),
+            "std_error": axes.group(frame, found.errors),
         }
         return self._result(frame, groups | observed(inputs, axes))
 
     def _result_type(self, groups: dict[str, Any]) -> type[Result]:
+        if self.family in FAMILIES:
+            return FamilyEstimate if "estimate" in groups else FamilyDraws
         return StructuralEstimate if "estimate" in groups else StructuralDraws
 
     def _axes(self, frame: pd.DataFrame) -> Axes:

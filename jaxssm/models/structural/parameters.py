@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import constraints
 
 from jaxssm.components import ARMA, Cycle, Regression
-from jaxssm.models.common.priors import Prior, Priors, batch_shape
+from jaxssm.models.common.priors import DEGREES, Prior, Priors, degrees_of_freedom, inside
+from jaxssm.models.structural.families import FAMILIES
 from jaxssm.spec.component import Component, Parameter, Sum
 from jaxssm.spec.stationarity import Stationary, StationaryTransform
 
@@ -109,20 +110,24 @@ def _noise(noise: str | None, frame: pd.DataFrame, steps: np.ndarray) -> dict[st
 
 
 def _with_prior(name: str, free: Free, given: dist.Distribution | None) -> Free:
-    """A starting value that lies outside a given prior's support moves into it."""
-    start = np.broadcast_to(np.asarray(free.start, float), free.prior.shape)
-    if given is None:
-        return free._replace(start=start)
-    batch_shape(name, given, start.shape)
-    transform = biject_to(given.support)
-    x = np.asarray(transform.inv(start))
-    x = np.where(np.isfinite(x) & np.all(given.support(transform(x))), x, 0)
-    return Free(free.kind, free.prior.unless(given), given.support, np.asarray(transform(x), float))
+    start = inside(name, given, np.broadcast_to(free.start, free.prior.shape))
+    return Free(
+        free.kind, free.prior.unless(given), given.support if given else free.support, start
+    )
+
+
+def _of_family(family: str, steps: np.ndarray) -> dict[str, Free]:
+    variance = _variance("family", steps, 0.25, steps.shape)
+    degrees = Free(
+        "family", degrees_of_freedom(steps.shape), constraints.interval(*DEGREES), np.array(8.0)
+    )
+    return {name: degrees if name == "df" else variance for name in FAMILIES[family].parameters}
 
 
 def free_parameters(
     components: Sum, noise: str | None, priors: Priors, frame: pd.DataFrame
 ) -> dict[str, Free]:
+    """`noise` may be a family, and then `frame` holds a rough signal."""
     steps, free = _step_variances(frame), {}
     for part in components:
         for key, parameter in part._parameters.items():
@@ -132,9 +137,10 @@ def free_parameters(
                 free[name] = _with_prior(
                     name, _default(part, key, given, frame, steps), given.value
                 )
-    for name, default in _noise(noise, frame, steps).items():
-        free[name] = _with_prior(name, default, priors.get(name))
-    return free
+    own = _of_family(noise, steps) if noise in FAMILIES else _noise(noise, frame, steps)
+    return free | {
+        name: _with_prior(name, default, priors.get(name)) for name, default in own.items()
+    }
 
 
 def parameter_dims(components: Sum) -> dict[str, list[str]]:
@@ -144,4 +150,8 @@ def parameter_dims(components: Sum) -> dict[str, list[str]]:
             name = f"{part.name}_{key}"
             own = [f"{name}_index"] * len(parameter.shape)
             dims[name] = own if part._shape(parameter, 1) == parameter.shape else ["series", *own]
-    return dims | {"obs_var": ["series"], "obs_cov": ["series", "series_2"]}
+    return (
+        dims
+        | {name: ["series"] for name in ("obs_var", "dispersion", "df")}
+        | {"obs_cov": ["series", "series_2"]}
+    )

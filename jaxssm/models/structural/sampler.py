@@ -1,5 +1,6 @@
 """The samplers of `Structural`."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from jaxssm.programs.lengths import padded, shared_count, shared_length
 
 # Up to this many series, NUTS moves their noise variances faster than a step given the states.
 FEW_SERIES = 4
+# Up to this many parameters of a family, independent proposals move them faster than NUTS does.
+_FEW_PARAMETERS = 8
 
 
 class Statement(NamedTuple):
@@ -56,6 +59,10 @@ def gibbs_blocks(statement: Statement, scheme: str) -> list[Block]:
     def named(*wanted: str) -> list[str]:
         return [name for name, kind in kinds if kind in wanted]
 
+    if not form.is_gaussian:
+        few = 0 < sum(math.prod(own.shape) for own in priors.values()) <= _FEW_PARAMETERS
+        given = [blocks.Metropolis(name, given_states=True) for name in named("family") if few]
+        return [blocks.States(), *([blocks.CrossEntropy(list(priors))] if few else []), *given]
     steps: list[Block] = []
     collapsed = scheme == "collapsed"
     if "obs_cov" in priors:
@@ -97,7 +104,9 @@ def _chain(arguments: _Arguments, num_warmup: Any) -> Chain:
         values = nuts[0].start(first) if nuts else {}
         return values | scattered(second, Context(program, values | start), list(start))
 
-    return sweep_chain(program, [*nuts, *gibbs_blocks(statement, scheme)], num_warmup, first_values)
+    steps = gibbs_blocks(statement, scheme)
+    steps = [*nuts, *steps] if statement.form.is_gaussian else [*steps, *nuts]
+    return sweep_chain(program, steps, num_warmup, first_values)
 
 
 def sampler(form: Form, free: dict[str, Free], scheme: str, y: np.ndarray) -> Sampler:

@@ -1,0 +1,1 @@
+"""`StochasticVolatility`: returns whose log-variance is an autoregression."""

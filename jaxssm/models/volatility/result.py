@@ -1,0 +1,98 @@
+"""The result of a `StochasticVolatility`: its volatilities, forecasts and quantiles of returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.inference.checks import as_count
+from jaxssm.labelled import regressors as labelled
+from jaxssm.models.common import tables
+from jaxssm.models.common.result import Result
+
+
+def design(constant: bool, x: np.ndarray | None, periods: int) -> np.ndarray:
+    """(T, k): the constant, and then the regressors."""
+    own = np.zeros((periods, 0)) if x is None else np.nan_to_num(x)
+    return np.column_stack([np.ones((periods, int(constant))), own])
+
+
+class VolatilityResult(Result):
+    """A `Result` of `StochasticVolatility`. Its `forecast` is of the returns."""
+
+    model: Any
+    _path_names = ("volatility", "log_volatility")
+
+    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+        logs = self._contents("posterior")[0]["log_volatility"]
+        paths = np.exp(logs / 2) if name == "volatility" else logs
+        return tables.from_draws(paths, self._times, self.data.columns, prob)
+
+    def _future_volatility(self, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """(chains, draws, steps)."""
+        draws, paths = self._draws(-1), []
+        h, mean = draws["log_volatility"][..., 0], draws["mean"]
+        for _ in range(steps):
+            h = (
+                mean
+                + draws["persistence"] * (h - mean)
+                + draws["spread"] * rng.normal(size=h.shape)
+            )
+            paths.append(h)
+        return np.exp(np.stack(paths, axis=-1) / 2)
+
+    def _future_returns(self, steps: int, rng: Any, regressors: Any) -> tuple[Any, Any, Any]:
+        """The centres and the scales of the returns, and their degrees of freedom or None."""
+        past, draws = self.model._x, self._draws(-1)
+        x = labelled.continued("regressors", past, regressors, self.data.index, self._future(steps))
+        centres = draws.get("coefficients", np.zeros(0)) @ design(self.model.constant, x, steps).T
+        scales, df = (
+            self._future_volatility(steps, rng),
+            draws["df"][..., None] if "df" in draws else None,
+        )
+        return centres, scales if df is None else scales * np.sqrt(1 - 2 / df), df
+
+    def _forecast_draws(self, steps: int, seed: int, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
+        rng = np.random.default_rng(seed)
+        centres, scales, df = self._future_returns(steps, rng, regressors)
+        errors = rng.normal(size=scales.shape) if df is None else rng.standard_t(df, scales.shape)
+        return (centres + scales * errors)[..., None]
+
+    def forecast_volatility(self, steps: int, *, prob: float = 0.9, seed: int = 0) -> pd.DataFrame:
+        """Bands of the returns' standard deviation in the periods after the data."""
+        paths = self._future_volatility(as_count("steps", steps), np.random.default_rng(seed))
+        return tables.from_draws(paths, self._future(steps), self.data.columns, prob)
+
+    def quantiles(
+        self,
+        steps: int = 1,
+        levels: Sequence[float] | float = (0.01, 0.05, 0.95, 0.99),
+        *,
+        regressors: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Of each future period's return, with a column for each level: the value at risk.
+
+        The errors are integrated out, so that even a far tail has little noise. For a return over
+        several periods, sum the paths of `sample_forecast`.
+        """
+        from scipy import special  # It is slow to import.
+
+        steps, wanted = as_count("steps", steps), np.atleast_1d(np.asarray(levels, float))
+        if wanted.ndim > 1 or not ((wanted > 0) & (wanted < 1)).all():
+            raise ValueError(f"levels must lie between 0 and 1, not {levels!r}.")
+        found = self._future_returns(steps, np.random.default_rng(seed), regressors)
+        centres, scales, df = (None if own is None else np.asarray(own)[..., None] for own in found)
+        each = centres + scales * (
+            special.ndtri(wanted) if df is None else special.stdtrit(df, wanted)
+        )
+        low, high = each.min(axis=(0, 1)), each.max(axis=(0, 1))
+        for _ in range(24):
+            middle = (low + high) / 2
+            errors = (middle - centres) / scales
+            below = (special.ndtr(errors) if df is None else special.stdtr(df, errors)).mean(
+                (0, 1)
+            ) < wanted
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return pd.DataFrame((low + high) / 2, self._future(steps), pd.Index(wanted, name="level"))
