@@ -1,34 +1,21 @@
 """Whole jobs, from the data to the answer, each in a fresh process and with compiling included.
 
-`JAXSSM_RELEASE` may name a Python that has an earlier jaxssm, to time that too. Arguments choose
-among "forecasts", "batches", "samplers" and "setup".
+Arguments choose among "forecasts", "batches", "samplers" and "setup".
 """
 
-import json
-import os
-import subprocess
-import sys
 import time
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from processes import COMPILATIONS, QUIET, RUNS, fresh, in_turns, main, median, with_release
 from timing import once, table
 
-RUNS = 3
 LENGTHS = range(84, 144)
-COMPILATIONS = []
-QUIET = {"progress_bar": False}
-
-
-def _count(name, seconds, **_):
-    if "backend_compile" in name:
-        COMPILATIONS.append(seconds)
 
 
 def airline():
@@ -166,27 +153,6 @@ def importing():
     return {"seconds": once(lambda: __import__("jaxssm") and None)[0]}
 
 
-def fresh(job, *args, python=sys.executable):
-    command = [python, __file__, "--job", json.dumps([job.__name__, *args])]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-
-
-def in_turns(*jobs):
-    """Each job's results over the runs. A job is a function of the run's number."""
-    return list(zip(*([job(run) for job in jobs] for run in range(RUNS)), strict=True))
-
-
-def median(runs, name):
-    return float(np.median([run[name] for run in runs]))
-
-
-def with_release(job, *args):
-    """The runs of this jaxssm, and of the earlier one or None."""
-    if not (python := os.environ.get("JAXSSM_RELEASE")):
-        return in_turns(lambda _: fresh(job, *args))[0], None
-    return in_turns(lambda _: fresh(job, *args), lambda _: fresh(job, *args, python=python))
-
-
 def forecasts():
     rows = []
     for job, names in (first_and_later, ("first", "later")), (backtest, ("seconds",)):
@@ -239,11 +205,4 @@ def setup():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    if sys.argv[1:2] == ["--job"]:
-        jax.monitoring.register_event_duration_secs_listener(_count)
-        name, *arguments = json.loads(sys.argv[2])
-        print(json.dumps(globals()[name](*arguments)))
-    else:
-        for name in sys.argv[1:] or ["forecasts", "batches", "samplers", "setup"]:
-            globals()[name]()
+    main(globals(), forecasts, batches, samplers, setup)
