@@ -6,11 +6,16 @@ A parameter may be a number, an array or a traced value. One that is left out, o
 NumPyro prior, is filled in by `build(params)` or estimated by `jaxssm.models.Structural`. Its
 name there is the component's name, an underscore and the argument's: "seasonal_var".
 
+A variance may vary in time, as `Level(var)` with `var` of shape (T,). Its row t is that of the step
+from t to t + 1.
+
 Every component also takes these keywords:
 
 - `name`: the prefix of its states and parameters.
 - `shared`: with several series, whether all see one copy (the default) or each has its own. A
   parameter of an own copy may have a leading axis with a value for each series.
+- `correlated`: each series has its own copy, and their disturbances are correlated. A variance is
+  then a covariance, (n, n) or (T, n, n).
 - `loadings`: (n,), how much of a shared component each series gets.
 - `initial`: (mean, variance) of independent first states, in place of the component's own start.
 """
@@ -24,9 +29,24 @@ from jax import Array
 from jaxssm.labelled.regressors import as_regressors
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats, check_finite
-from jaxssm.spec.component import Component, Parameter, Sum
+from jaxssm.spec.component import Component, Parameter
+from jaxssm.spec.polynomials import differencing, lag_polynomials, shifted
+from jaxssm.spec.sums import Sum
 
-__all__ = ["ARMA", "Cycle", "Level", "Regression", "Seasonal", "Sum", "Trend", "TrigSeasonal"]
+__all__ = [
+    "ARIMA",
+    "ARMA",
+    "Cycle",
+    "Level",
+    "Regression",
+    "Seasonal",
+    "Sum",
+    "Trend",
+    "TrigSeasonal",
+]
+
+
+_NONE = np.zeros(0)
 
 
 def _rotation(angle: Any) -> Any:
@@ -53,6 +73,12 @@ def _whole(what: str, value: Any, least: int) -> int:
     return int(float(value))
 
 
+def _is_damped(what: str, damping: Any) -> bool:
+    if isinstance(damping, numbers.Real) and not 0 <= float(damping) <= 1:
+        raise ValueError(f"The damping of a {what} must lie from 0 to 1, not {damping!r}.")
+    return not (isinstance(damping, numbers.Real) and damping == 1)
+
+
 class Level(Component):
     """A random walk whose steps have variance `var`, from a diffuse start."""
 
@@ -67,21 +93,35 @@ class Trend(Component):
     """A level that moves by a slope, both random walks, from a diffuse start.
 
     `level_var=0` gives a smooth trend, and `slope_var=0` a random walk with a fixed drift.
+
+    Args:
+        damping: the share of the slope left after a step; None to estimate it. With any but the
+            plain number 1, the slope is stationary about zero, and forecasts level off.
     """
 
     def __init__(
-        self, level_var: Any = None, slope_var: Any = None, *, name: str = "trend", **options: Any
+        self,
+        level_var: Any = None,
+        slope_var: Any = None,
+        *,
+        damping: Any = 1,
+        name: str = "trend",
+        **options: Any,
     ) -> None:
         parameters = {
             "level_var": Parameter("variance", level_var),
             "slope_var": Parameter("variance", slope_var),
         }
+        if _is_damped("trend", damping):
+            parameters["damping"] = Parameter("damping", damping)
+            self._start = "diffuse", "stationary"
         states = [f"{name}_level", f"{name}_slope"]
         super().__init__(states, [1.0, 0.0], parameters, name=name, **options)
 
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         variances = namespace(values).stack([values["level_var"], values["slope_var"]], axis=-1)
-        return np.array([[1.0, 1.0], [0.0, 1.0]]), variances
+        damping = values.get("damping", np.ones(()))[..., None, None]
+        return np.array([[1.0, 1.0], [0.0, 0.0]]) + damping * np.diag([0.0, 1.0]), variances
 
 
 class Seasonal(Component):
@@ -126,7 +166,7 @@ class TrigSeasonal(Component):
         if count > most:
             raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
         size = 2 * count - (2 * count == period)
-        self._period, self._rhythm = float(period), (float(period),)
+        self._structure, self._rhythm = float(period), (float(period),)
         states = [f"{name}_{j}{star}" for j in range(1, count + 1) for star in ("", "*")][:size]
         design, parameters = np.tile([1.0, 0.0], count)[:size], {"var": Parameter("variance", var)}
         super().__init__(states, design, parameters, name=name, **options)
@@ -134,7 +174,7 @@ class TrigSeasonal(Component):
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         size = len(self._states)
         count = (size + 1) // 2
-        blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / self._period)
+        blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / self._structure)
         transition = (blocks[:, :, None] * np.eye(count)[:, None, :, None]).reshape(2 * count, -1)
         return transition[:size, :size], values["var"][..., None] * np.ones(size)
 
@@ -168,17 +208,34 @@ class Cycle(Component):
             "damping": Parameter("damping", damping),
             "var": Parameter("variance", var),
         }
-        if isinstance(damping, numbers.Real) and not 0 <= float(damping) <= 1:
-            raise ValueError(f"The damping of a cycle must lie from 0 to 1, not {damping!r}.")
         self._rhythm = (float(period) if isinstance(period, numbers.Real) else np.nan,)
-        undamped = isinstance(damping, numbers.Real) and damping == 1
-        self._start = "diffuse" if undamped else "stationary"
+        self._start = "stationary" if _is_damped("cycle", damping) else "diffuse"
         super().__init__([name, f"{name}*"], [1.0, 0.0], parameters, name=name, **options)
 
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         angle = 2 * np.pi / values["period"] if "period" in values else values["frequency"]
         transition = values["damping"][..., None, None] * _rotation(angle)
         return transition, values["var"][..., None] * np.ones(2)
+
+
+def _orders(what: str, order: Any) -> tuple[int, ...]:
+    return tuple(_whole(f"Each part of {what}", own, 0) for own in order)
+
+
+def _coefficients(name: str, given: dict[str, Any], counts: Any) -> dict[str, Parameter]:
+    """Those that have any. A count of None is that of the value."""
+    parameters = {}
+    for (key, value), wanted in zip(given.items(), counts, strict=True):
+        shape, count = None, 0
+        if value is not None:
+            free = Parameter(key, value).is_free
+            shape = value.shape() if free else as_floats(f"{name}_{key}", value).shape
+            count = shape[-1] if shape else 1
+        if wanted not in (None, count) and shape:
+            raise ValueError(f"{name}_{key} has {count} coefficients, but order is {wanted}.")
+        if count := count if wanted is None else wanted:
+            parameters[key] = Parameter(key[-2:], value, (count,))
+    return parameters
 
 
 class ARMA(Component):
@@ -209,37 +266,80 @@ class ARMA(Component):
                 f"order must be a pair (p, q), not {order!r}. For an order (p, d, q) with "
                 "differences, use ARIMA."
             )
-        parameters, counts = {}, []
-        for i, (key, value) in enumerate((("ar", ar), ("ma", ma))):
-            shape = value.shape() if Parameter(key, value).is_free and value is not None else None
-            if value is not None and shape is None:
-                shape = as_floats(f"{name}_{key}", value).shape
-            count = 0 if shape is None else shape[-1] if shape else 1
-            if order is not None:
-                wanted = _whole("Each part of order", order[i], 0)
-                if shape and count != wanted:
-                    raise ValueError(
-                        f"{name}_{key} has {count} coefficients, but order is {order}."
-                    )
-                count = wanted
-            counts.append(count)
-            if count:
-                parameters[key] = Parameter(key, value, (count,))
-        parameters["var"] = Parameter("variance", var)
-        states = _lags(name, max(counts[0], counts[1] + 1))
+        counts = (None, None) if order is None else _orders("order", order)
+        parameters = _coefficients(name, {"ar": ar, "ma": ma}, counts)
+        p, q = (parameters[key].shape[0] if key in parameters else 0 for key in ("ar", "ma"))
+        parameters["var"], states = Parameter("variance", var), _lags(name, max(p, q + 1))
         super().__init__(states, np.eye(len(states))[0], parameters, name=name, **options)
 
-    def _padded(self, coefficients: Any, before: int) -> Any:
-        after = len(self._states) - before - coefficients.shape[-1]
-        margins = [(0, 0)] * (coefficients.ndim - 1) + [(before, after)]
-        return namespace(coefficients).pad(coefficients, margins)
-
     def _row(self, values: dict[str, Array]) -> Any:
-        return self._design + self._padded(values.get("ma", np.zeros(0)), 1)
+        return self._design + shifted(values.get("ma", _NONE), 1, len(self._states))
 
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
-        ar = self._padded(values.get("ar", np.zeros(0)), 0)
+        ar = shifted(values.get("ar", _NONE), 0, len(self._states))
         return _companion(ar), values["var"][..., None]
+
+
+class ARIMA(Component):
+    """A series whose differences are a seasonal ARMA, with the signs of `ARMA` and of R.
+
+        (1 − Σ ar B)(1 − Σ seasonal_ar Bˢ)(1 − B)ᵈ(1 − Bˢ)ᴰ u = (1 + Σ ma B)(1 + Σ seasonal_ma Bˢ) e
+
+    The states are those of an `ARMA`, and then the last d + sD values of u, which start diffuse. So
+    with differences it holds a level already. For an ARIMA alone, `models.SARIMAX` is faster.
+
+    Args:
+        order: (p, d, q).
+        seasonal_order: (P, D, Q, s).
+        ar, ma, seasonal_ar, seasonal_ma: the coefficients, (p,), (q,), (P,) and (Q,).
+        var: of e.
+    """
+
+    def __init__(
+        self,
+        order: tuple[int, int, int],
+        seasonal_order: tuple[int, int, int, int] | None = None,
+        *,
+        ar: Any = None,
+        ma: Any = None,
+        seasonal_ar: Any = None,
+        seasonal_ma: Any = None,
+        var: Any = None,
+        name: str = "arima",
+        **options: Any,
+    ) -> None:
+        if np.shape(order) != (3,):
+            raise ValueError(f"order must be (p, d, q), not {order!r}.")
+        if seasonal_order is not None and np.shape(seasonal_order) != (4,):
+            raise ValueError(f"seasonal_order must be (P, D, Q, period), not {seasonal_order!r}.")
+        p, d, q = self.order = _orders("order", order)
+        seasonal = (0, 0, 0, 0) if seasonal_order is None else seasonal_order
+        big_p, big_d, big_q, period = self.seasonal_order = _orders("seasonal_order", seasonal)
+        if any(self.seasonal_order[:3]):
+            self._rhythm = (float(_whole("The period of seasonal_order", period, 2)),)
+        given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
+        parameters = _coefficients(name, given, (p, q, big_p, big_q))
+        parameters["var"] = Parameter("variance", var)
+        self._structure = self.order, self.seasonal_order
+        self._differences = differencing(d, big_d, period)
+        size = max(p + period * big_p, q + period * big_q + 1)
+        past = _lags(name, len(self._differences) + 1)[1:]
+        self._start = ("stationary",) * size + ("diffuse",) * len(past)
+        design = np.append(np.eye(1, size), self._differences)
+        super().__init__(
+            _lags(f"{name}_arma", size) + past, design, parameters, name=name, **options
+        )
+
+    def _row(self, values: dict[str, Array]) -> Any:
+        ma = lag_polynomials(values, self.seasonal_order[3])[1]
+        return self._design + shifted(ma, 1, len(self._states))
+
+    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+        size, first = len(self._states), len(self._states) - len(self._differences)
+        ar = shifted(lag_polynomials(values, self.seasonal_order[3])[0], 0, size)
+        is_past = np.arange(size)[:, None] == first
+        own = _companion(ar) * ~is_past + is_past * self._row(values)[..., None, :]
+        return own, values["var"][..., None]
 
 
 class Regression(Component):

@@ -34,7 +34,10 @@ def fit():
         (lambda _: Cycle(10, 1.5), "damping.*from 0 to 1"),
         (lambda _: Trend() + Level(name="trend_level"), "Two parameters are named"),
         (lambda _: Structural(Level(name="obs")), "noise has the name"),
-        (lambda _: Level(np.ones(50)).build(obs_var=1.0), "plate.*vmap"),
+        (
+            lambda _: jaxssm.log_likelihood(Level(np.ones(50)).build(obs_var=1.0), NILE),
+            "plate.*vmap",
+        ),
         (lambda _: Structural(Level()).fit_mle(NILE, init={"obs_var": [1, 2]}), "obs_var.*shape"),
         (lambda _: DynamicFactor(priors={"obs_cov": dist.Normal()}), "names 'obs_cov'"),
         (lambda _: TVPVAR(prior="primiceri", drift_scale="1"), "drift_scale must be a number"),

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import jaxssm
+import oracle
 from differences import derivative
-from jaxssm.components import ARMA, Cycle, Level, Regression, Seasonal, Trend, TrigSeasonal
+from jaxssm.components import ARIMA, ARMA, Cycle, Level, Regression, Seasonal, Trend, TrigSeasonal
 
 RNG = np.random.default_rng(0)
 Y = np.cumsum(RNG.normal(size=60))
@@ -142,3 +143,44 @@ def test_traced_parameters():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make().build(obs_var=1.0)
+
+
+@pytest.mark.parametrize(
+    ("order", "seasonal"), [((2, 1, 1), (1, 1, 2, 4)), ((0, 2, 0), None), ((1, 0, 2), (2, 0, 0, 3))]
+)
+def test_arima_is_an_arma_of_the_differences(order, seasonal, native):
+    rng, both = np.random.default_rng(0), (*order, *(seasonal or (0, 0, 0, 0)))
+    sizes = {"ar": both[0], "ma": both[2], "seasonal_ar": both[3], "seasonal_ma": both[5]}
+    values = {key: rng.uniform(-0.45, 0.45, size) for key, size in sizes.items() if size}
+    y = rng.normal(size=40).cumsum()
+    theirs = sm.tsa.SARIMAX(y, order=order, seasonal_order=both[3:], simple_differencing=True)
+    expected = theirs.loglike(np.hstack([*values.values(), 0.7]))
+    model = ARIMA(order, seasonal, var=0.7, **values).build(obs_var=0.0)
+    lost = len(y) - theirs.nobs
+    assert_allclose(jaxssm.log_likelihood(model, y) + lost * np.log(2 * np.pi) / 2, expected)
+
+
+def test_variances_over_time_and_across_series(native):
+    rng = np.random.default_rng(0)
+    y, scale, cov = rng.normal(size=(9, 2)), rng.uniform(1, 2, 9), np.array([[1, 0.6], [0.6, 2]])
+    trend = Trend(scale[:, None, None] * cov, [0.1, 0.2], damping=0.8, correlated=True)
+    model = (trend + ARMA(0.5, var=scale)).build(obs_var=[0.3, 0.4])
+    noise = np.zeros((9, 5, 5))
+    noise[:, :4:2, :4:2], noise[:, 4, 4] = scale[:, None, None] * cov, scale
+    noise[:, 1, 1], noise[:, 3, 3] = 0.1, 0.2
+    spec = {
+        "design": np.array([[1.0, 0, 0, 0, 1], [0, 0, 1, 0, 1]]),
+        "transition": np.diag([1, 0.8, 1, 0.8, 0.5]) + np.diag([1, 0, 1, 0], 1),
+        "obs_var": np.array([0.3, 0.4]),
+        "state_cov": noise,
+        "initial": {
+            "diffuse": np.isin(range(5), [0, 2]),
+            "stationary": np.isin(range(5), [1, 3, 4]),
+        },
+    }
+    assert_allclose(jaxssm.log_likelihood(model, y), oracle.log_likelihood(spec, y))
+    own = Level(scale, shared=False).build(obs_var=[1.0, 1.0])
+    assert_allclose(own.state_var, np.column_stack([scale, scale]))
+    assert Level(scale).build(obs_var=scale, num_series=1).obs_var.shape == (9, 1)
+    with pytest.raises(ValueError, match="same number of rows"):
+        (Level(scale) + Regression(y[:5])).build(obs_var=1.0)

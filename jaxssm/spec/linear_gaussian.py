@@ -139,6 +139,12 @@ def time_varying(model: LinearGaussian) -> dict[str, int]:
     return {k: getattr(model, k).shape[-1 - len(AXES[k])] for k in model._time_varying}
 
 
+_NO_BATCH = (
+    " For a batch of models, as in a plate, build them under jax.vmap. For a component with a "
+    "variance for each series, pass shared=False."
+)
+
+
 def check_periods(model: LinearGaussian, periods: int, source: str) -> None:
     if not isinstance(model, LinearGaussian):
         raise TypeError(f"model must be a jaxssm.LinearGaussian, not {type(model).__name__}.")
@@ -148,6 +154,8 @@ def check_periods(model: LinearGaussian, periods: int, source: str) -> None:
             raise ValueError(
                 f"{name} has shape {shape}, but {source} {periods} periods: expected "
                 f"{(periods, *shape[1:])}, or {shape[1:]} if it does not vary."
+                + _NO_BATCH
+                * name.startswith("state_")
             )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxssm.mcmc.context import bare
+from jaxssm.spec.stationarity import StationaryTransform
 
 Priors = Mapping[str, dist.Distribution]
 DEGREES = 2.0, 100.0
@@ -51,6 +52,21 @@ def batch_shape(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> 
 def degrees_of_freedom(shape: tuple[int, ...]) -> Prior:
     """Of a Student-t: from where its variance ends to where it cannot be told from a normal."""
     return Prior(dist.LogUniform, DEGREES, shape)
+
+
+def half_normal_variance(mean: Any, shape: tuple[int, ...]) -> Prior:
+    """Of a variance whose root is half-normal."""
+    return Prior(dist.Gamma, (0.5, 0.5 / mean), shape)
+
+
+def _stationary(side: int, size: int, **options: Any) -> dist.Distribution:
+    base = dist.Normal(np.zeros(size), 0.8, **options).to_event(1)
+    return dist.TransformedDistribution(base, StationaryTransform(side), **options)
+
+
+def stationary(side: int, shape: tuple[int, ...]) -> Prior:
+    """Of AR coefficients or, with `side` −1, of MA coefficients."""
+    return Prior(_stationary, (side, shape[-1]), shape)
 
 
 def inside(name: str, given: dist.Distribution | None, start: Any) -> np.ndarray:

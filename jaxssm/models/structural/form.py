@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +13,8 @@ from jaxssm.native import devices
 from jaxssm.programs.lengths import padded, shared_length
 from jaxssm.programs.trees import Keyed
 from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.component import Component, Sum, assembled, state_slices
+from jaxssm.spec.component import Component
+from jaxssm.spec.sums import Sum, assembled, state_slices
 
 _NOISE = {"diagonal": "obs_var", "full": "obs_cov"}
 
@@ -36,20 +38,21 @@ def is_alike_for_all(part: Component) -> bool:
     return part.shared and "loadings" not in part._parameters and not own_regressors
 
 
-def _arrays(part: Component) -> dict[str, Any]:
-    """All of a component that is not structure."""
-    given = {k: own.value for k, own in part._parameters.items() if not own.is_free}
-    return {
-        "given": {key: as_floats(f"{part.name}_{key}", value) for key, value in given.items()},
-        "initial": part._initial
-        and [as_floats(f"initial of {part.name}", x) for x in part._initial],
-        "regressors": part._design if part._design.ndim == 3 else None,
-    }
+def _arrays(part: Component, n: int) -> dict[str, Any]:
+    """All of a component that is not structure. What is "timed" has a row for each period."""
+    given, timed = {}, {"x": part._design} if part._design.ndim == 3 else {}
+    for key, own in part._parameters.items():
+        if not own.is_free:
+            value = as_floats(f"{part.name}_{key}", own.value)
+            (timed if part._over_time(own, value.shape, n) else given)[key] = value
+    initial = part._initial and [as_floats(f"initial of {part.name}", x) for x in part._initial]
+    return {"given": given, "initial": initial, "timed": timed}
 
 
 def _key(part: Component) -> tuple:
     parameters = tuple((key, own.kind, own.shape) for key, own in part._parameters.items())
-    return type(part), part.name, part.shared, part._start, part._period, parameters, *part._states
+    options = part.shared, part.correlated, part._start, part._structure
+    return type(part), part.name, options, parameters, *part._states
 
 
 class Form(NamedTuple):
@@ -69,9 +72,8 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, components: Sum, noise: str | None, series: int, sizes: Any = None) -> "Form":
         parts = tuple(components)
-        return cls(
-            Keyed(parts, tuple(map(_key, parts))), list(map(_arrays, parts)), noise, series, sizes
-        )
+        arrays = [_arrays(part, series) for part in parts]
+        return cls(Keyed(parts, tuple(map(_key, parts))), arrays, noise, series, sizes)
 
     @property
     def components(self) -> Sum:
@@ -79,12 +81,11 @@ class Form(NamedTuple):
         for original, arrays in zip(self.parts.value, self.arrays, strict=True):
             part = copy.copy(original)
             part._parameters = {
-                key: own._replace(value=arrays["given"].get(key))
+                key: own._replace(value=(arrays["given"] | arrays["timed"]).get(key))
                 for key, own in part._parameters.items()
             }
             part._initial = arrays["initial"]
-            if arrays["regressors"] is not None:
-                part._design = arrays["regressors"]
+            part._design = arrays["timed"].get("x", part._design)
             parts.append(part)
         return Sum(*parts)
 
@@ -104,7 +105,7 @@ class Form(NamedTuple):
     @property
     def row_size(self) -> int:
         """How many numbers the model and its data have for each period."""
-        varies = any(own["regressors"] is not None for own in self.arrays)
+        varies = any(own["timed"] for own in self.arrays)
         return self.series * (1 + varies * self.num_states)
 
     def length_for(self, periods: int, more: int = 0) -> int:
@@ -113,18 +114,13 @@ class Form(NamedTuple):
         return shared_length(periods, self.row_size + more if cheap else None)
 
     def over(self, length: int, first: int = 0) -> "Form":
-        """For so many periods, from one of its own. Regressors repeat their last row."""
-        arrays = [
-            own
-            if (x := own["regressors"]) is None
-            else own | {"regressors": padded(x[first:], length)}
-            for own in self.arrays
-        ]
-        sizes = (
-            None
-            if self.sizes is None
-            else padded(self.sizes[min(first, len(self.sizes) - 1) :], length)
-        )
+        """For so many periods, from one of its own. Arrays over time repeat their last row."""
+
+        def rows(array: np.ndarray) -> np.ndarray:
+            return padded(array[min(first, len(array) - 1) :], length)
+
+        arrays = [own | {"timed": jax.tree.map(rows, own["timed"])} for own in self.arrays]
+        sizes = jax.tree.map(rows, self.sizes)
         return self._replace(arrays=arrays, sizes=sizes)
 
     @property

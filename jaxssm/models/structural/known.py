@@ -1,7 +1,8 @@
 """The regressors, exposures and trials of a `Structural`, for its data or for the future."""
 
 import copy
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from jaxssm.labelled.frames import Table
 from jaxssm.models.common.fit import Inputs
 from jaxssm.models.structural.families import FAMILIES, check_sizes
 from jaxssm.models.structural.form import Form
-from jaxssm.spec.component import Sum
+from jaxssm.spec.sums import Sum
 
 Known = dict[str, np.ndarray]  # (T, 1 or n, k) by `key`; NaN where the data have a gap
 
@@ -25,51 +26,77 @@ def key(part: Regression) -> str:
     return f"{part.name}_x"
 
 
-def _as_design(part: Regression, rows: np.ndarray) -> np.ndarray:
-    return rows.reshape(len(rows), *part._design.shape[1:])
+class Timed(NamedTuple):
+    """Regressors, or a variance that varies in time, as its component was given them."""
+
+    key: str
+    rows: regressors.Regressors
+    shape: tuple[int, ...]  # of a row, as it is kept
+
+
+def timed(components: Sum, n: int) -> dict[str, Timed]:
+    """By the names under which a forecast takes their future rows."""
+    found = {
+        part.name: Timed(key(part), part._regressors, part._design.shape[1:])
+        for part in regressions(components)
+    }
+    for part in components:
+        for argument, own in part._parameters.items():
+            name = f"{part.name}_{argument}"
+            if not own.is_free and (shape := part._over_time(own, np.shape(own.value), n)):
+                rows = regressors.as_regressors(name, own.value)
+                found[name] = Timed(f"{name}_rows", rows, (math.prod(shape[1:]),))
+    return found
 
 
 def aligned(components: Sum, table: Table) -> Known:
+    """A variance is needed in the gaps too."""
+    no_gaps = np.zeros(len(table.frame), bool)
     return {
-        key(part): _as_design(part, regressors.aligned(part.name, part._regressors, table))
-        for part in regressions(components)
+        own.key: regressors.aligned(
+            name, own.rows, table, no_gaps if len(own.shape) == 1 else None
+        ).reshape(-1, *own.shape)
+        for name, own in timed(components, table.frame.shape[1]).items()
     }
 
 
-def dims(components: Sum) -> dict[str, list[str]]:
+def dims(components: Sum, n: int) -> dict[str, list[str]]:
     return {
-        key(part): ["time", f"{part.name}_series", f"{part.name}_column"]
-        for part in regressions(components)
+        own.key: ["time", *[f"{name}_series"] * (len(own.shape) - 1), f"{name}_column"]
+        for name, own in timed(components, n).items()
     } | {name: ["time", "series"] for name in ("exposure", "trials")}
 
 
-def with_rows(components: Sum, known: Known) -> Sum:
-    """The components with these regressors in place of their own."""
-    parts = []
-    for part in components:
+def with_rows(components: Sum, known: Known, n: int) -> Sum:
+    """The components with these rows in place of their own."""
+    parts = list(map(copy.copy, components))
+    for part in parts:
         if isinstance(part, Regression) and key(part) in known:
-            part = copy.copy(part)
             part._design = np.nan_to_num(known[key(part)])
-        parts.append(part)
+        for argument, own in part._parameters.items():
+            if (rows := known.get(f"{part.name}_{argument}_rows")) is not None:
+                shape: Any = part._over_time(own, np.shape(own.value), n)
+                value = own._replace(value=rows.reshape(-1, *shape[1:]))
+                part._parameters = part._parameters | {argument: value}
     return Sum(*parts)
 
 
 def extended(
-    components: Sum, known: Known, given: Any, index: pd.Index, future: pd.Index, needed: Any = None
+    components: Sum, inputs: Inputs, given: Any, future: pd.Index, needed: Any = None
 ) -> Known:
     """The known rows, and then those of the future.
 
     Args:
-        given: those of the first regression, or a dict of them by the components' names.
+        given: those of the first regression, or a dict by the names of `timed`.
         needed: as for `regressors.ahead`.
     """
-    parts = {part.name: part for part in regressions(components)}
+    (frame, known), parts = inputs, timed(components, inputs.frame.shape[1])
     if not isinstance(given, dict):
         given = {} if given is None else dict.fromkeys(list(parts)[:1] or ["x"], given)
     lacking = [
-        k
-        for k, part in parts.items()
-        if k not in given and not regressors.reaches(part._regressors, index, future)
+        name
+        for name, own in parts.items()
+        if name not in given and not regressors.reaches(own.rows, frame.index, future)
     ]
     if lacking or set(given) - set(parts):
         raise ValueError(
@@ -77,12 +104,11 @@ def extended(
             f"{list(parts)}, but has them for {list(given)}."
         )
     longer = {}
-    for name, part in parts.items():
-        own = f"regressors for {name}", part._regressors, given.get(name)
-        rows: Any = regressors.continued(*own, index, future, needed)
-        longer[key(part)] = np.concatenate(
-            [known.get(key(part), part._design), _as_design(part, rows)]
-        )
+    for name, (stored, rows, shape) in parts.items():
+        label = f"regressors for {name}"
+        ahead = regressors.continued(label, rows, given.get(name), frame.index, future, needed)
+        both = known.get(stored, rows.values), ahead
+        longer[stored] = np.concatenate([np.reshape(own, (-1, *shape)) for own in both])
     return longer
 
 
@@ -154,4 +180,4 @@ def form_of(components: Sum, noise: str | None, inputs: Inputs) -> Form:
     if noise in FAMILIES and FAMILIES[noise].size:
         size = sizes(known, frame.shape)
         size = np.where(size > 0, size, 1)  # It is NaN or zero only in a gap.
-    return Form.of(with_rows(components, known), noise, frame.shape[1], size)
+    return Form.of(with_rows(components, known, frame.shape[1]), noise, frame.shape[1], size)

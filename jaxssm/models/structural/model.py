@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
@@ -25,7 +26,7 @@ from jaxssm.models.structural.parameters import Free, free_parameters, parameter
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
 from jaxssm.models.structural.sampler import FEW_SERIES, sampler
 from jaxssm.models.structural.settings import from_settings, to_settings
-from jaxssm.spec.component import Sum
+from jaxssm.spec.sums import Sum
 
 
 class Structural(BayesianModel):
@@ -33,7 +34,8 @@ class Structural(BayesianModel):
 
     The result's paths are "components", each one's part in the series, "signal", their sum, and
     "states". Forecasts with a `Regression` take its future rows as `regressors=`, or a dict of
-    them by the components' names, unless its own dated rows reach that far.
+    them by the components' names, unless its own dated rows reach that far. A variance that varies
+    in time is matched to the data in the same way, and goes into that dict under its own name.
 
     With a `family`, the sum of the components is the signal of another distribution. Its forecasts
     are of the data, and the path "mean" is their expected value.
@@ -131,9 +133,7 @@ class Structural(BayesianModel):
             size = known.sizes(rows, frame.shape)
             check_data(self.family, frame, size)
             frame = frame.mask(size == 0)  # Nothing was observed there.
-        diffuse = sum(
-            len(p._states) for p in self.components if p._start == "diffuse" and not p._initial
-        )
+        diffuse = sum(np.sum(part._starts == "diffuse") for part in self.components)
         frames.check_variation(frame, diffuse + 3, repr(self))
         return Inputs(frame, known.aligned(self.components, table) | rows)
 
@@ -141,7 +141,10 @@ class Structural(BayesianModel):
         return known.form_of(self.components, self._noise, inputs)
 
     def _free(self, inputs: Inputs) -> dict[str, Free]:
-        parts, frame = known.with_rows(self.components, inputs.known), inputs.frame
+        parts, frame = (
+            known.with_rows(self.components, inputs.known, inputs.frame.shape[1]),
+            inputs.frame,
+        )
         if self.family in FAMILIES:
             frame = FAMILIES[self.family].link(frame, known.sizes(inputs.known, frame.shape))
         return free_parameters(parts, self._noise, self.priors, frame)
@@ -205,4 +208,4 @@ class Structural(BayesianModel):
     def _axes(self, frame: pd.DataFrame) -> Axes:
         dims = parameter_dims(self.components) | {"states": ["time", "state"]}
         states = self._form(Inputs(frame, {})).state_names
-        return Axes(dims | known.dims(self.components), {"state": states})
+        return Axes(dims | known.dims(self.components, frame.shape[1]), {"state": states})

@@ -7,11 +7,20 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints
 
-from jaxssm.components import ARMA, Cycle, Regression
-from jaxssm.models.common.priors import DEGREES, Prior, Priors, degrees_of_freedom, inside
+from jaxssm.components import ARIMA, ARMA, Cycle, Regression
+from jaxssm.models.common.priors import (
+    DEGREES,
+    Prior,
+    Priors,
+    degrees_of_freedom,
+    half_normal_variance,
+    inside,
+    stationary,
+)
 from jaxssm.models.structural.families import FAMILIES
-from jaxssm.spec.component import Component, Parameter, Sum
-from jaxssm.spec.stationarity import Stationary, StationaryTransform
+from jaxssm.spec.component import Component, Parameter
+from jaxssm.spec.stationarity import Stationary
+from jaxssm.spec.sums import Sum
 
 
 class Free(NamedTuple):
@@ -19,16 +28,6 @@ class Free(NamedTuple):
     prior: Prior
     support: constraints.Constraint
     start: np.ndarray
-
-
-def _half_normal_variance(scale: Any, **options: Any) -> dist.Distribution:
-    """The distribution of a variance whose root is half-normal, with this mean."""
-    return dist.Gamma(0.5, 0.5 / scale, **options)
-
-
-def _stationary(side: int, size: int, **options: Any) -> dist.Distribution:
-    base = dist.Normal(np.zeros(size), 0.8, **options).to_event(1)
-    return dist.TransformedDistribution(base, StationaryTransform(side), **options)
 
 
 def _step_variances(frame: pd.DataFrame) -> np.ndarray:
@@ -59,8 +58,14 @@ def _strongest_frequency(frame: pd.DataFrame, low: float, high: float) -> float:
 
 def _variance(kind: str, scale: Any, share: float, shape: tuple[int, ...]) -> Free:
     scale = np.asarray(scale)
-    prior = Prior(_half_normal_variance, (scale,), shape)
+    prior = half_normal_variance(scale, shape)
     return Free(kind, prior, constraints.positive, share * scale)
+
+
+def _covariance(kind: str, guess: np.ndarray) -> Free:
+    n = len(guess)
+    prior = Prior(dist.InverseWishart, (n + 1.0, (n + 1) * guess), (n, n))
+    return Free(kind, prior, constraints.positive_definite, guess)
 
 
 def _uniform(kind: str, high: float, start: Any, shape: tuple[int, ...]) -> Free:
@@ -89,12 +94,15 @@ def _default(
         scale = np.mean(steps) if part.shared else steps.reshape(-1, *[1] * len(parameter.shape))
         if isinstance(part, Regression):
             scale = scale / np.maximum(np.mean(np.square(part._design), axis=(0, 1)), 1e-300)
-        share = 0.2 if isinstance(part, ARMA | Cycle) else 0.001 if key == "slope_var" else 0.05
+        share = (
+            0.2 if isinstance(part, ARIMA | ARMA | Cycle) else 0.001 if key == "slope_var" else 0.05
+        )
+        if part.correlated:
+            return _covariance(kind, share * _step_covariance(frame, steps))
         return _variance(kind, scale, share, shape)
     if kind in ("ar", "ma"):
         side, size = 1 if kind == "ar" else -1, shape[-1]
-        prior = Prior(_stationary, (side, size), shape)
-        return Free(kind, prior, Stationary(side), 0.2 * (np.arange(size) == 0))
+        return Free(kind, stationary(side, shape), Stationary(side), 0.2 * (np.arange(size) == 0))
     if kind in ("damping", "loadings"):
         return _uniform(kind, 1.0, 0.85, shape)
     return _uniform(kind, np.pi, _cycle_start(kind, parameter.value, frame), shape)
@@ -104,9 +112,7 @@ def _noise(noise: str | None, frame: pd.DataFrame, steps: np.ndarray) -> dict[st
     n = len(steps)
     if noise != "full":
         return {} if noise is None else {"obs_var": _variance("noise", steps, 0.25, (n,))}
-    guess = _step_covariance(frame, steps) / 4
-    prior = Prior(dist.InverseWishart, (n + 1.0, (n + 1) * guess), (n, n))
-    return {"obs_cov": Free("noise", prior, constraints.positive_definite, guess)}
+    return {"obs_cov": _covariance("noise", _step_covariance(frame, steps) / 4)}
 
 
 def _with_prior(name: str, free: Free, given: dist.Distribution | None) -> Free:
@@ -149,7 +155,10 @@ def parameter_dims(components: Sum) -> dict[str, list[str]]:
         for key, parameter in part._parameters.items():
             name = f"{part.name}_{key}"
             own = [f"{name}_index"] * len(parameter.shape)
-            dims[name] = own if part._shape(parameter, 1) == parameter.shape else ["series", *own]
+            dims[name] = [
+                *["series", "series_2"][: len(part._shape(parameter, 1)) - len(own)],
+                *own,
+            ]
     return (
         dims
         | {name: ["series"] for name in ("obs_var", "dispersion", "df")}

@@ -83,10 +83,9 @@ class _Shared(Result):
 
     def _form(self, steps: int = 0, regressors: Any = None) -> Form:
         parts, rows = self.model.components, self._known
-        if steps and (rows or regressors is not None or known.regressions(parts)):
-            rows = rows | known.extended(
-                parts, rows, regressors, self.data.index, self._future(steps)
-            )
+        if steps:
+            inputs = Inputs(self.data, rows)
+            rows = rows | known.extended(parts, inputs, regressors, self._future(steps))
         return known.form_of(parts, self.model._noise, Inputs(self.data, rows))
 
     def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:

@@ -54,6 +54,8 @@ def gibbs_blocks(statement: Statement, scheme: str) -> list[Block]:
     form, priors, kinds = statement
 
     def variance(name: str) -> Block:
+        if priors[name].is_a(dist.InverseWishart):
+            return blocks.Metropolis(name)
         return (blocks.InverseGamma if priors[name].is_a(dist.InverseGamma) else AnyVariance)(name)
 
     def named(*wanted: str) -> list[str]:

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxssm import components
-from jaxssm.labelled import frames, idata
+from jaxssm.labelled import frames, idata, regressors
 from jaxssm.spec.component import Component
 
 
@@ -16,12 +16,8 @@ def to_settings(part: Component) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, dist.Distribution):
             return {"prior": value.shape()}
-        if (
-            isinstance(part, components.Regression)
-            and frames.is_labelled(value)
-            and value is (args[0] if args else keywords["x"])
-        ):
-            values, index, columns = part._regressors
+        if frames.is_labelled(value):
+            values, index, columns = regressors.as_regressors(part.name, value)
             return {"values": values, "index": index, "columns": columns}
         return value
 
