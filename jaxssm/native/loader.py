@@ -11,7 +11,7 @@ import jax
 
 from jaxssm.native.digest import source_digest
 
-KERNELS = ("score", "means", "smooth", "sample", "band", "band_solve", "random", "split")
+KERNELS = ("score", "means", "smooth", "sample", "arma", "band", "band_solve", "random", "split")
 
 
 def _open(instructions: str) -> ctypes.CDLL:

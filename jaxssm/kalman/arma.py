@@ -1,0 +1,123 @@
+"""The filter of an ARMA with no gaps and no noise, in O(m) a period where the general takes O(m²).
+
+From a stationary start the covariance changes by a matrix of rank one, so only that need be kept
+(Morf, Sidhu and Kailath 1974; Mélard 1984). The innovations have variance one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxssm.linalg.small import lower_inverse, mm
+from jaxssm.native import axes, devices, kernel_call
+from jaxssm.spec.polynomials import shifted
+
+
+class Predictor(NamedTuple):
+    """For several columns of data at once."""
+
+    states: Array  # (m, columns); the first row is the prediction
+    variance: Array  # of its error
+    link: Array  # (m,), the covariance of the next states with that error
+    change: Array  # (m,), by whose square over the variance the states' covariance falls
+
+
+def _hankel(values: Array, rows: int, columns: int) -> Array:
+    """values[i + j], and zero past their end. Unlike a gather, it has a cheap derivative."""
+    size = max(len(values), rows + columns)
+    tiled = jnp.tile(shifted(values, 0, size), rows + 1)
+    return tiled[: rows * (size + 1)].reshape(rows, size + 1)[:, :columns]
+
+
+def _lower_toeplitz(values: Array, size: int) -> Array:
+    return _hankel(shifted(values[:size], size - 1, 2 * size - 1), size, size)[:, ::-1]
+
+
+def first_predictor(ar: Array, ma: Array, columns: int) -> Predictor:
+    """For the coefficients (p,) and (q,) of a stationary ARMA."""
+    p, q, one = len(ar), len(ma), jnp.ones(1, jnp.result_type(ar, ma))
+    left, right, size = jnp.concatenate([one, -ar]), jnp.concatenate([one, ma]), max(p, q, 1)
+    responses = mm(lower_inverse(_lower_toeplitz(left, q + 1)), right) if p else right
+    moments = mm(_hankel(right, size + 1, q + 1), responses)
+    variance, link = moments[0], moments[1:]
+    if p:
+        equations = _lower_toeplitz(left, p + 1) + _hankel(left, p + 1, p + 1) * (
+            np.arange(p + 1) > 0
+        )
+        covariances = jnp.linalg.solve(equations, moments[: p + 1])
+        variance, link = covariances[0], link + mm(_hankel(ar, size, p + 1), covariances)
+    return Predictor(jnp.zeros((size, columns), one.dtype), variance, link, link)
+
+
+def _advanced(ar: Array, old: Predictor, errors: Array) -> Predictor:
+    def moved(x: Array) -> Array:
+        rest = jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
+        return rest + (shifted(ar, 0, len(x)) * x[0][..., None]).T if len(ar) else rest
+
+    ratio, change = old.change[0] / old.variance, moved(old.change)
+    return Predictor(
+        moved(old.states) + old.link[:, None] * (errors / old.variance),
+        old.variance - ratio * old.change[0],
+        old.link - ratio * change,
+        change - ratio * old.link,
+    )
+
+
+def scanned(ar: Array, first: Predictor, data: Array, count: Array | None = None) -> tuple:
+    """`filtered`, and the predictor after the first `count` rows."""
+
+    def step(old: Predictor, now: tuple[Array, Array]) -> tuple[Predictor, tuple[Array, Array]]:
+        errors = now[1] - old.states[0]
+        new = _advanced(ar, old, errors)
+        if count is not None:
+            new = jax.tree.map(lambda *own: jnp.where(now[0] < count, *own), new, old)
+        return new, (errors, old.variance)
+
+    last, found = axes.scan(step, first, (jnp.arange(len(data)), data))
+    return *found, last
+
+
+def _by_scan(ar: Array, variance: Array, link: Array, data: Array) -> list[Array]:
+    states = jnp.zeros((len(link), data.shape[1]), data.dtype)
+    return list(scanned(ar, Predictor(states, variance, link, link), data)[:2])
+
+
+@jax.custom_vjp
+def _by_kernel(ar: Array, variance: Array, link: Array, data: Array) -> list[Array]:
+    return list(kernel_call.call("arma", [data.shape, data.shape[:1]], ar, variance, link, data))
+
+
+def _forward(*args: Array) -> tuple[list[Array], tuple]:
+    found = _by_kernel(*args)
+    return found, (*args, found[0])
+
+
+def _backward(kept: tuple, slopes: list[Array]) -> tuple:
+    shapes = [kept[i].shape for i in (3, 0, 1, 2)]
+    of_data, *others = kernel_call.call("arma", shapes, *kept, *slopes, option=1)
+    return *others, of_data
+
+
+_by_kernel.defvjp(_forward, _backward)
+
+
+def filtered(ar: Array, ma: Array, data: Array) -> list[Array]:
+    """The errors (T, columns) of predicting the data, and their variances (T,). It has a gradient,
+    but no other derivative."""
+    _, variance, link, _ = first_predictor(ar, ma, 0)
+    if not devices.has_kernels():
+        return _by_scan(ar, variance, link, data)
+    return _by_kernel(shifted(ar, 0, len(link)), variance, link, data)
+
+
+def continued(ar: Array, predictor: Predictor, shocks: Array) -> Array:
+    """The next rows of data, whose standardised errors are `shocks`, (steps, columns)."""
+
+    def step(old: Predictor, shock: Array) -> tuple[Predictor, Array]:
+        errors = jnp.sqrt(old.variance) * shock
+        return _advanced(ar, old, errors), old.states[0] + errors
+
+    return axes.scan(step, predictor, shocks)[1]
