@@ -132,7 +132,7 @@ def test_traced_parameters():
         (lambda: Level(1) + Level(1), "Two components are named 'level'"),
         (lambda: Level(), "level_var has no value"),
         (lambda: Level(-1), "level_var is -1"),
-        (lambda: Level([1, 2]), r"level_var has shape \(2,\).*shared=False"),
+        (lambda: Level([1, 2]).build(obs_var=[1, 1]), r"level_var has shape \(2,\).*shared=False"),
         (lambda: Seasonal(4.5, 1), "whole number"),
         (lambda: TrigSeasonal(4, 1, harmonics=3), "at most 2 harmonics"),
         (lambda: ARMA([1.0], var=1), "unit root"),

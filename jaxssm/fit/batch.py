@@ -11,12 +11,12 @@ import pandas as pd
 from numpyro.distributions.constraints import Constraint
 
 from jaxssm.fit.chunks import Job, run_chunks
-from jaxssm.fit.lanes import Lanes, take
+from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import Likelihood, shared_likelihood, staged_build
+from jaxssm.fit.many import lanes_for, searcher
 from jaxssm.fit.mle import as_limit
-from jaxssm.fit.objective import Data, HostObjective
+from jaxssm.fit.objective import Data
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
-from jaxssm.fit.search import Found, search_from_host
 from jaxssm.fit.space import Params, checked_parameters, joined
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count, as_flag, checked_data
@@ -77,7 +77,6 @@ def scan_bytes(model: Any, periods: int) -> int:
 class _Plan(NamedTuple):
     """How a batch is worked through."""
 
-    from_host: bool
     width: int  # the series in one call, over all devices
     chunk_size: int
 
@@ -86,20 +85,19 @@ def _plan(
     model: Any, shape: tuple[int, ...], size: int, chosen: Sequence[Any], optax: bool
 ) -> _Plan:
     count, periods, n = shape
-    enough = max(1, -(-count // len(chosen)))
-    enough = 4 ** -(-(enough - 1).bit_length() // 2)  # Batches of many sizes share a few programs.
+    enough = lanes_for(max(1, -(-count // len(chosen))), 2**30)
     if not devices.is_cpu(chosen[0]):
         each = min(enough, devices.lanes_that_fit(chosen, scan_bytes(model, periods)))
-        return _Plan(False, len(chosen) * each, len(chosen) * each)
+        return _Plan(len(chosen) * each, len(chosen) * each)
     chunk_size = max(1, min(_HOST_CHUNK, _HOST_BYTES // (128 * size * size)))
     if optax:
-        return _Plan(False, len(chosen), chunk_size)
+        return _Plan(len(chosen), chunk_size)
     m = max(model.num_states, 4)
     each = max(devices.cores(), devices.cores() * _CALL_WORK // (periods * (n + m) * m))
     each = min(enough, 1 << (each.bit_length() - 1))
     if not (devices.has_kernels() and isinstance(model, LinearGaussian)):
         each = min(each, 64)  # An idle lane costs as much as any other.
-    return _Plan(True, len(chosen) * each, chunk_size)
+    return _Plan(len(chosen) * each, chunk_size)
 
 
 def _starts(params: Params, starts: Mapping[str, Any], names: pd.Index) -> np.ndarray:
@@ -168,21 +166,13 @@ def fit_mle_batch(
         count = len(ys) if chunk_size is None else min(len(ys), as_count("chunk_size", chunk_size))
         plan = _plan(model, (count, length, ys.shape[2]), size, chosen, optimizer is not None)
     linear = isinstance(model, LinearGaussian)
-    settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), linear)
-    on_device = Lanes(search_one, settings, plan.width, chosen, devices.is_cpu(chosen[0]))
+    search = searcher(target, plan.width, most, linear, chosen, optimizer)
 
     def data_of(index: np.ndarray) -> Data:
         rows = padded(ys[index], length, np.nan, axis=1)
         rows[np.isinf(rows).any(axis=(1, 2))] = np.nan
         rest = take(others, index)
         return rows, *jax.tree.map(lambda x: lengthened_array(x, periods, length, 1), rest)
-
-    def search(data: Data, start: np.ndarray) -> Found:
-        with jax.default_device(chosen[0]):
-            if not plan.from_host:
-                return on_device(start, data, np.arange(len(start)))
-            objective = HostObjective(target, data, start, plan.width, chosen, linear)
-            return search_from_host(objective, most)
 
     def work(index: np.ndarray) -> tuple:
         data = data_of(index)
@@ -203,6 +193,7 @@ def fit_mle_batch(
         example = take(data_of(np.zeros(1, int)), 0)
         if optimizer is None:
             return identity(Likelihood.__call__, target, np.zeros(size), example)
+        settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), linear)
         return identity(search_one, settings, first[0], example)
 
     like = params, params, ys.dtype.type(0), np.int32(0), np.int32(0)

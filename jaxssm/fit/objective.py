@@ -122,7 +122,7 @@ class HostObjective(Objective):
     ) -> None:
         self._describe(data[0], continuous)
         self.bounded, self.logs = target.space.kinds()
-        self._starts, self._dtype, self._plain = starts, starts.dtype, target.space.is_plain
+        self._starts, self._dtype = starts, starts.dtype
         self._target, self._alone = target, len(starts) == width == 1
         if not self._alone:  # An idle lane gets no data, on which the kernels spend no time.
             others = jax.tree.map(lambda leaf: padded(leaf, len(starts) + 1), data[1:])
@@ -155,11 +155,10 @@ class HostObjective(Objective):
         return Point(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
 
     def start(self, log_factor: np.ndarray, index: np.ndarray) -> tuple[Any, Any]:
-        if not self._plain:
-            both = self._rescaled(log_factor.astype(self._dtype), self._starts, index).astype(float)
-            return both[:, 0], both[:, 1]
-        values = self._starts[index].astype(float)
-        return np.where(self.logs, np.log(values) + log_factor[:, None], values), self.logs
+        if (x := self._target.space.on_host(self._starts[index].astype(float))) is not None:
+            return x + np.where(self.logs, log_factor[:, None], 0), self.logs
+        both = self._rescaled(log_factor.astype(self._dtype), self._starts, index).astype(float)
+        return both[:, 0], both[:, 1]
 
 
 def _packed_alone(fixed: tuple[Target, list[Any]], x: Array, y: Array) -> Array:

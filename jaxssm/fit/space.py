@@ -14,7 +14,7 @@ from numpyro.distributions.constraints import Constraint
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.stationarity import Stationary
+from jaxssm.spec.stationarity import Stationary, to_partials
 
 Params = dict[str, Any]
 _ABOVE = (constraints.greater_than, constraints.greater_than_eq)
@@ -51,6 +51,8 @@ def _is_inside(constraint: Constraint, value: Array) -> Array:
 def is_inside(constraint: Constraint, value: Any) -> Any:
     """Whether a value lies strictly inside a constraint."""
     if is_traced(value) or not (_is_real(constraint) or _is_positive(constraint)):
+        if isinstance(constraint, Stationary) and not is_traced(value):
+            return (np.abs(to_partials(constraint.side * np.asarray(value))) < 1).all()
         return run(_is_inside, constraint, value)
     return np.isfinite(value).all() and (_is_real(constraint) or (value > 0).all())
 
@@ -73,10 +75,16 @@ class Space(NamedTuple):
     def _map(self, name: str) -> Any:
         return biject_to(self.constraints[name])
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether each coordinate is a parameter or its logarithm."""
-        return all(map(self._is_plain, self.shapes))
+    def on_host(self, values: np.ndarray) -> np.ndarray | None:
+        """The coordinates of some values (…, size), if NumPy can work them out."""
+        parts = {}
+        for name, value in self.by_name(values).items():
+            if isinstance(own := self.constraints[name], Stationary):
+                value = np.arctanh(to_partials(own.side * value))
+            elif not self._is_plain(name):
+                return None
+            parts[name] = np.log(value) if _is_positive(own) else value
+        return joined(parts, values.ndim - 1)
 
     def kinds(self) -> tuple[np.ndarray, np.ndarray]:
         """Which coordinates have a natural unit and run to a bound, and which are logarithms."""

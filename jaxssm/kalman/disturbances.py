@@ -38,18 +38,22 @@ def _moments(cov: Array, link: Array, slope: Array, curvature: Array) -> tuple[A
     return mean[..., 0], symmetrize(cov - change)
 
 
-def smooth_disturbances(
-    system: System, state_cov: Array, selection: Array | None, method: str
-) -> DisturbanceResult:
+def period_scores(system: System, method: str) -> list[Array]:
+    """The gradients in each period's observation intercept and noise, and then the state's."""
     names = ("obs_intercept", "obs_noise", "state_intercept", "state_noise")
-    system = dataclasses.replace(system, state_noise=as_matrix(system.state_noise))
     arrays = [getattr(system, name) for name in names]
-    u, of_obs, r, of_state = axes.grad(
+    return axes.grad(
         lambda arrays: log_likelihood(
             dataclasses.replace(system, **dict(zip(names, arrays, strict=True))), method
         )
     )([jnp.broadcast_to(array, (len(system.y), *array.shape[1:])) for array in arrays])
 
+
+def smooth_disturbances(
+    system: System, state_cov: Array, selection: Array | None, method: str
+) -> DisturbanceResult:
+    system = dataclasses.replace(system, state_noise=as_matrix(system.state_noise))
+    u, of_obs, r, of_state = period_scores(system, method)
     if is_full(system.obs_noise):
         obs_mean, obs_cov = _moments(system.obs_noise, system.obs_noise, u, of_obs)
         obs_var = diagonal(obs_cov)

@@ -13,7 +13,7 @@ from jaxssm.kalman.start import added_variance, natural_information
 from jaxssm.linalg.covariance import rank_tolerance, safe_sqrt
 from jaxssm.linalg.small import diagonal, lower_inverse, matmul, symmetrize
 from jaxssm.native import axes
-from jaxssm.spec.system import System
+from jaxssm.spec.system import System, variances
 
 
 class FilterResult(NamedTuple):
@@ -71,6 +71,22 @@ def _absorb(known: Knowledge, row: Array) -> tuple[Knowledge, tuple[Array, Array
     row, rotated = axes.scan(rotate, row, (jnp.arange(len(squares)), known.triangle))
     triangle, new = rotated
     return Knowledge(triangle, squares), (row[-1], new.any())
+
+
+def recursive_residuals(rows: Array) -> tuple[Array, Array]:
+    """Of the last column of (T, q + 1) on the others, with the ratio of each one's standard
+    deviation to that of its noise. NaN for a row that adds to the rank."""
+
+    def step(known: Knowledge, row: Array) -> tuple[Knowledge, Array]:
+        after, (residual, new) = _absorb(known, row)
+        old, pivots = (jnp.diagonal(own.triangle) for own in (known, after))
+        ratio = jnp.prod(jnp.where(old != 0, pivots / jnp.where(old != 0, old, 1), 1))
+        return after, jnp.where(new, jnp.nan, jnp.stack([residual, ratio]))
+
+    if not (q := rows.shape[1] - 1):
+        return rows[:, 0], jnp.ones_like(rows[:, 0])
+    first = Knowledge(jnp.zeros((q, q + 1), rows.dtype), jnp.zeros(q, rows.dtype))
+    return tuple(axes.scan(step, first, rows)[1].T)
 
 
 def _delta_moments(triangle: Array) -> DeltaMoments:
@@ -144,3 +160,12 @@ def filter_moments(system: System) -> FilterResult:
         return jax.tree.map(lambda leaf: jnp.where(invalid, jnp.nan, leaf), result)
 
     return with_forward(system, plan, finish)
+
+
+def one_step(system: System) -> tuple[Array, Array]:
+    """Each value's prediction from the periods before, and its error over its standard deviation.
+    No state may be diffuse."""
+    states, design = filter_moments(system), system.design
+    mean = system.obs_intercept + jnp.sum(design * states.predicted_mean[:, None], axis=-1)
+    var = variances(system.obs_noise) + jnp.sum(matmul(design, states.predicted_cov) * design, -1)
+    return mean, (system.y - mean) / jnp.sqrt(var)

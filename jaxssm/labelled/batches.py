@@ -55,7 +55,7 @@ def per_series(name: str, value: Any, names: pd.Index) -> np.ndarray:
     return value
 
 
-def _rows(data: Any) -> Table:
+def rows_of(data: Any) -> Table:
     """An infinite value spoils only its own series."""
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     numbers = frame if set(frame.dtypes) == {np.dtype(float)} else frame.select_dtypes("floating")
@@ -125,10 +125,10 @@ def as_batch(ys: Any, others: Any, example: Callable[[np.ndarray, tuple], Any]) 
     if isinstance(ys, Mapping):
         names, ys = pd.Index(list(ys), tupleize_cols=False), list(ys.values())
     if wide:
-        tables = [_rows(ys)]
+        tables = [rows_of(ys)]
         names = ys.columns if ys.shape[1] == tables[0].frame.shape[1] else tables[0].frame.columns
     elif isinstance(ys, list | tuple):
-        tables = [_rows(y) if isinstance(y, _PANDAS) and y.size else None for y in ys]
+        tables = [rows_of(y) if isinstance(y, _PANDAS) and y.size else None for y in ys]
 
     def values() -> np.ndarray:
         if wide or not tables:

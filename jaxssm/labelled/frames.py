@@ -50,7 +50,7 @@ def _without_margins(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(frame.index.astype(int)) if whole else frame
 
 
-def _numbers(label: Any, column: pd.Series) -> np.ndarray:
+def as_numbers(label: Any, column: pd.Series, finite: bool = True) -> np.ndarray:
     if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
         text = column.astype(str).str.strip().str.replace("−", "-")
         numbers = pd.to_numeric(text, errors="coerce")
@@ -70,7 +70,7 @@ def _numbers(label: Any, column: pd.Series) -> np.ndarray:
         values = as_floats(f"Column {label!r}", column).astype(float)
     except TypeError as error:
         raise TypeError(f"{error} Drop the column, or convert it.") from None
-    if np.isinf(values).any():
+    if finite and np.isinf(values).any():
         where = shown(column.index[np.isinf(values)][0])
         raise ValueError(f"Column {label!r} is infinite at {where}. Mark a missing value with NaN.")
     return values
@@ -141,7 +141,7 @@ def labelled_rows(data: Any) -> Table:
         set(frame.dtypes) != {np.dtype(float)}
         or np.isinf(values := frame.to_numpy(copy=True)).any()
     ):
-        values = np.column_stack([_numbers(label, column) for label, column in frame.items()])
+        values = np.column_stack([as_numbers(label, column) for label, column in frame.items()])
     frame = pd.DataFrame(values, frame.index, frame.columns.to_flat_index())
     given = raw.index if is_labelled(data) or isinstance(data, dict) else None
     return Table(frame, np.where(kept, np.cumsum(kept) - 1, -1), given)
@@ -202,7 +202,7 @@ def as_frame(data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
     return as_table(data, rhythm).frame
 
 
-def check_variation(frame: pd.DataFrame, least_rows: int, purpose: str) -> None:
+def check_variation(frame: pd.DataFrame, least_rows: int, purpose: Any) -> None:
     values = frame.to_numpy()
     seen = ~np.isnan(values)
     if (rows := int(seen.any(axis=1).sum())) < least_rows:
@@ -269,7 +269,9 @@ def like(labels: pd.Index, index: pd.Index) -> pd.Index:
 
 def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
     """A frame with later periods, and with revised values where `data` has any."""
-    new, _, given = labelled_rows(data)
+    new, _, given = labelled_rows([data] if np.isscalar(data) else data)
+    if isinstance(data, pd.Series) and data.name is None and old.shape[1] == 1:
+        new = new.set_axis(old.columns, axis=1)
     if given is None:
         if new.shape[1] != old.shape[1]:
             raise ValueError(f"data has shape {new.shape}: expected (T, {old.shape[1]}).")

@@ -72,6 +72,11 @@ def _non_gaussian(
     return found | {"states": states}
 
 
+def redrawn(key: Array, model: Any, y: Array) -> Array:
+    """One draw of the states."""
+    return completed(key, model, y, Wanted(True, False, 0, False))["states"]
+
+
 def completed(
     key: Array, model: Any, y: Array, wanted: Wanted, future: Any = None, kept: Array | None = None
 ) -> dict[str, Array]:

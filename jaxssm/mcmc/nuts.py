@@ -25,7 +25,7 @@ from jaxssm.fit.objective import Data
 from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.linalg.small import cholesky, mm
-from jaxssm.mcmc.context import Block, Context, Program, Update, Values
+from jaxssm.mcmc.context import Block, Context, Update, Values
 from jaxssm.native import axes, random
 
 _ACCEPTANCE = 0.88
@@ -36,15 +36,13 @@ _MOST_STEPS = 200  # of the search for the mode
 class _Posterior(NamedTuple):
     """The loss whose minimum is the mode, as a `Target`."""
 
-    model: Callable[..., None]  # a NumPyro model of `arguments` and y, with independent priors
+    context: Callable[..., Any]  # from `arguments`, y and values
     arguments: Any
     space: Space
     others: Values
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        context = Context(
-            Program(self.model, (self.arguments, *data), {}, independent=True), self.others
-        )
+        context = self.context(self.arguments, *data, self.others)
         return _potential(context, self.space, x).astype(x.dtype), x[:0]
 
 
@@ -64,12 +62,14 @@ class Peak(NamedTuple):
 
 
 def find_peak(
-    model: Callable[..., None], arguments: Any, y: np.ndarray, space: Space, start: Values
+    context: Callable[..., Any], arguments: Any, y: np.ndarray, space: Space, start: Values
 ) -> Peak | None:
     """For the sites of `space`, with the others at `start`. None if there is no density there."""
     own = joined({name: start[name] for name in space.shapes})
     others = {name: value for name, value in start.items() if name not in space.shapes}
-    found = maximise(_Posterior(model, arguments, space, others), y, own, _MOST_STEPS, None, False)
+    found = maximise(
+        _Posterior(context, arguments, space, others), y, own, _MOST_STEPS, None, False
+    )
     if found.status == Status.INVALID_START:
         return None
     x, cov, logs = found.search.x, found.cov, space.kinds()[1]

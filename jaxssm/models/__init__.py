@@ -1,5 +1,7 @@
 """Ready-made models: pandas in, labelled results out."""
 
+from jaxssm.models.common.backtest import Backtest
+from jaxssm.models.common.batch import ModelBatch
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.mixing import ConvergenceWarning
 from jaxssm.models.common.result import Result
@@ -8,6 +10,7 @@ from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.dynamic_factor.result import FactorResult
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.loading import load
+from jaxssm.models.sarimax.model import SARIMAX
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
 from jaxssm.models.tvp_var.result import TVPResult
@@ -15,12 +18,15 @@ from jaxssm.models.volatility.model import StochasticVolatility
 from jaxssm.models.volatility.result import VolatilityResult
 
 __all__ = [
+    "SARIMAX",
     "TVPVAR",
+    "Backtest",
     "ConvergenceWarning",
     "DynamicFactor",
     "FactorResult",
     "FactorVAR",
     "LikelihoodResult",
+    "ModelBatch",
     "Result",
     "StochasticVolatility",
     "Structural",

@@ -6,15 +6,18 @@ from typing import Any
 import pandas as pd
 
 from jaxssm.labelled import storage
+from jaxssm.models.common import batch
 from jaxssm.models.common.model import Model
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.factor_var.model import FactorVAR
+from jaxssm.models.sarimax.model import SARIMAX
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
 from jaxssm.models.volatility.model import StochasticVolatility
 
 _MODELS: dict[str, type[Model]] = {
-    m.__name__: m for m in (DynamicFactor, FactorVAR, StochasticVolatility, Structural, TVPVAR)
+    m.__name__: m
+    for m in (DynamicFactor, FactorVAR, SARIMAX, StochasticVolatility, Structural, TVPVAR)
 }
 
 
@@ -29,6 +32,8 @@ def load(path: str | os.PathLike) -> Any:
         raise ValueError(f"{path} holds a {description['model']}, which needs a later jaxssm.")
     model = _MODELS[description["model"]]._from_settings(description["settings"])
     model._lost_priors = description["priors"]
+    if "batch" in description:
+        return batch.loaded(model, groups, description)
     values = groups["observed_data"]["y"].values
     data = pd.DataFrame(values, description["index"], description["columns"])
     return model._result(data, groups)

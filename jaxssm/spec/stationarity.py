@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 from jaxssm.programs.trees import namespace
 
 
-def from_partials(partials: Array) -> Array:
+def from_partials(partials: Any) -> Any:
     """AR coefficients from partial autocorrelations, by the Durbin–Levinson recursion."""
     coefficients = partials[..., :0]
     for k in range(partials.shape[-1]):

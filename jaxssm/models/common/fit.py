@@ -1,9 +1,13 @@
 """The interface between a ready-made model and its result.
 
-A model takes data, and hands a `Fit` to a subclass of `Result`. After that it is never called
-back: the result reads the fit and the model's public settings, and shares functions with the model
-through the other modules of their folder. It supplies what `Result` leaves open: `_path_names`,
-`_paths`, `_forecast_draws` and `_responses`, and for maximum likelihood `_forecast_moments`.
+A model takes data, and hands a `Fit` to a subclass of `Result`. The result reads that
+and the model's settings, and shares functions with the model through the other modules of their
+folder. It calls back only `_checked` and `_axes`, for new data. Each supplies what its base class
+leaves open:
+
+- a model: `_aligned`, `_checked`, `_axes`, `_sampler`, and those of `LikelihoodModel`;
+- a result: `_path_names`, `_paths`, `_forecast_draws`, `_one_step`, `_given`, and for maximum
+  likelihood `_forecast_moments` and `_likelihood_of`.
 """
 
 import contextlib
@@ -14,7 +18,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxssm.fit.verdict import Status
 from jaxssm.labelled import idata
+from jaxssm.labelled.calendars import shown
 from jaxssm.native import devices
 
 
@@ -64,6 +70,36 @@ class Inputs(NamedTuple):
 
     frame: pd.DataFrame
     known: dict[str, np.ndarray]
+
+    def rows(self, span: slice, indexes: dict | None = None) -> "Inputs":
+        """Through `indexes`, equal spans of one index share theirs."""
+        index = self.frame.index
+        if len(range(len(index))[span]) == len(index):
+            return self
+        key = id(index), span.start, span.stop
+        own = ({} if indexes is None else indexes).setdefault(key, (index[span], index))[0]
+        frame = pd.DataFrame(self.frame.to_numpy()[span], own, self.frame.columns)
+        return Inputs(frame, {name: rows[span] for name, rows in self.known.items()})
+
+    def check_known(self) -> None:
+        """For data that may have a value where there was a gap."""
+        seen = self.frame.notna().to_numpy()
+        for name, rows in self.known.items():
+            unknown = np.isnan(rows).reshape(len(seen), -1)
+            own = seen if name in ("exposure", "trials") else seen.any(axis=1, keepdims=True)
+            if (bad := (unknown & own).any(axis=1)).any():
+                date = shown(self.frame.index[bad][0])
+                raise ValueError(f"There is a value at {date} now, but no {name}. Fit it again.")
+
+
+class Estimate(NamedTuple):
+    """The end of a search by maximum likelihood."""
+
+    values: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    log_likelihood: float
+    num_params: int
+    status: Status
 
 
 def observed(inputs: Inputs, axes: Axes) -> dict[str, idata.Group]:

@@ -1,23 +1,19 @@
 """The result of fitting a ready-made model."""
 
-import functools
-import inspect
-import os
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxssm import plots
 from jaxssm.inference.checks import as_count, check_options
-from jaxssm.labelled import calendars, frames, idata, storage
-from jaxssm.mcmc.chunks import map_draws
-from jaxssm.models.common import mixing, tables
-from jaxssm.models.common.fit import Fit, computing
-from jaxssm.native import random
+from jaxssm.labelled import calendars, frames, idata
+from jaxssm.models.common import mixing, predictive, tables
+from jaxssm.models.common.checking import Checking
+from jaxssm.models.common.fit import Inputs
+from jaxssm.models.common.responses import Responding
+from jaxssm.models.common.stored import options_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,12 +22,12 @@ if TYPE_CHECKING:
 _MOST_PANELS = 42
 
 
-class Result:
+class Result(Checking, Responding):
     """A fitted model. Print it for a summary.
 
     Methods that give bands return a DataFrame with a row for each period and two levels of
-    columns: `table["mean"]`, `"sd"`, `"lower"` and `"upper"` each have a column for each variable.
-    `prob` is the probability between the last two.
+    columns: `table["mean"]`, `"sd"`, `"lower"`, `"upper"` and `"median"` each have a column for
+    each variable. `prob` is the probability between "lower" and "upper".
 
     Attributes:
         model: the model that was fitted.
@@ -41,85 +37,41 @@ class Result:
     _path_names: tuple[str, ...]  # the first is the default
     _fitted_path = "signal"  # the one that is on the scale of the data
 
-    def __init__(self, model: Any, fit: Fit) -> None:
-        self.model, self.data, self._fit = model, fit.data, fit
-        self._own = dict(fit.groups)
+    def _rows_of(self, draws: np.ndarray, labels: list[str], prob: float) -> pd.DataFrame:
+        draws = draws.reshape(*draws.shape[:2], -1)
+        table = tables.from_draws(draws, pd.Index(labels), [0], prob).droplevel(1, axis=1)
+        return (
+            table.drop(columns="median").assign(**mixing.measures(draws)).rename_axis(columns=None)
+        )
 
-    @functools.cached_property
-    def idata(self) -> Any:
-        """The result as ArviZ data, with dates and series names as coordinates."""
-        return idata.from_groups(self._groups)
-
-    @property
-    def _groups(self) -> storage.Groups:
-        """With whatever the user has added to `idata`."""
-        if "idata" in vars(self):
-            return idata.to_groups(self.idata)
-        return {name: self._group(name) for name in self._own}
-
-    def _group(self, name: str) -> "xr.Dataset":
-        if "idata" in vars(self):
-            return self._groups[name]
-        if isinstance(self._own[name], idata.Group):
-            self._own[name] = self._own[name].dataset()
-        return self._own[name]
-
-    def _contents(self, name: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """A group's arrays and attributes, without making a Dataset of it."""
-        if "idata" not in vars(self) and isinstance(own := self._own[name], idata.Group):
-            return dict(own.values), own.attrs
-        group = self._group(name)
-        return {str(key): variable.values for key, variable in group.items()}, group.attrs
-
-    @property
-    def _is_discrete(self) -> bool:
-        return False
-
-    @property
-    def _times(self) -> pd.Index:
-        """The periods that have states."""
-        return self.data.index[self._fit.presample :]
-
-    @property
-    def _known(self) -> dict[str, np.ndarray]:
-        """The regressors and the like, with a row for each period."""
-        return self._contents("constant_data")[0] if "constant_data" in self._own else {}
-
-    def _future(self, steps: int) -> pd.Index:
-        return calendars.following(self.data.index, steps)
-
-    def _computing(self) -> AbstractContextManager[None]:
-        return computing("float64", None, self.data.shape[1], 1)
-
-    def _draws(self, period: int | slice) -> dict[str, np.ndarray]:
-        """The posterior, (chains, draws, …), with each path at some period."""
-        posterior = self._group("posterior").isel(time=period, missing_dims="ignore")
-        return {str(name): np.asarray(variable, float) for name, variable in posterior.items()}
-
-    def _map(
-        self, function: Callable[..., Any], shared: tuple, draws: dict[str, Any], seed: int = 0
-    ) -> np.ndarray:
-        """`function(*shared, key, draw)` for each draw. It must close over nothing."""
-        grid = next(iter(draws.values())).shape[:2]
-        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
-        with self._computing():
-            found = map_draws(function, random.key(as_count("seed", seed, 0)), flat, shared)
-        return found.reshape(*grid, *found.shape[1:])
+    def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
+        """Of the summary, for coefficients that are states."""
+        return []
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Each parameter's posterior, effective sample size and split R-hat. Paths are left out."""
-        parts = []
-        for variable in self._group("posterior").values():
-            if "time" not in variable.dims:
-                draws = variable.values.reshape(*variable.shape[:2], -1)
-                labels = pd.Index(tables.row_labels(variable, 2))
-                table = tables.from_draws(draws, labels, [0], prob).droplevel(1, axis=1)
-                parts.append(table.assign(**mixing.measures(draws)).rename_axis(columns=None))
-        return (
-            pd.concat(parts)
-            if parts
-            else pd.DataFrame(columns=[*tables.STATISTICS, "ess", "r_hat"])
-        )
+        """The posterior of the regression coefficients and the parameters. Paths are left out.
+
+        Args:
+            prob: the probability between "lower" and "upper".
+
+        Returns:
+            A row for each number, with its effective sample size and split R-hat too.
+        """
+        parts = self._leading_rows(prob) + [
+            self._rows_of(own.values, tables.row_labels(own, 2), prob)
+            for own in self._group("posterior").values()
+            if "time" not in own.dims
+        ]
+        columns = [*tables.STATISTICS[:4], "ess", "r_hat"]
+        return pd.concat(parts) if parts else pd.DataFrame(columns=columns)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The rows of `summary()` for the regression coefficients, by the regressors' names. One
+        that drifts is given at the last period."""
+        table = self.summary()
+        own = table[[label.startswith("coefficients[") for label in table.index]]
+        return own.rename(lambda label: label[len("coefficients[") : -1])
 
     def __repr__(self) -> str:
         periods, series = self.data.shape
@@ -130,8 +82,15 @@ class Result:
         return f"{self!r}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=60)}"
 
     def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Bands over time of what the model tracks. Each model lists its names; the first is the
-        default."""
+        """Bands over time of what the model tracks.
+
+        Args:
+            name: each model lists its names; the first is the default.
+            prob: the probability of the bands.
+
+        Returns:
+            A table of bands.
+        """
         return self._paths(self._path_name(name), prob)
 
     def _path_name(self, name: str | None) -> str:
@@ -153,7 +112,17 @@ class Result:
         raise NotImplementedError
 
     def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> "xr.DataArray":
-        """A joint path of the periods after the data for each draw: (chain, draw, time, series)."""
+        """Joint paths of the periods after the data, for totals, maxima and the like.
+
+        Args:
+            steps: how many periods.
+            seed: of the random numbers.
+            **options: the future `regressors`, `exposure` or `trials`. After maximum likelihood
+                also `num_samples`, by default 1000; after MCMC there is a path for each draw.
+
+        Returns:
+            An array (chain, draw, time, series).
+        """
         steps, seed = as_count("steps", steps), as_count("seed", seed, 0)
         check_options("The forecast", options, options_of(self._forecast_draws))
         with self._computing():
@@ -162,55 +131,89 @@ class Result:
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
-        """Bands for the periods after the data. `options` are as for `sample_forecast`."""
+        """Bands for the periods after the data.
+
+        Args:
+            steps: how many periods.
+            prob: the probability of the bands.
+            **options: as for `sample_forecast`.
+
+        Returns:
+            A table of bands.
+        """
         paths = self.sample_forecast(steps, **options).values
         return tables.from_draws(
             paths, self._future(steps), self.data.columns, prob, self._is_discrete
         )
 
-    def impulse_responses(
-        self, steps: int = 20, *, date: Any = None, prob: float = 0.9, **options: Any
-    ) -> pd.DataFrame:
-        """Bands of a VAR's responses, from impact to `steps` periods on.
+    def _log_scores(self, actual: np.ndarray, **options: Any) -> np.ndarray:
+        """The log of the predictive density of each of some future values, (steps, series)."""
+        return predictive.kernel_density(actual, self._forecast_draws(len(actual), 0, **options))
 
-        The variables are pairs (response, shock). Correlated shocks are orthogonalised in the order
-        of the columns. All are of one standard deviation, unless the option `size` gives the
-        impact of each on its own series. Parameters stay at their values at `date`, by default
-        the last.
+    def _scored(self, actual: np.ndarray, prob: float, **options: Any) -> dict[str, np.ndarray]:
+        """The bands of the forecast of some values, and its scores."""
+        with self._computing():
+            draws = self._forecast_draws(len(actual), 0, **options)
+            logs = self._log_scores(actual, **options)
+        flat = draws.reshape(-1, *actual.shape)
+        bands = flat.mean(0), flat.std(0), *tables.levels_of(flat, prob, self._is_discrete)
+        scores = {"crps": predictive.crps_of_draws(actual, draws), "log_score": logs}
+        return dict(zip(tables.STATISTICS, bands, strict=True)) | scores
+
+    def update(self, data: Any, **known: Any) -> Self:
+        """The result with new rows, at the same parameters. This one stays as it is.
+
+        After MCMC the draws of the parameters stay, and their states are drawn again.
+
+        Args:
+            data: later periods, or revisions of earlier ones: where it has a value, that is used.
+                The rows of an array follow the last period.
+            **known: `regressors`, `exposure` or `trials` for the periods added.
+
+        Returns:
+            A result of the same kind.
         """
-        steps, columns = as_count("steps", steps, least=0), self.data.columns
-        if type(self)._responses is not Result._responses:
-            check_options("impulse_responses", options, options_of(self._responses))
-        responses, shocks = self._responses(steps, self._period(date), **options)
-        names = [(response, shock) for response in columns for shock in shocks]
-        return tables.from_draws(responses, pd.RangeIndex(steps + 1, name="horizon"), names, prob)
+        check_options("update", known, options_of(self._known_after))
+        frame = frames.combined(self.data, data, self.model._rhythm)
+        new, rows = frame.iloc[len(self.data) :], self._inputs.known
+        inputs = Inputs(frame, rows | (self._known_after(new, **known) if len(new) else {}))
+        inputs.check_known()
+        return self._given(self.model._checked(inputs))
 
-    def _responses(self, steps: int, period: int, **options: Any) -> tuple[np.ndarray, list[Any]]:
-        """(chains, draws, horizon, response, shock), and the names of the shocks."""
-        raise TypeError(f"{type(self.model).__name__} is not a VAR, and has no impulse responses.")
+    def _known_after(self, new: pd.DataFrame) -> dict[str, np.ndarray]:
+        """The regressors and the like, over the data and then these rows."""
+        return {}
 
-    def _period(self, date: Any) -> int:
-        times = self._times
-        if date is None:
-            return len(times) - 1
-        try:
-            found = np.arange(len(times))[times.get_loc(date)]
-        except (KeyError, TypeError, ValueError):
-            found = np.zeros(0)
-        if np.size(found) != 1:
-            raise ValueError(
-                f"date must be one period from {times[0]} to {times[-1]}, not {date!r}."
-            )
-        return int(np.ravel(found)[0])
+    def _given(self, inputs: Inputs) -> Any:
+        """The result of other data at the same parameters."""
+        raise TypeError(
+            f"The paths of a {type(self.model).__name__} cannot be carried to other data. Fit it "
+            "again."
+        )
+
+    def _plotted(self, name: str, prob: float, everything: bool) -> tuple[pd.DataFrame, Any]:
+        """The table of a plot, and its data. `everything` asks for all that may be chosen."""
+        return self.paths(name, prob), self.data if name == self._fitted_path else None
 
     def plot(
         self, name: str | None = None, *, prob: float = 0.9, variables: Sequence[Any] | None = None
     ) -> "Figure":
-        """Plots `paths(name)`, or only some of its variables."""
+        """Plots `paths(name)`. Components come with the data, each regressor and the irregular.
+
+        Args:
+            name: as for `paths`.
+            prob: the probability of the bands.
+            variables: the panels to draw; by default all.
+
+        Returns:
+            The Matplotlib figure.
+        """
         name = self._path_name(name)
-        table = _chosen(self.paths(name, prob), variables)
+        table, data = self._plotted(name, prob, variables is not None)
+        table = _chosen(table, variables)
         columns = self._plot_columns(name) if variables is None else None
-        data = self.data if name == self._fitted_path else None
+        if name == "components" and table["mean"].shape[1] <= 7:
+            columns = 1
         title = name.replace("_", " ").capitalize()
         return plots.band_panels(table, prob, title=title, data=data, columns=columns)
 
@@ -222,7 +225,17 @@ class Result:
         variables: Sequence[Any] | None = None,
         **options: Any,
     ) -> "Figure":
-        """Plots `forecast(steps)` after the last data."""
+        """Plots `forecast(steps)` after the last data.
+
+        Args:
+            steps: how many periods.
+            prob: the probability of the bands.
+            variables: the series to draw; by default all.
+            **options: as for `forecast`.
+
+        Returns:
+            The Matplotlib figure.
+        """
         table = _chosen(self.forecast(steps, prob=prob, **options), variables)
         data = self.data
         if not calendars.is_ordered(data.index):
@@ -230,28 +243,6 @@ class Result:
         return plots.band_panels(
             table, prob, title="Forecast", data=data.iloc[-max(40, 4 * steps) :]
         )
-
-    def plot_impulse_responses(
-        self, steps: int = 20, *, prob: float = 0.9, **options: Any
-    ) -> "Figure":
-        """Plots `impulse_responses`, with a row for each response and a column for each shock."""
-        table = self.impulse_responses(steps, prob=prob, **options)
-        shocks = table["mean"].shape[1] // self.data.shape[1]
-        return plots.band_panels(
-            table, prob, title="Impulse responses (response, shock)", columns=shocks
-        )
-
-    def save(self, path: str | os.PathLike) -> None:
-        """Writes a netCDF file that `jaxssm.models.load` and ArviZ both open."""
-        labels = {"index": self.data.index, "columns": self.data.columns}
-        storage.save(path, self._groups, self._fit.description | labels)
-
-
-def options_of(method: Callable[..., Any]) -> list[str]:
-    """The names of its arguments that have a default."""
-    return [
-        k for k, own in inspect.signature(method).parameters.items() if own.default is not own.empty
-    ]
 
 
 def _chosen(table: pd.DataFrame, variables: Sequence[Any] | None) -> pd.DataFrame:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-STATISTICS = ("mean", "sd", "lower", "upper")
+STATISTICS = ("mean", "sd", "lower", "upper", "median")
 _LEVEL = pd.Index(STATISTICS)
 
 
 def _tails(prob: float) -> np.ndarray:
     if not isinstance(prob, numbers.Real) or not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
-    return np.array([1 - prob, 1 + prob]) / 2
+    return np.array([1 - prob, 1 + prob, 1]) / 2
 
 
 def from_parts(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> pd.DataFrame:
@@ -33,7 +33,8 @@ def from_parts(parts: Sequence[Any], index: pd.Index, names: Sequence[Any]) -> p
 
 
 def levels_of(draws: np.ndarray, prob: float, whole: bool = False) -> list[np.ndarray]:
-    """The ends of the band, along the first axis. Those of `whole` numbers are whole."""
+    """The ends of the band and the median, along the first axis. Those of `whole` numbers are
+    whole."""
     return list(
         np.quantile(draws, _tails(prob), axis=0, method="inverted_cdf" if whole else "linear")
     )
@@ -62,6 +63,12 @@ def from_moments(
 ) -> pd.DataFrame:
     sd = np.sqrt(np.maximum(np.asarray(var), 0))
     return from_parts([np.asarray(mean), sd, *normal_levels(mean, var, prob)], index, names)
+
+
+def side_by_side(parts: Sequence[pd.DataFrame], names: Sequence[Any]) -> pd.DataFrame:
+    """One table from several, with new names for all their variables."""
+    each = [np.hstack([part[statistic] for part in parts]) for statistic in STATISTICS]
+    return from_parts(each, parts[0].index, names)
 
 
 def labels(name: str, axes: Sequence[Any]) -> list[str]:

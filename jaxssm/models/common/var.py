@@ -97,8 +97,8 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
 class VAR(BayesianModel):
     lags: int
 
-    def _inputs(self, data: Any) -> Inputs:
-        frame, name = self._table(data).frame, type(self).__name__
+    def _checked(self, inputs: Inputs) -> Inputs:
+        frame, name = inputs.frame, type(self).__name__
         frames.check_variation(frame, 2, name)
         frame = frames.without_gaps(frame, name)
         least = self._presample + frame.shape[1] * (self.lags + 1) + 2

@@ -20,6 +20,7 @@ from jaxssm.factor.start import starting_values
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
+from jaxssm.labelled.frames import Table
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Sampler, Schedule
 from jaxssm.models.common.fit import Axes, Inputs, computing
@@ -67,6 +68,9 @@ class DynamicFactor(Model):
             `InverseGamma` for variances and `InverseWishart` for covariances. They apply before
             the factors are scaled and rotated, and are cut off where a process is not stationary.
     """
+
+    _data_options = ("regressors",)
+    _fits = (("mle", "fit"), ("mcmc", "fit_mcmc"))
 
     def __init__(
         self,
@@ -148,9 +152,12 @@ class DynamicFactor(Model):
             )
         return value
 
-    def _data(self, data: Any, regressors: Any) -> tuple[pd.DataFrame, np.ndarray | None]:
-        table = self._table(data)
-        frame = table.frame
+    def _aligned(self, table: Table, regressors: Any = None) -> Inputs:  # type: ignore[override]
+        own = {} if regressors is None else {"regressors": arguments.aligned(regressors, table)}
+        return Inputs(table.frame, own)
+
+    def _checked(self, inputs: Inputs) -> Inputs:
+        frame = inputs.frame
         if self.factors >= frame.shape[1]:
             raise ValueError(
                 f"{self.factors} factors need more series than the {frame.shape[1]} given."
@@ -163,7 +170,7 @@ class DynamicFactor(Model):
             raise ValueError(
                 f"Column {label!r} has {frame[label].count()} values: it needs {least}."
             )
-        return frame, None if regressors is None else arguments.aligned(regressors, table)
+        return inputs
 
     def _start(self, frame: pd.DataFrame, x: np.ndarray | None) -> Params:
         sizes = self.factors, self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
@@ -199,7 +206,8 @@ class DynamicFactor(Model):
             as_count("em_iterations", em_iterations, 0),
             as_count("max_iterations", max_iterations, 0),
         )
-        frame, x = self._data(data, regressors)
+        inputs = self._inputs(data, regressors=regressors)
+        frame, x = inputs.frame, inputs.known.get("regressors")
         with (
             computing(dtype, device, *self._size(frame)),
             tqdm(desc="compiling", unit=" steps", disable=not progress_bar) as bar,
@@ -250,14 +258,14 @@ class DynamicFactor(Model):
     ) -> Result:
         """Draws from the posterior by Gibbs sampling. The arguments are as for `TVPVAR.fit`."""
         schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
-        frame, x = self._data(data, regressors)
+        inputs = self._inputs(data, regressors=regressors)
+        frame, x = inputs.frame, inputs.known.get("regressors")
 
         def make_sampler() -> Sampler:
             priors = sampler.priors_of(self, frame.var().to_numpy())
             own = panel_of(self, frame, x), priors, self._start(frame, x)
             return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
 
-        inputs = Inputs(frame, {} if x is None else {"regressors": x})
         with computing(dtype, device, *self._size(frame)):
             return self._sample(inputs, make_sampler, schedule.checked(), seed)
 

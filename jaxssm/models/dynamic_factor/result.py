@@ -1,10 +1,8 @@
 """The results of a `DynamicFactor`."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -14,9 +12,8 @@ from jaxssm.factor.dynamics import Params, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
 from jaxssm.inference.checks import as_count
-from jaxssm.inference.likelihood import kalman_filter
-from jaxssm.labelled import frames
-from jaxssm.linalg.small import diagonal, matmul
+from jaxssm.kalman.moments import one_step
+from jaxssm.linalg.small import diagonal
 from jaxssm.models.common import tables
 from jaxssm.models.common.fit import Inputs, observed
 from jaxssm.models.common.likelihood_result import LikelihoodResult
@@ -26,6 +23,7 @@ from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
 from jaxssm.native import random
 from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import shared_count
+from jaxssm.spec.system import assemble
 
 
 def estimate_groups(
@@ -55,6 +53,10 @@ def _factors(panel: Panel, params: Params) -> tuple[Array, Array]:
     return factors_of(params, posterior.mean.path), diagonal(posterior.factor_cov())
 
 
+def _one_step(model: Any, y: Array) -> tuple[Array, Array]:
+    return one_step(assemble(model, y))
+
+
 def _last_moments(panel: Panel, params: Params, rows: int) -> tuple[Array, Array]:
     return predict.last_moments(FactorPosterior(panel, params), rows)
 
@@ -81,6 +83,26 @@ class _Shared(Result):
         """The parameters among some values, with those that have no entries."""
         shapes = shapes_of(self.model, self.data.shape[1])
         return {name: values.get(name, np.zeros(shape)) for name, shape in shapes.items()}
+
+    @property
+    def _inputs(self) -> Inputs:
+        return Inputs(self.data, {k: v for k, v in self._known.items() if k == "regressors"})
+
+    def _known_after(self, new: pd.DataFrame, regressors: Any = None) -> dict[str, np.ndarray]:  # type: ignore[override]
+        if ((x := self._regressors) is None) != (regressors is None):
+            raise ValueError("New rows take regressors= if, and only if, the model has them.")
+        if x is None:
+            return {}
+        return {
+            "regressors": np.concatenate([x, arguments.ahead(regressors, self.data, new.index)])
+        }
+
+    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        y, values = self.data.to_numpy(), self._point()
+        values.pop("factors", None)
+        with self._computing():
+            model = self.model.build(values, y, regressors=self._regressors)
+            return tuple(map(np.asarray, run(_one_step, model, y)))  # type: ignore[return-value]
 
     def _ragged(self) -> int:
         """How many of the last periods come after the end of some series."""
@@ -194,49 +216,36 @@ class FactorResult(_Shared, LikelihoodResult):
             *self._moments(0, None, rows), self.data.index[-rows:], self.data.columns, prob
         )
 
-    @functools.cached_property
+    def _comparable(self) -> tuple[float, int]:
+        """The coefficients count as parameters, so that their units do not matter."""
+        (value, count), cov = super()._comparable(), self._known.get("coefficient_mse", np.eye(0))
+        return value - np.linalg.slogdet(cov)[1] / 2, count + len(cov)
+
+    @property
     def standardized_residuals(self) -> pd.DataFrame:
-        """Each value's error of prediction from the periods before, over its standard deviation,
-        with the intercepts and coefficients at their estimates."""
-        y = self.data.to_numpy()
-        with self._computing():
-            model = self.model.build(self.params, y, regressors=self._regressors)
-            states, design = kalman_filter(model, y), model.design
-            mean = model.obs_intercept + matmul(design, states.predicted_mean[..., None])[..., 0]
-            noise = diagonal(model.obs_cov) if model.obs_var is None else model.obs_var
-            var = noise + jnp.sum(matmul(design, states.predicted_cov) * design, axis=-1)
-        return (self.data - np.asarray(mean)) / np.asarray(var) ** 0.5
+        """The same as `residuals()`. The intercepts and coefficients are at their estimates."""
+        return self.residuals()
 
     def ljung_box(self, lags: int = 5) -> pd.DataFrame:
-        """Each series' test of serial correlation in `standardized_residuals`, with `lags` degrees
-        of freedom. Pairs with a gap are left out."""
-        errors = self.standardized_residuals - self.standardized_residuals.mean()
-        count, total = errors.count(), 0
-        for lag in range(1, as_count("lags", lags) + 1):
-            products = errors * errors.shift(lag)
-            total += (products.sum() / (errors**2).sum()) ** 2 / products.count()
-        statistic = count * (count + 2) * total
-        from scipy.special import chdtrc  # It is slow to import.
-
-        return pd.DataFrame({"statistic": statistic, "p_value": chdtrc(lags, statistic)})
-
-    def update(self, data: Any, *, regressors: Any = None) -> "FactorResult":
-        """The result with new rows, at the same parameters. This one stays as it is.
+        """Each series' test of serial correlation in its residuals. Pairs with a gap are left out.
 
         Args:
-            data: later periods, or revisions of earlier ones: where it has a value, that is used.
-                The rows of an array follow the last period.
-            regressors: their rows for the periods added.
+            lags: how many, which are also its degrees of freedom.
+
+        Returns:
+            A row for each series, with its "statistic" and "p_value".
         """
-        frame, x = frames.combined(self.data, data), self._regressors
-        added = len(frame) - len(self.data)
-        if added and (x is None) != (regressors is None):
-            raise ValueError("New rows take regressors= if, and only if, the model has them.")
-        if added and x is not None:
-            x = np.concatenate([x, arguments.ahead(regressors, self.data, frame.index[-added:])])
+        table = self.diagnostics(lags)[["ljung_box", "ljung_box_p"]]
+        return table.set_axis(["statistic", "p_value"], axis=1)
+
+    def _given(self, inputs: Inputs) -> "FactorResult":
         facts = {k: self._facts[k] for k in ("converged", "num_params", "em_steps")}
+        frame, x, params = (
+            inputs.frame,
+            inputs.known.get("regressors"),
+            self._params_in(self.params),
+        )
         with self._computing():
-            params = self._params_in(self.params)
             groups = estimate_groups(self.model, frame, x, params, self.std_errors, facts)
         groups["search"] = self._group("search")
         return FactorResult(self.model, self._fit._replace(data=frame, groups=groups))

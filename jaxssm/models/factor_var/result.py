@@ -4,15 +4,23 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxssm.inference.prediction import simulate
-from jaxssm.linalg.small import mm
+from jaxssm.kalman.moments import one_step
+from jaxssm.labelled import idata
+from jaxssm.linalg.small import matmul, mm
+from jaxssm.mcmc.completion import redrawn
 from jaxssm.models.common import var
+from jaxssm.models.common.fit import Inputs
 from jaxssm.models.common.result import Result
 from jaxssm.models.factor_var.sampler import factor_model
-from jaxssm.programs.lengths import shared_count
+from jaxssm.programs.cache import run
+from jaxssm.programs.lengths import shared_count, shared_length
 from jaxssm.spec.initial import Initial
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.system import assemble
 
 
 def factor_names(count: int) -> list[str]:
@@ -33,11 +41,39 @@ def _responses(size: Any, steps: int, key: Array, draw: dict[str, Array]) -> Arr
     return var.linear_responses(draw["coefficients"], pulses * (sizes if size is None else size))
 
 
+def _model(draw: dict[str, Array], x: Array) -> LinearGaussian:
+    return factor_model(draw, "stationary", obs_intercept=matmul(x, draw["coefficients"].T))
+
+
+def _predictions(values: dict[str, Array], y: Array, x: Array) -> tuple[Array, Array]:
+    return one_step(assemble(_model(values, x), y))
+
+
+def _factors_of_draw(y: Array, x: Array, key: Array, draw: dict[str, Array]) -> Array:
+    return redrawn(key, _model(draw, x), y)
+
+
 class FactorVARResult(Result):
     """A `Result` of `FactorVAR`."""
 
     model: Any
     _path_names = ("factors",)
+
+    def _regression(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        y, x = var.lagged(frame.to_numpy(), self.model.lags)
+        return var.with_gaps_after(y, x, shared_length(len(y), steps=8))
+
+    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        with self._computing():
+            found = run(_predictions, self._point(), *self._regression(self.data))
+        return tuple(np.asarray(own)[: len(self._times)] for own in found)  # type: ignore[return-value]
+
+    def _given(self, inputs: Inputs) -> Any:
+        frame, draws = inputs.frame.iloc[self.model.lags :], self._draws(-1)
+        factors = self._map(_factors_of_draw, self._regression(inputs.frame), draws)
+        draws["factors"] = factors[:, :, : len(frame)]
+        posterior = self.model._axes(frame).group(frame, draws, idata.DRAWS)
+        return self._with_groups(inputs, {"posterior": posterior})
 
     def _forecast_draws(self, steps: int, seed: int) -> np.ndarray:  # type: ignore[override]
         shared = var.last_lags(self.data, self.model.lags), shared_count(steps)

@@ -1,24 +1,31 @@
 """The results of a `Structural` with a family: its expected values and forecasts, on the data's
 scale."""
 
-from typing import Any
+from statistics import NormalDist
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxssm.inference.checks import as_count
-from jaxssm.models.common import tables
+from jaxssm.models.common import predictive, tables
 from jaxssm.models.common.result import Result
-from jaxssm.models.structural import known
+from jaxssm.models.structural import checks, known
 from jaxssm.models.structural.families import FAMILIES, Family
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
+from jaxssm.programs.cache import run
+from jaxssm.programs.lengths import padded, shared_count
 
 _DRAWS = 20_000  # behind a quantile of a forecast
 
 
+def _log_density(name: str, signal: Any, size: Any, values: Any, y: Any) -> Any:
+    found = FAMILIES[name].density(signal, size, values)
+    return found.log_prob(y + 0 * signal)
+
+
 class _WithFamily(Result):
     model: Any
-    _path_names: tuple[str, ...] = ("components", "mean", "signal", "states")
     _fitted_path = "mean"
 
     @property
@@ -36,6 +43,44 @@ class _WithFamily(Result):
         return known.future_sizes(
             self.model.family, self._known, given, self.data, self._future(steps)
         )
+
+    def _mixed(self, mean: Any, var: Any, size: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Under a normal signal: the mean of the data, that mean's variance and the rest of
+        theirs."""
+        points, weights = np.polynomial.hermite_e.hermegauss(48)
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            signal = mean + np.sqrt(np.maximum(var, 0)) * points[:, None, None]
+            means, variances = self._family.moments(signal, size, self._point())
+            centre = np.average(means, 0, weights)
+            return (
+                centre,
+                np.average((means - centre) ** 2, 0, weights),
+                np.average(variances, 0, weights),
+            )
+
+    def _known_after(  # type: ignore[override]
+        self, new: pd.DataFrame, regressors: Any = None, exposure: Any = None, trials: Any = None
+    ) -> dict[str, np.ndarray]:
+        given, shared = {"exposure": exposure, "trials": trials}, cast(Any, super())
+        rows = shared._known_after(new, regressors)
+        own = self.model.family, self._known, given, self.data, new.index, new.notna().to_numpy()
+        sizes = np.vstack([self._sizes(), known.future_sizes(*own)])
+        return rows | ({self._family.size: sizes} if self._family.size else {})
+
+    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pearson's residuals, with the signal integrated out."""
+        signal, var, _ = self._at_point(checks.predictions)  # type: ignore[attr-defined]
+        centre, spread, noise = self._mixed(signal, var, self._sizes())
+        return centre, (self.data.to_numpy() - centre) / np.sqrt(spread + noise)
+
+    def _mixture(
+        self, actual: np.ndarray, signal: np.ndarray, size: Any, values: Any
+    ) -> np.ndarray:
+        """The log-density of some values, over draws of their signal."""
+        length = shared_count(len(actual))
+        size, y = (padded(np.nan_to_num(own, nan=1), length) for own in (size, actual))
+        logs = run(_log_density, self.model.family, padded(signal, length, axis=2), size, values, y)
+        return predictive.log_mean_exp(np.asarray(logs)[:, :, : len(actual)]) + 0 * actual
 
     def _observed(self, seed: int, signal: np.ndarray, size: Any, values: Any) -> np.ndarray:
         with np.errstate(over="ignore", divide="ignore"):
@@ -67,24 +112,16 @@ class FamilyDraws(_WithFamily, StructuralDraws):
         signal = super()._forecast_draws(steps, seed, regressors)
         return self._observed(seed, signal, size, self._values())
 
+    def _log_scores(self, actual: np.ndarray, regressors: Any = None, **sizes: Any) -> np.ndarray:  # type: ignore[override]
+        signal = super()._forecast_draws(len(actual), 0, regressors)
+        return self._mixture(
+            actual, signal, self._future_sizes(len(actual), **sizes), self._values()
+        )
+
 
 class FamilyEstimate(_WithFamily, StructuralEstimate):
     """A `LikelihoodResult` of `Structural.fit_mle` with a family. Its signal is the Gaussian of the
     Laplace approximation."""
-
-    def _mixed(self, mean: Any, var: Any, size: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Under a normal signal: the mean of the data, that mean's variance and the rest of
-        theirs."""
-        points, weights = np.polynomial.hermite_e.hermegauss(48)
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            signal = mean + np.sqrt(np.maximum(var, 0)) * points[:, None, None]
-            means, variances = self._family.moments(signal, size, self.params)
-            centre = np.average(means, 0, weights)
-            return (
-                centre,
-                np.average((means - centre) ** 2, 0, weights),
-                np.average(variances, 0, weights),
-            )
 
     def _paths(self, name: str, prob: float) -> pd.DataFrame:
         if name != "mean":
@@ -131,3 +168,21 @@ class FamilyEstimate(_WithFamily, StructuralEstimate):
         return tables.from_parts(
             [centre, np.sqrt(spread + noise), *levels], self._future(steps), self.data.columns
         )
+
+    def _scored(self, actual: np.ndarray, prob: float, **options: Any) -> dict[str, np.ndarray]:
+        steps, table = len(actual), self._forecast_table(len(actual), prob, **options)
+        mean, var = self._moments(self._form(steps, options.pop("regressors")), "signal", steps)
+        size, levels = (
+            self._future_sizes(steps, **options),
+            (np.arange(_DRAWS // 5) + 0.5) / (_DRAWS // 5),
+        )
+        signal = (
+            mean + np.sqrt(var) * np.vectorize(NormalDist().inv_cdf)(levels)[None, :, None, None]
+        )
+        with self._computing():
+            logs = self._mixture(actual, signal, size, self._point())
+        crps = predictive.crps_of_draws(actual, self._observed(0, signal, size, self.params))
+        return {k: table[k].to_numpy() for k in tables.STATISTICS} | {
+            "crps": crps,
+            "log_score": logs,
+        }

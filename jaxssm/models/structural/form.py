@@ -40,7 +40,8 @@ def is_alike_for_all(part: Component) -> bool:
 
 def _arrays(part: Component, n: int) -> dict[str, Any]:
     """All of a component that is not structure. What is "timed" has a row for each period."""
-    given, timed = {}, {"x": part._design} if part._design.ndim == 3 else {}
+    given: dict[str, Any] = {}
+    timed = {"x": part._design} if part._design.ndim == 3 else {}
     for key, own in part._parameters.items():
         if not own.is_free:
             value = as_floats(f"{part.name}_{key}", own.value)

@@ -107,7 +107,7 @@ def extended(
     for name, (stored, rows, shape) in parts.items():
         label = f"regressors for {name}"
         ahead = regressors.continued(label, rows, given.get(name), frame.index, future, needed)
-        both = known.get(stored, rows.values), ahead
+        both: Any = known.get(stored, rows.values), ahead
         longer[stored] = np.concatenate([np.reshape(own, (-1, *shape)) for own in both])
     return longer
 

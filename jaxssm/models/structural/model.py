@@ -1,5 +1,6 @@
 """Structural time series models: any sum of components, by MCMC or maximum likelihood."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,18 +8,20 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxssm.fit.mle import as_limit
-from jaxssm.fit.verdict import MESSAGES, Status
+from jaxssm.components import Regression
+from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
+from jaxssm.labelled.frames import Table
 from jaxssm.mcmc.chains import Sampler
-from jaxssm.models.common.fit import Axes, Inputs, computing, observed
-from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.common.model import BayesianModel, choice
+from jaxssm.models.common import intervals
+from jaxssm.models.common.fit import Axes, Estimate, Inputs
+from jaxssm.models.common.likelihood_model import LikelihoodModel
+from jaxssm.models.common.model import choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.structural import known
-from jaxssm.models.structural.estimation import Estimate, estimated
+from jaxssm.models.structural.estimation import Problem, estimates, start_of
 from jaxssm.models.structural.families import FAMILIES, check_data
 from jaxssm.models.structural.family_result import FamilyDraws, FamilyEstimate
 from jaxssm.models.structural.form import Form, parameter_names
@@ -29,13 +32,14 @@ from jaxssm.models.structural.settings import from_settings, to_settings
 from jaxssm.spec.sums import Sum
 
 
-class Structural(BayesianModel):
+class Structural(LikelihoodModel):
     """Each series is a sum of components plus noise. What the components leave out is estimated.
 
     The result's paths are "components", each one's part in the series, "signal", their sum, and
-    "states". Forecasts with a `Regression` take its future rows as `regressors=`, or a dict of
-    them by the components' names, unless its own dated rows reach that far. A variance that varies
-    in time is matched to the data in the same way, and goes into that dict under its own name.
+    "states"; with regressors also "effects", each one's own part. Forecasts with a `Regression`
+    take its future rows as `regressors=`, or a dict of them by the components' names, unless its
+    own dated rows reach that far. A variance that varies in time is matched to the data in the same
+    way, and goes into that dict under its own name.
 
     With a `family`, the sum of the components is the signal of another distribution. Its forecasts
     are of the data, and the path "mean" is their expected value.
@@ -109,14 +113,21 @@ class Structural(BayesianModel):
         parts: Any = list(map(from_settings, settings["components"]))
         return cls(**settings | {"components": parts})
 
-    def _given_priors(self) -> list[str]:
-        own = [
-            f"{part.name}_{key}"
+    @property
+    def _all_priors(self) -> dict[str, dist.Distribution]:
+        own = {
+            f"{part.name}_{key}": parameter.value
             for part in self.components
             for key, parameter in part._parameters.items()
             if isinstance(parameter.value, dist.Distribution)
-        ]
-        return sorted({*own, *super()._given_priors()})
+        }
+        return own | self.priors
+
+    def _given_priors(self) -> list[str]:
+        return sorted({*self._all_priors, *super()._given_priors()})
+
+    def _bounds(self) -> dict[str, np.ndarray]:
+        return intervals.stated(self._all_priors)
 
     def __repr__(self) -> str:
         own = f"noise={self.noise!r}" if self.family == "gaussian" else f"family={self.family!r}"
@@ -126,16 +137,31 @@ class Structural(BayesianModel):
     def _rhythm(self) -> Rhythm:
         return [period for part in self.components for period in part._rhythm]
 
-    def _inputs(self, data: Any, **sizes: Any) -> Inputs:
-        table = self._table(data)
-        frame, rows = table.frame, known.aligned_sizes(self.family, sizes, table)
+    def _with_regressors(self, x: Any) -> "Structural":
+        model = copy.copy(self)
+        model.components = Regression(x, name="regressors") + self.components
+        return model
+
+    def _aligned(self, table: Table, **sizes: Any) -> Inputs:
+        rows = known.aligned_sizes(self.family, sizes, table)
+        return Inputs(table.frame, known.aligned(self.components, table) | rows)
+
+    def _checked(self, inputs: Inputs) -> Inputs:
+        frame, rows = inputs
         if self.family in FAMILIES:
             size = known.sizes(rows, frame.shape)
             check_data(self.family, frame, size)
-            frame = frame.mask(size == 0)  # Nothing was observed there.
+            frame = frame.mask(size == 0) if (size == 0).any() else frame  # Nothing was seen there.
         diffuse = sum(np.sum(part._starts == "diffuse") for part in self.components)
-        frames.check_variation(frame, diffuse + 3, repr(self))
-        return Inputs(frame, known.aligned(self.components, table) | rows)
+        frames.check_variation(frame, diffuse + 3, self)
+        return Inputs(frame, rows)
+
+    def _future_options(self, ahead: Inputs) -> dict[str, Any]:
+        rows, timed = (
+            super()._future_options(ahead),
+            known.timed(self.components, ahead.frame.shape[1]),
+        )
+        return {"regressors": {name: rows.pop(own.key) for name, own in timed.items()}} | rows
 
     def _form(self, inputs: Inputs) -> Form:
         return known.form_of(self.components, self._noise, inputs)
@@ -159,46 +185,21 @@ class Structural(BayesianModel):
     def _sampler(self, inputs: Inputs) -> Sampler:
         return sampler(self._form(inputs), self._free(inputs), self.scheme, inputs.frame.to_numpy())
 
-    def fit_mle(
-        self,
-        data: Any,
-        *,
-        exposure: Any = None,
-        trials: Any = None,
-        init: Mapping[str, Any] | None = None,
-        max_iterations: int = 2000,
-        dtype: Any = "float64",
-        device: Any = None,
-    ) -> LikelihoodResult:
-        """Maximises the likelihood. Warns if it does not converge.
+    def _shapes(self, inputs: Inputs) -> dict[str, tuple[int, ...]]:
+        return {name: own.start.shape for name, own in self._free(inputs).items()}
 
-        Args:
-            init: starting values for some parameters. A cycle's likelihood often has several
-                peaks; the search starts at the strongest frequency in the data.
-        """
-        inputs, most = (
-            self._inputs(data, exposure=exposure, trials=trials),
-            as_limit(max_iterations),
-        )
-        form, y = self._form(inputs), inputs.frame.to_numpy()
-        with computing(dtype, device, form.series, form.num_states):
-            found = estimated(form, self._free(inputs), y, init or {}, most)
-        if found.status != Status.CONVERGED:
-            frames.warn(f"fit_mle has {MESSAGES[found.status]}.", RuntimeWarning)
-        return self._estimate(inputs, found)
+    def _problem(self, inputs: Inputs) -> Problem:
+        return Problem(self._form(inputs), self._free(inputs), inputs.frame.to_numpy())
 
-    def _estimate(self, inputs: Inputs, found: Estimate) -> Any:
-        frame, axes = inputs.frame, self._axes(inputs.frame)
-        facts: dict[str, Any] = {
-            "log_likelihood": found.log_likelihood,
-            "num_params": found.num_params,
-            "converged": int(found.status == Status.CONVERGED),
-        }
-        groups = {
-            "estimate": axes.group(frame, found.values, **facts),
-            "std_error": axes.group(frame, found.errors),
-        }
-        return self._result(frame, groups | observed(inputs, axes))
+    def _solved(self, problems: list[Any], init: Mapping[str, Any], most: int) -> list[Estimate]:
+        return estimates(problems, init, most)
+
+    def _explain(self, inputs: Inputs, init: Mapping[str, Any]) -> None:
+        form, free, y = self._problem(inputs)
+        log_likelihood(form(start_of(free, init)[0]), y)
+
+    def _forecasts(self, results: list[Any], steps: int, options: list[dict]) -> Any:
+        return None if self.family in FAMILIES else super()._forecasts(results, steps, options)
 
     def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         if self.family in FAMILIES:
@@ -207,5 +208,5 @@ class Structural(BayesianModel):
 
     def _axes(self, frame: pd.DataFrame) -> Axes:
         dims = parameter_dims(self.components) | {"states": ["time", "state"]}
-        states = self._form(Inputs(frame, {})).state_names
+        states = [name for part in self.components for name in part._state_names(frame.shape[1])]
         return Axes(dims | known.dims(self.components, frame.shape[1]), {"state": states})

@@ -8,49 +8,30 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.inference.checks import as_count
+from jaxssm.inference.likelihood import unchecked_log_likelihood
 from jaxssm.inference.prediction import simulate
 from jaxssm.inference.states import smooth
-from jaxssm.labelled import frames
-from jaxssm.models.common import tables
+from jaxssm.kalman.forecast import forecast
+from jaxssm.labelled import frames, idata
+from jaxssm.mcmc.completion import redrawn
+from jaxssm.models.common import predictive, tables
+from jaxssm.models.common.checking import Scores
 from jaxssm.models.common.fit import Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
-from jaxssm.models.structural import known
-from jaxssm.models.structural.form import Form, is_alike_for_all
+from jaxssm.models.structural import checks, known, paths
+from jaxssm.models.structural.form import Form
 from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import padded, shared_count, shared_length
-from jaxssm.programs.trees import namespace
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import replace
-
-
-def _weights(form: Form, design: Any, name: str) -> Any:
-    """The rows that turn states into a path's variables, (T or 1, k, m)."""
-    n, m = design.shape[-2:]
-    design = design.reshape(-1, n, m)
-    if name != "components":
-        return design if name == "signal" else np.eye(m)[None]
-    rows = [
-        design[:, : 1 if is_alike_for_all(part) else n] * np.isin(range(m), range(m)[own])
-        for part, own in zip(form.components, form.slices.values(), strict=True)
-    ]
-    return namespace(design).concatenate(rows, axis=1)
-
-
-def _variables(form: Form, name: str, columns: pd.Index) -> list[Any]:
-    if name != "components":
-        return list(columns) if name == "signal" else form.state_names
-    names: list[Any] = []
-    for part in form.components:
-        single = is_alike_for_all(part) or len(columns) == 1
-        names += [part.name] if single else [(part.name, label) for label in columns]
-    return names
+from jaxssm.spec.system import assemble
 
 
 def _path_of_draw(form: Form, name: str, key: Array, draw: dict[str, Array]) -> Array:
     return jnp.sum(
-        _weights(form, form.linear(draw).design, name) * draw["states"][:, None], axis=-1
+        paths.weights(form, form.linear(draw).design, name) * draw["states"][:, None], axis=-1
     )
 
 
@@ -73,13 +54,37 @@ def _forecast_of_state(
     return _forecast_of_draw(form, steps, key, params | draw)
 
 
+def _moments_of_draw(form: Form, steps: int, key: Array, draw: dict[str, Array]) -> Array:
+    model = replace(form(draw), initial=Initial(draw["states"]))
+    found = forecast(
+        assemble(model, jnp.full((steps + 1, form.series), jnp.nan)), jnp.int32(1), steps
+    )
+    return jnp.stack([found.mean, found.var])
+
+
+def _states_of_draw(form: Form, y: Array, key: Array, draw: dict[str, Array]) -> Array:
+    return redrawn(key, form(draw), y)
+
+
+def _log_likelihood(form: Form, params: dict[str, Array], y: Array) -> Array:
+    return unchecked_log_likelihood(form(params), y, "auto")
+
+
 def _units(cov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
 
 
 class _Shared(Result):
     model: Any
-    _path_names: tuple[str, ...] = ("components", "signal", "states")
+
+    @property
+    def _path_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        own = ["mean"] * (self.model.family != "gaussian")
+        return "components", *own, "signal", "states", *["effects"] * bool(self._regressions)
+
+    @property
+    def _regressions(self) -> list[Any]:
+        return known.regressions(self.model.components)
 
     def _form(self, steps: int = 0, regressors: Any = None) -> Form:
         parts, rows = self.model.components, self._known
@@ -88,17 +93,73 @@ class _Shared(Result):
             rows = rows | known.extended(parts, inputs, regressors, self._future(steps))
         return known.form_of(parts, self.model._noise, Inputs(self.data, rows))
 
-    def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Bands of "components", "signal" or "states". What rests on a missing regressor is NaN."""
-        table, name = super().paths(name, prob), self._path_name(name)
-        for part in known.regressions(self.model.components):
+    def _known_after(self, new: pd.DataFrame, regressors: Any = None) -> dict[str, np.ndarray]:  # type: ignore[override]
+        needed = new.notna().to_numpy().any(axis=1)
+        return known.extended(self.model.components, self._inputs, regressors, new.index, needed)
+
+    def _table_of(self, name: str, prob: float, names: list[Any]) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+        """What rests on a missing regressor is NaN."""
+        owners, names = zip(*paths.variables(self._form(), name, self.data.columns), strict=True)
+        table = self._table_of(name, prob, list(names))
+        for part in self._regressions:
             rows = self._known.get(known.key(part), part._design)
             if name != "states" and (unknown := np.isnan(rows).any(axis=(1, 2))).any():
-                owners = [k[0] if isinstance(k, tuple) else k for _, k in table.columns]
-                table.loc[unknown, [name != "components" or k == part.name for k in owners]] = (
-                    np.nan
-                )
+                own = [owner in (None, part.name) for owner in owners]
+                table.loc[unknown, own * len(tables.STATISTICS)] = np.nan
         return table
+
+    def _plotted(self, name: str, prob: float, everything: bool) -> tuple[pd.DataFrame, Any]:
+        table, columns = super()._plotted(name, prob, everything), self.data.columns
+        if name != "components" or len(columns) > 3:
+            return table
+        owners = [own for own, _ in paths.variables(self._form(), name, columns)]
+        apart = [] if everything else [part.name for part in self._regressions]
+        shown = [own not in apart for own in owners] * len(tables.STATISTICS)
+        fitted = self.paths(self._fitted_path, prob)
+        parts = [
+            table[0].loc[:, shown],
+            *([self.paths("effects", prob)] if self._regressions else []),
+        ]
+
+        def labels(word: str) -> list[Any]:
+            return [word] if len(columns) == 1 else [(word, label) for label in columns]
+
+        names = [*labels("data"), *(own for part in parts for own in part["mean"])]
+        if self.model._noise in ("diagonal", "full", "student_t"):
+            mean, lower, upper = (
+                self.data - fitted[k].to_numpy() for k in ("mean", "upper", "lower")
+            )
+            parts.append(
+                tables.from_parts([mean, fitted["sd"], lower, upper, mean], self._times, columns)
+            )
+            names += labels("irregular")
+        names = [f"{own} " if own in names[i + 1 :] else own for i, own in enumerate(names)]
+        data = self.data.set_axis(pd.Index(names[: len(columns)], tupleize_cols=False), axis=1)
+        return tables.side_by_side([fitted, *parts], names), data
+
+    def _at_point(self, function: Any) -> list[np.ndarray]:
+        """Arrays (…, T, k) of one of `checks`."""
+        form, periods = self._form(), len(self.data)
+        values = {name: own for name, own in self._point().items() if name != "states"}
+        with self._computing():
+            y = padded(self.data.to_numpy(), length := shared_length(periods), np.nan)
+            found = run(function, form.over(length), values, y)
+        return [np.asarray(own)[..., :periods, :] for own in found]
+
+    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, _, residuals = self._at_point(checks.predictions)
+        for part in self._regressions:
+            mean = mean + 0 * self._known.get(known.key(part), part._design).sum(axis=2)
+        return mean, residuals
+
+    def _auxiliary(self) -> dict[tuple[str, Any], Scores]:
+        of_data, of_states = self._at_point(checks.shock_scores)
+        found = {("outlier", k): Scores(*of_data[..., i]) for i, k in enumerate(self.data.columns)}
+        places = checks.breaking_states(self._form())
+        return found | {("break", k): Scores(*of_states[..., i]) for k, i in places.items()}
 
 
 class StructuralDraws(_Shared):
@@ -112,9 +173,30 @@ class StructuralDraws(_Shared):
         draws["states"] = padded(draws["states"], length, axis=2)
         return self._map(_path_of_draw, (form.over(length), name), draws)[:, :, :periods]
 
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
-        variables = _variables(self._form(), name, self.data.columns)
-        return tables.from_draws(self._path_draws(name), self._times, variables, prob)
+    def _table_of(self, name: str, prob: float, names: list[Any]) -> pd.DataFrame:
+        return tables.from_draws(self._path_draws(name), self._times, names, prob)
+
+    def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
+        if not (places := paths.coefficient_states(self._form())):
+            return []
+        draws = self._draws(-1)["states"][..., list(places.values())]
+        return [self._rows_of(draws, tables.labels("coefficients", [places]), prob)]
+
+    def _log_scores(self, actual: np.ndarray, **options: Any) -> np.ndarray:
+        steps, horizon = len(actual), shared_count(len(actual))
+        form = self._form(steps, **options).over(horizon + 1, len(self.data) - 1)
+        moments = self._map(_moments_of_draw, (form, horizon), self._draws(-1))[:, :, :, :steps]
+        return predictive.normal_mixture(actual, moments[:, :, 0], moments[:, :, 1])
+
+    def _given(self, inputs: Inputs) -> Any:
+        frame, draws = inputs.frame, self._draws(-1)
+        form = known.form_of(self.model.components, self.model._noise, inputs)
+        y = padded(frame.to_numpy(), length := shared_length(len(frame), steps=8), np.nan)
+        draws["states"] = self._map(_states_of_draw, (form.over(length), y), draws)[
+            :, :, : len(frame)
+        ]
+        posterior = self.model._axes(frame).group(frame, draws, idata.DRAWS)
+        return self._with_groups(inputs, {"posterior": posterior})
 
     def _forecast_draws(  # type: ignore[override]
         self, steps: int, seed: int, regressors: Any = None, num_samples: int | None = None
@@ -134,7 +216,7 @@ class StructuralEstimate(_Shared, LikelihoodResult):
         with self._computing():
             length = form.length_for(periods, 2 * form.num_states**2)
             y = padded(self.data.to_numpy(), length, np.nan)
-            params = {name: np.asarray(value, float) for name, value in self.params.items()}
+            params = self._point()
             found = run(_smoothed, form.over(length), params, y)
             found = tuple(
                 own[first:periods] if len(own) > 1 else own for own in map(np.asarray, found)
@@ -148,13 +230,30 @@ class StructuralEstimate(_Shared, LikelihoodResult):
         mean, cov, design = self._states(
             form, len(self.data) if steps else 0, len(self.data) + steps
         )
-        rows = _weights(form, design, name)
+        rows = paths.weights(form, design, name)
         return (rows @ mean[..., None])[..., 0], np.sum(rows @ cov * rows, axis=-1)
 
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
-        form = self._form()
-        variables = _variables(form, name, self.data.columns)
-        return tables.from_moments(*self._moments(form, name), self._times, variables, prob)
+    def _table_of(self, name: str, prob: float, names: list[Any]) -> pd.DataFrame:
+        return tables.from_moments(*self._moments(self._form(), name), self._times, names, prob)
+
+    def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
+        if not (places := paths.coefficient_states(form := self._form())):
+            return []
+        mean, cov, _ = self._states(form, len(self.data) - 1, len(self.data))
+        index, labels = list(places.values()), tables.labels("coefficients", [places])
+        return [self._estimates_of(mean[0, index], cov[0, index, index] ** 0.5, labels, prob)]
+
+    def _comparable(self) -> tuple[float, int]:
+        form, (value, count) = self._form(), super()._comparable()
+        seen, first_cov = self.data.notna().to_numpy(), lambda: self._states(form, 0, 1)[1][0]
+        with self._computing():
+            value, more = checks.comparable(form, self._point(), seen, value, first_cov)
+        return value, count + more
+
+    def _likelihood_of(self, inputs: Inputs) -> float:
+        form = known.form_of(self.model.components, self.model._noise, inputs)
+        y = padded(inputs.frame.to_numpy(), length := form.length_for(len(inputs.frame)), np.nan)
+        return float(run(_log_likelihood, form.over(length), self._point(), y))
 
     def _forecast_moments(self, steps: int, regressors: Any = None) -> tuple[Any, Any]:  # type: ignore[override]
         mean, var = self._moments(self._form(steps, regressors), "signal", steps)

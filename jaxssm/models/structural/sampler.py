@@ -49,6 +49,10 @@ def model(statement: Statement, y: Array) -> None:
     numpyro.sample("y", StateSpace(statement.form(values), len(y), validate_args=False), obs=y)
 
 
+def _context(statement: Statement, y: Array, values: Values) -> Context:
+    return Context(Program(model, (statement, y), {}, independent=True), values)
+
+
 def gibbs_blocks(statement: Statement, scheme: str) -> list[Block]:
     """NUTS moves whatever these do not."""
     form, priors, kinds = statement
@@ -122,7 +126,7 @@ def sampler(form: Form, free: dict[str, Free], scheme: str, y: np.ndarray) -> Sa
     if rest := {name: own for name, own in free.items() if name not in moved}:
         supports = {name: own.support for name, own in rest.items()}
         space = Space(supports, {name: own.prior.shape for name, own in rest.items()})
-        peak = find_peak(model, statement, rows, space, start)
+        peak = find_peak(_context, statement, rows, space, start)
     if peak is None:
         log_likelihood(form(start), y)  # raises, with the cause, if there is none
         if rest:

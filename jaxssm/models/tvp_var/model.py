@@ -130,8 +130,8 @@ class TVPVAR(var.VAR):
             name: getattr(self, name) for name in names + ["training"] * (self.prior in TRAINED)
         }
 
-    def _inputs(self, data: Any) -> Inputs:
-        frame = super()._inputs(data).frame
+    def _checked(self, inputs: Inputs) -> Inputs:
+        frame = super()._checked(inputs).frame
         for name, low in (self.lower_bound or {}).items():
             if name not in frame.columns:
                 raise ValueError(f"lower_bound names {name!r}, but the columns are {list(frame)}.")

@@ -100,6 +100,7 @@ class TVPResult(Result):
     """
 
     model: Any
+    _responses_vary = True
 
     @property
     def _path_names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -126,6 +127,20 @@ class TVPResult(Result):
         return tables.from_draws(
             cov[..., i, j] / spread[..., i] / spread[..., j], self._times, pairs, prob
         )
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The posterior of each equation's coefficients at the last period."""
+        own = self._group("posterior")["coefficients"].isel(time=-1)
+        labels = [label[len("coefficients[") : -1] for label in tables.row_labels(own, 2)]
+        return self._rows_of(own.values, labels, 0.9)
+
+    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        draws, periods = self._contents("posterior")[0], len(self._times)
+        y, x = (own[-periods:] for own in var.lagged(self.data.to_numpy(), self.model.lags))
+        fitted = np.sum(draws["coefficients"].mean(axis=(0, 1)) * x[:, None], axis=-1)
+        variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1)
+        return fitted, (y - fitted) / np.sqrt(variances).mean(axis=(0, 1))
 
     def _forecast_draws(self, steps: int, seed: int) -> np.ndarray:  # type: ignore[override]
         layout = Layout.of(self.model, self.data.columns)

@@ -7,19 +7,20 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxssm.inference.checks import as_flag
-from jaxssm.labelled import frames, regressors
+from jaxssm.labelled import frames
 from jaxssm.mcmc.chains import Sampler
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Inputs
-from jaxssm.models.common.model import BayesianModel, choice
+from jaxssm.models.common.model import choice
 from jaxssm.models.common.priors import Prior, Priors, checked_priors, degrees_of_freedom, inside
 from jaxssm.models.common.result import Result
+from jaxssm.models.common.single import OneSeries
 from jaxssm.models.volatility import sampler
 from jaxssm.models.volatility.result import VolatilityResult, design
 from jaxssm.programs.lengths import shared_length
 
 
-class StochasticVolatility(BayesianModel):
+class StochasticVolatility(OneSeries):
     """One series of returns, whose log-variance h is a stationary autoregression.
 
         y[t] = x[t] · coefficients + exp(h[t] / 2) e[t],      e[t] of variance one
@@ -49,7 +50,8 @@ class StochasticVolatility(BayesianModel):
         regressors: Any = None,
     ) -> None:
         self.errors = choice("errors", errors, ("normal", "student_t"))
-        self.constant, self._x = as_flag("constant", constant), _as_matrix(regressors)
+        self.constant = as_flag("constant", constant)
+        self._take_regressors(regressors)
         names = [*sampler.DYNAMICS]
         if errors == "student_t":
             names.append("df")
@@ -58,22 +60,13 @@ class StochasticVolatility(BayesianModel):
         self._names, self.priors = names, checked_priors(priors, names)
 
     def _settings(self) -> dict[str, Any]:
-        x = self._x and self._x._asdict()
-        return {"errors": self.errors, "constant": self.constant, "regressors": x}
-
-    @classmethod
-    def _from_settings(cls, settings: dict[str, Any]) -> "StochasticVolatility":
-        x = settings["regressors"] and regressors.Regressors(**settings["regressors"])
-        return cls(settings["errors"], constant=settings["constant"], regressors=x)
+        return super()._settings() | {"errors": self.errors}
 
     def __repr__(self) -> str:
         return f"StochasticVolatility(errors={self.errors!r}, constant={self.constant})"
 
-    def _inputs(self, data: Any) -> Inputs:
-        table = self._table(data)
-        frame = table.frame
-        if frame.shape[1] > 1:
-            raise ValueError(f"{self!r} takes one series, not {list(frame)}. Fit each by itself.")
+    def _checked(self, inputs: Inputs) -> Inputs:
+        frame = super()._checked(inputs).frame
         frames.check_variation(frame, 10, repr(self))
         zeros = (frame.to_numpy()[:, 0] == 0) & ("coefficients" not in self._names)
         if zeros.mean() > 0.1 or np.convolve(zeros, np.ones(5)).max() == 5:
@@ -81,10 +74,7 @@ class StochasticVolatility(BayesianModel):
                 f"{zeros.sum()} returns are exactly zero, and so many, or so many in a row, drive "
                 "the volatility down without limit. Mark days without trading as NaN."
             )
-        x = self._x
-        return Inputs(
-            frame, {} if x is None else {"regressors": regressors.aligned("regressors", x, table)}
-        )
+        return inputs
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return 1, 1
@@ -116,19 +106,8 @@ class StochasticVolatility(BayesianModel):
         return Sampler(sampler.chain, own._replace(x=x, y=y), {"log_volatility": slice(len(own.y))})
 
     def _axes(self, frame: pd.DataFrame) -> Axes:
-        x, dims = self._x, {"log_volatility": ["time", "series"], "coefficients": ["coefficient"]}
-        labels = [] if x is None else x.names
-        coords = {"regressor": labels, "coefficient": ["constant"] * self.constant + labels}
-        return Axes(dims | {"regressors": ["time", "regressor"]}, coords)
+        dims, coords = super()._axes(frame)
+        return Axes(dims | {"log_volatility": ["time", "series"]}, coords)
 
     def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         return VolatilityResult
-
-
-def _as_matrix(x: Any) -> regressors.Regressors | None:
-    if x is None:
-        return None
-    own = x if isinstance(x, regressors.Regressors) else regressors.as_regressors("regressors", x)
-    if own.values.ndim not in (1, 2):
-        raise ValueError(f"regressors has shape {own.values.shape}: expected (T,) or (T, k).")
-    return own._replace(values=own.values.reshape(len(own.values), -1))

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.inference.checks import as_count
-from jaxssm.labelled import regressors as labelled
-from jaxssm.models.common import tables
-from jaxssm.models.common.result import Result
+from jaxssm.labelled import idata
+from jaxssm.mcmc.completion import redrawn
+from jaxssm.models.common import predictive, tables, var
+from jaxssm.models.common.fit import Inputs
+from jaxssm.models.common.single import OneSeriesResult
+from jaxssm.models.volatility.sampler import volatility_model
+from jaxssm.programs.lengths import shared_length
 
 
 def design(constant: bool, x: np.ndarray | None, periods: int) -> np.ndarray:
@@ -18,16 +22,46 @@ def design(constant: bool, x: np.ndarray | None, periods: int) -> np.ndarray:
     return np.column_stack([np.ones((periods, int(constant))), own])
 
 
-class VolatilityResult(Result):
+def _path_of_draw(y: Any, x: Any, key: Any, draw: dict[str, Any]) -> Any:
+    return redrawn(key, volatility_model(draw, x), y)
+
+
+class VolatilityResult(OneSeriesResult):
     """A `Result` of `StochasticVolatility`. Its `forecast` is of the returns."""
 
-    model: Any
     _path_names = ("volatility", "log_volatility")
 
     def _paths(self, name: str, prob: float) -> pd.DataFrame:
         logs = self._contents("posterior")[0]["log_volatility"]
         paths = np.exp(logs / 2) if name == "volatility" else logs
         return tables.from_draws(paths, self._times, self.data.columns, prob)
+
+    def _design(self, inputs: Inputs) -> np.ndarray:
+        return design(self.model.constant, inputs.known.get("regressors"), len(inputs.frame))
+
+    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        fitted = (self._design(self._inputs) @ self._point().get("coefficients", np.zeros(0)))[
+            :, None
+        ]
+        logs = self._contents("posterior")[0]["log_volatility"].mean(axis=(0, 1))
+        return fitted, (self.data.to_numpy() - fitted) * np.exp(-logs / 2)
+
+    def _given(self, inputs: Inputs) -> Any:
+        frame, draws = inputs.frame, self._draws(-1)
+        length = shared_length(len(frame), steps=8)
+        shared = var.with_gaps_after(frame.to_numpy(), self._design(inputs), length)
+        draws["log_volatility"] = self._map(_path_of_draw, shared, draws)[:, :, : len(frame)]
+        posterior = self.model._axes(frame).group(frame, draws, idata.DRAWS)
+        return self._with_groups(inputs, {"posterior": posterior})
+
+    def _log_scores(self, actual: np.ndarray, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
+        from scipy import stats  # It is slow to import.
+
+        centres, scales, df = self._future_returns(
+            len(actual), np.random.default_rng(0), regressors
+        )
+        own = stats.norm(centres, scales) if df is None else stats.t(df, centres, scales)
+        return predictive.log_mean_exp(own.logpdf(actual[:, 0]))[:, None]
 
     def _future_volatility(self, steps: int, rng: np.random.Generator) -> np.ndarray:
         """(chains, draws, steps)."""
@@ -44,8 +78,7 @@ class VolatilityResult(Result):
 
     def _future_returns(self, steps: int, rng: Any, regressors: Any) -> tuple[Any, Any, Any]:
         """The centres and the scales of the returns, and their degrees of freedom or None."""
-        past, draws = self.model._x, self._draws(-1)
-        x = labelled.continued("regressors", past, regressors, self.data.index, self._future(steps))
+        x, draws = self._future_rows(steps, regressors), self._draws(-1)
         centres = draws.get("coefficients", np.zeros(0)) @ design(self.model.constant, x, steps).T
         scales, df = (
             self._future_volatility(steps, rng),

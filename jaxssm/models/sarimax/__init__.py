@@ -1,0 +1,1 @@
+"""`SARIMAX`: a regression with seasonal ARIMA errors."""

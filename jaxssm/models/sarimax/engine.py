@@ -1,0 +1,148 @@
+"""The likelihood and the forecasts of a `SARIMAX`, by generalised least squares on its `Series`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxssm.fit.objective import Data
+from jaxssm.fit.space import Params, Space, joined
+from jaxssm.kalman import arma
+from jaxssm.linalg.small import cholesky, lower_inverse, mm
+from jaxssm.models.sarimax.series import Series
+from jaxssm.native import axes
+from jaxssm.precision.terms import LOG_TWO_PI
+from jaxssm.spec.polynomials import differencing, lag_polynomials
+
+
+class Orders(NamedTuple):
+    """What is structure."""
+
+    differences: int
+    seasonal_differences: int
+    period: int
+    coefficients: int
+
+    @classmethod
+    def of(cls, model: Any) -> "Orders":
+        _, seasonal, _, period = model.seasonal_order
+        return cls(model.order[1], seasonal, period, len(model._coefficient_names))
+
+
+class Whitened(NamedTuple):
+    """A `Series` at some ARMA coefficients, for innovations of variance one."""
+
+    errors: Array  # (L, columns), standardised; zero after the end
+    variances: Array  # (L,), of those before that
+    root: Array  # the lower Cholesky factor of the errors' products
+    gaps: int
+    size: Array  # the number of the observations, less those that differences use up
+    log_det: Array  # of their covariance
+    predictor: Any
+
+
+def whitened(orders: Orders, values: Params, series: Series, ends: bool = False) -> Whitened:
+    """With `ends`, it has the `Predictor` after the last row."""
+    seen, gaps = ~jnp.isnan(series.y), series.others.shape[1] - orders.coefficients
+    columns = jnp.concatenate([series.others, jnp.where(seen, series.y, 0)], axis=1)
+    ar, ma = (jnp.asarray(own, columns.dtype) for own in lag_polynomials(values, orders.period))
+    if ends:
+        first = arma.first_predictor(ar, ma, columns.shape[1])
+        errors, variances, last = arma.scanned(ar, first, columns, seen.sum())
+    else:
+        (errors, variances), last = arma.filtered(ar, ma, columns), None
+    variances = jnp.where(seen[:, 0], variances, 1)
+    errors = jnp.where(seen, errors / jnp.sqrt(variances)[:, None], 0)
+    spare = jnp.all(columns == 0, axis=0)
+    root = cholesky(mm(errors.T, errors) + jnp.diag(spare))
+    log_det = jnp.sum(jnp.log(variances)) + 2 * jnp.sum(jnp.log(jnp.diagonal(root)[:gaps]))
+    count = (seen.sum() - jnp.sum(~spare[:gaps])).astype(columns.dtype)
+    return Whitened(errors, variances, root, gaps, count, log_det, last)
+
+
+def _weights(values: Params, series: Series, gaps: int) -> Array:
+    """Of the regressors and y, for what is left of y."""
+    own = series.origin[gaps:] - values.get("coefficients", np.zeros(0, series.y.dtype))
+    return jnp.append(own, 1)
+
+
+def log_likelihood(orders: Orders, values: Params, series: Series) -> Array:
+    _, _, root, gaps, count, log_det, _ = whitened(orders, values, series)
+    squares = jnp.sum(mm(root[gaps:, gaps:].T, _weights(values, series, gaps)) ** 2)
+    return -0.5 * (
+        count * (LOG_TWO_PI + jnp.log(values["var"])) + log_det + squares / values["var"]
+    )
+
+
+class Profile(NamedTuple):
+    """The loss in the ARMA coefficients alone, as a `Target`.
+
+    It reports them, the best regression coefficients and variance, and then the variances that
+    those two would have if the ARMA coefficients were known.
+    """
+
+    orders: Orders
+    space: Space
+
+    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+        series, values = Series(*data), self.space.constrain(x)
+        _, _, root, gaps, count, log_det, _ = whitened(self.orders, values, series)
+        var = root[-1, -1] ** 2 / count
+        loss = 0.5 * (count * (LOG_TWO_PI + 1 + jnp.log(var)) + log_det)
+        best, spread = series.origin[gaps:], x[:0]
+        if self.orders.coefficients:
+            inverse = lower_inverse(root[gaps:-1, gaps:-1]).T
+            best, spread = best + mm(inverse, root[-1, gaps:-1]), var * jnp.sum(inverse**2, axis=1)
+        parts = [joined(values)] if values else []
+        return loss, jnp.hstack([*parts, best, var, spread, 2 * var**2 / count]).astype(x.dtype)
+
+
+def given_data(orders: Orders, values: Params, series: Series) -> tuple[Whitened, Array]:
+    """With weights (columns, 1 + gaps) of the columns: for the mean of the regression's errors, and
+    for how they load on a standard normal for each gap."""
+    own = whitened(orders, values, series, ends=True)
+    gaps, weights = own.gaps, _weights(values, series, own.gaps)
+    rest = jnp.pad(weights[:, None], ((0, 0), (0, gaps)))
+    if not gaps:
+        return own, rest
+    inverse = lower_inverse(own.root[:gaps, :gaps]).T
+    sizes = -mm(inverse, mm(own.root[gaps:, :gaps].T, weights))
+    return own, jnp.vstack([jnp.column_stack([sizes, jnp.sqrt(values["var"]) * inverse]), rest])
+
+
+def _ahead(orders: Orders, values: Params, series: Series, x: Array, mixing: Array) -> Array:
+    """Combinations (steps, k) of the mean forecast, and of its loadings on each gap and each shock.
+
+    Args:
+        x: the future design, (steps, coefficients).
+        mixing: (1 + gaps + steps, k).
+    """
+    own, weights = given_data(orders, values, series)
+    weights, shocks = mm(weights, mixing[: 1 + own.gaps]), mixing[1 + own.gaps :]
+    ar = jnp.asarray(lag_polynomials(values, orders.period)[0], x.dtype)
+    start = own.predictor._replace(states=mm(own.predictor.states, weights))
+    paths = arma.continued(ar, start, jnp.sqrt(values["var"]) * shocks)
+    if len(lags := differencing(*orders[:3]).astype(x.dtype)):
+
+        def step(past: Array, change: Array) -> tuple[Array, Array]:
+            level = change + jnp.sum(past.T * lags, axis=1)
+            return jnp.vstack([level, past[:-1]]), level
+
+        paths = axes.scan(step, mm(series.last, weights), paths)[1]
+    return paths + mm(x, values.get("coefficients", x[0]))[:, None] * mixing[0]
+
+
+def forecast_moments(orders: Orders, values: Params, data: tuple[Series, Array]) -> Array:
+    """The means and the variances, (2, steps), from a series and its future design."""
+    series, x = data
+    size = 1 + series.others.shape[1] - orders.coefficients + len(x)
+    paths = _ahead(orders, values, series, x, jnp.eye(size, dtype=x.dtype))
+    return jnp.stack([paths[:, 0], jnp.sum(paths[:, 1:] ** 2, axis=1)])
+
+
+def forecast_paths(
+    orders: Orders, values: Params, data: tuple[Series, Array], normals: Array
+) -> Array:
+    """(steps, k), from standard normals (gaps + steps, k)."""
+    return _ahead(orders, values, *data, jnp.pad(normals, ((1, 0), (0, 0)), constant_values=1))
