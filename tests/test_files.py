@@ -45,7 +45,7 @@ NAMES = [
     ["time", "y"],
     [1, "1"],
     [("a", 1), ("a", 2)],
-    [0.5, None],
+    [0.5, None if pd.__version__ >= "3" else True],  # Before, NaN is not equal to itself.
     ["", "a\0b\n"],
     [pd.Timestamp("2000-01-01"), pd.Period("2000Q1")],
     [datetime.date(2000, 1, 1), b"raw"],

@@ -123,7 +123,7 @@ def test_the_last_digits_are_those_of_the_dense_formula(read, figures):
     errors = pseudo - x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ pseudo)
     value = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(x.T @ inverse @ x)[1]
     value += np.sum((y - rate) ** 2 / rate - np.log(rate)) - errors @ inverse @ errors
-    value = value / 2 + stats.poisson.logpmf(y, rate).sum() - np.log(2 * np.pi)
+    value = value / 2 + stats.poisson.logpmf(y, rate).sum()
     assert_allclose(jaxssm.log_likelihood(model, y), value, atol=1e-8, rtol=0)
 
 

@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 import jaxssm
 from jaxssm.components import Level, Seasonal, Trend
-from jaxssm.fit import batch, mle
+from jaxssm.fit import batch, many, mle
 from jaxssm.fit.descent import Dense, Limited, descend
 from jaxssm.native import devices
 from jaxssm.programs.cache import Bound
@@ -150,7 +150,7 @@ def test_both_metrics_descend_rosenbrock_valleys(metric, lanes):
 def as_a_gpu(monkeypatch):
     """The CPU's devices take the branches of a GPU, and the host may step no search."""
     monkeypatch.setattr(devices, "is_cpu", lambda device: False)
-    for module in mle, batch:
+    for module in mle, many:
         monkeypatch.delattr(module, "search_from_host")
     with jaxssm.use_backend("scan"):
         yield

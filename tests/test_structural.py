@@ -55,7 +55,7 @@ def test_regression_with_arma_errors(tmp_path):
     peer = sm.tsa.SARIMAX(
         data["infl"][:-3], x[:-3], (2, 0, 1), mle_regression=False, use_exact_diffuse=True
     )
-    params = result.summary()["estimate"].to_numpy()
+    params = result.summary()["estimate"].to_numpy()[3:]  # after the coefficients
     assert_allclose(result.log_likelihood, peer.loglikeobs(params).sum(), rtol=1e-7)
     assert result.converged
     future = x[-3:].iloc[:, ::-1]

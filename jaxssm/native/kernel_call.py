@@ -88,9 +88,12 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
     return rule(context, *operands, option=np.int32(option))
 
 
-_primitive.def_impl(
-    lambda *arrays, **params: jax.jit(lambda *x: _primitive.bind(*x, **params))(*arrays)
-)
+def _eagerly(*arrays: Array, **params: Any) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(lambda *own: _primitive.bind(*own, **params))(*arrays)
+
+
+_primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_types)
 batching.primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, _lower)
