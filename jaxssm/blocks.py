@@ -2,15 +2,18 @@
 
 from jaxssm.mcmc.context import Custom
 from jaxssm.mcmc.cross_entropy import CrossEntropy
+from jaxssm.mcmc.hamiltonian import Hamiltonian
 from jaxssm.mcmc.metropolis import Metropolis, Tailored
 from jaxssm.mcmc.regression import Autoregression, Loadings, Regression
 from jaxssm.mcmc.state_moves import States
 from jaxssm.mcmc.variances import InverseGamma, InverseWishart
+from jaxssm.mcmc.volatility import Volatility
 
 __all__ = [
     "Autoregression",
     "CrossEntropy",
     "Custom",
+    "Hamiltonian",
     "InverseGamma",
     "InverseWishart",
     "Loadings",
@@ -18,4 +21,5 @@ __all__ = [
     "Regression",
     "States",
     "Tailored",
+    "Volatility",
 ]

@@ -9,7 +9,8 @@ from jax.scipy.special import digamma, polygamma
 
 from jaxssm.linalg.small import cholesky, lower_inverse, mm
 from jaxssm.mcmc.context import Block, Context, Update
-from jaxssm.mcmc.metropolis import Unconstrained, adapted, first_spread, random_step
+from jaxssm.mcmc.coordinates import Unconstrained
+from jaxssm.mcmc.metropolis import adapted, first_spread, random_step
 from jaxssm.mcmc.state_moves import carry
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept

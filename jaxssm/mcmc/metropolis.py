@@ -6,47 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from numpyro.distributions import biject_to
 
 from jaxssm.inference.checks import as_flag, as_positive
 from jaxssm.linalg.small import cholesky, mm, symmetrize
-from jaxssm.mcmc.context import Block, Context, Update, Values
+from jaxssm.mcmc.context import Block, Context, Update
+from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
-
-
-class Unconstrained:
-    """Some sites as one vector on the real line. A support may depend on an earlier site."""
-
-    def __init__(self, context: Context, sites: Sequence[str]) -> None:
-        self._context = context
-        self._maps = {site: biject_to(context.trace[site]["fn"].support) for site in sites}
-        self.x, self._unravel = ravel_pytree(
-            {site: map_.inv(context.values[site]) for site, map_ in self._maps.items()}
-        )
-
-    def _mapped(self, x: Array) -> tuple[Values, Array]:
-        """The values, and the log of the Jacobian."""
-        context, parts, logs = self._context, self._unravel(x), []
-        values: Values = {}
-        for site in (name for name in context.trace if name in parts):
-            map_ = self._maps[site]
-            if values and not context.program.independent and jax.tree.leaves(map_):
-                map_ = biject_to(context.at(dict(values)).trace[site]["fn"].support)
-            values[site] = map_(parts[site])
-            logs.append(jnp.sum(map_.log_abs_det_jacobian(parts[site], values[site])))
-        return values, jnp.sum(jnp.stack(logs))
-
-    def constrain(self, x: Array) -> Values:
-        return self._mapped(x)[0]
-
-    def log_jacobian(self, x: Array) -> Array:
-        return self._mapped(x)[1]
-
-    def log_density(self, x: Array, given_states: bool) -> Array:
-        values, log_jacobian = self._mapped(x)
-        return self._context.at(values).log_density(given_states, list(values)) + log_jacobian
 
 
 class _Spread(NamedTuple):

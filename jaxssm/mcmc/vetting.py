@@ -15,7 +15,7 @@ from numpyro.infer import init_to_uniform
 from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.mcmc.context import Block, Context, Custom, ExactBlock, Program, Values, bare, is_flat
-from jaxssm.mcmc.metropolis import Unconstrained
+from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.mcmc.regression import Loadings, Regression
 from jaxssm.mcmc.sites import check_alone, check_plain
 from jaxssm.mcmc.state_moves import States
