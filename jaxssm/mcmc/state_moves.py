@@ -24,6 +24,7 @@ WITH_CHANCES = ("multi_move", "single_move", "switch")
 RESTRICTED = ("auto", "stretches", *WITH_CHANCES, "cogley_sargent", "cogley_sargent_single")
 # A proposal need not sit exactly at the mode. This much log-density short of it costs nothing.
 _CLOSE = 1e-2
+_TURNS = 64
 
 
 def _search(context: Context, start: Array | None) -> Mode:
@@ -74,6 +75,7 @@ def carry(key: Array, old: Context, new: Context) -> Carried:
 class _Tuning(NamedTuple):
     log_length: Array
     whole_path: Array  # the recent acceptance of multi-move, for "switch"
+    log_angle: Array  # of a restricted path's turns
 
 
 class States(Block):
@@ -84,7 +86,8 @@ class States(Block):
         method: for a `NonGaussian`, "auto" is a Hamiltonian move of the whole path, whose steps are
             tuned in warm-up. It is exact, serves any state noise, and keeps mixing with fixed or
             slow states in a long series. The others need regular noise. "stretches" moves stretches
-            of the path whose length is tuned in warm-up; for `Restricted` that is "auto".
+            of the path whose length is tuned in warm-up. For `Restricted`, "auto" adds small turns
+            of the whole path to that, where the restriction binds.
             For `NonGaussian` there are also the whole-path steps of Chan and Strachan (2012):
             "mh" (algorithms 2 and 3) and "accept_reject" (algorithm 4). A poor start can hold
             them for thousands of sweeps, so the first half of their warm-up moves stretches.
@@ -124,7 +127,11 @@ class States(Block):
             )
         dtype = context.system.y.dtype
         whole = isinstance(context.model, NonGaussian) and not self.banded
-        return _Tuning(jnp.asarray(-np.log(3) if whole else np.log(20), dtype), jnp.ones((), dtype))
+        return _Tuning(
+            jnp.asarray(-np.log(3) if whole else np.log(20), dtype),
+            jnp.ones((), dtype),
+            jnp.full((), -1, dtype),
+        )
 
     def _move(self, key: Array, target: Target, path: Array, tuning: _Tuning, rounds: int) -> Move:
         if self.method in ("auto", "stretches"):
@@ -160,9 +167,23 @@ class States(Block):
             )
         return move._replace(path=to_states(move.path, order))
 
+    def _turned(self, key: Array, context: Context, tuning: _Tuning) -> tuple[Array, Array]:
+        """Moves a restricted path's slow swings, unless its stretches are long enough to."""
+        system, states, (first, second) = context.system, context.latent.states, random.split(key)
+
+        def turn() -> tuple[Array, Array]:
+            target, few = restriction.with_rejected_steps(
+                first, system, context.model.region, states
+            )
+            move = moves.turns(second, target, states, tuning.log_angle, _TURNS)
+            return jnp.where(few, move.path, states), few * (move.acceptance - 0.25)
+
+        short = tuning.log_length < np.log(2 * len(states))
+        return axes.cond(short, turn, lambda: (states, 0 * tuning.log_angle))
+
     def _update(self, key: Array, context: Context, tuning: _Tuning) -> Update:
         (first, second), latent, system = random.split(key), context.latent, context.system
-        limits = 0.0, np.log(20 * len(latent.states))
+        limits, surplus = (0.0, np.log(20 * len(latent.states))), 0 * tuning.log_angle
         if isinstance(context.model, NonGaussian):
             found, signal, converged = _mode(context)
             if self.banded:
@@ -180,6 +201,10 @@ class States(Block):
             latent, gave_up = Latent(move.path, reference=reference), move.gave_up
         else:
             region, rejections, gave_up = context.model.region, None, jnp.bool_(False)
+            if self.method == "auto" and len(latent.states) > 1:
+                second, third = random.split(second)
+                states, surplus = self._turned(third, context, tuning)
+                latent = latent._replace(states=states)
             if self.method in ("auto", "stretches"):
                 rejections = restriction.draw_rejections(second, system, region, latent.states)
                 gave_up = rejections.gave_up
@@ -199,9 +224,10 @@ class States(Block):
         whole_path = tuning.whole_path + jnp.where(
             trying, 0.03 * (move.acceptance - tuning.whole_path), 0
         )
-        return Update(
-            {}, _Tuning(log_length, whole_path), move.acceptance, latent=latent, gave_up=gave_up
+        tuning = _Tuning(
+            log_length, whole_path, jnp.minimum(tuning.log_angle + rate * surplus, 0.45)
         )
+        return Update({}, tuning, move.acceptance, latent=latent, gave_up=gave_up)
 
     def _log_correction(self, key: Array, old: Context, new: Context) -> Any:
         """What a step that ignores R must be accepted by (Koop and Potter, equation 9)."""

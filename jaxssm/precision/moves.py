@@ -133,6 +133,25 @@ def random_stretches(
     return stretches(second, target, path, length, offset, rounds)
 
 
+def turns(key: Array, target: Target, path: Array, log_angle: Array, rounds: int) -> Move:
+    """The whole path, by small turns about the Gaussian's mean (Neal 1998)."""
+    cosine, sine = jnp.cos(jnp.exp(log_angle)), jnp.sin(jnp.exp(log_angle))
+    first, second = random.split(key)
+    normals = random.normal(first, (*path.shape, rounds), path.dtype)
+    errors = jnp.moveaxis(target.cholesky.solve_triangular(normals, transpose=True), -1, 0)
+
+    def one_round(
+        old: tuple[Array, Array], own: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        new = target.mean + cosine * (old[0] - target.mean) + sine * own[0]
+        weight = _log_weight(target, new, None)
+        return accept(own[1], weight - old[1], (new, weight), old)
+
+    start = path, _log_weight(target, path, None)
+    (path, _), chances = axes.scan(one_round, start, (errors, jax.random.split(second, rounds)))
+    return Move(path, chances.mean(), jnp.bool_(False))
+
+
 def single_moves(key: Array, target: Target, path: Array) -> Move:
     """One period at a time: the odd ones, then the even."""
 

@@ -19,7 +19,9 @@ from jaxssm.precision.posterior import make_posterior
 from jaxssm.precision.terms import gram, make_evidence, make_prior, times
 from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import MOST_TRIES, log_chance_inside
-from jaxssm.spec.system import System, but_last, is_full
+from jaxssm.spec.system import System, as_matrix, but_last, is_full
+
+_TRIES = 16  # that a transition may need, for its rejected steps to be held
 
 
 class Rejections(NamedTuple):
@@ -108,6 +110,33 @@ def restricted_target(
     return Target(
         mean, factor, lambda path: jnp.where(region.contains(path), 0, -jnp.inf).astype(path.dtype)
     )
+
+
+def with_rejected_steps(
+    key: Array, system: System, region: Region, states: Array
+) -> tuple[Target, Array]:
+    """The posterior given the rejected steps, and whether there were few enough to hold.
+
+    Rejected points pin the path like observations, in every direction. Rejected steps move with it,
+    and ask only that they still end outside.
+    """
+    expected, noise = expected_states(system, states), but_last(system.state_noise)
+    (count, size), root = expected.shape, cholesky(as_matrix(noise))
+    normals = random.normal(key, (_TRIES, count, size), expected.dtype)
+    steps = (
+        matmul(normals, root[0].T) if len(root) == 1 else jnp.sum(root * normals[:, :, None], -1)
+    )
+    rejected = jnp.cumsum(region.contains(expected + steps), axis=0) == 0
+    places = jnp.flatnonzero(rejected, size=count, fill_value=rejected.size - 1)
+    held, owners, steps = rejected.ravel()[places], places % count, steps.reshape(-1, size)[places]
+
+    def log_weights(path: Array) -> Array:
+        inside = region.contains(jnp.vstack([path, expected_states(system, path)[owners] + steps]))
+        wrong = (~inside[: len(path)]).astype(jnp.int32).at[owners].add(held & inside[len(path) :])
+        return jnp.where(wrong > 0, -jnp.inf, 0).astype(path.dtype)
+
+    few = ~rejected[-1].any() & (rejected.sum() <= count)
+    return restricted_target(system, region, states)._replace(log_weights=log_weights), few
 
 
 def with_chances(
