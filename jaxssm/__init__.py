@@ -17,6 +17,7 @@ from jaxssm.kalman.forecast import Forecast
 from jaxssm.kalman.moments import FilterResult
 from jaxssm.kalman.smoother import SmoothResult
 from jaxssm.mcmc.batch import nuts_batch
+from jaxssm.mcmc.evidence import MarginalLikelihood, marginal_likelihood
 from jaxssm.mcmc.export import to_arviz
 from jaxssm.mcmc.kernel import CollapsedGibbs
 from jaxssm.mcmc.reweighting import bayes_factor, importance_correction
@@ -41,6 +42,7 @@ __all__ = [
     "Initial",
     "LinearGaussian",
     "MLEResult",
+    "MarginalLikelihood",
     "NonGaussian",
     "Restricted",
     "SmoothResult",
@@ -60,6 +62,7 @@ __all__ = [
     "kalman_filter",
     "linalg",
     "log_likelihood",
+    "marginal_likelihood",
     "models",
     "nuts_batch",
     "regions",

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import digamma
 
 from jaxssm.mcmc import volatility
@@ -14,6 +15,7 @@ from jaxssm.models import TVPVAR
 from jaxssm.models.tvp_var import chain
 from jaxssm.models.tvp_var.priors import priors_of
 from jaxssm.models.tvp_var.sampler import error_root
+from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.regions import Stable
 from joint import LIMIT, joint_z
 from results import check_result, macro
@@ -27,15 +29,12 @@ SHORT = {"num_samples": 200, "num_warmup": 200, "num_chains": 1, "progress_bar":
 SV = {"volatility": "stochastic"}
 
 
-def test_the_mixture_has_the_moments_of_log_chi_squared():
-    weights, means = volatility.WEIGHTS, volatility.MEANS
-    mean, variance = (
-        weights @ means,
-        weights @ (volatility.VARIANCES + (means - weights @ means) ** 2),
-    )
-    assert_allclose(
-        [weights.sum(), mean, variance], [1, digamma(0.5) + np.log(2), np.pi**2 / 2], rtol=1e-4
-    )
+def test_the_mixture_has_the_density_of_log_chi_squared():
+    x = np.linspace(-25, 4, 500)
+    parts = stats.norm.pdf(x[:, None], volatility.MEANS, volatility.VARIANCES**0.5)
+    assert_allclose(parts @ volatility.WEIGHTS, stats.chi2.pdf(np.exp(x), 1) * np.exp(x), atol=5e-4)
+    moments = volatility.WEIGHTS.sum(), volatility.WEIGHTS @ volatility.MEANS
+    assert_allclose(moments, [1, digamma(0.5) + np.log(2)], rtol=1e-4)
 
 
 def test_a_bound_on_the_last_column(tmp_path):
@@ -82,6 +81,8 @@ def test_four_trending_series_near_400(options):
     "options",
     [
         {},
+        {"sampler": "gibbs"},
+        {"prior": "shrinkage"},
         {"sampler": "collapsed"},
         {"lower_bound": {"tbilrate": 0.0}},
         {"lower_bound": {"tbilrate": 0.0}, "sampler": "accept_reject"},
@@ -91,13 +92,16 @@ def test_the_sweep_keeps_the_joint_distribution(options):
     """The lags count as fixed regressors, as they do in each step."""
     priors = {
         "initial": dist.Normal(0, 0.3),
-        "initial_volatility": dist.Normal(0, 0.7),
+        "initial_volatility": dist.Normal(np.array([-0.5, 0.5]), 0.7),
         "initial_contemporaneous": dist.Normal(0, 0.7),
+        "state_var": dist.InverseGamma(4.0, np.linspace(0.05, 0.3, 6)),
+        "volatility_var": dist.InverseGamma(4.0, np.array([0.1, 0.6])),
+        "contemporaneous_var": dist.InverseGamma(4.0, 0.2),
     }
-    priors |= {
-        f"{name}_var": dist.InverseGamma(4.0, 0.2)
-        for name in ("state", "volatility", "contemporaneous")
-    }
+    if "prior" in options:
+        priors["state_var"] = Shrinkage(np.linspace(5, 20, 6))
+        priors["volatility_var"] = dist.Gamma(0.5, np.array([1.0, 8.0]))
+        priors["contemporaneous_var"] = Shrinkage(np.array([20.0]))
     model = TVPVAR(priors=priors, **SV, **options)
     arguments = chain.arguments_of(model, DATA.iloc[:9] / 3, 1, pad=False)
     sampler = arguments.parts(0)
@@ -130,6 +134,8 @@ def test_the_sweep_keeps_the_joint_distribution(options):
             variance = sampler.priors[noise].sample(keys[0])
             steps = variance**0.5 * jax.random.normal(keys[1], (7, len(variance)))
             path = jnp.cumsum(jnp.vstack([sampler.priors[first].sample(keys[2]), steps]), axis=0)
+            if part == "volatility":  # The sweep has the series in the order of its triangle.
+                path, variance = path[:, sampler.order], variance[sampler.order]
             path = path.T[..., None] if part == "volatility" and sampler.by_series else path
             state[part] = blank[part]._replace(
                 values={noise: variance}, latent=blank[part].latent._replace(states=path)
@@ -185,6 +191,10 @@ def test_the_bayes_factor_of_stability():
         ({"lower_bound": {"infl": 0}}, 'lower_bound and volatility="constant" cannot be combined'),
         (SV | {"lower_bound": {"infl": 0}, "restriction": "stable"}, "lower_bound and restriction"),
         ({"sampler": "multi_move"}, "sampler='multi_move' and restriction=None"),
+        (
+            {"prior": "shrinkage", "restriction": "stable"},
+            "shrinkage' and a bound or a restriction",
+        ),
         ({"drift_scale": 0.1}, "drift_scale and prior"),
         ({"restriction": "stable", "drift_degrees": 5}, "improper.*drift_degrees=7"),
         (SV | {"lower_bound": {"rate": 0}}, "lower_bound names 'rate'"),

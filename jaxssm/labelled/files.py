@@ -29,7 +29,13 @@ class Contents(NamedTuple):
     vouched: bool  # whether the file had a checksum
 
 
-def _encoded(groups: Mapping[str, Any]) -> memoryview:
+def _compression(group: Any) -> dict[str, Any]:
+    """The lowest level gains nearly all that there is to gain in floats."""
+    large = [k for k, own in group.items() if own.dtype.kind == "f" and own.size > 4096]
+    return {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
+
+
+def _encoded(groups: Mapping[str, Any], compress: bool) -> memoryview:
     """`to_netcdf` would take a lock of the whole Dask cluster, if there is one."""
     import h5netcdf
 
@@ -37,18 +43,22 @@ def _encoded(groups: Mapping[str, Any]) -> memoryview:
     with _lock, h5netcdf.File(buffer, "w") as file:
         for name, group in groups.items():
             place = file.create_group(name) if name else file
-            group.dump_to_store(idata.xarray().backends.H5NetCDFStore(place, mode="w", lock=False))
+            store = idata.xarray().backends.H5NetCDFStore(place, mode="w", lock=False)
+            group.dump_to_store(store, encoding=_compression(group) if compress else None)
     return buffer.getbuffer()
 
 
-def write(path: Path, groups: Mapping[str, Any]) -> None:
+def write(path: Path, groups: Mapping[str, Any], compress: bool = False) -> None:
     """Of Datasets by the names of their groups, of which "" is the root.
 
     HDF5 does not survive a failed write, so it writes to memory. The bytes go beside the target
     and are then renamed, which leaves an older file whole.
     """
     path = path.resolve()
-    content, draft = _encoded(groups), path.with_name(f".jaxssm-{secrets.token_hex(8)}.part")
+    content, draft = (
+        _encoded(groups, compress),
+        path.with_name(f".jaxssm-{secrets.token_hex(8)}.part"),
+    )
     try:
         with open(draft, "xb") as file:
             if path.is_file():

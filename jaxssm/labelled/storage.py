@@ -42,7 +42,9 @@ def _from_file(group: "xr.Dataset") -> "xr.Dataset":
     return group
 
 
-def save(path: str | os.PathLike, groups: Groups, description: dict[str, Any]) -> None:
+def save(
+    path: str | os.PathLike, groups: Groups, description: dict[str, Any], compress: bool = True
+) -> None:
     path = Path(path).expanduser()
     arrays: encoding.Arrays = {}
     if not path.parent.is_dir():
@@ -52,7 +54,7 @@ def save(path: str | os.PathLike, groups: Groups, description: dict[str, Any]) -
     groups = groups | {"observed_data": groups["observed_data"].assign_attrs(attributes)}
     if arrays:
         groups["jaxssm_settings"] = idata.dataset(arrays, {}, {}, leading=())
-    files.write(path, {name: _to_file(group) for name, group in groups.items()})
+    files.write(path, {name: _to_file(group) for name, group in groups.items()}, compress)
 
 
 def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:

@@ -119,9 +119,10 @@ class Schedule(NamedTuple):
     thin: int
     progress_bar: bool
     checkpoint: Any = None
+    thin_paths: int = 1
 
     def checked(self) -> "Schedule":
-        least = {"num_samples": 1, "num_warmup": 0, "num_chains": 1, "thin": 1}
+        least = {"num_samples": 1, "num_warmup": 0, "num_chains": 1, "thin": 1, "thin_paths": 1}
         counts: Any = {name: as_count(name, getattr(self, name), k) for name, k in least.items()}
         return self._replace(**counts)
 
@@ -170,7 +171,7 @@ def _unpacked(table: np.ndarray, shapes: Draw, kept: dict[str, slice]) -> Draw:
 
 def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedule) -> Draw:
     """The draws and the statistics, as NumPy arrays with axes for chains and draws."""
-    num_samples, num_warmup, num_chains, thin, progress_bar, folder = schedule
+    num_samples, num_warmup, num_chains, thin, progress_bar, folder, thin_paths = schedule
     total = num_chains * (num_warmup + num_samples * thin)
     with tqdm(total=total, desc="compiling", unit=" sweeps", disable=not progress_bar) as bar:
         make, arguments, rows = make_sampler()
@@ -183,8 +184,13 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
         (room, width), shapes = program.shapes[1].shape, program.shapes[2]
         like = _unpacked(np.zeros((1, width)), shapes, rows)
         length = max(1, min(room, _CHUNK_SWEEPS // thin))
+        strides = {k: thin_paths if k in rows else 1 for k in like[0]}, dict.fromkeys(like[1], 1)
         results = jax.tree.map(
-            lambda leaf: np.empty((num_chains, num_samples, *leaf.shape[1:]), leaf.dtype), like
+            lambda leaf, k: np.empty(
+                (num_chains, -(-num_samples // k), *leaf.shape[1:]), leaf.dtype
+            ),
+            like,
+            strides,
         )
         bar.reset()
         bar.set_description("sampling")
@@ -209,8 +215,9 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
                 if not stop.is_set():
                     count = min(length, num_samples - done)
                     position, draws = chunk(f"chain-{index}-draws-{done}", position, count, thin)
-                    for whole, part in zip(*map(jax.tree.leaves, (results, draws)), strict=True):
-                        whole[index, done : done + count] = part
+                    each = map(jax.tree.leaves, (results, draws, strides))
+                    for whole, part, k in zip(*each, strict=True):
+                        whole[index, -(-done // k) : -(-(done + count) // k)] = part[-done % k :: k]
 
         def in_thread(index: int) -> None:
             with jax.enable_x64(x64):

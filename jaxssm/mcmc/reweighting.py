@@ -1,6 +1,5 @@
 """Weights on the draws of a simpler posterior: towards the exact one, or into a Bayes factor."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
 from jaxssm.inference.checks import as_count, check_key, check_weights
+from jaxssm.labelled import frames
 from jaxssm.laplace.importance import importance_sample
 from jaxssm.laplace.likelihood import log_likelihood
+from jaxssm.mcmc.bridge import LEAST_DRAWS, bridged
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.context import Context, Program
 from jaxssm.mcmc.export import grouped_draws
@@ -100,30 +100,15 @@ class BayesFactor(NamedTuple):
     effective_draws: float
 
 
-def bayes_factor(
-    key: Array,
-    build: Callable[[dict[str, Array]], Restricted],
-    draws: Mapping[str, Any],
-    states: Any,
-    *,
-    num_simulations: int = 2000,
-) -> BayesFactor:
-    """The mean of 1(path inside) / Π R over the **unrestricted** posterior (Koop and Potter 2008,
-    equations 10 and 11). The chance that the start lies inside is among the R.
-
-    Args:
-        build: gives the `Restricted` model from one draw of the parameters.
-        draws: of the parameters, each (chains, draws, …).
-        states: the draws of the states that go with them, (chains, draws, T, m).
-        num_simulations: the draws behind each R that has no closed form.
-    """
-    check_key(key)
+def _log_ratios(
+    key: Array, build: Callable[..., Restricted], draws: Mapping[str, Any], states: Any, count: int
+) -> np.ndarray:
+    """Of the restricted density over the other, (chains, draws)."""
     states = np.asarray(states)
     if states.ndim != 4 or any(np.shape(value)[:2] != states.shape[:2] for value in draws.values()):
         raise ValueError(
             f"states has shape {states.shape}: expected (chains, draws, T, m), as the draws have."
         )
-    grid, count = states.shape[:2], as_count("num_simulations", num_simulations)
 
     def log_weight(key: Array, draw: tuple[dict[str, Array], Array]) -> Array:
         values, path = draw
@@ -142,15 +127,49 @@ def bayes_factor(
         return axes.cond(model.region.contains(path).all(), inside, lambda: outside)
 
     flat = jax.tree.map(lambda x: np.reshape(x, (-1, *np.shape(x)[2:])), (dict(draws), states))
-    logs = map_draws(log_weight, key, flat).reshape(grid)
-    if not np.isfinite(logs).any():
-        return BayesFactor(-math.inf, math.nan, 0.0, 0.0)
-    weights = np.exp(logs - logs.max())
-    error = weights.std() / weights.mean()
-    error = error and error / min(effective_sample_size(weights), weights.size) ** 0.5
-    effective = weights.sum() ** 2 / np.sum(weights**2)
-    return BayesFactor(
-        *map(
-            float, (logs.max() + np.log(weights.mean()), error, np.isfinite(logs).mean(), effective)
-        )
+    return map_draws(log_weight, key, flat).reshape(states.shape[:2])
+
+
+def bayes_factor(
+    key: Array,
+    build: Callable[[dict[str, Array]], Restricted],
+    draws: Mapping[str, Any],
+    states: Any,
+    *,
+    num_simulations: int = 2000,
+    restricted: tuple[Mapping[str, Any], Any] | None = None,
+) -> BayesFactor:
+    """The mean of 1(path inside) / Π R over the **unrestricted** posterior (Koop and Potter 2008,
+    equations 10 and 11). The chance that the start lies inside is among the R. It warns if the
+    estimate rests on few draws.
+
+    Args:
+        key: a JAX random key.
+        build: gives the `Restricted` model from one draw of the parameters.
+        draws: of the parameters, each (chains, draws, …).
+        states: the draws of the states that go with them, (chains, draws, T, m).
+        num_simulations: the draws behind each R that has no closed form.
+        restricted: the same pair from the restricted posterior. Where the restriction binds,
+            1 / Π R has no bound, and one draw can decide the mean. With these the two posteriors
+            are bridged, by weights that are bounded.
+
+    Returns:
+        Its log, with its error.
+    """
+    check_key(key)
+    count = as_count("num_simulations", num_simulations)
+    logs = _log_ratios(key, build, draws, states, count)
+    others = (
+        None
+        if restricted is None
+        else _log_ratios(jax.random.fold_in(key, 1), build, *restricted, count)
     )
+    value, error, worth = bridged(logs, others)
+    if worth < LEAST_DRAWS or error > 0.5:
+        remedy = "Run longer chains" if restricted else "Give it draws of the restricted model too"
+        frames.warn(
+            f"The Bayes factor cannot be trusted: it rests on {worth:.1f} effective draws. "
+            f"{remedy}.",
+            RuntimeWarning,
+        )
+    return BayesFactor(value, error, float(np.isfinite(logs).mean()), worth)

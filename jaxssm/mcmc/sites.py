@@ -37,17 +37,17 @@ def trace_at(
         return handlers.trace(seeded).get_trace(*args, **kwargs)
 
 
-def _layers(site: Mapping[str, Any]) -> list[Any]:
+def layers(site: Mapping[str, Any]) -> list[Any]:
     """The site's distribution, and those within what plates, masks and `to_event` have added."""
-    layers = [site.get("fn")]
-    while isinstance(layers[-1], ExpandedDistribution | MaskedDistribution | Independent):
-        layers.append(layers[-1].base_dist)
-    return layers
+    found = [site.get("fn")]
+    while isinstance(found[-1], ExpandedDistribution | MaskedDistribution | Independent):
+        found.append(found[-1].base_dist)
+    return found
 
 
 def state_space(site: Mapping[str, Any]) -> StateSpace | None:
     """The site's distribution if it is a `StateSpace`, less what handlers have added."""
-    distribution = _layers(site)[-1]
+    distribution = layers(site)[-1]
     return distribution if isinstance(distribution, StateSpace) else None
 
 
@@ -58,7 +58,7 @@ def check_plain(call: str, trace: Trace, name: str, allowed: Sequence[str] = ())
     scale = site["scale"]
     kinds = {
         "masked": any(
-            isinstance(own, MaskedDistribution) and own._mask is not True for own in _layers(site)
+            isinstance(own, MaskedDistribution) and own._mask is not True for own in layers(site)
         ),
         "scaled": scale is not None and (is_traced(scale) or bool(np.any(scale != 1))),
         "batched": len(site["fn"].shape()) > 2 or space._as_event(site["value"]).ndim > 2,

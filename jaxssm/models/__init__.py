@@ -5,6 +5,7 @@ from jaxssm.models.common.batch import ModelBatch
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.mixing import ConvergenceWarning
 from jaxssm.models.common.result import Result
+from jaxssm.models.comparing import compare
 from jaxssm.models.dynamic_factor.count import bai_ng
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.dynamic_factor.result import FactorResult
@@ -33,5 +34,6 @@ __all__ = [
     "TVPResult",
     "VolatilityResult",
     "bai_ng",
+    "compare",
     "load",
 ]

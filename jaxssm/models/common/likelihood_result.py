@@ -50,6 +50,11 @@ class LikelihoodResult(Result):
     def _sample_size(self) -> int:
         return int(self.data.notna().to_numpy().any(axis=1).sum())
 
+    @property
+    def _criteria_kind(self) -> str:
+        """What two results must share for their criteria to be compared."""
+        return type(self.model).__name__ + " of counts" * self._is_discrete
+
     def _comparable(self) -> tuple[float, int]:
         """The log-likelihood that the criteria use, and the number of parameters."""
         return self.log_likelihood, int(self._facts["num_params"])

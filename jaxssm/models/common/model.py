@@ -136,15 +136,28 @@ class Model:
                 f"The sampler broke down: {broken[0]} is not finite. The priors may be far from "
                 "the scale of the data, or some series may be exact combinations of others."
             )
-        posterior = self._axes(frame).group(frame.iloc[self._presample :], draws, idata.DRAWS)
-        if problems := mixing.problems(posterior, stats):
+        axes, times = self._axes(frame), frame.iloc[self._presample :]
+        posterior = axes.group(times, draws, idata.DRAWS)
+        if advice := self._advice(frame, draws):
+            frames.warn(advice, mixing.ConvergenceWarning)
+        elif problems := mixing.problems(posterior, stats):
             frames.warn(
                 f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
                 "chains, with num_samples, thin and num_warmup.",
                 mixing.ConvergenceWarning,
             )
         own = {"posterior": posterior, "sample_stats": idata.Group(stats, {}, {}, idata.DRAWS, {})}
-        return self._result(frame, own | observed(inputs, self._axes(frame)))
+        if schedule.thin_paths > 1:
+            paths = {
+                name: draws.pop(name) for name in list(draws) if "time" in axes.dims.get(name, ())
+            }
+            own["posterior"] = axes.group(times, draws, idata.DRAWS)
+            own["paths"] = axes.group(times, paths, idata.DRAWS, every=schedule.thin_paths)
+        return self._result(frame, own | observed(inputs, axes))
+
+    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
+        """What is wrong with a posterior, if longer chains would not mend it."""
+        return None
 
     def _description(self) -> dict[str, Any]:
         own = {"settings": self._settings(), "priors": self._given_priors()}
@@ -195,6 +208,7 @@ class BayesianModel(Model):
         num_chains: int = 2,
         seed: int = 0,
         thin: int | None = None,
+        thin_paths: int = 1,
         progress_bar: bool = True,
         dtype: Any = "float64",
         device: Any = None,
@@ -210,7 +224,9 @@ class BayesianModel(Model):
                 1000, or 300 to 500 where NUTS alone starts from the mode.
             num_chains: they run side by side, one to a core.
             thin: the sweeps made for each draw kept. It saves memory, since a draw holds paths.
-                By default it is one, or two for `StochasticVolatility`.
+                By default it is one, or up to three with stochastic volatility.
+            thin_paths: keeps the paths of one draw in this many, in the group "paths" of `idata`.
+                They are most of a result's size. Bands and forecasts then rest on those draws.
             seed: of the random numbers.
             progress_bar: whether to show one.
             dtype: "float64" or "float32".
@@ -226,7 +242,9 @@ class BayesianModel(Model):
         inputs = self._inputs(data, **known)
         warmup = self._usual_warmup(inputs.frame) if num_warmup is None else num_warmup
         thin = self._usual_thin if thin is None else thin
-        schedule = Schedule(num_samples, warmup, num_chains, thin, progress_bar, checkpoint)
+        schedule = Schedule(
+            num_samples, warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
+        )
         with computing(dtype, device, *self._size(inputs.frame)):
             return self._sample(inputs, lambda: self._sampler(inputs), schedule.checked(), seed)
 

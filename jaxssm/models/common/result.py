@@ -14,6 +14,7 @@ from jaxssm.models.common.checking import Checking
 from jaxssm.models.common.fit import Inputs
 from jaxssm.models.common.responses import Responding
 from jaxssm.models.common.stored import options_of
+from jaxssm.models.common.weighing import Weighing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 42
 
 
-class Result(Checking, Responding):
+class Result(Checking, Responding, Weighing):
     """A fitted model. Print it for a summary.
 
     Methods that give bands return a DataFrame with a row for each period and two levels of
@@ -99,7 +100,7 @@ class Result(Checking, Responding):
         return name or self._path_names[0]
 
     def _paths(self, name: str, prob: float) -> pd.DataFrame:
-        variable = self._group("posterior")[name]
+        variable = self._joint[name]
         axes = [variable[dim].values.tolist() for dim in variable.dims[3:]]
         names = axes[0] if len(axes) == 1 else list(pd.MultiIndex.from_product(axes))
         return tables.from_draws(variable.values, self._times, names, prob)

@@ -88,9 +88,18 @@ class Stored:
     def _computing(self) -> AbstractContextManager[None]:
         return computing("float64", None, self.data.shape[1], 1)
 
+    @property
+    def _joint(self) -> "xr.Dataset":
+        """The draws that have paths."""
+        posterior = self._group("posterior")
+        if "paths" not in self._own or not len(paths := self._group("paths")):
+            return posterior
+        chosen = posterior.isel(draw=slice(None, None, int(paths.attrs["every"])))
+        return chosen.assign_coords(draw=paths["draw"]).assign(paths.data_vars)
+
     def _draws(self, period: int | slice) -> dict[str, np.ndarray]:
         """The posterior, (chains, draws, …), with each path at some period."""
-        posterior = self._group("posterior").isel(time=period, missing_dims="ignore")
+        posterior = self._joint.isel(time=period, missing_dims="ignore")
         return {str(name): np.asarray(variable, float) for name, variable in posterior.items()}
 
     def _map(
@@ -103,14 +112,15 @@ class Stored:
             found = map_draws(function, random.key(as_count("seed", seed, 0)), flat, shared)
         return found.reshape(*grid, *found.shape[1:])
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: str | os.PathLike, *, compress: bool = True) -> None:
         """Writes a netCDF file that `jaxssm.models.load` and ArviZ both open.
 
         Args:
             path: of the file. If writing fails, one that is there already stays as it is.
+            compress: loses nothing, and takes about a second for 50 MB.
         """
         labels = {"index": self.data.index, "columns": self.data.columns}
-        storage.save(path, self._groups, self._fit.description | labels)
+        storage.save(path, self._groups, self._fit.description | labels, compress)
 
 
 def options_of(method: Callable[..., Any]) -> list[str]:

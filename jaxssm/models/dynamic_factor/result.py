@@ -216,6 +216,10 @@ class FactorResult(_Shared, LikelihoodResult):
             *self._moments(0, None, rows), self.data.index[-rows:], self.data.columns, prob
         )
 
+    @property
+    def _criteria_kind(self) -> str:
+        return f"DynamicFactor with intercept={self.model.intercept}"
+
     def _comparable(self) -> tuple[float, int]:
         """The coefficients count as parameters, so that their units do not matter."""
         (value, count), cov = super()._comparable(), self._known.get("coefficient_mse", np.eye(0))

@@ -49,7 +49,7 @@ def default_priors(y: np.ndarray, spread: np.ndarray, factors: int, lags: int) -
     }
 
 
-def _with_loadings(values: Values) -> Values:
+def with_loadings(values: Values) -> Values:
     shape = len(values["obs_var"]), len(values["persistence"])
     free = np.tril_indices(shape[0], -1, shape[1])
     places = np.zeros((*shape, len(free[0])), bool)
@@ -59,7 +59,7 @@ def _with_loadings(values: Values) -> Values:
 
 
 def model(x: Any, priors: dict[str, dist.Distribution], y: Array) -> None:
-    values = _with_loadings({name: numpyro.sample(name, prior) for name, prior in priors.items()})
+    values = with_loadings({name: numpyro.sample(name, prior) for name, prior in priors.items()})
     variances = values["state_var"] / (1 - values["persistence"] ** 2)
     start = Initial(cov=variances * np.eye(len(variances), dtype=bool))
     own = factor_model(values, start, obs_intercept=matmul(x, values["coefficients"].T))
@@ -92,7 +92,7 @@ def chain(arguments: Arguments, num_warmup: Any) -> Chain:
         return scattered(key, Context(program, start), list(start))
 
     def rename(draw: Values) -> Values:
-        draw = _with_loadings(draw) | {"factors": draw["states"]}
+        draw = with_loadings(draw) | {"factors": draw["states"]}
         return {k: v for k, v in draw.items() if k not in ("free_loadings", "states")}
 
     return sweep_chain(program, scheme_blocks(scheme), num_warmup, first_values, rename)

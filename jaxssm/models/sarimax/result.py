@@ -23,8 +23,10 @@ from jaxssm.models.common.predictive import normal_mixture
 from jaxssm.models.common.single import OneSeriesResult
 from jaxssm.models.sarimax import engine
 from jaxssm.models.sarimax.engine import Orders
+from jaxssm.models.sarimax.sampler import posterior_of
 from jaxssm.models.sarimax.series import Series, design, differenced, observed_rows, series_of
 from jaxssm.native import random
+from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import by_shape, padded, shared_count
 from jaxssm.spec.polynomials import lag_polynomials
@@ -147,12 +149,41 @@ class SARIMAXDraws(_Shared):
         moments = self._map(_moments_of_draw, shared, self._draws(-1))[..., : len(actual), None]
         return normal_mixture(actual, moments[:, :, 0], moments[:, :, 1])
 
+    def _state_space(self, values: dict[str, Any]) -> tuple[Any, Any]:
+        own = {f"arima_{name}": value for name, value in values.items() if name != "coefficients"}
+        effects = self._design() @ values.get("coefficients", np.zeros(0))
+        return self.model.component.build(own, obs_var=0.0), self.data.to_numpy() - effects[:, None]
+
+    def _priors(self) -> dict[str, Any]:
+        return posterior_of(self.model, self._series(observed_rows(self._inputs)))[0].priors
+
+    def _integrated(self, key: Array, values: dict[str, Any], paths: Any) -> Array:
+        """With the constant of the diffuse likelihood, so that it compares with a `Structural`."""
+        series = self._series(observed_rows(self._inputs))
+        return (
+            engine.log_likelihood(self._orders, values, series) - len(series.last) * LOG_TWO_PI / 2
+        )
+
+    def _terms(self, key: Array, draw: dict[str, Any]) -> Array:
+        rows = observed_rows(self._inputs)
+        errors, spreads = _one_step(self._orders, draw, series := self._series(rows))
+        terms = jnp.where(jnp.isnan(errors), 0, errors**2 + 2 * jnp.log(spreads))
+        first = rows.start + len(series.last)
+        terms = jnp.pad(terms[: rows.stop - first], (first, len(self.data) - rows.stop))
+        return -0.5 * (terms + LOG_TWO_PI)
+
     def _given(self, inputs: Inputs) -> Any:
         return self._with_groups(inputs, {})
 
 
 class SARIMAXEstimate(_Shared, LikelihoodResult):
     """A `LikelihoodResult` of `SARIMAX.fit_mle`."""
+
+    @property
+    def _criteria_kind(self) -> str:
+        return (
+            f"SARIMAX with differences that use up {len(self.model.component._differences)} values"
+        )
 
     def _sample_size(self) -> int:
         return super()._sample_size() - len(self.model.component._differences)

@@ -16,6 +16,7 @@ from jaxssm.laplace.likelihood import laplace
 from jaxssm.models.structural.form import Form
 from jaxssm.models.structural.paths import coefficient_states
 from jaxssm.precision.terms import LOG_TWO_PI
+from jaxssm.spec.diffuse import diffuse_states, loadings_on
 from jaxssm.spec.kinds import linear_system
 from jaxssm.spec.system import System, variances
 
@@ -64,17 +65,13 @@ def breaking_states(form: Form) -> dict[str, int]:
 
 def _log_volume(model: Any, states: np.ndarray, seen: np.ndarray) -> float:
     """log |det| of how the first observations that determine some initial states load on them."""
-    design = np.broadcast_to(model.design, (*seen.shape, model.num_states))
-    transition, loadings = np.asarray(model.transition), np.eye(model.num_states)[:, states]
     basis, total = np.zeros((0, len(states))), 0.0
-    for rows, own in zip(design, seen, strict=True):
+    for row in loadings_on(model, states, seen):
         if len(basis) == len(states):
             break
-        for row in rows[own] @ loadings:
-            rest = row - basis.T @ (basis @ row)
-            if (size := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(row):
-                basis, total = np.vstack([basis, rest / size]), total + np.log(size)
-        loadings = transition @ loadings
+        rest = row - basis.T @ (basis @ row)
+        if (size := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(row):
+            basis, total = np.vstack([basis, rest / size]), total + np.log(size)
     return total
 
 
@@ -92,7 +89,7 @@ def comparable(
         first_cov: gives the smoothed covariance of the first state.
     """
     model = form.linear(values)
-    unknown = np.flatnonzero(model.initial.diffuse)
+    unknown = diffuse_states(model)
     fitted = np.isin(unknown, list(coefficient_states(form).values()))
     if fitted.any():
         diffuse -= np.linalg.slogdet(first_cov()[np.ix_(unknown[fitted], unknown[fitted])])[1] / 2

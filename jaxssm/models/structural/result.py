@@ -188,6 +188,12 @@ class StructuralDraws(_Shared):
         moments = self._map(_moments_of_draw, (form, horizon), self._draws(-1))[:, :, :, :steps]
         return predictive.normal_mixture(actual, moments[:, :, 0], moments[:, :, 1])
 
+    def _state_space(self, values: dict[str, Any]) -> tuple[Any, Any]:
+        return self._form()(values), self.data.to_numpy()
+
+    def _priors(self) -> dict[str, Any]:
+        return {name: own.prior for name, own in self.model._free(self._inputs).items()}
+
     def _given(self, inputs: Inputs) -> Any:
         frame, draws = inputs.frame, self._draws(-1)
         form = known.form_of(self.model.components, self.model._noise, inputs)

@@ -2,17 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
 from jaxssm.linalg.small import block_diagonal, matmul
 from jaxssm.mcmc.chains import Chain, Draw, Sampler
+from jaxssm.mcmc.context import bare
 from jaxssm.models.common import var
 from jaxssm.models.common.priors import Prior, made
 from jaxssm.models.tvp_var.priors import priors_of
 from jaxssm.models.tvp_var.sampler import Parts, State, error_root
+from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.programs.lengths import shared_length
 from jaxssm.spec.regions import Stable
 
@@ -43,6 +47,7 @@ class Arguments(NamedTuple):
     layout: Layout
     stochastic: bool
     method: str
+    tight: bool
     priors: dict[str, Prior]
     y: Any
     x: np.ndarray
@@ -52,7 +57,17 @@ class Arguments(NamedTuple):
     def parts(self, num_warmup: Any) -> Parts:
         order, bound, region = np.array(self.layout.order), self.layout.bound, self.layout.region
         priors = made(self.priors)
-        return Parts(self.x, order, priors, self.stochastic, bound, region, self.method, num_warmup)
+        return Parts(
+            self.x,
+            order,
+            priors,
+            self.stochastic,
+            bound,
+            region,
+            self.method,
+            num_warmup,
+            self.tight,
+        )
 
 
 def arguments_of(model: Any, frame: pd.DataFrame, presample: int, pad: bool = True) -> Arguments:
@@ -67,16 +82,29 @@ def arguments_of(model: Any, frame: pd.DataFrame, presample: int, pad: bool = Tr
         "volatility": 2 * np.log(np.diag(root)),
     }
     # Padding would change how the papers' steps mix, and what the approximate ones draw from.
-    if pad and model.sampler == "auto" and layout.bound is None and not layout.stable:
+    if pad and model.sampler in ("auto", "gibbs") and layout.bound is None and not layout.stable:
         y, x = var.with_gaps_after(y, x, shared_length(len(y), steps=8))
-    options = model.volatility == "stochastic", model.sampler, priors_of(model, frame)
+    tight = model.prior == "primiceri" and (model.drift_degrees or 40) >= 30
+    tight &= "state_cov" not in model.priors
+    options = model.volatility == "stochastic", model.sampler, tight, priors_of(model, frame)
     return Arguments(layout, *options, y, x, levels, np.diag(np.diag(cov)))
 
 
+def _first_value(name: str, prior: Any) -> Array:
+    own = bare(prior)
+    if isinstance(own, dist.InverseGamma | dist.InverseWishart | dist.ImproperUniform):
+        return var.prior_mode(name, prior)
+    if isinstance(own, dist.Gamma):
+        return prior.mean / 2
+    if isinstance(own, Shrinkage):
+        return own.typical
+    return jnp.median(prior.sample(jax.random.key(0), (15,)), 0) if "_var" in name else prior.mean
+
+
 def first_state(key: Array, parts: Parts, arguments: Arguments) -> State:
-    """Each noise starts at the mode of its prior."""
+    """Each noise starts at a typical value of its prior."""
     values = {
-        name: var.prior_mode(name, prior)
+        name: _first_value(name, prior)
         for name, prior in parts.priors.items()
         if not name.startswith("initial")
     }

@@ -15,7 +15,7 @@ from jaxssm.models.common.model import choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.tvp_var import chain
-from jaxssm.models.tvp_var.priors import TRAINED, check_proper, priors_of, site_names
+from jaxssm.models.tvp_var.priors import DRIFTS, TRAINED, check_proper, priors_of, site_names
 from jaxssm.models.tvp_var.result import TVPResult
 from jaxssm.models.tvp_var.sampler import as_start
 
@@ -36,15 +36,22 @@ class TVPVAR(var.VAR):
         lags: of the VAR.
         volatility: "constant", or "stochastic" for log-volatilities and contemporaneous
             coefficients that are random walks too.
+        coefficients: "drifting", or "constant" to hold them and the contemporaneous ones fixed.
         lower_bound: {column: bound} truncates one series' density below. That series comes first
             in the factoring of `obs_cov` and among the shocks. It needs stochastic volatility.
         restriction: "stable" keeps the VAR stable in every period.
-        sampler: "auto" is exact and mixes best. Stochastic volatility without a restriction also
-            has the schemes of Chan and Strachan: "mh", "accept_reject" and "collapsed". A
-            restriction has the methods of Koop and Potter that `jaxssm.blocks.States` lists.
-        prior: "chan-jeliazkov" has independent drifts, and suits series in percent. "primiceri"
-            and Koop and Potter's looser "alternative" have a full `state_cov`, and use up the
-            first `training` rows. The default is "primiceri" if there is a restriction.
+        sampler: "auto" is exact and mixes best: it moves each walk's noise with the walk integrated
+            out. "gibbs" draws it given the walk, as the papers do. Stochastic volatility without a
+            restriction also has the schemes of Chan and Strachan: "mh", "accept_reject" and
+            "collapsed". A restriction has the methods of Koop and Potter that
+            `jaxssm.blocks.States` lists.
+        prior: "shrinkage" scales with the data, learns how much they drift, and lets each
+            coefficient be all but constant. "chan-jeliazkov" fixes the amount of drift, at a size
+            that suits only some series in percent. "primiceri" and Koop and Potter's looser
+            "alternative" have a full `state_cov`, and use up the first `training` rows. The default
+            is "primiceri" with a restriction. It is "shrinkage" with constant coefficients, or with
+            stochastic volatility and no `priors`, bound or `sampler`; and else "chan-jeliazkov".
+        training: the rows on which least squares sets those two priors.
         drift_scale: the prior scale of `state_cov`, as a multiple of the coefficients' variance in
             the training sample: by default 0.004 for "primiceri" (Koop and Potter print 0.0001)
             and 0.01 for "alternative".
@@ -61,6 +68,7 @@ class TVPVAR(var.VAR):
         lags: int = 1,
         *,
         volatility: str = "constant",
+        coefficients: str = "drifting",
         lower_bound: Mapping[Any, float] | None = None,
         restriction: str | None = None,
         sampler: str = "auto",
@@ -73,9 +81,14 @@ class TVPVAR(var.VAR):
         self.lags, self.training = as_count("lags", lags), as_count("training", training)
         self.volatility = choice("volatility", volatility, ("constant", "stochastic"))
         self.restriction = choice("restriction", restriction, (None, "stable"))
-        prior = prior or ("primiceri" if restriction else "chan-jeliazkov")
-        self.prior = choice("prior", prior, ("chan-jeliazkov", *TRAINED))
-        self.sampler = choice("sampler", sampler, (*RESTRICTED, *_SCHEMES))
+        self.coefficients = choice("coefficients", coefficients, ("drifting", "constant"))
+        self.sampler = choice("sampler", sampler, (*RESTRICTED, *_SCHEMES, "gibbs"))
+        fixed, plain = coefficients == "constant", not (priors or lower_bound) and sampler == "auto"
+        learns = (fixed and sampler == "auto") or (plain and volatility == "stochastic")
+        usual = "primiceri" if restriction else "shrinkage" if learns else "chan-jeliazkov"
+        self.prior = prior = choice(
+            "prior", prior or usual, ("shrinkage", "chan-jeliazkov", *TRAINED)
+        )
         if lower_bound is not None and (
             not isinstance(lower_bound, Mapping) or len(lower_bound) != 1
         ):
@@ -86,6 +99,7 @@ class TVPVAR(var.VAR):
         self.drift_scale, self.drift_degrees = drift_scale, drift_degrees
         drift = {k: getattr(self, k) for k in _DRIFT if getattr(self, k) is not None}
         stochastic, trained = volatility == "stochastic", prior in TRAINED
+        limited = bool(lower_bound or restriction)
         clashes = {
             "lower_bound and restriction": lower_bound and restriction,
             'lower_bound and volatility="constant"': lower_bound and not stochastic,
@@ -95,12 +109,18 @@ class TVPVAR(var.VAR):
             f'sampler={sampler!r} and volatility="constant"': sampler in _SCHEMES
             and not stochastic,
             f"sampler={sampler!r} and prior={prior!r}": sampler in _SCHEMES and trained,
+            f"sampler={sampler!r} and prior='shrinkage'": prior == "shrinkage"
+            and sampler != "auto",
+            "prior='shrinkage' and a bound or a restriction": prior == "shrinkage" and limited,
+            "coefficients='constant' and a bound, a restriction or a paper's scheme": fixed
+            and (limited or sampler in _SCHEMES),
         } | {f"{name} and prior={prior!r}": not trained for name in drift}
         if found := [options for options, clash in clashes.items() if clash]:
             raise ValueError(f"The options {found[0]} cannot be combined.")
         for name, value in drift.items():
             as_positive(name, value)
-        self.priors = checked_priors(priors, site_names(stochastic, trained))
+        names = [k for k in site_names(stochastic, trained) if not (fixed and k.startswith(DRIFTS))]
+        self.priors = checked_priors(priors, names)
         if (start := self.priors.get("initial_volatility")) and (
             lower_bound or sampler in _SCHEMES
         ):
@@ -120,6 +140,7 @@ class TVPVAR(var.VAR):
         names = [
             "lags",
             "volatility",
+            "coefficients",
             "lower_bound",
             "restriction",
             "sampler",
@@ -129,6 +150,17 @@ class TVPVAR(var.VAR):
         return {
             name: getattr(self, name) for name in names + ["training"] * (self.prior in TRAINED)
         }
+
+    @property
+    def _usual_thin(self) -> int:  # type: ignore[override]
+        if (
+            self.volatility == "constant"
+            or self.sampler != "auto"
+            or self.lower_bound
+            or self.restriction
+        ):
+            return 1
+        return 3 if self.prior == "shrinkage" and self.coefficients == "drifting" else 2
 
     def _checked(self, inputs: Inputs) -> Inputs:
         frame = super()._checked(inputs).frame
@@ -147,6 +179,38 @@ class TVPVAR(var.VAR):
         if self.restriction:
             check_proper(priors_of(self, frame))
         return chain.sampler(self, frame, self._presample)
+
+    def _stable_twin(self, frame: pd.DataFrame) -> "TVPVAR | None":
+        """The same model and priors under the restriction, if it can have one."""
+        if self.prior == "shrinkage" or self.lower_bound:
+            return None
+        settings: Any = self._settings() | {"restriction": "stable", "sampler": "auto"}
+        if self.prior in TRAINED and "state_cov" not in self.priors:
+            settings["drift_degrees"] = priors_of(self, frame)["state_cov"].arguments[0]
+        return TVPVAR(**settings, priors=self.priors)
+
+    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
+        """If a period's drift moves a series several times more than its error does."""
+        if self.coefficients == "constant":
+            return None
+        x = var.lagged(frame.to_numpy(), self.lags)[1][self._presample - self.lags :]
+        shape, cov = (frame.shape[1], x.shape[1]), draws.get("state_cov")
+        cov = np.diag(draws["state_var"].mean((0, 1))) if cov is None else cov.mean((0, 1))
+        drift = np.einsum("tj,ijik,tk->ti", x, cov.reshape(2 * shape), x)
+        errors = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1).mean((0, 1))
+        shares = np.median(drift / (drift + errors), axis=0)
+        if shares.max() < 0.75:
+            return None
+        remedy = (
+            "Difference it, or add lags" if self.prior == "shrinkage" else 'Use prior="shrinkage"'
+        )
+        return (
+            f"The drift of the coefficients has absorbed the errors of "
+            f"{frame.columns[shares.argmax()]!r}: "
+            f"it makes {shares.max():.0%} of a period's surprise, so the errors' size and the "
+            f"impulse "
+            f"responses mean little. {remedy}, or give the drift a smaller prior."
+        )
 
     def _axes(self, frame: pd.DataFrame) -> Axes:
         regressors = self._regressor_names(frame)

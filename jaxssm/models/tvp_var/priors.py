@@ -10,10 +10,12 @@ from jaxssm.linalg.small import block_diagonal
 from jaxssm.mcmc.context import bare
 from jaxssm.models.common import var
 from jaxssm.models.common.priors import Prior
+from jaxssm.models.tvp_var.shrinkage import shrinkage_priors
 
 Priors = dict[str, Prior]
 # The degrees of freedom of the prior of Q, and its scale as a multiple of the training variance.
 TRAINED = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
+DRIFTS = ("state_", "contemporaneous_")  # how the names of their variances start
 
 
 def _wishart(degrees: float, scale: np.ndarray) -> Prior:
@@ -103,6 +105,10 @@ def priors_of(model: Any, frame: pd.DataFrame) -> Priors:
         degrees = model.drift_degrees or (max(degrees, size + 1) if model.restriction else degrees)
         rows = slice(model.training)
         defaults = _trained_priors(y[rows], x[rows], degrees, model.drift_scale or scale)
+    elif model.prior == "shrinkage":
+        defaults = shrinkage_priors(y, x)
     else:
         defaults = _plain_priors(y.shape[1], size)
+    if model.coefficients == "constant":
+        defaults = {name: own for name, own in defaults.items() if not name.startswith(DRIFTS)}
     return {name: own.unless(model.priors.get(name)) for name, own in defaults.items()}

@@ -23,7 +23,6 @@ from jaxssm.mcmc.context import Block, Latent, Program, bare
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN
 from jaxssm.mcmc.sweep import Sweep, SweepState
 from jaxssm.mcmc.variances import inverse_gamma_prior
-from jaxssm.mcmc.volatility import Mixture
 from jaxssm.native import random
 from jaxssm.precision.terms import times
 from jaxssm.spec.initial import Initial
@@ -63,6 +62,18 @@ def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
     return inverse * jnp.exp(log_volatility / 2)[..., None, :]
 
 
+def whitener_of(contemporaneous: Array, log_volatility: Array) -> Array:
+    """The inverse of `error_root`."""
+    own = triangle(contemporaneous, log_volatility.shape[-1])
+    return own * jnp.exp(-log_volatility / 2)[..., None]
+
+
+def design_of(x: Any, y: Array, whitener: Array | None) -> Array:
+    """Of the coefficients, by rows, for data that have been whitened."""
+    mixing = jnp.eye(y.shape[1])[None] if whitener is None else whitener
+    return (mixing[..., None] * x[:, None, None]).reshape(*y.shape, -1)
+
+
 def as_start(prior: dist.Distribution) -> Initial:
     if isinstance(bare(prior), dist.MultivariateNormal):
         return Initial(prior.mean, bare(prior).covariance_matrix)
@@ -86,6 +97,7 @@ class Parts(NamedTuple):
     region: Region | None
     method: str
     num_warmup: Any
+    tight: bool  # whether the drift's prior holds it so well that its exact block is enough
 
     def sites(self, prefix: str) -> list[str]:
         """The noise of a walk: one site, or the blocks of its covariance in order."""
@@ -94,10 +106,15 @@ class Parts(NamedTuple):
         ]
         return sorted(names, key=lambda name: (len(name), name))
 
-    def _walk(self, prefix: str, start: str) -> dict[str, Any]:
-        """The state arguments of a random walk, with its noise as sites."""
-        noise = [numpyro.sample(name, self.priors[name]) for name in self.sites(prefix)]
+    def walk(self, prefix: str, start: str, values: Any = None) -> dict[str, Any]:
+        """The state arguments of a random walk, with its noise from some values or else as
+        sites."""
+        noise = [
+            numpyro.sample(name, self.priors[name]) if values is None else values[name]
+            for name in self.sites(prefix)
+        ]
         initial = as_start(self.priors[start])
+        noise = noise or [np.zeros(self.priors[start].shape())]
         own = (
             {"state_var": noise[0]} if noise[0].ndim == 1 else {"state_cov": block_diagonal(noise)}
         )
@@ -105,12 +122,11 @@ class Parts(NamedTuple):
 
     def _coefficients(self, y: Array, whitener: Array | None) -> None:
         """With stochastic volatility the rows are whitened, so that their noise is the identity."""
-        n, walk = y.shape[1], self._walk("state", "initial")
-        mixing = jnp.eye(n)[None] if whitener is None else whitener
-        design = (mixing[..., None] * self.x[:, None, None]).reshape(*y.shape, -1)
+        n, walk = y.shape[1], self.walk("state", "initial")
+        design = design_of(self.x, y, whitener)
         y = y if whitener is None else times(whitener, y)
-        if self.bound is not None:
-            low, active = self.bound * mixing[:, 0, self.order[0]], np.eye(n)[0]
+        if self.bound is not None and whitener is not None:
+            low, active = self.bound * whitener[:, 0, self.order[0]], np.eye(n)[0]
             model: Any = NonGaussian(
                 observation=lambda b, t: Bounded(
                     jnp.sum(design[t] * b, axis=1), 1.0, low[t], active
@@ -129,14 +145,14 @@ class Parts(NamedTuple):
         rows, columns = np.tril_indices(errors.shape[1], -1)
         seen = jnp.where(jnp.isnan(errors), 0, errors)
         design = -seen[:, None, columns] * (rows == np.arange(1, errors.shape[1])[:, None])
-        walk = self._walk("contemporaneous", "initial_contemporaneous")
+        walk = self.walk("contemporaneous", "initial_contemporaneous")
         _observe(
             LinearGaussian(design=design, obs_var=jnp.exp(log_volatility[:, 1:]), **walk),
             errors[:, 1:],
         )
 
     def _volatilities(self, shocks: Array) -> None:
-        walk = self._walk("volatility", "initial_volatility")
+        walk = self.walk("volatility", "initial_volatility")
         _observe(
             NonGaussian(observation=lambda h, t: dist.Normal(0, jnp.exp(h / 2)), **walk), shocks
         )
@@ -158,21 +174,40 @@ class Parts(NamedTuple):
         )
         _observe(model, shocks)
 
-    def _sweep(self, sites: list[str], mover: Block | None) -> Sweep:
-        steps = [
+    def _exact(self, sites: list[str]) -> list[Block]:
+        """The conjugate blocks. The sampler "auto" may do without one."""
+        kinds = dist.InverseGamma | dist.InverseWishart | dist.ImproperUniform
+        return [
             (blocks.InverseGamma if "_var" in name else blocks.InverseWishart)(name)
             for name in sites
+            if name not in self._integrated or isinstance(bare(self.priors[name]), kinds)
         ]
-        collapsed = [blocks.CrossEntropy(sites, family="gamma")] * (self.method == "collapsed")
-        # The collapsed step leaves linear states stale, so it comes before their draw.
-        return Sweep(
-            [*collapsed, *steps] if mover is None else [mover, *steps, *collapsed], self.num_warmup
+
+    @property
+    def _integrated(self) -> list[str]:
+        """The sites that move with their states integrated out."""
+        if self.method != "auto" or self.bound is not None:
+            return []
+        drift = self.sites("state") if self.region is None and not self.tight else []
+        return [*drift, *self.sites("contemporaneous"), *self.sites("volatility")]
+
+    def _sweep(self, sites: list[str], mover: Block | None) -> Sweep:
+        steps = self._exact(sites)
+        collapsed: list[Block] = (
+            [blocks.CrossEntropy(sites, family="gamma")] if self.method == "collapsed" else []
         )
+        if mover is not None:
+            return Sweep([mover, *steps, *collapsed], self.num_warmup)
+        if own := [name for name in sites if name in self._integrated]:
+            collapsed = [blocks.Hamiltonian(own)]
+        # A step without the states leaves them stale, so it comes before their draw.
+        return Sweep([*collapsed, *steps], self.num_warmup)
 
     def _parts(self, y: Array, paths: dict[str, Array]) -> dict[str, Callable[[], tuple]]:
         """For each part: its sweep, its model, its arguments, and whether they are a batch."""
         n = y.shape[1]
-        renamed = {"collapsed": "accept_reject", "auto": "stretches"}
+        renamed = {"collapsed": "accept_reject", "gibbs": "stretches"}
+        renamed |= {"auto": "stretches"} if self.region is None else {}
         mover = blocks.States(renamed.get(self.method, self.method))
 
         def errors() -> Array:
@@ -182,10 +217,7 @@ class Parts(NamedTuple):
         def coefficients() -> tuple:
             linear, whitener = self.bound is None and self.region is None, None
             if self.stochastic:
-                whitener = (
-                    triangle(paths["contemporaneous"], n)
-                    * jnp.exp(-paths["volatility"] / 2)[..., None]
-                )
+                whitener = whitener_of(paths["contemporaneous"], paths["volatility"])
                 whitener = whitener[..., np.argsort(self.order)]
             sites = self.sites("state") + ["obs_cov"] * (not self.stochastic)
             return (
@@ -202,12 +234,9 @@ class Parts(NamedTuple):
         def volatility() -> tuple:
             shocks = times(triangle(paths["contemporaneous"], n), errors())
             if not self.by_series:
-                return (
-                    self._sweep(self.sites("volatility"), Mixture()),
-                    self._volatilities,
-                    (shocks,),
-                    False,
-                )
+                sites = self.sites("volatility")
+                own = blocks.Volatility([name for name in sites if name in self._integrated])
+                return self._sweep(sites, own), self._volatilities, (shocks,), False
             shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
             start = self.priors["initial_volatility"]
             moments = shape, rate, start.mean, start.variance

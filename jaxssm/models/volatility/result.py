@@ -32,7 +32,7 @@ class VolatilityResult(OneSeriesResult):
     _path_names = ("volatility", "log_volatility")
 
     def _paths(self, name: str, prob: float) -> pd.DataFrame:
-        logs = self._contents("posterior")[0]["log_volatility"]
+        logs = self._joint["log_volatility"].values
         paths = np.exp(logs / 2) if name == "volatility" else logs
         return tables.from_draws(paths, self._times, self.data.columns, prob)
 
@@ -43,8 +43,14 @@ class VolatilityResult(OneSeriesResult):
         fitted = (self._design(self._inputs) @ self._point().get("coefficients", np.zeros(0)))[
             :, None
         ]
-        logs = self._contents("posterior")[0]["log_volatility"].mean(axis=(0, 1))
+        logs = self._joint["log_volatility"].values.mean(axis=(0, 1))
         return fitted, (self.data.to_numpy() - fitted) * np.exp(-logs / 2)
+
+    def _state_space(self, values: dict[str, Any]) -> tuple[Any, Any]:
+        return volatility_model(values, self._design(self._inputs)), self.data.to_numpy()
+
+    def _priors(self) -> dict[str, Any]:
+        return self.model._statement(self._inputs).priors
 
     def _given(self, inputs: Inputs) -> Any:
         frame, draws = inputs.frame, self._draws(-1)

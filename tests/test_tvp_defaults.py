@@ -1,0 +1,95 @@
+"""`TVPVAR` as a macroeconomist first tries it, and the size of its results."""
+
+import json
+import warnings
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxssm.models import TVPVAR, ConvergenceWarning
+from jaxssm.models.tvp_var.priors import priors_of
+from jaxssm.models.tvp_var.shrinkage import Shrinkage
+from results import check_result, macro
+
+pytestmark = pytest.mark.usefixtures("native")
+SV = {"volatility": "stochastic"}
+FILES = ["primiceri_1953_2001", "koop_korobilis_1953_2006"]
+
+
+def read(folder, name):
+    return pd.read_csv(folder / f"{name}.csv", index_col="quarter")[["inf", "une", "tbi"]]
+
+
+def test_the_shrinkage_density_is_that_of_its_draws():
+    prior = Shrinkage(np.array([1.0, 30.0]))
+    logs = np.stack(np.meshgrid(*[np.linspace(-75, 5, 500)] * 2), axis=-1).reshape(-1, 2)
+    mass = np.exp(prior.log_prob(np.exp(logs)) + logs.sum(axis=1)) * (80 / 499) ** 2
+    assert_allclose(mass.sum(), 1, rtol=1e-6)
+    draws = np.log(prior.sample(jax.random.key(0), (100000,)))
+    assert_allclose(np.cov(draws.T), np.cov(logs.T, aweights=mass), rtol=0.05)
+    assert_allclose(draws.mean(axis=0), mass @ logs, atol=0.05)
+
+
+def test_only_a_plain_call_takes_the_new_prior():
+    assert TVPVAR(**SV).prior == TVPVAR(coefficients="constant").prior == "shrinkage"
+    others = {"priors": {"initial": dist.Normal()}}, {"lower_bound": {"a": 0}}, {"sampler": "mh"}
+    assert {TVPVAR(**SV, **own).prior for own in others} == {TVPVAR().prior} == {"chan-jeliazkov"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("name", FILES)
+def test_the_default_converges_in_any_units(name, seed, data_folder):
+    data, found = read(data_folder, name), []
+    for unit in (1, 0.01):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ConvergenceWarning)
+            fit = TVPVAR(lags=2, **SV).fit(unit * data, seed=seed, progress_bar=False)
+        found.append(fit.paths("volatility") / unit)
+    rate = found[0]["mean"]["tbi"]
+    assert 1980 <= rate.idxmax().year <= 1981 and 1.4 < rate["1981Q1"] < 2.6
+    assert ((found[0]["mean"] - found[1]["mean"]) / found[0]["sd"]).abs().max(axis=None) < 0.3
+
+
+@pytest.mark.slow
+def test_the_posterior_is_that_of_bvarsv(data_folder):
+    theirs = json.loads((data_folder / "reference" / "bvarsv.json").read_text())
+    data, options = read(data_folder, FILES[0]), {"lags": 2, "prior": "primiceri", **SV}
+    start = priors_of(TVPVAR(**options), data)["initial_volatility"].arguments[0]
+    priors = {
+        "initial_volatility": dist.Normal(start, 1.0),
+        "volatility_cov": dist.InverseWishart(5.0, 4e-4 * np.eye(3)),
+    }
+    fit = TVPVAR(drift_degrees=41, priors=priors, **options).fit(data, progress_bar=False)
+    tables = {k: fit.paths(k).loc[theirs["dates"]] for k in ("volatility", "correlations")}
+    tables["coefficients_1981Q4"] = fit.paths().loc[["1981Q4"]]
+    responses = fit.impulse_responses(date="1981Q4", shock="tbi").loc[[0, 4, 8, 20]]
+    for name, table in (tables | {"responses_to_tbi_1981Q4_horizons_0_4_8_20": responses}).items():
+        mean, sd = (np.ravel(theirs[name][k]) for k in ("mean", "sd"))
+        # The step of inflation's volatility mixes worst in a plain Gibbs run, such as bvarsv's. It
+        # has 0.047 for it, where 66,000 such sweeps have 0.033, as "auto" has.
+        loose = (name == "volatility") & (np.arange(len(sd)) % 3 == 0)
+        assert (np.abs(np.ravel(table["mean"]) - mean) <= (0.3 + 0.35 * loose) * sd).all(), name
+        assert_allclose(np.ravel(table["sd"]), sd, rtol=0.3)
+
+
+def test_absorbed_errors_warn_and_fewer_paths_are_kept(tmp_path):
+    data = macro()[["infl", "tbilrate"]]
+    options = {"num_samples": 230, "num_warmup": 100, "progress_bar": False}
+    with pytest.warns(ConvergenceWarning, match="absorbed the errors.*shrinkage") as caught:
+        whole, lean = (TVPVAR().fit(30 * data, thin_paths=k, **options) for k in (1, 7))
+    assert not any("longer" in str(own.message) for own in caught)
+    assert_array_equal(lean.summary(), whole.summary())
+    assert_array_equal(
+        lean.idata["paths"]["coefficients"], whole.idata.posterior["coefficients"][:, ::7]
+    )
+    assert_array_equal(lean.sample_forecast(1).shape[:2], (2, 33))
+    check_result(lean, tmp_path)
+    for name, compress in ("packed", True), ("plain", False):
+        whole.save(tmp_path / name, compress=compress)
+    sizes = [(tmp_path / name).stat().st_size for name in ("result.nc", "packed", "plain")]
+    assert 4 * sizes[0] < sizes[1] < 0.95 * sizes[2]
