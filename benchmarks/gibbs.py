@@ -19,7 +19,7 @@ ONE = {"num_chains": 1, "progress_bar": False}
 
 def ours(frame):
     warnings.simplefilter("ignore")
-    seconds, result = once(lambda: TVPVAR().fit(frame, num_samples=10000, **ONE))
+    seconds, result = once(lambda: TVPVAR(sampler="gibbs").fit(frame, num_samples=10000, **ONE))
     return seconds, np.diag(result.idata.posterior["obs_cov"].mean(("chain", "draw")))
 
 
