@@ -24,6 +24,7 @@ from jaxssm.mcmc.reweighting import bayes_factor, importance_correction
 from jaxssm.mcmc.state_chain import StateDraws, sample_states_mcmc
 from jaxssm.native.backend import use_backend
 from jaxssm.precision.posterior import StatePosterior
+from jaxssm.spec.aggregation import aggregate
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -49,6 +50,7 @@ __all__ = [
     "StateDraws",
     "StatePosterior",
     "StateSpace",
+    "aggregate",
     "bayes_factor",
     "blocks",
     "components",
