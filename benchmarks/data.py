@@ -28,3 +28,18 @@ def stock_watson():
     codes = pd.read_csv(path("stock_watson_2005_series.csv"), index_col="series")["tcode"]
     panel = jaxssm.datasets.apply_codes(raw.loc[:, codes > 0], codes)
     return jaxssm.datasets.standardize(panel.loc["1960":])
+
+
+def vintage(day):
+    """The monthly and the quarterly series of the New York Fed's model, and its blocks."""
+    series = pd.read_csv(path("nowcast/series.csv"), index_col="series").query("in_model == 1")
+    raw, columns = pd.read_csv(path(f"nowcast/{day}.csv"), index_col="date", parse_dates=True), {}
+    for name, kind in series["transformation"].items():
+        own, lag = raw[name].to_period("M"), 3 if series["frequency"][name] == "q" else 1
+        ratio = own / own.shift(lag)
+        each = {"lin": own, "chg": own.diff(lag), "pch": 100 * (ratio - 1)}
+        columns[name] = each.get(kind, 100 * (ratio ** (12 / lag) - 1))
+    frame, quarterly = pd.DataFrame(columns).iloc[1:], series["frequency"] == "q"
+    blocks = {k: list(series.index[series[k] == 1]) for k in ("global", "soft", "real", "labor")}
+    rows = frame.loc[frame.index.month % 3 == 0, quarterly]
+    return frame.loc[:, ~quarterly], rows.set_axis(rows.index.asfreq("Q")), blocks

@@ -144,3 +144,16 @@ def backtest_panels(
     axes[1, 2].axhline(prob, color=_GREY, linewidth=0.8)
     _legend(figure)
     return figure
+
+
+def bar_panel(values: Mapping[str, float], title: str) -> "Figure":
+    figure, ((axis,),) = _figure(1, 1, 0.5 + 0.25 * len(values))
+    axis.barh(
+        list(values),
+        list(values.values()),
+        color=["C3" if v < 0 else "C0" for v in values.values()],
+    )
+    axis.axvline(0, color=_GREY, linewidth=0.8)
+    axis.invert_yaxis()
+    _finish(axis, title)
+    return figure

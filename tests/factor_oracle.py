@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+import oracle
 from cases import covariance
 
 
@@ -60,3 +61,36 @@ def random_params(rng, model, n):
         if model.noise == "full"
         else {"obs_var": rng.uniform(0.3, 1, n)}
     )
+
+
+class Aggregated:
+    """All the values of a panel as one Gaussian vector. `weights` are by series, last month
+    first."""
+
+    def __init__(self, params, periods, intercept, weights):
+        n = len(params["loadings"])
+        whole = oracle.joint(big_state(params, periods + 4, intercept)[0], periods + 4)
+        sums = np.zeros((periods, n, periods + 4, n))
+        for i in range(n):
+            for lag, weight in enumerate(weights.get(i, [1.0])):
+                sums[range(periods), i, 4 - lag + np.arange(periods), i] = weight
+        sums = sums.reshape(periods * n, -1)
+        self.cov, self.effects = sums @ whole.y_cov @ sums.T, sums @ whole.y_loadings
+
+    def _bordered(self, y):
+        seen, count = ~np.isnan(y).ravel(), self.effects.shape[1]
+        x = self.effects[seen]
+        matrix = np.block([[self.cov[seen][:, seen], x], [x.T, np.zeros((count, count))]])
+        return seen, matrix, np.pad(y.ravel()[seen], (0, count))
+
+    def log_likelihood(self, y):
+        seen, matrix, values = self._bordered(y)
+        deviance = np.linalg.slogdet(matrix)[1] + values @ np.linalg.solve(matrix, values)
+        return -0.5 * (seen.sum() * np.log(2 * np.pi) + deviance)
+
+    def given(self, y):
+        """The means, shaped like y, and the covariance of them all."""
+        seen, matrix, values = self._bordered(y)
+        link = np.hstack([self.cov[:, seen], self.effects])
+        weights = np.linalg.solve(matrix, link.T).T
+        return (weights @ values).reshape(y.shape), self.cov - weights @ link.T

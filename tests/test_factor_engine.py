@@ -3,23 +3,27 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxssm
 import oracle
 from differences import derivative, direction
-from factor_oracle import big_state, companion, random_params
-from jaxssm.factor import dynamics, em, gibbs, predict
+from factor_oracle import Aggregated, big_state, companion, random_params
+from jaxssm.factor import bridges, dynamics, em, gibbs, predict
+from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.noise import make_noise
-from jaxssm.factor.panel import Panel
+from jaxssm.factor.panel import Panel, make_panel
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factors_of
 from jaxssm.factor.prior import factor_prior
 from jaxssm.models import DynamicFactor
 from jaxssm.models.common.priors import made
-from jaxssm.models.dynamic_factor.layout import panel_of
+from jaxssm.models.dynamic_factor.layout import aggregates_of, blocks_of, panel_of
 from jaxssm.models.dynamic_factor.sampler import priors_of
 from jaxssm.native import random
+from jaxssm.programs.cache import run
+from jaxssm.spec.aggregation import WEIGHTS
 from joint import LIMIT, joint_z
 from marks import slow_but
 
@@ -31,6 +35,9 @@ CASES = {
     "gaps and moving average": (DynamicFactor(2, 1, 2, factor_ma_lags=1), 4, 1, True),
     "correlated": (DynamicFactor(1, 1, 1, noise="full"), 3, 0, True),
 }
+
+
+ONE_BLOCK = Blocks.of((2,), np.ones((4, 1), bool))
 
 
 def make(name):
@@ -57,12 +64,10 @@ def test_everything_equals_the_oracle(name, backend):
 
     def everything(params):
         posterior = FactorPosterior(panel, params, first_order=True)
-        moments = (
-            posterior.mean,
-            posterior.factor_cov(),
-            posterior.variances(lambda u: jnp.hstack(u[1:])),
-        )
-        return posterior.log_likelihood, (*moments, predict.last_moments(posterior, 6))
+        effects = jax.vmap(jax.grad(lambda u, w: jnp.hstack(u[1:]) @ w), (None, 0))
+        slopes = effects(posterior.mean, jnp.eye(len(jnp.hstack(posterior.mean[1:]))))
+        moments = posterior.mean, posterior.factor_cov(), jax.vmap(posterior.variance)(slopes)
+        return posterior.log_likelihood, moments
 
     (value, found), score = jax.jit(jax.value_and_grad(everything, has_aux=True))(params)
     assert_allclose(value, exact(params), rtol=1e-9)
@@ -85,11 +90,10 @@ def test_everything_equals_the_oracle(name, backend):
         np.hstack([found[0].intercept + panel.centre, found[0][2]])[own], mean[0, effects]
     )
     assert_allclose(found[2][own], np.diag(cov[0])[effects])
-    design = spec["design"][-4:]
-    assert_allclose(found[3][0][-4:], np.einsum("tia,ta->ti", design, mean[-4:]), atol=1e-8)
-    assert_allclose(
-        found[3][1][-4:], np.einsum("tia,tab,tib->ti", design, cov[-4:], design), atol=1e-8
-    )
+    gaps, design = np.isnan(y), spec["design"]
+    means, variances = jax.jit(predict.moments)(panel, params, np.flatnonzero(gaps), gaps.sum())
+    assert_allclose(means, np.einsum("tia,ta->ti", design, mean), atol=1e-8)
+    assert_allclose(variances, np.einsum("tia,tab,tib->ti", design, cov, design)[gaps], atol=1e-8)
 
 
 @pytest.mark.parametrize("name", slow_but(list(CASES), "two lags of each"))
@@ -133,7 +137,7 @@ def test_joint_draws(name, native):
             own = jnp.hstack(
                 [factors_of(params, draw.path)[0], draw.intercept + panel.centre, draw[2]]
             )
-            return own, predict.sample_last(key, posterior, 6)[-1]
+            return own, predict.sample(key, posterior)[-1]
 
         return jax.lax.map(one, keys)
 
@@ -166,7 +170,7 @@ def test_stationary_parameters_and_identification():
     assert_allclose(jax.jit(dynamics.free_form)(*found.values()), free, rtol=1e-6)
 
     _, params, y, x = make("gaps and moving average")
-    new, _ = jax.device_get(jax.jit(dynamics.identified)(params))
+    new, _ = jax.device_get(jax.jit(lambda own: dynamics.identified(own, ONE_BLOCK))(params))
     specs = [big_state(p, 13, True, x) for p in (params, new)]
     assert_allclose(*(oracle.log_likelihood(spec, y) for spec, _ in specs))
     weights, cov = specs[1][1], oracle.expand(specs[1][0], 13).cov
@@ -175,21 +179,84 @@ def test_stationary_parameters_and_identification():
     assert (np.diag(new["loadings"]) > 0).all()
 
 
-def gibbs_z(model, sweep):
-    seen = np.ones((7, 3), bool)
-    seen[0, 1] = seen[3, 0] = seen[6, 2] = False
-    blank = panel_of(model, np.where(seen, 0, np.nan), None, pad=False)
-    priors = made(priors_of(model, np.ones(3)))
+def scattered(seed):
+    """A model, its parameters, and data with gaps in every series and some aggregates."""
+    rng = np.random.default_rng(seed)
+    model = DynamicFactor(2, 1, 1 + seed % 3, seed % 2 == 0, factor_ma_lags=int(seed % 4 == 3))
+    y = np.where(rng.random((24, 9)) < 0.2, np.nan, rng.normal(size=(24, 9)))
+    y[3:17, 0] = np.nan
+    weights = {8: list(WEIGHTS.values())[seed % 4]}
+    y[np.arange(24) % 3 != seed % 3, 8] = np.nan
+    panel = make_panel(y, None, model.idiosyncratic_lags, model.intercept, False, True, weights)
+    return random_params(rng, model, 9), y, panel, weights
+
+
+@pytest.mark.parametrize(
+    ("seed", "backend"),
+    slow_but([(seed, "native") for seed in range(8)] + [(0, "scan")], (0, "native"), (1, "native")),
+    indirect=["backend"],
+)
+def test_bridged_gaps_and_aggregates_equal_the_oracle(seed, backend):
+    params, y, panel, weights = scattered(seed)
+    assert panel.bridges is not None
+    assert len(panel.gappy) <= 6
+
+    def dense(params):
+        return Aggregated(params, 24, panel.intercept, weights)
+
+    found = em.expect(panel, params)
+    assert_allclose(found.log_likelihood, dense(params).log_likelihood(y), rtol=1e-9)
+    for key in params:
+        change = direction(np.random.default_rng(1), key, params[key])
+        slope = derivative(
+            lambda h, k=key, c=change: dense(params | {k: params[k] + h * c}).log_likelihood(y),
+            1e-5,
+        )
+        assert_allclose(np.sum(found.score[key] * change), slope, 1e-5, 1e-6, err_msg=key)
+    (mean, cov), gaps = dense(params).given(y), np.flatnonzero(np.isnan(y))
+    means, variances = run(
+        predict.moments, panel, params, panel.y.size - y.size + gaps, np.int32(len(gaps))
+    )
+    assert_allclose(means[-24:], mean, atol=1e-8)
+    assert_allclose(variances, np.diag(cov)[gaps], atol=1e-8)
+
+
+def test_draws_in_bridged_gaps(native):
+    params, y, panel, weights = scattered(1)
+    (mean, cov), gaps = Aggregated(params, 24, False, weights).given(y), np.isnan(y)
+    gaps[:, 8] = False
+
+    @jax.jit
+    def draws(keys):
+        posterior = FactorPosterior(panel, params)
+        return jax.lax.map(lambda key: predict.sample(key, posterior)[-24:][gaps], keys)
+
+    errors = draws(jax.random.split(jax.random.key(0), 20000)) - mean[gaps]
+    white = np.linalg.solve(np.linalg.cholesky(cov[gaps.ravel()][:, gaps.ravel()]), errors.T)
+    assert_allclose(white @ white.T / 20000, np.eye(len(white)), atol=0.04)
+
+
+def gibbs_z(model, sweep, seen=None):
+    if seen is None:
+        seen = np.ones((7, 3), bool)
+        seen[0, 1] = seen[3, 0] = seen[6, 2] = False
+    frame, size = pd.DataFrame(np.where(seen, 0, np.nan)), model.factors
+    blank, blocks = panel_of(model, frame, None, pad=False), blocks_of(model, frame.columns)
+    (periods, n), priors = blank.y.shape, made(priors_of(model, np.ones(seen.shape[1])))
+    seen = np.pad(seen, ((periods - len(seen), 0), (0, 0)))
 
     def with_data(key, params, path):
         """New idiosyncratic terms, as the inverse of the library's whitening would give them."""
-        whiten = jax.jacfwd(make_noise(blank, params).whiten)(blank.y).reshape(21, 21)
+        whiten = jax.jacfwd(make_noise(blank, params).whiten)(blank.y).reshape(seen.size, -1)
         whiten += jnp.diag(~blank.inside.ravel())
-        errors = jnp.linalg.solve(whiten, random.normal(key, (21,), float)).reshape(7, 3)
-        signal = explained(
-            blank, params, Unknowns(path.at[:, 1:].set(0), jnp.zeros(3), jnp.zeros(0))
-        )
-        return Panel(**vars(blank) | {"y": jnp.where(seen, signal + errors, 0)})
+        errors = jnp.linalg.solve(whiten, random.normal(key, (seen.size,), float))
+        unknowns = Unknowns(path.at[:, size:].set(0), jnp.zeros(n), jnp.zeros(0))
+        months = explained(blank, params, unknowns) + errors.reshape(seen.shape)
+        y = jnp.where(seen, months, 0)
+        for i, own in aggregates_of(model, frame.columns).items():
+            sums, half = jnp.convolve(months[:, i], own)[:periods] * seen[:, i], len(own) // 2
+            y = y.at[:, i].set(jnp.roll(sums, -half) / own[half])
+        return Panel(**vars(blank) | {"y": y})
 
     def start(key):
         *keys, last = jax.random.split(key, 7)
@@ -199,7 +266,9 @@ def gibbs_z(model, sweep):
                 params[name] = jax.random.truncated_normal(own, -1, 1, prior.shape())
             else:
                 params[name] = prior.sample(own)
-        prior = factor_prior(params, 7)
+        params["loadings"] *= blocks.loads
+        params |= {name: params[name] * blocks.linked for name in ("factor_ar", "state_cov")}
+        prior = factor_prior(params, periods)
         normals = random.normal(last, prior.shape, float)
         z = jaxssm.linalg.BandedCholesky(prior.band(jnp.zeros((1, 1, 1)))).solve_triangular(
             normals, transpose=True
@@ -208,12 +277,12 @@ def gibbs_z(model, sweep):
 
     def step(key, state):
         first, second = jax.random.split(key)
-        params, unknowns, _ = sweep(second, with_data(first, *state), priors, state[0])
+        params, unknowns, _ = sweep(second, with_data(first, *state), priors, blocks, state[0])
         return params, unknowns.path
 
     def statistics(state):
         params, path = state
-        return params, path[:, 0], factor_prior(params, 7).terms(path[:, :1])
+        return params, path[:, :size], factor_prior(params, periods).terms(path[:, :size])
 
     return joint_z(start, step, statistics)
 
@@ -228,6 +297,20 @@ def gibbs_z(model, sweep):
 )
 def test_the_gibbs_sampler_keeps_the_joint_distribution(model, native):
     assert gibbs_z(model, gibbs.sweep) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("broken", [False, True])
+def test_so_it_does_with_blocks_quarters_and_bridges(broken, native, monkeypatch):
+    monkeypatch.setattr(bridges, "_FEW_SERIES", 0)
+    if broken:
+        right = bridges.Elimination.filled
+        monkeypatch.setattr(bridges.Elimination, "filled", lambda s, e, n: right(s, e, 0 * n))
+    blocks = {"all": [0, 1, 2], "some": [1, 2]}
+    model = DynamicFactor(1, 1, 1, False, blocks=blocks, aggregation={2: "growth"})
+    seen = np.ones((7, 3), bool)
+    seen[2:4, 0] = seen[4, 1] = seen[[1, 2, 4, 5], 2] = False
+    assert (gibbs_z(model, gibbs.sweep, seen) > LIMIT) == broken
 
 
 @pytest.mark.slow

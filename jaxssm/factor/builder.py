@@ -1,5 +1,7 @@
 """A factor model with known effects as a `LinearGaussian` (the paper's section 2.2)."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,18 @@ from jaxssm.factor.dynamics import Params, companion, factor_map, state_order
 from jaxssm.factor.noise import whitening_rows
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
+from jaxssm.spec.aggregation import with_aggregates
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
-def build(params: Params, y: np.ndarray, mean: Array) -> LinearGaussian:
+def build(
+    params: Params, y: np.ndarray, mean: Array, aggregates: Mapping[int, np.ndarray]
+) -> LinearGaussian:
+    model = _of_months(params, y, mean, np.isin(range(y.shape[1]), list(aggregates)))
+    return with_aggregates(model, aggregates) if aggregates else model
+
+
+def _of_months(params: Params, y: np.ndarray, mean: Array, hidden: np.ndarray) -> LinearGaussian:
     """For data y, whose mean apart from the factors is `mean`, (T, N).
 
     Quasi-differencing cannot cross a gap, nor whiten correlated series one by one. The terms of
@@ -41,7 +51,7 @@ def build(params: Params, y: np.ndarray, mean: Array) -> LinearGaussian:
             **noise,
         )
 
-    broken = full | (np.sum(seen & ~np.pad(seen, ((1, 0), (0, 0)))[:-1], axis=0) > 1)
+    broken = full | hidden | (np.sum(seen & ~np.pad(seen, ((1, 0), (0, 0)))[:-1], axis=0) > 1)
     cov = params["obs_cov"] if full else None
     variance = jnp.diagonal(cov) if cov is not None else params["obs_var"]
     orders = np.clip(np.cumsum(seen, axis=0) - 1, 0, lags) * ~broken

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxssm.factor import dynamics, em
+from jaxssm.factor.blocks import Blocks, only
 from jaxssm.factor.dynamics import Params
 from jaxssm.linalg.small import matmul
 from jaxssm.programs.trees import namespace
@@ -95,7 +96,7 @@ def _root(information: np.ndarray) -> np.ndarray:
 
 
 def scaled(
-    free: Params, floor: np.ndarray, found: em.Expectation, counts: np.ndarray
+    free: Params, floor: np.ndarray, found: em.Expectation, counts: np.ndarray, blocks: Blocks
 ) -> Coordinates:
     params, periods = from_free(free, floor), counts.max()
     loadings, variances = params["loadings"], em.noise_variances(params)
@@ -129,5 +130,13 @@ def scaled(
     jacobian = np.array(rows).reshape(len(rows), -1 if rows else 0)
     information["factor_ar"] = (jacobian @ jacobian.T + np.eye(len(rows)))[None]
     default = {name: np.full((len(value), 1, 1), periods) for name, value in free.items()}
-    roots = {name: _root(value) for name, value in (default | information).items()}
+    masks = {name: np.ones(value.shape, bool) for name, value in free.items()}
+    masks["loadings"] = blocks.loads
+    for name in "factor_ar", "factor_ma":
+        masks[name] = np.resize(blocks.linked, free[name].shape)
+    # A coordinate that must stay at zero gets no step.
+    roots = {
+        k: masks[k][..., None] * _root(only(v, masks[k]))
+        for k, v in (default | information).items()
+    }
     return Coordinates(free, jax.tree.map(lambda leaf: leaf.astype(floor.dtype), roots), floor)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxssm.factor.blocks import Blocks
 from jaxssm.linalg.lyapunov import solve_lyapunov
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
 from jaxssm.programs.trees import namespace
@@ -119,17 +120,19 @@ def with_unit_variance(params: Params) -> Params:
     return transformed(params, cholesky(cov[:size, :size]))
 
 
-def identified(params: Params) -> tuple[Params, Array]:
-    """The same model with Var f = I and Λ lower triangular with a positive diagonal (the paper's
-    illustration 1), and the matrix that turns the new factors into the old."""
-    order, size = state_order(params), len(params["state_cov"])
+def identified(params: Params, blocks: Blocks) -> tuple[Params, Array]:
+    """The same model with Var f = I and, in each block, Λ lower triangular with a positive diagonal
+    (the paper's illustration 1); and the matrix that turns the new factors into the old."""
+    order = state_order(params)
     cov, weights = (
         stationary_cov(params["factor_ar"], params["state_cov"], order),
         factor_map(params, order),
     )
     root = cholesky(matmul(matmul(weights, cov), weights.T))
     xp = namespace(params)
-    rotation, triangle = xp.linalg.qr(matmul(params["loadings"][:size], root).T)
+    rotation, triangle = xp.linalg.qr(
+        matmul(params["loadings"][blocks.leaders] * blocks.linked, root).T
+    )
     inverse = matmul(root, rotation * xp.where(xp.diagonal(triangle) < 0, -1, 1).astype(root.dtype))
     params = transformed(params, inverse)
-    return params | {"loadings": xp.tril(params["loadings"])}, inverse
+    return params | {"loadings": xp.where(blocks.shown, params["loadings"], 0)}, inverse

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.factor.blocks import Blocks, only
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.noise import IndependentNoise
 from jaxssm.factor.panel import Panel
@@ -24,7 +25,7 @@ from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
 from jaxssm.native import axes
 from jaxssm.precision.terms import Prior
-from jaxssm.programs.cache import run
+from jaxssm.programs.cache import quick_to_compile, run
 
 _OF_PRIOR = ("start", "transition", "noise")
 
@@ -45,6 +46,7 @@ def noise_variances(params: Params) -> Any:
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 
 
+@quick_to_compile
 def _expect(panel: Panel, params: Params, prior: Prior) -> Expectation:
     """Its score has the slopes in the prior's arrays, in place of those in Φ and Q."""
 
@@ -64,16 +66,17 @@ def _expect(panel: Panel, params: Params, prior: Prior) -> Expectation:
     products = cov + jnp.stack(
         [shifted(z, -d)[..., None] * z[:, None] for d in range(cov.shape[1])], 1
     )
-    weights = IndependentNoise(panel, params["idiosyncratic_ar"], noise_variances(params)).band
-    weights *= np.where(np.arange(depth), 1, 0.5)[:, None]
+    noise = IndependentNoise(panel, params["idiosyncratic_ar"], noise_variances(params))
+    weights = noise.band * np.where(np.arange(panel.reach + 1), 1, 0.5)[:, None]
 
     def information(moments: Array) -> Array:
-        moments = moments[-periods:, :depth].reshape(periods, -1)
+        moments = moments[-periods:, : panel.reach + 1].reshape(periods, -1)
         moments = moments if panel.kinds is None else matmul(panel.kinds.T, moments)
         half = matmul(weights.reshape(-1, weights.shape[-1]).T, moments.reshape(-1, size * size))
         return half.reshape(-1, size, size) + half.reshape(-1, size, size).mT
 
     errors = jnp.where(panel.inside, panel.y - explained(panel, params, mean), 0)
+    errors = noise.filled(errors, jnp.zeros_like(errors))
     begun = panel.begun[:, None, None, None]
     usual = jnp.sum(begun * own[-periods:, :depth], axis=0) / (periods - panel.first)
     spread = jnp.sum(matmul(params["loadings"], usual) * params["loadings"], -1)
@@ -115,12 +118,15 @@ def own_lag_information(found: Expectation, params: Params) -> np.ndarray:
     )
 
 
-def _m_step(panel: Panel, params: Params, found: Expectation, floor: np.ndarray) -> Params:
+def _m_step(
+    panel: Panel, params: Params, found: Expectation, floor: np.ndarray, blocks: Blocks
+) -> Params:
     """The change in each parameter."""
     score, cov, (lags, size, _) = found.score, params["state_cov"], params["factor_ar"].shape
     change, explained_squares = {}, 0.0
+    score = score | {"loadings": score["loadings"] * blocks.loads}
     for name, information in (
-        ("loadings", found.loadings),
+        ("loadings", only(found.loadings, blocks.loads)),
         ("idiosyncratic_ar", own_lag_information(found, params)),
     ):
         change[name] = np.linalg.solve(information, score[name][..., None])[..., 0]
@@ -131,15 +137,18 @@ def _m_step(panel: Panel, params: Params, found: Expectation, floor: np.ndarray)
     change |= {"obs_var": moved} if "obs_var" in params else {"obs_cov": np.diag(moved)}
 
     slope = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
-    row = np.linalg.solve(lag_moments(found, lags), slope.T).T
+    slope, within = slope * np.tile(blocks.linked, lags), np.tile(blocks.linked, (lags, lags))
+    row = np.linalg.solve(lag_moments(found, lags) * within, slope.T).T
     change["factor_ar"] = row.reshape(size, lags, size).swapaxes(0, 1)
     of_cov = (2 * cov @ score["state_cov"] @ cov - row @ slope.T) / (
         len(panel.y) - int(panel.first)
     )
-    return change | {"state_cov": 0.5 * (of_cov + of_cov.T)}
+    return change | {"state_cov": 0.5 * (of_cov + of_cov.T) * blocks.linked}
 
 
-def em_steps(panel: Panel, params: Params, floor: np.ndarray) -> Iterator[tuple[Params, float]]:
+def em_steps(
+    panel: Panel, params: Params, floor: np.ndarray, blocks: Blocks
+) -> Iterator[tuple[Params, float]]:
     """The start, then each step, with its log-likelihood. It ends when no step raises that.
 
     Θ and the correlations of the noise stay as they are, and no variance falls to `floor`.
@@ -147,7 +156,7 @@ def em_steps(panel: Panel, params: Params, floor: np.ndarray) -> Iterator[tuple[
     found = expect(panel, params)
     while True:
         yield params, float(found.log_likelihood)
-        change = _m_step(panel, params, found, floor)
+        change = _m_step(panel, params, found, floor, blocks)
         for length in 0.5 ** np.arange(20):
             trial = params | {name: params[name] + length * change[name] for name in change}
             after = expect(panel, trial)

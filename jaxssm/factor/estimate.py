@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.factor import coordinates, dynamics, em
+from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.coordinates import Coordinates
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
@@ -56,10 +57,15 @@ def _loss(panel: Panel, space: Coordinates, x: np.ndarray) -> tuple[float, np.nd
 
 
 def _by_em(
-    panel: Panel, start: Params, floor: np.ndarray, most: int, report: Callable[[float], None]
+    panel: Panel,
+    start: Params,
+    floor: np.ndarray,
+    blocks: Blocks,
+    most: int,
+    report: Callable[[float], None],
 ) -> Params:
     last = -np.inf
-    for steps, (params, value) in enumerate(em.em_steps(panel, start, floor)):  # noqa: B007
+    for steps, (params, value) in enumerate(em.em_steps(panel, start, floor, blocks)):  # noqa: B007
         if not np.isfinite(value):
             raise ValueError(
                 "The likelihood is not finite at the starting values. Look for series or "
@@ -77,6 +83,7 @@ def maximise(
     panel: Panel,
     start: Params,
     floor: np.ndarray,
+    blocks: Blocks,
     em_iterations: int,
     max_iterations: int,
     report: Callable[[str, float], None],
@@ -95,7 +102,7 @@ def maximise(
         loss, slope, _ = _loss(panel, space, x[0])
         return np.array([loss]), slope[None]
 
-    params = _by_em(panel, start, floor, em_iterations, lambda value: record("EM", value))
+    params = _by_em(panel, start, floor, blocks, em_iterations, lambda value: record("EM", value))
     em_steps, counts = len(history) - 1, np.asarray(panel.counts).sum(axis=1)
     # A squared score of s, in standard errors, leaves about s / 2 to gain.
     eps = float(np.finfo(floor.dtype).eps)
@@ -104,7 +111,7 @@ def maximise(
     while True:
         free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
         found = em.expect(panel, coordinates.from_free(free, floor))
-        space = coordinates.scaled(free, floor, found, counts)
+        space = coordinates.scaled(free, floor, found, counts, blocks)
         loss, slope = -np.array([found.log_likelihood], float), _slope(space, free, found)
         budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
         # Variances at their floor make the likelihood too rough to show the last small gains.
@@ -138,12 +145,12 @@ class _Identified(Objective):
     """The loss, which reports the identified parameters. A penalty on rotations, which move none
     of them, gives its curvature full rank."""
 
-    def __init__(self, panel: Panel, space: Coordinates) -> None:
+    def __init__(self, panel: Panel, space: Coordinates, blocks: Blocks) -> None:
         self._panel, self._space, self.eps = panel, space, float(jnp.finfo(float).eps)
-        loadings = space.origin["loadings"]
+        loadings, self._blocks = space.origin["loadings"], blocks
         size = loadings.shape[1]
-        units = np.eye(size * size).reshape(size, size, size, size)[np.triu_indices(size, 1)]
-        turns = np.linalg.solve(space.roots["loadings"], (loadings @ (units - units.mT))[..., None])
+        units = np.eye(size * size).reshape(size, size, size, size)[np.triu(blocks.linked, 1)]
+        turns = np.linalg.pinv(space.roots["loadings"]) @ (loadings @ (units - units.mT))[..., None]
         self._turns = np.zeros((space.size, len(units)))
         places = space.split(np.arange(space.size))["loadings"].ravel()
         self._turns[places] = np.linalg.qr(turns.reshape(len(units), loadings.size).T)[0]
@@ -152,19 +159,19 @@ class _Identified(Objective):
         losses, slopes, params = zip(
             *(_loss(self._panel, self._space, row) for row in x), strict=True
         )
-        values = [joined(dynamics.identified(own)[0]) for own in params]
+        values = [joined(dynamics.identified(own, self._blocks)[0]) for own in params]
         turned = x @ self._turns
         penalties = 0.5 * np.sum(turned**2, axis=1)
         return Point(losses + penalties, slopes + turned @ self._turns.T, np.array(values, float))
 
 
 @np.errstate(all="ignore")
-def standard_errors(panel: Panel, space: Coordinates) -> Params:
+def standard_errors(panel: Panel, space: Coordinates, blocks: Blocks) -> Params:
     """Of the identified parameters."""
     at_floor: Any = {name: np.zeros(value.shape, bool) for name, value in space.origin.items()}
     at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
     origin, first = np.zeros((1, space.size)), np.zeros(1, int)
-    objective, flat = _Identified(panel, space), joined(at_floor)[None]
+    objective, flat = _Identified(panel, space, blocks), joined(at_floor)[None]
     found = curvature(objective, first, origin, np.zeros(1), origin + 1, flat, gain=0.05)
     shapes = {name: value.shape for name, value in space.params(origin[0]).items()}
     return Space({}, shapes).by_name(np.where(found.at_maximum[0], found.errors[0], np.nan))

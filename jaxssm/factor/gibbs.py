@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.dynamics import Params, side_by_side, state_order
-from jaxssm.factor.noise import innovations, make_noise
+from jaxssm.factor.noise import IndependentNoise, innovations, make_noise
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
 from jaxssm.factor.prior import factor_prior
-from jaxssm.linalg.small import cholesky, lower_inverse, matmul
+from jaxssm.linalg.small import block_diagonal, cholesky, lower_inverse, matmul
 from jaxssm.mcmc.regression import normal_equations, with_prior
 from jaxssm.mcmc.variances import draw_inverse_wishart, inverse_gamma_prior, inverse_wishart_prior
 from jaxssm.native import random
@@ -30,9 +31,13 @@ def _whitened(errors: Array, cov: Array) -> Array:
 
 class _Sweep:
     def __init__(
-        self, panel: Panel, priors: Mapping[str, dist.Distribution], unknowns: Unknowns
+        self,
+        panel: Panel,
+        unknowns: Unknowns,
+        priors: Mapping[str, dist.Distribution],
+        blocks: Blocks,
     ) -> None:
-        self.panel, self.priors, self.unknowns = panel, priors, unknowns
+        self.panel, self.priors, self.unknowns, self.blocks = panel, priors, unknowns, blocks
 
     def errors(self, params: Params) -> Array:
         return self.panel.y - explained(self.panel, params, self.unknowns)
@@ -77,8 +82,11 @@ class _Sweep:
         """`density` is the whole of what `errors` are the quadratic part of, if there is more."""
         old, (first, second) = params[name], random.split(key)
         by_rows = old.ndim == 2 and "obs_var" in params
-        terms = normal_equations(lambda value: errors(params | {name: value}), old, by_rows)
-        new = with_prior(name, self.priors[name], old, *terms).sample(first)
+        free = {"loadings": self.blocks.loads, "idiosyncratic_ar": True}.get(
+            name, self.blocks.linked
+        )
+        terms = normal_equations(lambda value: errors(params | {name: free * value}), old, by_rows)
+        new = free * with_prior(name, self.priors[name], old, *terms).sample(first)
         if density is None:
             return new, None
 
@@ -98,7 +106,16 @@ class _Sweep:
     ) -> tuple[Array, Array]:
         old, (first, second) = params[name], random.split(key)
         degrees, scale = inverse_wishart_prior(name, self.priors[name], old)
-        new = draw_inverse_wishart(first, degrees + len(errors), scale + matmul(errors.T, errors))
+        degrees, scale = degrees + len(errors) - len(old), scale + matmul(errors.T, errors)
+        # Each block's prior is the marginal one of its part of the matrix.
+        spans = self.blocks.spans if name == "state_cov" else [slice(0, len(old))]
+        pairs = zip(random.split(first, len(spans)), spans, strict=True)
+        new = block_diagonal(
+            [
+                draw_inverse_wishart(key, degrees + own.stop - own.start, scale[own, own])
+                for key, own in pairs
+            ]
+        )
 
         def rest(value: Array) -> Array:
             own = (
@@ -116,12 +133,28 @@ class _Sweep:
         ), None
 
 
+def _completed(key: Array, panel: Panel, params: Params) -> tuple[Panel, Unknowns]:
+    """A draw of the unknowns, and the panel with a draw in each of its bridged gaps."""
+    posterior = FactorPosterior(panel, params)
+    if panel.bridges is None or not isinstance(posterior.noise, IndependentNoise):
+        return panel, posterior.sample(key)
+    first, second = random.split(key)
+    unknowns, normals = posterior.sample(first), random.normal(second, panel.y.shape, panel.y.dtype)
+    signal = explained(panel, params, unknowns)
+    y = signal + posterior.noise.filled(panel.y - signal, normals)
+    return Panel(**vars(panel) | {"y": y, "bridges": None}), unknowns
+
+
 def sweep(
-    key: Array, panel: Panel, priors: Mapping[str, dist.Distribution], params: Params
+    key: Array,
+    panel: Panel,
+    priors: Mapping[str, dist.Distribution],
+    blocks: Blocks,
+    params: Params,
 ) -> tuple[Params, Unknowns, dict[str, Array]]:
     """New parameters, the unknowns that they were drawn given, and the shares accepted."""
     keys = iter(random.split(key, 7))
-    s = _Sweep(panel, priors, FactorPosterior(panel, params).sample(next(keys)))
+    s = _Sweep(*_completed(next(keys), panel, params), priors, blocks)
     steps: dict[str, Callable[[Array, Params], tuple[Array, Array | None]]] = {
         "factor_ar": lambda key, p: s.coefficients(
             key, p, "factor_ar", lambda p: _whitened(s.shocks(p), p["state_cov"]), s.factor_density

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxssm.factor.bridges import Elimination
 from jaxssm.factor.dynamics import Params, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.linalg.banded_scans import shifted
@@ -31,6 +32,14 @@ def whitening_rows(ar: Array, variance: Array) -> Array:
     return jnp.stack(rows[::-1], axis=1)
 
 
+def banded_product(band: Array, errors: Array) -> Array:
+    """For a symmetric band (T, depth, N) for each series."""
+    total = band[:, 0] * errors
+    for d in range(1, band.shape[1]):
+        total += band[:, d] * shifted(errors, -d) + shifted(band[:, d] * errors, d)
+    return total
+
+
 class IndependentNoise:
     """Each series' precision over time is banded. `band[j, d]` links a period of kind j to the
     d-th after it."""
@@ -46,15 +55,21 @@ class IndependentNoise:
         # The precision times a constant: each row's weight on this period, times that row's sum.
         weights = [rows[:, o, :, o] * rows[:, o].sum(axis=-1) for o in range(size)]
         self.of_ones = sum(weights[1:], weights[0])
-        self._each = panel.each_period(self.band)
+        self.each = panel.each_period(self.band)
         self.log_dets = -2 * jnp.sum(panel.counts * jnp.log(self._rows[..., 0]), axis=1)
+        self._bridged = None if panel.bridges is None else Elimination(panel.bridges, self.each)
+        if self._bridged is not None:
+            self.band = self.each = self._bridged.band
+            self.of_ones = self.apply(jnp.ones_like(panel.y))
+            self.log_dets += self._bridged.log_dets
+
+    def filled(self, errors: Array, normals: Array) -> Array:
+        """The errors, with those in the bridged gaps drawn given the others."""
+        return errors if self._bridged is None else self._bridged.filled(errors, normals)
 
     def apply(self, errors: Array) -> Array:
         """The precision times the errors."""
-        total = self._each[:, 0] * errors
-        for d in range(1, self._panel.lags + 1):
-            total += self._each[:, d] * shifted(errors, -d) + shifted(self._each[:, d] * errors, d)
-        return total
+        return banded_product(self.each, errors)
 
     def whiten(self, errors: Array) -> Array:
         size = self._panel.lags + 1

@@ -12,7 +12,6 @@ regression effects β. They are integrated out in turn:
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,9 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.factor import slots as gaps
 from jaxssm.factor.dynamics import Params, factor_map, state_order
 from jaxssm.factor.noise import IndependentNoise, make_noise
-from jaxssm.factor.panel import Panel
+from jaxssm.factor.panel import Panel, in_gaps
 from jaxssm.factor.prior import factor_prior
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.banded_scans import shifted, trimmed
@@ -50,10 +50,7 @@ def explained(panel: Panel, params: Params, unknowns: Unknowns) -> Array:
     """What is taken from the panel's values to leave the idiosyncratic terms."""
     total = matmul(factors_of(params, unknowns.path), params["loadings"].T) + unknowns.intercept
     if panel.unused.shape[1]:
-        slots = jnp.pad(
-            unknowns.path[-len(panel.y) :, len(params["state_cov"]) :], ((0, 0), (0, 1))
-        )
-        total -= jnp.take_along_axis(slots, panel.slot, axis=1, mode="promise_in_bounds")
+        total -= in_gaps(panel, unknowns.path[-len(panel.y) :, len(params["state_cov"]) :])
     return total + matmul(panel.x, unknowns.coefficients) if panel.x.shape[2] else total
 
 
@@ -78,14 +75,12 @@ class FactorPosterior:
             jnp.zeros_like(panel.y[0]),
             jnp.zeros(panel.x.shape[2]),
         )
-        self._simple = (
-            isinstance(self.noise, IndependentNoise) and not slots and not len(params["factor_ma"])
-        )
+        self._simple = isinstance(self.noise, IndependentNoise) and not len(params["factor_ma"])
         self._cholesky = BandedCholesky(self._band())
         log_det = self._integrate_intercepts() + self._integrate_coefficients()
         mean = self._solve(self._pull(self.noise.apply(panel.y)))
         self.mean = jax.lax.stop_gradient(mean) if first_order else mean
-        joint = self._log_joint(self.mean) - 0.5 * log_det
+        joint = self._log_joint(self.mean) - 0.5 * log_det + panel.log_jacobian
         self.log_likelihood = at_mode(self.mean.path, self._cholesky, joint).log_likelihood
 
     def _pull(self, values: Array) -> Unknowns:
@@ -108,15 +103,18 @@ class FactorPosterior:
 
     def _band(self) -> Array:
         (length, block), size = self._zero.path.shape, self._size
-        reach = self.panel.lags + len(self.params["factor_ma"])
+        half, parts = len(self.panel.taps) // 2, []
+        reach = max(2 * half, half + self.panel.reach + len(self.params["factor_ma"]))
         prior = self._prior.band(jnp.zeros((1, 1, 1)))
         if isinstance(self.noise, IndependentNoise) and self._simple:
             loadings = self.params["loadings"]
             squares = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
             data = self.panel.each_period(matmul(self.noise.band, squares))
-            data = data.reshape(*data.shape[:2], size, size)
+            parts.append(data.reshape(*data.shape[:2], size, size))
+            if block > size:
+                parts.append(gaps.band(self.panel, self.noise, loadings, reach))
         else:
-            data = self._probed_band(reach)
+            parts.append(self._probed_band(reach))
         idle = jnp.pad(self._idle, ((0, 0), (size, 0)))[:, None, None] * jnp.eye(block)
         depth = max(prior.shape[1], reach + 1)
 
@@ -124,7 +122,7 @@ class FactorPosterior:
             grow = (0, block - band.shape[2])
             return jnp.pad(band, ((length - len(band), 0), (0, depth - band.shape[1]), grow, grow))
 
-        return padded(prior) + padded(data) + padded(idle)
+        return sum(map(padded, [idle, *parts]), padded(prior))
 
     def _probed_band(self, reach: int) -> Array:
         """The data's band, from its products with combs whose teeth are too far apart to meet."""
@@ -159,11 +157,19 @@ class FactorPosterior:
         if isinstance(noise, IndependentNoise) and self._simple:
             self._root = jax.lax.rsqrt(panel.each_period(noise.of_ones).sum(axis=0))
             links = (noise.of_ones * self._root)[:, None] * self.params["loadings"].T
-            if panel.kinds is not None and links.size < n * n:
-                left = panel.kinds[:, None, :, None] * np.eye(block)[:, None]
-                left, self._right = left.reshape(len(left), block, -1), links.reshape(-1, n)
+            narrow = panel.kinds is not None and links.size + panel.gappy.size < n * n
+            if panel.kinds is not None and narrow:
+                left = panel.kinds[:, None, :, None] * np.eye(self._size)[:, None]
+                left, self._right = left.reshape(len(left), self._size, -1), links.reshape(-1, n)
             else:
                 left, self._right = panel.each_period(links), jnp.eye(n)
+            if block > self._size:
+                own, owners = gaps.intercept_links(panel, noise), panel.gappy * self._root
+                if narrow:
+                    own = jnp.pad(own, ((0, 0), (0, 0), (len(self._right), 0)))
+                    left = jnp.pad(left, ((0, 0), (0, 0), (0, len(owners))))
+                    self._right = jnp.vstack([self._right, owners])
+                left = jnp.concatenate([left, own if narrow else matmul(own, owners)], axis=1)
             self._left = jnp.pad(left, ((length - len(left), 0), (0, 0), (0, 0)))
             log_det = -2 * jnp.sum(jnp.log(self._root))
         else:
@@ -225,15 +231,9 @@ class FactorPosterior:
         weights = jax.vmap(_inner, (0, None))(self._columns, slope)
         return self._along_columns(self._solve_given_coefficients(slope), weights)
 
-    def variances(self, function: Callable[[Unknowns], Array]) -> Array:
-        """Of each entry of an affine function of the unknowns."""
-        value, pull = axes.vjp(function, self.mean)
-
-        def one(index: Array) -> Array:
-            (slope,) = pull((jnp.arange(value.size) == index).astype(float).reshape(value.shape))
-            return _inner(slope, self._solve(slope))
-
-        return jax.lax.map(one, jnp.arange(value.size)).reshape(value.shape)
+    def variance(self, slope: Unknowns) -> Array:
+        """Of the linear function of the unknowns that has this slope."""
+        return _inner(slope, self._solve(slope))
 
     def cov_band(self, given_effects: bool = False) -> Array:
         """The band of the covariance of z. It has no derivative."""

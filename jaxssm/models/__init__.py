@@ -8,6 +8,7 @@ from jaxssm.models.common.result import Result
 from jaxssm.models.comparing import compare
 from jaxssm.models.dynamic_factor.count import bai_ng
 from jaxssm.models.dynamic_factor.model import DynamicFactor
+from jaxssm.models.dynamic_factor.news import News
 from jaxssm.models.dynamic_factor.result import FactorResult
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.loading import load
@@ -28,6 +29,7 @@ __all__ = [
     "FactorVAR",
     "LikelihoodResult",
     "ModelBatch",
+    "News",
     "Result",
     "StochasticVolatility",
     "Structural",

@@ -175,7 +175,9 @@ class Result(Checking, Responding, Weighing):
             A result of the same kind.
         """
         check_options("update", known, options_of(self._known_after))
-        frame = frames.combined(self.data, data, self.model._rhythm)
+        return self._updated(frames.combined(self.data, data, self.model._rhythm), known)
+
+    def _updated(self, frame: pd.DataFrame, known: dict[str, Any]) -> Any:
         new, rows = frame.iloc[len(self.data) :], self._inputs.known
         inputs = Inputs(frame, rows | (self._known_after(new, **known) if len(new) else {}))
         inputs.check_known()

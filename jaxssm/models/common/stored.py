@@ -104,13 +104,13 @@ class Stored:
 
     def _map(
         self, function: Callable[..., Any], shared: tuple, draws: dict[str, Any], seed: int = 0
-    ) -> np.ndarray:
+    ) -> Any:
         """`function(*shared, key, draw)` for each draw. It must close over nothing."""
         grid = next(iter(draws.values())).shape[:2]
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
         with self._computing():
             found = map_draws(function, random.key(as_count("seed", seed, 0)), flat, shared)
-        return found.reshape(*grid, *found.shape[1:])
+        return jax.tree.map(lambda own: own.reshape(*grid, *own.shape[1:]), found)
 
     def save(self, path: str | os.PathLike, *, compress: bool = True) -> None:
         """Writes a netCDF file that `jaxssm.models.load` and ArviZ both open.

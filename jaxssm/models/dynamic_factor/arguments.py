@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxssm.inference.checks import as_count
 from jaxssm.labelled import regressors as labelled
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.positions import check_dates
@@ -22,7 +23,7 @@ def as_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if [size for size in value.shape if size != 1] != [size for size in shape if size != 1]:
         raise ValueError(f"{name} has shape {value.shape}: expected {shape}.")
     arrays.check_finite(name, value)
-    return jnp.asarray(value, float).reshape(shape)
+    return value.astype(jnp.result_type(float)).reshape(shape)
 
 
 def as_params(given: Mapping[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
@@ -85,3 +86,41 @@ def as_data(y: Any, regressors: Any) -> tuple[np.ndarray, np.ndarray | None]:
     y = arrays.as_floats("y", y)
     y = np.asarray(arrays.as_observations(y, y.shape[-1] if y.ndim > 1 else 1), float)
     return y, None if regressors is None else as_regressors(regressors, *y.shape)
+
+
+def as_blocks(blocks: Any, factors: Any) -> tuple[dict[Any, list[Any]] | None, dict[Any, int]]:
+    """The members of each block, and how many factors it has."""
+    if blocks is None:
+        return None, {None: as_count("factors", factors)}
+    if (
+        not isinstance(blocks, Mapping)
+        or not blocks
+        or any(isinstance(own, str) for own in blocks.values())
+    ):
+        raise TypeError(
+            f'blocks must be a dict of lists of columns, as {{"real": ["a", "b"]}}, not {blocks!r}.'
+        )
+    counts = factors if isinstance(factors, Mapping) else dict.fromkeys(blocks, factors)
+    if unknown := [name for name in counts if name not in blocks]:
+        raise ValueError(f"factors names {unknown}, but the blocks are {list(blocks)}.")
+    counts = {name: as_count("factors", counts.get(name, 1)) for name in blocks}
+    return {name: list(own) for name, own in blocks.items()}, counts
+
+
+def as_start(
+    init: Any, shapes: dict[str, tuple[int, ...]], columns: pd.Index
+) -> dict[str, np.ndarray]:
+    """From some parameters, or from an earlier fit."""
+    if hasattr(init, "params"):
+        if not init.data.columns.equals(columns):
+            raise ValueError(
+                f"init was fitted to the series {list(init.data)}, not {list(columns)}."
+            )
+        init = init.params
+    if not isinstance(init, Mapping):
+        raise TypeError(
+            f"init must be an earlier fit, or a dict of parameters, not {type(init).__name__}."
+        )
+    if unknown := [name for name in init if name not in (*shapes, "intercept", "coefficients")]:
+        raise ValueError(f"init names {unknown}, but the model has {list(shapes)}.")
+    return {k: np.asarray(as_shaped(k, init[k], shape)) for k, shape in shapes.items() if k in init}

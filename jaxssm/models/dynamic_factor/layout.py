@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.panel import Panel, make_panel
 from jaxssm.models.common.fit import Axes
+from jaxssm.spec.aggregation import WEIGHTS
 
 _DIMS = {
     "factor_ar": ["factor_lag", "factor", "factor_2"],
@@ -36,12 +39,50 @@ def shapes_of(model: Any, n: int) -> dict[str, tuple[int, ...]]:
 
 
 def axes_of(model: Any) -> Axes:
-    names = [f"factor {j + 1}" for j in range(model.factors)]
+    each = {"factor": model.factors} if model.blocks is None else model._counts
+    names = [
+        name if model.blocks and count == 1 else f"{name} {j + 1}"
+        for name, count in each.items()
+        for j in range(count)
+    ]
     lags = ("factor_lag", "factor_ma_lag", "idiosyncratic_lag")
     coords = {lag: range(1, getattr(model, f"{lag}s") + 1) for lag in lags}
     return Axes(_DIMS, coords | {"factor": names, "factor_2": names})
 
 
-def panel_of(model: Any, y: Any, x: np.ndarray | None, pad: bool = True) -> Panel:
-    full = model.noise == "full"
-    return make_panel(np.asarray(y), x, model.idiosyncratic_lags, model.intercept, full, pad)
+def blocks_of(model: Any, columns: pd.Index) -> Blocks:
+    if model.blocks is None:
+        return Blocks.of((model.factors,), np.ones((len(columns), 1), bool))
+    for name, members in model.blocks.items():
+        if unknown := [label for label in members if label not in columns]:
+            raise ValueError(f"The block {name!r} names {unknown}, which are not among the series.")
+        if len(set(members)) <= model._counts[name]:
+            raise ValueError(f"The block {name!r} needs more series than it has factors.")
+    members = np.column_stack(
+        [[label in own for label in columns] for own in model.blocks.values()]
+    )
+    if not members.any(axis=1).all():
+        raise ValueError(f"The series {list(columns[~members.any(axis=1)])} are in no block.")
+    return Blocks.of(tuple(model._counts.values()), members)
+
+
+def aggregates_of(model: Any, columns: Any) -> dict[int, np.ndarray]:
+    """The weights of the quarterly series, by their positions."""
+    kinds = model._quarterly
+    return {i: WEIGHTS[kinds[label]] for i, label in enumerate(columns) if label in kinds}
+
+
+def totals_of(model: Any, columns: pd.Index) -> np.ndarray:
+    """Each series' mean over that of its months."""
+    own = aggregates_of(model, columns)
+    return np.array([np.sum(own.get(i, 1.0)) for i in range(len(columns))])
+
+
+def panel_of(
+    model: Any, y: Any, x: np.ndarray | None, pad: bool = True, centre: Any = None
+) -> Panel:
+    """`centre` counts only for standardised series without an intercept of their own."""
+    own = aggregates_of(model, getattr(y, "columns", ()))
+    centre = np.asarray(centre, float) if model._is_centred and centre is not None else None
+    options = model.idiosyncratic_lags, model.intercept, model.noise == "full", pad
+    return make_panel(np.asarray(y), x, *options, own, centre)  # type: ignore[arg-type, call-arg]

@@ -1,5 +1,7 @@
 """The dynamic factor model of Jungbacker and Koopman (2008)."""
 
+import copy
+import functools
 import os
 import warnings
 from collections.abc import Mapping
@@ -18,8 +20,8 @@ from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.factor.start import starting_values
 from jaxssm.fit.verdict import MESSAGES, Status
-from jaxssm.inference.checks import as_count
-from jaxssm.labelled import frames, idata
+from jaxssm.inference.checks import as_count, as_flag
+from jaxssm.labelled import frames, idata, quarters
 from jaxssm.labelled.frames import Table
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Sampler, Schedule
@@ -28,7 +30,14 @@ from jaxssm.models.common.model import Model, choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments, sampler
-from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
+from jaxssm.models.dynamic_factor.layout import (
+    aggregates_of,
+    axes_of,
+    blocks_of,
+    panel_of,
+    shapes_of,
+    totals_of,
+)
 from jaxssm.models.dynamic_factor.result import (
     FactorDraws,
     FactorResult,
@@ -36,6 +45,7 @@ from jaxssm.models.dynamic_factor.result import (
 )
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.trees import is_traced
+from jaxssm.spec.aggregation import WEIGHTS
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 # No noise variance goes below this share of its series' variance, where the band would lose digits.
@@ -57,12 +67,25 @@ class DynamicFactor(Model):
 
     All is stationary from the first period, and any value may be missing. The intercepts and the
     coefficients are diffuse. Results have Var f = I, and loadings that are lower triangular with
-    a positive diagonal, so the order of the columns decides what each factor is.
+    a positive diagonal, so the order of the columns decides what each factor is. Each series' term
+    e depends on its own past alone: the paper's matrix Ψ is diagonal here.
+
+    A quarterly series is an aggregate of a monthly one of this form, which is not seen and to which
+    its parameters belong. In tables its value stands at the quarter's last month.
 
     Args:
-        factors: how many; see `bai_ng`.
-        factor_lags, factor_ma_lags, idiosyncratic_lags: the orders of the three sums.
+        factors: how many; see `bai_ng`. With `blocks`, how many each has, or a dict of that.
+        factor_lags: the order of the factors' autoregression.
+        idiosyncratic_lags: that of each series' own.
         intercept: False for data that have mean zero.
+        factor_ma_lags: the order of the factors' moving average.
+        blocks: lists of columns, by name. Each has factors that load on those series only, and
+            evolve apart from the others. Put the widest first.
+        standardize: whether the model is of z-scores, with every result in the data's units. That
+            moves no estimate, which units do not affect, but it sets the scale of `priors`. With
+            `intercept=False` the means are then the sample's, as in statsmodels.
+        aggregation: how a quarter is made of its months, or a dict of that by series: "growth" for
+            a growth rate (Mariano and Murasawa 2003), "average", "sum" or "last".
         noise: "full" puts `obs_cov` in place of `obs_var`. It suits tens of series, not hundreds.
         priors: for `fit_mcmc`, NumPyro distributions by parameter name: `Normal` for coefficients,
             `InverseGamma` for variances and `InverseWishart` for covariances. They apply before
@@ -74,16 +97,26 @@ class DynamicFactor(Model):
 
     def __init__(
         self,
-        factors: int = 1,
+        factors: int | Mapping[Any, int] = 1,
         factor_lags: int = 1,
         idiosyncratic_lags: int = 0,
         intercept: bool = True,
         *,
         factor_ma_lags: int = 0,
+        blocks: Mapping[Any, Any] | None = None,
+        standardize: bool = False,
+        aggregation: str | Mapping[Any, str] = "growth",
         noise: str = "diagonal",
         priors: Priors | None = None,
     ) -> None:
-        self.factors = as_count("factors", factors)
+        self.blocks, self._counts = arguments.as_blocks(blocks, factors)
+        self.factors, self.standardize = (
+            sum(self._counts.values()),
+            as_flag("standardize", standardize),
+        )
+        self.aggregation = dict(aggregation) if isinstance(aggregation, Mapping) else aggregation
+        for kind in self._quarterly.values() if isinstance(aggregation, Mapping) else [aggregation]:
+            choice("aggregation", kind, tuple(WEIGHTS))
         self.factor_lags = as_count("factor_lags", factor_lags, least=0)
         self.factor_ma_lags = as_count("factor_ma_lags", factor_ma_lags, least=0)
         self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, least=0)
@@ -95,55 +128,129 @@ class DynamicFactor(Model):
             frames.warn(f"The model has no {unused[0]}, so that prior is not used.")
 
     def _settings(self) -> dict[str, Any]:
-        names = (
-            "factors",
-            "factor_lags",
-            "idiosyncratic_lags",
-            "intercept",
-            "factor_ma_lags",
-            "noise",
+        names = ["factor_lags", "idiosyncratic_lags", "intercept", "factor_ma_lags", "noise"]
+        names += [name for name in ("blocks", "standardize") if getattr(self, name)]
+        names += ["aggregation"] if self.aggregation != "growth" else []
+        own = {name: getattr(self, name) for name in names}
+        return {"factors": self._counts if self.blocks else self.factors} | own
+
+    def __repr__(self) -> str:
+        own = {name: value for name, value in self._settings().items() if name != "blocks"}
+        return f"DynamicFactor({', '.join(f'{name}={value!r}' for name, value in own.items())})"
+
+    @property
+    def _quarterly(self) -> dict[Any, str]:
+        """The series that it knows to be so."""
+        return self.aggregation if isinstance(self.aggregation, dict) else {}
+
+    @property
+    def _is_centred(self) -> bool:
+        return self.standardize and not self.intercept
+
+    def _beside(self, data: Any, quarterly: Any) -> tuple["DynamicFactor", Any]:
+        """The model that knows these series for quarterly, and all the data in one frame."""
+        if quarterly is None:
+            return self, data
+        rows, monthly, model = (
+            quarters.quarterly_rows(quarterly),
+            self._table(data).frame,
+            copy.copy(self),
         )
-        return {name: getattr(self, name) for name in names}
+        if both := [label for label in rows if label in monthly]:
+            raise ValueError(f"{both} are among both the monthly and the quarterly series.")
+        kind = self.aggregation if isinstance(self.aggregation, str) else "growth"
+        model.aggregation = dict.fromkeys(rows, kind) | self._quarterly
+        return model, quarters.beside(monthly, rows)
+
+    def _check_quarters(self, frame: pd.DataFrame, has_regressors: bool) -> None:
+        if unknown := [label for label in self._quarterly if label not in frame]:
+            raise ValueError(f"aggregation names {unknown}, which are not among the series.")
+        if self._quarterly and (has_regressors or self.noise == "full"):
+            raise ValueError('Quarterly series go with neither regressors nor noise="full".')
+        for label in self._quarterly:
+            months = quarters.months_of(frame.index)[frame[label].notna()]
+            if (off := np.diff(months.asi8) % 3 > 0).any():
+                raise ValueError(
+                    f"{label!r} is quarterly, but has values in {months[0]} and "
+                    f"{months[1:][off][0]}."
+                )
+
+    def _given(self, y: Any, quarterly: Any, regressors: Any) -> tuple[Any, Any, Any]:
+        """For a call with parameters: the model, y and x. Without quarters, rows go by position."""
+        model, y = self._beside(y, quarterly)
+        if not model._quarterly:
+            return model, *arguments.as_data(y, regressors)
+        model._check_quarters(frame := model._table(y).frame, regressors is not None)
+        return model, frame, None
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors * max(1, self.factor_lags)
 
     def stationary_factors(self, free: Any) -> dict[str, Array]:
         """ "factor_ar" and "state_cov" of a stationary z with unit variance, from any real array
-        of shape (factor_lags, factors, factors). Give that array a normal prior."""
+        of shape (factor_lags, factors, factors).
+
+        Args:
+            free: that array. Give it a normal prior.
+
+        Returns:
+            The two, by name.
+        """
         shape = shapes_of(self, 1)["factor_ar"]
         ar, cov = dynamics.stationary_var(arguments.as_shaped("free", free, shape))
         return {"factor_ar": ar, "state_cov": cov}
 
-    def build(self, params: Mapping[str, Any], y: Any, *, regressors: Any = None) -> LinearGaussian:
+    def build(
+        self, params: Mapping[str, Any], y: Any, *, regressors: Any = None, quarterly: Any = None
+    ) -> LinearGaussian:
         """The `LinearGaussian` of y, for your own NumPyro model. It holds lags of y, so it serves
         that y only, which must not be traced.
 
         Args:
             params: the parameters by name, with "intercept" and "coefficients" if the model has
                 them. With one factor lag, "state_cov" defaults to what gives z unit variance.
+            y: the data, (T, N).
             regressors: X, (T, N, K).
+            quarterly: as for `fit`. The model is then of both, as a result's `data` has them.
+
+        Returns:
+            The model.
         """
-        y, x = arguments.as_data(y, regressors)
+        model, y, x = self._given(y, quarterly, regressors)
+        aggregates, y = aggregates_of(model, getattr(y, "columns", ())), np.asarray(y)
         shapes = shapes_of(self, y.shape[1]) | (
-            {"intercept": y.shape[1:]} if self.intercept else {}
+            {"intercept": y.shape[1:]} if self.intercept or self.standardize else {}
         )
         shapes |= {} if x is None else {"coefficients": x.shape[2:]}
         params = arguments.as_params(params, shapes)
         mean = jnp.broadcast_to(params.get("intercept", 0.0), y.shape)
         return builder.build(
-            params, y, mean if x is None else mean + matmul(x, params["coefficients"])
+            params, y, mean if x is None else mean + matmul(x, params["coefficients"]), aggregates
         )
 
-    def log_likelihood(self, params: Mapping[str, Any], y: Any, *, regressors: Any = None) -> Array:
+    def log_likelihood(
+        self, params: Mapping[str, Any], y: Any, *, regressors: Any = None, quarterly: Any = None
+    ) -> Array:
         """The diffuse log-likelihood, with the intercepts and coefficients integrated out.
 
         It is differentiable in `params`, and much faster than the likelihood of `build`'s model.
         In NumPyro, pass it to `numpyro.factor`.
+
+        Args:
+            params: as for `build`.
+            y: the data, (T, N).
+            regressors: X, (T, N, K).
+            quarterly: as for `fit`.
+
+        Returns:
+            A number.
         """
-        y, x = arguments.as_data(y, regressors)
+        model, y, x = self._given(y, quarterly, regressors)
+        centre = (
+            params.get("intercept", model._means(pd.DataFrame(y))) if self._is_centred else None
+        )
         params = arguments.as_params(params, shapes_of(self, y.shape[1]))
-        value = run(_log_likelihood, panel_of(self, y, x, is_eager(params)), params)
+        value = run(_log_likelihood, panel_of(model, y, x, is_eager(params), centre), params)
         if not is_traced(value) and np.isnan(value):
             raise ValueError(
                 "The model has no likelihood here. The factors and the idiosyncratic terms must be "
@@ -158,6 +265,7 @@ class DynamicFactor(Model):
 
     def _checked(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
+        self._check_quarters(frame, bool(inputs.known))
         if self.factors >= frame.shape[1]:
             raise ValueError(
                 f"{self.factors} factors need more series than the {frame.shape[1]} given."
@@ -172,18 +280,31 @@ class DynamicFactor(Model):
             )
         return inputs
 
-    def _start(self, frame: pd.DataFrame, x: np.ndarray | None) -> Params:
-        sizes = self.factors, self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
-        start = starting_values(frame.to_numpy(), x, sizes, self.intercept)
-        if self.noise == "full":
-            start["obs_cov"] = np.diag(start.pop("obs_var"))
+    def _means(self, frame: pd.DataFrame) -> np.ndarray:
+        return frame.mean().to_numpy() / totals_of(self, frame.columns)
+
+    def _start(self, frame: pd.DataFrame, x: np.ndarray | None, init: Any = None) -> Params:
+        shapes, blocks = shapes_of(self, frame.shape[1]), blocks_of(self, frame.columns)
+        start = {} if init is None else arguments.as_start(init, shapes, frame.columns)
+        start |= {name: np.zeros(shape) for name, shape in shapes.items() if 0 in shape}
+        if len(start) < len(shapes):
+            lags = self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
+            own = self.intercept or self.standardize, blocks, aggregates_of(self, frame.columns)
+            usual = starting_values(frame.to_numpy(), x, lags, *own)
+            if self.noise == "full":
+                usual["obs_cov"] = np.diag(usual.pop("obs_var"))
+            start = usual | start
+        for name in "loadings", "factor_ar", "factor_ma", "state_cov":
+            start[name] = start[name] * (blocks.loads if name == "loadings" else blocks.linked)
         return jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(float)), start)
 
     def fit(
         self,
         data: Any,
         *,
+        quarterly: Any = None,
         regressors: Any = None,
+        init: Any = None,
         std_errors: bool = False,
         em_iterations: int = 100,
         max_iterations: int = 3000,
@@ -197,17 +318,29 @@ class DynamicFactor(Model):
 
         Args:
             data: a DataFrame or an array, with a row for each period.
+            quarterly: a frame of further series, with a row for each quarter under any date in it.
+                The data must then be monthly.
             regressors: X, (T, N, K): the series share their K coefficients.
+            init: an earlier fit of the same series, or some parameters, from which to start.
             std_errors: whether to work out those of the parameters, which takes two evaluations
                 of the score for each. Those of the intercepts and coefficients always come.
-            em_iterations, max_iterations: the most steps of EM, and of L-BFGS.
+            em_iterations: the most steps of EM.
+            max_iterations: the most steps of L-BFGS.
+            progress_bar: whether to show one.
+            dtype: "float64" or "float32".
+            device: "auto", "cpu", "gpu" or a `jax.Device`.
+
+        Returns:
+            The estimates, with their nowcasts, news, forecasts and plots.
         """
         limits = (
             as_count("em_iterations", em_iterations, 0),
             as_count("max_iterations", max_iterations, 0),
         )
-        inputs = self._inputs(data, regressors=regressors)
+        model, data = self._beside(data, quarterly)
+        inputs = model._inputs(data, regressors=regressors)
         frame, x = inputs.frame, inputs.known.get("regressors")
+        blocks, centre = blocks_of(model, frame.columns), model._means(frame)
         with (
             computing(dtype, device, *self._size(frame)),
             tqdm(desc="compiling", unit=" steps", disable=not progress_bar) as bar,
@@ -217,11 +350,13 @@ class DynamicFactor(Model):
                 bar.set_description_str(f"{phase}, log-likelihood {value:.3f}", refresh=False)
                 bar.update()
 
-            panel = panel_of(self, frame, x)
+            panel, start = panel_of(model, frame, x, centre=centre), model._start(frame, x, init)
             floor = (_FLOOR[np.dtype(dtype).itemsize] * frame.var().to_numpy()).astype(dtype)
-            found = estimate.maximise(panel, self._start(frame, x), floor, *limits, report)
-            params = dynamics.identified(found.space.params(np.zeros(found.space.size)))[0]
-            errors = estimate.standard_errors(panel, found.space) if std_errors else {}
+            if "obs_var" in start:
+                start["obs_var"] = np.maximum(start["obs_var"], 1.01 * floor)
+            found = estimate.maximise(panel, start, floor, blocks, *limits, report)
+            params = dynamics.identified(found.space.params(np.zeros(found.space.size)), blocks)[0]
+            errors = estimate.standard_errors(panel, found.space, blocks) if std_errors else {}
         if found.status != Status.CONVERGED:
             warnings.warn(
                 f"After {len(found.history) - 1} steps, {self!r} has {MESSAGES[found.status]}. "
@@ -229,23 +364,26 @@ class DynamicFactor(Model):
                 RuntimeWarning,
                 stacklevel=2,
             )
+        lags = self.factor_lags + self.factor_ma_lags
         facts = {
             "converged": int(found.status == Status.CONVERGED),
-            "num_params": found.space.size - self.factors * (self.factors - 1) // 2,
+            "num_params": found.space.size
+            - int(np.sum(~blocks.shown) + lags * np.sum(~blocks.linked)),
             "em_steps": found.em_steps,
         }
         history = {"log_likelihood": np.array(found.history)}
         search = {"search": idata.Group(history, {"log_likelihood": ["step"]}, {}, (), {})}
         with computing("float64", device, *self._size(frame)):
-            return self._result(
-                frame, search | estimate_groups(self, frame, x, params, errors, facts)
-            )
+            groups = estimate_groups(model, frame, x, params | {"intercept": centre}, errors, facts)
+        return model._result(frame, search | groups)
 
     def fit_mcmc(
         self,
         data: Any,
         *,
+        quarterly: Any = None,
         regressors: Any = None,
+        init: Any = None,
         num_samples: int = 2000,
         num_warmup: int = 1000,
         num_chains: int = 2,
@@ -256,18 +394,57 @@ class DynamicFactor(Model):
         device: Any = None,
         checkpoint: str | os.PathLike | None = None,
     ) -> Result:
-        """Draws from the posterior by Gibbs sampling. The arguments are as for `TVPVAR.fit`."""
+        """Draws from the posterior by Gibbs sampling. Warns if the chains mix poorly.
+
+        Args:
+            data: as for `fit`.
+            quarterly: as for `fit`.
+            regressors: as for `fit`.
+            init: as for `fit`. From the estimates, the chains need less warm-up.
+            num_samples: the draws kept from each chain.
+            num_warmup: the sweeps dropped first.
+            num_chains: they run side by side, one to a core.
+            seed: of the random numbers.
+            thin: the sweeps made for each draw kept.
+            progress_bar: whether to show one.
+            dtype: "float64" or "float32".
+            device: "auto", "cpu", "gpu" or a `jax.Device`.
+            checkpoint: a folder that keeps the run as it goes. The same call resumes from it.
+
+        Returns:
+            The draws. Their nowcasts and forecasts allow for the parameters' uncertainty.
+        """
         schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
-        inputs = self._inputs(data, regressors=regressors)
+        model, data = self._beside(data, quarterly)
+        inputs = model._inputs(data, regressors=regressors)
         frame, x = inputs.frame, inputs.known.get("regressors")
+        blocks, centre = blocks_of(model, frame.columns), model._means(frame)
 
         def make_sampler() -> Sampler:
-            priors = sampler.priors_of(self, frame.var().to_numpy())
-            own = panel_of(self, frame, x), priors, self._start(frame, x)
+            units = frame.std().to_numpy() if self.standardize else np.ones(frame.shape[1])
+            scores, own_x = frame / units, None if x is None else x / units[:, None]
+            own = sampler.Arguments(
+                panel_of(model, scores, own_x, centre=centre / units),
+                sampler.priors_of(
+                    model, scores.var().to_numpy() / totals_of(model, frame.columns) ** 2
+                ),
+                blocks,
+                jax.tree.map(
+                    lambda v: v.astype(dtype),
+                    sampler.in_units(model._start(frame, x, init), 1 / units),
+                ),
+                units,
+                self._is_centred,
+            )
             return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
 
         with computing(dtype, device, *self._size(frame)):
-            return self._sample(inputs, make_sampler, schedule.checked(), seed)
+            return model._sample(inputs, make_sampler, schedule.checked(), seed)
+
+    @functools.wraps(Model.backtest)
+    def backtest(self, data: Any, **options: Any) -> Any:  # type: ignore[override]
+        model, data = self._beside(data, options.pop("quarterly", None))
+        return Model.backtest(model, data, **options)
 
     def _result_type(self, groups: dict[str, Any]) -> type[Result]:
         return FactorResult if "estimate" in groups else FactorDraws

@@ -11,19 +11,23 @@ from jaxssm.factor import em, predict
 from jaxssm.factor.dynamics import Params, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
+from jaxssm.fit.lanes import take
 from jaxssm.inference.checks import as_count
 from jaxssm.kalman.moments import one_step
+from jaxssm.labelled import idata
 from jaxssm.linalg.small import diagonal
 from jaxssm.models.common import tables
 from jaxssm.models.common.fit import Inputs, observed
 from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments
 from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
+from jaxssm.models.dynamic_factor.nowcasting import Nowcasting
 from jaxssm.native import random
-from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import shared_count
+from jaxssm.programs.cache import quick_to_compile, run
+from jaxssm.programs.lengths import padded, shared_count
 from jaxssm.spec.system import assemble
+
+_MOST_SETS = 200  # of the draws, behind a mean that takes a solve for each
 
 
 def estimate_groups(
@@ -31,12 +35,16 @@ def estimate_groups(
 ) -> dict[str, Any]:
     """The result at these parameters, with the effects estimated from the frame."""
     params = {name: np.asarray(value, float) for name, value in params.items()}
-    found = em.expect(panel_of(model, frame, x), params)
+    found = em.expect(panel_of(model, frame, x, centre=params.pop("intercept")), params)
     errors = {name: errors.get(name, np.full(own.shape, np.nan)) for name, own in params.items()}
     errors["coefficients"] = np.sqrt(np.diag(found.coefficient_cov))
-    errors["intercept"] = np.sqrt(found.intercept_var)
+    errors["intercept"] = np.sqrt(found.intercept_var) + (0 if model.intercept else np.nan)
     values, errors = (
-        {k: v for k, v in own.items() if v.size and (model.intercept or k != "intercept")}
+        {
+            k: v
+            for k, v in own.items()
+            if v.size and (model.intercept or model.standardize or k != "intercept")
+        }
         for own in (params | found.effects, errors)
     )
     axes, facts = axes_of(model), facts | {"log_likelihood": float(found.log_likelihood)}
@@ -48,6 +56,7 @@ def estimate_groups(
     return groups | observed(Inputs(frame, known), axes)
 
 
+@quick_to_compile
 def _factors(panel: Panel, params: Params) -> tuple[Array, Array]:
     posterior = FactorPosterior(panel, params)
     return factors_of(params, posterior.mean.path), diagonal(posterior.factor_cov())
@@ -57,32 +66,24 @@ def _one_step(model: Any, y: Array) -> tuple[Array, Array]:
     return one_step(assemble(model, y))
 
 
-def _last_moments(panel: Panel, params: Params, rows: int) -> tuple[Array, Array]:
-    return predict.last_moments(FactorPosterior(panel, params), rows)
-
-
 def _last_draws(panel: Panel, params: Params, rows: int, key: Array, count: int) -> Array:
-    posterior = FactorPosterior(panel, params)
-    keys = jax.random.split(key, count)
-    return jax.lax.map(lambda key: predict.sample_last(key, posterior, rows), keys)
+    posterior, keys = FactorPosterior(panel, params), jax.random.split(key, count)
+    return jax.lax.map(lambda key: predict.sample(key, posterior)[-rows:], keys)
 
 
 def _last_of_draw(panel: Panel, empty: Params, rows: int, key: Array, draw: Params) -> Array:
-    return predict.sample_last(key, FactorPosterior(panel, empty | draw), rows)
+    return predict.sample(key, FactorPosterior(panel, empty | draw))[-rows:]
 
 
-class _Shared(Result):
+def _unknowns_of_draw(panel: Panel, empty: Params, key: Array, draw: Params) -> Params:
+    found = FactorPosterior(panel, empty | draw).sample(key)
+    factors, intercept = factors_of(empty | draw, found.path), panel.centre + found.intercept
+    return {"factors": factors, "intercept": intercept, "coefficients": found.coefficients}
+
+
+class _Shared(Nowcasting):
     model: Any
     _path_names = ("factors",)
-
-    @property
-    def _regressors(self) -> np.ndarray | None:
-        return self._known.get("regressors")
-
-    def _params_in(self, values: dict[str, Any]) -> Params:
-        """The parameters among some values, with those that have no entries."""
-        shapes = shapes_of(self.model, self.data.shape[1])
-        return {name: values.get(name, np.zeros(shape)) for name, shape in shapes.items()}
 
     @property
     def _inputs(self) -> Inputs:
@@ -101,45 +102,55 @@ class _Shared(Result):
         y, values = self.data.to_numpy(), self._point()
         values.pop("factors", None)
         with self._computing():
-            model = self.model.build(values, y, regressors=self._regressors)
+            model = self.model.build(
+                values, self.data if self.model._quarterly else y, regressors=self._regressors
+            )
             return tuple(map(np.asarray, run(_one_step, model, y)))  # type: ignore[return-value]
 
-    def _ragged(self) -> int:
-        """How many of the last periods come after the end of some series."""
-        return int(self.data.notna().to_numpy()[::-1].argmax(axis=0).max())
-
-    def _ahead(self, steps: int, regressors: Any) -> tuple[Panel, int]:
-        """The panel with future periods, and how many of its last rows a prediction needs."""
-        x = self._regressors
-        if steps and (x is None) != (regressors is None):
+    def _future_x(self, steps: int, regressors: Any) -> np.ndarray | None:
+        if ((x := self._regressors) is None) != (regressors is None):
             raise ValueError("A forecast takes regressors= if, and only if, the model has them.")
-        if steps and x is not None:
-            x = np.concatenate([x, arguments.ahead(regressors, self.data, self._future(steps))])
-        y = np.pad(self.data.to_numpy(), ((0, steps), (0, 0)), constant_values=np.nan)
-        rows = max(1, steps + self._ragged() + self.model.idiosyncratic_lags)
-        return panel_of(self.model, y, x), min(shared_count(rows), max(rows, len(y)))
+        if x is None:
+            return None
+        return np.concatenate([x, arguments.ahead(regressors, self.data, self._future(steps))])
 
 
 class FactorDraws(_Shared):
     """A `Result` of `DynamicFactor.fit_mcmc`, with nowcasts."""
 
-    def _last(self, steps: int, seed: int, regressors: Any) -> np.ndarray:
-        with self._computing():
-            panel, rows = self._ahead(steps, regressors)
+    def _free_draws(self) -> tuple[Params, Params]:
+        """The parameters that have no entries, and the draws of the others."""
         draws, shapes = self._draws(-1), shapes_of(self.model, self.data.shape[1])
         empty = {name: np.zeros(shape) for name, shape in shapes.items() if name not in draws}
-        draws = {name: draws[name] for name in shapes if name in draws}
-        return self._map(_last_of_draw, (panel, empty, rows), draws, seed)
+        return empty, {name: draws[name] for name in shapes if name in draws}
+
+    def _parameter_sets(self) -> list[Params]:
+        empty, draws = self._free_draws()
+        flat = {name: own.reshape(-1, *own.shape[2:]) for name, own in draws.items()}
+        count = len(flat["loadings"])
+        return [empty | take(flat, i) for i in range(0, count, -(-count // _MOST_SETS))]
+
+    def _last(self, steps: int, rows: int, x: Any, seed: int = 0) -> np.ndarray:
+        (empty, draws), panel = self._free_draws(), self._panel(self._extended(steps), x)
+        shared = panel, empty, min(shared_count(rows), len(panel.y))
+        return self._map(_last_of_draw, shared, draws, seed)[:, :, -rows:]
 
     def _forecast_draws(self, steps: int, seed: int, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
-        return self._last(steps, seed, regressors)[:, :, -steps:]
+        return self._last(steps, steps, self._future_x(steps, regressors), seed)
 
-    def nowcast(self, prob: float = 0.9) -> pd.DataFrame:
-        """Bands for the last periods, from where the first series ends. A known value has none."""
-        rows = max(self._ragged(), 1)
-        return tables.from_draws(
-            self._last(0, 0, None)[:, :, -rows:], self.data.index[-rows:], self.data.columns, prob
-        )
+    def _last_table(self, steps: int, rows: int, prob: float, columns: Any) -> pd.DataFrame:
+        draws, frame = self._last(steps, rows, self._regressors), self._extended(steps).iloc[-rows:]
+        draws = np.where(frame.notna(), frame, draws)[..., frame.columns.get_indexer(columns)]
+        return tables.from_draws(draws, frame.index, columns, prob)
+
+    def _given(self, inputs: Inputs) -> Any:
+        (empty, free), draws, frame = self._free_draws(), self._draws(-1), inputs.frame
+        panel = self._panel(frame, inputs.known.get("regressors"))
+        found = self._map(_unknowns_of_draw, (panel, empty), free)
+        found["factors"] = found["factors"][:, :, -len(frame) :]  # type: ignore[index]
+        draws = {name: found.get(name, own) for name, own in draws.items()}  # type: ignore[attr-defined]
+        posterior = axes_of(self.model).group(frame, draws, idata.DRAWS)
+        return self._with_groups(inputs, {"posterior": posterior})
 
 
 class FactorResult(_Shared, LikelihoodResult):
@@ -156,6 +167,7 @@ class FactorResult(_Shared, LikelihoodResult):
 
     @property
     def loadings(self) -> pd.DataFrame:
+        """Of each series on each factor."""
         return self._table(self.params["loadings"])
 
     @property
@@ -188,33 +200,45 @@ class FactorResult(_Shared, LikelihoodResult):
 
     def _paths(self, name: str, prob: float) -> pd.DataFrame:
         with self._computing():
-            found = run(_factors, self._ahead(0, None)[0], self._params_in(self.params))
+            found = run(
+                _factors, self._panel(self.data, self._regressors), self._params_in(self.params)
+            )
         mean, var = (np.asarray(own)[-len(self.data) :] for own in found)
         return tables.from_moments(mean, var, self.data.index, self.loadings.columns, prob)
 
-    def _moments(self, steps: int, regressors: Any, last: int) -> tuple[Any, Any]:
+    def _parameter_sets(self) -> list[Params]:
+        return [self._params_in(self._point())]
+
+    def _moments(self, steps: int, rows: int, x: Any, columns: Any) -> tuple[Any, Any]:
+        """Of the last rows. Each variance that is not zero takes a solve."""
+        frame, n = self._extended(steps), self.data.shape[1]
+        panel, last = self._panel(frame, x), frame.to_numpy()[-rows:]
+        unknown = np.flatnonzero(np.isnan(last) & frame.columns.isin(columns))
+        places = padded(
+            (len(panel.y) - rows) * n + unknown, shared_count(max(len(unknown), 256)), 0
+        )
         with self._computing():
-            panel, rows = self._ahead(steps, regressors)
-            mean, var = run(_last_moments, panel, self._params_in(self.params), rows)
-        return np.asarray(mean)[-last:], np.asarray(var)[-last:]
+            own = panel, self._parameter_sets()[0], places, np.int32(len(unknown))
+            mean, variances = map(np.asarray, run(predict.moments, *own))
+        var, chosen = np.zeros(last.shape), frame.columns.get_indexer(columns)
+        var.flat[unknown] = variances[: len(unknown)]
+        return np.where(np.isnan(last), mean[-rows:], last)[:, chosen], var[:, chosen]
 
     def _forecast_moments(self, steps: int, regressors: Any = None) -> tuple[Array, Array]:  # type: ignore[override]
-        return self._moments(steps, regressors, steps)
+        return self._moments(steps, steps, self._future_x(steps, regressors), self.data.columns)
 
     def _forecast_draws(  # type: ignore[override]
         self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
     ) -> np.ndarray:
-        panel, rows = self._ahead(steps, regressors)
-        params, count = self._params_in(self.params), as_count("num_samples", num_samples)
-        paths = run(_last_draws, panel, params, rows, random.key(seed), count)
-        return np.asarray(paths)[None, :, -steps:]
+        panel = self._panel(self._extended(steps), self._future_x(steps, regressors))
+        own = shared_count(steps), random.key(seed), as_count("num_samples", num_samples)
+        return np.asarray(run(_last_draws, panel, self._parameter_sets()[0], *own))[
+            None, :, -steps:
+        ]
 
-    def nowcast(self, prob: float = 0.9) -> pd.DataFrame:
-        """Bands for the last periods, from where the first series ends. A known value has none."""
-        rows = max(self._ragged(), 1)
-        return tables.from_moments(
-            *self._moments(0, None, rows), self.data.index[-rows:], self.data.columns, prob
-        )
+    def _last_table(self, steps: int, rows: int, prob: float, columns: Any) -> pd.DataFrame:
+        moments = self._moments(steps, rows, self._regressors, columns)
+        return tables.from_moments(*moments, self._extended(steps).index[-rows:], columns, prob)
 
     @property
     def _criteria_kind(self) -> str:
@@ -250,6 +274,8 @@ class FactorResult(_Shared, LikelihoodResult):
             self._params_in(self.params),
         )
         with self._computing():
-            groups = estimate_groups(self.model, frame, x, params, self.std_errors, facts)
+            groups = estimate_groups(
+                self.model, frame, x, params | {"intercept": self._centre}, self.std_errors, facts
+            )
         groups["search"] = self._group("search")
         return FactorResult(self.model, self._fit._replace(data=frame, groups=groups))

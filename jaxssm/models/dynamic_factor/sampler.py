@@ -1,6 +1,6 @@
 """The Gibbs sampler of a `DynamicFactor`, as a chain."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxssm.factor import dynamics, gibbs
+from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import factors_of
@@ -35,20 +36,39 @@ def priors_of(model: Any, variances: np.ndarray) -> dict[str, Prior]:
     }
 
 
-def chain(arguments: tuple[Panel, dict[str, Prior], Params], num_warmup: Any) -> Chain:
-    panel, priors, first = arguments[0], made(arguments[1]), arguments[2]
+class Arguments(NamedTuple):
+    panel: Panel
+    priors: dict[str, Prior]
+    blocks: Blocks
+    start: Params
+    units: Any  # by which the series were divided
+    is_centred: bool
+
+
+def in_units(params: Params, units: Any) -> Params:
+    """For series that are multiplied by these."""
+    sizes = {"loadings": units[:, None], "intercept": units, "obs_var": units**2}
+    sizes["obs_cov"] = units[:, None] * units
+    return {name: own * sizes[name] if name in sizes else own for name, own in params.items()}
+
+
+def chain(arguments: Arguments, num_warmup: Any) -> Chain:
+    panel, _, blocks, first, units, is_centred = arguments
+    priors = made(arguments.priors)
 
     def step(key: Array, params: Params) -> tuple[Params, tuple]:
-        params, *others = gibbs.sweep(key, panel, priors, params)
+        params, *others = gibbs.sweep(key, panel, priors, blocks, params)
         return params, tuple(others)
 
     def record(key: Array, params: Params, others: tuple) -> Draw:
         unknowns, acceptance = others
-        draw, inverse = dynamics.identified(params)
+        draw, inverse = dynamics.identified(params, blocks)
         draw["factors"] = jnp.linalg.solve(inverse, factors_of(params, unknowns.path).T).T
         draw["coefficients"] = unknowns.coefficients
-        if panel.intercept:
+        if panel.intercept or is_centred:
             draw["intercept"] = panel.centre + unknowns.intercept
-        return {name: value for name, value in draw.items() if value.size}, acceptance
+        return {
+            name: value for name, value in in_units(draw, units).items() if value.size
+        }, acceptance
 
     return Chain(lambda key: first, step, record)
