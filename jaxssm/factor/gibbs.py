@@ -5,6 +5,7 @@ from the regression that holds once a process has all its lags, and accepted by 
 first periods. The factors' scale and rotation move freely; each draw is identified afterwards.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
@@ -142,7 +143,7 @@ def _completed(key: Array, panel: Panel, params: Params) -> tuple[Panel, Unknown
     unknowns, normals = posterior.sample(first), random.normal(second, panel.y.shape, panel.y.dtype)
     signal = explained(panel, params, unknowns)
     y = signal + posterior.noise.filled(panel.y - signal, normals)
-    return Panel(**vars(panel) | {"y": y, "bridges": None}), unknowns
+    return dataclasses.replace(panel, y=y, bridges=None), unknowns
 
 
 def sweep(

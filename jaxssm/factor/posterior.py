@@ -25,7 +25,7 @@ from jaxssm.factor.noise import IndependentNoise, make_noise
 from jaxssm.factor.panel import Panel, in_gaps
 from jaxssm.factor.prior import factor_prior
 from jaxssm.linalg.banded import BandedCholesky
-from jaxssm.linalg.banded_scans import shifted, trimmed
+from jaxssm.linalg.banded_scans import completed, shifted, trimmed
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul
 from jaxssm.native import axes, random
 from jaxssm.precision.layout import to_covariances, to_states
@@ -62,6 +62,8 @@ class FactorPosterior:
         self, panel: Panel, params: Params, first_order: bool = False, prior: Prior | None = None
     ) -> None:
         self.panel, self.params = panel, params
+        # The coefficients' determinant takes its slope through the intercepts' solves.
+        self._holds_solves = first_order and not panel.x.shape[2]
         self.noise, self._prior = (
             make_noise(panel, params),
             prior or factor_prior(params, len(panel.y)),
@@ -182,12 +184,27 @@ class FactorPosterior:
                 jnp.eye(n),
             )
             log_det = -2 * jnp.sum(jnp.log(jnp.diagonal(self._root)))
-        self._solved = self._cholesky.solve(self._left)
-        self._overlap = jnp.einsum("tbk,tbl->kl", self._left, self._solved, precision="highest")
-        rest = jnp.eye(len(self._right)) - matmul(self._overlap, matmul(self._right, self._right.T))
+        return log_det + self._shared_log_det()
+
+    def _shared_log_det(self) -> Array:
+        """Of I − E' P⁻¹ E F F'. Its slope in P is the band that it adds to the path's
+        covariance."""
+        hold = jax.lax.stop_gradient if self._holds_solves else lambda own: own
+        gram = matmul(self._right, self._right.T)
+        factor, left, held = hold((self._cholesky, self._left, gram))
+        self._solved = factor.solve(left)
+        self._overlap = jnp.einsum("tbk,tbl->kl", left, self._solved, precision="highest")
+        rest = jnp.eye(len(gram)) - matmul(self._overlap, held)
         self._core = jnp.linalg.solve(rest, self._overlap)
-        sign, more = jnp.linalg.slogdet(rest)
-        return log_det + jnp.where(sign > 0, more, jnp.nan)
+        weighted = matmul(self._solved, held + matmul(matmul(held, self._core), held))
+        self._added = _outer_band(weighted, self._solved, factor.band.shape[1])
+        sign, value = jnp.linalg.slogdet(rest)
+        if self._holds_solves:
+            counts = np.where(np.arange(factor.band.shape[1]), 2, 1)[:, None, None]
+            linear = jnp.sum(counts * self._added * completed(self._cholesky.band))
+            linear -= 2 * jnp.sum(weighted * self._left) + jnp.sum(self._core * gram)
+            value += linear - hold(linear)
+        return jnp.where(sign > 0, value, jnp.nan)
 
     def _scale(self, values: Array, transpose: bool = False) -> Array:
         if self._root.ndim == 1:
@@ -241,17 +258,12 @@ class FactorPosterior:
         band = jax.lax.stop_gradient(self._cholesky).inverse()[..., :size, :size]
         if given_effects:
             return band
-        gram = matmul(self._right, self._right.T)
-        own, columns = self._solved[:, :size], jnp.moveaxis(self._columns.path[..., :size], 0, -1)
-        left = jnp.concatenate(
-            [matmul(own, gram + matmul(matmul(gram, self._core), gram)), columns], -1
-        )
-        right = jnp.concatenate([own, columns], axis=-1)
-        more = [
-            jnp.sum(shifted(left, -d)[:, :, None] * right[:, None], -1)
-            for d in range(band.shape[1])
-        ]
-        return band + jax.lax.stop_gradient(jnp.stack(more, axis=1))
+        if self.panel.intercept:
+            band += jax.lax.stop_gradient(self._added[..., :size, :size])
+        if self.panel.x.shape[2]:
+            columns = jax.lax.stop_gradient(jnp.moveaxis(self._columns.path[..., :size], 0, -1))
+            band += _outer_band(columns, columns, band.shape[1])
+        return band
 
     def intercept_variances(self) -> Array:
         if self._root.ndim == 1:
@@ -290,6 +302,11 @@ class FactorPosterior:
             self._cholesky.solve_triangular(normals.path, transpose=True), scaled
         )
         return self._along_columns(jax.tree.map(jnp.add, self.mean, errors), normals.coefficients)
+
+
+def _outer_band(left: Array, right: Array, depth: int) -> Array:
+    """The band of left right', for arrays (T, b, k)."""
+    return jnp.stack([shifted(matmul(left, shifted(right, d).mT), -d) for d in range(depth)], 1)
 
 
 def _inner(a: Unknowns, b: Unknowns) -> Array:

@@ -1,5 +1,7 @@
 """The values that a panel lacks: its gaps, its ragged edges, and periods added after it."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -64,7 +66,7 @@ def moments(panel: Panel, params: Params, places: Array, count: Array) -> tuple[
 @quick_to_compile
 def means_and_weights(panel: Panel, params: Params, place: Array) -> tuple[Array, Array]:
     """With the weight of each entry of `panel.y` in the mean at one flat place."""
-    mean, pull = axes.vjp(lambda y: means(Panel(**vars(panel) | {"y": y}), params), panel.y)
+    mean, pull = axes.vjp(lambda y: means(dataclasses.replace(panel, y=y), params), panel.y)
     return mean, pull((jnp.arange(mean.size) == place).astype(mean.dtype).reshape(mean.shape))[0]
 
 
