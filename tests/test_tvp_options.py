@@ -84,6 +84,7 @@ def test_four_trending_series_near_400(options):
         {"sampler": "gibbs"},
         {"prior": "shrinkage"},
         {"sampler": "collapsed"},
+        {"sampler": "single_move"},
         {"lower_bound": {"tbilrate": 0.0}},
         {"lower_bound": {"tbilrate": 0.0}, "sampler": "accept_reject"},
     ],

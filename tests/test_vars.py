@@ -81,7 +81,9 @@ def test_the_schemes_keep_the_joint_distribution(scheme, factors):
         (lambda: FactorVAR(scheme=4), "scheme must be one of"),
         (lambda: TVPVAR(lags=0), "lags must be at least 1"),
         (lambda: TVPVAR(priors={"obs_var": dist.Gamma(1)}), "priors names 'obs_var'"),
-        (lambda: TVPVAR(priors={"state_var": dist.Gamma(1)}), "not conjugate"),
+        (lambda: TVPVAR(sampler="gibbs", priors={"state_var": dist.Gamma(1)}), "not conjugate"),
+        (lambda: TVPVAR(priors={"obs_cov": dist.Wishart(5, np.eye(4))}), "not conjugate"),
+        (lambda: TVPVAR(priors={"state_var": dist.Normal()}), "allows negative"),
         (
             lambda: TVPVAR(priors={"obs_cov": dist.InverseWishart(5, np.eye(2))}),
             r"extend to \(4, 4\)",

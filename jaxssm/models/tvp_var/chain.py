@@ -18,7 +18,7 @@ from jaxssm.models.tvp_var.priors import priors_of
 from jaxssm.models.tvp_var.sampler import Parts, State, error_root
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.programs.lengths import shared_length
-from jaxssm.spec.regions import Stable
+from jaxssm.spec.regions import Box, Region, Stable
 
 _PATHS = ("coefficients", "log_volatility", "contemporaneous")
 
@@ -55,7 +55,10 @@ class Arguments(NamedTuple):
     obs_cov: Any  # where that starts
 
     def parts(self, num_warmup: Any) -> Parts:
-        order, bound, region = np.array(self.layout.order), self.layout.bound, self.layout.region
+        order, bound, method = np.array(self.layout.order), self.layout.bound, self.method
+        region: Region | None = self.layout.region
+        if region is None and method == "single_move":  # R is one, so to ignore it is exact.
+            region, method = Box(), "cogley_sargent_single"
         priors = made(self.priors)
         return Parts(
             self.x,
@@ -64,7 +67,7 @@ class Arguments(NamedTuple):
             self.stochastic,
             bound,
             region,
-            self.method,
+            method,
             num_warmup,
             self.tight,
         )

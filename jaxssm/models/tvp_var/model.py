@@ -44,7 +44,7 @@ class TVPVAR(var.VAR):
             out. "gibbs" draws it given the walk, as the papers do. Stochastic volatility without a
             restriction also has the schemes of Chan and Strachan: "mh", "accept_reject" and
             "collapsed". A restriction has the methods of Koop and Potter that
-            `jaxssm.blocks.States` lists.
+            `jaxssm.blocks.States` lists, of which "single_move" also runs without one.
         prior: "shrinkage" scales with the data, learns how much they drift, and lets each
             coefficient be all but constant. "chan-jeliazkov" fixes the amount of drift, at a size
             that suits only some series in percent. "primiceri" and Koop and Potter's looser
@@ -105,7 +105,8 @@ class TVPVAR(var.VAR):
             'lower_bound and volatility="constant"': lower_bound and not stochastic,
             f"lower_bound and prior={prior!r}": lower_bound and trained,
             f"sampler={sampler!r} and restriction={restriction!r}": sampler
-            in (_SCHEMES if restriction else RESTRICTED[1:]),
+            in (_SCHEMES if restriction else RESTRICTED[1:])
+            and (sampler != "single_move" or lower_bound),
             f'sampler={sampler!r} and volatility="constant"': sampler in _SCHEMES
             and not stochastic,
             f"sampler={sampler!r} and prior={prior!r}": sampler in _SCHEMES and trained,
@@ -121,6 +122,9 @@ class TVPVAR(var.VAR):
             as_positive(name, value)
         names = [k for k in site_names(stochastic, trained) if not (fixed and k.startswith(DRIFTS))]
         self.priors = checked_priors(priors, names)
+        for name, own in self.priors.items():
+            if name.endswith("_var") and np.any(own.support(-np.ones(own.shape()))):
+                raise ValueError(f"{name} is a variance, but its prior allows negative values.")
         if (start := self.priors.get("initial_volatility")) and (
             lower_bound or sampler in _SCHEMES
         ):
