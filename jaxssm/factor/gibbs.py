@@ -8,6 +8,7 @@ first periods. The factors' scale and rotation move freely; each draw is identif
 import dataclasses
 from collections.abc import Callable, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -146,6 +147,33 @@ def _completed(key: Array, panel: Panel, params: Params) -> tuple[Panel, Unknown
     return dataclasses.replace(panel, y=y, bridges=None), unknowns
 
 
+def _sheared(key: Array, s: _Sweep, params: Params) -> tuple[Params, Unknowns]:
+    """Adds multiples of the first block's factors to those of the blocks within it, and takes them
+    from its loadings. The data cannot see that, so no other step moves far along it. Such moves are
+    a group that keeps volume, so the multiples have a conditional (Liu and Sabatti 2000)."""
+    (size, *_), loads, prior = s.blocks.sizes, s.blocks.loads, s.priors["loadings"]
+    free = jnp.repeat(jnp.all(loads <= loads[:, :1], axis=0) & ~s.blocks.linked[0], size)
+    path, loadings, rank = s.unknowns.path, params["loadings"], len(s.blocks.linked)
+
+    def moved(multiples: Array) -> tuple[Array, Array]:
+        shear = (free * multiples).reshape(rank, size)
+        return (
+            loadings.at[:, :size].add(-matmul(loadings, shear)),
+            path.at[:, :rank].add(matmul(path[:, :size], shear.T)),
+        )
+
+    def loss(multiples: Array) -> Array:
+        new, z = moved(multiples)
+        own = factor_prior(params, len(s.panel.y)).log_prob(z[:, :rank])
+        return 0.5 * jnp.sum(~free * multiples**2) - own - jnp.sum(prior.log_prob(new))
+
+    zero = jnp.zeros(len(free), path.dtype)
+    whitener = lower_inverse(cholesky(jax.hessian(loss)(zero)))
+    normals = random.normal(key, zero.shape, zero.dtype) - matmul(whitener, jax.grad(loss)(zero))
+    new, z = moved(matmul(normals, whitener))
+    return params | {"loadings": new}, s.unknowns._replace(path=z)
+
+
 def sweep(
     key: Array,
     panel: Panel,
@@ -154,7 +182,8 @@ def sweep(
     params: Params,
 ) -> tuple[Params, Unknowns, dict[str, Array]]:
     """New parameters, the unknowns that they were drawn given, and the shares accepted."""
-    keys = iter(random.split(key, 7))
+    shears = len(blocks.sizes) > 1 and not len(params["factor_ma"])
+    keys = iter(random.split(key, 7 + shears))
     s = _Sweep(*_completed(next(keys), panel, params), priors, blocks)
     steps: dict[str, Callable[[Array, Params], tuple[Array, Array | None]]] = {
         "factor_ar": lambda key, p: s.coefficients(
@@ -179,4 +208,4 @@ def sweep(
             value, share = step(next(keys), params)
             params = params | {name: value}
             acceptance |= {} if share is None else {f"acceptance_{name}": share}
-    return params, s.unknowns, acceptance
+    return *(_sheared(next(keys), s, params) if shears else (params, s.unknowns)), acceptance

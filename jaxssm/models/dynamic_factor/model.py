@@ -90,6 +90,13 @@ class DynamicFactor(Model):
         priors: for `fit_mcmc`, NumPyro distributions by parameter name: `Normal` for coefficients,
             `InverseGamma` for variances and `InverseWishart` for covariances. They apply before
             the factors are scaled and rotated, and are cut off where a process is not stationary.
+
+    Example:
+        >>> import jaxssm
+        >>> growth = jaxssm.datasets.us_macro()[["realgdp", "realcons", "realinv"]].pct_change()
+        >>> fit = jaxssm.models.DynamicFactor(factors=1).fit(growth, progress_bar=False)
+        >>> fit.loadings.shape
+        (3, 1)
     """
 
     _data_options = ("regressors",)
@@ -400,7 +407,9 @@ class DynamicFactor(Model):
             data: as for `fit`.
             quarterly: as for `fit`.
             regressors: as for `fit`.
-            init: as for `fit`. From the estimates, the chains need less warm-up.
+            init: as for `fit`. With blocks or quarterly series the default is the estimates of
+                `fit`. Such posteriors have several modes, and the chains stay in the one they start
+                in.
             num_samples: the draws kept from each chain.
             num_warmup: the sweeps dropped first.
             num_chains: they run side by side, one to a core.
@@ -419,6 +428,9 @@ class DynamicFactor(Model):
         inputs = model._inputs(data, regressors=regressors)
         frame, x = inputs.frame, inputs.known.get("regressors")
         blocks, centre = blocks_of(model, frame.columns), model._means(frame)
+        if init is None and (model.blocks or model._quarterly):
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                init = model.fit(inputs, max_iterations=200, progress_bar=False, device=device)
 
         def make_sampler() -> Sampler:
             units = frame.std().to_numpy() if self.standardize else np.ones(frame.shape[1])
