@@ -53,6 +53,9 @@ def test_bundled_data_equal_their_source():
     nile, macro = jaxssm.datasets.nile(), jaxssm.datasets.us_macro()
     assert_array_equal(nile, sm.datasets.nile.load().data["volume"])
     assert_array_equal(macro, sm.datasets.macrodata.load().data[macro.columns])
+    weekly = sm.datasets.co2.load_pandas().data["co2"]
+    assert_array_equal(jaxssm.datasets.co2(), weekly.resample("MS").mean().round(3))
+    assert jaxssm.datasets.coal_disasters().agg(["count", "sum"]).tolist() == [111, 191]
     assert [str(frame.index[-1]) for frame in (nile, macro)] == ["1970", "2009Q3"]
 
 

@@ -1,4 +1,4 @@
-"""Two small public-domain data sets, as distributed with statsmodels, and tools for FRED panels."""
+"""Small data sets in the public domain, and tools for FRED panels."""
 
 from importlib import resources
 
@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxssm.datasets.fred import apply_codes, read_fred, standardize
 
-__all__ = ["apply_codes", "nile", "read_fred", "standardize", "us_macro"]
+__all__ = ["apply_codes", "co2", "coal_disasters", "nile", "read_fred", "standardize", "us_macro"]
 
 
 def _read(name: str, frequency: str) -> pd.DataFrame:
@@ -16,8 +16,35 @@ def _read(name: str, frequency: str) -> pd.DataFrame:
     return frame.astype(float)
 
 
+def co2() -> pd.Series:
+    """Carbon dioxide in the air at Mauna Loa in parts per million, March 1958 to December 2001.
+
+    These are monthly means of the weekly record of Keeling and Whorf (2004), as distributed with
+    statsmodels. Five months are missing.
+
+    Returns:
+        526 values, with a `PeriodIndex`.
+    """
+    return _read("co2.csv", "M")["co2"]
+
+
+def coal_disasters() -> pd.Series:
+    """Explosions in British coal mines that killed ten or more, in each year from 1851 to 1961.
+
+    The record is Jarrett's (1979), in the yearly counts of PyMC's examples.
+
+    Returns:
+        111 values, with a `PeriodIndex`.
+    """
+    return _read("coal_disasters.csv", "Y")["disasters"]
+
+
 def nile() -> pd.Series:
-    """The yearly flow of the Nile at Aswan in 10⁸ m³, 1871–1970, as analysed by Cobb (1978)."""
+    """The yearly flow of the Nile at Aswan in 10⁸ m³, 1871–1970, as analysed by Cobb (1978).
+
+    Returns:
+        100 values, with a `PeriodIndex`.
+    """
     return _read("nile.csv", "Y")["volume"]
 
 
@@ -34,5 +61,8 @@ def us_macro() -> pd.DataFrame:
     - tbilrate, unemp: the three-month Treasury bill rate and the unemployment rate, in percent.
     - infl, realint: 400 times the change in log cpi, and tbilrate less infl. The source has
       zeros for both in the first quarter, where they are undefined.
+
+    Returns:
+        203 rows, with a `PeriodIndex`.
     """
     return _read("us_macro.csv", "Q")

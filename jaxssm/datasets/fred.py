@@ -127,13 +127,17 @@ def _numbers(rows: list[_Row], names: list[str], where: str) -> np.ndarray:
 
 
 def read_fred(path: str | os.PathLike, *, transform: bool = True) -> pd.DataFrame:
-    """A FRED-MD or FRED-QD file, with a `PeriodIndex` and a column for each series.
+    """Reads a FRED-MD or FRED-QD file.
 
     A file that a spreadsheet has saved again gives the same frame, or an error that names the line.
 
     Args:
+        path: of the CSV file.
         transform: whether to apply the file's codes, as `apply_codes` does. The first rows, which
             differencing uses up, stay as NaN. The codes are in `frame.attrs["codes"]`.
+
+    Returns:
+        A frame with a `PeriodIndex` and a column for each series.
     """
     path = Path(path).expanduser()
     rows, at = _rows(path)
@@ -164,8 +168,21 @@ def read_fred(path: str | os.PathLike, *, transform: bool = True) -> pd.DataFram
 
 
 def apply_codes(data: Any, codes: Mapping[Any, Any] | pd.Series) -> pd.DataFrame:
-    """Transforms each column by its code: 1 leaves it, 2 and 3 difference it once and twice, 4 to 6
-    do the same to its logarithm, and 7 differences its growth rate."""
+    """Transforms each column by its code, as for FRED-MD.
+
+    Args:
+        data: a frame of levels, with a row for each period.
+        codes: by column. 1 leaves it, 2 and 3 difference it once and twice, 4 to 6 do the same to
+            its logarithm, and 7 differences its growth rate.
+
+    Returns:
+        A frame like the data. The first rows, which differencing uses up, are NaN.
+
+    Example:
+        >>> from jaxssm.datasets import apply_codes, us_macro
+        >>> print(apply_codes(us_macro()[["unemp"]], {"unemp": 2})["unemp"].iloc[-1].round(1))
+        0.4
+    """
     frame, columns = frames.as_frame(data), {}
     for name, column in frame.items():
         code = codes.get(name)
@@ -185,8 +202,15 @@ def apply_codes(data: Any, codes: Mapping[Any, Any] | pd.Series) -> pd.DataFrame
 
 
 def standardize(data: Any, *, limit: float | None = 6.0) -> pd.DataFrame:
-    """Pulls each series in to `limit` standard deviations from its mean, and then gives it mean
-    zero and variance one. Gaps stay."""
+    """Pulls outliers in, and then gives each series mean zero and variance one.
+
+    Args:
+        data: a frame, with a column for each series. Gaps stay.
+        limit: in standard deviations from the mean; None leaves outliers as they are.
+
+    Returns:
+        A frame like the data.
+    """
     frame = frames.as_frame(data)
     frames.check_variation(frame, 2, "standardize")
     if limit is not None:
