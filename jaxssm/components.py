@@ -80,7 +80,18 @@ def _is_damped(what: str, damping: Any) -> bool:
 
 
 class Level(Component):
-    """A random walk whose steps have variance `var`, from a diffuse start."""
+    """A random walk whose steps have variance `var`, from a diffuse start.
+
+    Args:
+        var: a number, or (T,). Zero gives a constant.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
+
+    Example:
+        >>> from jaxssm.components import Level, Seasonal
+        >>> (Level(0.1) + Seasonal(4, 0.0)).build(obs_var=1.0).state_names
+        ('level', 'seasonal', 'seasonal_lag1', 'seasonal_lag2')
+    """
 
     def __init__(self, var: Any = None, *, name: str = "level", **options: Any) -> None:
         super().__init__([name], [1.0], {"var": Parameter("variance", var)}, name=name, **options)
@@ -95,8 +106,12 @@ class Trend(Component):
     `level_var=0` gives a smooth trend, and `slope_var=0` a random walk with a fixed drift.
 
     Args:
+        level_var: of the level's own steps.
+        slope_var: of the slope's steps.
         damping: the share of the slope left after a step; None to estimate it. With any but the
             plain number 1, the slope is stationary about zero, and forecasts level off.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     def __init__(
@@ -128,6 +143,12 @@ class Seasonal(Component):
     """Effects whose sum over `period` steps is noise of variance `var`, from a diffuse start.
 
     For a long or fractional period, or a smooth pattern, choose `TrigSeasonal`.
+
+    Args:
+        period: in steps, a whole number: 12 for months.
+        var: a number, or (T,). Zero gives a fixed pattern.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     def __init__(
@@ -146,8 +167,11 @@ class TrigSeasonal(Component):
 
     Args:
         period: in steps; it need not be whole.
-        harmonics: how many waves, j = 1, 2, …; by default all period / 2. A wave of period two
-            has one state, and the others two.
+        var: a number, or (T,). Zero gives a fixed pattern.
+        harmonics: how many waves, j = 1, 2, …; by default all period / 2. A wave of period two has
+            one state, and the others two.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     def __init__(
@@ -183,9 +207,13 @@ class Cycle(Component):
     """A damped wave driven by noise of variance `var`, from its stationary distribution.
 
     Args:
-        period: in steps. Or give `frequency`, in radians a step.
-        damping: the share of the amplitude left after a step. The plain number 1 gives an
-            undamped cycle with a diffuse start.
+        period: in steps; it need not be whole.
+        damping: the share of the amplitude left after a step. The plain number 1 gives an undamped
+            cycle with a diffuse start.
+        var: of the noise of each of its two states.
+        frequency: in radians a step, in place of `period`.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     def __init__(
@@ -244,9 +272,12 @@ class ARMA(Component):
     The states are lags of the autoregression that the moving average is then applied to.
 
     Args:
-        ar, ma: the coefficients.
+        ar: (p,), stationary.
+        ma: (q,).
         var: of e[t].
         order: (p, q), for coefficients that are left out.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     _start = "stationary"
@@ -291,8 +322,13 @@ class ARIMA(Component):
     Args:
         order: (p, d, q).
         seasonal_order: (P, D, Q, s).
-        ar, ma, seasonal_ar, seasonal_ma: the coefficients, (p,), (q,), (P,) and (Q,).
+        ar: (p,).
+        ma: (q,).
+        seasonal_ar: (P,).
+        seasonal_ma: (Q,).
         var: of e.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     def __init__(
@@ -350,6 +386,8 @@ class Regression(Component):
             columns name the states. `Structural` matches labelled rows to the data by label, and
             needs no value where those have a gap. `build` goes by position.
         var: of each coefficient's random steps, a number or (k,). Zero keeps them fixed.
+        name: the prefix of its states and parameters.
+        **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
     def __init__(self, x: Any, var: Any = 0.0, *, name: str = "regression", **options: Any) -> None:

@@ -45,6 +45,7 @@ def inefficiency_factor(draws: Any, *, method: str = "truncated", lags: int | No
         method: "truncated" sums the autocorrelations up to `lags`, by default until a pair of them
             is negative. "quadratic_spectral" is the kernel estimate of Strickland et al. (2009),
             with `lags` as its bandwidth, by default the automatic one for an AR(1).
+        lags: the most lags, or the bandwidth.
 
     Returns:
         One factor for each variable, NaN for a constant. The effective sample size is the number

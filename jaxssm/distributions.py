@@ -63,6 +63,15 @@ class StateSpace(Distribution):
             **approximation**. A `Restricted` has none, and serves only `CollapsedGibbs`.
         num_steps: the number of periods, T.
         method: as for `log_likelihood`.
+        validate_args: as for any NumPyro distribution.
+
+    Example:
+        >>> import jaxssm, numpyro, numpyro.distributions as dist
+        >>> def local_level(y):
+        ...     drift = numpyro.sample("drift", dist.HalfNormal(100.0))
+        ...     model = jaxssm.components.Level(drift**2).build(obs_var=15099.0)
+        ...     numpyro.sample("y", jaxssm.StateSpace(model, len(y)), obs=y)
+        >>> kernel = numpyro.infer.NUTS(local_level)
     """
 
     support = _RealWithGaps()

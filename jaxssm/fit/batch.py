@@ -38,10 +38,17 @@ _HOST_BYTES = 2**28  # of the search's own arrays
 
 
 class BatchResult(NamedTuple):
-    """The result of `fit_mle_batch`: the fields of `MLEResult`, with a leading axis for the series.
+    """The result of `fit_mle_batch`. Each field has a leading axis for the series.
 
     Attributes:
-        status: how each search ended, in words. A series that could not be fitted has NaN.
+        params: the estimates, by name. A series that could not be fitted has NaN.
+        std_errors: theirs; NaN at a bound or without identification.
+        log_likelihood: at the estimates.
+        converged: whether each is a maximum.
+        status: how each search ended, in words.
+        num_iterations: the steps that it took.
+        aic: Akaike's criterion, as for `MLEResult`.
+        bic: Schwarz's.
         names: the columns of a DataFrame, or else the positions.
     """
 
@@ -56,7 +63,11 @@ class BatchResult(NamedTuple):
     names: pd.Index
 
     def summary(self) -> pd.DataFrame:
-        """A row for each series, with its estimates, log-likelihood and status."""
+        """The whole batch at a glance.
+
+        Returns:
+            A row for each series, with its estimates, log-likelihood and status.
+        """
         columns = {
             name + (str(list(index)) if index else ""): value[(slice(None), *index)]
             for name, value in self.params.items()
@@ -137,20 +148,29 @@ def fit_mle_batch(
     Each gets the search of `fit_mle`.
 
     Args:
-        build, init, constraints, optimizer, max_iterations, method: as for `fit_mle`.
-        ys: (B, T) or (B, T, n), padded with NaN; a list or a dict of series of any lengths; or
-            a DataFrame with a column for each series. Dated rows are sorted, and a skipped date is
-            a gap.
+        build: as for `fit_mle`.
+        ys: (B, T) or (B, T, n), padded with NaN; a list or a dict of series of any lengths; or a
+            DataFrame with a column for each series. Dated rows are sorted, and a skipped date is a
+            gap.
+        init: the starting values of one series, as for `fit_mle`.
+        constraints: as for `fit_mle`.
         device: "auto", "cpu", "gpu" or a `jax.Device`. All devices of the kind share the work.
         starts: starting values with a leading axis of B, in place of some of `init`.
         regressors: an array or a dict of arrays with a leading axis of B. `build` then gets each
             series' part as its second argument. Shared regressors it can simply close over. A
             DataFrame with the columns of `ys`, or a list of pandas objects, is matched by label.
-        chunk_size: the series in work at one time, which bounds memory. By default it is up to
-            8192 on a CPU, and on a GPU what fits into half of its memory.
+        optimizer: as for `fit_mle`.
+        max_iterations: for each series.
+        method: as for `log_likelihood`.
+        chunk_size: the series in work at one time, which bounds memory. By default it is up to 8192
+            on a CPU, and on a GPU what fits into half of its memory.
         checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
-        local: under `jax.distributed`, whether each process passes and gets only its own series.
-            By default all pass the same ones, share the work and get all the results.
+        progress_bar: whether to show one.
+        local: under `jax.distributed`, whether each process passes and gets only its own series. By
+            default all pass the same ones, share the work and get all the results.
+
+    Returns:
+        The estimates, with a leading axis for the series.
     """
     most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
     local, chosen = as_flag("local", local), devices.resolve(device)

@@ -95,6 +95,19 @@ def fit_mle(
         max_iterations: the most steps of the optimiser.
         method: as for `log_likelihood`.
         device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
+
+    Returns:
+        The estimates, their standard errors and the verdict.
+
+    Example:
+        >>> import jaxssm, numpyro.distributions as dist
+        >>> def build(params):
+        ...     return jaxssm.components.Level(params["drift"]).build(obs_var=params["noise"])
+        >>> init = {"noise": 1.0, "drift": 1.0}
+        >>> positive = dict.fromkeys(init, dist.constraints.positive)
+        >>> fit = jaxssm.fit_mle(build, jaxssm.datasets.nile(), init, constraints=positive)
+        >>> print(f"{fit.log_likelihood:.2f}", bool(fit.converged))
+        -633.46 True
     """
     most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
     staged, like = staged_build(build, method, params)

@@ -39,10 +39,12 @@ class MLEResult(eqx.Module):
 
     @property
     def aic(self) -> Any:
+        """2 k − 2 log-likelihood, for k free parameters. Diffuse states do not count."""
         return 2 * self.num_params - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Any:
+        """k log T − 2 log-likelihood, for k free parameters and T periods with data."""
         log = np.log if isinstance(self.num_periods, int) else jnp.log
         return log(self.num_periods) * self.num_params - 2 * self.log_likelihood
 
@@ -52,7 +54,11 @@ class MLEResult(eqx.Module):
         return MESSAGES[Status(int(self._status))]
 
     def summary(self) -> pd.DataFrame:
-        """The estimates and their standard errors, with a row for each number."""
+        """The estimates and their standard errors.
+
+        Returns:
+            A table with a row for each number.
+        """
         rows = {}
         for name, value in self.params.items():
             estimates, errors = np.asarray(value), np.asarray(self.std_errors[name])

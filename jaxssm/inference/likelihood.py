@@ -58,15 +58,27 @@ def log_likelihood(
     Args:
         model: the model.
         y: (T, n), or (T,) for one series. NaN is a missing value.
-        method: for a `LinearGaussian` every one gives the same number, and "auto" picks the
-            fastest from the shapes. "kalman" updates with all series at once, at a cost of n³ a
-            period. "univariate" takes them one at a time, and suits a few series. "collapsed"
-            first reduces them to the rank of the design, and suits many more series than states.
-            "precision" factors the banded precision of all the states, as `state_posterior` does.
-            "parallel" has depth log T, for a long series on a GPU; on a CPU it is the slowest.
-            For a `NonGaussian`, "auto" is "laplace", an **approximation** at the mode of the
-            states, and "importance" is the estimate of `importance_sample`.
-        key, num_samples, df: for "importance".
+        method: for a `LinearGaussian` every one gives the same number, and "auto" picks the fastest
+            from the shapes. "kalman" updates with all series at once, at a cost of n³ a period.
+            "univariate" takes them one at a time, and suits a few series. "collapsed" first reduces
+            them to the rank of the design, and suits many more series than states. "precision"
+            factors the banded precision of all the states, as `state_posterior` does. "parallel"
+            has depth log T, for a long series on a GPU; on a CPU it is the slowest. For a
+            `NonGaussian`, "auto" is "laplace", an **approximation** at the mode of the states, and
+            "importance" is the estimate of `importance_sample`.
+        key: a JAX random key, for "importance".
+        num_samples: its draws.
+        df: as for `importance_sample`.
+
+    Returns:
+        A number. Under tracing it is NaN for a model that is not valid.
+
+    Example:
+        >>> import jaxssm
+        >>> flow = jaxssm.datasets.nile()
+        >>> model = jaxssm.components.Level(1469.0).build(obs_var=15099.0)
+        >>> print(f"{jaxssm.log_likelihood(model, flow):.2f}")
+        -633.46
     """
     if method == "importance" and isinstance(model, NonGaussian):
         return importance_sample(key, model, y, num_samples, df=df).log_likelihood  # type: ignore[arg-type]
@@ -93,9 +105,19 @@ def importance_sample(
 ) -> ImportanceResult:
     """Weighted draws of the states, and an unbiased estimate of the likelihood.
 
-    The proposal is the Laplace approximation, or with `df` a Student-t of the same shape, which
-    needs regular state noise. The
-    weights degenerate as T grows, so look at `effective_sample_size`.
+    The proposal is the Laplace approximation. The weights degenerate as T grows, so look at
+    `effective_sample_size`.
+
+    Args:
+        key: a JAX random key.
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+        num_samples: how many paths.
+        df: makes the proposal a Student-t of the same shape. That needs regular state noise.
+
+    Returns:
+        `log_likelihood`, `effective_sample_size`, `states`, (num_samples, T, m), and their
+        `weights`.
     """
     check_key(key)
     if not isinstance(model, NonGaussian):
@@ -118,6 +140,13 @@ def kalman_filter(model: LinearGaussian, y: Any) -> FilterResult:
     """Predicted and filtered states, standardised residuals and each period's log-likelihood.
 
     For the likelihood alone, `log_likelihood` is much faster.
+
+    Args:
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+
+    Returns:
+        Arrays with a row for each period.
     """
     y = checked_data(model, y)
     result = run(_kalman_filter, model, y)

@@ -45,9 +45,18 @@ def _simulate(key: Array, model: AnyModel, num_steps: int) -> tuple[Array, Array
 
 
 def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool = False) -> Any:
-    """Draws data of shape (num_steps, n) from the model; with `return_states`, (data, states).
+    """Draws data from the model.
 
     A diffuse state has no distribution to draw from, so it starts at `Initial.mean`, or at zero.
+
+    Args:
+        key: a JAX random key.
+        model: the state space model.
+        num_steps: the number of periods, T.
+        return_states: whether to give the states too.
+
+    Returns:
+        The data, (T, n); or a pair of them and the states, (T, m).
     """
     checks.check_key(key)
     checks.check_single(model, any_kind=True)
@@ -102,10 +111,25 @@ def forecast(
     give it T and pass the others in `future`.
 
     Args:
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+        steps: how many periods ahead.
+        key: for a `NonGaussian`, as for `smooth`. The moments are those of y itself.
         future: system arrays for the periods T … T + steps − 1, by their argument names, such as
             `{"design": Z}`. An array that is constant in the model may change here too. Arrays that
             an `observation` indexes must have T + steps periods.
-        key, num_samples: for a `NonGaussian`, as for `smooth`. The moments are those of y itself.
+        num_samples: for a `NonGaussian` with a key, how many weighted draws.
+
+    Returns:
+        `mean` and `var`, (steps, n), and `cov`, (steps, n, n).
+
+    Example:
+        >>> import jaxssm
+        >>> flow = jaxssm.datasets.nile()
+        >>> model = jaxssm.components.Level(1469.0).build(obs_var=15099.0)
+        >>> ahead = jaxssm.forecast(model, flow, 3)
+        >>> print(f"{ahead.mean[0, 0]:.0f} ± {ahead.var[0, 0] ** 0.5:.0f}")
+        798 ± 144
     """
     steps, given = checks.as_count("steps", steps), y
     model, y = with_future(model, y, steps, future)
@@ -140,11 +164,23 @@ def sample_forecast(
     future: Mapping[str, Any] | None = None,
     num_samples: int = 2000,
 ) -> Array:
-    """Joint paths of the periods after y, of shape (*sample_shape, steps, n).
+    """Draws joint paths of the periods after y.
 
-    Choose it over `forecast` for anything that spans periods, such as a total or a maximum, and
-    for quantiles of counts. The paths of a `NonGaussian` start from `num_samples` weighted draws of
-    its last state, and it warns if their weights are too uneven.
+    Choose it over `forecast` for anything that spans periods, such as a total or a maximum, and for
+    quantiles of counts.
+
+    Args:
+        key: a JAX random key.
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+        steps: how many periods ahead.
+        sample_shape: how many draws, as a number or a shape.
+        future: as for `forecast`.
+        num_samples: for a `NonGaussian`, the weighted draws of its last state from which the paths
+            start. It warns if their weights are too uneven.
+
+    Returns:
+        (*sample_shape, steps, n).
     """
     checks.check_key(key)
     steps, shape, given = checks.as_count("steps", steps), checks.as_shape(sample_shape), y

@@ -40,6 +40,13 @@ def state_posterior(model: LinearGaussian | NonGaussian, y: Any) -> StatePosteri
 
     For a `NonGaussian` it is the Laplace **approximation**, whose mean is the mode. That serves
     any state noise, though only regular noise has a density.
+
+    Args:
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+
+    Returns:
+        The distribution, with `mean`, `sample` and `log_prob`.
     """
     given, y = y, checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
     posterior = run(unchecked_posterior, model, y)
@@ -75,10 +82,23 @@ def smooth(
     """The means, covariances and lag-one covariances of the states given all of y.
 
     Args:
-        y, method: as for `log_likelihood`.
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
         key: for a `NonGaussian`. Without it the answer is the Laplace **approximation**, whose mean
             is the mode. With it, `num_samples` weighted draws correct that, and it warns if their
             weights are too uneven.
+        method: as for `log_likelihood`.
+        num_samples: for a `NonGaussian` with a key, how many weighted draws.
+
+    Returns:
+        `mean`, (T, m), `cov`, (T, m, m), and `lag_cov`, (T − 1, m, m).
+
+    Example:
+        >>> import jaxssm
+        >>> flow = jaxssm.datasets.nile()
+        >>> model = jaxssm.components.Level(1469.0).build(obs_var=15099.0)
+        >>> print(f"{jaxssm.smooth(model, flow).mean[0, 0]:.0f}")
+        1112
     """
     checks.check_likelihood_method(model, method)
     given, y = y, checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
@@ -113,6 +133,14 @@ def smooth_disturbances(
     """The observation noise and the state disturbances given all of y.
 
     A large one, beside the standard deviation of its estimate, marks an outlier or a break.
+
+    Args:
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+        method: as for `log_likelihood`.
+
+    Returns:
+        The means and the spreads of both, with a row for each period.
     """
     checks.check_method(method, checks.FILTERS)
     y = checks.checked_data(model, y)
@@ -139,10 +167,27 @@ def sample_states(
     *,
     method: str = "auto",
 ) -> Array:
-    """Exact joint draws of the states given y, of shape (*sample_shape, T, m).
+    """Exact joint draws of the states given y.
 
-    The draws of one call share the covariance recursions, so ask for many at once. Every method
-    and back end draws from the same distribution, but not the same numbers for one key.
+    The draws of one call share the covariance recursions, so ask for many at once. Every method and
+    back end draws from the same distribution, but not the same numbers for one key.
+
+    Args:
+        key: a JAX random key.
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+        sample_shape: how many draws, as a number or a shape.
+        method: as for `log_likelihood`.
+
+    Returns:
+        (*sample_shape, T, m).
+
+    Example:
+        >>> import jax, jaxssm
+        >>> flow = jaxssm.datasets.nile()
+        >>> model = jaxssm.components.Level(1469.0).build(obs_var=15099.0)
+        >>> jaxssm.sample_states(jax.random.key(0), model, flow, 50).shape
+        (50, 100, 1)
     """
     checks.check_key(key)
     checks.check_method(method)

@@ -93,6 +93,12 @@ class BandedCholesky(eqx.Module):
     Args:
         band: (T, p + 1, b, b), where `band[t, k]` is block (t + k, t). Blocks past the end, and
             the upper triangles of the diagonal blocks, are not read.
+
+    Example:
+        >>> import numpy as np, jaxssm
+        >>> band = np.tile(np.reshape([2.0, -1.0], (2, 1, 1)), (3, 1, 1, 1))  # tridiagonal
+        >>> np.round(jaxssm.linalg.BandedCholesky(band).solve(np.ones((3, 1)))[:, 0], 2).tolist()
+        [1.5, 2.0, 1.5]
     """
 
     band: Array
@@ -117,17 +123,32 @@ class BandedCholesky(eqx.Module):
 
     @_typeless
     def log_det(self) -> Array:
-        """The log-determinant of the matrix."""
+        """The log-determinant of the matrix.
+
+        Returns:
+            A number.
+        """
         return _log_det(self.band, self._lower)
 
     @_typeless
     def inverse(self) -> Array:
-        """The blocks of the inverse that lie within the band, laid out like it."""
+        """The blocks of the inverse that lie within the band.
+
+        Returns:
+            (T, p + 1, b, b), laid out like the band.
+        """
         return _inverse(self.band, self._lower)
 
     @_typeless
     def solve(self, right: Any) -> Array:
-        """Solves the matrix for a right side of shape (T, b), or (T, b, k) for k of them."""
+        """Solves the matrix.
+
+        Args:
+            right: (T, b), or (T, b, k) for k right sides.
+
+        Returns:
+            An array shaped like `right`.
+        """
         solution = jax.lax.custom_linear_solve(
             functools.partial(scans.multiply_symmetric, self.band),
             self._as_columns(right),
@@ -138,7 +159,16 @@ class BandedCholesky(eqx.Module):
 
     @_typeless
     def solve_triangular(self, right: Any, *, transpose: bool = False) -> Array:
-        """Solves L, or L'. The latter gives standard normals the inverse as their covariance."""
+        """Solves the factor L.
+
+        Args:
+            right: (T, b), or (T, b, k) for k right sides.
+            transpose: solves L' instead, which gives standard normals the inverse as their
+                covariance.
+
+        Returns:
+            An array shaped like `right`.
+        """
         multiply = scans.multiply_upper if transpose else scans.multiply_lower
         own, other = ("upper", "lower") if transpose else ("lower", "upper")
         solution = jax.lax.custom_linear_solve(

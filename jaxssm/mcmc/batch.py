@@ -79,11 +79,24 @@ def nuts_batch(
     """Runs NUTS on each series by itself, with its own tuning. Warns if any has not converged.
 
     Args:
+        key: a JAX random key.
         model: a NumPyro model, called as `model(y)`, or as `model(y, regressors)`.
-        ys, regressors, device, checkpoint, local: as for `fit_mle_batch`.
+        ys: the series, as for `fit_mle_batch`.
+        num_samples: the draws kept from each chain.
+        num_warmup: the sweeps dropped first.
+        num_chains: for each series.
+        regressors: as for `fit_mle_batch`.
+        device: as for `fit_mle_batch`.
         chunk_size: the series in work at one time; by default 8 for each CPU device, and on a GPU
             what fits into half of its memory.
-        nuts_options: passed to `NUTS`.
+        checkpoint: as for `fit_mle_batch`.
+        progress_bar: whether to show one.
+        local: as for `fit_mle_batch`.
+        **nuts_options: passed to `NUTS`.
+
+    Returns:
+        `samples` by site, (B, chains, draws, …), and for each series `converged`, `r_hat`, `ess`
+        and `divergences`.
     """
     check_key(key)
 

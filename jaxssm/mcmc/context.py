@@ -253,8 +253,10 @@ class Custom(Block):
     with its own sites. It must keep their conditional distribution, which nothing checks.
 
     Args:
-        given_states: pass False if the step integrates the states out. It then gets None for
-            them, and they are drawn again before the next block that needs them.
+        sites: the name of a sample site, or several.
+        function: the step, which JAX must be able to trace.
+        given_states: pass False if the step integrates the states out. It then gets None for them,
+            and they are drawn again before the next block that needs them.
     """
 
     def __init__(

@@ -42,9 +42,10 @@ class CrossEntropy(Block):
     their mode, and both are accepted together. That is exact, and needs no importance sample.
 
     Args:
+        sites: the name of a sample site, or several.
         family: "normal" fits the mean and covariance of the unconstrained sites, and proposes from
-            a Student-t. "gamma" is the paper's, for variances: independent gammas for
-            their reciprocals.
+            a Student-t. "gamma" is the paper's, for variances: independent gammas for their
+            reciprocals.
     """
 
     given_states = False

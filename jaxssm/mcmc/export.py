@@ -75,8 +75,10 @@ def to_arviz(
     Memory is that of the result, plus the work of one draw.
 
     Args:
+        key: a JAX random key.
         model: the NumPyro model function. It must have an observed `StateSpace` site.
         posterior: a finished `MCMC`, or a dict of draws, grouped by chain or not.
+        *model_args: those of the run.
         steps: how many periods to forecast.
         future: as for `forecast`, or a function from one draw's parameters to such a dict.
         index: the dates of y. Those of a pandas y are used by default.
@@ -88,6 +90,10 @@ def to_arviz(
             kernel is `CollapsedGibbs`, and those of a dict are not. It warns of uneven weights.
         thin: keeps one draw in this many.
         site: the name of the `StateSpace` site, if there are several.
+        **model_kwargs: those of the run.
+
+    Returns:
+        An `InferenceData`, or under ArviZ 1.x a `DataTree`.
     """
     check_key(key)
     steps, thin = as_count("steps", steps, least=0), as_count("thin", thin)

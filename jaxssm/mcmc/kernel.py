@@ -242,9 +242,15 @@ class CollapsedGibbs(MCMCKernel):
         return lambda z: z | constrain(z)
 
     def get_states(self, mcmc: MCMC) -> np.ndarray:
-        """The states that a finished run kept: (chains, draws, T, m), or every k-th draw's.
+        """The states that a run with `keep_states` kept.
 
         Warns if those of a `NonGaussian` explore far less than its approximation spans.
+
+        Args:
+            mcmc: the finished run of this kernel.
+
+        Returns:
+            (chains, draws, T, m), or every k-th draw's.
         """
         states = self._kept(mcmc)
         if self._plan is not None and not is_traced(self._plan[0][1][1:3]):

@@ -45,8 +45,9 @@ class Metropolis(Block):
     """A random walk on some sites together, whose size and shape are tuned in warm-up.
 
     Args:
-        given_states: conditions on the states, which is cheap and mixes slowly. By default they
-            are integrated out.
+        sites: the name of a sample site, or several.
+        given_states: conditions on the states, which is cheap and mixes slowly. By default they are
+            integrated out.
     """
 
     def __init__(self, sites: str | Sequence[str], *, given_states: bool = False) -> None:
@@ -102,6 +103,8 @@ class Tailored(Block):
     draw, so the step is exact however well the search does.
 
     Args:
+        sites: the name of a sample site, or several.
+        df: the proposal's degrees of freedom.
         given_states: conditions on the states instead.
     """
 

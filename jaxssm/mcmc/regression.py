@@ -139,6 +139,7 @@ class Regression(ExactBlock):
     The prior is `Normal`, `MultivariateNormal`, or flat by `ImproperUniform`.
 
     Args:
+        site: the name of the sample site.
         given_states: conditions on the states instead. That mixes worse, but also serves
             coefficients in the design or the transition.
     """
@@ -166,6 +167,9 @@ class Loadings(Regression):
 
     Time is linear in the number of series if the noise is diagonal and the site is a matrix with
     a row for each series, or for each of the last ones.
+
+    Args:
+        site: the name of the sample site.
     """
 
     _needs = "it must enter the design linearly, and do nothing else"
@@ -197,6 +201,9 @@ class Autoregression(Block):
     It proposes from the regression of the states on their lags, and accepts by the density of
     the first state (Chan and Jeliazkov 2009, algorithm 3, step 4). The prior is `Normal` or
     `TruncatedNormal`.
+
+    Args:
+        sites: the name of a sample site, or several.
     """
 
     def _update(self, key: Array, context: Context, memory: Any) -> Update:

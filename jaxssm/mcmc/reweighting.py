@@ -50,8 +50,21 @@ def importance_correction(
 ) -> Correction:
     """Turns draws under the Laplace likelihood of a `NonGaussian` into exact weighted draws.
 
-    Each weight is an unbiased estimate of the likelihood, from `num_samples` paths, over the
-    Laplace one. The other arguments are as for `to_arviz`.
+    Each weight is an unbiased estimate of the likelihood over the Laplace one. `to_arviz` resamples
+    by the same weights; choose this to see them.
+
+    Args:
+        key: a JAX random key.
+        model: the NumPyro model function, with an observed `StateSpace` site.
+        posterior: a finished `MCMC`, or a dict of draws.
+        *model_args: those of the run.
+        num_samples: the paths behind each weight.
+        site: the name of the `StateSpace` site, if there are several.
+        **model_kwargs: those of the run.
+
+    Returns:
+        `weights`, (chains, draws), their `effective_sample_size`, and `states`, a path for each
+        draw.
     """
     check_key(key)
     program, count = (

@@ -82,11 +82,23 @@ def sample_states_mcmc(
     df: float | None = None,
     num_simulations: int = 500,
 ) -> StateDraws:
-    """Draws the states of a `NonGaussian` or `Restricted` model by MCMC. Warns if the chain sticks,
-    or explores far less than the Laplace approximation spans.
+    """Draws the states of a `NonGaussian` or `Restricted` model by MCMC.
 
-    It finds its own starting path. `method`, `df` and `num_simulations` are as for
-    `jaxssm.blocks.States`.
+    It finds its own starting path. It warns if the chain sticks, or explores far less than the
+    Laplace approximation spans.
+
+    Args:
+        key: a JAX random key.
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
+        num_samples: the draws kept.
+        num_warmup: the sweeps dropped first, in which the moves are tuned.
+        method: as for `jaxssm.blocks.States`.
+        df: as for `jaxssm.blocks.States`.
+        num_simulations: as for `jaxssm.blocks.States`.
+
+    Returns:
+        The paths, (num_samples, T, m), and how the chain fared.
     """
     checks.check_key(key)
     if isinstance(model, LinearGaussian):

@@ -64,6 +64,9 @@ class InverseGamma(ExactBlock):
 
     The prior is `InverseGamma`, or flat by `ImproperUniform`. An entry of the site may serve
     several series or states, and be multiplied by known weights.
+
+    Args:
+        site: the name of the sample site.
     """
 
     _needs = "each entry must multiply some noise variances, and do nothing else"
@@ -102,6 +105,9 @@ class InverseWishart(ExactBlock):
 
     The prior is `InverseWishart`, or flat by `ImproperUniform`. The site may be a diagonal block
     of a larger covariance. What is missing from a partly seen row is drawn with the states.
+
+    Args:
+        site: the name of the sample site.
     """
 
     _needs = "it must be a noise covariance or a diagonal block of one, and do nothing else"

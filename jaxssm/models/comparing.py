@@ -103,6 +103,13 @@ def compare(results: Mapping[Any, Any], *, by: str | None = None, **options: Any
     Returns:
         A row for each model, the best first. Marginal likelihoods come with the log Bayes factor
         against the best, and each model's probability at equal prior odds.
+
+    Example:
+        >>> import jaxssm
+        >>> from jaxssm.models import SARIMAX, compare
+        >>> flow = jaxssm.datasets.nile()
+        >>> compare({f"MA({q})": SARIMAX((0, 1, q)).fit_mle(flow) for q in (0, 1)}).index[0]
+        'MA(1)'
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError(f'results must be a dict, as {{"name": result}}, not {results!r}.')

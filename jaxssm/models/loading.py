@@ -22,10 +22,16 @@ _MODELS: dict[str, type[Model]] = {
 
 
 def load(path: str | os.PathLike) -> Any:
-    """The result that `Result.save` wrote, with every method working.
+    """Opens a saved result, with every method working.
 
     Priors are code, and are not stored. If any were given, the loaded `result.model` refuses to be
     fitted again.
+
+    Args:
+        path: a file that `save` wrote, in this release or an earlier one.
+
+    Returns:
+        The result, or the batch of them.
     """
     groups, description = storage.load(path)
     if description["model"] not in _MODELS:

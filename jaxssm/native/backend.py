@@ -33,6 +33,19 @@ def use_backend(name: str) -> AbstractContextManager[Any]:
     - "auto", the default: the kernels if they load, otherwise the scans and one warning.
 
     Devices other than the CPU always run the scans.
+
+    Args:
+        name: "native", "scan" or "auto".
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> import jaxssm
+        >>> with jaxssm.use_backend("scan"):
+        ...     model = jaxssm.components.Level(1.0).build(obs_var=1.0)
+        ...     print(f"{jaxssm.log_likelihood(model, [0.0, 1.0]):.3f}")
+        -2.554
     """
     return _choice(_checked(name, "The back end"))
 

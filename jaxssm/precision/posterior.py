@@ -46,13 +46,28 @@ class StatePosterior(eqx.Module):
         """(T − 1, m, m), Cov(x[t + 1], x[t])."""
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Joint draws, (*sample_shape, T, m)."""
+        """Draws whole paths.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many, as a shape.
+
+        Returns:
+            (*sample_shape, T, m).
+        """
         draws = self.mean + self._errors(key, math.prod(sample_shape))
         return draws.reshape(*sample_shape, *self.mean.shape)
 
     @abc.abstractmethod
     def log_prob(self, states: Any) -> Array:
-        """The log-density of (…, T, m) states. In companion form, that of their distinct values."""
+        """The log-density of paths. In companion form, that of their distinct values.
+
+        Args:
+            states: (…, T, m).
+
+        Returns:
+            (…).
+        """
 
     @abc.abstractmethod
     def _errors(self, key: Array, count: int) -> Array:

@@ -115,7 +115,7 @@ def aggregate(model: LinearGaussian, y: Any, weights: Mapping[int, Any]) -> Line
         >>> y = [np.nan, np.nan, 3.0, np.nan, np.nan, 6.0]
         >>> model = jaxssm.aggregate(jaxssm.components.Level(1.0).build(obs_var=0.0), y, {0: "sum"})
         >>> np.asarray(jaxssm.smooth(model, y).mean[:, 0]).round(1)
-        array([0.8, 0.9, 1.3, 1.7, 2.1, 2.2], dtype=...)
+        array([0.8, 0.9, 1.3, 1.7, 2.1, 2.2]...)
     """
     if not isinstance(model, LinearGaussian) or model.obs_var is None:
         raise TypeError("model must be a LinearGaussian with obs_var.")

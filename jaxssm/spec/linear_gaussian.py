@@ -116,10 +116,12 @@ class LinearGaussian(eqx.Module):
 
     @property
     def num_series(self) -> int:
+        """n, the length of an observation."""
         return self.design.shape[-2]
 
     @property
     def num_states(self) -> int:
+        """m, the length of the state."""
         return self.design.shape[-1]
 
 

@@ -24,17 +24,28 @@ class NonGaussian(eqx.Module):
     The state noise may be singular or zero, and the start is any.
 
     Args:
-        observation: `observation(signal, t)` gives the NumPyro distribution of y[t], of shape ()
-            or (n,), from the signal (k,) and the period. It may close over parameters. `t` is
-            traced, so index JAX arrays with it, not NumPy's. Its support must not depend on the
-            signal.
-        design: Z, (k, m) or (T, k, m). Without it the signal is the whole state, which is slower
-            if there are several.
-        transition, state_arguments: the state equation, `initial` and `obs_intercept`, which is d,
-            as for `LinearGaussian`.
+        observation: `observation(signal, t)` gives the NumPyro distribution of y[t], of shape () or
+            (n,), from the signal (k,) and the period. It may close over parameters. `t` is traced,
+            so index JAX arrays with it, not NumPy's. Its support must not depend on the signal.
+        transition: A, (m, m) or (T, m, m).
+        design: Z, (k, m) or (T, k, m). Without it the signal is the whole state, which is slower if
+            there are several.
+        **state_arguments: the rest of the state equation, `initial` and `obs_intercept`, which is
+            d, as for `LinearGaussian`.
 
     Attributes:
         signal: the `LinearGaussian` of the signal, which has no observation noise.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxssm, numpyro.distributions as dist
+        >>> model = jaxssm.NonGaussian(
+        ...     observation=lambda signal, t: dist.Poisson(jnp.exp(signal[0])),
+        ...     transition=[[1.0]],
+        ...     state_var=[0.0],
+        ...     initial="diffuse",
+        ... )
+        >>> print(f"{jnp.exp(jaxssm.smooth(model, [2, 3, 7]).mean[0, 0]):.2f}")
+        4.00
     """
 
     observation: Staged
@@ -90,6 +101,7 @@ class NonGaussian(eqx.Module):
 
     @property
     def num_states(self) -> int:
+        """m, the length of the state."""
         return self.signal.num_states
 
 

@@ -21,7 +21,14 @@ class Region(eqx.Module):
     """A set of states. `a & b` is the intersection of two."""
 
     def contains(self, states: Any) -> Array:
-        """Whether each of (…, m) states lies in the region."""
+        """Whether states lie in the region.
+
+        Args:
+            states: (…, m).
+
+        Returns:
+            Booleans, (…).
+        """
         raise NotImplementedError
 
     def __and__(self, other: "Region") -> "Region":
@@ -64,7 +71,17 @@ def _inside(values: Array, lower: Array, upper: Array, spread: Array) -> Array:
 
 
 class Box(Region):
-    """lower ≤ x ≤ upper, for numbers or (m,) vectors. None or an infinity is no bound."""
+    """The states with lower ≤ x ≤ upper.
+
+    Args:
+        lower: a number, or a bound for each state, (m,). None or −inf is no bound.
+        upper: likewise.
+
+    Example:
+        >>> import jaxssm
+        >>> jaxssm.Box(lower=0).contains([[1.0, 2.0], [1.0, -2.0]]).tolist()
+        [True, False]
+    """
 
     lower: Array
     upper: Array
@@ -91,7 +108,13 @@ class Box(Region):
 
 
 class Linear(Region):
-    """lower ≤ matrix x ≤ upper, for a (k, m) matrix."""
+    """The states with lower ≤ matrix x ≤ upper.
+
+    Args:
+        matrix: (k, m), a row for each restriction.
+        lower: a number, or (k,). None or −inf is no bound.
+        upper: likewise.
+    """
 
     matrix: Array
     lower: Array
@@ -133,7 +156,13 @@ class Linear(Region):
 
 class Stable(Region):
     """The states are the coefficients of a stable VAR, equation by equation: an intercept if there
-    is one, then every series at lag one, at lag two, and so on."""
+    is one, then every series at lag one, at lag two, and so on.
+
+    Args:
+        series: how many the VAR has.
+        lags: its order.
+        intercept: whether each equation begins with one.
+    """
 
     series: int = eqx.field(static=True)
     lags: int = eqx.field(static=True, default=1)
@@ -172,6 +201,9 @@ class Predicate(Region):
     """The states (m,) for which a JAX function returns True.
 
     What the function closes over is read when a `Restricted` is made of it.
+
+    Args:
+        function: takes a state (m,) and returns a boolean. It is traced by JAX.
     """
 
     function: Callable[[Array], Array] = eqx.field(static=True)

@@ -45,10 +45,12 @@ class Restricted(eqx.Module):
 
     @property
     def num_series(self) -> int:
+        """n, the length of an observation."""
         return self.model.num_series
 
     @property
     def num_states(self) -> int:
+        """m, the length of the state."""
         return self.model.num_states
 
 

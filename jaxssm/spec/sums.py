@@ -21,7 +21,11 @@ if TYPE_CHECKING:
 
 
 class Sum:
-    """Components added together. Make one with `+`."""
+    """Components added together. Make one with `+`.
+
+    Args:
+        *parts: the components, with different names.
+    """
 
     def __init__(self, *parts: "Component") -> None:
         names = [part.name for part in parts]
@@ -60,14 +64,18 @@ class Sum:
         `LinearGaussian`. With `observation`, a `NonGaussian` that has that sum as its signal.
 
         Args:
-            params: values for the parameters that were left out, by names such as "level_var".
-                It may hold "obs_var" or "obs_cov" too, as the estimates of `Structural` do.
-            obs_var, obs_cov, obs_intercept: as for `LinearGaussian`. The noise sets the number
-                of series; a single number means one. A variance for each period is (T, n), or
-                (T,) with `num_series=1`.
+            params: values for the parameters that were left out, by names such as "level_var". It
+                may hold "obs_var" or "obs_cov" too, as the estimates of `Structural` do.
+            obs_var: the noise, as for `LinearGaussian`. It sets the number of series; a single
+                number means one. A variance for each period is (T, n), or (T,) with `num_series=1`.
+            obs_cov: in place of `obs_var`, (n, n).
+            obs_intercept: (n,) or (T, n).
             observation: as for `NonGaussian`, in place of the noise.
             num_series: with `observation` it is by default what `obs_intercept`, the loadings, the
                 regressors or the parameters of a component that is not shared say; or else one.
+
+        Returns:
+            The model, with named states.
         """
         known = [f"{part.name}_{key}" for part in self for key in part._parameters]
         params = dict(params or {})
@@ -100,7 +108,15 @@ class Sum:
         return assembled(self, params, n, **given)
 
     def decompose(self, model: Any, states: Any) -> dict[str, Array]:
-        """Each component's part in each series, (…, T, n), for states (…, T, m) of `model`."""
+        """Splits the signal into the components' parts.
+
+        Args:
+            model: what `build` returned.
+            states: (…, T, m): smoothed means, or draws.
+
+        Returns:
+            By the components' names, each one's part in each series, (…, T, n).
+        """
         states, model = jnp.asarray(states), linear_part(model)
         if states.ndim < 2 or states.shape[-1] != model.num_states:
             raise ValueError(

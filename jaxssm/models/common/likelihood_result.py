@@ -18,6 +18,9 @@ class LikelihoodResult(Result):
     """A `Result` from maximum likelihood. Its bands take the parameters as known.
 
     `idata` has the groups `estimate` and `std_error` in place of a posterior.
+
+    Attributes:
+        model: the one that was fitted.
     """
 
     @property

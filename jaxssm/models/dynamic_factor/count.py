@@ -11,11 +11,18 @@ from jaxssm.labelled import frames
 
 
 def bai_ng(data: Any, max_factors: int = 12) -> pd.DataFrame:
-    """The criteria of Bai and Ng for 0 … `max_factors` principal components of the standardised
-    data. `.idxmin()` gives each criterion's choice.
+    """The criteria of Bai and Ng for the number of factors, from principal components.
 
-    With V the mean squared residual, the IC columns are log V + k g, and the PC columns are
-    V + k g V(max_factors), for three penalties g. Gaps take the values fitted by `max_factors`.
+    With V the mean squared residual, the IC columns are log V + k g, and the PC columns are V + k g
+    V(max_factors), for three penalties g. Gaps take the values fitted by `max_factors`.
+
+    Args:
+        data: a frame or an array, (T, N). It is standardised first.
+        max_factors: the most that are tried.
+
+    Returns:
+        A row for each number from 0, and a column for each criterion. `.idxmin()` gives their
+        choices.
     """
     frame, most = frames.as_frame(data), as_count("max_factors", max_factors)
     frames.check_variation(frame, 3, "bai_ng")

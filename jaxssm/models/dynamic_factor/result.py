@@ -158,6 +158,9 @@ class FactorResult(_Shared, LikelihoodResult):
 
     Bands allow for the uncertainty of the intercepts and the coefficients, whose root mean squared
     errors are in `std_errors`. A forecast with regressors takes their future rows as `regressors=`.
+
+    Attributes:
+        model: the one that was fitted.
     """
 
     def _table(self, values: Any) -> pd.DataFrame:

@@ -47,10 +47,10 @@ class SARIMAX(OneSeries, LikelihoodModel):
             about least squares, with a hundredth of one observation's information.
 
     Example:
-        >>> from jaxssm import datasets, models
-        >>> fit = models.SARIMAX((0, 1, 1)).fit_mle(datasets.nile())
-        >>> fit.params["ma"].round(2)
-        array([-0.73])
+        >>> import jaxssm
+        >>> airline = jaxssm.models.SARIMAX((0, 1, 1), (0, 1, 1, 12))
+        >>> print(airline.fit_mle(jaxssm.datasets.co2()).forecast(12).index[-1])
+        2002-12
     """
 
     def __init__(

@@ -65,6 +65,12 @@ class Structural(LikelihoodModel):
             components' variances by a random walk with the states integrated out.
         priors: NumPyro distributions by parameter name, in place of the defaults, which scale
             with the data. For maximum likelihood, a prior only bounds its parameter.
+
+    Example:
+        >>> import jaxssm
+        >>> model = jaxssm.models.Structural(jaxssm.components.Level())
+        >>> print(model.fit_mle(jaxssm.datasets.nile()).forecast(1)["mean"].round().squeeze())
+        798.0
     """
 
     _data_options = ("exposure", "trials")

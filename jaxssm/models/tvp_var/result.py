@@ -114,6 +114,9 @@ class TVPResult(Result):
 
     Under a lower bound, an impulse response is the difference between two forecasts from the data
     up to `date`, both of which respect the bound.
+
+    Attributes:
+        model: the one that was fitted.
     """
 
     model: Any
@@ -129,7 +132,15 @@ class TVPResult(Result):
         return 1 + self.model.lags * self.data.shape[1] if name == "coefficients" else None
 
     def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Bands of "coefficients", "volatility", "correlations" or "log_volatility"."""
+        """Bands of a path over the data's periods.
+
+        Args:
+            name: "coefficients", the default, "volatility", "correlations" or "log_volatility".
+            prob: the probability of the bands.
+
+        Returns:
+            A table of bands, with a row for each period.
+        """
         if name not in ("volatility", "correlations"):
             return super().paths(name, prob)
         self._path_name(name)

@@ -27,7 +27,11 @@ def _path_of_draw(y: Any, x: Any, key: Any, draw: dict[str, Any]) -> Any:
 
 
 class VolatilityResult(OneSeriesResult):
-    """A `Result` of `StochasticVolatility`. Its `forecast` is of the returns."""
+    """A `Result` of `StochasticVolatility`. Its `forecast` is of the returns.
+
+    Attributes:
+        model: the one that was fitted.
+    """
 
     _path_names = ("volatility", "log_volatility")
 
@@ -99,7 +103,16 @@ class VolatilityResult(OneSeriesResult):
         return (centres + scales * errors)[..., None]
 
     def forecast_volatility(self, steps: int, *, prob: float = 0.9, seed: int = 0) -> pd.DataFrame:
-        """Bands of the returns' standard deviation in the periods after the data."""
+        """Bands of the returns' standard deviation in the periods after the data.
+
+        Args:
+            steps: how many periods ahead.
+            prob: the probability of the bands.
+            seed: of the random numbers.
+
+        Returns:
+            A table of bands, with a row for each period.
+        """
         paths = self._future_volatility(as_count("steps", steps), np.random.default_rng(seed))
         return tables.from_draws(paths, self._future(steps), self.data.columns, prob)
 
@@ -111,10 +124,19 @@ class VolatilityResult(OneSeriesResult):
         regressors: Any = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Of each future period's return, with a column for each level: the value at risk.
+        """Those of each future period's return: the value at risk.
 
         The errors are integrated out, so that even a far tail has little noise. For a return over
         several periods, sum the paths of `sample_forecast`.
+
+        Args:
+            steps: how many periods ahead.
+            levels: probabilities between 0 and 1.
+            regressors: their future rows, if the model has any.
+            seed: of the random numbers.
+
+        Returns:
+            A row for each period, and a column for each level.
         """
         from scipy import special  # It is slow to import.
 
