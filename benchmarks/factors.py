@@ -1,4 +1,4 @@
-"""Dynamic factor models: a whole fit and an EM step against statsmodels' DynamicFactorMQ, growth
+"""Dynamic factor models: a whole fit against statsmodels' DynamicFactorMQ, growth
 with the number of series, and a counterpart of table 1 of Jungbacker and Koopman (2008)."""
 
 import itertools
@@ -7,15 +7,15 @@ import warnings
 import jax
 import numpy as np
 import numpyro
+import pandas as pd
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
 import data
 import jaxssm
 from jaxssm.factor import em
 from jaxssm.factor.posterior import FactorPosterior
-from jaxssm.factor.prior import factor_prior
 from jaxssm.models import DynamicFactor
-from jaxssm.models.dynamic_factor.layout import panel_of
+from jaxssm.models.dynamic_factor.layout import blocks_of, panel_of
 from timing import compiled, in_fresh_process, medians, once, table
 
 PEER_STEPS = 60
@@ -31,13 +31,12 @@ def peer(frame):
     return DynamicFactorMQ(frame.to_numpy(), factors=1, factor_multiplicities=7, standardize=False)
 
 
-def our_steps(frame):
-    model = DynamicFactor(7, 1, 1, intercept=False)
-    steps = em.em_steps(
-        panel_of(model, frame, None), model._start(frame, None), np.full(frame.shape[1], 1e-6)
-    )
+def em_step(model, frame):
+    """The median seconds."""
+    start, blocks = model._start(frame, None), blocks_of(model, frame.columns)
+    steps = em.em_steps(panel_of(model, frame, None), start, 1e-6 * frame.var().to_numpy(), blocks)
     next(steps)
-    return np.median([once(lambda: next(steps))[0] for _ in range(30)])
+    return np.median([once(lambda: next(steps))[0] for _ in range(10)])
 
 
 def whole_fits():
@@ -49,35 +48,16 @@ def whole_fits():
     rows.append(["DynamicFactorMQ", seconds, result.mle_retvals["iter"], f"{result.llf:.1f}"])
     table("Seven factors, 131 series", ["", "s", "steps", "log-likelihood"], rows)
 
-    frame = jaxssm.datasets.read_fred(data.path("fred_md.csv")).loc["1960":"2003"].dropna(axis=1)
-    frame = jaxssm.datasets.standardize(frame)
-    model = peer(frame)
-    start = model.start_params
-    theirs = np.median([once(lambda: model._em_iteration(start))[0] for _ in range(3)])
-    ours = our_steps(frame)
-    header = ["series", "jaxssm, ms", "DynamicFactorMQ, ms", "ratio"]
-    table(
-        "One EM step on FRED-MD",
-        header,
-        [[frame.shape[1], 1e3 * ours, 1e3 * theirs, theirs / ours]],
-    )
-
 
 def growth():
-    rng, rows, model = np.random.default_rng(0), [], DynamicFactor(7, 1, 1)
+    rng, rows = np.random.default_rng(0), []
     for n in 130, 1300:
         y = rng.normal(size=(528, 7)) @ rng.normal(size=(7, n)) + rng.normal(size=(528, n))
-        args = (
-            panel_of(model, y, None),
-            jax.device_put(model._start(jaxssm.datasets.standardize(y), None)),
-        )
-        step = compiled(em._expect, (*args, jax.device_put(factor_prior(args[1], len(args[0].y)))))[
-            0
-        ]
-        memory = step.func.memory_analysis()
-        megabytes = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 2**20
-        rows.append([n, medians({0: step})[0], megabytes])
-    table("Likelihood, score and E-step", ["N", "ms", "MB"], rows)
+        gappy = np.where(rng.random(y.shape) < 0.01, np.nan, y)
+        jobs = (True, y), (False, gappy), (True, gappy)
+        times = [em_step(DynamicFactor(7, 1, 1, flag), pd.DataFrame(own)) for flag, own in jobs]
+        rows.append([n, *(1e3 * np.array(times))])
+    table("An EM step, ms", ["N", "no gaps", "1 % missing, intercept=False", "1 % missing"], rows)
 
 
 def gains(n, p):
