@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 SOURCE = Path("jaxssm/native/src")
@@ -41,6 +42,9 @@ def library(name: str, flags: list[str]) -> Extension:
 class BuildKernels(build_ext):
     """Compiles all sources side by side, each library's into a folder of its own."""
 
+    def get_ext_filename(self, fullname: str) -> str:
+        return os.path.join(*fullname.split(".")) + (".dll" if os.name == "nt" else ".so")
+
     def build_extensions(self) -> None:
         self.parallel = True
         compile_objects = self.compiler.compile
@@ -58,9 +62,16 @@ class BuildKernels(build_ext):
             super().build_extensions()
 
 
+class AnyPython(bdist_wheel):
+    """The kernels are loaded by ctypes and use nothing of Python's, so one wheel serves all."""
+
+    def get_tag(self) -> tuple[str, str, str]:
+        return "py3", "none", super().get_tag()[2]
+
+
 if platform.machine().lower() in ("x86_64", "amd64"):
     libraries = [library("avx2", ["-mavx2", "-mfma", *UNROLLED]), library("portable", [])]
 else:
     libraries = [library("portable", UNROLLED)]
 
-setup(ext_modules=libraries, cmdclass={"build_ext": BuildKernels})
+setup(ext_modules=libraries, cmdclass={"build_ext": BuildKernels, "bdist_wheel": AnyPython})

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -70,6 +71,17 @@ def check_demo(python, folder):
     return result.stderr.count("running without its C++ kernels")
 
 
+def check_tutorials(python, folder):
+    """Each in a fresh process, where a fit that has not converged is an error."""
+    pages = sorted(ROOT.glob("docs/tutorials/*.md"))
+    assert pages
+    for page in pages:
+        code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+        command = [python, "-W", "error::RuntimeWarning", "-W", "error::UserWarning", "-c", code]
+        result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        assert result.returncode == 0, (page.name, result.stderr)
+
+
 def test_demo(tmp_path):
     check_demo(sys.executable, tmp_path)
 
@@ -83,10 +95,12 @@ def test_installing_outside_the_checkout(source, tmp_path):
     pip, target = [python, "-m", "pip", "-q"], f"git+{clone.as_uri()}"
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, clone], check=True)
-        (target,) = tmp_path.glob("*.whl")
+        (target,) = tmp_path.glob("jaxssm-*-py3-none-*.whl")
     absent = {"CC": "no-such-compiler", "CXX": "no-such-compiler"}
-    variables = os.environ | (absent if source == "no compiler" else {})
+    variables = os.environ | ({} if source == "git" else absent)
     subprocess.run([*pip, "install", target], check=True, env=variables)
     shutil.rmtree(clone)
     assert check_demo(python, tmp_path) == (source == "no compiler")
+    if source == "wheel":
+        check_tutorials(python, tmp_path)
     shutil.rmtree(tmp_path / "env")
