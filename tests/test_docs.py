@@ -1,7 +1,9 @@
-"""Every Python block of the README and the docs runs, and so does every notebook."""
+"""Every Python block of the README and the docs runs, and so does every notebook. The tutorials
+run from an installed wheel, in test_package.py."""
 
 import json
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -47,15 +49,28 @@ def test_page(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, data_folder, tmp_path, monkeypatch):
+@pytest.mark.parametrize("data", ["full", "bundled"])
+def test_notebook(path, data, request, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSSM_QUICK", "1")
-    monkeypatch.setenv("JAXSSM_DATA", str(data_folder.resolve()))
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+    folder = request.getfixturevalue("data_folder").resolve() if data == "full" else ""
+    monkeypatch.setenv("JAXSSM_DATA", str(folder))
     cells = json.loads(path.read_text("utf-8"))["cells"]
     run(
         ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"],
         tmp_path,
         monkeypatch,
     )
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_a_small_run(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    assert all(cell["execution_count"] for cell in cells if cell["cell_type"] == "code")
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert "site-packages" not in str(outputs)
+    assert path.stat().st_size < 300_000
 
 
 def test_the_reference_names_everything_public():
