@@ -180,7 +180,7 @@ def sample_forecast(
             start. It warns if their weights are too uneven.
 
     Returns:
-        (*sample_shape, steps, n).
+        `sample_shape` + (steps, n).
     """
     checks.check_key(key)
     steps, shape, given = checks.as_count("steps", steps), checks.as_shape(sample_shape), y

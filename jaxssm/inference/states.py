@@ -180,7 +180,7 @@ def sample_states(
         method: as for `log_likelihood`.
 
     Returns:
-        (*sample_shape, T, m).
+        `sample_shape` + (T, m).
 
     Example:
         >>> import jax, jaxssm

@@ -53,7 +53,7 @@ class StatePosterior(eqx.Module):
             sample_shape: how many, as a shape.
 
         Returns:
-            (*sample_shape, T, m).
+            `sample_shape` + (T, m).
         """
         draws = self.mean + self._errors(key, math.prod(sample_shape))
         return draws.reshape(*sample_shape, *self.mean.shape)

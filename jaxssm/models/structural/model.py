@@ -44,13 +44,11 @@ class Structural(LikelihoodModel):
     With a `family`, the sum of the components is the signal of another distribution. Its forecasts
     are of the data, and the path "mean" is their expected value.
 
-    | Family | Mean | Its own parameters |
-    |---|---|---|
-    | "poisson" | exposure × exp(signal) | |
-    | "negative_binomial" | the same | `dispersion`: the variance is mean + dispersion × mean² |
-    | "gamma" | the same | `dispersion`: the variance is dispersion × mean² |
-    | "binomial" | trials × logistic(signal) | |
-    | "student_t" | the signal | `obs_var`, the square of its scale, and `df`, from 2 to 100 |
+    - "poisson" has the mean exposure × exp(signal).
+    - "negative_binomial" has that mean, and the variance mean + `dispersion` × mean².
+    - "gamma" has that mean, and the variance `dispersion` × mean².
+    - "binomial" has the mean trials × logistic(signal).
+    - "student_t" is centred on the signal, with the squared scale `obs_var` and `df` from 2 to 100.
 
     Fits and forecasts take `exposure=` or `trials=`: a number, (T,) or (T, n). They are one if left
     out. `fit` is exact, and `fit_mle` maximises the Laplace **approximation**.
