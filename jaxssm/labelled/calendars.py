@@ -118,8 +118,8 @@ def _recurs(outer: np.ndarray, inner: np.ndarray) -> bool:
 
 def _day_of(months: np.ndarray, day: Any) -> np.ndarray:
     """Counting from zero, and ending at the last of the month."""
-    last = (months + 1).astype("M8[M]").astype("M8[D]") - 1
-    return np.minimum(months.astype("M8[M]").astype("M8[D]") + day, last)
+    last = (months + 1).astype("M8[M]").astype("M8[D]") - _DAY
+    return np.minimum(months.astype("M8[M]").astype("M8[D]") + day * _DAY, last)
 
 
 def _monthly(days: np.ndarray) -> Calendar | None:
@@ -160,7 +160,9 @@ def _yearly(days: np.ndarray) -> Calendar | None:
         return None
     return Calendar(
         years.astype(int) * count + day // step,
-        lambda own: (own // count).astype("M8[Y]").astype("M8[D]") + first + own % count * step,
+        lambda own: (
+            (own // count).astype("M8[Y]").astype("M8[D]") + (first + own % count * step) * _DAY
+        ),
     )
 
 
@@ -241,7 +243,7 @@ def _working_hours(local: np.ndarray, rhythm: Rhythm) -> Calendar | None:
     if not _recurs(rows, clock):
         return None
     count, step = len(np.unique(clock)), _median(np.diff(local))
-    whole = int(_DAY // step) if _DAY % step == np.timedelta64(0) else count
+    whole = int(_DAY // step) if not _DAY % step else count
     if count < whole and _counts_every_day(rhythm, count, whole, whole):
         return _evenly(local)._replace(holidays=-1)
     daily = _weekly(distinct, rhythm, count)
@@ -261,7 +263,7 @@ def _of_dates(index: pd.DatetimeIndex, rhythm: Rhythm) -> Calendar:
 
         return found._replace(labels=labels)
 
-    clocks, instants = local - days, index.values
+    clocks, instants = local - days, index.tz_convert(None).to_numpy() if zone else local
     if np.diff(days).min() >= _DAY and np.ptp(clocks) <= np.timedelta64(6, "h"):
         return on_the_wall(_of_days(days, rhythm), clocks[-1])
     gaps = np.diff(instants)

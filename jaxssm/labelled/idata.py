@@ -41,7 +41,8 @@ def coordinate(labels: Any) -> np.ndarray:
     if isinstance(index, pd.DatetimeIndex):
         # The clocks show an hour twice when they go back.
         local = index.tz_localize(None)
-        moments = local.to_numpy() if local.is_unique else index.values
+        plain = local.is_unique or index.tz is None
+        moments = (local if plain else index.tz_convert(None)).to_numpy()
         return moments.astype("M8[ns]" if fits_nanoseconds(moments) else "M8[us]")
     if index.dtype.kind in "iufm":
         return np.asarray(index.tolist() if index.dtype.kind != "m" else index)

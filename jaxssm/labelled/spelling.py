@@ -126,10 +126,11 @@ def _days(parts: dict[str, np.ndarray]) -> np.ndarray:
     months = {"m": 1, "p": 1, "q": 3, "h": 6}
     month = sum((size * (parts[role] - 1) for role, size in months.items() if role in parts), 0)
     first = (12 * (year - 1970) + month).astype("M8[M]")
-    days = first.astype("M8[D]") + (parts.get("d", 1) - 1)
+    day = np.timedelta64(1, "D")
+    days = first.astype("M8[D]") + (parts.get("d", 1) - 1) * day
     valid &= days.astype("M8[M]") == first
     if "w" in parts:  # The Monday of an ISO week. The first is that of 4 January.
-        days = days + 3 - ((days + 3).astype(int) - 4) % 7 + 7 * (parts["w"] - 1)
+        days = days + (3 - (days.astype(int) - 1) % 7 + 7 * (parts["w"] - 1)) * day
     return np.where(valid, days, np.datetime64("NaT", "D"))
 
 
