@@ -93,13 +93,12 @@ SWEEPS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", slow_but(SWEEPS, "covariances", "integrated regression", "loadings by series")
-)
+@pytest.mark.parametrize("name", slow_but(SWEEPS, "covariances"))
 def test_joint_distribution(name):
     assert sweep_z(*SWEEPS[name], GAPS) < LIMIT
 
 
+@pytest.mark.slow
 def test_variances_under_any_prior():
     assert sweep_z(variances, [AnyVariance("cycle")], GAPS, vet=False) < LIMIT
 
@@ -114,6 +113,7 @@ def test_the_joint_test_sees_stale_states():
     assert sweep_z(regression, [Stale("beta", given_states=True), "drift"], GAPS, vet=False) > LIMIT
 
 
+@pytest.mark.slow
 def test_the_joint_test_sees_gaps_filled_by_their_mean(monkeypatch):
     monkeypatch.setattr(
         complete.random,
@@ -134,6 +134,7 @@ def test_gaps_in_concrete_data_are_filled_from_their_conditional():
     assert_allclose(np.cov(draws.T), np.linalg.inv(np.linalg.inv(cov)[1:, 1:]), atol=0.03)
 
 
+@pytest.mark.slow
 def test_shared_noise():
     assert sweep_z(common_level, [SharedNoise("noise")], GAPS, vet=False) < LIMIT
 

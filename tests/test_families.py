@@ -51,7 +51,7 @@ def sized(family, size):
     return {name: size} if name else {}
 
 
-@pytest.mark.parametrize("family", slow_but(DENSITIES, "negative_binomial", "binomial"))
+@pytest.mark.parametrize("family", slow_but(DENSITIES, "binomial"))
 def test_the_fit_is_that_of_the_model_as_stated(family, tmp_path):
     y, model = series(family), Structural(Level(), family=family)
     fit = model.fit_mle(y, **sized(family, SIZE))
@@ -69,6 +69,7 @@ def test_the_fit_is_that_of_the_model_as_stated(family, tmp_path):
         model.fit_mle(y.iloc[5:], **sized(family, SIZE)).forecast(2, **sized(family, 30))
 
 
+@pytest.mark.slow
 def test_mcmc_equals_quadrature(tmp_path):
     y = pd.Series([1, 0, 0, np.nan, 2, 5, 1, 0, 1, 3, 0, 0], INDEX[:12])
     model = Structural(ARMA([0.7]), family="poisson", priors={"arma_var": dist.InverseGamma(3, 2)})

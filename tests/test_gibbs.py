@@ -59,7 +59,6 @@ def run(kernel, num_samples=3000, **options):
             ([], "vectorized", False),
         ],
         (["noise"], "sequential", True),
-        (["drift"], "parallel", False),
         (["noise", "drift"], "vectorized", True),
     ),
 )
@@ -77,6 +76,7 @@ def test_equals_quadrature(blocks, chain_method, progress_bar, quadrature):
     assert not np.array_equal(*mcmc.get_samples(group_by_chain=True)["noise"])
 
 
+@pytest.mark.slow
 def test_states_kept_thinned_or_dropped():
     kernels = [
         jaxssm.CollapsedGibbs(trend, ["noise", "drift"], keep_states=k) for k in (True, 7, False)

@@ -32,6 +32,7 @@ def volatilities(y, stretch=1.0):
     numpyro.sample("y", jaxssm.StateSpace(model, len(y)), obs=y)
 
 
+@pytest.mark.slow
 def test_a_covariance_and_variances():
     assert sweep_z(walks, [blocks.Hamiltonian(["cov", "noise"])], GAPS) < LIMIT
 

@@ -27,7 +27,7 @@ def test_value_equals_statsmodels(name, method, backend):
     assert_allclose(value, to_statsmodels(spec, y).loglike(), rtol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", slow_but(range(12), *range(6)))
 def test_random_models(seed, backend):
     check_gradient(*random_case(seed), (*METHODS, "auto")[seed // 3])
 
@@ -128,9 +128,7 @@ def test_a_level_far_from_zero_loses_no_digits(backend):
     assert_allclose(jaxssm.log_likelihood(model, y + 1e8), jaxssm.log_likelihood(model, y), 1e-8)
 
 
-@pytest.mark.parametrize(
-    "name", slow_but(["scalar", "correlated", "deficient", "panel"], "scalar", "correlated")
-)
+@pytest.mark.parametrize("name", slow_but(["scalar", "correlated", "deficient", "panel"], "scalar"))
 def test_jvp_and_second_derivatives(name, backend):
     numbers, join = split(*CASES[name])
     rng = np.random.default_rng(4)
@@ -156,6 +154,7 @@ def test_jvp_and_second_derivatives(name, backend):
     assert_allclose([hessian[0, 1], hessian[1, 0]], mixed, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_and_third_derivatives(backend):
     """One observation of variance v: the log-likelihood is −(log v + y²/v)/2 and a constant."""
 

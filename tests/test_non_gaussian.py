@@ -101,6 +101,7 @@ def test_gaussian_observations_give_the_exact_result(joint, native):
     assert_allclose(posterior.mean, oracle.posterior(spec, y)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "df"),
     [
@@ -148,6 +149,7 @@ def walk(observation):
     )
 
 
+@pytest.mark.slow
 def test_laplace_does_not_go_wild(native):
     model = walk(lambda x, t: dist.Poisson(jnp.exp(x)))
     assert -10 < jaxssm.log_likelihood(model, [0, 1, 1] + [0] * 49) < 0
@@ -163,6 +165,7 @@ def test_laplace_does_not_go_wild(native):
         jaxssm.log_likelihood(model, [1] * 51 + [-1])
 
 
+@pytest.mark.slow
 def test_zero_returns_at_any_scale_and_a_long_series(native):
     model = walk(lambda x, t: dist.Normal(0, jnp.exp(x / 2)))
     y = np.random.default_rng(0).normal(size=5000) * (np.arange(5000) % 50 > 0)

@@ -12,6 +12,7 @@ from numpyro.infer.util import log_density
 
 import jaxssm
 import oracle
+from marks import slow_but
 
 NILE = jaxssm.datasets.nile().to_numpy().copy()
 NILE[[20, 21, 70]] = np.nan
@@ -49,7 +50,9 @@ def quadrature():
     return mean, np.average((grid - mean) ** 2, axis=0, weights=weights) ** 0.5
 
 
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.parametrize(
+    "chain_method", slow_but(["sequential", "vectorized", "parallel"], "vectorized")
+)
 def test_nuts_equals_quadrature_with_every_chain_method(chain_method, backend, quadrature):
     mcmc = MCMC(
         NUTS(trend),

@@ -88,6 +88,7 @@ def test_timing_of_a_varying_transition(method):
     check_value(LEVEL | varying | {"initial": {"mean": [3.0], "cov": [[0.1]]}}, [1, 4, -2], method)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxssm is computing in float32")
 @pytest.mark.parametrize("variance", [1e6, 1.234e6])
 def test_float32_trend_with_a_vague_start(method, variance):

@@ -161,6 +161,7 @@ def test_the_joint_test_sees_the_approximation():
     assert chain_z(stable_var, [blocks.States("cogley_sargent"), "drift"], np.zeros((6, 2))) > LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chain is stuck")
 def test_a_start_is_found_far_from_the_data_and_an_empty_region_is_reported():
     options = {"num_samples": 200, "num_warmup": 200}

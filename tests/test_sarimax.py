@@ -48,7 +48,7 @@ def at(model, y, values):
     return model._estimate(model._inputs(y), Estimate(values, values, 0.0, 0, Status.CONVERGED))
 
 
-@pytest.mark.parametrize("seed", slow_but(range(8), 0, 1))
+@pytest.mark.parametrize("seed", slow_but(range(8), 1))
 def test_it_equals_the_general_filter_with_any_gaps(seed, backend):
     rng = np.random.default_rng(seed)
     order, seasonal = tuple(rng.integers(0, 3, 3)), (*rng.integers(0, 2, 3), 4)
@@ -135,6 +135,7 @@ def test_a_random_walk_with_drift_has_its_closed_form():
     assert_allclose(fit.forecast(4)["sd"].iloc[-1], 2 * changes.std())
 
 
+@pytest.mark.slow
 def test_mcmc_equals_quadrature(tmp_path):
     y, priors = NILE.iloc[:40].copy(), {"var": dist.InverseGamma(3.0, 4e4)}
     y.iloc[20] = np.nan

@@ -156,6 +156,7 @@ def as_a_gpu(monkeypatch):
         yield
 
 
+@pytest.mark.slow
 def test_a_batch_on_a_gpu_is_one_call_for_each_chunk_that_fits(request, monkeypatch):
     ys = np.cumsum(RNG.normal(size=(21, 30)), axis=1) + RNG.normal(size=(21, 30))
     options = {"constraints": POSITIVE, "progress_bar": False}

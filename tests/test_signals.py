@@ -87,6 +87,7 @@ def on_a_grid(y):
     return grid, weights / weights.sum()
 
 
+@pytest.mark.slow
 def test_weights_give_the_exact_smoother_and_forecast(native):
     y = np.array([3.0, 0.0, 0.0])
     grid, weights = on_a_grid(y)
@@ -125,6 +126,7 @@ def test_uneven_weights_warn(native):
         jaxssm.smooth(*sparse(1500), KEY, num_samples=200)
 
 
+@pytest.mark.slow
 def test_fixed_and_slow_states_mix_in_a_long_series(native):
     model, y = sparse(5000)
     with warnings.catch_warnings():

@@ -15,6 +15,7 @@ from cases import CASES, METHODS, make_case, random_case, to_model, to_statsmode
 from differences import check_gradient, derivative
 from jaxssm.kalman import kernels
 from jaxssm.native import random
+from marks import slow_but
 
 VAGUE = make_case(7, 10, 3, 2, start="known", gaps="edges")
 VAGUE[0]["initial"]["cov"] *= 1e4
@@ -101,7 +102,12 @@ BANDED |= {"AR(3)": companion_case(1, 3, "diffuse"), "VAR(2)": companion_case(2,
 
 @pytest.mark.parametrize(
     ("name", "backend"),
-    [(name, "native") for name in BANDED] + [("correlated", "scan"), ("VAR(2)", "scan")],
+    slow_but(
+        [(name, "native") for name in BANDED] + [("correlated", "scan"), ("VAR(2)", "scan")],
+        ("correlated", "native"),
+        ("deficient", "native"),
+        ("VAR(2)", "scan"),
+    ),
     indirect=["backend"],
 )
 def test_precision_method_equals_the_oracle(name, backend, monkeypatch):
@@ -131,6 +137,7 @@ def test_the_factored_posterior(name, native):
     assert_allclose(posterior.log_prob(draws), density.logpdf(np.asarray(draws)[..., distinct]))
 
 
+@pytest.mark.slow
 def test_precision_method_to_second_order(native):
     spec, y = BANDED["VAR(2)"]
 

@@ -37,6 +37,7 @@ def test_the_mixture_has_the_density_of_log_chi_squared():
     assert_allclose(moments, [1, digamma(0.5) + np.log(2)], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bound_on_the_last_column(tmp_path):
     result = TVPVAR(lower_bound={"tbilrate": 0.0}, **SV).fit(DATA, **SHORT)
     assert result.sample_forecast(8).sel(series="tbilrate").min() >= 0

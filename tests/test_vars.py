@@ -24,6 +24,7 @@ pytestmark = [
 DATA = macro()
 
 
+@pytest.mark.slow
 def test_without_drift_a_tvp_var_is_a_var(tmp_path):
     data = DATA[["infl", "tbilrate"]]
     priors = {"state_var": dist.InverseGamma(1e4, 1e-8), "initial": dist.Normal(0, 100)}
