@@ -1,7 +1,7 @@
 """Stable TVP-VARs: the default sampler against Koop and Potter's single-move, one chain each,
 compiling included. Effective draws are of their statistic: the sum over time of the interest
-rate's own lag coefficient. Under the alternative prior both mix slowly, and a short run overstates
-its effective draws, so each gets about eight minutes."""
+rate's own lag coefficient. Here 96 % of free paths are stable; tvp.py has a case where the
+restriction binds."""
 
 import warnings
 
@@ -12,12 +12,7 @@ from jaxssm.diagnostics import inefficiency_factor
 from jaxssm.models import TVPVAR
 from timing import in_fresh_process, once, table
 
-JOBS = [  # prior, sampler, sweeps, thinning
-    ("primiceri", "auto", 12000, 2),
-    ("primiceri", "single_move", 3000, 2),
-    ("alternative", "auto", 250000, 50),
-    ("alternative", "single_move", 20000, 4),
-]
+JOBS = [("auto", 12000, 2), ("single_move", 3000, 2)]  # sampler, sweeps, thinning
 
 
 def fit(sweeps, thin, **options):
@@ -37,12 +32,9 @@ def fit(sweeps, thin, **options):
     return seconds, own.size / float(inefficiency_factor(own))
 
 
-def rate(prior, sampler, sweeps, thin):
-    scale = 0.0001 if prior == "primiceri" else None
-    seconds, ess = fit(
-        sweeps, thin, restriction="stable", prior=prior, drift_scale=scale, sampler=sampler
-    )
-    return [prior, sampler, sweeps, seconds, ess, ess / seconds]
+def rate(sampler, sweeps, thin):
+    seconds, ess = fit(sweeps, thin, restriction="stable", drift_scale=0.0001, sampler=sampler)
+    return [sampler, sweeps, seconds, ess, ess / seconds]
 
 
 def unrestricted():
@@ -51,7 +43,7 @@ def unrestricted():
 
 def main():
     rows = [in_fresh_process(rate, *job) for job in JOBS]
-    table("One lag, stable", ["prior", "sampler", "sweeps", "s", "ESS", "per s"], rows)
+    table("One lag, stable", ["sampler", "sweeps", "s", "ESS", "per s"], rows)
     table("Two lags, unrestricted, 55,000 sweeps", ["s"], [[in_fresh_process(unrestricted)]])
 
 
