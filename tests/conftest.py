@@ -1,3 +1,4 @@
+import collections
 import os
 from pathlib import Path
 
@@ -20,6 +21,19 @@ if jax.__version_info__ < (0, 11):
 matplotlib.use("agg")
 numpyro.enable_x64()
 numpyro.set_host_device_count(2)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The scans are slow to compile, so the quick suite has one in five of a test's cases on
+    them."""
+    seen = collections.Counter()
+    for item in items:
+        on_scans = hasattr(item, "callspec") and item.callspec.params.get("backend") == "scan"
+        if on_scans and not item.get_closest_marker("slow"):
+            if seen[item.function] % 5:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 def require_kernels():

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from differences import derivative
 from jaxssm.linalg import BandedCholesky
-from marks import slow_but
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -77,7 +76,8 @@ def test_everything_equals_lapack(length, width, size):
         assert_allclose(lower.T @ backward, right, atol=1e-10)
 
 
-@pytest.mark.parametrize(("width", "size"), slow_but([(1, 1), (2, 3)], (2, 3)))
+@pytest.mark.slow
+@pytest.mark.parametrize(("width", "size"), [(1, 1), (2, 3)])
 def test_derivatives_equal_finite_differences(width, size):
     band = make_band(5, width, size)
     rng = np.random.default_rng(1)

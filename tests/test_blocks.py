@@ -103,6 +103,7 @@ def test_variances_under_any_prior():
     assert sweep_z(variances, [AnyVariance("cycle")], GAPS, vet=False) < LIMIT
 
 
+@pytest.mark.slow
 def test_the_joint_test_sees_stale_states():
     """The states must be drawn again after a step that integrates them out."""
 

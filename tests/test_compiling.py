@@ -269,6 +269,7 @@ def test_a_second_run_of_a_sampler_and_its_results(name):
         job(2.0, 155)
 
 
+@pytest.mark.slow
 def test_a_second_factor_model():
     def job(frame):
         result = DynamicFactor(idiosyncratic_lags=1).fit(frame, progress_bar=False)
@@ -288,6 +289,7 @@ def test_lengths_share_a_few_sizes_and_waste_little():
     assert {shared_length(int(n), 1) for n in lengths} == {256, 512, 1024, 2048, 4096, 8192}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
 def test_old_programs_are_let_go(monkeypatch):
     def maps_after(sizes):

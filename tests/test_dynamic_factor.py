@@ -52,6 +52,7 @@ def test_the_fit_is_a_maximum_in_the_units_of_the_data(result):
     assert_allclose(params["state_cov"], np.eye(2) - ar @ ar.T, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_residuals_nowcasts_and_updates(result, tmp_path):
     errors = result.standardized_residuals
     assert_allclose(errors.std(), 1, atol=0.1)

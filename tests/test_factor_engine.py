@@ -191,9 +191,10 @@ def scattered(seed):
     return random_params(rng, model, 9), y, panel, weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "backend"),
-    slow_but([(seed, "native") for seed in range(8)] + [(0, "scan")], (0, "native"), (1, "native")),
+    [(seed, "native") for seed in range(8)] + [(0, "scan")],
     indirect=["backend"],
 )
 def test_bridged_gaps_and_aggregates_equal_the_oracle(seed, backend):

@@ -98,6 +98,7 @@ def test_mcmc_mixes_and_covers_the_truth(family):
     assert (np.abs(truth - table["mean"]) < 3 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_regression_has_nothing_else_to_estimate():
     import statsmodels.api as sm
 

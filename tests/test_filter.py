@@ -72,6 +72,7 @@ def test_local_level_by_hand(start):
     assert_allclose(result.standardized_residuals.ravel(), [np.nan, used, 5**0.5])
 
 
+@pytest.mark.slow
 def test_filter_under_vmap_and_grad():
     spec, y = CASES["correlated"]
     model, ys = to_model(spec), np.stack([y, y[::-1]])
@@ -83,6 +84,7 @@ def test_filter_under_vmap_and_grad():
     assert_allclose(jax.jit(jax.vmap(jax.grad(total)))(ys), expected, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["correlated", "panel", "varying full"])
 def test_simulated_data_have_the_joint_moments_of_the_model(name):
     spec, y = CASES[name]

@@ -59,7 +59,6 @@ def run(kernel, num_samples=3000, **options):
             ([], "vectorized", False),
         ],
         (["noise"], "sequential", True),
-        (["noise", "drift"], "vectorized", True),
     ),
 )
 def test_equals_quadrature(blocks, chain_method, progress_bar, quadrature):

@@ -18,7 +18,6 @@ from differences import derivative
 from jaxssm import blocks
 from jaxssm.mcmc import state_moves
 from joint import LIMIT, chain_z
-from marks import slow_but
 
 KEY = jax.random.key(0)
 FAMILIES = {
@@ -122,6 +121,7 @@ def test_scalar_states_equal_quadrature(name, method, df, native):
     assert_allclose(chain.states.mean(axis=0)[:, 0], means, atol=0.025)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_what_the_function_closes_over(backend):
     function = jax.jit(lambda x: jaxssm.log_likelihood(scalar("student", 0.3 * x, x**2), Y))
     slope = jax.jit(jax.grad(function))
@@ -197,7 +197,8 @@ SWEEPS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(SWEEPS, "mh"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SWEEPS)
 def test_joint_distribution(name, native):
     assert chain_z(volatility, SWEEPS[name], np.where(np.isnan(Y), np.nan, 0)[:, None]) < LIMIT
 
@@ -208,7 +209,8 @@ def test_the_joint_test_sees_proposals_always_taken(native, monkeypatch):
     assert chain_z(volatility, [blocks.States("mh")], np.zeros((10, 1))) > LIMIT
 
 
-@pytest.mark.parametrize("way", slow_but(["nuts", "cross-entropy", "reweighted"], "cross-entropy"))
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["nuts", "cross-entropy", "reweighted"])
 def test_the_posterior_of_a_parameter_is_exact(way, native):
     y = Y + 0.5  # an exact zero would leave the variance no proper posterior
     values = np.geomspace(0.1, 40, 60)

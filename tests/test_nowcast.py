@@ -170,6 +170,7 @@ def test_a_refit_from_the_last_is_short_and_compiles_nothing(fit):
     assert moved.converged
 
 
+@pytest.mark.slow
 def test_it_saves_loads_and_plots(fit, tmp_path):
     loaded = check_result(fit, tmp_path)
     assert_frame_equal(loaded.nowcast(), fit.nowcast())
@@ -183,6 +184,7 @@ def test_it_saves_loads_and_plots(fit, tmp_path):
         plt.close(figure)
 
 
+@pytest.mark.slow
 def test_the_builder_aggregates_too(fit):
     built = fit.model.build(fit.params, OLD[0], quarterly=OLD[1])
     dense = Aggregated(fit._params_in(fit.params), 71, False, {5: GROWTH})

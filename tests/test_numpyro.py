@@ -96,6 +96,7 @@ def test_a_pandas_series_as_observation():
     assert_allclose(terms[0], distribution.log_prob(series))
 
 
+@pytest.mark.slow
 def test_batch_shapes_broadcast(backend):
     noises = jnp.array([[1.0], [2.0]])
     distribution = jaxssm.StateSpace(jax.vmap(jax.vmap(level))(noises), 6)
@@ -144,6 +145,7 @@ def test_posterior_predictive():
     assert_allclose(np.diff(y, axis=1).var(), 2 * 9 + 16, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_nuts_rejects_explosive_draws_instead_of_raising():
     def autoregression(y, fixed=None):
         phi = numpyro.sample("phi", dist.Normal(0, 1).expand([2]))

@@ -19,7 +19,6 @@ from jaxssm.linalg.stability import is_stable
 from jaxssm.regions import Linear, Predicate, Stable
 from jaxssm.spec.restricted import log_chance_inside
 from joint import LIMIT, chain_z
-from marks import slow_but
 
 pytestmark = pytest.mark.usefixtures("native")
 KEY = jax.random.key(0)
@@ -107,13 +106,10 @@ def run(kernel, *args):
     return jax.device_get(mcmc.get_samples(group_by_chain=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    slow_but(
-        ["auto", "multi_move", "single_move", "switch", "cogley_sargent", "cogley_sargent_single"],
-        "auto",
-        "cogley_sargent",
-    ),
+    ["auto", "multi_move", "single_move", "switch", "cogley_sargent", "cogley_sargent_single"],
 )
 def test_a_bounded_walk_equals_quadrature(method):
     draws = run(

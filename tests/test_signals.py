@@ -47,6 +47,7 @@ def test_a_normal_density_is_exact_under_singular_noise(seed, start, backend):
     assert_allclose(jaxssm.smooth(model, y).mean, oracle.posterior(spec, y)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_negative_curvatures_give_the_dense_answer(backend):
     """A Student-t's outliers have them."""
     y, x = np.array([0.1, 6.0, -0.2, 0.3, np.nan, -5.0, 0.2, 0.4]), X[:8]
@@ -215,6 +216,7 @@ def exposed(size):
     )
 
 
+@pytest.mark.slow
 def test_an_exposure_is_needed_for_each_count_and_no_more(native):
     size = np.arange(1.0, 11)
     value = jaxssm.log_likelihood(exposed(size), Y)

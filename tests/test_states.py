@@ -151,6 +151,7 @@ def test_precision_method_to_second_order(native):
     assert_allclose(hessian, [derivative(lambda h, e=e: score(1 + h * e)) for e in np.eye(2)], 1e-7)
 
 
+@pytest.mark.slow
 def test_precision_method_with_tiny_state_noise(backend):
     spec = {"design": [[1.0]], "transition": [[1.0]], "obs_var": [1.0], "initial": "diffuse"}
     y = 1000 + np.random.default_rng(0).normal(size=100)

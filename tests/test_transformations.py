@@ -193,17 +193,15 @@ def test_one_series_that_is_sharded_over_time(kind, native):
         assert_allclose(wrap(lambda y: jaxssm.log_likelihood(level(1.0), y))(y), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "m", "options", "scale"),
-    slow_but(
-        cases := [
-            (5, 2, {"start": "mixed", "gaps": "cells", "full_obs": True, "full_state": True}, 1),
-            (6, 3, {"start": "diffuse", "gaps": "cells", "varying": ["design"]}, 1),
-            (2, 3, {"start": "mixed", "gaps": "cells", "full_obs": True}, 1),
-            (1, 3, {"start": "known"}, 1e7),
-        ],
-        cases[0],
-    ),
+    [
+        (5, 2, {"start": "mixed", "gaps": "cells", "full_obs": True, "full_state": True}, 1),
+        (6, 3, {"start": "diffuse", "gaps": "cells", "varying": ["design"]}, 1),
+        (2, 3, {"start": "mixed", "gaps": "cells", "full_obs": True}, 1),
+        (1, 3, {"start": "known"}, 1e7),
+    ],
 )
 def test_a_draw_has_the_slope_of_its_differences(n, m, options, scale, backend):
     spec, y = make_case(1, 8, n, m, **options)

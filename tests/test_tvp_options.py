@@ -59,6 +59,7 @@ def test_no_chain_of_a_whole_path_scheme_is_held_by_its_start(data_folder):
     assert stats["acceptance_volatility"].mean("draw").min() > 0.4
 
 
+@pytest.mark.slow
 def test_a_stable_var_with_a_training_sample(tmp_path):
     result = TVPVAR(restriction="stable", **SV).fit(DATA, **SHORT)
     coefficients = result.idata.posterior["coefficients"].values

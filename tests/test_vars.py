@@ -14,7 +14,6 @@ from jaxssm.models.common import var
 from jaxssm.models.common.priors import made
 from jaxssm.models.factor_var import sampler
 from joint import LIMIT, sweep_z
-from marks import slow_but
 from results import QUICK, check_agreement, check_result, macro, plain_nuts, summary_of
 
 pytestmark = [
@@ -67,7 +66,8 @@ def test_factor_var_recovers_a_factor(tmp_path):
     check_result(result, tmp_path)
 
 
-@pytest.mark.parametrize(("scheme", "factors"), slow_but([(1, 2), (2, 1), (3, 2)], (3, 2)))
+@pytest.mark.slow
+@pytest.mark.parametrize(("scheme", "factors"), [(1, 2), (2, 1), (3, 2)])
 def test_the_schemes_keep_the_joint_distribution(scheme, factors):
     """The lags count as fixed regressors, as they do in each step."""
     x = np.random.default_rng(0).normal(size=(8, 4)) / 10

@@ -14,13 +14,13 @@ from jaxssm.models import StochasticVolatility
 from jaxssm.models.common.priors import Prior
 from jaxssm.models.volatility import sampler
 from joint import LIMIT, chain_z
-from marks import slow_but
 from results import QUICK, check_result
 
 pytestmark = pytest.mark.usefixtures("native")
 
 
-@pytest.mark.parametrize("seed", slow_but(range(10), 0))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
 def test_the_posterior_is_that_of_stochvol(seed, data_folder):
     theirs = json.loads((data_folder / "reference" / "stochvol.json").read_text())
     with warnings.catch_warnings():
