@@ -81,7 +81,8 @@ def read(path: Path) -> Contents:
     if vouched and hashlib.sha256(memoryview(content)[:-_TAIL]).digest() != content[-32:]:
         raise Damaged(f"{path} is damaged: it does not match its checksum.")
     try:
-        with _lock, idata.xarray().open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+        options: dict[str, Any] = {"engine": "h5netcdf", "decode_timedelta": True}
+        with _lock, idata.xarray().open_datatree(io.BytesIO(content), **options) as tree:
             return Contents(tree.load(), vouched)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise Damaged(f"{path} is not a netCDF file, or is damaged: {error}") from None
