@@ -73,13 +73,15 @@ def fred():
     read = jaxssm.datasets.read_fred
     monthly = read(data.path("fred_md.csv")).loc["1960":]
     quarterly = read(data.path("fred_qd.csv")).loc["1960":"2019Q2", ["GDPC1"]]
-    model, frame = DynamicFactor(7, 1, 1, standardize=True)._beside(monthly, quarterly)
     peer = DynamicFactorMQ(monthly, endog_quarterly=quarterly, factor_multiplicities=7)
     start = peer.start_params
     slow = np.median([once(lambda: peer._em_iteration(start))[0] for _ in range(3)])
-    fast = em_step(model, frame)
-    header = ["series", "jaxssm, ms", "DynamicFactorMQ, ms", "ratio"]
-    table("An EM step with GDP", header, [[frame.shape[1], 1e3 * fast, 1e3 * slow, slow / fast]])
+    rows = []
+    for intercept in False, True:
+        model = DynamicFactor(7, 1, 1, intercept, standardize=True)
+        fast = em_step(*model._beside(monthly, quarterly))
+        rows.append([str(intercept), 1e3 * fast, 1e3 * slow, slow / fast])
+    table("An EM step with GDP", ["intercept", "jaxssm, ms", "DynamicFactorMQ, ms", "ratio"], rows)
 
 
 def pseudo_real_time():
