@@ -58,7 +58,7 @@ def _log_likelihood(panel: Panel, params: Params) -> Array:
 
 
 class DynamicFactor(Model):
-    """Many series that share a few factors. Time and memory are linear in the number of series.
+    """Many series that share a few factors. Without inner gaps, the cost is linear in their number.
 
         y[t] = intercept + X[t] coefficients + loadings f[t] + e[t]
         f[t] = z[t] + Σ factor_ma[j] z[t−1−j]
@@ -408,8 +408,7 @@ class DynamicFactor(Model):
             quarterly: as for `fit`.
             regressors: as for `fit`.
             init: as for `fit`. With blocks or quarterly series the default is the estimates of
-                `fit`. Such posteriors have several modes, and the chains stay in the one they start
-                in.
+                `fit`. Such posteriors can have several modes, between which chains seldom move.
             num_samples: the draws kept from each chain.
             num_warmup: the sweeps dropped first.
             num_chains: they run side by side, one to a core.
