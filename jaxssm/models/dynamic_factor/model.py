@@ -12,16 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from tqdm.auto import tqdm
 
-from jaxssm.factor import builder, dynamics, estimate
+from jaxssm.factor import builder, dynamics
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.factor.start import starting_values
-from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count, as_flag
-from jaxssm.labelled import frames, idata, quarters
+from jaxssm.labelled import frames, quarters
 from jaxssm.labelled.frames import Table
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Sampler, Schedule
@@ -30,6 +28,7 @@ from jaxssm.models.common.model import Model, choice
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments, sampler
+from jaxssm.models.dynamic_factor.estimation import estimated
 from jaxssm.models.dynamic_factor.layout import (
     aggregates_of,
     axes_of,
@@ -41,15 +40,11 @@ from jaxssm.models.dynamic_factor.layout import (
 from jaxssm.models.dynamic_factor.result import (
     FactorDraws,
     FactorResult,
-    estimate_groups,
 )
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.aggregation import WEIGHTS
 from jaxssm.spec.linear_gaussian import LinearGaussian
-
-# No noise variance goes below this share of its series' variance, where the band would lose digits.
-_FLOOR = {8: 1e-6, 4: 1e-3}
 
 
 @jax.jit
@@ -346,43 +341,18 @@ class DynamicFactor(Model):
         )
         model, data = self._beside(data, quarterly)
         inputs = model._inputs(data, regressors=regressors)
-        frame, x = inputs.frame, inputs.known.get("regressors")
-        blocks, centre = blocks_of(model, frame.columns), model._means(frame)
-        with (
-            computing(dtype, device, *self._size(frame)),
-            tqdm(desc="compiling", unit=" steps", disable=not progress_bar) as bar,
-        ):
-
-            def report(phase: str, value: float) -> None:
-                bar.set_description_str(f"{phase}, log-likelihood {value:.3f}", refresh=False)
-                bar.update()
-
-            panel, start = panel_of(model, frame, x, centre=centre), model._start(frame, x, init)
-            floor = (_FLOOR[np.dtype(dtype).itemsize] * frame.var().to_numpy()).astype(dtype)
-            if "obs_var" in start:
-                start["obs_var"] = np.maximum(start["obs_var"], 1.01 * floor)
-            found = estimate.maximise(panel, start, floor, blocks, *limits, report)
-            params = dynamics.identified(found.space.params(np.zeros(found.space.size)), blocks)[0]
-            errors = estimate.standard_errors(panel, found.space, blocks) if std_errors else {}
-        if found.status != Status.CONVERGED:
-            warnings.warn(
-                f"After {len(found.history) - 1} steps, {self!r} has {MESSAGES[found.status]}. "
-                "Fewer factors or lags may help.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        lags = self.factor_lags + self.factor_ma_lags
-        facts = {
-            "converged": int(found.status == Status.CONVERGED),
-            "num_params": found.space.size
-            - int(np.sum(~blocks.shown) + lags * np.sum(~blocks.linked)),
-            "em_steps": found.em_steps,
-        }
-        history = {"log_likelihood": np.array(found.history)}
-        search = {"search": idata.Group(history, {"log_likelihood": ["step"]}, {}, (), {})}
-        with computing("float64", device, *self._size(frame)):
-            groups = estimate_groups(model, frame, x, params | {"intercept": centre}, errors, facts)
-        return model._result(frame, search | groups)
+        groups = estimated(
+            model,
+            repr(self),
+            inputs,
+            init,
+            limits,
+            std_errors=std_errors,
+            progress_bar=progress_bar,
+            dtype=dtype,
+            device=device,
+        )
+        return model._result(inputs.frame, groups)
 
     def fit_mcmc(
         self,
