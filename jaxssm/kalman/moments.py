@@ -102,6 +102,14 @@ def _delta_moments(triangle: Array) -> DeltaMoments:
     return DeltaMoments(-matmul(root, right), root, unknown, log_det)
 
 
+def with_infinities(cov: Array, unknown: Array) -> Array:
+    """The limit of cov + κ unknown unknown' as κ grows."""
+    infinite = matmul(unknown, unknown.T)
+    size = safe_sqrt(diagonal(infinite))
+    unbounded = jnp.abs(infinite) > rank_tolerance(cov.dtype) * jnp.outer(size, size)
+    return jnp.where(unbounded, jnp.where(infinite > 0, jnp.inf, -jnp.inf), symmetrize(cov))
+
+
 def _marginal(state: State, delta: DeltaMoments, added: Array) -> tuple[Array, Array]:
     """The state's moments. `added` is the finite variance that δ's diffuse states were given."""
     tolerance = rank_tolerance(state.cov.dtype)
@@ -110,11 +118,7 @@ def _marginal(state: State, delta: DeltaMoments, added: Array) -> tuple[Array, A
     unknown = jnp.where(jnp.abs(unknown) > rounding, unknown, 0)
     projected = matmul(unknown, delta.unknown.T)
     cov = state.cov + matmul(known, known.T) - matmul(projected * added, projected.T)
-    infinite = matmul(unknown, unknown.T)
-    size = safe_sqrt(diagonal(infinite))
-    unbounded = jnp.abs(infinite) > tolerance * jnp.outer(size, size)
-    cov = jnp.where(unbounded, jnp.where(infinite > 0, jnp.inf, -jnp.inf), symmetrize(cov))
-    return state.mean + matmul(state.loadings, delta.mean), cov
+    return state.mean + matmul(state.loadings, delta.mean), with_infinities(cov, unknown)
 
 
 def learn(forward: Forward, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
