@@ -11,11 +11,14 @@ from numpy.testing import assert_allclose
 import jaxssm
 import oracle
 from cases import CASES, covariance, make_case, to_model, to_statsmodels
+from counting import compiles
+from jaxssm.kalman.moments import likelihood_terms
 from jaxssm.linalg.lyapunov import solve_lyapunov
+from jaxssm.spec.system import assemble
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_moments_equal_the_oracle(name):
+def test_moments_equal_the_oracle(name, backend):
     spec, y = CASES[name]
     result = jaxssm.kalman_filter(to_model(spec), y)
     assert_allclose(result.log_likelihood_terms.sum(), oracle.log_likelihood(spec, y), rtol=1e-9)
@@ -32,7 +35,7 @@ def test_moments_equal_the_oracle(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_everything_equals_statsmodels_in_the_diffuse_periods_too(name):
+def test_everything_equals_statsmodels_in_the_diffuse_periods_too(name, backend):
     spec, y = CASES[name]
     if "diffuse" in spec["initial"] and "mean" in spec["initial"]:
         # statsmodels has no mean for a diffuse state, and reports zero until it is determined.
@@ -50,7 +53,7 @@ def test_everything_equals_statsmodels_in_the_diffuse_periods_too(name):
     assert_allclose(result.predicted_cov, cov, rtol=1e-7, atol=1e-9)
 
 
-def test_standardized_residuals_are_the_whitened_data():
+def test_standardized_residuals_are_the_whitened_data(backend):
     spec, y = make_case(0, full_obs=True, gaps="cells")
     joint, seen = oracle.joint(spec, len(y)), ~np.isnan(y.ravel())
     lower = np.linalg.cholesky(joint.y_cov[np.ix_(seen, seen)])
@@ -61,7 +64,7 @@ def test_standardized_residuals_are_the_whitened_data():
 
 
 @pytest.mark.parametrize("start", ["diffuse", jaxssm.Initial(cov=1e18)])
-def test_local_level_by_hand(start):
+def test_local_level_by_hand(start, backend):
     model = jaxssm.LinearGaussian(design=1, transition=1, obs_var=2, state_var=1, initial=start)
     result = jaxssm.kalman_filter(model, [np.nan, 3, 8])
     first = np.inf if isinstance(start, str) else 1e18
@@ -70,6 +73,24 @@ def test_local_level_by_hand(start):
     assert_allclose(result.filtered_mean.ravel(), [0, 3, 6])
     used = np.nan if isinstance(start, str) else 3e-9
     assert_allclose(result.standardized_residuals.ravel(), [np.nan, used, 5**0.5])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_terms_alone_equal_those_of_the_filter(name, backend):
+    spec, y = CASES[name]
+    model = to_model(spec)
+    terms = jax.jit(lambda model, y: likelihood_terms(assemble(model, y)))(model, y)
+    assert_allclose(terms, jaxssm.kalman_filter(model, y).log_likelihood_terms, 1e-9, 1e-11)
+
+
+def test_neighbouring_lengths_share_a_program():
+    spec, y = make_case(0, 40, start="diffuse")
+    model = to_model(spec)
+    whole = jaxssm.kalman_filter(model, y)
+    with compiles(0):
+        shorter = jaxssm.kalman_filter(model, y[:37])
+    for part, field in zip(shorter, whole, strict=True):
+        assert_allclose(part, np.asarray(field)[:37])
 
 
 @pytest.mark.slow

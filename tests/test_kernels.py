@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import jaxssm
 from cases import CASES, GAPS, METHODS, make_case, punch, to_model
 from differences import check_gradient, library_gradient
-from jaxssm.components import Seasonal, Trend
+from jaxssm.components import Level, Regression, Seasonal, Trend
+from jaxssm.kalman.moments import likelihood_terms
 from jaxssm.native import kernel_call
 from jaxssm.spec.system import assemble
 from marks import slow_but
@@ -114,6 +115,53 @@ def test_diffuse_regressor_that_is_tiny_at_first():
         "initial": "diffuse",
     }
     check_gradient(spec, punch(rng, rng.normal(size=(60, 1)), "rows"), "auto", VARIANCES)
+
+
+def filter_case(name):
+    rng = np.random.default_rng(0)
+    y = punch(rng, rng.normal(size=(60, 1)), "rows")
+    if name == "seasonal":
+        return (Trend(0.3, 0.01) + Seasonal(12, 0.1)).build(obs_var=0.5), y
+    if name == "late regressor":
+        regressors = np.column_stack([1e4 * rng.normal(size=60), np.arange(60) > 40])
+        return (Level(0.3) + Regression(regressors)).build(obs_var=0.0), y
+    if name == "vague":
+        spec, y = make_case(0, 20, 2, 5, start="mixed", gaps="cells")
+        spec["initial"]["cov"] *= 1e9
+    elif name == "steady":
+        spec, y = make_case(1, 300, 5, 2, full_obs=True, full_state=True, start="mixed")
+        y[100] = y[150:220, 1] = y[280:] = np.nan
+    else:
+        spec, y = shifting_case(27, -3, [0, 1, 2], "diffuse")
+    return to_model(spec), y
+
+
+@pytest.mark.parametrize("name", ["seasonal", "late regressor", "vague", "steady", "wide"])
+def test_the_filter_equals_the_scans(name):
+    model, y = filter_case(name)
+    result = jaxssm.kalman_filter(model, y)
+    terms = jax.jit(lambda y: likelihood_terms(assemble(model, y)))(y)
+    with jaxssm.use_backend("scan"):
+        expected = jaxssm.kalman_filter(model, y)
+    for field, ours, theirs in zip(result._fields, result, expected, strict=True):
+        units = 1
+        if field.endswith("cov"):  # A covariance is rounded on the scale of its variances.
+            variances = np.nan_to_num(np.diagonal(theirs, axis1=1, axis2=2), posinf=1)
+            sizes = np.sqrt(np.maximum(variances, 1))
+            units = sizes[:, None] * sizes[..., None]
+        assert_allclose(ours / units, theirs / units, rtol=1e-6, atol=1e-8, err_msg=field)
+    assert_allclose(terms, expected.log_likelihood_terms, rtol=1e-8, atol=1e-10)
+
+
+def test_a_batch_of_filters_in_float32_with_one_that_has_no_likelihood():
+    spec, y = CASES["varying"]
+    model = to_model(spec)
+    single = jax.tree.map(lambda leaf: leaf.astype("float32"), model)
+    ys = np.stack([y, y * np.nan]).astype("float32")
+    batch = jax.vmap(jaxssm.kalman_filter, (None, 0))(single, ys)
+    for field, expected in zip(batch, jaxssm.kalman_filter(model, y), strict=True):
+        assert field.dtype == jnp.float32 and np.isnan(field[1]).all()
+        assert_allclose(field[0], expected, rtol=1e-3, atol=1e-3)
 
 
 def test_a_batch_large_enough_for_threads():

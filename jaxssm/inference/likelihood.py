@@ -23,6 +23,7 @@ from jaxssm.laplace.importance import ImportanceResult
 from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.posterior import make_posterior
 from jaxssm.programs.cache import run
+from jaxssm.programs.lengths import trimmed
 from jaxssm.programs.trees import Keyed
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -149,6 +150,10 @@ def kalman_filter(model: LinearGaussian, y: Any) -> FilterResult:
         Arrays with a row for each period.
     """
     y = checked_data(model, y)
-    result = run(_kalman_filter, model, y)
+    result = run_padded(_kalman_filter, model, y, moments=True)
+    if result is None:
+        result = run(_kalman_filter, model, y)
+    else:
+        result = FilterResult(*(trimmed(field, (len(y),)) for field in result))
     raise_if_nan(result.log_likelihood_terms, model, y)
     return result

@@ -36,6 +36,15 @@ def value_and_score(
     return value, [gradient for gradient, flag in zip(gradients, wanted, strict=True) if flag]
 
 
+def filter_fields(system: System, moments: bool) -> list[Array]:
+    """The fields of `FilterResult`. Without `moments`, all but the last are empty."""
+    periods, n, m = system.sizes
+    rows = periods if moments else 0
+    shapes = [(periods,), *[(rows, m), (rows, m, m)] * 2, (rows, n)]
+    terms, *others = _call("filter", shapes, system, "univariate" if moments else "auto")
+    return [*others, terms]
+
+
 def means(system: System, method: str) -> list[Array]:
     """The log-likelihood and the smoothed means."""
     periods, _, m = system.sizes

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.kalman import kernels
 from jaxssm.kalman.filter import State
 from jaxssm.kalman.passes import Forward, direct_method, make_plan, with_forward
 from jaxssm.kalman.start import added_variance, natural_information
 from jaxssm.linalg.covariance import rank_tolerance, safe_sqrt
 from jaxssm.linalg.small import diagonal, lower_inverse, matmul, symmetrize
 from jaxssm.native import axes
+from jaxssm.native.backend import differentiable_dispatch
 from jaxssm.spec.system import System, variances
 
 
@@ -136,7 +138,7 @@ def learn(forward: Forward, shape: tuple[int, ...]) -> tuple[Array, Array, Array
     return jnp.concatenate([triangles, last.triangle[None]]), residuals, new
 
 
-def filter_moments(system: System) -> FilterResult:
+def _scan_moments(system: System) -> FilterResult:
     plan = make_plan(system, direct_method(system))
     seen = plan.rows.seen
 
@@ -164,6 +166,25 @@ def filter_moments(system: System) -> FilterResult:
         return jax.tree.map(lambda leaf: jnp.where(invalid, jnp.nan, leaf), result)
 
     return with_forward(system, plan, finish)
+
+
+def filter_moments(system: System) -> FilterResult:
+    def kernel(system: System) -> FilterResult:
+        return FilterResult(*kernels.filter_fields(system, moments=True))
+
+    return differentiable_dispatch(kernel, _scan_moments, _scan_moments, system)
+
+
+def likelihood_terms(system: System) -> Array:
+    """log p(y[t] | earlier periods), (T,), in a fraction of the time of `filter_moments`."""
+
+    def kernel(system: System) -> Array:
+        return kernels.filter_fields(system, moments=False)[-1]
+
+    def scan(system: System) -> Array:
+        return _scan_moments(system).log_likelihood_terms
+
+    return differentiable_dispatch(kernel, scan, scan, system)
 
 
 def one_step(system: System) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ class _Ascent(NamedTuple):
     bound: Array  # the evidence lower bound there
     step: Array
     gain: Array  # that a full Newton step promises
-    count: Array
+    tries: Array
 
 
 def _curve(density: Callable[[Array], Array]) -> Curve:
@@ -82,8 +82,8 @@ def _closest_normal(curve: Curve, mean: Array, sd: Array, needed: Array) -> tupl
         # Near the top, rounding hides the rise of the bound, but not the fall of its gradient.
         is_better = (bound > old.bound) | ((gain < 0.25 * old.gain) & (old.gain < 1))
         is_better &= jnp.isfinite(bound + gain)
-        moved = _Ascent(point, bound, step, gain, old.count + 1)
-        halved = old._replace(step=old.step / 2, count=old.count + 1)
+        moved = _Ascent(point, bound, step, gain, old.tries + 1)
+        halved = old._replace(step=old.step / 2, tries=old.tries + 1)
         return jax.tree.map(lambda new, kept: jnp.where(is_better, new, kept), moved, halved)
 
     # The first step is to Laplace's spread, and is halved while that reaches a far lower density.
@@ -91,7 +91,7 @@ def _closest_normal(curve: Curve, mean: Array, sd: Array, needed: Array) -> tupl
     spread = jax.lax.rsqrt(1 + sd**2 * jnp.abs(curvature))
     step, lowest = jnp.stack([0, spread]), value - 1e-3 * jnp.abs(value) + jnp.log(spread) - 100
     last = axes.while_loop(
-        lambda ascent: needed & (ascent.gain > tolerance) & (ascent.count < _MOST_STEPS),
+        lambda ascent: needed & (ascent.gain > tolerance) & (ascent.tries < _MOST_STEPS),
         ascend,
         _Ascent(0 * step, lowest, step, jnp.full_like(sd, jnp.inf), jnp.int32(0)),
     )

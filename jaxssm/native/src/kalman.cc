@@ -2,6 +2,7 @@
 #include <array>
 
 #include "call.h"
+#include "moments.h"
 #include "sample.h"
 #include "scalar.h"
 #include "score.h"
@@ -152,6 +153,32 @@ void smooth_entry(Frame* frame, int method) {
   });
 }
 
+// Results: each period's term of the log-likelihood, then the other fields of `FilterResult`, all
+// empty if they are not wanted.
+void filter_entry(Frame* frame, int method) {
+  Call call(frame, 1);
+  const SystemOperands system(call, method);
+  const Operand fields[] = {call.result("predicted_mean", 2), call.result("predicted_cov", 3),
+                            call.result("filtered_mean", 2), call.result("filtered_cov", 3),
+                            call.result("residuals", 2)};
+  const Index rows = fields[4].size() ? system.periods : 0, m = system.states;
+  if (method > (rows ? 1 : 2)) refuse("the method", "does not give these results");
+  call.first.expect({system.periods});
+  for (int i : {0, 2}) fields[i].expect({rows, m}), fields[i + 1].expect({rows, m, m});
+  fields[4].expect({rows, system.series});
+  call.run(system.work(), [&](Lane& lane) {
+    System s = system.read(lane);
+    const FilterOutputs out{lane.write(call.first), lane.write(fields[0]), lane.write(fields[1]),
+                            lane.write(fields[2]),  lane.write(fields[3]), lane.write(fields[4])};
+    if (!valid_covariances(s, lane.arena)) return false;
+    clear(out.terms, s.periods);
+    if (!rows) s.periods = std::max<Index>(observed_periods(s), 1);
+    return with_width(m, [&](auto width) {
+      return filter_moments<decltype(width)>(s, out, lane.arena);
+    });
+  });
+}
+
 // After the system come a key, and standard normals to use instead unless they are empty.
 void sample_entry(Frame* frame, int method) {
   Call call(frame, 3);
@@ -177,4 +204,5 @@ void sample_entry(Frame* frame, int method) {
 JAXSSM_HANDLER(jaxssm_score, jaxssm::score_entry)
 JAXSSM_HANDLER(jaxssm_means, jaxssm::means_entry)
 JAXSSM_HANDLER(jaxssm_smooth, jaxssm::smooth_entry)
+JAXSSM_HANDLER(jaxssm_filter, jaxssm::filter_entry)
 JAXSSM_HANDLER(jaxssm_sample, jaxssm::sample_entry)

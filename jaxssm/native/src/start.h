@@ -84,6 +84,16 @@ JAXSSM_NOINLINE NaturalScale natural_scale(const System& s, Arena& arena) {
   return {noise, information};
 }
 
+// A Givens rotation of two rows that are zero before entry `first`.
+JAXSSM_INLINE void rotate(Index first, Index width, double* upper, double* lower, double cosine,
+                          double sine) {
+  for (Index l = first / 4 * 4; l < width; l += 4) {
+    const Vec a = load(upper + l), b = load(lower + l);
+    store(upper + l, cosine * a + sine * b);
+    store(lower + l, cosine * b - sine * a);
+  }
+}
+
 class Start {
  public:
   JAXSSM_NOINLINE Start(const System& s, const double* information, Arena& arena)
@@ -133,11 +143,7 @@ class Start {
       const double radius = std::sqrt(upper[j] * upper[j] + row_[j] * row_[j]);
       if (radius == 0) continue;
       const double cosine = upper[j] / radius, sine = row_[j] / radius;
-      for (Index l = j / 4 * 4; l < width; l += 4) {
-        const Vec a = load(upper + l), b = load(row_ + l);
-        store(upper + l, cosine * a + sine * b);
-        store(row_ + l, cosine * b - sine * a);
-      }
+      rotate(j, width, upper, row_, cosine, sine);
       row_[j] = 0;
       const double b = right[j];
       right[j] = cosine * b + sine * v;
@@ -201,6 +207,8 @@ class Start {
     for (Index j = 0; j < count; ++j)
       delta[j] = estimate[j] + any_dot(width, inverse + j * width, work);
   }
+
+  double pivot(Index j) const { return triangle_[j * width + j]; }
 
   Index count = 0, width = 0;   // of delta, and padded
   double* cov;                  // of the first state, given delta
