@@ -6,8 +6,9 @@ each chain on its own thread.
 
 import math
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxssm.native import axes, devices, random
 from jaxssm.programs.cache import Bound, identity
 
 _CHUNK_BYTES, _CHUNK_SWEEPS = 2**23, 200
+_CALL_SECONDS = 0.2  # A compiled call cannot be interrupted, so each is kept about this short.
 Draw = tuple[dict[str, Any], dict[str, Any]]  # values, and the sampler's statistics
 
 
@@ -169,6 +171,41 @@ def _unpacked(table: np.ndarray, shapes: Draw, kept: dict[str, slice]) -> Draw:
     return {k: v[:, kept[k]] if k in kept else v for k, v in values.items()}, stats
 
 
+class _Pacer:
+    """Advances one chain in short calls, and stops between them when told to.
+
+    A position holds its key, so the draws are the same wherever the calls end.
+    """
+
+    def __init__(self, program: Bound, stop: threading.Event) -> None:
+        self._program, self._stop = program, stop
+        self._sweeps = 1  # the most that the next call may take
+
+    def _call(self, position: Position, count: int, thin: int) -> tuple[Position, np.ndarray]:
+        if self._stop.is_set():
+            raise CancelledError
+        start = time.perf_counter()
+        position, table, _ = self._program(position, np.int32(count), np.int32(thin))
+        table = np.asarray(table)[:count]
+        seconds = time.perf_counter() - start
+        affordable = count * thin * _CALL_SECONDS / seconds if seconds else _CHUNK_SWEEPS
+        self._sweeps = max(1, min(int(affordable), 4 * self._sweeps))
+        return position, table
+
+    def advance(self, position: Position, count: int, thin: int) -> tuple[Position, np.ndarray]:
+        """The position after `count` draws that are `thin` sweeps apart, and their rows."""
+        tables = []
+        while count:
+            size, left = min(count, max(1, self._sweeps // thin)), thin
+            while size == 1 and left > self._sweeps:
+                left -= self._sweeps
+                position, _ = self._call(position, 1, self._sweeps)
+            position, table = self._call(position, size, left)
+            tables.append(table)
+            count -= size
+        return position, tables[0] if len(tables) == 1 else np.concatenate(tables)
+
+
 def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedule) -> Draw:
     """The draws and the statistics, as NumPy arrays with axes for chains and draws."""
     num_samples, num_warmup, num_chains, thin, progress_bar, folder, thin_paths = schedule
@@ -196,28 +233,30 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
         bar.set_description("sampling")
         stop, x64 = threading.Event(), jax.enable_x64.value
 
-        def chunk(name: str, position: Any, count: int, steps: int) -> tuple[Any, Draw]:
-            def compute() -> tuple[Any, Draw]:
-                after, table, _ = program(position, np.int32(count), np.int32(steps))
-                return after, _unpacked(np.asarray(table)[:count], shapes, rows)
+        def chunk(
+            name: str, pacer: _Pacer, position: Position, count: int, steps: int
+        ) -> tuple[Position, Draw]:
+            def compute() -> tuple[Position, Draw]:
+                after, table = pacer.advance(position, count, steps)
+                return after, _unpacked(table, shapes, rows)
 
-            found = checkpoint.piece(f"{name}-{count * steps}", (position, like), compute)
+            if stop.is_set():
+                raise CancelledError
+            piece = checkpoint.piece(f"{name}-{count * steps}", (position, like), compute)
             bar.update(count * steps)
-            return found
+            return piece
 
         def run(index: int) -> None:
-            position = positions[index]
+            position, pacer = positions[index], _Pacer(program, stop)
             for done in range(0, num_warmup, _CHUNK_SWEEPS):
-                if not stop.is_set():
-                    steps = min(_CHUNK_SWEEPS, num_warmup - done)
-                    position, _ = chunk(f"chain-{index}-warmup-{done}", position, 1, steps)
+                steps = min(_CHUNK_SWEEPS, num_warmup - done)
+                position, _ = chunk(f"chain-{index}-warmup-{done}", pacer, position, 1, steps)
             for done in range(0, num_samples, length):
-                if not stop.is_set():
-                    count = min(length, num_samples - done)
-                    position, draws = chunk(f"chain-{index}-draws-{done}", position, count, thin)
-                    each = map(jax.tree.leaves, (results, draws, strides))
-                    for whole, part, k in zip(*each, strict=True):
-                        whole[index, -(-done // k) : -(-(done + count) // k)] = part[-done % k :: k]
+                count = min(length, num_samples - done)
+                position, draws = chunk(f"chain-{index}-draws-{done}", pacer, position, count, thin)
+                each = map(jax.tree.leaves, (results, draws, strides))
+                for whole, part, k in zip(*each, strict=True):
+                    whole[index, -(-done // k) : -(-(done + count) // k)] = part[-done % k :: k]
 
         def in_thread(index: int) -> None:
             with jax.enable_x64(x64):
