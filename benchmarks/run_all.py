@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = ["jobs", "likelihood", "scaling", "nuts", "states", "methods", "gibbs", "factors"]
-SCRIPTS += ["nowcast", "arima", "non_gaussian", "tvp", "restricted", "batch", "float32"]
+SCRIPTS += ["nowcast", "arima", "non_gaussian", "tvp", "restricted", "batch", "float32", "export"]
 
 if __name__ == "__main__":
     runs = [

@@ -1,9 +1,12 @@
 """A state space model as a NumPyro distribution."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +28,34 @@ from jaxssm.labelled import frames
 from jaxssm.labelled.positions import check_dates
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import batch_shape, check_periods
+from jaxssm.spec.linear_gaussian import AXES, batch_shape, check_periods, time_varying
+
+_steps_ahead = contextvars.ContextVar("steps_ahead", default=0)
+
+
+@contextlib.contextmanager
+def forecasting(steps: int) -> Iterator[None]:
+    """Lets the model of a `StateSpace` run exactly `steps` periods past its data. Anywhere else
+    surplus periods are refused, since nothing says at which end they lie."""
+    token = _steps_ahead.set(steps)
+    try:
+        yield
+    finally:
+        _steps_ahead.reset(token)
+
+
+def _split_off_future(model: AnyModel, periods: int) -> tuple[AnyModel, dict[str, Array]]:
+    """The model over the data's periods, and its arrays for those of the forecast."""
+    linear, steps = linear_part(model), _steps_ahead.get()
+    if not steps or set((lengths := time_varying(linear)).values()) != {periods + steps}:
+        return model, {}
+    parts = {k: jnp.split(getattr(linear, k), [periods], -1 - len(AXES[k])) for k in lengths}
+    model = eqx.tree_at(
+        lambda whole: [getattr(linear_part(whole), name) for name in parts],
+        model,
+        [past for past, _ in parts.values()],
+    )
+    return model, {name: future for name, (_, future) in parts.items()}
 
 
 class _RealWithGaps(constraints.ParameterFreeConstraint):
@@ -75,7 +105,7 @@ class StateSpace(Distribution):
     """
 
     support = _RealWithGaps()
-    pytree_data_fields = ("model",)
+    pytree_data_fields = ("model", "_future")
     pytree_aux_fields = ("method",)
 
     def __init__(
@@ -88,6 +118,7 @@ class StateSpace(Distribution):
     ) -> None:
         num_steps = as_count("num_steps", num_steps)
         check_likelihood_method(model, method)
+        model, self._future = _split_off_future(model, num_steps)
         check_periods(linear_part(model), num_steps, "num_steps asks for")
         self.model, self.method = model, method
         event_shape = (num_steps, model.num_series)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS, log_likelihood
 
 import jaxssm
+from counting import compiles
 from jaxssm.components import Level, Regression
 from jaxssm.labelled.idata import arviz
 from jaxssm.mcmc import chunks
@@ -91,6 +92,83 @@ def test_plates_and_future_values():
         future=lambda p: {"obs_intercept": 6 * p["slope"][None]},
     )
     assert_allclose(result.predictions["y"][0, ..., 0, 0], [[22, 32]] * 2, atol=1e-4)
+
+
+def regressions(ys, x):
+    slope = numpyro.sample("slope", dist.Normal())
+    models = jax.vmap(lambda x: Level(0.0).build(obs_var=1e-12, obs_intercept=slope * x))(x)
+    with numpyro.plate("unit", 3):
+        numpyro.sample("y", jaxssm.StateSpace(models, ys.shape[1]), obs=ys)
+
+
+def test_each_series_of_a_plate_has_its_future_regressors():
+    """There are as many series as steps, so no axis can be told by its size."""
+    x = np.random.default_rng(0).normal(size=(3, 11, 1))
+    whole = np.arange(3)[:, None, None] + 2 * x
+    ys, draws = whole[:, :8], {"slope": np.full(2, 2.0)}
+
+    def export(x, **options):
+        return jaxssm.to_arviz(KEY, regressions, draws, ys, x, **options)
+
+    by_future = export(x[:, :8], steps=3, future=lambda p: {"obs_intercept": p["slope"] * x[:, 8:]})
+    by_length = export(x, steps=3)
+    for result in by_future, by_length:
+        assert_allclose(result.predictions["y"][0], [whole[:, 8:]] * 2, atol=1e-4)
+        assert result.posterior["states"].shape == (1, 2, 3, 8, 1)
+    assert_allclose(by_length.log_likelihood["y"], by_future.log_likelihood["y"])
+    shared = export(x, steps=3, future={"obs_intercept": np.arange(3.0)[:, None]})
+    assert_allclose(shared.predictions["y"][0, 0, ..., 0], np.add.outer(*[range(3)] * 2), atol=1e-4)
+
+    with pytest.raises(ValueError, match=r"must begin with \(3, 3\)"):
+        export(x[:, :8], steps=3, future={"obs_intercept": x[:2, 8:]})
+    with pytest.raises(ValueError, match="There is no forecast"):
+        export(x, steps=3, future={"obs_var": [-1.0]})
+    for steps in 0, 2:
+        with pytest.raises(ValueError, match="num_steps asks for 8 periods"):
+            export(x, steps=steps)
+    with pytest.raises(ValueError, match="num_steps asks for 8 periods"):
+        log_likelihood(regressions, draws, ys, x)
+
+
+def test_a_forecast_goes_on_from_the_states_of_its_draw():
+    draws = {"noise": np.full(500, 100.0), "drift": np.zeros(500)}
+    result = jaxssm.to_arviz(KEY, trend, draws, NILE, steps=1, future={"obs_var": [0.0]})
+    assert_allclose(result.predictions["y"][0, :, 0], result.posterior["states"][0, :, -1])
+
+
+@pytest.mark.parametrize("counts", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_second_export_compiles_nothing_yet_sees_what_changed(counts):
+    settings = {"offset": 0.5, "x": np.linspace(0, 1, 22)[:, None], "link": jnp.square}
+
+    def model(y):
+        variance = settings["link"](numpyro.sample("drift", dist.HalfNormal()))
+        arrays = {"transition": 1.0, "design": 1.0, "state_var": variance, "initial": "diffuse"}
+        arrays["obs_intercept"] = settings["x"][: len(y) + extra]
+        if counts:
+            ssm = jaxssm.NonGaussian(
+                observation=lambda s, t: dist.Poisson(jnp.exp(s[0]) + settings["offset"]), **arrays
+            )
+        else:
+            ssm = jaxssm.LinearGaussian(obs_var=settings["offset"], **arrays)
+        numpyro.sample("y", jaxssm.StateSpace(ssm, len(y)), obs=y)
+
+    def check(seed, most):
+        nonlocal extra
+        rng, extra = np.random.default_rng(seed), 2
+        y, draws = rng.poisson(9, 20).astype(float), {"drift": rng.uniform(0.1, 0.3, 3)}
+        with compiles(most):
+            result = jaxssm.to_arviz(KEY, model, draws, y, steps=2)
+        extra = 0
+        expected = log_likelihood(model, draws, y)["y"]
+        assert_allclose(result.log_likelihood["y"].sum("time")[0], expected, rtol=1e-6)
+
+    extra = 0
+    check(0, np.inf)
+    settings["offset"] = 0.7
+    settings["x"] *= 2
+    check(1, 0)
+    settings["link"] = jnp.sqrt
+    check(1, np.inf)
 
 
 def test_bad_input():

@@ -1,16 +1,18 @@
 """What `to_arviz` adds to one draw of the parameters: states, likelihood terms and new data."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.inference.likelihood import kalman_filter
-from jaxssm.inference.prediction import sample_forecast, simulate, with_future
+from jaxssm.inference.checks import check_weights, checked_data
+from jaxssm.inference.prediction import simulate, with_future
 from jaxssm.inference.states import sample_states
+from jaxssm.kalman.forecast import window
+from jaxssm.kalman.moments import likelihood_terms
 from jaxssm.laplace import likelihood
 from jaxssm.laplace.expansion import Rule
 from jaxssm.laplace.hamiltonian import hamiltonian
@@ -20,7 +22,10 @@ from jaxssm.native import axes
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian, replace
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
+from jaxssm.spec.simulation import observe
+from jaxssm.spec.system import assemble
 
+Tree = TypeVar("Tree")
 WEIGHTED_DRAWS = 32  # of the states, for each draw of the parameters
 _MOVES, _KICKS = 4, 6.0
 
@@ -35,13 +40,17 @@ class Wanted(NamedTuple):
 def _linear(
     key: Array, model: LinearGaussian, y: Array, wanted: Wanted, future: Mapping[str, Any] | None
 ) -> dict[str, Array]:
-    first, second = jax.random.split(key)
-    found = {"terms": kalman_filter(model, y).log_likelihood_terms}
-    if wanted.states or wanted.replicate:
-        found["states"] = sample_states(first, model, y)
-    if wanted.steps:
-        found["paths"] = sample_forecast(second, model, y, wanted.steps, future=future)
-    return found
+    y, (first, second) = checked_data(model, y), jax.random.split(key)
+    arrays = {"terms": likelihood_terms(assemble(model, y))}
+    if wanted.steps:  # One draw of the states runs on through the forecast's periods.
+        longer, rows = with_future(model, y, wanted.steps, future)
+        past, later = jnp.split(sample_states(first, longer, rows), [len(y)])
+        ahead = window(assemble(longer, rows), jnp.int32(len(y)), wanted.steps)
+        normals = jax.random.normal(second, ahead.y.shape, later.dtype)
+        arrays |= {"states": past, "paths": observe(ahead, later, normals)}
+    elif wanted.states or wanted.replicate:
+        arrays["states"] = sample_states(first, model, y)
+    return arrays
 
 
 def _non_gaussian(
@@ -91,3 +100,14 @@ def completed(
         started = own if linear else with_signal(model, own)
         found["replicas"] = simulate(jax.random.fold_in(key, 1), started, len(y))
     return {name: own for name, own in found.items() if name != "states" or wanted.states}
+
+
+def resampled_by_weight(logs: np.ndarray, arrays: Tree) -> Tree:
+    """Draws (chains, draws, …) resampled within each chain and in its order, so that they count
+    equally. Further axes of the log weights `logs` are summed. It warns of uneven weights."""
+    logs = logs.reshape(*logs.shape[:2], -1).sum(axis=2).astype(float)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    check_weights(np.sum(weights.sum(1) ** 2 / np.sum(weights**2, 1)), weights.size, 0.1)
+    levels = (np.arange(logs.shape[1]) + 0.5) / logs.shape[1]
+    chosen = np.array([np.searchsorted(np.cumsum(row) / row.sum(), levels) for row in weights])
+    return jax.tree.map(lambda leaf: leaf[np.arange(len(logs))[:, None], chosen], arrays)

@@ -4,23 +4,27 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from numpyro.infer import MCMC
 
-from jaxssm.distributions import StateSpace, map_batch
-from jaxssm.inference.checks import as_count, as_flag, check_key, check_weights
+from jaxssm.distributions import StateSpace, forecasting, map_batch
+from jaxssm.inference.checks import as_count, as_flag, check_key
 from jaxssm.labelled import calendars, dates, frames, idata
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.completion import Wanted, completed
+from jaxssm.mcmc.completion import Wanted, completed, resampled_by_weight
 from jaxssm.mcmc.kernel import CollapsedGibbs
 from jaxssm.mcmc.sites import check_plain, choose_site, state_space, trace_at
-from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.kinds import linear_part
+from jaxssm.programs.staged import Staged, stage
+from jaxssm.spec.arrays import as_floats, check_finite
+from jaxssm.spec.kinds import AnyModel, linear_part
+from jaxssm.spec.linear_gaussian import AXES
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
 
+Arrays = dict[str, Array]
 _STATS = {"potential_energy": "lp", "num_steps": "n_steps", "accept_prob": "acceptance_rate"}
 
 
@@ -44,6 +48,40 @@ def _labels(observed: Any, arguments: list[Any], shape: tuple[int, ...]) -> tupl
             if frame.shape == shape[-2:] and values.size == frame.size:
                 return frame.index, frame.columns
     return pd.RangeIndex(shape[-2]), pd.RangeIndex(shape[-1])
+
+
+def _split_future(
+    future: Mapping[str, Any], batch: tuple[int, ...], steps: int
+) -> tuple[Arrays, Arrays]:
+    """The arrays that all series of a batch share, and those with the batch's axes in front. The
+    number of axes tells which."""
+    shared, separate = {}, {}
+    for name, value in future.items():
+        array = as_floats(f"future[{name!r}]", value)
+        check_finite(f"future[{name!r}]", array)
+        if not batch or name not in AXES or array.ndim <= 1 + len(AXES[name]):
+            shared[name] = array
+        elif array.shape[: -len(AXES[name])] == (*batch, steps):
+            separate[name] = array
+        else:
+            raise ValueError(
+                f"future[{name!r}] has shape {array.shape}, but one for each series must begin "
+                f"with {(*batch, steps)}: the batch axes of y, and the steps."
+            )
+    return shared, separate
+
+
+def _complete_draw(
+    build: Staged, y: Array, wanted: Wanted, key: Array, draw: tuple[Arrays, Array | None]
+) -> Arrays:
+    (parameters, kept), batch = draw, y.shape[:-2]
+    models, shared, separate = build(parameters)
+
+    def complete_series(model: AnyModel, series: tuple[Array, Array, Arrays]) -> Arrays:
+        key, y, future = series
+        return completed(key, model, y, wanted, future | shared, kept)
+
+    return map_batch(complete_series, models, (jax.random.split(key, batch), y, separate), batch)
 
 
 def to_arviz(
@@ -72,15 +110,18 @@ def to_arviz(
     - `posterior_predictive`, with `replicate`: new data (time, series) for each draw.
     - `observed_data`, and `sample_stats` if `posterior` is an MCMC.
 
-    Memory is that of the result, plus the work of one draw.
+    Memory is that of the result, plus the work of one draw. A second call with the same shapes
+    compiles nothing.
 
     Args:
         key: a JAX random key.
         model: the NumPyro model function. It must have an observed `StateSpace` site.
         posterior: a finished `MCMC`, or a dict of draws, grouped by chain or not.
         *model_args: those of the run.
-        steps: how many periods to forecast.
-        future: as for `forecast`, or a function from one draw's parameters to such a dict.
+        steps: how many periods to forecast. The model's arrays may have T + steps periods here, as
+            when `model_args` hold longer regressors than in the run.
+        future: as for `forecast`, or a function from one draw's parameters to such a dict. In a
+            plate, an array of shape (*batch, steps, …) gives each series its values.
         index: the dates of y. Those of a pandas y are used by default.
         states: whether to draw the states.
         replicate: whether to draw data for a posterior check. They run freely from a draw of the
@@ -97,7 +138,8 @@ def to_arviz(
     """
     check_key(key)
     steps, thin = as_count("steps", steps, least=0), as_count("thin", thin)
-    prior = trace_at(model, {}, model_args, model_kwargs)
+    with forecasting(steps):
+        prior = trace_at(model, {}, model_args, model_kwargs)
     name = choose_site(prior, site)
     check_plain("to_arviz", prior, name, allowed=("batched", "scaled"))
     states, replicate = as_flag("states", states), as_flag("replicate", replicate)
@@ -122,28 +164,33 @@ def to_arviz(
     y = distribution._as_event(prior[name]["value"])
     y = np.broadcast_to(y, np.broadcast_shapes(y.shape, prior[name]["fn"].shape()))
 
-    def one_draw(key: Array, draw: tuple[dict[str, Array], Array | None]) -> dict[str, Array]:
-        own: Any = state_space(trace_at(model, draw[0], model_args, model_kwargs)[name])
-        given = future(draw[0]) if callable(future) else future
-
-        def one_model(ssm: Any, pair: tuple[Array, Array]) -> dict[str, Array]:
-            return completed(pair[0], ssm, pair[1], wanted, given, draw[1])
-
-        return map_batch(
-            one_model, own.model, (jax.random.split(key, y.shape[:-2]), y), y.shape[:-2]
-        )
+    def build(parameters: Arrays) -> tuple[AnyModel, Arrays, Arrays]:
+        with forecasting(steps):
+            space = state_space(trace_at(model, parameters, model_args, model_kwargs)[name])
+        assert space is not None
+        given, batch = future(parameters) if callable(future) else future, y.shape[:-2]
+        shared, separate = _split_future(given or {}, batch, steps)
+        surplus = {
+            k: jnp.broadcast_to(array, batch + array.shape[-1 - len(AXES[k]) :])
+            for k, array in space._future.items()
+        }
+        return space.model, shared, surplus | separate
 
     grid = next(iter(draws.values())).shape[:2]
-    flat = jax.tree.map(lambda own: own.reshape(grid[0] * grid[1], *own.shape[2:]), (draws, kept))
-    found = {k: v.reshape(*grid, *v.shape[1:]) for k, v in map_draws(one_draw, key, flat).items()}
-    _check_finite(found["terms"])
-    if approximate and steps and np.isnan(found["paths"]).any():
+    flat = jax.tree.map(lambda x: x.reshape(grid[0] * grid[1], *x.shape[2:]), (draws, kept))
+    staged = stage(build, {k: values[0] for k, values in flat[0].items()})[0]
+    extras = map_draws(_complete_draw, key, flat, shared=(staged, y, wanted))
+    extras = {k: values.reshape(*grid, *values.shape[1:]) for k, values in extras.items()}
+    _check_finite(extras["terms"])
+    if steps and np.isnan(extras["paths"]).any():
         raise ValueError(
             "observation has no distribution for the forecast. Its arrays need those periods too."
+            if approximate
+            else "There is no forecast. Future arrays must be finite, with valid variances."
         )
     if wanted.weighted:
-        draws, stats, found = _resampled(found.pop("log_weight"), (draws, stats, found))
-    elif "effective" in found and np.median(found["effective"]) < 2 and (states or steps):
+        draws, stats, extras = resampled_by_weight(extras.pop("log_weight"), (draws, stats, extras))
+    elif "effective" in extras and np.median(extras["effective"]) < 2 and (states or steps):
         frames.warn(
             "The importance weights of the states are too uneven to trust. Give CollapsedGibbs "
             "keep_states=True, and those states are used.",
@@ -154,7 +201,7 @@ def to_arviz(
     times = dates.as_index(times if index is None else index)
     if len(times) != y.shape[-2]:
         raise ValueError(f"index has {len(times)} labels, but y has {y.shape[-2]} periods.")
-    return _assemble(name, distribution, y, times, series, draws, stats, found)
+    return _assemble(name, distribution, y, times, series, draws, stats, extras)
 
 
 def grouped_draws(posterior: Any, prior: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -180,16 +227,6 @@ def grouped_draws(posterior: Any, prior: dict[str, Any]) -> tuple[dict[str, Any]
     return {k: v if len(shape) == 2 else v[None] for k, v in draws.items()}, stats
 
 
-def _resampled(logs: np.ndarray, arrays: Any) -> Any:
-    """Within each chain and in its order, so that the draws count equally."""
-    logs = logs.reshape(*logs.shape[:2], -1).sum(axis=2).astype(float)
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    check_weights(np.sum(weights.sum(1) ** 2 / np.sum(weights**2, 1)), weights.size, 0.1)
-    levels = (np.arange(logs.shape[1]) + 0.5) / logs.shape[1]
-    chosen = np.array([np.searchsorted(np.cumsum(own) / own.sum(), levels) for own in weights])
-    return jax.tree.map(lambda own: own[np.arange(len(logs))[:, None], chosen], arrays)
-
-
 def _check_finite(terms: np.ndarray) -> None:
     if np.isnan(terms).any():
         chain, draw = np.argwhere(np.isnan(terms))[0][:2]
@@ -207,7 +244,7 @@ def _assemble(
     series: pd.Index,
     draws: dict[str, Any],
     stats: dict[str, Any],
-    found: dict[str, np.ndarray],
+    extras: dict[str, np.ndarray],
 ) -> Any:
     batch = [f"{name}_dim_{i}" for i in range(y.ndim - 2)]
     ssm = linear_part(distribution.model)
@@ -221,17 +258,17 @@ def _assemble(
     coords = {time: times, column: series, state: ssm.state_names or range(ssm.num_states)}
     dims = {name: [*batch, time, column], label: [*batch, time, state]}
     seen = ~np.isnan(y).all(axis=(*range(y.ndim - 2), -1))
-    paths = {label: found["states"]} if "states" in found else {}
-    terms = {name: idata.untied(found["terms"][..., seen])}
+    paths = {label: extras["states"]} if "states" in extras else {}
+    terms = {name: idata.untied(extras["terms"][..., seen])}
     groups = {
         "posterior": idata.dataset(draws | paths, dims, coords),
         "log_likelihood": idata.dataset(terms, {name: [*batch, time]}, {time: times[seen]}),
         "sample_stats": idata.dataset(stats, {}, {}),
         "observed_data": idata.dataset({name: y}, dims, coords, leading=()),
     }
-    if "replicas" in found:
-        groups["posterior_predictive"] = idata.dataset({name: found["replicas"]}, dims, coords)
-    if "paths" in found:
-        ahead = coords | {time: calendars.following(times, found["paths"].shape[-2])}
-        groups["predictions"] = idata.dataset({name: found["paths"]}, dims, ahead)
+    if "replicas" in extras:
+        groups["posterior_predictive"] = idata.dataset({name: extras["replicas"]}, dims, coords)
+    if "paths" in extras:
+        ahead = coords | {time: calendars.following(times, extras["paths"].shape[-2])}
+        groups["predictions"] = idata.dataset({name: extras["paths"]}, dims, ahead)
     return idata.from_groups(groups)
