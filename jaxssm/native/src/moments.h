@@ -220,7 +220,8 @@ bool filter_moments(const System& s, const FilterOutputs& out, Arena& arena) {
     copy_matrix(m, m, out.filtered_cov + t * square, m, period.gains->cov, width);
     if (record) {
       knowledge.solve();
-      knowledge.add_marginal(record->mean, out.filtered_mean + t * m, out.filtered_cov + t * square);
+      knowledge.add_marginal(record->mean, out.filtered_mean + t * m,
+                             out.filtered_cov + t * square);
       filter.transition.times_matrix(kForward, wide, loadings, record->mean);
     }
     if (t + 1 == s.periods) break;
