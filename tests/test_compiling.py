@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -87,34 +88,88 @@ def with_product(x, scale=1.0):
     return build
 
 
-@pytest.mark.parametrize("make", [with_intercept, with_product])
-def test_closed_over_arrays_and_numbers_are_arguments_at_any_length(make):
-    def fit(n, scale):
-        build, init = make(X[:n, :1], scale), {"q": scale, "h": 1.0, "b": 0.0}
-        return jaxssm.fit_mle(build, Y[:n], init, constraints=POSITIVE), build, Y[:n]
+def with_updates(x, scale=1.0):
+    def build(p):
+        effects = jnp.stack([p["b"], -p["b"]])[(x[:, 0] < 0).astype(int)]
+        mean = jnp.zeros((len(x), 2)).at[:, 1].set(scale * effects)
+        return Level(p["q"]).build(obs_var=p["h"], obs_intercept=mean.sum(1, keepdims=True))
 
-    fit(100, 1.5)
+    return build
+
+
+@pytest.mark.parametrize("make", [with_intercept, with_product, with_updates])
+def test_regressors_are_arguments_at_any_length_and_closures_at_one(make):
+    def fit(n, scale, declared):
+        x, init = scale * X[:n, :1], {"q": scale, "h": 1.0, "b": 0.0}
+        build = (lambda p, x: make(x, scale)(p)) if declared else make(x, scale)
+        options = {"constraints": POSITIVE, "regressors": x if declared else None}
+        return jaxssm.fit_mle(build, Y[:n], init, **options), make(x, scale), Y[:n]
+
+    fit(100, 1.5, True), fit(100, 1.5, False)
     with compiles():
-        found = fit(157, 2.5)
-    check_fit(*found)
+        fits = fit(157, 2.5, True), fit(100, 2.5, False)
+    for arguments in fits:
+        check_fit(*arguments)
+
+
+MIXING = {
+    "mean": lambda x: x - jnp.mean(x),
+    "reversed": lambda x: jnp.cumsum(x[::-1], axis=0),
+    "product": lambda x: x / jnp.sum(x.T @ x),
+    "shift": lambda x: jnp.concatenate([x[1:], x[:1]]),
+    "row before the last": lambda x: x * x[-2],
+    "length": lambda x: x / len(x),
+    "count": lambda x: x * jnp.sqrt(90.0 - jnp.arange(len(x)))[:, None],
+    "closure": lambda x: x * np.linspace(1, 2, 90)[:, None],
+}
+
+
+@pytest.mark.parametrize("name", MIXING)
+def test_a_build_that_mixes_its_periods_is_still_right(name):
+    def build(p, x):
+        return Level(p["q"]).build(obs_var=p["h"], obs_intercept=p["b"] * MIXING[name](x))
+
+    x = X[:90, :1] + 1
+    fit = jaxssm.fit_mle(build, Y[:90], ONES | {"b": 0.0}, constraints=POSITIVE, regressors=x)
+    check_fit(fit, lambda p: build(p, x), Y[:90])
+
+
+def test_a_closure_does_not_run_on_into_the_padding():
+    def build(p):
+        share = jnp.arange(90) / 90
+        return Level(0.01).build(obs_var=p["q"] * (1 - share) + p["h"] * share, num_series=1)
+
+    y = X[:90, 0] * np.sqrt(9 - 8.5 * np.arange(90) / 90)
+    check_fit(jaxssm.fit_mle(build, y, ONES, constraints=POSITIVE), build, y)
 
 
 @pytest.mark.parametrize(
-    "mixed",
+    ("observation", "y"),
     [
-        lambda x: x - jnp.mean(x),
-        lambda x: jnp.cumsum(x[::-1], axis=0),
-        lambda x: x / jnp.sum(x.T @ x),
-        lambda x: jnp.concatenate([x[1:], x[:1]]),
-        lambda x: x + x[-1] + jnp.arange(len(x))[:, None] / len(x),
+        (
+            lambda s, t: dist.Categorical(logits=s[0] * X[:5, 0], validate_args=False),
+            np.arange(5.0),
+        ),
+        (lambda s, t: dist.Poisson(jnp.exp(s[0] + X[:3, 0])), np.arange(9.0).reshape(3, 3)),
     ],
+    ids=["categories", "series"],
 )
-def test_a_build_that_mixes_its_periods_is_still_right(mixed):
-    def build(p):
-        return Level(p["q"]).build(obs_var=p["h"], obs_intercept=p["b"] * mixed(jnp.asarray(x)))
+def test_an_axis_as_long_as_the_data_is_not_time(observation, y):
+    model = jaxssm.NonGaussian(
+        observation=observation, transition=0.9, state_var=0.3, initial="stationary"
+    )
+    assert_allclose(jaxssm.log_likelihood(model, y), jax.jit(jaxssm.log_likelihood)(model, y))
 
-    x = X[:90, :1] + 1
-    check_fit(jaxssm.fit_mle(build, Y[:90], ONES | {"b": 0.0}, constraints=POSITIVE), build, Y[:90])
+
+def test_regressors_go_by_date_and_keep_their_order():
+    def build(p, x):
+        assert list(x) == ["z", "a"]
+        return with_intercept(x["z"][:, None])(p)
+
+    months = pd.period_range("2000-01", periods=200, freq="M")
+    y, x = pd.Series(Y, months)[20:], pd.DataFrame(X, months, ["z", "a"])[::-1]
+    fit = jaxssm.fit_mle(build, y, ONES | {"b": 0.0}, constraints=POSITIVE, regressors=x)
+    check_fit(fit, with_intercept(X[20:, :1]), y)
 
 
 def test_a_state_as_long_as_the_data():
@@ -183,15 +238,17 @@ def test_a_non_gaussian_model():
     y = RNG.poisson(exposure * np.exp(2 + np.cumsum(0.1 * RNG.normal(size=150)))).astype(float)
 
     def job(n):
-        build = counts_of(exposure[:n])
-        fit = jaxssm.fit_mle(build, y[:n], {"q": 0.1}, constraints={"q": POSITIVE["q"]})
-        return fit, build, jaxssm.log_likelihood(fit.model, y[:n])
+        def build(p, x):
+            return counts_of(x)(p)
+
+        options = {"constraints": {"q": POSITIVE["q"]}, "regressors": exposure[:n]}
+        return jaxssm.fit_mle(build, y[:n], {"q": 0.1}, **options), counts_of(exposure[:n])
 
     job(150)
     with compiles():
-        fit, build, value = job(131)
+        fit, build = job(131)
     check_fit(fit, build, y[:131])
-    assert_allclose(value, fit.log_likelihood)
+    assert_allclose(jaxssm.log_likelihood(fit.model, y[:131]), fit.log_likelihood)
 
 
 def test_padding_does_not_let_a_state_explode(backend):

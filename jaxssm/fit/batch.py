@@ -12,7 +12,13 @@ from numpyro.distributions.constraints import Constraint
 
 from jaxssm.fit.chunks import Job, run_chunks
 from jaxssm.fit.lanes import take
-from jaxssm.fit.likelihood import Likelihood, shared_likelihood, staged_build
+from jaxssm.fit.likelihood import (
+    Likelihood,
+    likelihood_of,
+    padded_regressors,
+    shared_build,
+    staged_build,
+)
 from jaxssm.fit.many import lanes_for, searcher
 from jaxssm.fit.mle import as_limit
 from jaxssm.fit.objective import Data
@@ -23,7 +29,6 @@ from jaxssm.inference.checks import as_count, as_flag, checked_data
 from jaxssm.labelled.batches import as_batch, per_series
 from jaxssm.native import devices
 from jaxssm.programs.cache import identity
-from jaxssm.programs.lengthening import lengthened_array
 from jaxssm.programs.lengths import padded
 from jaxssm.programs.trees import to_device
 from jaxssm.spec.kinds import linear_part
@@ -182,7 +187,10 @@ def fit_mle_batch(
     checked_data(model, np.zeros(ys.shape[1:]), any_kind=True)
     ys, periods = ys.reshape(*ys.shape[:2], -1), ys.shape[1]
     with jax.default_device(chosen[0]):
-        target, length = shared_likelihood(staged, model, params, space, method, periods)
+        staged, length = shared_build(
+            build, (staged, model), method, periods, params, *take(others, 0)
+        )
+        target = likelihood_of(staged, space, method)
         count = len(ys) if chunk_size is None else min(len(ys), as_count("chunk_size", chunk_size))
         plan = _plan(model, (count, length, ys.shape[2]), size, chosen, optimizer is not None)
     linear = isinstance(model, LinearGaussian)
@@ -191,8 +199,7 @@ def fit_mle_batch(
     def data_of(index: np.ndarray) -> Data:
         rows = padded(ys[index], length, np.nan, axis=1)
         rows[np.isinf(rows).any(axis=(1, 2))] = np.nan
-        rest = take(others, index)
-        return rows, *jax.tree.map(lambda x: lengthened_array(x, periods, length, 1), rest)
+        return rows, *padded_regressors(take(others, index), periods, length, axis=1)
 
     def work(index: np.ndarray) -> tuple:
         data = data_of(index)

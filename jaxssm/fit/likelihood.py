@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +13,12 @@ from jaxssm.fit.objective import Data
 from jaxssm.fit.space import Params, Space, joined
 from jaxssm.inference.checks import check_likelihood_method
 from jaxssm.inference.likelihood import unchecked_log_likelihood
-from jaxssm.programs.lengthening import lengthened, lengthened_code
-from jaxssm.programs.lengths import trimmed
+from jaxssm.programs.lengths import padded, trimmed
 from jaxssm.programs.staged import Staged, stage
-from jaxssm.spec.kinds import linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian, replace, time_varying
+from jaxssm.spec.kinds import AnyModel, linear_part
+from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, replace, time_varying
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
-from jaxssm.spec.padding import padded_length
+from jaxssm.spec.padding import allows_padding, padded_length, sources_of
 
 
 class Likelihood(NamedTuple):
@@ -28,26 +26,49 @@ class Likelihood(NamedTuple):
 
     Attributes:
         build: a pytree that makes the model from the parameters and the data after y.
-        picks: whether the selection only picks a state for each disturbance. The state noise can
-            then stay diagonal, which saves a tenth of the time.
     """
 
-    build: Any
+    build: Callable[..., Any]
     space: Space
     method: str = "auto"
-    picks: bool = False
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
         y, *others = data
         params = self.space.constrain(x)
-        model = self.build(params, *others)
-        if self.picks:
-            own = linear_part(model)
-            variances = jnp.sum(own.selection**2 * own.state_var[..., None, :], axis=-1)  # type: ignore[operator, index]
-            own = replace(own, selection=None, state_var=variances)
-            model = with_signal(model, own) if isinstance(model, NonGaussian) else own
-        loss = -unchecked_log_likelihood(model, y, self.method)
+        loss = -total_log_likelihood(self.build(params, *others), y, self.method)
         return loss.astype(x.dtype), joined(params).astype(x.dtype)
+
+
+def total_log_likelihood(model: AnyModel, y: Array, method: str = "auto") -> Array:
+    """Of one model, or of a batch that has a model for each column of y."""
+    if not batch_shape(linear_part(model)):
+        return unchecked_log_likelihood(model, y, method)
+    of_each = jax.vmap(lambda member, column: unchecked_log_likelihood(member, column, method))
+    return jnp.sum(of_each(model, y.T[..., None]))
+
+
+class _DiagonalNoise(NamedTuple):
+    """A build whose selection only picks a state for each disturbance. Without that selection the
+    state noise stays diagonal, which saves a tenth of the time."""
+
+    build: Staged
+
+    def __call__(self, *arguments: Any) -> AnyModel:
+        model = self.build(*arguments)
+        linear: Any = linear_part(model)
+        variances = jnp.sum(linear.selection**2 * linear.state_var[..., None, :], axis=-1)
+        linear = replace(linear, selection=None, state_var=variances)
+        return with_signal(model, linear) if isinstance(model, NonGaussian) else linear
+
+
+def with_diagonal_noise(build: Staged) -> Callable[..., AnyModel]:
+    """The same build, with diagonal state noise if its selection allows that."""
+    sources: Any = linear_part(sources_of(build))
+    if sources.selection is None or sources.selection.kind != "constant" or not sources.state_var:
+        return build
+    used = np.asarray(build.constants[sources.selection.place]) != 0
+    only_picks = used.ndim == 2 and (used.sum(axis=0) == 1).all() and (used.sum(axis=1) <= 1).all()
+    return _DiagonalNoise(build) if only_picks else build
 
 
 def staged_build(build: Callable[..., Any], method: str, *examples: Any) -> tuple[Staged, Any]:
@@ -65,54 +86,46 @@ def staged_build(build: Callable[..., Any], method: str, *examples: Any) -> tupl
     return stage(checked, *examples)
 
 
-def _picks(build: Staged, method: str) -> bool:
-    sources = linear_part(jax.tree.unflatten(build.structure, build.code.outputs))
-    source: Any = sources.selection
-    if (
-        method == "precision"
-        or source is None
-        or source.kind != "constant"
-        or sources.state_var is None
-    ):
-        return False
-    used = np.asarray(build.constants[source.place]) != 0
-    return bool((used.sum(axis=-2) == 1).all() and (used.sum(axis=-1) <= 1).all())
+def padded_regressors(regressors: Any, periods: int, length: int, axis: int = 0) -> Any:
+    """Those that have a row for each period, with copies of their last row."""
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        has_periods = array.shape[axis : axis + 1] == (periods,)
+        return padded(array, length, axis=axis) if has_periods else array
+
+    return jax.tree.map(pad, regressors)
 
 
-def shared_likelihood(
-    build: Staged, model: Any, params: Params, space: Space, method: str, periods: int
-) -> tuple[Likelihood, int]:
-    """For a concrete `build`: the loss, and the length to which its data must be padded."""
-    length, picks = padded_length(model, periods, method), _picks(build, method)
-    if (longer := _longer_build(build, model, params, periods, length)) is None:
-        return Likelihood(build, space, method, picks), periods
-    return Likelihood(longer, space, method, picks), length
+def shared_build(
+    build: Callable[..., Any],
+    staged: tuple[Staged, AnyModel],
+    method: str,
+    periods: int,
+    params: Params,
+    *regressors: Any,
+) -> tuple[Staged, int]:
+    """A `build` staged for a length that other data share, and that length. If padding could
+    change the model's own periods, it stays as it was `staged`."""
+    short_build, model = staged
+    length = padded_length(model, periods, method)
+    if length == periods or not jax.tree.leaves(regressors):
+        return short_build, periods if time_varying(linear_part(model)) else length
+    try:
+        longer = padded_regressors(regressors, periods, length)
+        long = staged_build(build, method, params, *longer)
+    except (TypeError, ValueError):  # It combines the regressors with an array of its own.
+        return short_build, periods
+    if allows_padding(staged, long, (periods, length)):
+        return dataclasses.replace(long[0], constants=short_build.constants), length
+    return short_build, periods
 
 
-def _longer_build(
-    build: Staged, model: Any, params: Params, periods: int, length: int
-) -> Staged | None:
-    """`build` for `length` periods, or None if that could change the model's own periods.
-
-    Its other arguments must be lengthened to match.
-    """
-    states = linear_part(model)
-    shapes = [leaf.shape for leaf in jax.tree.leaves((states, params))]
-    if sum(shape.count(periods) for shape in shapes) > len(time_varying(states)):
-        return None  # Something other than time is as long as the data.
-    if (longer := lengthened(build, periods, length)) is None:
-        return None
-    if isinstance(model, NonGaussian):
-        if (code := lengthened_code(model.observation.code, periods, length)) is None:
-            return None
-        observation = dataclasses.replace(model.observation, code=code)
-        model = eqx.tree_at(lambda own: own.observation, model, observation)
-        longer = dataclasses.replace(longer, structure=jax.tree.structure(model))
-    return longer
+def likelihood_of(build: Staged, space: Space, method: str) -> Likelihood:
+    return Likelihood(build if method == "precision" else with_diagonal_noise(build), space, method)
 
 
 def cut_to(model: Any, like: Any) -> Any:
     """The model of a longer build, with the shapes of the original."""
     pairs = zip(jax.tree.leaves(model), jax.tree.leaves(like), strict=True)
-    leaves = [trimmed(leaf, own.shape) for leaf, own in pairs]
+    leaves = [trimmed(leaf, shaped.shape) for leaf, shaped in pairs]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -24,9 +24,7 @@ def run_padded(
     if not is_eager(model, y, options):
         return None
     length = padded_length(model, len(y), method, moments)
-    if (longer := padded_model(model, len(y), length)) is None:
-        return None
-    result = run(function, longer, padded(y, length, np.nan), *options)
+    result = run(function, padded_model(model, length), padded(y, length, np.nan), *options)
     first = np.asarray(jax.tree.leaves(result)[0])
     failed = np.isnan(first[: len(y)] if first.ndim else first).any()
     return None if failed and length > len(y) else result

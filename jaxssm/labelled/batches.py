@@ -1,5 +1,6 @@
 """Takes in a batch of series, with whatever each has of its own."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 from jaxssm.labelled import calendars, frames, regressors
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.positions import rhythm_of
+from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian, time_varying
@@ -101,6 +103,22 @@ def _own_rows(x: Any, table: Table | None, name: Any, wide: bool) -> np.ndarray:
     moved = np.zeros((len(table.frame), *x.shape[1:]), x.dtype)
     moved[table.rows[table.rows >= 0]] = x[table.rows >= 0]
     return moved
+
+
+def rows_for(y: Any, x: Any) -> Any:
+    """One series' regressors as arrays, in the order of y's rows. A frame becomes a dict."""
+    if isinstance(x, Mapping):
+        return OrderedDict((name, rows_for(y, part)) for name, part in x.items())
+    if not isinstance(x, _PANDAS):
+        return x if is_traced(x) else np.asarray(x)
+    given = regressors.as_regressors("regressors", x)
+    values = given.values
+    if not is_traced(y):
+        table = frames.labelled_rows(y)
+        table = frames.reindexed(table, table.frame.index.sort_values())
+        no_gaps = np.zeros(len(table.frame), bool)
+        values = regressors.aligned("regressors", given, table, no_gaps)[table.rows]
+    return values if x.ndim == 1 else OrderedDict(zip(given.names, values.T, strict=True))
 
 
 def _parts(x: Any, names: pd.Index, wide: bool) -> Any:

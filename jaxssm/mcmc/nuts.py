@@ -68,7 +68,7 @@ def find_peak(
     own = joined({name: start[name] for name in space.shapes})
     others = {name: value for name, value in start.items() if name not in space.shapes}
     found = maximise(
-        _Posterior(context, arguments, space, others), y, own, _MOST_STEPS, None, False
+        _Posterior(context, arguments, space, others), (y,), own, _MOST_STEPS, None, False
     )
     if found.status == Status.INVALID_START:
         return None

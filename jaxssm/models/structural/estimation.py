@@ -65,7 +65,7 @@ def _alone(problem: Problem, init: Mapping[str, Any], most: int) -> Estimate:
         return Estimate({}, {}, float(log_likelihood(form({}), y)), 0, Status.CONVERGED)
     start, space = start_of(free, init)
     target, rows = Likelihood(form.over(length), space), padded(y, length, np.nan)
-    return _estimate(space, maximise(target, rows, joined(start), most, None, form.is_gaussian))
+    return _estimate(space, maximise(target, (rows,), joined(start), most, None, form.is_gaussian))
 
 
 def estimates(problems: list[Problem], init: Mapping[str, Any], most: int) -> list[Estimate]:
