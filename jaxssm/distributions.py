@@ -29,6 +29,7 @@ from jaxssm.labelled.positions import check_dates
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import AXES, batch_shape, check_periods, time_varying
+from jaxssm.unstable import active_handlers
 
 _steps_ahead = contextvars.ContextVar("steps_ahead", default=0)
 
@@ -179,7 +180,7 @@ class StateSpace(Distribution):
 
 def _handlers(kind: type) -> list[Any]:
     """Those of NumPyro that are in force."""
-    return [own for own in getattr(numpyro.primitives, "_PYRO_STACK", ()) if isinstance(own, kind)]
+    return [handler for handler in active_handlers() if isinstance(handler, kind)]
 
 
 def _masked(distribution: Any, space: StateSpace, mask: Any) -> Distribution:

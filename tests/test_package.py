@@ -29,6 +29,7 @@ LAYERS = [
     {"linalg"},
     {"programs"},
     {"native"},
+    {"unstable"},
 ]
 
 
@@ -48,6 +49,46 @@ def test_imports_point_down_the_layers():
         own = path.relative_to(ROOT / "jaxssm").parts[0].removesuffix(".py")
         for part in imported_parts(path):
             assert depth[part] >= depth[own], f"{path.name} in {own} imports {part}"
+
+
+UNSTABLE = re.compile(
+    r"^jax\.(core|extend|interpreters|lib|experimental\.(?!multihost_utils))"
+    r"|^numpyro\.(primitives|util|infer\.(hmc_util|gibbs))"
+    r"|^(jax|numpyro)[\w.]*\._[a-z]"
+    r"|(^|\.)(_PYRO_STACK|_mask|_inv|get_bind_params|call_wrapped|gather_pytree_\w+)$"
+)
+
+
+def dotted_names(source):
+    """What a module imports, the attributes that it reads, and strings that could name either."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+        elif isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+        elif isinstance(node, ast.Constant) and re.fullmatch(r"[\w.]+", str(node.value)):
+            yield str(node.value)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from jax import core",
+        "from jax._src import distributed",
+        "from numpyro.infer.hmc_util import build_tree",
+        "isinstance(x, jax.core.Tracer)",
+        "getattr(module, '_PYRO_STACK', ())",
+        "layer._mask",
+    ],
+)
+def test_an_unstable_interface_is_recognised(line):
+    assert any(map(UNSTABLE.search, dotted_names(line)))
+
+
+def test_only_one_module_uses_unstable_interfaces():
+    for path in set((ROOT / "jaxssm").rglob("*.py")) - {ROOT / "jaxssm" / "unstable.py"}:
+        assert not list(filter(UNSTABLE.search, dotted_names(path.read_text("utf-8")))), path
 
 
 def test_bundled_data_equal_their_source():

@@ -5,6 +5,7 @@ A case is a number made from a parameter that all series share, one series and i
 
 import contextlib
 import functools
+import pickle
 import re
 
 import equinox as eqx
@@ -21,6 +22,8 @@ import jaxssm
 from cases import make_case, to_model
 from differences import derivative
 from jaxssm.components import ARMA, Level
+from jaxssm.native import axes
+from jaxssm.programs.staged import stage
 from marks import slow_but
 
 pytestmark = pytest.mark.contract
@@ -175,6 +178,35 @@ def test_values_and_gradients(name, backend, transformation):
         else:
             found = jax.jit(jax.value_and_grad(lambda q, f: f(q)))(0.7, function)
             assert_allclose(found, [value, slope], rtol=1e-6)
+
+
+@pytest.mark.parametrize("transformation", ["shard_map", "explicitly sharded"])
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_custom_rule_of_a_staged_function_has_higher_derivatives(transformation, pickled):
+    def softplus(q, x):
+        rate = stage(lambda x: jax.nn.softplus(x + q), np.float64(0))[0]
+        return rate(x)
+
+    def curvature(function, q, y, seed):
+        return axes.grad(axes.grad(lambda x: function(q, x)))(y[0] / 9)
+
+    if pickled:
+        softplus = pickle.loads(pickle.dumps(stage(softplus, np.float64(0), np.float64(0))[0]))
+    expected = mapped(functools.partial(curvature, lambda q, x: jax.nn.softplus(x + q)))
+    function = TRANSFORMATIONS[transformation](functools.partial(curvature, softplus))
+    explicit = transformation == "explicitly sharded"
+    function = function if explicit else jax.tree_util.Partial(function)
+    with jax.set_mesh(mesh(AxisType.Explicit)) if explicit else contextlib.nullcontext():
+        slope = jax.jit(jax.grad(lambda q, f: f(q)))(0.7, function)
+    assert_allclose(slope, jax.jit(jax.grad(expected))(0.7), rtol=1e-12)
+
+
+def test_a_batched_branch_may_read_what_all_devices_share():
+    def branch(q, y, seed):
+        return axes.cond(y[0] > 3, lambda: q * y[1], lambda: y[2])
+
+    expected = np.where(YS[:, 0] > 3, 0.7 * YS[:, 1], YS[:, 2]).sum()
+    assert_allclose(jax.jit(under_shard_map(branch))(0.7), expected)
 
 
 def test_each_device_takes_its_own_share_of_a_sharded_batch(native):

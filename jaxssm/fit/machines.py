@@ -7,25 +7,20 @@ coordinator's store, which waits for as long as the other process lives.
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 
+from jaxssm.unstable import coordinator_client
+
 _MILLISECONDS = 1000 * 3600 * 24 * 365
 _meetings = itertools.count()
-
-
-def _client() -> Any:
-    from jax._src import distributed  # JAX has no public way to its store.
-
-    return distributed.global_state.client
 
 
 def exchange(text: str) -> list[str]:
     """What each process says, once all have."""
     if jax.process_count() == 1:
         return [text]
-    client, meeting = _client(), f"jaxssm/{next(_meetings)}"
+    client, meeting = coordinator_client(), f"jaxssm/{next(_meetings)}"
     client.key_value_set(f"{meeting}/{jax.process_index()}", text)
     return [
         client.blocking_key_value_get(f"{meeting}/{process}", _MILLISECONDS)

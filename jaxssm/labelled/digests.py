@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from jaxssm.unstable import ClosedJaxpr, Jaxpr
 
 
 def is_key(leaf: Any) -> bool:

@@ -18,6 +18,7 @@ from jaxssm.laplace.engines import Approximation, Engine, by_kalman, pseudo_syst
 from jaxssm.laplace.expansion import Rows, Rule, as_rows, expand
 from jaxssm.laplace.mode import find_mode
 from jaxssm.native import axes
+from jaxssm.native.promotion import standard_promotion
 from jaxssm.spec.kinds import linear_system
 from jaxssm.spec.non_gaussian import NonGaussian, seen_signal
 from jaxssm.spec.system import System
@@ -35,6 +36,7 @@ def _at(model: NonGaussian, y: Array, signal: Array, engine: Engine, rule: Rule)
 
 
 @mode_of.defjvp
+@standard_promotion()
 def _mode_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     signal = mode_of(*primals)
 
@@ -82,6 +84,7 @@ def log_likelihood(model: NonGaussian, y: Array) -> Array:
     return _value(model, y, mode_of(model, y))[0]
 
 
+@standard_promotion()
 def _log_likelihood_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     leaves, structure = jax.tree.flatten(primals)
     changes = {

@@ -17,6 +17,7 @@ from jax import Array
 from jaxssm.linalg import banded_scans as scans
 from jaxssm.linalg.small import diagonal
 from jaxssm.native import axes, backend, kernel_call
+from jaxssm.programs.trees import is_traced
 
 # Which triangles a solve goes through, as native/src/banded.h numbers them.
 PASSES = {"lower": 1, "upper": 2, "both": 3}
@@ -112,7 +113,7 @@ class BandedCholesky(eqx.Module):
             raise TypeError(f"band must hold real numbers, but its type is {band.dtype}.")
         self.band = band.astype(band.dtype if band.dtype == jnp.float32 else float)
         self._lower = _map_band(self.band, False)
-        if not isinstance(self._lower, jax.core.Tracer) and not np.isfinite(self._lower).all():
+        if not is_traced(self._lower) and not np.isfinite(self._lower).all():
             raise ValueError("band is not that of a finite, positive definite matrix.")
 
     @property

@@ -27,4 +27,4 @@ def general_if(needed: Array, general: Callable[[], T], fast: Callable[[], T]) -
 
     `lax.cond` with a batched condition would run both.
     """
-    return axes.cond(_in_any_lane(needed), general, fast)
+    return axes.cond(_in_any_lane(needed), general, fast, unbatched=True)

@@ -22,6 +22,7 @@ from jaxssm.mcmc.sites import Trace, check_plain, layers, state_space, trace_at
 from jaxssm.spec.diffuse import diffuse_names
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
+from jaxssm.unstable import mask_of
 
 _PATHS = 32  # behind each estimate of a `NonGaussian`'s likelihood
 
@@ -47,7 +48,7 @@ def _is_improper(site: Mapping[str, Any]) -> bool:
     *outer, prior = layers(site)
     if isinstance(prior, dist.InverseWishart):
         return bool(np.any(prior.concentration <= prior.event_shape[0] - 1))
-    masks = [own._mask for own in outer if isinstance(own, dist.MaskedDistribution)]
+    masks = [mask_of(layer) for layer in outer if isinstance(layer, dist.MaskedDistribution)]
     scaled = site["scale"] is not None and np.any(site["scale"] != 1)
     return isinstance(prior, dist.ImproperUniform) or not all(map(np.all, masks)) or bool(scaled)
 

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.infer import MCMC, NUTS, CustomGibbs, Gibbs
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG, with_conditioning
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames
@@ -21,6 +19,7 @@ from jaxssm.mcmc.state_chain import narrowness
 from jaxssm.mcmc.sweep import Sweep, SweepState, made_exact
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.restricted import Restricted
+from jaxssm.unstable import GIBBS_SITES_KWARG, eval_context, is_prng_key, with_conditioning
 
 
 class _BlocksState(NamedTuple):
@@ -147,7 +146,7 @@ class CollapsedGibbs(MCMCKernel):
             return self._plan[1:]
         if not is_traced(program[1:3]):
             # A chain method may be tracing this, but the model's arguments are concrete.
-            with jax.core.eval_context():
+            with eval_context():
                 context = vetting.valid_context(program)
                 blocks = vetting.named_blocks(context, self._given)
                 blocks = [vetting.vetted(jax.random.key(0), context, block) for block in blocks]

@@ -12,13 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer.hmc_util import (
-    IntegratorState,
-    build_tree,
-    dual_averaging,
-    euclidean_kinetic_energy,
-    velocity_verlet,
-)
 
 from jaxssm.fit.mle import maximise
 from jaxssm.fit.objective import Data
@@ -27,6 +20,13 @@ from jaxssm.fit.verdict import Status
 from jaxssm.linalg.small import cholesky, mm
 from jaxssm.mcmc.context import Block, Context, Update, Values
 from jaxssm.native import axes, random
+from jaxssm.unstable import (
+    IntegratorState,
+    build_tree,
+    dual_averaging,
+    euclidean_kinetic_energy,
+    velocity_verlet,
+)
 
 _ACCEPTANCE = 0.88
 _MOST_DENSE = 64  # coordinates, beyond which the metric learns only their scales

@@ -12,6 +12,7 @@ from numpyro.infer import init_to_median
 from jaxssm.distributions import StateSpace
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.unstable import mask_of
 
 Trace = dict[str, dict[str, Any]]
 
@@ -58,7 +59,8 @@ def check_plain(call: str, trace: Trace, name: str, allowed: Sequence[str] = ())
     scale = site["scale"]
     kinds = {
         "masked": any(
-            isinstance(own, MaskedDistribution) and own._mask is not True for own in layers(site)
+            isinstance(layer, MaskedDistribution) and mask_of(layer) is not True
+            for layer in layers(site)
         ),
         "scaled": scale is not None and (is_traced(scale) or bool(np.any(scale != 1))),
         "batched": len(site["fn"].shape()) > 2 or space._as_event(site["value"]).ndim > 2,

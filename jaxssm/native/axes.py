@@ -79,9 +79,16 @@ def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], state: T) -> 
     )
 
 
-def cond(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(
+    flag: Any, if_true: Callable[[], T], if_false: Callable[[], T], unbatched: bool = False
+) -> T:
+    """`unbatched` promises that no `vmap` gives the flag a batch axis."""
     if not is_mapped():
         return jax.lax.cond(flag, if_true, if_false)
+    if axes_of(flag) and not unbatched:
+        # `vmap` would run both too, but would first give their operands the axes of the flag, for
+        # which they were not traced.
+        return jax.tree.map(lambda *both: jax.numpy.where(flag, *both), if_true(), if_false())
     axes = _axes_within(if_true) | _axes_within(if_false) | axes_of(flag)
     return jax.lax.cond(flag, lambda: varying(if_true(), axes), lambda: varying(if_false(), axes))
 

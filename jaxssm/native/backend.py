@@ -11,6 +11,7 @@ import jax
 
 from jaxssm.native import axes, loader
 from jaxssm.native.platform import by_platform
+from jaxssm.native.promotion import standard_promotion
 
 T = TypeVar("T")
 BACKENDS = ("auto", "native", "scan")
@@ -89,5 +90,5 @@ def differentiable_dispatch(
 ) -> T:
     """`dispatch`, which under differentiation runs `definition` instead."""
     function = jax.custom_jvp(lambda *args: dispatch(kernel, scan, *args))
-    function.defjvp(lambda primals, tangents: jax.jvp(definition, primals, tangents))
+    function.defjvp(standard_promotion()(lambda *point: jax.jvp(definition, *point)))
     return function(*axes.alike(args))

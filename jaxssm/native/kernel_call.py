@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxssm.unstable import Primitive, ir, lower_fun, primitive_batchers, register_lowering
 
 _primitive = Primitive("jaxssm_kernel")
 _primitive.multiple_results = True
@@ -79,7 +78,7 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
                 whole = (jnp.broadcast_to(x, (*batch, *x.shape[rank:])) for x in arrays)
                 return _primitive.bind(*whole, **params)
 
-            return mlir.lower_fun(spread, multiple_results=True)(context, *operands)
+            return lower_fun(spread, multiple_results=True)(context, *operands)
         more["sdy.sharding_rule"] = _sharding_rule(context.avals_in, context.avals_out, rank)
         more["mhlo.frontend_attributes"] = ir.DictAttr.get(
             {"num_batch_dims": ir.StringAttr.get(str(rank))}
@@ -95,5 +94,5 @@ def _eagerly(*arrays: Array, **params: Any) -> Sequence[Array]:
 
 _primitive.def_impl(_eagerly)
 _primitive.def_abstract_eval(_types)
-batching.primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, _lower)
+primitive_batchers[_primitive] = _batch
+register_lowering(_primitive, _lower)

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxssm.native.axes import alike, is_mapped
+from jaxssm.native.promotion import standard_promotion
+from jaxssm.unstable import Primitive, lower_fun, primitive_batchers, register_lowering
 
 T = TypeVar("T")
 Flat = Callable[..., list[Array]]
@@ -28,6 +28,7 @@ def by_platform(cpu: Callable[..., T], other: Callable[..., T], *args: Any) -> T
     results = []
 
     def flat(function: Callable[..., T]) -> Flat:
+        @standard_promotion()
         def call(*leaves: Array) -> list[Array]:
             result, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
             results.append(shape)
@@ -68,7 +69,7 @@ def _lowering(branch: str) -> Callable[..., Any]:
     def lower(context: Any, *operands: Any, **params: Any) -> Any:
         plain = {k: list(map(_unmapped, getattr(context, k))) for k in ("avals_in", "avals_out")}
         context = context.replace(**plain)
-        return mlir.lower_fun(params[branch], multiple_results=True)(context, *operands)
+        return lower_fun(params[branch], multiple_results=True)(context, *operands)
 
     return lower
 
@@ -77,6 +78,6 @@ _primitive.def_impl(
     lambda *leaves, cpu, other, types: jax.lax.platform_dependent(*leaves, cpu=cpu, default=other)
 )
 _primitive.def_abstract_eval(lambda *leaves, cpu, other, types: list(types))
-batching.primitive_batchers[_primitive] = _batch
-mlir.register_lowering(_primitive, _lowering("cpu"), platform="cpu")
-mlir.register_lowering(_primitive, _lowering("other"))
+primitive_batchers[_primitive] = _batch
+register_lowering(_primitive, _lowering("cpu"), platform="cpu")
+register_lowering(_primitive, _lowering("other"))

@@ -1,7 +1,7 @@
 """The compiled programs, of which a process keeps a bounded number.
 
 A program is a pure function of its arguments, defined at the top of a module. It is compiled for
-their structure and the shapes of their arrays, so it can never be stale.
+their structure, the shapes of their arrays and JAX's settings, so it can never be stale.
 """
 
 import collections
@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from jaxssm.native import axes, backend, devices
+from jaxssm import unstable
+from jaxssm.native import axes, backend
+from jaxssm.native.promotion import standard_promotion
 from jaxssm.programs.trees import Structure, is_traced, join, split, to_device
 
 # Linux lets a process have 65,530 memory maps, and a large program takes several hundred.
@@ -23,13 +24,21 @@ MOST_PROGRAMS = 64
 _OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 if jax.__version_info__ < (0, 11):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+# The options that change a program, besides those on which JAX keys its traces.
+_SETTINGS = (
+    "jax_debug_infs",
+    "jax_debug_nans",
+    "jax_default_prng_impl",
+    "jax_disable_most_optimizations",
+    "jax_legacy_prng_key",
+)
 
 _programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 _lock = threading.Lock()
 # NumPyro has one stack of handlers for all threads, so only one thread may trace at a time.
 tracing = threading.RLock()
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+with unstable.eval_context():
+    _UNTRACED = unstable.get_opaque_trace_state()
 
 
 def quick_to_compile(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,7 +50,7 @@ def quick_to_compile(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def is_eager(*args: Any) -> bool:
     """Whether a call with these arguments runs now, outside `jit`, `grad` and `vmap`."""
-    return get_opaque_trace_state() == _UNTRACED and not is_traced(args)
+    return unstable.get_opaque_trace_state() == _UNTRACED and not is_traced(args)
 
 
 def _signature(array: Any) -> Hashable:
@@ -56,7 +65,7 @@ def _traced(function: Callable[..., Any], structure: Structure, arrays: list[Any
         return axes.typeless(function, join(structure, iter(arrays)))
 
     flat.__name__ = getattr(function, "__name__", "program")
-    with tracing:
+    with tracing, standard_promotion():
         return jax.jit(flat).trace(*arrays)
 
 
@@ -67,7 +76,8 @@ def _on_cpu() -> bool:
 def _compiled(
     function: Callable[..., Any], structure: Structure, arrays: list[Any]
 ) -> jax.stages.Compiled:
-    lowered = _traced(function, structure, arrays).lower()
+    with standard_promotion():
+        lowered = _traced(function, structure, arrays).lower()
     try:
         return lowered.compile(_OPTIONS | (getattr(function, "options", {}) if _on_cpu() else {}))
     except jax.errors.JaxRuntimeError:  # A later XLA may not know an experimental option.
@@ -77,7 +87,8 @@ def _compiled(
 def _program(
     function: Callable[..., Any], structure: Structure, arrays: list[Any]
 ) -> jax.stages.Compiled:
-    settings = jax.enable_x64.value, devices.default(), backend.setting()
+    options = tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+    settings = unstable.trace_settings(), options, backend.setting()
     key = function, structure, tuple(map(_signature, arrays)), settings
     with _lock:
         if (program := _programs.get(key)) is not None:
@@ -94,7 +105,8 @@ def _program(
 def run(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`: as a compiled program, or as part of the trace that is going on."""
     if not is_eager(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return axes.typeless(function, args)
+        with standard_promotion():
+            return axes.typeless(function, args)
     arrays, structure = split(args)
     return _program(function, structure, arrays)(*arrays)
 

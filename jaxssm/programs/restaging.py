@@ -6,16 +6,15 @@ A primitive goes by its name, and a program within an operation as staged code o
 import functools
 import pickle
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 
-from jaxssm.programs.staged import Code, Staged, Step, stage
-
-# The derivatives of a custom rule that are kept. The Hessian of a Laplace likelihood takes four.
-_ORDER = 4
+from jaxssm.native import axes
+from jaxssm.programs.staged import ORDER, Code, Staged, Step, stage
+from jaxssm.unstable import ClosedJaxpr, Jaxpr, Primitive, bind, jaxpr_as_fun
 
 
 @functools.cache
@@ -62,23 +61,26 @@ def _frozen_value(value: Any, order: int) -> Any:
     return tuple(_frozen_value(own, order) for own in value) if type(value) is tuple else value
 
 
-def _frozen_rule(step: Step, order: int) -> _Rule:
-    inner = step.params["call_jaxpr"]
-    types = inner.in_avals
-    moving = [i for i, own in enumerate(types) if jnp.issubdtype(own.dtype, jnp.inexact)]
+def _derivative(step: Step) -> tuple[Callable[..., Any], list[Any]]:
+    """A custom rule, as a function of the operands and their tangents; and the types of those."""
+    types = step.params["call_jaxpr"].in_avals
+    moving = [i for i, aval in enumerate(types) if jnp.issubdtype(aval.dtype, jnp.inexact)]
     moving = [i for i in moving if i >= step.params["num_consts"]]
 
     def derivative(*args: Any) -> Any:
-        def value(*own: Any) -> Any:
-            given = dict(enumerate(args[: len(types)])) | dict(zip(moving, own, strict=True))
-            return step.primitive.bind(
-                *given.values(), **step.primitive.get_bind_params(step.params)
-            )
+        def value(*moved: Any) -> Any:
+            operands = dict(enumerate(args[: len(types)])) | dict(zip(moving, moved, strict=True))
+            return bind(step.primitive, step.params, *operands.values())
 
         return jax.jvp(value, [args[i] for i in moving], list(args[len(types) :]))[1]
 
-    rule = _freeze(derivative, [*types, *(types[i] for i in moving)], order - 1) if order else None
-    return _Rule(_freeze(jaxpr_as_fun(inner), types, order), rule)
+    return derivative, [*types, *(types[i] for i in moving)]
+
+
+def _frozen_rule(step: Step, order: int) -> _Rule:
+    inner = step.params["call_jaxpr"]
+    rule = _freeze(*_derivative(step), order - 1) if order else None
+    return _Rule(_freeze(jaxpr_as_fun(inner), inner.in_avals, order), rule)
 
 
 def _frozen_step(step: Step, order: int) -> tuple:
@@ -104,35 +106,42 @@ def _thawed_value(value: Any) -> Any:
     return tuple(map(_thawed_value, value)) if type(value) is tuple else value
 
 
-def _with_rule(kind: _Rule, constants: int) -> Any:
-    value = _function(kind.value)
+def _custom_jvp(value: Staged, derivative: Callable[[], Staged], constants: int) -> jax.custom_jvp:
     function = jax.custom_jvp(lambda *args: value(*args))
-    derivative = kind.derivative and _function(kind.derivative)
 
     @function.defjvp
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        if derivative is None:
-            raise NotImplementedError(f"A pickled function keeps {_ORDER} of its own derivatives.")
-        moving = [own for own in tangents[constants:] if own.dtype != jax.dtypes.float0]
-        return function(*primals), derivative(*primals, *moving)
+        moving = [change for change in tangents[constants:] if change.dtype != jax.dtypes.float0]
+        return function(*primals), axes.alike(derivative()(*primals, *moving), primals)
 
     return function
 
 
-def with_rule(step: Step) -> Any:
-    """An operation that has a derivative of its own, as a function of arrays on any mesh."""
-    with jax.sharding.use_abstract_mesh(_mesh_of(step)):
-        return _with_rule(_frozen_rule(step, _ORDER), step.params["num_consts"])
+def with_rule(step: Step) -> Callable[..., Any]:
+    """An operation that has a derivative of its own, as a function of arrays on any mesh. Each
+    order of derivative is staged when it is asked for."""
+    inner = step.params["call_jaxpr"]
 
+    def staged(function: Callable[..., Any], types: list[Any]) -> Staged:
+        with jax.sharding.use_abstract_mesh(inner.out_avals[0].sharding.mesh):
+            return stage(function, *types)[0]
 
-def _mesh_of(step: Step) -> Any:
-    return step.params["call_jaxpr"].out_avals[0].sharding.mesh
+    value = staged(jaxpr_as_fun(inner), inner.in_avals)
+    return _custom_jvp(value, lambda: staged(*_derivative(step)), step.params["num_consts"])
 
 
 def _thawed_step(kind: Any, params: Any, *rest: Any) -> Step:
     if not isinstance(kind, _Rule):
         return Step(_primitives()[kind], {k: _thawed_value(v) for k, v in params.items()}, *rest)
-    equation = jax.make_jaxpr(_with_rule(kind, params))(*_examples(kind.value.types)).eqns[-1]
+
+    @functools.cache
+    def derivative() -> Staged:
+        if kind.derivative is None:
+            raise NotImplementedError(f"A pickled function keeps {ORDER} of its own derivatives.")
+        return _function(kind.derivative)
+
+    function = _custom_jvp(_function(kind.value), derivative, params)
+    equation = jax.make_jaxpr(function)(*_examples(kind.value.types)).eqns[-1]
     return Step(equation.primitive, equation.params, *rest)
 
 
@@ -142,4 +151,4 @@ def thawed(steps: list[tuple], outputs: tuple) -> Code:
 
 def reduced(code: Code) -> tuple:
     """For `Code.__reduce__`."""
-    return thawed, ([_frozen_step(step, _ORDER) for step in code.steps], code.outputs)
+    return thawed, ([_frozen_step(step, ORDER) for step in code.steps], code.outputs)

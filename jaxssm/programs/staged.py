@@ -4,6 +4,7 @@ The function is traced each time that it is staged, so a changed global or a ref
 seen. Two functions that differ only in the arrays and numbers they close over share their programs.
 """
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +12,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+from jaxssm import unstable
 from jaxssm.native import axes
 from jaxssm.programs.cache import tracing
+from jaxssm.programs.snapshots import is_fixed
+from jaxssm.programs.trees import flatten_whole
+from jaxssm.unstable import ClosedJaxpr, Jaxpr, Literal, Primitive, Tracer
 
-# The rules of a custom derivative are closures, which are new in every trace.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# The derivatives of a custom rule that are compared and pickled. No program takes more: the Hessian
+# of a Laplace likelihood takes four.
+ORDER = 4
 _PLACES = ("sharding", "out_sharding")  # which hold the mesh of the trace
+_OTHER_PRECISION = (
+    "This model was made before float64 was switched {}, and its function was traced in the other "
+    "precision. Make the model again, or set jax_enable_x64 first."
+)
 
 
 class Source(NamedTuple):
@@ -38,20 +47,23 @@ class Step(NamedTuple):
 
 
 def _contents(array: Any) -> Any:
-    if isinstance(array, jax.core.Tracer) or not isinstance(
-        getattr(array, "dtype", None), np.dtype
-    ):
-        return id(array) if hasattr(array, "dtype") else (type(array), array)
+    if isinstance(array, Tracer) or not isinstance(getattr(array, "dtype", None), np.dtype):
+        return id(array) if hasattr(array, "dtype") else (type(array), repr(array))
     return np.shape(array), array.dtype, np.asarray(array).tobytes()
 
 
-def _inner_key(value: Any, held: list[Any]) -> Hashable:
-    """Of an operation's parameter. The arrays that it holds count by their contents."""
+def _parameter_key(value: Any, held: list[Any], order: int) -> Hashable:
+    """The arrays that it holds count by their contents. A function, such as a callback or the rule
+    of a `custom_vjp`, equals only itself."""
     if isinstance(value, tuple | list):
-        return tuple(_inner_key(item, held) for item in value)
-    if not isinstance(value, Jaxpr | ClosedJaxpr):
-        return value if isinstance(value, Hashable) else repr(value)
-    jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
+        return tuple(_parameter_key(item, held, order) for item in value)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+        return _jaxpr_key(jaxpr, getattr(value, "consts", ()), held, order)
+    return (type(value), value) if isinstance(value, Hashable) else object()
+
+
+def _jaxpr_key(jaxpr: Jaxpr, constants: Sequence[Any], held: list[Any], order: int) -> Hashable:
     places: dict[Any, Any] = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def constant(array: Any) -> Hashable:
@@ -63,17 +75,30 @@ def _inner_key(value: Any, held: list[Any]) -> Hashable:
 
     steps = []
     for equation in jaxpr.eqns:
-        steps.append((equation.primitive, _key(equation.params, held), read(equation.invars)))
+        params = _key(equation.params, held, order)
+        steps.append((equation.primitive, params, read(equation.invars)))
         places.update((var, (len(steps), i)) for i, var in enumerate(equation.outvars))
     types = tuple(var.aval for var in jaxpr.invars)
     return types, tuple(map(constant, constants)), tuple(steps), read(jaxpr.outvars)
 
 
-def _key(params: dict[str, Any], held: list[Any]) -> Hashable:
+def _rule_key(params: dict[str, Any], held: list[Any], order: int) -> Hashable:
+    """Of a `custom_jvp`. A library's rule goes by its name, and any other by its operations."""
+    if not order:
+        return None
+    if (parts := unstable.rule_parts(params)) and all(map(is_fixed, parts)):
+        return parts
+    if not params.get("symbolic_zeros", True):  # With them it has a trace for each set of zeros.
+        with contextlib.suppress(Exception), tracing:  # It may be a rule that nothing needs.
+            return _jaxpr_key(*unstable.trace_rule(params), held, order - 1)
+    return _parameter_key(params["jvp_jaxpr_fun"], held, order)
+
+
+def _key(params: dict[str, Any], held: list[Any], order: int) -> Hashable:
     return tuple(
-        (name, getattr(getattr(value, "debug_info", None), "func_src_info", None))
-        if name in _RULES
-        else (name, _inner_key(value, held))
+        (name, _rule_key(params, held, order))
+        if name == "jvp_jaxpr_fun"
+        else (name, _parameter_key(value, held, order))
         for name, value in params.items()
     )
 
@@ -90,7 +115,7 @@ class Code:
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Source]) -> None:
         self.steps, self.outputs = steps, tuple(outputs)
         self._held: list[Any] = []
-        keys = tuple((s.primitive, _key(s.params, self._held), s.inputs) for s in steps)
+        keys = tuple((s.primitive, _key(s.params, self._held, ORDER), s.inputs) for s in steps)
         self._key, self._contents = (keys, self.outputs), list(map(_contents, self._held))
         self._hash = hash(self._key)
 
@@ -138,7 +163,7 @@ class Code:
                 value = _restaging().with_rule(step)(*operands)
             else:
                 params = step.params | {k: None for k in _PLACES if meshed and k in step.params}
-                value = primitive.bind(*operands, **primitive.get_bind_params(params))
+                value = unstable.bind(primitive, params, *operands)
             results.extend(value if primitive.multiple_results else [value])
         return list(map(read, self.outputs))
 
@@ -204,10 +229,24 @@ class Staged(eqx.Module):
     numbers: Any
     code: Code = eqx.field(static=True, repr=False)
     structure: Any = eqx.field(static=True, repr=False)
+    x64: bool = eqx.field(static=True, repr=False, default=True)  # JAX's setting in the trace
 
     def __call__(self, *args: Any) -> Any:
-        outputs = self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers)
+        if jax.enable_x64.value and not self.x64:
+            raise ValueError(_OTHER_PRECISION.format("on"))
+        try:
+            outputs = self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers)
+        except TypeError as error:  # Most operations follow their operands down to float32.
+            if jax.enable_x64.value != self.x64:
+                raise ValueError(_OTHER_PRECISION.format("off")) from error
+            raise
         return jax.tree.unflatten(self.structure, outputs)
+
+    def __reduce__(self) -> tuple:
+        """Equinox's part of a structure does not survive pickling, but a module does."""
+        placeholders = [jax.ShapeDtypeStruct((), float)] * self.structure.num_leaves
+        result = jax.tree.unflatten(self.structure, placeholders)
+        return _unpickle, (self.constants, self.numbers, self.code, result, self.x64)
 
     def is_within(self, *args: Any) -> Any:
         """Whether every index that the function takes lies within its array."""
@@ -230,12 +269,24 @@ class Staged(eqx.Module):
         return jnp.all(jnp.stack(flags))
 
 
+def _unpickle(constants: list, numbers: np.ndarray, code: Code, result: Any, x64: bool) -> Staged:
+    return Staged(constants, numbers, code, flatten_whole(result)[1], x64)
+
+
 def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
     """The staged function, and the shapes of its result."""
-    with tracing:  # JAX remembers the trace of a function that it has seen, but not of a new one.
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    structures = []
+
+    def flat(*args: Any) -> list[Any]:  # JAX would remember its trace of a function it has seen.
+        leaves, structure = flatten_whole(function(*args))
+        structures.append(structure)
+        return leaves
+
+    with tracing:
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
     reader = _Reader()
     outputs = reader.read(closed, [Source("argument", i) for i in range(len(closed.in_avals))])
     numbers = np.array(reader.numbers, jnp.result_type(float))
-    code = Code(reader.steps, outputs)
-    return Staged(reader.constants, numbers, code, jax.tree.structure(shapes)), shapes
+    code, (structure,) = Code(reader.steps, outputs), structures
+    staged = Staged(reader.constants, numbers, code, structure, jax.enable_x64.value)
+    return staged, jax.tree.unflatten(structure, shapes)

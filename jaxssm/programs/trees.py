@@ -1,6 +1,7 @@
 """Splits the arguments of a program into arrays, and a structure that can key a cache."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -12,11 +13,14 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 from numpyro.distributions.transforms import Transform
 
+from jaxssm import unstable
+from jaxssm.programs.snapshots import is_library, snapshot
+
 _ARRAYS = (np.ndarray, np.floating, np.integer, jax.Array, float)
 
 
 def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return any(isinstance(leaf, unstable.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def namespace(*values: Any) -> ModuleType:
@@ -44,7 +48,7 @@ class Structure(NamedTuple):
 
 
 class _Object(NamedTuple):
-    kind: type
+    kind: Keyed
     attributes: Structure
 
 
@@ -64,14 +68,10 @@ def _split(tree: Any, arrays: list[Any]) -> Structure:
             arrays.append(leaf)
             parts.append(None)
         elif _is_object(leaf):
-            attributes = dict(vars(leaf))
-            if isinstance(leaf, Transform) and not hasattr(attributes.get("_inv"), "domain"):
-                attributes = attributes | {"_inv": None}  # a cache of the inverse
-            parts.append(_Object(type(leaf), _split(attributes, arrays)))
+            kind = Keyed(type(leaf), snapshot(type(leaf)))
+            parts.append(_Object(kind, _split(unstable.attributes_of(leaf), arrays)))
         else:
-            parts.append(
-                Keyed(leaf, (type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)))
-            )
+            parts.append(Keyed(leaf, snapshot(leaf)))
     return Structure(shape, tuple(parts))
 
 
@@ -81,12 +81,81 @@ def split(tree: Any) -> tuple[list[Any], Structure]:
     return arrays, _split(tree, arrays)
 
 
+def _instance(kind: type, attributes: dict[str, Any]) -> object:
+    instance: object = object.__new__(kind)
+    vars(instance).update(attributes)
+    return instance
+
+
 def join(structure: Structure, arrays: Iterator[Any]) -> Any:
     def leaf(part: Any) -> Any:
-        if not isinstance(part, _Object):
-            return next(arrays) if part is None else part.value
-        instance: Any = object.__new__(part.kind)
-        vars(instance).update(join(part.attributes, arrays))
-        return instance
+        if isinstance(part, _Object):
+            return _instance(part.kind.value, join(part.attributes, arrays))
+        return next(arrays) if part is None else part.value
 
     return jax.tree.unflatten(structure.tree, [leaf(part) for part in structure.leaves])
+
+
+class _Static:
+    """A value that equals another if both held the same when they were made."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value.copy() if isinstance(value, np.ndarray) else value
+        self._key = snapshot(self._value)
+
+    def read(self) -> Any:
+        if snapshot(self._value) != self._key:
+            self._key = object()  # What is traced from it now must serve no other.
+        return self._value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(type(self._value))
+
+
+@jax.tree_util.register_pytree_node_class
+class _StandIn:
+    """A node that unflattens to the value or, given attributes, to an instance of that class."""
+
+    def __init__(self, value: object, attributes: dict[str, Any] | None = None) -> None:
+        self.static, self.attributes = _Static(value), attributes
+
+    def tree_flatten(self) -> tuple[tuple, _Static]:
+        return (self.attributes,), self.static
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, children: tuple) -> object:
+        (attributes,) = children
+        return static.read() if attributes is None else _instance(static.read(), attributes)
+
+
+def _stand_in(instance: object) -> _StandIn:
+    """A number or NumPy array stays as it is unless its class declares it to be data, for the
+    class's methods may branch on it."""
+    kind, attributes = type(instance), unstable.attributes_of(instance)
+    data_types: dict[str, tuple[type, ...]]
+    if issubclass(kind, Distribution):
+        data_types = dict.fromkeys(unstable.data_fields(kind), (*_ARRAYS, int))
+    else:
+        data_types = dict.fromkeys(attributes if is_library(kind) else (), _ARRAYS)
+
+    def replace(name: str, leaf: object) -> object:
+        is_array = isinstance(leaf, data_types.get(name, jax.Array)) and not isinstance(leaf, bool)
+        if is_array or isinstance(leaf, jax.ShapeDtypeStruct):
+            return leaf
+        return _stand_in(leaf) if _is_object(leaf) else _StandIn(leaf)
+
+    for name, value in attributes.items():
+        attributes[name] = jax.tree.map(functools.partial(replace, name), value, is_leaf=_is_object)
+    return _StandIn(kind, attributes)
+
+
+def flatten_whole(tree: Any) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, with a structure from which a distribution gets back every attribute."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_object)
+    if not any(map(_is_object, leaves)):
+        return leaves, structure
+    stand_ins = [_stand_in(leaf) if _is_object(leaf) else leaf for leaf in leaves]
+    return jax.tree.flatten(jax.tree.unflatten(structure, stand_ins))

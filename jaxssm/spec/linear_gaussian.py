@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 
 from jaxssm.linalg.lyapunov import unit_root_margin
 from jaxssm.programs.trees import is_traced, to_device
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial, as_initial, masks
+from jaxssm.unstable import active_handlers
 
 # The axes of each system array in one period: n series, m states, r disturbances.
 AXES = {
@@ -207,8 +207,8 @@ def _may_be_a_draw(value: Any) -> bool:
     NumPyro first runs a model on concrete random values to find its sites, and looks for a
     valid starting point only afterwards. An explosive draw must not end the run there.
     """
-    running = getattr(numpyro.primitives, "_PYRO_STACK", None)
-    return bool(running) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    in_model = bool(active_handlers())
+    return in_model and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
 
 
 def _check_stationary(transition: Any, stationary: np.ndarray) -> None:

@@ -12,8 +12,9 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxssm.programs.staged import Staged, stage
+from jaxssm.programs.trees import split, to_device
 from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, batch_shape
 
 
 class NonGaussian(eqx.Module):
@@ -103,6 +104,22 @@ class NonGaussian(eqx.Module):
     def num_states(self) -> int:
         """m, the length of the state."""
         return self.signal.num_states
+
+    @property
+    def states(self) -> LinearGaussian:
+        """The state equation and the start, with one series that says nothing of the states."""
+        batch = batch_shape(self.signal)
+        design = np.zeros((*batch, 1, self.num_states), np.float32)
+        arrays = to_device(design), to_device(np.ones((*batch, 1), np.float32)), None
+        states = eqx.tree_at(
+            lambda model: (model.design, model.obs_var, model.obs_intercept),
+            self.signal,
+            arrays,
+            is_leaf=lambda node: node is None,
+        )
+        varying = set(states._time_varying) - {"design", "obs_intercept"}
+        object.__setattr__(states, "_time_varying", tuple(k for k in AXES if k in varying))
+        return states
 
 
 def with_signal(model: NonGaussian, signal: LinearGaussian) -> NonGaussian:
@@ -198,7 +215,7 @@ def faults(model: NonGaussian, y: Array, signal: Array) -> dict[str, Array]:
         inside = found.support(value) | ~(seen.all() if found.event_dim else seen)
         if found.support.is_discrete:
             inside &= jnp.all(value == jnp.round(value))
-        leaves = [x for x in jax.tree.leaves(found) if jnp.shape(x) in ((), seen.shape)]
+        leaves = [x for x in split(found)[0] if jnp.shape(x) in ((), seen.shape)]
         unknown = sum((jnp.any(jnp.isnan(x) & seen) for x in leaves), jnp.int32(0)) > 0
         partial = seen.any() & ~seen.all() & model._joint
         return {"unknown": unknown, "partial": partial, "support": ~jnp.all(inside)}
