@@ -23,6 +23,7 @@ from cases import make_case, to_model
 from differences import derivative
 from jaxssm.components import ARMA, Level
 from jaxssm.native import axes
+from jaxssm.programs.cache import run
 from jaxssm.programs.staged import stage
 from marks import slow_but
 
@@ -164,6 +165,7 @@ def plain(name, backend):
         ("log_likelihood", "scan", "shard_map"),
         ("sample_states", "native", "shard_map"),
         ("precision", "native", "shard_map"),
+        ("laplace", "native", "explicitly sharded"),
     ),
     indirect=["backend"],
 )
@@ -180,20 +182,28 @@ def test_values_and_gradients(name, backend, transformation):
             assert_allclose(found, [value, slope], rtol=1e-6)
 
 
+RATES = {
+    "rule": jax.nn.softplus,
+    "loop": lambda x: jax.lax.fori_loop(0, 2, lambda i, x: jnp.logaddexp(x, 1.0), x),
+    "branch": lambda x: jax.lax.cond(x > 1.1, lambda: jnp.sin(x), lambda: jnp.exp(x)),
+}
+
+
 @pytest.mark.parametrize("transformation", ["shard_map", "explicitly sharded"])
-@pytest.mark.parametrize("pickled", [False, True])
-def test_a_custom_rule_of_a_staged_function_has_higher_derivatives(transformation, pickled):
-    def softplus(q, x):
-        rate = stage(lambda x: jax.nn.softplus(x + q), np.float64(0))[0]
-        return rate(x)
+@pytest.mark.parametrize("name", [*RATES, "pickled rule"])
+def test_a_staged_function_has_higher_derivatives_on_a_mesh(transformation, name):
+    rate = RATES[name.removeprefix("pickled ")]
+
+    def staged(q, x):
+        return run(lambda f, x: f(x), stage(lambda x: rate(x + q), np.float64(0))[0], x)
 
     def curvature(function, q, y, seed):
-        return axes.grad(axes.grad(lambda x: function(q, x)))(y[0] / 9)
+        return run(lambda q, x: axes.grad(axes.grad(lambda x: function(q, x)))(x), q, y[0] / 9)
 
-    if pickled:
-        softplus = pickle.loads(pickle.dumps(stage(softplus, np.float64(0), np.float64(0))[0]))
-    expected = mapped(functools.partial(curvature, lambda q, x: jax.nn.softplus(x + q)))
-    function = TRANSFORMATIONS[transformation](functools.partial(curvature, softplus))
+    if name.startswith("pickled"):
+        staged = pickle.loads(pickle.dumps(stage(staged, np.float64(0), np.float64(0))[0]))
+    expected = mapped(functools.partial(curvature, lambda q, x: rate(x + q)))
+    function = TRANSFORMATIONS[transformation](functools.partial(curvature, staged))
     explicit = transformation == "explicitly sharded"
     function = function if explicit else jax.tree_util.Partial(function)
     with jax.set_mesh(mesh(AxisType.Explicit)) if explicit else contextlib.nullcontext():

@@ -117,17 +117,37 @@ def _custom_jvp(value: Staged, derivative: Callable[[], Staged], constants: int)
     return function
 
 
+def _stage_as_traced(function: Callable[..., Any], types: list[Any]) -> Staged:
+    """On the mesh for which these types were made."""
+    mesh = max((aval.sharding.mesh for aval in types), key=lambda mesh: mesh.size, default=None)
+    with jax.sharding.use_abstract_mesh(mesh or jax.sharding.get_abstract_mesh()):
+        return stage(function, *types)[0]
+
+
 def with_rule(step: Step) -> Callable[..., Any]:
     """An operation that has a derivative of its own, as a function of arrays on any mesh. Each
     order of derivative is staged when it is asked for."""
-    inner = step.params["call_jaxpr"]
+    inner, constants = step.params["call_jaxpr"], step.params["num_consts"]
+    value = _stage_as_traced(jaxpr_as_fun(inner), inner.in_avals)
+    return _custom_jvp(value, lambda: _stage_as_traced(*_derivative(step)), constants)
 
-    def staged(function: Callable[..., Any], types: list[Any]) -> Staged:
-        with jax.sharding.use_abstract_mesh(inner.out_avals[0].sharding.mesh):
-            return stage(function, *types)[0]
 
-    value = staged(jaxpr_as_fun(inner), inner.in_avals)
-    return _custom_jvp(value, lambda: staged(*_derivative(step)), step.params["num_consts"])
+def retyped(params: dict[str, Any], operands: list[Any]) -> dict[str, Any]:
+    """Of a loop or branch, for operands that differ along the same axes of a `shard_map`."""
+
+    def retrace(inner: Any) -> Any:
+        if not isinstance(inner, ClosedJaxpr):
+            return tuple(map(retrace, inner)) if type(inner) is tuple else inner
+        function = _stage_as_traced(jaxpr_as_fun(inner), inner.in_avals)
+        like, varying = jax.typeof(operands[0]), axes.axes_of(operands)
+        whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
+        types = [
+            aval.update(sharding=whole, manual_axis_type=like.manual_axis_type)
+            for aval in inner.in_avals
+        ]
+        return jax.make_jaxpr(lambda *args: axes.varying(function(*args), varying))(*types)
+
+    return {name: retrace(value) for name, value in params.items()}
 
 
 def _thawed_step(kind: Any, params: Any, *rest: Any) -> Step:

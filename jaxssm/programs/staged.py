@@ -163,6 +163,8 @@ class Code:
                 value = _restaging().with_rule(step)(*operands)
             else:
                 params = step.params | {k: None for k in _PLACES if meshed and k in step.params}
+                if meshed and primitive.name in ("cond", "scan", "while") and axes.is_mapped():
+                    params = _restaging().retyped(params, operands)
                 value = unstable.bind(primitive, params, *operands)
             results.extend(value if primitive.multiple_results else [value])
         return list(map(read, self.outputs))
@@ -208,7 +210,7 @@ class _Reader:
             inputs = tuple(sources(equation.invars))
             if equation.primitive.name == "jit":
                 outputs = self.read(equation.params["jaxpr"], inputs)
-            elif equation.primitive.name == "pvary":  # `evaluate` sees to that.
+            elif equation.primitive.name in ("pvary", "reshard"):  # for the mesh of the trace
                 outputs = list(inputs)
             else:
                 shapes = (
