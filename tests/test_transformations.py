@@ -261,3 +261,14 @@ def test_a_draw_has_the_slope_of_its_differences(n, m, options, scale, backend):
 
     value, slope = jax.jit(jax.value_and_grad(draw))(0.0)
     assert_allclose([value, slope], [draw(0.0), derivative(draw)], rtol=1e-6)
+
+
+def test_the_slope_of_a_draw_in_a_vague_start_keeps_its_digits(native):
+    spec, y = make_case(1, 8, 1, 3, start="known")
+    model = to_model(spec)
+
+    def draw(h):
+        vague = eqx.tree_at(lambda it: it.initial.cov, model, 1e7 * (1 + h) * model.initial.cov)
+        return jnp.sum(jnp.sin(jaxssm.sample_states(jax.random.key(0), vague, y, 2)))
+
+    assert_allclose(jax.jit(jax.grad(draw))(0.0), derivative(draw, 1e-2), rtol=0, atol=1e-7)

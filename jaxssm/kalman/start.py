@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.linalg.covariance import ldl, rank_tolerance
+from jaxssm.linalg.covariance import ldl, rank_tolerance, safe_sqrt
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
 from jaxssm.native import axes
 from jaxssm.spec.system import System, variances
@@ -95,14 +95,16 @@ def make_start(system: System, information: Array, split: bool) -> Start:
     loadings = jnp.asarray(np.eye(len(diffuse))[:, diffuse], dtype)
     prior = jnp.zeros(diffuse.sum(), dtype)
     if split:
-        fixed = jax.lax.stop_gradient(cov)
-        lower, pivots = ldl(fixed)
+        lower, pivots = ldl(cov)
         size = pivots * jnp.max(lower**2 * information[:, None], axis=0)
-        kept = jnp.where(size > 2, pivots / size, pivots)
-        cov = symmetrize(matmul(lower * kept, lower.T)) + (cov - fixed)
-        excess = (lower * jnp.sqrt(pivots - kept))[:, ~diffuse]
-        loadings = jnp.concatenate([loadings, excess], axis=1)
-        prior = jnp.concatenate([prior, jnp.ones(excess.shape[1], dtype)])
+        kept = jax.lax.stop_gradient(jnp.where(size > 2, pivots / size, pivots))
+        excess = lower * safe_sqrt(jnp.where(size > 2, pivots - kept, 0))
+        # The derivative in a wide variance goes through the excess too, or it would cancel.
+        rest = cov - matmul(excess, excess.T)
+        cov = jax.lax.stop_gradient(symmetrize(matmul(lower * kept, lower.T)))
+        cov += rest - jax.lax.stop_gradient(rest)
+        loadings = jnp.concatenate([loadings, excess[:, ~diffuse]], axis=1)
+        prior = jnp.concatenate([prior, jnp.ones((~diffuse).sum(), dtype)])
     return Start(system.mean, cov + jnp.diag(added_variance(system, information)), loadings, prior)
 
 
