@@ -229,8 +229,19 @@ def draw_observations(key: Array, model: NonGaussian, states: Array) -> Array:
     return draw_given_signal(key, model, signal_of(model, states))
 
 
+def _draw(key: Array, law: dist.Distribution) -> Array:
+    """JAX draws Poisson counts in float32, and their variance is 2 % too high at a rate of 1e6.
+    Large ones are normal with a correction for skewness, whose error falls as 1 / rate."""
+    value = law.sample(key)
+    if type(law) is not dist.Poisson:
+        return value
+    rate, z = jnp.asarray(law.rate, float), jax.random.normal(key, value.shape)
+    large = jnp.round(rate + jnp.sqrt(rate) * z + (z**2 - 1) / 6).astype(value.dtype)
+    return jnp.where((rate > 1e4) & jnp.isfinite(rate), large, value)
+
+
 def draw_given_signal(key: Array, model: NonGaussian, signal: Array, first: Any = 0) -> Array:
     """For the periods from `first`."""
-    draw = jax.vmap(lambda key, own, t: distribution(model, own, t).sample(key))
+    draw = jax.vmap(lambda key, row, t: _draw(key, distribution(model, row, t)))
     times = first + jnp.arange(len(signal), dtype=jnp.int32)
     return draw(jax.random.split(key, len(signal)), signal, times).reshape(len(signal), -1)
