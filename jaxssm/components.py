@@ -20,13 +20,14 @@ Every component also takes these keywords:
 - `initial`: (mean, variance) of independent first states, in place of the component's own start.
 """
 
+import copy
 import numbers
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxssm.labelled.regressors import as_regressors
+from jaxssm.labelled.regressors import Regressors, as_regressors
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats, check_finite
 from jaxssm.spec.component import Component, Parameter
@@ -190,7 +191,7 @@ class TrigSeasonal(Component):
         if count > most:
             raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
         size = 2 * count - (2 * count == period)
-        self._structure, self._rhythm = float(period), (float(period),)
+        self._rhythm = (float(period),)
         states = [f"{name}_{j}{star}" for j in range(1, count + 1) for star in ("", "*")][:size]
         design, parameters = np.tile([1.0, 0.0], count)[:size], {"var": Parameter("variance", var)}
         super().__init__(states, design, parameters, name=name, **options)
@@ -198,7 +199,7 @@ class TrigSeasonal(Component):
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         size = len(self._states)
         count = (size + 1) // 2
-        blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / self._structure)
+        blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / self._rhythm[0])
         transition = (blocks[:, :, None] * np.eye(count)[:, None, :, None]).reshape(2 * count, -1)
         return transition[:size, :size], values["var"][..., None] * np.ones(size)
 
@@ -356,7 +357,6 @@ class ARIMA(Component):
         given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
         parameters = _coefficients(name, given, (p, q, big_p, big_q))
         parameters["var"] = Parameter("variance", var)
-        self._structure = self.order, self.seasonal_order
         self._differences = differencing(d, big_d, period)
         size = max(p + period * big_p, q + period * big_q + 1)
         past = _lags(name, len(self._differences) + 1)[1:]
@@ -402,6 +402,19 @@ class Regression(Component):
         states = [f"{name}_{label}" for label in (range(count) if labels is None else labels)]
         parameters = {"var": Parameter("variance", var, (count,))}
         super().__init__(states, design, parameters, name=name, **options)
+
+    def _with_columns(self, kept: np.ndarray) -> "Regression":
+        part, (_, rows, columns), var = copy.copy(self), self._regressors, self._parameters["var"]
+        part._design, part._states = self._design[..., kept], np.array(self._states)[kept].tolist()
+        part._regressors = Regressors(
+            part._design, rows, None if columns is None else columns[kept]
+        )
+        is_by_column = not var.is_free and np.shape(var.value)[-1:] == kept.shape
+        value = np.asarray(var.value)[..., kept] if is_by_column else var.value
+        part._parameters = self._parameters | {
+            "var": Parameter("variance", value, (int(kept.sum()),))
+        }
+        return part
 
     def _row(self, values: dict[str, Array]) -> Any:
         _, rows, columns = self._regressors

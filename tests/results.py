@@ -3,6 +3,7 @@
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
 import xarray as xr
 from numpyro.infer import MCMC, NUTS
 from pandas.testing import assert_frame_equal
@@ -44,6 +45,17 @@ def check_agreement(*summaries):
         other = other.loc[first.index]
         error = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (first, other)))
         assert (np.abs(first["mean"] - other["mean"]) / error).max() < 4.5
+
+
+def as_numpyro(model, parameters, regressors=None):
+    """The NumPyro function of a model's `parameters` and `build`."""
+    priors = {name: getattr(given, "prior", given) for name, given in parameters.items()}
+
+    def function(y):
+        params = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
+        numpyro.sample("y", jaxssm.StateSpace(model.build(params, regressors or {}), len(y)), obs=y)
+
+    return function
 
 
 def plain_nuts(model, y, **options):

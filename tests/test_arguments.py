@@ -53,7 +53,7 @@ def fit():
         (lambda fit: fit.sample_forecast(2, draws=1), "no option 'draws'.*num_samples"),
         (lambda fit: fit.plot_forecast(2, alpha=0.1), "no option 'alpha'"),
         (lambda fit: fit.forecast(2, prob=[0.5, 0.9]), "prob must lie"),
-        (lambda fit: fit.forecast(2, regressors=[1, 2]), r"for each of \[\]"),
+        (lambda fit: fit.forecast(2, regressors=[1, 2]), "cannot be given: the model has none"),
     ],
 )
 def test_refusals(call, message, fit):

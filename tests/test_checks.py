@@ -140,7 +140,7 @@ def test_variances_that_vary_in_time_are_matched_by_date(tmp_path):
     model = Level(steps.to_numpy()).build(obs_var=fit.params["obs_var"])
     assert_allclose(fit.forecast(3)["sd"] ** 2, jaxssm.forecast(model, NILE, 3).var)
     check_result(fit, tmp_path)
-    with pytest.raises(ValueError, match=r"5 future rows for each of \['level_var'\]"):
+    with pytest.raises(ValueError, match="5 future rows of level_var, from 1971"):
         fit.forecast(5)
 
 

@@ -157,7 +157,9 @@ def test_a_seasonal_keeps_its_weekday_over_holidays(mask, form):
 def test_a_yearly_wave_counts_the_weekends_and_a_stray_day_is_named():
     y = pd.Series(np.random.default_rng(0).normal(size=100), stripped(working("1111100", 100)))
     with pytest.warns(UserWarning, match="skips 38 period"):
-        assert len(Structural(TrigSeasonal(365.25, harmonics=1))._inputs(y).frame) == 138
+        assert (
+            len(Structural(TrigSeasonal(365.25, harmonics=1))._read("fit", y, {})[1].frame) == 138
+        )
     y[pd.Timestamp("2021-02-06")] = 0.0
     with pytest.raises(ValueError, match="2021-02-06 lies outside the working week"):
         Structural(Seasonal(5)).fit_mle(y)

@@ -17,7 +17,7 @@ import jaxssm
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    {"demo", "config", "__init__"},
+    {"demo", "config", "testing", "__init__"},
     {"models", "datasets", "plots", "blocks", "diagnostics"},
     {"factor"},
     {"fit", "mcmc", "distributions"},

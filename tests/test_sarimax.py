@@ -16,7 +16,8 @@ from differences import derivative
 from jaxssm.components import ARIMA
 from jaxssm.fit.verdict import Status
 from jaxssm.models import SARIMAX
-from jaxssm.models.common.fit import Estimate
+from jaxssm.models.common import outcomes
+from jaxssm.models.common.fit import Estimate, Setup
 from jaxssm.models.sarimax import engine
 from marks import slow_but
 from results import QUICK, check_result
@@ -45,7 +46,11 @@ def test_it_equals_r(name, data_folder):
 
 
 def at(model, y, values):
-    return model._estimate(model._inputs(y), Estimate(values, values, 0.0, 0, Status.CONVERGED))
+    setup, estimate = (
+        Setup(*model._read("fit", y, {})),
+        Estimate(values, values, 0.0, 0, Status.CONVERGED),
+    )
+    return model._result(outcomes.estimated(setup, estimate, model._axes(setup), {}))
 
 
 @pytest.mark.parametrize("seed", slow_but(range(8), 1))
@@ -57,7 +62,7 @@ def test_it_equals_the_general_filter_with_any_gaps(seed, backend):
         np.nan
     )
     model = SARIMAX(order, seasonal, constant=False, regressors=x[:50])
-    shapes = model._shapes(None)
+    shapes = {k: x.shape for k, x in model.component._parameters.items()} | {"coefficients": (2,)}
     values = {k: rng.uniform(-0.45, 0.45, shape) for k, shape in shapes.items()} | {"var": 0.7}
     fit, effect = at(model, y, values), x @ values["coefficients"]
     own = {name: value for name, value in values.items() if name != "coefficients"}

@@ -1,7 +1,5 @@
 """`Structural`."""
 
-import functools
-
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -14,18 +12,12 @@ from numpyro.infer import init_to_value
 import jaxssm
 from jaxssm.components import ARMA, Cycle, Level, Regression
 from jaxssm.models import ConvergenceWarning, Structural
-from jaxssm.models.common.fit import Inputs
-from jaxssm.models.structural import sampler
 from jaxssm.spec.stationarity import Stationary, StationaryTransform
 from joint import LIMIT, sweep_z
-from results import QUICK, check_agreement, check_result, macro, plain_nuts, summary_of
+from results import QUICK, as_numpyro, check_agreement, check_result, macro, plain_nuts, summary_of
 
 pytestmark = pytest.mark.usefixtures("native")
 NILE = jaxssm.datasets.nile()
-
-
-def statement_of(model, frame):
-    return sampler.Statement.of(model._form(inputs := Inputs(frame, {})), model._free(inputs))
 
 
 def test_mle_on_the_nile_in_float64_whatever_the_setting(tmp_path):
@@ -98,10 +90,10 @@ def test_a_short_run_warns_and_a_seed_repeats():
 def test_the_schemes_keep_the_joint_distribution(scheme):
     components = Level(initial=(5, 9)) + Cycle(frequency=dist.Uniform(0.3, 1.5))
     model = Structural(components, noise="full", scheme=scheme)
-    statement = statement_of(model, pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2))))
-    gaps, blocks = np.zeros((8, 2)), sampler.gibbs_blocks(statement, scheme)
+    parameters = model.parameters(pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2))))
+    gaps, blocks = np.zeros((8, 2)), model.gibbs_blocks(parameters)
     gaps[2, 1] = np.nan
-    assert sweep_z(functools.partial(sampler.model, statement), blocks, gaps, False) < LIMIT
+    assert sweep_z(as_numpyro(model, parameters), blocks, gaps, False) < LIMIT
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -126,9 +118,7 @@ def test_the_schemes_agree_with_plain_nuts_on_modis(data_folder):
         for scheme, thin in (("collapsed", 1), ("conditional", 15), ("integrated", 10))
     ]
     model, frame = results[0].model, results[0].data
-    start = init_to_value(
-        values={name: own.start for name, own in model._free(Inputs(frame, {})).items()}
-    )
-    program = functools.partial(sampler.model, statement_of(model, frame))
+    start = init_to_value(values={name: own.start for name, own in model.parameters(frame).items()})
+    program = as_numpyro(model, model.parameters(frame))
     plain = plain_nuts(program, frame.to_numpy(), init_strategy=start)
     check_agreement(summary_of(plain, results[0]), *(result.summary() for result in results))

@@ -1,7 +1,5 @@
 """`TVPVAR` with constant volatility, and `FactorVAR`."""
 
-import functools
-
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
@@ -12,9 +10,9 @@ from numpy.testing import assert_allclose
 from jaxssm.models import TVPVAR, FactorVAR
 from jaxssm.models.common import var
 from jaxssm.models.common.priors import made
-from jaxssm.models.factor_var import sampler
+from jaxssm.models.factor_var import factors as sampler
 from joint import LIMIT, sweep_z
-from results import QUICK, check_agreement, check_result, macro, plain_nuts, summary_of
+from results import QUICK, as_numpyro, check_agreement, check_result, macro, plain_nuts, summary_of
 
 pytestmark = [
     pytest.mark.usefixtures("native"),
@@ -72,7 +70,7 @@ def test_the_schemes_keep_the_joint_distribution(scheme, factors):
     """The lags count as fixed regressors, as they do in each step."""
     x = np.random.default_rng(0).normal(size=(8, 4)) / 10
     priors = made(sampler.default_priors(x[:, 1:], np.array([0.02, 0.04, 0.03]), factors, 1))
-    model, blocks = functools.partial(sampler.model, x, priors), sampler.scheme_blocks(scheme)
+    model, blocks = as_numpyro(FactorVAR(), priors, {"lags": x}), sampler.scheme_blocks(scheme)
     assert sweep_z(model, blocks, np.zeros((8, 3))) < LIMIT
 
 
@@ -100,7 +98,7 @@ def test_bad_settings(make, message):
 def test_the_schemes_agree_with_plain_nuts():
     y, x = var.lagged(DATA.to_numpy(), 1)
     priors = sampler.default_priors(y, np.diag(var.least_squares(y, x).cov), 1, 1)
-    plain = plain_nuts(functools.partial(sampler.model, x, made(priors)), y)
+    plain = plain_nuts(as_numpyro(FactorVAR(), made(priors), {"lags": x}), y)
     loadings = plain.pop("free_loadings")
     plain["loadings"] = np.concatenate([np.ones_like(loadings[..., :1]), loadings], -1)[..., None]
     results = [FactorVAR(scheme=k).fit(DATA, thin=5, progress_bar=False) for k in (1, 2, 3)]

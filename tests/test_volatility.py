@@ -11,10 +11,8 @@ from numpy.testing import assert_allclose
 
 from counting import compiles
 from jaxssm.models import StochasticVolatility
-from jaxssm.models.common.priors import Prior
-from jaxssm.models.volatility import sampler
 from joint import LIMIT, chain_z
-from results import QUICK, check_result
+from results import QUICK, as_numpyro, check_result
 
 pytestmark = pytest.mark.usefixtures("native")
 
@@ -77,20 +75,16 @@ def test_units_forecasts_and_a_second_fit(tmp_path):
 
 
 @pytest.mark.slow
-def test_joint_distribution(monkeypatch):
-    def sample(self, key, sample_shape=()):
-        scale = (1 - 2 / self.df) ** 0.5
-        return self.loc + dist.StudentT(self.df, 0, scale * np.e ** (self.h / 2)).sample(key)
-
-    monkeypatch.setattr(sampler.Returns, "sample", sample)
+def test_joint_distribution():
     priors = {
-        "mean": Prior(dist.Normal, (0.0, 1.0), ()),
-        "persistence": Prior(dist.Beta, (5.0, 3.0), ()),
-        "spread": Prior(dist.Gamma, (6.0, 10.0), ()),
-        "df": Prior(dist.Uniform, (4.0, 12.0), ()),
-        "coefficients": Prior(dist.Normal, (0.0, 1.0), (1,)),
+        "mean": dist.Normal(0.0, 1.0),
+        "persistence": dist.Beta(5.0, 3.0),
+        "spread": dist.Gamma(6.0, 10.0),
+        "df": dist.Uniform(4.0, 12.0),
+        "coefficients": dist.Normal(0.0, 1.0).expand([1]),
     }
-    model, steps = lambda y: sampler.model(priors, np.ones((6, 1)), y), sampler.gibbs_blocks(priors)
+    volatility = StochasticVolatility("student_t", constant=True)
+    model, steps = as_numpyro(volatility, priors), volatility.gibbs_blocks(priors)
     assert chain_z(model, steps, np.zeros((6, 1)), steps=8) < LIMIT
 
 
@@ -101,4 +95,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="errors must be one of"):
         StochasticVolatility("t")
     with pytest.warns(UserWarning, match="exactly zero"):
-        StochasticVolatility()._inputs(y.mask(y.index.month == 3, 0))
+        StochasticVolatility()._read("fit", y.mask(y.index.month == 3, 0), {})

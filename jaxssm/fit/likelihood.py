@@ -15,6 +15,7 @@ from jaxssm.inference.checks import check_likelihood_method
 from jaxssm.inference.likelihood import unchecked_log_likelihood
 from jaxssm.programs.lengths import padded, trimmed
 from jaxssm.programs.staged import Staged, stage
+from jaxssm.programs.trees import TreeFunction
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, replace, time_varying
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
@@ -28,7 +29,7 @@ class Likelihood(NamedTuple):
         build: a pytree that makes the model from the parameters and the data after y.
     """
 
-    build: Callable[..., Any]
+    build: TreeFunction[Any]
     space: Space
     method: str = "auto"
 
@@ -61,7 +62,7 @@ class _DiagonalNoise(NamedTuple):
         return with_signal(model, linear) if isinstance(model, NonGaussian) else linear
 
 
-def with_diagonal_noise(build: Staged) -> Callable[..., AnyModel]:
+def with_diagonal_noise(build: Staged) -> TreeFunction[AnyModel]:
     """The same build, with diagonal state noise if its selection allows that."""
     sources: Any = linear_part(sources_of(build))
     if sources.selection is None or sources.selection.kind != "constant" or not sources.state_var:
@@ -116,7 +117,10 @@ def shared_build(
     except (TypeError, ValueError):  # It combines the regressors with an array of its own.
         return short_build, periods
     if allows_padding(staged, long, (periods, length)):
-        return dataclasses.replace(long[0], constants=short_build.constants), length
+        # An observation's numbers include the length of its arrays, which `cut_to` gives back.
+        pairs = zip(short_build.constants, long[0].constants, strict=True)
+        constants = [first if first.shape == second.shape else second for first, second in pairs]
+        return dataclasses.replace(long[0], constants=constants), length
     return short_build, periods
 
 

@@ -6,6 +6,7 @@ A list and a plain value stand for themselves. Anything else is an object with o
 import datetime
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -43,6 +44,17 @@ def encode(value: Any, arrays: Arrays) -> Any:
     return value if value is None or isinstance(value, bool | int | float) else str(value)
 
 
+def is_plain(value: object) -> bool:
+    """Whether `decode` gives it back as it is."""
+    if type(value) is dict:
+        return all(map(is_plain, value.items()))
+    if type(value) in (tuple, list):
+        return all(map(is_plain, value))  # type: ignore[call-overload]
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.dtype.kind in "biuf"
+    return value is None or type(value) in (bool, int, float, str) or isinstance(value, pd.Index)
+
+
 def decode(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, list):
         return [decode(item, arrays) for item in value]
@@ -59,7 +71,11 @@ def decode(value: Any, arrays: Arrays) -> Any:
         "timedelta": lambda parts: datetime.timedelta(*parts),
         "bytes": bytes.fromhex,
     }
-    return (readers.get(kind) or getattr(datetime, kind).fromisoformat)(decode(content, arrays))
+    for clock in datetime.datetime, datetime.date, datetime.time:
+        readers[clock.__name__] = clock.fromisoformat
+    if kind not in readers:
+        raise ValueError(f"The file has a setting of the unknown kind {kind!r}.")
+    return readers[kind](decode(content, arrays))
 
 
 def _zone(index: pd.DatetimeIndex) -> str | float | None:
@@ -122,7 +138,10 @@ def _moments(description: dict[str, Any]) -> pd.Index:
     index = index if zone is None else index.tz_localize("UTC").tz_convert(zone)
     step = description.get("freq")
     if parts := description.get("step"):
-        step = getattr(pd.offsets, parts[0])(parts[1], parts[2], **parts[3])
+        calendar = vars(pd.offsets).get(parts[0])
+        if not (isinstance(calendar, type) and issubclass(calendar, pd.offsets.BaseOffset)):
+            raise ValueError(f"The file names the calendar {parts[0]!r}, which pandas lacks.")
+        step = calendar(parts[1], parts[2], **parts[3])
     try:
         return type(index)(index, freq=step)
     except ValueError:  # Format 1 kept only the name of a calendar, without its holidays.

@@ -267,8 +267,26 @@ def like(labels: pd.Index, index: pd.Index) -> pd.Index:
     return whole[places].where(places >= 0, others)
 
 
-def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
-    """A frame with later periods, and with revised values where `data` has any."""
+def _check_not_renumbered(old: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Rows that are numbered from the start again, as a second file's are, look like a revision of
+    the first periods. A revision leaves most values as they were."""
+    counts = new.index.dtype.kind in "iu" and new.index[0] in (0, 1)
+    if not counts or not (isinstance(new.index, pd.RangeIndex) or len(new) > 1):
+        return
+    before = old.reindex(index=new.index, columns=new.columns).to_numpy()
+    both = ~np.isnan(before) & new.notna().to_numpy()
+    least = 0.5 if len(new) >= len(old) else 0.9
+    if both.any() and np.mean(before[both] == new.to_numpy()[both]) < least:
+        raise ValueError(
+            f"The new rows are numbered from {new.index[0]}, so they would overwrite the first "
+            "periods. If they follow the data, pass data.to_numpy(). If they revise them, give the "
+            "data dates, or fit them again."
+        )
+
+
+def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> tuple[pd.DataFrame, pd.Index]:
+    """A frame with later periods, and with revised values where `data` has any; and the periods
+    that `data` has."""
     new, _, given = labelled_rows([data] if np.isscalar(data) else data)
     if isinstance(data, pd.Series) and data.name is None and old.shape[1] == 1:
         new = new.set_axis(old.columns, axis=1)
@@ -279,8 +297,17 @@ def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
     if unknown := [label for label in new.columns if label not in old.columns]:
         raise ValueError(f"data has the columns {unknown}, which the model was not fitted to.")
     new = new.set_axis(like(new.index, old.index))
-    added = new.index[~new.index.isin(old.index)]
     ordered = calendars.is_ordered(old.index) and new.index.dtype.kind == old.index.dtype.kind
+    if given is not None:
+        _check_not_renumbered(old, new)
+    if (
+        ordered
+        and calendars.is_ordered(new.index)
+        and new.index.min() < old.index[0] <= new.index.max()
+    ):
+        warn(f"The rows before {shown(old.index[0])}, where the fitted data start, are left out.")
+        new = new[new.index >= old.index[0]]
+    added = new.index[~new.index.isin(old.index)]
     if len(added) and not (
         ordered and calendars.is_ordered(new.index) and added.min() > old.index[-1]
     ):
@@ -288,4 +315,5 @@ def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> pd.DataFrame:
             f"The row {shown(added[0])} is neither among the data's nor after "
             f"{shown(old.index[-1])}."
         )
-    return as_frame(new.combine_first(old)[old.columns].rename_axis(old.index.name), rhythm)
+    whole = new.combine_first(old)[old.columns].rename_axis(old.index.name)
+    return as_frame(whole, rhythm), new.index

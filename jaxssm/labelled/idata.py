@@ -3,7 +3,7 @@
 import json
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -60,13 +60,20 @@ def dataset(
     """Arrays whose axes after the `leading` ones are named in `dims`, or get default names."""
     variables = {}
     for name, value in values.items():
-        value = np.asarray(value)
-        own = dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - len(leading))]
-        variables[name] = (*leading, *own), value
+        value = value if hasattr(value, "get_duck_array") else np.asarray(value)  # It may be lazy.
+        axes = dims.get(name) or [f"{name}_dim_{i}" for i in range(value.ndim - len(leading))]
+        variables[name] = (*leading, *axes), value
     data = xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
     return data.assign_coords(
         {dim: coordinate(coords.get(str(dim), range(size))) for dim, size in data.sizes.items()}
     )
+
+
+def lazy_array(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> Any:
+    """Floats for `dataset` that are computed when they are first read."""
+    from jaxssm.labelled import lazy  # It imports xarray.
+
+    return lazy.array(compute, shape)
 
 
 def untied(terms: np.ndarray) -> np.ndarray:

@@ -31,11 +31,12 @@ class Regressors(NamedTuple):
 
 
 def as_regressors(name: str, x: Any) -> Regressors:
-    """A frame may hold its dates in a column. Numbers always count as regressors."""
+    """A frame may hold its dates in a column. Numbers always count as regressors. They are copied,
+    so that later edits change nothing."""
     if not isinstance(x, pd.DataFrame | pd.Series):
         timed = frames.is_labelled(x) and x.ndim and x.dims[0] in x.indexes  # from xarray
         return Regressors(
-            as_floats(name, x), dates.as_index(x.indexes[x.dims[0]]) if timed else None
+            as_floats(name, x).copy(), dates.as_index(x.indexes[x.dims[0]]) if timed else None
         )
     frame = pd.DataFrame(x)
     if any(dtype.kind in "OM" for dtype in frame.dtypes) and frame.size:
@@ -43,7 +44,7 @@ def as_regressors(name: str, x: Any) -> Regressors:
         dated = dates.with_time_index(frame[text].assign(**{"": 0.5}))
         if used := [label for label in text if label not in dated]:
             frame = frame.drop(columns=used).set_axis(dated.index)
-    values = as_floats(name, frame)
+    values = as_floats(name, frame).copy()
     labels = None if isinstance(frame.index, pd.MultiIndex) else dates.as_index(frame.index)
     return Regressors(values[:, 0] if isinstance(x, pd.Series) else values, labels, frame.columns)
 
@@ -200,34 +201,16 @@ def reaches(past: Regressors, index: pd.Index, future: pd.Index) -> bool:
     return bool((by_label("regressors", past.labels, future, index.append(future)) >= 0).all())
 
 
-def continued(
-    name: str,
-    past: Regressors | None,
-    given: Any,
-    index: pd.Index,
-    future: pd.Index,
-    needed: Any = None,
-) -> np.ndarray | None:
-    """The future rows of a model's regressors, shaped as its own are: those given, or else its
-    own."""
-    if (past is None) != (given is None) and not (past and reaches(past, index, future)):
-        problem = (
-            "the model has none" if past is None else f"it needs {len(future)} future rows of them"
-        )
-        raise ValueError(f"{name} cannot be {'left out' if given is None else 'given'}: {problem}.")
-    if past is None:
-        return None
-    x, shape = past if given is None else as_regressors(name, given), past.values.shape[1:]
-    if isinstance(given, pd.DataFrame) and past.columns is not None and x.columns is not None:
+def shaped_like(name: str, x: Regressors, past: Regressors, shape: tuple[int, ...]) -> Regressors:
+    """Later rows of some regressors, with the columns of the `past` ones and rows of this shape."""
+    if x.values.ndim > 1 and x.columns is not None and past.columns is not None:
         missing = [label for label in past.columns if label not in x.columns]
-        if missing and (len(x.columns) > 1 or np.prod(shape) > 1 or shape):
+        if missing and (len(x.columns) > 1 or past.values.ndim > 1):
             raise ValueError(f"The future {name} lack the columns {missing}.")
         if not missing and past.columns.is_unique:
-            x = x._replace(
-                values=x.values[:, x.columns.get_indexer(past.columns)], columns=past.columns
-            )
-    if not np.ndim(x.values) or np.prod(x.values.shape[1:]) != np.prod(shape):
-        raise ValueError(
-            f"The future {name} have shape {np.shape(given)}: expected {(len(future), *shape)}."
-        )
-    return ahead(name, x, index, future, past.labels, needed).reshape(len(future), *shape)
+            values = x.values[..., x.columns.get_indexer(past.columns)]
+            x = x._replace(values=values, columns=past.columns)
+    if np.prod(x.values.shape[1:]) != np.prod(shape):
+        rows = ", ".join(map(str, ["steps", *past.values.shape[1:]]))
+        raise ValueError(f"The future {name} have shape {x.values.shape}: expected ({rows}).")
+    return x._replace(values=x.values.reshape(len(x.values), *shape))

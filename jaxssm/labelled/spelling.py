@@ -1,10 +1,12 @@
 """Reads dates as people write them. A column is read as a whole, in one way for all its rows."""
 
+import contextlib
+import contextvars
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -156,16 +158,67 @@ def _unevenness(days: np.ndarray) -> tuple[float, bool, int]:
     return round(gaps.max() / gaps.min()) if len(gaps) else 0, not firsts, -(gaps.sum() // 20)
 
 
-def _readings(rows: Sequence[_Written], labels: Sequence[str]) -> Iterator[tuple[np.ndarray, Any]]:
+class _Reading(NamedTuple):
+    choice: int  # among the `_READINGS` of each form
+    days: np.ndarray
+    kinds: np.ndarray
+
+
+_precedent: contextvars.ContextVar[tuple[dict[str, int], Callable[[], pd.Index] | None]]
+_precedent = contextvars.ContextVar("precedent")
+
+
+@contextlib.contextmanager
+def reading_like(
+    forms: dict[str, int], upcoming: Callable[[], pd.Index] | None = None
+) -> Iterator[dict[str, int]]:
+    """Within it, a few dates such as 02/03/2024 are read as a whole column was before.
+
+    Args:
+        forms: the choice of reading for each form of date. New forms are added to it.
+        upcoming: for dates that continue some data, gives the period after those. A date with two
+            readings and no precedent must then be that period, or it is refused.
+    """
+    token = _precedent.set((forms, upcoming))
+    try:
+        yield forms
+    finally:
+        _precedent.reset(token)
+
+
+def _readings(rows: Sequence[_Written], labels: Sequence[str]) -> Iterator[_Reading]:
     forms = {row.form for row in rows}
     for choice in range(max(len(_READINGS[form]) for form in forms)):
         days, kinds = _reading(rows, choice)
         # "1990:4" is a quarter only if it is written so, and is followed by "1991:1".
-        if "Yn" in forms and choice == 0:
+        if "Yn" in forms and choice == 0 and _precedent.get(({}, None))[0].get("Yn") != 0:
             padded = any(re.search(r"\D0\d$", label.strip()) for label in labels)
             if padded or len(np.unique(days.astype("M8[Y]"))) < 2:
                 continue
-        yield days, kinds
+        yield _Reading(choice, days, kinds)
+
+
+def _best_reading(readings: list[_Reading], form: str, label: str) -> _Reading:
+    forms, upcoming = _precedent.get(({}, None))
+    readings = sorted(readings, key=lambda reading: _unevenness(reading.days))
+    best, evenness = readings[0], _unevenness(readings[0].days)[0]
+    rivals = [x for x in readings if _unevenness(x.days)[0] == evenness]
+    in_doubt = len({reading.days.tobytes() for reading in rivals}) > 1
+    if form in forms and (in_doubt or (upcoming and len(best.days) <= 12)):
+        return next((reading for reading in readings if reading.choice == forms[form]), best)
+    if (
+        in_doubt
+        and upcoming
+        and isinstance(periods := upcoming(), pd.DatetimeIndex | pd.PeriodIndex)
+    ):
+        moments = first_moments(periods) if isinstance(periods, pd.PeriodIndex) else periods
+        day = moments.tz_localize(None).to_numpy().astype("M8[D]")[0]
+        rivals = [reading for reading in rivals if day in reading.days]
+        if len({reading.days.tobytes() for reading in rivals}) != 1:
+            raise NotADate(0, label, "can be read with the day or the month first.")
+        best = rivals[0]
+    forms.setdefault(form, best.choice)
+    return best
 
 
 def _lacks_years(rows: Sequence[_Written], days: np.ndarray) -> bool:
@@ -240,14 +293,14 @@ def read_dates(labels: Sequence[str]) -> pd.Index | None:
         row = zoned.index(False)
         raise NotADate(row, labels[row], "has no UTC offset, while other labels have one.")
     readings = list(_readings(rows, labels))
-    least = min(np.isnat(days).sum() for days, _ in readings)
-    readings = [pair for pair in readings if np.isnat(pair[0]).sum() == least]
+    least = min(np.isnat(reading.days).sum() for reading in readings)
+    readings = [reading for reading in readings if np.isnat(reading.days).sum() == least]
     if 2 * least >= len(rows):
         return None
     if least:
-        row = int(np.argmax(np.isnat(readings[0][0])))
+        row = int(np.argmax(np.isnat(readings[0].days)))
         raise NotADate(row, labels[row], "is no date when read like the other labels.")
-    days, kinds = min(readings, key=lambda pair: _unevenness(pair[0]))
+    _, days, kinds = _best_reading(readings, rows[0].form, labels[0])
     if (kinds != kinds[0]).any():
         row = int(np.argmax(kinds != kinds[0]))
         raise NotADate(row, labels[row], f"is another kind of date than {labels[0]!r}.")

@@ -2,13 +2,17 @@
 
 A file has the groups of the result's `idata`. Their `observed_data` has these attributes:
 
-- `jaxssm_format`: 1 or 2.
+- `jaxssm_format`: 1, 2 or 3.
 - `jaxssm_model`: the model's class name, its settings and the data's labels, as `encoding.py`
   writes them. Arrays among the settings are in the group `jaxssm_settings`.
 
 Format 2 has the checksum of `files.py`, and keeps calendars and all kinds of label. A group's
 attribute `jaxssm_names` gives the true names of variables that netCDF cannot name, and dates that
 nanoseconds cannot hold are text, marked by the attribute `jaxssm_dates`.
+
+Format 3 adds to `jaxssm_model` the regressors as they were given, and how dates were spelt. For a
+user's model it adds the tables of its paths and residuals, and a likelihood by which `load` knows
+the model again. The group `std_error` has the bounds of every parameter as attributes.
 """
 
 import json
@@ -22,7 +26,7 @@ from jaxssm.labelled.spelling import fits_nanoseconds
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 2
+FORMAT = 3
 Groups = dict[str, "xr.Dataset"]
 
 

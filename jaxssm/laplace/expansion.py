@@ -29,7 +29,7 @@ class Expansion(NamedTuple):
         )
 
 
-def _off_zero(signal: Array) -> Array:
+def off_zero(signal: Array) -> Array:
     """NumPyro writes some densities with |s| and max(s, 0), whose curvature at zero is wrong."""
     return signal + jnp.where(signal == 0, jnp.finfo(signal.dtype).tiny ** 0.5, 0).astype(
         signal.dtype
@@ -48,7 +48,7 @@ def expand(model: NonGaussian, y: Array, signal: Array) -> Expansion:
         (value, slope), linear = jax.linearize(both, own)
         return value, slope, -jax.vmap(linear)(units)[1]
 
-    return Expansion(signal, *jax.vmap(one)(_off_zero(signal), periods(y), y))
+    return Expansion(signal, *jax.vmap(one)(off_zero(signal), periods(y), y))
 
 
 def guess(model: NonGaussian, y: Array, signal: Array) -> Array:
@@ -77,7 +77,7 @@ def guess(model: NonGaussian, y: Array, signal: Array) -> Array:
         length = newton * jnp.where(curved, jnp.log1p(growth) / growth, 1)
         return jnp.where(along(length) > along(zero), start + length * direction, start)
 
-    return jax.vmap(one)(_off_zero(signal), directions, periods(y), y)
+    return jax.vmap(one)(off_zero(signal), directions, periods(y), y)
 
 
 class Rule(enum.IntEnum):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.kalman.moments import FilterResult, with_infinities
-from jaxssm.laplace.expansion import Expansion, _off_zero, as_rows
+from jaxssm.laplace.expansion import Expansion, as_rows, off_zero
 from jaxssm.laplace.mode import first_signal
 from jaxssm.linalg.covariance import rank_tolerance, square_root
 from jaxssm.linalg.small import matmul, mm
@@ -53,7 +53,7 @@ def _curve(density: Callable[[Array], Array]) -> Curve:
     def expansion(at: Array) -> tuple[Array, Array, Array]:
         unit = jnp.ones_like(at)
         (value, slope), (_, bend) = jax.jvp(
-            lambda x: jax.jvp(density, (x,), (unit,)), (_off_zero(at),), (unit,)
+            lambda x: jax.jvp(density, (x,), (unit,)), (off_zero(at),), (unit,)
         )
         return value, slope, -bend
 
@@ -174,7 +174,7 @@ def _combinations(density: Callable[[Array], Array], signal: Array) -> tuple[Arr
     identity = jnp.eye(len(signal), dtype=signal.dtype)
     if len(signal) == 1:
         return identity, jnp.ones(1, bool)
-    slopes, linear = jax.linearize(axes.grad(density), _off_zero(signal))
+    slopes, linear = jax.linearize(axes.grad(density), off_zero(signal))
     curvatures = -jax.vmap(linear)(axes.alike(identity, slopes))
     rows = as_rows(Expansion(signal[None], signal[:1], slopes[None], curvatures[None]))
     assert rows.directions is not None

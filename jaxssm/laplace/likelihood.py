@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxssm.kalman import likelihood
-from jaxssm.kalman.moments import filter_moments
+from jaxssm.kalman import likelihood, moments
 from jaxssm.laplace.engines import Approximation, Engine, by_kalman, pseudo_system
 from jaxssm.laplace.expansion import Rows, Rule, as_rows, expand
 from jaxssm.laplace.mode import find_mode
@@ -116,4 +115,4 @@ def likelihood_terms(model: NonGaussian, y: Array, found: Approximation) -> Arra
     """About log p(y[t] | earlier periods), (T,), from a drawable approximation."""
     assert found.rows is not None
     own, factors = pseudo_system(model, linear_system(model, y), found.expansion, found.rows)
-    return filter_moments(dataclasses.replace(own, signed=False)).log_likelihood_terms + factors
+    return moments.likelihood_terms(dataclasses.replace(own, signed=False)) + factors

@@ -23,7 +23,7 @@ from jaxssm.spec.system import System
 
 
 @functools.cache
-def _nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
+def quadrature_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Of a standard normal: Gauss–Hermite up to three dimensions, and then a Latin hypercube with
     the right first two moments."""
     if size <= 3:
@@ -78,7 +78,7 @@ def forecast(model: NonGaussian, y: Array, start: Array, steps: int) -> Forecast
     )
     mean, cov = (own[times] for own in smooth(laplace(model, y).posterior.system, "auto")[:2])
     roots = jax.vmap(square_root)(matmul(matmul(ahead.design, cov), ahead.design.mT))
-    points, weights = (jnp.asarray(own, mean.dtype) for own in _nodes(roots.shape[-1]))
+    points, weights = (jnp.asarray(own, mean.dtype) for own in quadrature_nodes(roots.shape[-1]))
     signals = _signals(ahead, mean) + jnp.moveaxis(matmul(roots, points.T), -1, 0)
     return _forecast(model, times, signals, weights, mean, cov)
 

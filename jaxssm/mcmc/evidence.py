@@ -1,6 +1,6 @@
 """The marginal likelihood of a model whose states are integrated out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from numpyro.infer import MCMC
 
 from jaxssm.inference.checks import as_count, check_key
 from jaxssm.labelled import frames
+from jaxssm.labelled.digests import digest
 from jaxssm.laplace.importance import importance_sample
 from jaxssm.mcmc.bridge import LEAST_DRAWS, Proposal, bridged
 from jaxssm.mcmc.chunks import map_draws
@@ -19,6 +20,7 @@ from jaxssm.mcmc.context import Context, Program, Values
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.mcmc.export import grouped_draws
 from jaxssm.mcmc.sites import Trace, check_plain, layers, state_space, trace_at
+from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.diffuse import diffuse_names
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
@@ -36,12 +38,25 @@ class MarginalLikelihood(NamedTuple):
         effective_sample_size: how many draws the estimate rests on.
         diffuse: the names of the diffuse states. They have a flat prior of height 1 / √(2π), so
             only models that have the same ones can be compared.
+        data: a digest of the values that it is the density of, by which `compare` refuses others.
     """
 
     log_value: float
     std_error: float
     effective_sample_size: float
     diffuse: tuple[str, ...] = ()
+    data: str | None = None
+
+
+def data_key(observed: Iterable[Any]) -> str:
+    """The same for the same values, however they are laid out."""
+    values = np.concatenate([np.ravel(as_floats("y", part)) for part in observed])
+    values = np.sort(values[~np.isnan(values)]).astype(np.float32) + 0
+    return f"{len(values)} values, {digest(values)[:16]}"
+
+
+def _observed(trace: Trace) -> list[Any]:
+    return [site["value"] for site in trace.values() if site.get("is_observed")]
 
 
 def _is_improper(site: Mapping[str, Any]) -> bool:
@@ -189,4 +204,8 @@ def marginal_likelihood(
     draws = {name: own for name, own in grouped_draws(posterior, trace)[0].items() if name in sites}
     is_exact = not any(isinstance(own, NonGaussian) for own in spaces.values())
     found = estimate(key, Program(model, model_args, model_kwargs), draws, num_samples, is_exact)
-    return found._replace(diffuse=tuple(k for own in spaces.values() for k in diffuse_names(own)))
+    diffuse = tuple(name for space in spaces.values() for name in diffuse_names(space))
+    at_a_draw = trace_at(model, {k: x[0, 0] for k, x in draws.items()}, model_args, model_kwargs)
+    keys = {data_key(_observed(trace)), data_key(_observed(at_a_draw))}
+    # What is observed may depend on the parameters, as y − x b does.
+    return found._replace(diffuse=diffuse, data=keys.pop() if len(keys) == 1 else None)

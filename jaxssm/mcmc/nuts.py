@@ -20,6 +20,7 @@ from jaxssm.fit.verdict import Status
 from jaxssm.linalg.small import cholesky, mm
 from jaxssm.mcmc.context import Block, Context, Update, Values
 from jaxssm.native import axes, random
+from jaxssm.programs.cache import run
 from jaxssm.unstable import (
     IntegratorState,
     build_tree,
@@ -40,10 +41,12 @@ class _Posterior(NamedTuple):
     arguments: Any
     space: Space
     others: Values
+    reports: bool = False  # whether it gives the values at x
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
         context = self.context(self.arguments, *data, self.others)
-        return _potential(context, self.space, x).astype(x.dtype), x[:0]
+        values = joined(self.space.constrain(x)) if self.reports else x[:0]
+        return _potential(context, self.space, x).astype(x.dtype), values
 
 
 def _potential(context: Context, space: Space, x: Array) -> Array:
@@ -61,10 +64,30 @@ class Peak(NamedTuple):
     cov: Any
 
 
-def find_peak(
+def find_mode(
     context: Callable[..., Any], arguments: Any, y: np.ndarray, space: Space, start: Values
+) -> Values:
+    """Of all the sites; or `start`, if the density has no highest point."""
+    target = _Posterior(context, arguments, space, {}, reports=True)
+    first = joined(start).astype(jnp.result_type(float))
+    search = maximise(target, (y,), first, _MOST_STEPS, None, False)
+    return space.by_name(search.values) if search.status == Status.CONVERGED else start
+
+
+def find_peak(
+    context: Callable[..., Any],
+    arguments: Any,
+    y: np.ndarray,
+    space: Space,
+    start: Values,
+    may_be_unbounded: bool = False,
 ) -> Peak | None:
-    """For the sites of `space`, with the others at `start`. None if there is no density there."""
+    """For the sites of `space`, with the others at `start`. None if there is no density there.
+
+    Args:
+        may_be_unbounded: as a hierarchical prior's density is, where its spread goes to zero. If
+            no mode is found, the chains then begin at `start`, not in that funnel.
+    """
     own = joined({name: start[name] for name in space.shapes})
     others = {name: value for name, value in start.items() if name not in space.shapes}
     found = maximise(
@@ -75,6 +98,8 @@ def find_peak(
     x, cov, logs = found.search.x, found.cov, space.kinds()[1]
     if found.status != Status.CONVERGED or not found.trusted:
         cov = np.diag(np.minimum(found.search.scale, 1) ** 2)
+    if found.status != Status.CONVERGED and may_be_unbounded:
+        x, cov = np.asarray(run(Space.unconstrain, space, space.by_name(own))), np.eye(len(x)) / 4
     spread = np.minimum(np.sqrt(np.diag(cov)), 4)
     units = np.exp(np.where(logs, x, 0) / 2) * spread / 2
     ratio = 2 / spread  # of the root to its unit
@@ -149,7 +174,8 @@ def _adapted(tuning: _Tuning, context: Context, u: Array, chance: Array) -> _Tun
     """Running moments, in which the peak counts for a few draws and early draws fade. They stop
     before the warm-up does, so that the step size can settle."""
     count = jnp.asarray(context.iteration, u.dtype)
-    weight = (4 * count < 3 * context.num_warmup) * 2 / (count + 30 + 6 * len(u))
+    peak_weight = 30 + 6 * (len(u) if len(u) <= _MOST_DENSE else 1)
+    weight = (4 * count < 3 * context.num_warmup) * 2 / (count + peak_weight)
     error = u - tuning.mean
     averaging = dual_averaging()[1](_ACCEPTANCE - chance, tuning.averaging)
     return _Tuning(

@@ -1,9 +1,11 @@
-"""Ready-made models: pandas in, labelled results out."""
+"""Your own models and ready-made ones: pandas in, labelled results out."""
 
 from jaxssm.models.common.backtest import Backtest
 from jaxssm.models.common.batch import ModelBatch
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.mixing import ConvergenceWarning
+from jaxssm.models.common.model import Model
+from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.result import Result
 from jaxssm.models.comparing import compare
 from jaxssm.models.dynamic_factor.count import bai_ng
@@ -12,6 +14,7 @@ from jaxssm.models.dynamic_factor.news import News
 from jaxssm.models.dynamic_factor.result import FactorResult
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.loading import load
+from jaxssm.models.numpyro_model.model import from_numpyro
 from jaxssm.models.sarimax.model import SARIMAX
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
@@ -28,8 +31,10 @@ __all__ = [
     "FactorResult",
     "FactorVAR",
     "LikelihoodResult",
+    "Model",
     "ModelBatch",
     "News",
+    "Parameter",
     "Result",
     "StochasticVolatility",
     "Structural",
@@ -37,5 +42,6 @@ __all__ = [
     "VolatilityResult",
     "bai_ng",
     "compare",
+    "from_numpyro",
     "load",
 ]

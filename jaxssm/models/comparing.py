@@ -15,7 +15,7 @@ from jaxssm.models.common.result import Result
 def _check_same_data(results: Mapping[Any, Result]) -> None:
     (first, base), *others = results.items()
     for name, own in others:
-        frames = [one.data.iloc[one._fit.presample :] for one in (base, own)]
+        frames = [one.data.iloc[one.model._presample :] for one in (base, own)]
         if set(own.data) == set(base.data):
             frames[1] = frames[1][base.data.columns]
         if not np.array_equal(frames[0], frames[1], equal_nan=True):
@@ -40,7 +40,7 @@ def _check_same_diffuse(results: Mapping[Any, Any]) -> None:
     """They are alike if the data load on them alike, but for a change of basis that keeps
     volume."""
     parts = {name: own._diffuse_part() for name, own in results.items()}
-    links = {name: getattr(own.model, "family", "gaussian") for name, own in results.items()}
+    in_units = {name: result._signal_has_units for name, result in results.items()}
     (first, (states, base)), *others = parts.items()
     for name, (own_states, own) in others:
         alike = own.shape == base.shape
@@ -48,7 +48,7 @@ def _check_same_diffuse(results: Mapping[Any, Any]) -> None:
             change = np.linalg.lstsq(base, own)[0]
             alike = np.abs(base @ change - own).max() <= 1e-6 * np.abs(own).max()
             alike &= abs(np.linalg.slogdet(change)[1]) < 1e-6
-            alike &= len({links[k] in ("gaussian", "student_t") for k in (first, name)}) == 1
+            alike &= in_units[first] == in_units[name]
         if not alike:
             raise _unlike(first, name, (states, own_states))
 
@@ -85,6 +85,8 @@ def _by_criteria(results: Mapping[Any, Any], by: str) -> pd.DataFrame:
         raise ValueError(
             f"The criteria of unlike models cannot be compared: {kinds}. Use backtest."
         )
+    if not all(result.model._is_tuned("build") for result in results.values()):
+        _check_same_diffuse(results)  # The criteria of a user's model count its diffuse likelihood.
     table = pd.DataFrame(
         [(own.aic, own.bic) for own in results.values()], list(results), ["aic", "bic"]
     )
@@ -95,7 +97,7 @@ def compare(results: Mapping[Any, Any], *, by: str | None = None, **options: Any
     """Ranks models that were fitted to the same values. It refuses those that cannot be compared.
 
     Args:
-        results: by name: results of the ready-made models, or of `jaxssm.marginal_likelihood`.
+        results: by name: results of models, or of `jaxssm.marginal_likelihood`.
         by: after MCMC "marginal_likelihood", the default, or "loo". After maximum likelihood "aic",
             the default, or "bic".
         **options: `seed` and `num_samples`, for each marginal likelihood.
@@ -117,6 +119,12 @@ def compare(results: Mapping[Any, Any], *, by: str | None = None, **options: Any
         choice("by", by, (None, "marginal_likelihood"))
         (first, base), *others = results.items()
         for name, own in others:
+            if len({own.data, base.data} - {None}) > 1:
+                raise ValueError(
+                    f"{first!r} and {name!r} do not explain the same values, so their marginal "
+                    "likelihoods say nothing of each other. Fit both to the same data, in the same "
+                    "units."
+                )
             if sorted(own.diffuse) != sorted(base.diffuse):
                 raise _unlike(first, name, (base.diffuse, own.diffuse))
         return _by_evidence(results)
@@ -131,6 +139,8 @@ def compare(results: Mapping[Any, Any], *, by: str | None = None, **options: Any
     _check_same_data(results)
     if kinds.pop():
         return _by_criteria(results, choice("by", by or "aic", ("aic", "bic")))
+    for result in results.values():
+        result._check_weighable()
     if len({own._is_discrete for own in results.values()}) > 1:
         raise ValueError("A model of counts cannot be compared with one that has a density.")
     _check_same_diffuse(results)

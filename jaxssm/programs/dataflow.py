@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -163,7 +164,13 @@ def is_row_by_row(short: Code, long: Code, lengths: tuple[int, int], period: boo
     return Code(timeless[0], ()) == Code(timeless[1], ())
 
 
-def are_equal(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
-    return len(first) == len(second) and all(
-        np.array_equal(a, b, equal_nan=True) for a, b in zip(first, second, strict=True)
-    )
+def are_alike(short: Sequence[Any], long: Sequence[Any], lengths: tuple[int, int]) -> bool:
+    """Whether the constants for two lengths are equal, or repeat one row for each period."""
+
+    def is_alike(first: np.ndarray, second: np.ndarray) -> bool:
+        if (first.shape[:1] + second.shape[:1]) == lengths and first.shape[1:] == second.shape[1:]:
+            return bool((first == first[0]).all() and (second == first[0]).all())
+        return np.array_equal(first, second, equal_nan=True)
+
+    pairs = zip(map(np.asarray, short), map(np.asarray, long), strict=False)
+    return len(short) == len(long) and all(is_alike(*pair) for pair in pairs)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Iterator
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,13 @@ from jaxssm import unstable
 from jaxssm.programs.snapshots import is_library, snapshot
 
 _ARRAYS = (np.ndarray, np.floating, np.integer, jax.Array, float)
+_Output = TypeVar("_Output", covariant=True)
+
+
+class TreeFunction(Protocol[_Output]):
+    """A pytree that can be called, so that a program takes it as an argument."""
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> _Output: ...
 
 
 def is_traced(value: Any) -> bool:

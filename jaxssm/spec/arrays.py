@@ -2,15 +2,19 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpyro.distributions import Distribution
 
 from jaxssm.linalg.covariance import is_symmetric, padded_correlation
 from jaxssm.programs.trees import is_traced
+
+Tree = TypeVar("Tree")
 
 
 def _from_pandas(name: str, data: pd.DataFrame | pd.Series) -> np.ndarray:
@@ -46,6 +50,15 @@ def as_floats(name: str, value: Any) -> Any:
     if array.dtype.kind not in "biu":
         raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")
     return array.astype(float)
+
+
+def copied(tree: Tree) -> Tree:
+    """A pytree with copies of its NumPy and pandas leaves, which their owner may edit later."""
+
+    def copy(leaf: Any) -> Any:
+        return leaf.copy() if isinstance(leaf, np.ndarray | pd.Series | pd.DataFrame) else leaf
+
+    return jax.tree.map(copy, tree, is_leaf=lambda node: isinstance(node, Distribution))
 
 
 def _first(name: str, array: Any, bad: np.ndarray) -> str:

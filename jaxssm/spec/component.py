@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -13,11 +13,14 @@ from jaxssm.spec import arrays
 from jaxssm.spec.polynomials import shifted
 from jaxssm.spec.sums import Sum
 
+Kind = TypeVar("Kind")
+
 
 class Parameter(NamedTuple):
     kind: str  # "variance", "frequency", "period", "damping", "ar", "ma" or "loadings"
     value: Any  # a number or array; a prior or None if it is to be estimated
     shape: tuple[int, ...] = ()  # for one series
+    is_timed: bool | None = None  # whether its first axis is time; None to go by its axes
 
     @property
     def is_free(self) -> bool:
@@ -40,17 +43,29 @@ def _variances(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
     return {key: own for key, own in parameters.items() if own.kind == "variance"}
 
 
+def subclasses_named(base: type[Kind], name: str) -> list[type[Kind]]:
+    """Among the classes that are defined already, the latest first. Nothing is imported."""
+    matches = []
+    for kind in reversed(base.__subclasses__()):
+        matches += subclasses_named(kind, name)
+        if kind.__qualname__ == name:
+            matches.append(kind)
+    return matches
+
+
 class Component(Sum):
     """One part of a series. A subclass describes one copy of it, for one series."""
 
     _start: str | tuple[str, ...] = "diffuse"  # of all states, or of each
-    _structure: Any = None  # whatever else, beside its states and parameters, sets its equations
     _rhythm: tuple[float, ...] = ()  # the periods of its waves; NaN for one that is not known
     _arguments: tuple[tuple, dict[str, Any]]  # of the constructor, for saving a result
 
     def __new__(cls, *args: Any, **keywords: Any) -> "Component":
         component = super().__new__(cls)
-        component._arguments = args, keywords
+        component._arguments = (
+            arrays.copied(args),
+            {k: arrays.copied(v) for k, v in keywords.items()},
+        )
         return component
 
     def __init__(
@@ -86,10 +101,16 @@ class Component(Sum):
         if initial is not None and (not isinstance(initial, tuple | list) or len(initial) != 2):
             raise ValueError(f"initial of {name} must be a pair (mean, variance), not {initial!r}.")
         self.name, self.shared, self.correlated = name, shared, correlated
-        self._states, self._design, self._initial = states, arrays.as_floats(name, design), initial
-        self._parameters = parameters
+        self._states, self._design, self._initial = (
+            states,
+            arrays.as_floats(name, design),
+            arrays.copied(initial),
+        )
         if loadings is not None:
-            self._parameters = parameters | {"loadings": Parameter("loadings", loadings)}
+            parameters = parameters | {"loadings": Parameter("loadings", loadings)}
+        self._parameters = {
+            k: x._replace(value=arrays.copied(x.value)) for k, x in parameters.items()
+        }
         super().__init__(self)
 
     def _dynamics(self, **values: Array) -> tuple[Array, Array]:
@@ -109,6 +130,8 @@ class Component(Sum):
 
     def _over_time(self, parameter: Parameter, given: tuple[int, ...], n: int) -> tuple | None:
         """If a value of this shape is a variance for each period, its shape with every axis."""
+        if parameter.is_timed is not None:
+            return given if parameter.is_timed else None
         shape = self._shape(parameter, n)
         if parameter.kind != "variance" or not given:
             return None

@@ -19,11 +19,16 @@ def diffuse_names(model: Any) -> tuple[str, ...]:
 
 
 def loadings_on(model: Any, states: np.ndarray, seen: np.ndarray) -> Iterator[np.ndarray]:
-    """For each observation that is `seen`, (T, n), its loadings on the first values of some states.
-    The transition must be constant."""
+    """The loadings of each observation that is `seen`, (T, n), on some states' first values."""
     model = linear_part(model)
-    design = np.broadcast_to(model.design, (*seen.shape, model.num_states))
-    transition, loadings = np.asarray(model.transition), np.eye(model.num_states)[:, states]
-    for rows, own in zip(design, seen, strict=True):
-        yield from rows[own] @ loadings
+    if seen.shape[1] != model.num_series:  # The series share some signals.
+        seen = np.repeat(seen.any(axis=1, keepdims=True), model.num_series, axis=1)
+    m = model.num_states
+    designs = np.broadcast_to(model.design, (*seen.shape, m))
+    transitions, loadings = (
+        np.broadcast_to(model.transition, (len(seen), m, m)),
+        np.eye(m)[:, states],
+    )
+    for design, transition, cells in zip(designs, transitions, seen, strict=True):
+        yield from design[cells] @ loadings
         loadings = transition @ loadings

@@ -9,6 +9,7 @@ import math
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxssm.native import devices
 from jaxssm.programs import dataflow
@@ -76,11 +77,13 @@ def allows_padding(
     constants = short_build.constants, long_build.constants
     if isinstance(short_model, NonGaussian):
         (first, first_rest), (second, second_rest) = map(_observation_of, (short_build, long_build))
-        constants = [first.numbers, *first_rest], [second.numbers, *second_rest]
+        constants = first_rest, second_rest
+        if not np.array_equal(first.numbers, second.numbers, equal_nan=True):
+            return False
         if not dataflow.is_row_by_row(first.code, second.code, lengths, period=True):
             return False
     return (
-        dataflow.are_equal(*constants)
-        and dataflow.are_equal([short_build.numbers], [long_build.numbers])
+        dataflow.are_alike(*constants, lengths)
+        and np.array_equal(short_build.numbers, long_build.numbers, equal_nan=True)
         and dataflow.is_row_by_row(short_build.code, long_build.code, lengths)
     )

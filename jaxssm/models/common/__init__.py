@@ -1,1 +1,1 @@
-"""What the ready-made models share. `fit.py` says how a model and its result meet."""
+"""`Model`, its fits and their results. Read `model.py` first, then `fit.py`."""

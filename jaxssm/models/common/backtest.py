@@ -1,10 +1,10 @@
 """Forecasts from many past origins, and their scores."""
 
 import dataclasses
-import numbers
+import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxssm import plots
 from jaxssm.labelled import calendars, dates, frames
-from jaxssm.models.common.fit import Inputs
+from jaxssm.models.common.inputs import Future, Inputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,73 +89,144 @@ class Backtest:
         return plots.backtest_panels(self.data[series], own, scores, horizon, self.prob)
 
 
-def _first_forecast(index: pd.Index, start: Any) -> int:
-    """The position of a date, which may be spelt; or a number of periods."""
-    counts = isinstance(start, numbers.Integral)
-    if counts and index.dtype.kind in "iu" and index[0] > 1 and start in index:
-        return int(index.get_loc(start))
-    if counts and abs(start) < len(index):
-        return int(start) % len(index)
+class Plan(NamedTuple):
+    """The arguments of `Model.backtest`. A `refit` of zero is never."""
+
+    steps: int
+    every: int
+    window: int | None
+    refit: int
+    prob: float
+    season: int
+
+
+def _position_from(index: pd.Index, start: Any) -> int | None:
+    """Of the first row at or after a date that lies within the data."""
     try:
-        label = str(start) if counts and calendars.is_dated(index) else start
-        return int(np.ravel(np.arange(len(index))[index.get_loc(label)])[0])
+        return int(np.ravel(np.arange(len(index))[index.get_loc(start)])[0])
     except (KeyError, TypeError, ValueError, IndexError):
-        try:
-            return int(index.get_loc(frames.like(dates.as_index([start]), index)[0]))
-        except (KeyError, TypeError, ValueError):
-            raise ValueError(
-                f"start must be a period from {index[0]} to {index[-1]}, or a number of periods "
-                f"below {len(index)}, not {start!r}."
-            ) from None
+        if not calendars.is_dated(index):
+            return None
+    try:
+        label = dates.as_index([start])
+        label = frames.like(label, index)[0]
+        if isinstance(label, pd.Period):
+            is_periods = isinstance(index, pd.PeriodIndex)
+            label = label.asfreq(index.freq, "start") if is_periods else label.start_time
+        return int(index.searchsorted(label)) if index[0] < label <= index[-1] else None
+    except (TypeError, ValueError):
+        return None
 
 
-def _naive_error(past: np.ndarray, lag: int) -> np.ndarray:
-    return pd.DataFrame(np.abs(past[lag:] - past[:-lag])).mean().to_numpy()
+def _first_forecast(index: pd.Index, start: Any) -> int:
+    """The position of a date, which may be spelt; of a year; or a number of periods."""
+    if not isinstance(start, int | np.integer):
+        position = _position_from(index, start)
+    elif calendars.is_dated(index) and start >= 1000 and index[0].year <= start <= index[-1].year:
+        position = int(np.argmax(index.year >= start))
+    elif index.dtype.kind in "iu" and index[0] > 1 and start in index:
+        position = int(index.get_loc(start))
+    else:
+        position = int(start) % len(index) if abs(int(start)) < len(index) else None
+    if position is None:
+        raise ValueError(
+            f"start must be a period from {index[0]} to {index[-1]}, or a number of periods "
+            f"below {len(index)}, not {start!r}."
+        )
+    return position
+
+
+def _naive_error(series: np.ndarray, season: int) -> float:
+    """The mean absolute change over a season. That of a quarterly series among monthly ones is
+    over whole quarters."""
+    spacing = np.gcd.reduce(np.diff(np.flatnonzero(~np.isnan(series))), initial=0)
+    lag = math.lcm(season, max(1, spacing))
+    changes = np.abs(series[lag:] - series[:-lag])
+    return np.nanmean(changes) if np.isfinite(changes).any() else np.nan
+
+
+def _idle_columns(inputs: Inputs, past: Inputs) -> dict[Any, np.ndarray]:
+    """For each regressor's columns, whether they vary in the data, but not yet in the past."""
+
+    def varies(part: Inputs, key: Any) -> np.ndarray:
+        rows = part.known[key][part.frame.notna().to_numpy().any(axis=1)]
+        return np.atleast_1d(
+            (np.fmax.reduce(rows) > np.fmin.reduce(rows)).any(axis=tuple(range(rows.ndim - 2)))
+        )
+
+    return {key: varies(inputs, key) & ~varies(past, key) for key in inputs.known}
+
+
+def _fit_at(model: Any, inputs: Inputs, span: slice, fit: Callable[..., Any]) -> tuple[Any, Inputs]:
+    """The fit to some periods, and the inputs of its model over all. If regressors that have not
+    varied yet make it fail, it does without them."""
+    try:
+        return fit(model, inputs.rows(span)), inputs
+    except ValueError:
+        idle = _idle_columns(inputs, inputs.rows(span))
+        if not any(columns.any() for columns in idle.values()):
+            raise
+    smaller, inputs = model._without(inputs, idle)
+    result = fit(smaller, inputs.rows(span))
+    frames.warn("Regressors that had not varied yet were left out.", RuntimeWarning)
+    return result, inputs
+
+
+def _scored(result: Any, inputs: Inputs, span: slice, plan: Plan) -> dict[str, np.ndarray]:
+    """The columns of the table for one origin."""
+    end, frame = span.stop, inputs.frame
+    actual, first = frame.to_numpy()[end : end + plan.steps], end - len(result.data)
+    known = {key: rows[first : end + plan.steps] for key, rows in inputs.known.items()}
+    columns = result._scored(Future(frame.index[end : end + plan.steps], known), actual, plan.prob)
+    naive = [_naive_error(series, plan.season) for series in frame.to_numpy()[span].T]
+    horizons, series = np.indices(actual.shape)
+    places = {"end": end + 0 * series, "horizon": horizons + 1, "series": series, "actual": actual}
+    errors = {"error": actual - columns["mean"], "scaled_error": (actual - columns["mean"]) / naive}
+    return {name: np.ravel(column) for name, column in (places | columns | errors).items()}
 
 
 def run(
-    model: Any,
-    inputs: Inputs,
-    fit: Callable[[Inputs], Any],
-    start: Any,
-    steps: int,
-    every: int,
-    window: int | None,
-    refit: int,
-    prob: float,
-    season: int,
-    progress_bar: bool,
+    model: Any, inputs: Inputs, fit: Callable[..., Any], start: Any, plan: Plan, progress_bar: bool
 ) -> Backtest:
-    """The arguments are those of `Model.backtest`. A `refit` of zero is never."""
-    frame, parts, troubles = inputs.frame, [], []
-    ends, values = range(_first_forecast(frame.index, start), len(frame), every), frame.to_numpy()
-    if window is not None and window > ends[0]:
-        raise ValueError(f"window is {window}, but there are only {ends[0]} periods before start.")
+    """`fit(model, inputs)` gives a result."""
+    frame, parts, warned, failed, fitted = inputs.frame, [], [], {}, None
+    with inputs.reading_dates():
+        ends = range(_first_forecast(frame.index, start), len(frame), plan.every)
+    if plan.window is not None and plan.window > ends[0]:
+        raise ValueError(
+            f"window is {plan.window}, but there are only {ends[0]} periods before start."
+        )
     for i, end in enumerate(tqdm(ends, unit=" origins", disable=not progress_bar, delay=2)):
-        past = inputs.rows(slice(0 if window is None else end - window, end))
+        span, origin = (
+            slice(0 if plan.window is None else end - plan.window, end),
+            frame.index[end - 1],
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            if i == 0 or (refit and i % refit == 0):
-                fitted = result = fit(past)
-            else:
-                result = fitted._given(model._checked(past))
-        troubles += [f"at {frame.index[end - 1]}: {own.message}" for own in caught[:1]]
-        actual, ahead = values[end : end + steps], inputs.rows(slice(end, end + steps))
-        columns = result._scored(actual, prob, **model._future_options(ahead))
-        columns["error"] = actual - columns["mean"]
-        columns["scaled_error"] = columns["error"] / _naive_error(past.frame.to_numpy(), season)
-        horizons, series = np.indices(actual.shape)
-        places = {
-            "end": end + 0 * series,
-            "horizon": horizons + 1,
-            "series": series,
-            "actual": actual,
-        }
-        parts.append({name: np.ravel(own) for name, own in (places | columns).items()})
-    if troubles:
-        frames.warn(f"{len(troubles)} fits warned, the first {troubles[0]}", RuntimeWarning)
+            try:
+                if fitted is None or (plan.refit and i % plan.refit == 0):
+                    fitted, used = _fit_at(model, inputs, span, fit)
+                    result = fitted
+                else:
+                    result = fitted._given(fitted.model._checked(used.rows(span)))
+                parts.append(_scored(result, used, span, plan))
+            except (ValueError, FloatingPointError) as error:
+                failed[calendars.shown(origin)] = error
+        warned += [f"at {origin}: {warning.message}" for warning in caught[:1]]
+    if failed:
+        origin, cause = next(iter(failed.items()))
+        if not parts:
+            raise type(cause)(f"No origin has a forecast. At {origin}: {cause}") from cause
+        names = ", ".join(list(failed)[:12]) + (", …" if len(failed) > 12 else "")
+        frames.warn(
+            f"{len(failed)} origins have no forecast, and are left out: {names}. "
+            f"At {origin}: {cause}",
+            RuntimeWarning,
+        )
+    if warned:
+        frames.warn(f"{len(warned)} fits warned, the first {warned[0]}", RuntimeWarning)
     table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     last, horizon = table.pop("end") - 1, table.pop("horizon")
     index = pd.MultiIndex.from_arrays([frame.index[last], horizon], names=["origin", "horizon"])
     labels = {"time": frame.index[last + horizon], "series": frame.columns[table.pop("series")]}
-    return Backtest(pd.DataFrame(labels | table, index), frame, prob)
+    return Backtest(pd.DataFrame(labels | table, index), frame, plan.prob)

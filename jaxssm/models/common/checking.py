@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxssm import plots
 from jaxssm.inference.checks import as_count, as_positive
-from jaxssm.models.common import residual_tests
-from jaxssm.models.common.stored import Stored
+from jaxssm.models.common import residual_tests, state_programs
+from jaxssm.models.common.paths import Paths
+from jaxssm.models.common.state_programs import Moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,12 +28,40 @@ class Scores(NamedTuple):
         return {"size": self.slope / curvature, "statistic": self.slope / curvature**0.5}
 
 
-class Checking(Stored):
+class Checking(Paths):
     """A result of MCMC is checked at the posterior mean of its parameters."""
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
         """The fitted values and the standardised residuals, for the periods that have states."""
-        raise NotImplementedError
+        self._check_filter()
+        y, problem = (
+            self._specification.y,
+            self._problem(4 * len(self._specification.layout.state_names) ** 2),
+        )
+        predicted, _, residuals = self._run(state_programs.filtered, problem)
+        predicted, residuals = predicted.rows(0, len(y)), np.asarray(residuals)[: len(y)]
+        if self._is_non_gaussian:  # Pearson's, with the signal integrated out
+            mean, spread, noise = self._data_moments(predicted)
+            mean = np.where(self._unknown("mean") | self._is_vague(predicted, mean), np.nan, mean)
+            return mean, (y - mean) / np.sqrt(spread + noise)
+        # States that are unknown one by one may have a known sum, which the residuals show.
+        is_used_up = (np.isnan(residuals) & ~np.isnan(y)).any(axis=1, keepdims=True)
+        is_known = ~np.isnan(predicted.path("signal")[0]) | ~(np.isnan(residuals) | is_used_up)
+        mean = predicted._replace(cov=None).path("signal")[0]
+        return np.where(is_known & ~self._unknown("signal"), mean, np.nan), residuals
+
+    def _is_vague(self, predicted: Moments, mean: np.ndarray) -> np.ndarray:
+        """Where the states are so little known, as just after a diffuse start, that the data's
+        mean is all in a far tail: far above its value at their centre, and above all data so far.
+        """
+        centre = predicted.path("signal")[0][None, None]
+        typical = self._observed("mean", centre, None, self._point())[0][0, 0]
+        largest = pd.DataFrame(np.abs(self._specification.y)).cummax().ffill().shift().to_numpy()
+        return (
+            (typical > 0)
+            & (mean > 100 * typical)
+            & (mean > 10 * np.fmax(largest, typical) + self._is_discrete)
+        )
 
     @functools.cached_property
     def _checked_rows(self) -> list[pd.DataFrame]:
@@ -40,8 +69,8 @@ class Checking(Stored):
         return [pd.DataFrame(own, *labels).reindex(self.data.index) for own in self._one_step()]
 
     def fitted(self) -> pd.DataFrame:
-        """Each value's prediction from the periods before it. A `TVPVAR` and a
-        `StochasticVolatility` take their paths from all the data.
+        """Each value's prediction from the periods before it. A `TVPVAR` takes its paths
+        from all the data, and so does a NumPyro model for its sites in the plate "time".
 
         Returns:
             A table like the data, with NaN until the diffuse states are determined.
@@ -49,8 +78,8 @@ class Checking(Stored):
         return self._checked_rows[0].copy()
 
     def residuals(self) -> pd.DataFrame:
-        """The errors of `fitted` over their standard deviations. In a `Structural` of several
-        series, each is also given the series before it in its own period.
+        """The errors of `fitted` over their standard deviations. In a `Structural` or a linear
+        Gaussian model of your own, each series is also given those before it in its period.
 
         Returns:
             A table like the data, with NaN in the gaps and where a value is used up in determining
@@ -60,7 +89,7 @@ class Checking(Stored):
 
     @property
     def _season(self) -> float:
-        return min((own for own in self.model._rhythm if own == own), default=0)
+        return min(filter(np.isfinite, self.model.seasonal_periods), default=0)
 
     def diagnostics(self, lags: int | None = None, fitted_params: int = 0) -> pd.DataFrame:
         """Tests of the `residuals`. A small p-value, in a column that ends in "_p", speaks against

@@ -1,18 +1,9 @@
-"""The interface between a ready-made model and its result.
-
-A model takes data, and hands a `Fit` to a subclass of `Result`. The result reads that
-and the model's settings, and shares functions with the model through the other modules of their
-folder. It calls back only `_checked` and `_axes`, for new data. Each supplies what its base class
-leaves open:
-
-- a model: `_aligned`, `_checked`, `_axes`, `_sampler`, and those of `LikelihoodModel`;
-- a result: `_path_names`, `_paths`, `_forecast_draws`, `_one_step`, `_given`, and for maximum
-  likelihood `_forecast_moments` and `_likelihood_of`.
-"""
+"""The records that pass from a model to its result: data, then `Setup`, `Estimate` and `Fit`."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,25 +11,13 @@ import pandas as pd
 
 from jaxssm.fit.verdict import Status
 from jaxssm.labelled import idata
-from jaxssm.labelled.calendars import shown
+from jaxssm.models.common.inputs import Inputs
+from jaxssm.models.common.parameter import Parameter
+from jaxssm.models.common.specification import Specification
 from jaxssm.native import devices
 
-
-class Fit(NamedTuple):
-    """All that a model hands to its result.
-
-    Attributes:
-        data: with a row for each period.
-        groups: ArviZ's, each an xarray Dataset or an `idata.Group`.
-        presample: the first rows, which have no states: they are lags, or train a prior.
-        description: the model's class name, its settings and the names of its given priors, from
-            which `load` makes it again.
-    """
-
-    data: pd.DataFrame
-    groups: dict[str, Any]
-    presample: int
-    description: dict[str, Any]
+if TYPE_CHECKING:
+    from jaxssm.models.common.model import Model
 
 
 class Axes(NamedTuple):
@@ -55,41 +34,39 @@ class Axes(NamedTuple):
         **attrs: Any,
     ) -> idata.Group:
         """Values for the periods and series of a frame, in the order of `dims`."""
-        own = {"time": frame.index, "series": frame.columns, "series_2": frame.columns}
+        labels = {"time": frame.index, "series": frame.columns, "series_2": frame.columns}
         ordered = {k: np.asarray(values[k]) for k in [*self.dims, *values] if k in values}
-        return idata.Group(ordered, self.dims, own | self.coords, leading, attrs)
+        return idata.Group(ordered, self.dims, self.coords | labels, leading, attrs)
+
+    def __or__(self, other: "Axes") -> "Axes":
+        return Axes(self.dims | other.dims, self.coords | other.coords)
 
 
-class Inputs(NamedTuple):
-    """What a model is fitted to.
+class Setup:
+    """A model with its data. What a fit needs of them is worked out when it is first asked for.
 
     Attributes:
-        frame: the data, with a row for each period.
-        known: regressors and the like, by name, each with a row for each period.
+        traces: of a user's `build`. The series of a batch and the results share them.
     """
 
-    frame: pd.DataFrame
-    known: dict[str, np.ndarray]
+    def __init__(self, model: "Model", inputs: Inputs, traces: dict | None = None) -> None:
+        self.model, self.inputs, self.traces = model, inputs, {} if traces is None else traces
 
-    def rows(self, span: slice, indexes: dict | None = None) -> "Inputs":
-        """Through `indexes`, equal spans of one index share theirs."""
-        index = self.frame.index
-        if len(range(len(index))[span]) == len(index):
-            return self
-        key = id(index), span.start, span.stop
-        own = ({} if indexes is None else indexes).setdefault(key, (index[span], index))[0]
-        frame = pd.DataFrame(self.frame.to_numpy()[span], own, self.frame.columns)
-        return Inputs(frame, {name: rows[span] for name, rows in self.known.items()})
+    @functools.cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        return self.model._parameters(self)
 
-    def check_known(self) -> None:
-        """For data that may have a value where there was a gap."""
-        seen = self.frame.notna().to_numpy()
-        for name, rows in self.known.items():
-            unknown = np.isnan(rows).reshape(len(seen), -1)
-            own = seen if name in ("exposure", "trials") else seen.any(axis=1, keepdims=True)
-            if (bad := (unknown & own).any(axis=1)).any():
-                date = shown(self.frame.index[bad][0])
-                raise ValueError(f"There is a value at {date} now, but no {name}. Fit it again.")
+    @property
+    def start(self) -> dict[str, np.ndarray]:
+        return {name: parameter.start for name, parameter in self.parameters.items()}
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: parameter._prior.shape for name, parameter in self.parameters.items()}
+
+    @functools.cached_property
+    def specification(self) -> Specification:
+        return self.model._specification(self.inputs, self.shapes, self.traces)
 
 
 class Estimate(NamedTuple):
@@ -102,10 +79,38 @@ class Estimate(NamedTuple):
     status: Status
 
 
+class Fit(NamedTuple):
+    """All that a model hands to its result.
+
+    Attributes:
+        groups: ArviZ's, each an xarray Dataset or an `idata.Group`.
+        traces: as for `Setup`.
+    """
+
+    inputs: Inputs
+    groups: dict[str, Any]
+    axes: Axes
+    traces: dict
+
+
+def stored_name(key: Hashable) -> str:
+    """Of a regressor in the group "constant_data", where an axis may have its name already."""
+    return key if isinstance(key, str) and key not in ("time", "series") else f"regressor {key}"
+
+
 def observed(inputs: Inputs, axes: Axes) -> dict[str, idata.Group]:
-    frame, known = inputs
-    data = Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame.to_numpy()})
-    return {"observed_data": data} | ({"constant_data": axes.group(frame, known)} if known else {})
+    frame, known = inputs.frame, {stored_name(key): rows for key, rows in inputs.known.items()}
+    groups = {"observed_data": Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame})}
+    dims = {}
+    for key, rows in inputs.known.items():
+        name, by_series = stored_name(key), inputs.sources[key].needed == "cells"
+        usual = ["time", *(f"{name}_dim_{i}" for i in range(rows.ndim - 1))]
+        usual[1:2] = ["series"] if by_series else usual[1:2]
+        declared = axes.dims.get(name, [])
+        dims[name] = declared if len(declared) == rows.ndim and "time" in declared else usual
+    if known:
+        groups["constant_data"] = Axes(dims, axes.coords).group(frame, known)
+    return groups
 
 
 @contextlib.contextmanager

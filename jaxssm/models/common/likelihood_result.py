@@ -1,17 +1,20 @@
-"""The result of a ready-made model that was fitted by maximum likelihood."""
+"""The result of a model that was fitted by maximum likelihood."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.inference.checks import as_count, check_options
-from jaxssm.models.common import intervals, predictive, tables
-from jaxssm.models.common.fit import Inputs
-from jaxssm.models.common.result import Result
-from jaxssm.models.common.stored import options_of
+from jaxssm.inference.checks import as_count
+from jaxssm.inference.states import smooth
+from jaxssm.models.common import intervals, predictive, state_programs, tables
+from jaxssm.models.common.inputs import Future, Inputs
+from jaxssm.models.common.paths import covariance_root, stratified_normals
+from jaxssm.models.common.result import Result, check_forecast
+from jaxssm.models.common.state_programs import Moments
 
 _COLUMNS = ["estimate", "std_error", "lower", "upper"]
+_DRAWS = 20_000  # behind a quantile of a forecast that is not normal
 
 
 class LikelihoodResult(Result):
@@ -30,12 +33,12 @@ class LikelihoodResult(Result):
     @property
     def params(self) -> dict[str, np.ndarray]:
         """The estimates, by name."""
-        return self._contents("estimate")[0]
+        return {name: value.copy() for name, value in self._contents("estimate")[0].items()}
 
     @property
     def std_errors(self) -> dict[str, np.ndarray]:
         """Their standard errors; NaN for an estimate that has none."""
-        return self._contents("std_error")[0]
+        return {name: value.copy() for name, value in self._contents("std_error")[0].items()}
 
     @property
     def log_likelihood(self) -> float:
@@ -48,7 +51,9 @@ class LikelihoodResult(Result):
         return bool(self._facts["converged"])
 
     def _point(self) -> dict[str, np.ndarray]:
-        return {name: np.asarray(value, float) for name, value in self.params.items()}
+        return {
+            name: np.asarray(value, float) for name, value in self._contents("estimate")[0].items()
+        }
 
     def _sample_size(self) -> int:
         return int(self.data.notna().to_numpy().any(axis=1).sum())
@@ -56,7 +61,7 @@ class LikelihoodResult(Result):
     @property
     def _criteria_kind(self) -> str:
         """What two results must share for their criteria to be compared."""
-        return type(self.model).__name__ + " of counts" * self._is_discrete
+        return "a model of counts" if self._is_discrete else "a model with a density"
 
     def _comparable(self) -> tuple[float, int]:
         """The log-likelihood that the criteria use, and the number of parameters."""
@@ -64,8 +69,7 @@ class LikelihoodResult(Result):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion; lower is better. It compares models of one class on the same values,
-        whatever the units of the data and the regressors: see the page on forecasting."""
+        """Akaike's criterion; lower is better. `compare` knows which models it can rank."""
         value, count = self._comparable()
         return 2 * count - 2 * value
 
@@ -94,7 +98,7 @@ class LikelihoodResult(Result):
         """
         parts, (errors, given) = self._leading_rows(prob), self._contents("std_error")
         for name, own in self._group("estimate").items():
-            bounds = intervals.bounds_of(str(name), own.shape, given)
+            bounds = intervals.bounds_of(own, given)
             labels = tables.row_labels(own, 0)
             parts.append(self._estimates_of(own.values, errors[str(name)], labels, prob, bounds))
         return pd.concat(parts) if parts else pd.DataFrame(columns=_COLUMNS)
@@ -103,34 +107,111 @@ class LikelihoodResult(Result):
         title, table = super().__str__().split("\n", 1)
         return f"{title}\nAIC {self.aic:.3f}, BIC {self.bic:.3f}\n{table}"
 
-    def _likelihood_of(self, inputs: Inputs) -> float:
-        raise NotImplementedError
+    def _saved_tables(self) -> dict[str, Any]:
+        return super()._saved_tables() | {"criteria": self._comparable()}
 
-    def _given(self, inputs: Inputs) -> Any:
+    def _likelihood_of(self, inputs: Inputs) -> float:
+        specification = self._specify(inputs, self._fit.traces)
+        problem = specification.problem(specification.length(specification.periods))
+        return float(self._run(state_programs.log_likelihood, problem))
+
+    def _given(self, inputs: Inputs) -> Self:
         with self._computing():
             facts = self._facts | {"log_likelihood": self._likelihood_of(inputs)}
-        estimate = self.model._axes(inputs.frame).group(inputs.frame, self.params, **facts)
+        estimate = self._fit.axes.group(inputs.frame, self.params, (), **facts)
         return self._with_groups(inputs, {"estimate": estimate})
 
-    def _scored(self, actual: np.ndarray, prob: float, **options: Any) -> dict[str, np.ndarray]:
-        mean, var = map(np.asarray, self._forecast_moments(len(actual), **options))
-        bands = mean, np.sqrt(var), *tables.normal_levels(mean, var, prob)
-        return dict(zip(tables.STATISTICS, bands, strict=True)) | {
-            "crps": predictive.crps_of_normal(actual, mean, np.sqrt(var)),
-            "log_score": predictive.normal_mixture(actual, mean[None, None], var),
-        }
+    def _states(self, first: int, end: int, future: Future | None = None) -> Moments:
+        """Given all the data, from one period up to another."""
+        problem = self._problem(2 * len(self._specification.layout.state_names) ** 2, future)
+        states = self._run(state_programs.smoothed, problem).rows(first, end)
+        if np.isnan(states.mean).any() and not self._specification.layout.is_plate:
+            with self._computing():
+                problem = self._specification.problem(future=future)
+                model: Any = problem(self._point())
+                smooth(model, problem.y)  # raises, with the cause
+        return states
+
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        periods = len(self._times)
+        if filtered:
+            problem = self._problem(4 * len(self._specification.layout.state_names) ** 2)
+            states = self._run(state_programs.filtered, problem)[1].rows(0, periods)
+        else:
+            states = self._states(0, periods)
+        if name == "mean":
+            return self._expected_values(states, prob)
+        mean, var = states.path(self._parts(name))
+        return tables.from_moments(
+            mean, var, self._times, self._variables(name, mean.shape[1]), prob
+        )
+
+    def _expected_values(self, states: Moments, prob: float) -> pd.DataFrame:
+        """The path "mean" of a `NonGaussian`."""
+        mean, var = self._data_moments(states, wanted="mean")
+        if self._specification.layout.is_separable:  # The quantiles are those of the signal.
+            signals = np.array([tables.normal_levels(*states.path("signal"), prob)])
+            levels = list(self._observed("mean", signals, None, self._point())[0][0])
+        else:
+            signals = self._signals(states, stratified_normals(2000, self._signal_size(states)))
+            levels = tables.levels_of(
+                self._observed("mean", signals, None, self._point())[0][0], prob
+            )
+        return tables.from_parts([mean, np.sqrt(var), *levels], self._times, self.data.columns)
+
+    def _count_of_paths(self, num_samples: int | None) -> int:
+        return as_count("num_samples", 1000 if num_samples is None else num_samples)
+
+    def _last_states(self, future: Future, seed: int, count: int | None) -> tuple[dict, tuple]:
+        mean, cov, _ = self._states(len(self._times) - 1, len(self._times), future).by_member()
+        normals = np.random.default_rng(seed).normal(size=(count or 1, *mean.shape[1:], 1))
+        states = mean + (covariance_root(cov) @ normals)[..., 0]
+        return self._point(), ({}, states.reshape(1, len(states), -1))
+
+    def _future_states(self, future: Future) -> Moments:
+        return self._states(len(self._times), len(self._times) + future.steps, future)
+
+    def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the variances of a normal forecast, (steps, series)."""
+        states = self._future_states(future)
+        mean, var = states.path("signal")
+        return mean, check_forecast(np.where(states.noise >= 0, var + states.noise, np.nan))
+
+    def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
+        """An array (steps, series) for each of `tables.STATISTICS`."""
+        if not self._is_non_gaussian:
+            mean, var = map(np.asarray, self._forecast_moments(future))
+            return [mean, np.sqrt(np.maximum(var, 0)), *tables.normal_levels(mean, var, prob)]
+        states = self._future_states(future)
+        signals = self._signals(states, stratified_normals(_DRAWS, self._signal_size(states)))
+        draws = check_forecast(self._observed("draw", signals, future, self._point())[0][0])
+        mean, spread, noise = self._data_moments(states, future)
+        return [mean, np.sqrt(spread + noise), *tables.levels_of(draws, prob, self._is_discrete)]
+
+    @classmethod
+    def _bands_of_many(cls, results: list[Self], futures: list[Future], prob: float) -> list:
+        """The `_bands` of some series of a batch."""
+        return [
+            result._bands(future, prob) for result, future in zip(results, futures, strict=True)
+        ]
+
+    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+        bands = dict(zip(tables.STATISTICS, self._bands(future, prob), strict=True))
+        if not self._is_non_gaussian:
+            mean, sd = bands["mean"], bands["sd"]
+            logs = predictive.normal_mixture(actual, mean[None, None], sd**2)
+            return bands | {"crps": predictive.crps_of_normal(actual, mean, sd), "log_score": logs}
+        states, point = self._future_states(future), self._point()
+        signals = self._signals(states, stratified_normals(_DRAWS // 5, self._signal_size(states)))
+        logs = predictive.log_mean_exp(
+            self._observed("density", signals, future, point, y=actual)[0]
+        )
+        draws = self._observed("draw", signals, future, point)[0]
+        return bands | predictive.scores_of_draws(actual, draws, logs)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"{super().__repr__()}: log-likelihood {self.log_likelihood:.4f}, {state}"
-
-    def _forecast_moments(self, steps: int, **options: Any) -> tuple[Any, Any]:
-        """The means and the variances, (steps, series)."""
-        raise NotImplementedError
-
-    def _forecast_table(self, steps: int, prob: float, **options: Any) -> pd.DataFrame:
-        mean, var = self._forecast_moments(steps, **options)
-        return tables.from_moments(mean, var, self._future(steps), self.data.columns, prob)
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Bands for the periods after the data, at the estimates.
@@ -143,7 +224,5 @@ class LikelihoodResult(Result):
         Returns:
             A table of bands.
         """
-        if options:
-            known = [name for name in options_of(self._forecast_draws) if name != "num_samples"]
-            check_options("forecast", options, known)
-        return self._forecast_table(as_count("steps", steps), prob, **options)
+        future = self._future(steps, "forecast", **options)
+        return tables.from_parts(self._bands(future, prob), future.periods, self.data.columns)

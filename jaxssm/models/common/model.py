@@ -1,23 +1,35 @@
-"""What the ready-made models share: taking data, running chains and labelling the draws."""
+"""The model that users and the ready-made models subclass."""
 
+import dataclasses
+import functools
 import inspect
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
 
+from jaxssm.fit.mle import as_limit
+from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count, check_options
-from jaxssm.labelled import frames, idata
-from jaxssm.labelled.calendars import Rhythm
+from jaxssm.labelled import encoding, frames, panels, spelling
 from jaxssm.labelled.frames import Table
-from jaxssm.mcmc.chains import Sampler, Schedule, run_chains
-from jaxssm.models.common import backtest, mixing
+from jaxssm.mcmc.chains import Sampler, Schedule
+from jaxssm.mcmc.context import Block
+from jaxssm.models.common import backtest, batch, estimation, intervals, outcomes, sampling
 from jaxssm.models.common.backtest import Backtest
-from jaxssm.models.common.fit import Axes, Fit, Inputs, computing, observed
+from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, computing
+from jaxssm.models.common.inputs import Inputs, Source, aligned, by_column
+from jaxssm.models.common.likelihood_result import LikelihoodResult
+from jaxssm.models.common.parameter import Parameter, completed
 from jaxssm.models.common.result import Result
+from jaxssm.models.common.specification import Shapes, Specification, TracedSpecification
+from jaxssm.spec.arrays import copied
+from jaxssm.spec.kinds import AnyModel
 
 
 def choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
@@ -26,178 +38,125 @@ def choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     return value
 
 
-class Model:
-    """The base of the ready-made models."""
+@functools.cache
+def _arguments_of(method: Callable[..., object]) -> frozenset[str]:
+    return frozenset(inspect.signature(method).parameters)
 
-    _presample = 0
-    _fits: tuple[tuple[str, str], ...] = (("mcmc", "fit"),)  # its methods, the usual one first
-    _data_options: tuple[str, ...] = ()  # the keywords of `_inputs`
-    _lost_priors: Sequence[str] = ()  # those that a loaded model had when it was fitted
-    priors: dict[str, dist.Distribution]
 
-    @property
-    def _rhythm(self) -> Rhythm:
-        """The periods of its seasonals and cycles."""
+class Model(eqx.Module):
+    """A state space model that can be fitted, forecast and checked. Subclass it, and write
+    `parameters` and `build`. Its settings are fields, as in a dataclass.
+
+    The result's paths are "states", "signal", and for a `NonGaussian` "mean", the data's expected
+    value. `jaxssm.testing.check_model` tries a new model on all that it should do.
+
+    Attributes:
+        seasonal_periods: those of the model's seasons, if it has any. They keep their place in the
+            calendar when dates are skipped, and set the lags of the residuals' tests.
+        exempt_laws: the laws of `check_model` that cannot hold for the model, with the reasons.
+
+    Example:
+        >>> import jaxssm, numpyro.distributions as dist
+        >>> class LocalLevel(jaxssm.models.Model):
+        ...     def parameters(self, data):
+        ...         size = dist.HalfNormal(data.diff().std().item())
+        ...         return {"noise": size, "drift": size}
+        ...     def build(self, params, regressors):
+        ...         level = jaxssm.components.Level(params["drift"] ** 2)
+        ...         return level.build(obs_var=params["noise"] ** 2)
+        >>> print(f"{LocalLevel().fit_mle(jaxssm.datasets.nile()).log_likelihood:.2f}")
+        -633.46
+    """
+
+    seasonal_periods: ClassVar[Sequence[float]] = ()
+    exempt_laws: ClassVar[Mapping[str, str]] = {}
+
+    _fits: ClassVar[Mapping[str, str]] = {"mle": "fit_mle", "mcmc": "fit"}  # the usual one first
+    _data_options: ClassVar[tuple[str, ...]] = ("regressors",)
+    _states_name: ClassVar[str] = "states"  # among the draws
+    _presample: ClassVar[int] = 0  # the first rows have no states: they are lags, or train a prior
+    _usual_thin: ClassVar[int] = 1
+
+    # Equinox would make a new module at each look-up of a method, which slows a batch down.
+    __getattribute__ = object.__getattribute__
+
+    def parameters(self, data: pd.DataFrame) -> Mapping[str, dist.Distribution | Parameter]:
+        """Says what is to be estimated. It is plain Python, and runs once for each fit.
+
+        If it takes a further argument `regressors`, that is a dict of NumPy arrays.
+
+        Args:
+            data: with a row for each period, a column for each series, and NaN in the gaps.
+
+        Returns:
+            By name, a NumPyro prior or a `Parameter`. For `fit_mle` a prior only gives the bounds
+            and the start.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a method parameters(self, data).")
+
+    def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> AnyModel:
+        """Makes the state space model. JAX traces it, so use `jax.numpy`.
+
+        Args:
+            params: a value for each of the `parameters`.
+            regressors: an array for each column of the fit's `regressors=`, time first; empty if
+                there are none. For a forecast they run on into the future.
+
+        Returns:
+            A `LinearGaussian`, a `NonGaussian` or a `Restricted`.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} needs a method build(self, params, regressors)."
+        )
+
+    def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> Sequence[Block | str]:
+        """Override it to give some parameters faster steps in `fit` than those of NUTS.
+
+        Args:
+            parameters: the model's, by name.
+
+        Returns:
+            Blocks or names, as for `CollapsedGibbs`. They are checked in the same way.
+        """
         return ()
 
-    def _check_priors(self) -> None:
-        if self._lost_priors:
-            raise ValueError(
-                f"This model was loaded without its priors for {self._lost_priors}. Construct it "
-                "again to fit it."
-            )
-
-    def _table(self, data: Any) -> Table:
-        self._check_priors()
-        return frames.as_table(data, self._rhythm)
-
-    def _inputs(self, data: Any, **known: Any) -> Inputs:
-        """`data` may have come through the door already."""
-        own = data if isinstance(data, Inputs) else self._aligned(self._table(data), **known)
-        return self._checked(own)
-
-    def _aligned(self, table: Table, **known: Any) -> Inputs:
-        """With its regressors and the like."""
-        return Inputs(table.frame, {})
-
-    def _checked(self, inputs: Inputs) -> Inputs:
-        """As the model will use them. It raises if it cannot."""
-        return inputs
-
-    def _future_options(self, ahead: Inputs) -> dict[str, Any]:
-        """What a forecast must be told of some periods."""
-        return {name: np.nan_to_num(rows) for name, rows in ahead.known.items()}
-
-    def backtest(
+    def fit_mle(
         self,
         data: Any,
         *,
-        start: Any,
-        steps: int = 1,
-        every: int = 1,
-        window: int | None = None,
-        refit: bool | int = True,
-        method: str | None = None,
-        prob: float = 0.9,
-        season: int = 1,
-        progress_bar: bool = True,
-        **options: Any,
-    ) -> Backtest:
-        """Forecasts from many past origins. Each fit sees only its own data, and so do its default
-        priors and its scaling. Regressors are taken as known ahead.
+        init: Mapping[str, Any] | None = None,
+        max_iterations: int = 2000,
+        dtype: Any = "float64",
+        device: Any = None,
+        **known: Any,
+    ) -> LikelihoodResult:
+        """Maximises the likelihood. Warns if it does not converge. The maximum is a local one.
 
         Args:
-            data: as for a fit.
-            start: the first period to be forecast: a date, or the number of periods before it.
-            steps: the longest horizon. It is cut where the data end.
-            every: the periods from one origin to the next.
-            window: the periods in each sample. By default it grows from the first.
-            refit: whether to fit at every origin; or at one in how many. Otherwise the last
-                parameters serve, with the new data.
-            method: "mle" or "mcmc". By default the first, if the model has it.
-            prob: the probability of the bands.
-            season: the lag of the naive forecast that scales MASE, such as 12 for monthly data.
-            progress_bar: whether to show one for a long run.
-            **options: for each fit, such as `num_samples` or `exposure`.
+            data: a DataFrame, a Series or an array, with a row for each period.
+            init: starting values for some parameters. A cycle's likelihood often has several
+                peaks; the search starts at the strongest frequency in the data.
+            max_iterations: the most steps of the search.
+            dtype: "float64" or "float32".
+            device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
+            **known: `regressors`, with a row for each period: a DataFrame, an array, or a dict of
+                them. Dated rows are matched to the data, and those after the data serve the
+                forecasts. A `Structural` with a family also takes `exposure` or `trials`.
 
         Returns:
-            The forecasts, with their scores and a plot.
+            The estimates, with their forecasts, checks and plots.
         """
-        fits = dict(self._fits)
-        fit = getattr(self, fits[choice("method", method or next(iter(fits)), tuple(fits))])
-        if "progress_bar" in inspect.signature(fit).parameters:
-            options["progress_bar"] = False
-        known = {name: options.pop(name) for name in self._data_options if name in options}
-        return backtest.run(
-            self,
-            self._inputs(data, **known),
-            lambda past: fit(past, **options),
-            start,
-            as_count("steps", steps),
-            as_count("every", every),
-            None if window is None else as_count("window", window),
-            as_count("refit", refit, 0),
-            prob,
-            as_count("season", season),
-            progress_bar,
-        )
-
-    def _sample(
-        self,
-        inputs: Inputs,
-        sampler: Callable[[], Sampler],
-        schedule: Schedule,
-        seed: int,
-    ) -> Result:
-        frame = inputs.frame
-        draws, stats = run_chains(as_count("seed", seed, least=0), sampler, schedule)
-        if broken := [name for name, value in draws.items() if not np.isfinite(value[:, -1]).all()]:
-            raise FloatingPointError(
-                f"The sampler broke down: {broken[0]} is not finite. The priors may be far from "
-                "the scale of the data, or some series may be exact combinations of others."
-            )
-        axes, times = self._axes(frame), frame.iloc[self._presample :]
-        posterior = axes.group(times, draws, idata.DRAWS)
-        if advice := self._advice(frame, draws):
-            frames.warn(advice, mixing.ConvergenceWarning)
-        elif problems := mixing.problems(posterior, stats):
-            frames.warn(
-                f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
-                "chains, with num_samples, thin and num_warmup.",
-                mixing.ConvergenceWarning,
-            )
-        own = {"posterior": posterior, "sample_stats": idata.Group(stats, {}, {}, idata.DRAWS, {})}
-        if schedule.thin_paths > 1:
-            paths = {
-                name: draws.pop(name) for name in list(draws) if "time" in axes.dims.get(name, ())
-            }
-            own["posterior"] = axes.group(times, draws, idata.DRAWS)
-            own["paths"] = axes.group(times, paths, idata.DRAWS, every=schedule.thin_paths)
-        return self._result(frame, own | observed(inputs, axes))
-
-    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
-        """What is wrong with a posterior, if longer chains would not mend it."""
-        return None
-
-    def _description(self) -> dict[str, Any]:
-        own = {"settings": self._settings(), "priors": self._given_priors()}
-        return {"model": type(self).__name__} | own
-
-    def _result(self, frame: pd.DataFrame, groups: dict[str, Any]) -> Any:
-        return self._result_type(groups)(
-            self, Fit(frame, groups, self._presample, self._description())
-        )
-
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
-        raise NotImplementedError
-
-    def _axes(self, frame: pd.DataFrame) -> Axes:
-        raise NotImplementedError
-
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
-        """The number of series, and about that of states."""
-        raise NotImplementedError
-
-    def _given_priors(self) -> list[str]:
-        return sorted({*self.priors, *self._lost_priors})
-
-    def _settings(self) -> dict[str, Any]:
-        """The arguments that make this model again, but for its priors."""
-        raise NotImplementedError
-
-    @classmethod
-    def _from_settings(cls, settings: dict[str, Any]) -> "Model":
-        return cls(**settings)
-
-    def __repr__(self) -> str:
-        settings = (f"{k}={v!r}" for k, v in self._settings().items() if v is not None)
-        return f"{type(self).__name__}({', '.join(settings)})"
-
-
-class BayesianModel(Model):
-    """A model whose `fit` samples."""
-
-    _usual_thin = 1
+        self._check_method("mle")
+        model, inputs = self._read("fit_mle", data, known)
+        setup, init, most = Setup(model, inputs), init or {}, as_limit(max_iterations)
+        with computing(dtype, device, *model._size(inputs.frame)):
+            (estimate,) = model._estimates([model._task(setup, init)], most)
+            if estimate.status == Status.INVALID_START:
+                estimation.raise_cause(setup, estimation.start_from(setup, init))
+            fit = outcomes.estimated(setup, estimate, model._axes(setup), model._bounds(setup))
+        if estimate.status != Status.CONVERGED:
+            frames.warn(f"fit_mle has {MESSAGES[estimate.status]}.", RuntimeWarning)
+        return model._result(fit)
 
     def fit(
         self,
@@ -232,24 +191,266 @@ class BayesianModel(Model):
             dtype: "float64" or "float32".
             device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
             checkpoint: a folder that keeps the run as it goes. The same call resumes from it.
-            **known: `exposure` or `trials`, for a `Structural` with a family.
+            **known: `regressors`, with a row for each period: a DataFrame, an array, or a dict of
+                them. Dated rows are matched to the data, and those after the data serve the
+                forecasts. A `Structural` with a family also takes `exposure` or `trials`.
 
         Returns:
             The draws, with their forecasts, checks and plots.
         """
-        own = list(inspect.signature(BayesianModel.fit).parameters)[2:-1]
-        check_options(f"{type(self).__name__}.fit", known, [*own, *self._data_options])
-        inputs = self._inputs(data, **known)
-        warmup = self._usual_warmup(inputs.frame) if num_warmup is None else num_warmup
-        thin = self._usual_thin if thin is None else thin
-        schedule = Schedule(
-            num_samples, warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
+        model, inputs = self._read("fit", data, known)
+        setup, thin = Setup(model, inputs), model._usual_thin if thin is None else thin
+        with computing(dtype, device, *model._size(inputs.frame)):
+            warmup = model._usual_warmup(setup) if num_warmup is None else num_warmup
+            schedule = Schedule(
+                num_samples, warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
+            )
+            return model._result(
+                outcomes.sampled(setup, lambda: model._sampler(setup), schedule, seed)
+            )
+
+    def fit_mle_batch(
+        self,
+        data: Any,
+        *,
+        id: Any = None,
+        time: Any = None,
+        value: Any = None,
+        regressors: Any = None,
+        max_iterations: int = 2000,
+        chunk_size: int | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        progress_bar: bool = True,
+        device: Any = None,
+        **known: Any,
+    ) -> batch.ModelBatch:
+        """Fits the model to each of many series, as `fit_mle` would. Each runs from its own first
+        value to its own last. One that fails gets a status, and harms no other.
+
+        Args:
+            data: a long DataFrame, with a row for each value; a wide one, with a column for each
+                series; or a dict or a list of series.
+            id: of a long frame, the column or the level of its index that names the series.
+            time: likewise for the dates. By default they are found as for one series.
+            value: likewise for the values. By default it is the one column that is left.
+            regressors: each series' own: columns of a long frame, or a dict by the series' names.
+                Those that all share belong to the model. Rows after a series' last value serve
+                its forecasts.
+            max_iterations: the most steps of each search.
+            chunk_size: the series in work at one time, which bounds memory.
+            checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
+            progress_bar: whether to show one.
+            device: "auto", "cpu", "gpu" or a `jax.Device`.
+            **known: `exposure` or `trials`: a number, a column, a wide frame or a dict.
+
+        Returns:
+            All the results, with a summary and forecasts.
+        """
+        self._check_method("mle")
+        check_options(f"{type(self).__name__}.fit_mle_batch", known, self._data_options)
+        model, options = self._for_fit(), known | {"regressors": regressors}
+        options = {name: option for name, option in options.items() if option is not None}
+        with spelling.reading_like({}) as date_forms:
+            panel = panels.as_panel(
+                data, panels.Columns(id, time, value), options, model.seasonal_periods
+            )
+        most = as_limit(max_iterations)
+        return batch.fit_each(
+            model, panel, date_forms, most, chunk_size, checkpoint, progress_bar, device
         )
-        with computing(dtype, device, *self._size(inputs.frame)):
-            return self._sample(inputs, lambda: self._sampler(inputs), schedule.checked(), seed)
 
-    def _usual_warmup(self, frame: pd.DataFrame) -> int:
-        return 1000
+    def backtest(
+        self,
+        data: Any,
+        *,
+        start: Any,
+        steps: int = 1,
+        every: int = 1,
+        window: int | None = None,
+        refit: bool | int = True,
+        method: str | None = None,
+        prob: float = 0.9,
+        season: int = 1,
+        progress_bar: bool = True,
+        **options: Any,
+    ) -> Backtest:
+        """Forecasts from many past origins. Each fit sees only its own data, and so do its default
+        priors and its scaling. Regressors are taken as known ahead. An origin whose fit fails
+        is named in a warning, and left out.
 
-    def _sampler(self, inputs: Inputs) -> Sampler:
-        raise NotImplementedError
+        Args:
+            data: as for a fit.
+            start: the first period to be forecast: a date or a year, from which the first row
+                counts; or the number of periods before it.
+            steps: the longest horizon. It is cut where the data end.
+            every: the periods from one origin to the next.
+            window: the periods in each sample. By default it grows from the first.
+            refit: whether to fit at every origin; or at one in how many. Otherwise the last
+                parameters serve, with the new data.
+            method: "mle" or "mcmc". By default the first, if the model has it.
+            prob: the probability of the bands.
+            season: the lag of the naive forecast that scales MASE, such as 12 for monthly data.
+            progress_bar: whether to show one for a long run.
+            **options: for each fit, such as `regressors`, `num_samples` or `exposure`.
+
+        Returns:
+            The forecasts, with their scores and a plot.
+        """
+        fit_name = self._fits[choice("method", method or next(iter(self._fits)), tuple(self._fits))]
+        if "progress_bar" in inspect.signature(getattr(self, fit_name)).parameters:
+            options["progress_bar"] = False
+        known = {name: options.pop(name) for name in self._data_options if name in options}
+        model, inputs = self._read("backtest", data, known)
+        plan = backtest.Plan(
+            as_count("steps", steps),
+            as_count("every", every),
+            None if window is None else as_count("window", window),
+            as_count("refit", refit, 0),
+            prob,
+            as_count("season", season),
+        )
+
+        def fit(model: Model, past: Inputs) -> Result:
+            return getattr(model, fit_name)(past, **options)
+
+        return backtest.run(model, inputs, fit, start, plan, progress_bar)
+
+    # From what the user passed to `Inputs`.
+
+    def _check_method(self, method: str) -> None:
+        if method not in self._fits:
+            raise TypeError(f"{type(self).__name__} has no likelihood to maximise. Use fit.")
+
+    def _for_fit(self) -> Self:
+        """The model as its result keeps it, safe from later changes to the arrays in its fields."""
+        return copied(self)
+
+    def _read(self, call: str, data: Any, options: dict[str, Any]) -> tuple[Self, Inputs]:
+        """The model, which may have taken in some of the `options`, and its checked inputs."""
+        if isinstance(data, Inputs):
+            return self, self._checked(data)
+        if options:
+            arguments = inspect.signature(getattr(self, call)).parameters.values()
+            names = [x.name for x in arguments if x.kind is x.KEYWORD_ONLY]
+            check_options(f"{type(self).__name__}.{call}", options, [*names, *self._data_options])
+        with spelling.reading_like({}) as date_forms:
+            model, table, options = self._for_fit()._taking(data, options)
+            inputs = model._aligned(table, options)._replace(date_forms=date_forms)
+        return model, model._checked(inputs)
+
+    def _taking(self, data: Any, options: dict[str, Any]) -> tuple[Self, Table, dict[str, Any]]:
+        """The model that has the options which change it, the data, and the other options."""
+        is_read = isinstance(data, Table)
+        return self, data if is_read else frames.as_table(data, self.seasonal_periods), options
+
+    def _aligned(self, table: Table, options: dict[str, Any]) -> Inputs:
+        series = table.frame.columns
+        return aligned(table, self._sources(series) | self._given_sources(series, None, **options))
+
+    def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
+        """The regressors that the model holds itself."""
+        return {}
+
+    def _given_sources(
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: Any
+    ) -> dict[Hashable, Source]:
+        """Those in the `_data_options` of a fit or, with those that were `fitted`, of a result."""
+        return by_column(options.get("regressors"), series, fitted)
+
+    def _checked(self, inputs: Inputs) -> Inputs:
+        """As the model will use them. It raises if it cannot."""
+        frames.check_variation(inputs.frame, 2, type(self).__name__)
+        return inputs
+
+    def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
+        """The model and its inputs without the `idle` columns of the regressors, if it can be."""
+        return self, inputs
+
+    # From `Inputs` to a `Fit`. A ready-made model overrides what it can do faster.
+
+    def _is_tuned(self, method: str) -> bool:
+        """Whether a method is a ready-made model's, and so needs no checks."""
+        return False
+
+    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+        """The number of series, and about that of states, which guide the choice of a device."""
+        return frame.shape[1], 1
+
+    def _parameters(self, setup: Setup) -> dict[str, Parameter]:
+        frame, known = setup.inputs.frame, setup.inputs.known
+        if not self._is_tuned("parameters"):
+            frame, known = frame.copy(), {key: rows.copy() for key, rows in known.items()}
+        wants_regressors = "regressors" in _arguments_of(type(self).parameters)
+        options: dict = {"regressors": known} if wants_regressors else {}
+        return completed(self.parameters(frame, **options), frame.columns)
+
+    def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> Specification:
+        return TracedSpecification(lambda y: self._build_from_mapping, inputs, shapes, traces)
+
+    def _build_from_mapping(self, params: dict[str, Array], regressors: Mapping) -> AnyModel:
+        return self.build(params, dict(regressors))
+
+    def _axes(self, setup: Setup) -> Axes:
+        dims, coords = {}, {"state": setup.specification.layout.state_names}
+        for name, parameter in setup.parameters.items():
+            rank = len(parameter._prior.shape)
+            dims[name] = list(parameter.dims) or [f"{name}_dim_{i}" for i in range(rank)]
+            coords |= {dim: list(x) for dim, x in parameter.dims.items() if x is not None}
+        return Axes(dims | {self._states_name: ["time", "state"]}, coords)
+
+    def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:
+        return intervals.bounds({name: x._prior for name, x in setup.parameters.items()})
+
+    def _task(self, setup: Setup, init: Mapping[str, Any]) -> Any:
+        """What `_estimates` needs of one series. Bad data raise a ValueError."""
+        return estimation.task_of(setup, init)
+
+    def _estimates(self, tasks: list[Any], most: int) -> list[Estimate]:
+        return estimation.estimates(tasks, most)
+
+    def _usual_warmup(self, setup: Setup) -> int:
+        is_nuts_alone = setup.specification.is_gaussian and not self.gibbs_blocks(setup.parameters)
+        return 300 if is_nuts_alone and sampling.has_few_parameters(setup.shapes) else 1000
+
+    def _posterior(self, setup: Setup, length: int) -> sampling.Posterior:
+        priors = {name: parameter._prior for name, parameter in setup.parameters.items()}
+        return sampling.Posterior(
+            setup.specification.problem(length), priors, record=sampling.Rename(self._states_name)
+        )
+
+    def _sampler(self, setup: Setup) -> Sampler:
+        return sampling.sampler(setup)
+
+    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
+        """What is wrong with a posterior, if longer chains would not mend it."""
+        return None
+
+    def _result_type(self, is_estimate: bool) -> type[Result]:
+        return LikelihoodResult if is_estimate else Result
+
+    def _result(self, fit: Fit) -> Any:
+        return self._result_type("estimate" in fit.groups)(self, fit)
+
+    # In a file.
+
+    @property
+    def _knows_priors(self) -> bool:
+        return True
+
+    def _check_priors(self) -> None:
+        """Raises if they were lost in a file."""
+
+    def _description(self) -> dict[str, Any]:
+        """A field that is not plain data is left out. `load` takes its default."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        settings = {name: value for name, value in fields.items() if encoding.is_plain(value)}
+        name = type(self).__qualname__
+        return {"model": name, "user": "class", "settings": settings, "title": repr(self)}
+
+    @classmethod
+    def _from_description(cls, description: dict[str, Any]) -> Self:
+        model = object.__new__(cls)
+        for field in dataclasses.fields(cls):
+            if field.name in description["settings"] or field.default is dataclasses.MISSING:
+                object.__setattr__(model, field.name, description["settings"][field.name])
+        return model

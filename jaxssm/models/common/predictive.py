@@ -36,3 +36,10 @@ def crps_of_draws(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
     ordered = np.sort(draws.reshape(-1, *actual.shape), axis=0)
     ranks = (2 * np.arange(len(ordered)) + 1) / len(ordered) - 1
     return np.mean(np.abs(ordered - actual) - ranks[:, None, None] * ordered, axis=0)
+
+
+def scores_of_draws(actual: np.ndarray, draws: np.ndarray, logs: np.ndarray | None) -> dict:
+    """`logs` are the log scores, where the model has a formula for them."""
+    if logs is None or np.isnan(logs).all():
+        logs = kernel_density(actual, draws)
+    return {"crps": crps_of_draws(actual, draws), "log_score": logs + 0 * actual}

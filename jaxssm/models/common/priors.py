@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxssm.mcmc.context import bare
-from jaxssm.spec.stationarity import StationaryTransform
+from jaxssm.spec.stationarity import Stationary, StationaryTransform
 
 Priors = Mapping[str, dist.Distribution]
 DEGREES = 2.0, 100.0
@@ -20,9 +20,10 @@ class Prior(NamedTuple):
     family: Callable[..., dist.Distribution] | None
     arguments: tuple
     shape: tuple[int, ...]
+    support: Any = dist.constraints.real
 
     def unless(self, given: dist.Distribution | None) -> "Prior":
-        return self if given is None else Prior(None, (given,), self.shape)
+        return self if given is None else Prior(None, (given,), self.shape, given.support)
 
     def is_a(self, family: type) -> bool:
         return self.family is family if self.family else isinstance(bare(self.arguments[0]), family)
@@ -31,7 +32,7 @@ class Prior(NamedTuple):
 def made(priors: Mapping[str, Prior]) -> dict[str, dist.Distribution]:
     """The distributions, each expanded to the shape of its site."""
     distributions = {}
-    for name, (family, arguments, shape) in priors.items():
+    for name, (family, arguments, shape, _) in priors.items():
         prior = arguments[0] if family is None else family(*arguments, validate_args=False)
         distributions[name] = prior.expand(batch_shape(name, prior, shape))
     return distributions
@@ -51,12 +52,12 @@ def batch_shape(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> 
 
 def degrees_of_freedom(shape: tuple[int, ...]) -> Prior:
     """Of a Student-t: from where its variance ends to where it cannot be told from a normal."""
-    return Prior(dist.LogUniform, DEGREES, shape)
+    return Prior(dist.LogUniform, DEGREES, shape, dist.constraints.interval(*DEGREES))
 
 
 def half_normal_variance(mean: Any, shape: tuple[int, ...]) -> Prior:
     """Of a variance whose root is half-normal."""
-    return Prior(dist.Gamma, (0.5, 0.5 / mean), shape)
+    return Prior(dist.Gamma, (0.5, 0.5 / mean), shape, dist.constraints.positive)
 
 
 def _stationary(side: int, size: int, **options: Any) -> dist.Distribution:
@@ -66,19 +67,11 @@ def _stationary(side: int, size: int, **options: Any) -> dist.Distribution:
 
 def stationary(side: int, shape: tuple[int, ...]) -> Prior:
     """Of AR coefficients or, with `side` −1, of MA coefficients."""
-    return Prior(_stationary, (side, shape[-1]), shape)
+    return Prior(_stationary, (side, shape[-1]), shape, Stationary(side))
 
 
-def inside(name: str, given: dist.Distribution | None, start: Any) -> np.ndarray:
-    """A starting value, moved into the support of a given prior if it lies outside."""
-    start = np.asarray(start, float)
-    if given is None:
-        return start
-    batch_shape(name, given, start.shape)
-    transform = dist.biject_to(given.support)
-    x = np.asarray(transform.inv(start))
-    x = np.where(np.isfinite(x) & np.all(given.support(transform(x))), x, 0)
-    return np.asarray(transform(x), float)
+def uniform(high: float, shape: tuple[int, ...]) -> Prior:
+    return Prior(dist.Uniform, (0.0, high), shape, dist.constraints.interval(0.0, high))
 
 
 def checked_priors(priors: Priors | None, names: list[str]) -> dict[str, dist.Distribution]:

@@ -9,7 +9,7 @@ from jaxssm import plots
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled.calendars import shown
 from jaxssm.models.common import tables
-from jaxssm.models.common.stored import Stored, options_of
+from jaxssm.models.common.stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +43,7 @@ class Responding(Stored):
         """
         steps, columns = as_count("steps", steps, least=0), self.data.columns
         if type(self)._responses is not Responding._responses:
-            check_options("impulse_responses", options, options_of(self._responses))
+            check_options("impulse_responses", options, ["size"])
         responses, shocks = self._responses(steps, self._period(date), **options)
         wanted = shocks if shock is None else shock if isinstance(shock, list) else [shock]
         if unknown := [name for name in wanted if name not in shocks]:

@@ -1,20 +1,25 @@
-"""The result of fitting a ready-made model."""
+"""The result of fitting a model."""
 
-from collections.abc import Sequence
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxssm import plots
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import mixing, predictive, tables
+from jaxssm.models.common import mixing, predictive, state_programs, tables
 from jaxssm.models.common.checking import Checking
-from jaxssm.models.common.fit import Inputs
+from jaxssm.models.common.inputs import Future, Inputs, updated
 from jaxssm.models.common.responses import Responding
-from jaxssm.models.common.stored import options_of
+from jaxssm.models.common.state_programs import Horizon
 from jaxssm.models.common.weighing import Weighing
+from jaxssm.programs.lengths import shared_count
+from jaxssm.spec.restricted import Restricted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,8 +40,10 @@ class Result(Checking, Responding, Weighing):
         data: the data, as a DataFrame with a row for each period.
     """
 
-    _path_names: tuple[str, ...]  # the first is the default
-    _fitted_path = "signal"  # the one that is on the scale of the data
+    @property
+    def _fitted_path(self) -> str:
+        """The one that is on the scale of the data."""
+        return "mean" if "mean" in self._path_names else "signal"
 
     def _rows_of(self, draws: np.ndarray, labels: list[str], prob: float) -> pd.DataFrame:
         draws = draws.reshape(*draws.shape[:2], -1)
@@ -82,35 +89,39 @@ class Result(Checking, Responding, Weighing):
     def __str__(self) -> str:
         return f"{self!r}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=60)}"
 
-    def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Bands over time of what the model tracks.
-
-        Args:
-            name: each model lists its names; the first is the default.
-            prob: the probability of the bands.
-
-        Returns:
-            A table of bands.
-        """
-        return self._paths(self._path_name(name), prob)
-
-    def _path_name(self, name: str | None) -> str:
-        if name is not None and name not in self._path_names:
-            raise ValueError(f"name must be one of {self._path_names}, not {name!r}.")
-        return name or self._path_names[0]
-
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
-        variable = self._joint[name]
-        axes = [variable[dim].values.tolist() for dim in variable.dims[3:]]
-        names = axes[0] if len(axes) == 1 else list(pd.MultiIndex.from_product(axes))
-        return tables.from_draws(variable.values, self._times, names, prob)
-
     def _plot_columns(self, name: str) -> int | None:
         return None
 
-    def _forecast_draws(self, steps: int, seed: int, **options: Any) -> np.ndarray:
-        """(chains, draws, steps, series)."""
-        raise NotImplementedError
+    def _last_states(self, future: Future, seed: int, count: int | None) -> tuple[dict, tuple]:
+        """For `forecast_of_draw`: the fixed parameters; draws of the rest and the state."""
+        return {}, (
+            future.draws or self._parameter_draws(),
+            self._draws(-1)[self.model._states_name],
+        )
+
+    def _ahead(
+        self, program: Callable[..., Any], future: Future, seed: int = 0, count: int | None = None
+    ) -> Any:
+        """A program that runs on from the last state, as arrays (chains, draws, steps, …)."""
+        steps, periods = future.steps, len(self._times)
+        problem = self._problem(future=future, spare=shared_count(steps) - steps)
+        horizon = Horizon(np.int32(periods - 1), min(shared_count(steps), len(problem.y) - periods))
+        fixed, draws = self._last_states(future, seed, count)
+        results = self._map(program, (problem, horizon, fixed), draws, seed)
+        return jax.tree.map(lambda rows: rows[:, :, :steps], results)
+
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+        """(chains, draws, steps, series). `count` is the number wanted after maximum likelihood."""
+        paths = self._ahead(state_programs.forecast_of_draw, future, seed, count)
+        if self._is_non_gaussian:
+            point = None if count is None else self._point()
+            paths = self._observed("draw", paths, future, point, seed + 1)[0]
+        return check_forecast(paths)
+
+    def _count_of_paths(self, num_samples: int | None) -> int | None:
+        if num_samples is not None:
+            frames.warn("num_samples is not used: there is one path for each draw.")
+        return None
 
     def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> "xr.DataArray":
         """Joint paths of the periods after the data, for totals, maxima and the like.
@@ -124,11 +135,12 @@ class Result(Checking, Responding, Weighing):
         Returns:
             An array (chain, draw, time, series).
         """
-        steps, seed = as_count("steps", steps), as_count("seed", seed, 0)
-        check_options("The forecast", options, options_of(self._forecast_draws))
+        check_options("The forecast", options, [*self.model._data_options, "num_samples"])
+        count = self._count_of_paths(options.pop("num_samples", None))
+        future = self._future(steps, **options)
         with self._computing():
-            paths = self._forecast_draws(steps, seed, **options)
-        coords = {"time": self._future(steps), "series": self.data.columns}
+            paths = self._forecast_draws(future, as_count("seed", seed, 0), count)
+        coords = {"time": future.periods, "series": self.data.columns}
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
@@ -143,22 +155,26 @@ class Result(Checking, Responding, Weighing):
             A table of bands.
         """
         paths = self.sample_forecast(steps, **options).values
-        return tables.from_draws(
-            paths, self._future(steps), self.data.columns, prob, self._is_discrete
-        )
+        periods = calendars.following(self.data.index, steps)
+        return tables.from_draws(paths, periods, self.data.columns, prob, self._is_discrete)
 
-    def _log_scores(self, actual: np.ndarray, **options: Any) -> np.ndarray:
-        """The log of the predictive density of each of some future values, (steps, series)."""
-        return predictive.kernel_density(actual, self._forecast_draws(len(actual), 0, **options))
+    def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
+        """The log of the predictive density of each of some future values, if it has a formula."""
+        if self._specification.is_gaussian:
+            moments = self._ahead(state_programs.forecast_moments_of_draw, future)
+            return predictive.normal_mixture(actual, *moments)
+        if not self._is_non_gaussian:
+            return None
+        signals = self._ahead(state_programs.forecast_of_draw, future)
+        return predictive.log_mean_exp(self._observed("density", signals, future, y=actual)[0])
 
-    def _scored(self, actual: np.ndarray, prob: float, **options: Any) -> dict[str, np.ndarray]:
+    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> dict[str, np.ndarray]:
         """The bands of the forecast of some values, and its scores."""
         with self._computing():
-            draws = self._forecast_draws(len(actual), 0, **options)
-            logs = self._log_scores(actual, **options)
+            draws, logs = self._forecast_draws(future, 0), self._log_scores(future, actual)
         flat = draws.reshape(-1, *actual.shape)
         bands = flat.mean(0), flat.std(0), *tables.levels_of(flat, prob, self._is_discrete)
-        scores = {"crps": predictive.crps_of_draws(actual, draws), "log_score": logs}
+        scores = predictive.scores_of_draws(actual, draws, logs)
         return dict(zip(tables.STATISTICS, bands, strict=True)) | scores
 
     def update(self, data: Any, **known: Any) -> Self:
@@ -169,30 +185,64 @@ class Result(Checking, Responding, Weighing):
         Args:
             data: later periods, or revisions of earlier ones: where it has a value, that is used.
                 The rows of an array follow the last period.
-            **known: `regressors`, `exposure` or `trials` for the periods added.
+            **known: `regressors`, `exposure` or `trials` for the periods added. Where they have
+                rows for earlier periods, those are revised.
 
         Returns:
             A result of the same kind.
         """
-        check_options("update", known, options_of(self._known_after))
-        return self._updated(frames.combined(self.data, data, self.model._rhythm), known)
+        check_options("update", known, self.model._data_options)
+        with self._inputs.reading_dates():
+            return self._updated(
+                *frames.combined(self.data, data, self.model.seasonal_periods), known
+            )
 
-    def _updated(self, frame: pd.DataFrame, known: dict[str, Any]) -> Any:
-        new, rows = frame.iloc[len(self.data) :], self._inputs.known
-        inputs = Inputs(frame, rows | (self._known_after(new, **known) if len(new) else {}))
-        inputs.check_known()
-        return self._given(self.model._checked(inputs))
+    def _updated(self, frame: pd.DataFrame, passed: pd.Index, known: dict[str, Any]) -> Self:
+        given = self.model._given_sources(frame.columns, self._inputs.sources, **known)
+        inputs = self.model._checked(updated(self._inputs, frame, passed, given))
+        if not self.model._is_tuned("build") and not np.isclose(
+            self._fingerprint({}), self._fingerprint(), 1e-9
+        ):
+            raise ValueError(
+                "Something that the model reads has changed since the fit. Fit it again."
+            )
+        return self._given(inputs)
 
-    def _known_after(self, new: pd.DataFrame) -> dict[str, np.ndarray]:
-        """The regressors and the like, over the data and then these rows."""
-        return {}
-
-    def _given(self, inputs: Inputs) -> Any:
+    def _given(self, inputs: Inputs) -> Self:
         """The result of other data at the same parameters."""
-        raise TypeError(
-            f"The paths of a {type(self.model).__name__} cannot be carried to other data. Fit it "
-            "again."
-        )
+        specification = self._specify(inputs, self._fit.traces)
+        if specification.layout.kind is Restricted:
+            raise self._cannot_update()
+        with self._computing():
+            problem = specification.problem(specification.length(specification.periods, None, 8))
+        states = self._map(state_programs.states_of_draw, (problem,), self._parameter_draws())
+        draws = self._draws_for(inputs) | {
+            self.model._states_name: states[:, :, : specification.periods]
+        }
+        posterior = self._fit.axes.group(specification.inputs.frame, draws, idata.DRAWS)
+        return self._with_groups(inputs, {"posterior": posterior})
+
+    def _draws_for(self, inputs: Inputs) -> dict[str, np.ndarray]:
+        """The posterior that goes with other data, but for the states."""
+        return self._draws()
+
+    def _cannot_update(self) -> TypeError:
+        name = type(self.model).__name__
+        return TypeError(f"The paths of a {name} cannot be carried to other data. Fit it again.")
+
+    def _saved_tables(self) -> dict[str, Any]:
+        paths, checks = {}, None
+        for name, filtered in itertools.product(self._path_names, (False, True)):
+            with contextlib.suppress(TypeError):  # It has no filter.
+                table = self.paths(name, filtered=filtered)
+                paths[name, filtered] = table.to_numpy(), list(table["mean"])
+        with contextlib.suppress(TypeError):
+            checks = self._one_step()
+        facts = {
+            "presample": self.model._presample,
+            "seasonal_periods": list(self.model.seasonal_periods),
+        }
+        return facts | {"paths": paths, "checks": checks, "fingerprint": self._fingerprint()}
 
     def _plotted(self, name: str, prob: float, everything: bool) -> tuple[pd.DataFrame, Any]:
         """The table of a plot, and its data. `everything` asks for all that may be chosen."""
@@ -246,6 +296,15 @@ class Result(Checking, Responding, Weighing):
         return plots.band_panels(
             table, prob, title="Forecast", data=data.iloc[-max(40, 4 * steps) :]
         )
+
+
+def check_forecast(values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).any():
+        raise ValueError(
+            "The model has no forecast for these periods. It may not be valid at their regressors, "
+            "or its observation may index an array that ends before them: pass that as regressors=."
+        )
+    return values
 
 
 def _chosen(table: pd.DataFrame, variables: Sequence[Any] | None) -> pd.DataFrame:

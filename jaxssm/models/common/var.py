@@ -1,7 +1,7 @@
 """What the vector autoregressions share. Coefficients are (n, 1 + n lags): the intercept first."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.variances import inverse_gamma_prior, inverse_wishart_prior
-from jaxssm.models.common.fit import Inputs
-from jaxssm.models.common.model import BayesianModel
+from jaxssm.models.common.inputs import Inputs
+from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.native import axes
 from jaxssm.programs.lengths import padded
 from jaxssm.spec.arrays import as_floats
@@ -94,8 +94,11 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
     return scale / (degrees + len(ones) + 1) if jnp.ndim(scale) else 1e-3 * jnp.eye(len(ones))
 
 
-class VAR(BayesianModel):
+class VAR(ReadyMade):
     lags: int
+
+    _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit"}
+    _data_options: ClassVar[tuple[str, ...]] = ()
 
     def _checked(self, inputs: Inputs) -> Inputs:
         frame, name = inputs.frame, type(self).__name__
@@ -103,7 +106,7 @@ class VAR(BayesianModel):
         frame = frames.without_gaps(frame, name)
         least = self._presample + frame.shape[1] * (self.lags + 1) + 2
         frames.check_variation(frame, least, f"{self!r} on {frame.shape[1]} series")
-        return Inputs(frame, {})
+        return inputs._replace(frame=frame)
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         n = frame.shape[1]

@@ -7,18 +7,22 @@ import numpy as np
 import numpyro
 from jax import Array
 
+from jaxssm.fit.lanes import take
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.likelihood import unchecked_log_likelihood
-from jaxssm.labelled import idata
+from jaxssm.labelled import idata, storage
 from jaxssm.mcmc import evidence
-from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.completion import Wanted, completed
 from jaxssm.mcmc.context import Program, Values
 from jaxssm.mcmc.evidence import MarginalLikelihood
+from jaxssm.models.common import state_programs
+from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.priors import Prior, made
 from jaxssm.models.common.stored import Stored
 from jaxssm.spec.diffuse import diffuse_names, diffuse_states, loadings_on
+from jaxssm.spec.kinds import linear_part
+from jaxssm.spec.linear_gaussian import batch_shape
 from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.restricted import Restricted
 
 
 def _prior_model(priors: dict[str, Prior]) -> None:
@@ -27,19 +31,25 @@ def _prior_model(priors: dict[str, Prior]) -> None:
 
 
 class Weighing(Stored):
-    def _state_space(self, values: Values) -> tuple[Any, Any]:
-        """The model at one draw, and its data."""
-        raise TypeError(
+    def _check_weighable(self) -> None:
+        """Raises unless the result has draws and the model a likelihood."""
+        if "posterior" not in self._stored:
+            raise TypeError(
+                "This needs the draws of MCMC. A fit by maximum likelihood has aic and bic."
+            )
+        if self._specification.layout.kind is Restricted:
+            raise self._cannot_weigh()
+
+    def _cannot_weigh(self) -> TypeError:
+        return TypeError(
             f"A {type(self.model).__name__} has neither a marginal likelihood nor loo. Compare it "
             "by its backtest."
         )
 
-    def _priors(self) -> dict[str, Prior]:
-        raise NotImplementedError
-
-    def _sites(self) -> Values:
-        """The draws of what has a prior, (chains, draws, …)."""
-        return self._contents("posterior")[0]
+    def _state_space(self, values: Values) -> tuple[Any, Any]:
+        """The model at one draw, and its data."""
+        problem = self._specification.problem()
+        return problem(values), problem.y
 
     def _integrated(self, key: Array, values: Values, paths: Any) -> Array:
         """The log-likelihood, or the log of an unbiased estimate of the likelihood."""
@@ -48,27 +58,64 @@ class Weighing(Stored):
             return evidence.unbiased_log_likelihood(key, model, y)
         return unchecked_log_likelihood(model, y, "auto")
 
-    def _terms(self, key: Array, draw: Values) -> Array:
-        return completed(key, *self._state_space(draw), Wanted(False, False, 0, False))["terms"]
+    def _terms(self, draws: Values) -> np.ndarray:
+        """Each period's log p(y[t] | earlier periods), (chains, draws, T)."""
+        terms = self._map(state_programs.terms_of_draw, (self._problem(),), draws)
+        return terms[:, :, : len(self._times)]
+
+    @property
+    def _seen(self) -> np.ndarray:
+        return self.data.notna().to_numpy()[self.model._presample :]
+
+    def _seen_terms(self, stride: int = 1) -> np.ndarray:
+        draws = {name: value[:, ::stride] for name, value in self._parameter_draws().items()}
+        return idata.untied(self._terms(draws)[..., self._seen.any(axis=1)])
+
+    def _derived(self) -> storage.Groups:
+        try:
+            self._check_weighable()
+        except (TypeError, ValueError):
+            return {}
+        grid = [self._joint.sizes[axis] for axis in idata.DRAWS]
+        times = self._times[self._seen.any(axis=1)]
+        terms = idata.lazy_array(self._seen_terms, (*grid, len(times)))
+        return {"log_likelihood": idata.dataset({"y": terms}, {"y": ["time"]}, {"time": times})}
 
     def _example(self) -> Any:
-        if "posterior" not in self._own:
-            raise TypeError(
-                "This needs the draws of MCMC. A fit by maximum likelihood has aic and bic."
-            )
         with self._computing():
-            return self._state_space({k: v[0, 0] for k, v in self._draws(slice(None)).items()})[0]
+            return self._state_space(self._point())[0]
 
     def _diffuse_part(self) -> tuple[tuple[str, ...], np.ndarray]:
         """The names of the diffuse states, and the observations' loadings on them."""
-        model, seen = self._example(), self.data.notna().to_numpy()[self._fit.presample :]
-        if not len(states := diffuse_states(model)):
-            return (), np.zeros((seen.sum(), 0))
-        return diffuse_names(model), np.array(list(loadings_on(model, states, seen)))
+        from scipy.linalg import block_diag  # It is slow to import.
+
+        model, seen = self._example(), self._seen
+        members = [(model, seen)]
+        if batch_shape(linear_part(model)):
+            members = [(take(model, i), seen[:, [i]]) for i in range(seen.shape[1])]
+        states = diffuse_states(model)
+        blocks = [np.array(list(loadings_on(member, states, cells))) for member, cells in members]
+        return diffuse_names(model), block_diag(*blocks)
+
+    def _priors(self) -> dict[str, Prior]:
+        parameters = Setup(self.model, self._inputs, self._fit.traces).parameters
+        return {name: parameter._prior for name, parameter in parameters.items()}
 
     def _evidence_terms(self) -> tuple[Values, Any, Any]:
         """For `evidence.estimate`: the draws, the further density and its paths."""
-        return self._sites(), self._integrated, None
+        return self._parameter_draws(), self._integrated, None
+
+    def _evidence(self, key: Array, num_samples: int | None) -> MarginalLikelihood:
+        example, priors, (draws, density, paths) = (
+            self._example(),
+            self._priors(),
+            self._evidence_terms(),
+        )
+        program = Program(_prior_model, (priors,), {}, independent=True)
+        draws = {name: draws[name] for name in priors}
+        is_exact = not isinstance(example, NonGaussian)
+        estimate = evidence.estimate(key, program, draws, num_samples, is_exact, density, paths)
+        return estimate._replace(diffuse=diffuse_names(example))
 
     def marginal_likelihood(
         self, *, seed: int = 0, num_samples: int | None = None
@@ -83,20 +130,13 @@ class Weighing(Stored):
         Returns:
             Its `log_value`, with a `std_error`.
         """
-        example = self._example()
+        self._check_weighable()
         self.model._check_priors()
         with self._computing():
-            priors, (draws, more, paths) = self._priors(), self._evidence_terms()
-            found = evidence.estimate(
-                jax.random.key(as_count("seed", seed, 0)),
-                Program(_prior_model, (priors,), {}, independent=True),
-                {name: np.asarray(draws[name], float) for name in priors},
-                num_samples,
-                not isinstance(example, NonGaussian),
-                more,
-                paths,
-            )
-        return found._replace(diffuse=diffuse_names(example))
+            estimate = self._evidence(jax.random.key(as_count("seed", seed, 0)), num_samples)
+        return estimate._replace(
+            data=evidence.data_key([self.data.to_numpy()[self.model._presample :]])
+        )
 
     def loo(self, *, num_draws: int = 1000, **options: Any) -> Any:
         """ArviZ's cross-validation, which leaves out one period's term p(y[t] | earlier periods) at
@@ -112,21 +152,12 @@ class Weighing(Stored):
         Returns:
             ArviZ's estimate of the expected log predictive density, with a term for each period.
         """
-        self._example()
-        draws = self._draws(slice(None))
-        chains, length = next(iter(draws.values())).shape[:2]
-        stride = -(-chains * length // as_count("num_draws", num_draws))
-        flat = {k: own[:, ::stride].reshape(-1, *own.shape[2:]) for k, own in draws.items()}
-        with self._computing():
-            terms = map_draws(self._terms, jax.random.key(0), flat).reshape(
-                chains, -1, len(self._times)
-            )
-        seen = self.data.notna().to_numpy()[self._fit.presample :].any(axis=1)
-        own = idata.dataset(
-            {"y": idata.untied(terms[..., seen])}, {"y": ["time"]}, {"time": self._times[seen]}
-        )
+        self._check_weighable()
+        count = self._joint.sizes["chain"] * self._joint.sizes["draw"]
+        terms = self._seen_terms(-(-count // as_count("num_draws", num_draws)))
+        times = self._times[self._seen.any(axis=1)]
         groups = {
             "posterior": idata.dataset({"total": terms.sum(axis=2)}, {}, {}),
-            "log_likelihood": own,
+            "log_likelihood": idata.dataset({"y": terms}, {"y": ["time"]}, {"time": times}),
         }
         return idata.arviz().loo(idata.from_groups(groups), **{"pointwise": True} | options)

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import regressors as labelled
-from jaxssm.labelled.frames import Table
 from jaxssm.labelled.positions import check_dates
 from jaxssm.linalg.small import matmul
+from jaxssm.models.common.inputs import Known, Source
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec import arrays
 
@@ -50,33 +50,27 @@ def as_regressors(regressors: Any, periods: int, n: int) -> np.ndarray:
     return x
 
 
-def _labelled(x: Any, columns: pd.Index) -> labelled.Regressors:
+def source_of(x: Any, series: pd.Index) -> Source:
     """An xarray's series are matched by name, like its periods."""
     if (
         hasattr(x, "indexes")
         and x.ndim == 3
         and x.dims[1] in x.indexes
-        and columns.isin(x.indexes[x.dims[1]]).all()
+        and series.isin(x.indexes[x.dims[1]]).all()
     ):
-        x = x.sel({x.dims[1]: list(columns)})
-    return labelled.as_regressors("regressors", x)
+        x = x.sel({x.dims[1]: list(series)})
+    rows = labelled.as_regressors("regressors", x)
+    if rows.values.ndim != 3 or rows.values.shape[1] != len(series):
+        raise ValueError(
+            f"regressors has shape {rows.values.shape}: expected (T, {len(series)}, K), a row for "
+            "each period and series."
+        )
+    return Source("regressors", rows, "cells")
 
 
-def aligned(x: Any, table: Table) -> np.ndarray:
-    """With a row for each period. Where the data have a gap, they need no value."""
-    own, gaps = _labelled(x, table.frame.columns), table.frame.isna().to_numpy()
-    if own.values.ndim != 3 or own.values.shape[1] != gaps.shape[1]:
-        as_regressors(x, *gaps.shape)  # raises
-    values = labelled.aligned("regressors", own, table, gaps[..., None])
-    return np.nan_to_num(values)
-
-
-def ahead(x: Any, data: pd.DataFrame, future: pd.Index) -> np.ndarray:
-    own = _labelled(x, data.columns)
-    rows = (
-        own.values if own.labels is None else labelled.ahead("regressors", own, data.index, future)
-    )
-    return as_regressors(rows, len(future), data.shape[1])
+def regressors_in(known: Known) -> np.ndarray | None:
+    """With zeros where the data have a gap."""
+    return np.nan_to_num(known["regressors"]) if known else None
 
 
 def as_data(y: Any, regressors: Any) -> tuple[np.ndarray, np.ndarray | None]:

@@ -9,7 +9,9 @@ from tqdm.auto import tqdm
 from jaxssm.factor import dynamics, estimate
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.labelled import idata
-from jaxssm.models.common.fit import Inputs, computing
+from jaxssm.models.common.fit import computing
+from jaxssm.models.common.inputs import Inputs
+from jaxssm.models.dynamic_factor.arguments import regressors_in
 from jaxssm.models.dynamic_factor.layout import (
     blocks_of,
     panel_of,
@@ -35,7 +37,7 @@ def estimated(
     device: Any,
 ) -> dict[str, Any]:
     """`limits` are the most steps of EM and of L-BFGS, and `name` is the model's in a warning."""
-    frame, x = inputs.frame, inputs.known.get("regressors")
+    frame, x = inputs.frame, regressors_in(inputs.known)
     blocks, centre = blocks_of(model, frame.columns), model._means(frame)
     with (
         computing(dtype, device, *model._size(frame)),
@@ -69,5 +71,5 @@ def estimated(
     history = {"log_likelihood": np.array(found.history)}
     search = {"search": idata.Group(history, {"log_likelihood": ["step"]}, {}, (), {})}
     with computing("float64", device, *model._size(frame)):
-        groups = estimate_groups(model, frame, x, params | {"intercept": centre}, errors, facts)
+        groups = estimate_groups(model, inputs, params | {"intercept": centre}, errors, facts)
     return search | groups

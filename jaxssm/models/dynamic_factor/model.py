@@ -1,11 +1,10 @@
 """The dynamic factor model of Jungbacker and Koopman (2008)."""
 
 import copy
-import functools
 import os
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +22,13 @@ from jaxssm.labelled import frames, quarters
 from jaxssm.labelled.frames import Table
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Sampler, Schedule
-from jaxssm.models.common.fit import Axes, Inputs, computing
-from jaxssm.models.common.model import Model, choice
+from jaxssm.models.common import outcomes
+from jaxssm.models.common.fit import Axes, Fit, Setup, computing
+from jaxssm.models.common.inputs import Inputs, Source
+from jaxssm.models.common.model import choice
+from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments, sampler
 from jaxssm.models.dynamic_factor.estimation import estimated
@@ -52,7 +55,7 @@ def _log_likelihood(panel: Panel, params: Params) -> Array:
     return FactorPosterior(panel, params).log_likelihood
 
 
-class DynamicFactor(Model):
+class DynamicFactor(ReadyMade):
     """Many series that share a few factors. Without inner gaps, the cost is linear in their number.
 
         y[t] = intercept + X[t] coefficients + loadings f[t] + e[t]
@@ -94,8 +97,20 @@ class DynamicFactor(Model):
         (3, 1)
     """
 
-    _data_options = ("regressors",)
-    _fits = (("mle", "fit"), ("mcmc", "fit_mcmc"))
+    factors: int
+    factor_lags: int
+    idiosyncratic_lags: int
+    intercept: bool
+    factor_ma_lags: int
+    blocks: dict[Any, list[Any]] | None
+    standardize: bool
+    aggregation: str | dict[Any, str]
+    noise: str
+    _counts: dict[Any, int]
+
+    _fits: ClassVar[Mapping[str, str]] = {"mle": "fit", "mcmc": "fit_mcmc"}
+    _data_options: ClassVar[tuple[str, ...]] = ("regressors", "quarterly")
+    _states_name: ClassVar[str] = "factors"
 
     def __init__(
         self,
@@ -149,13 +164,13 @@ class DynamicFactor(Model):
     def _is_centred(self) -> bool:
         return self.standardize and not self.intercept
 
-    def _beside(self, data: Any, quarterly: Any) -> tuple["DynamicFactor", Any]:
+    def _beside(self, data: Any, quarterly: Any) -> tuple[Self, Any]:
         """The model that knows these series for quarterly, and all the data in one frame."""
         if quarterly is None:
             return self, data
         rows, monthly, model = (
             quarters.quarterly_rows(quarterly),
-            self._table(data).frame,
+            frames.as_frame(data),
             copy.copy(self),
         )
         if both := [label for label in rows if label in monthly]:
@@ -182,7 +197,7 @@ class DynamicFactor(Model):
         model, y = self._beside(y, quarterly)
         if not model._quarterly:
             return model, *arguments.as_data(y, regressors)
-        model._check_quarters(frame := model._table(y).frame, regressors is not None)
+        model._check_quarters(frame := frames.as_frame(y), regressors is not None)
         return model, frame, None
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
@@ -202,7 +217,24 @@ class DynamicFactor(Model):
         ar, cov = dynamics.stationary_var(arguments.as_shaped("free", free, shape))
         return {"factor_ar": ar, "state_cov": cov}
 
-    def build(
+    def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
+        """With the default priors of `fit_mcmc`, and a start from principal components.
+
+        Args:
+            data: with a row for each period.
+
+        Returns:
+            The parameters, by name. The intercepts and the coefficients are integrated out.
+        """
+        variances, start = (
+            data.var().to_numpy() / totals_of(self, data.columns) ** 2,
+            self._start(data, None),
+        )
+        return {
+            k: Parameter(prior, start[k]) for k, prior in sampler.priors_of(self, variances).items()
+        }
+
+    def build(  # type: ignore[override]
         self, params: Mapping[str, Any], y: Any, *, regressors: Any = None, quarterly: Any = None
     ) -> LinearGaussian:
         """The `LinearGaussian` of y, for your own NumPyro model. It holds lags of y, so it serves
@@ -261,9 +293,17 @@ class DynamicFactor(Model):
             )
         return value
 
-    def _aligned(self, table: Table, regressors: Any = None) -> Inputs:  # type: ignore[override]
-        own = {} if regressors is None else {"regressors": arguments.aligned(regressors, table)}
-        return Inputs(table.frame, own)
+    def _taking(self, data: Any, options: dict[str, Any]) -> tuple[Self, Table, dict[str, Any]]:
+        model, data = self._beside(data, options.get("quarterly"))
+        return model, frames.as_table(data), options
+
+    def _given_sources(
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: Any
+    ) -> dict[Hashable, Source]:
+        if fitted is not None and options.get("quarterly") is not None:
+            raise TypeError("A forecast takes no quarterly=. Pass new quarters to update.")
+        x = options.get("regressors")
+        return {} if x is None else {"regressors": arguments.source_of(x, series)}
 
     def _checked(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
@@ -300,7 +340,7 @@ class DynamicFactor(Model):
             start[name] = start[name] * (blocks.loads if name == "loadings" else blocks.linked)
         return jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(float)), start)
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         data: Any,
         *,
@@ -339,8 +379,7 @@ class DynamicFactor(Model):
             as_count("em_iterations", em_iterations, 0),
             as_count("max_iterations", max_iterations, 0),
         )
-        model, data = self._beside(data, quarterly)
-        inputs = model._inputs(data, regressors=regressors)
+        model, inputs = self._read("fit", data, {"regressors": regressors, "quarterly": quarterly})
         groups = estimated(
             model,
             repr(self),
@@ -352,7 +391,31 @@ class DynamicFactor(Model):
             dtype=dtype,
             device=device,
         )
-        return model._result(inputs.frame, groups)
+        return model._result(Fit(inputs, groups, axes_of(model), {}))
+
+    def fit_mle(self, data: Any, **options: Any) -> FactorResult:  # type: ignore[override]
+        """The same as `fit`, under the name that every model has.
+
+        Args:
+            data: as for `fit`.
+            **options: as for `fit`.
+
+        Returns:
+            The estimates.
+        """
+        return self.fit(data, **{"progress_bar": False} | options)
+
+    def fit_mle_batch(self, data: Any, **options: Any) -> NoReturn:  # type: ignore[override]
+        """A factor model is of all its series at once, so it has no batches.
+
+        Args:
+            data: not used.
+            **options: not used.
+
+        Returns:
+            Never: it raises a TypeError.
+        """
+        raise TypeError("A DynamicFactor is of all its series at once. Use fit.")
 
     def fit_mcmc(
         self,
@@ -393,9 +456,9 @@ class DynamicFactor(Model):
             The draws. Their nowcasts and forecasts allow for the parameters' uncertainty.
         """
         schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
-        model, data = self._beside(data, quarterly)
-        inputs = model._inputs(data, regressors=regressors)
-        frame, x = inputs.frame, inputs.known.get("regressors")
+        options = {"regressors": regressors, "quarterly": quarterly}
+        model, inputs = self._read("fit_mcmc", data, options)
+        frame, x = inputs.frame, arguments.regressors_in(inputs.known)
         blocks, centre = blocks_of(model, frame.columns), model._means(frame)
         if init is None and (model.blocks or model._quarterly):
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -420,15 +483,12 @@ class DynamicFactor(Model):
             return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
 
         with computing(dtype, device, *self._size(frame)):
-            return model._sample(inputs, make_sampler, schedule.checked(), seed)
+            return model._result(
+                outcomes.sampled(Setup(model, inputs), make_sampler, schedule, seed)
+            )
 
-    @functools.wraps(Model.backtest)
-    def backtest(self, data: Any, **options: Any) -> Any:  # type: ignore[override]
-        model, data = self._beside(data, options.pop("quarterly", None))
-        return Model.backtest(model, data, **options)
+    def _result_type(self, is_estimate: bool) -> type[Result]:
+        return FactorResult if is_estimate else FactorDraws
 
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
-        return FactorResult if "estimate" in groups else FactorDraws
-
-    def _axes(self, frame: pd.DataFrame) -> Axes:
+    def _axes(self, setup: Setup) -> Axes:
         return axes_of(self)

@@ -11,9 +11,10 @@ from jaxssm.factor import predict
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
 from jaxssm.inference.checks import as_count
-from jaxssm.labelled import frames, quarters
+from jaxssm.labelled import calendars, frames, quarters
 from jaxssm.labelled.calendars import shown
-from jaxssm.models.common.result import Result
+from jaxssm.models.common.inputs import updated
+from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.dynamic_factor import arguments
 from jaxssm.models.dynamic_factor.layout import aggregates_of, panel_of, shapes_of
 from jaxssm.models.dynamic_factor.news import News
@@ -23,12 +24,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Nowcasting(Result):
+class Nowcasting(OwnEngine):
     model: Any
 
     @property
     def _regressors(self) -> np.ndarray | None:
-        return self._known.get("regressors")
+        return arguments.regressors_in(self._known)
 
     @property
     def _centre(self) -> np.ndarray:
@@ -49,7 +50,9 @@ class Nowcasting(Result):
 
     def _extended(self, steps: int) -> pd.DataFrame:
         return (
-            self.data.reindex(self.data.index.append(self._future(steps))) if steps else self.data
+            self.data.reindex(self.data.index.append(calendars.following(self.data.index, steps)))
+            if steps
+            else self.data
         )
 
     def _panel(self, frame: pd.DataFrame, x: np.ndarray | None) -> Panel:
@@ -93,20 +96,28 @@ class Nowcasting(Result):
             means = np.mean([run(predict.means, panel, own) for own in self._parameter_sets()], 0)
         return self.data.where(self.data.notna(), means[-len(self.data) :])
 
-    def _combined(self, data: Any, quarterly: Any) -> pd.DataFrame:
-        frame = self.data if data is None else frames.combined(self.data, data)
+    def _combined(self, data: Any, quarterly: Any) -> tuple[pd.DataFrame, pd.Index]:
+        """As `frames.combined`, with the quarterly series too."""
+        frame, passed = (
+            (self.data, self.data.index[:0]) if data is None else frames.combined(self.data, data)
+        )
         if quarterly is None:
-            return frame
+            return frame, passed
         rows = quarters.quarterly_rows(quarterly)
         if unknown := [name for name in rows if name not in self.model._quarterly]:
             raise ValueError(
                 f"quarterly has the columns {unknown}, which were not fitted as quarterly."
             )
-        if not (frame := quarters.beside(frame, rows)).index[0] == self.data.index[0]:
-            raise ValueError(
-                f"quarterly starts at {rows.index[0]}, before the data that were fitted."
+        frame, first = quarters.beside(frame, rows), self.data.index[0]
+        if frame.index[0] != first:
+            if (rows.index < quarters.months_of(self.data.index)[0]).all():
+                raise ValueError(
+                    f"quarterly starts at {rows.index[0]}, before the data that were fitted."
+                )
+            frames.warn(
+                f"The quarters before {shown(first)}, where the fitted data start, are left out."
             )
-        return frame
+        return frame.loc[first:], passed
 
     def update(self, data: Any = None, *, quarterly: Any = None, regressors: Any = None) -> Self:  # type: ignore[override]
         """The result with new rows, at the same parameters. This one stays as it is.
@@ -115,12 +126,13 @@ class Nowcasting(Result):
             data: later periods, or revisions of earlier ones: where it has a value, that is used.
                 The rows of an array follow the last period.
             quarterly: the same for the quarterly series.
-            regressors: their rows for the periods added.
+            regressors: their rows for the periods added, or revisions of earlier ones.
 
         Returns:
             A result of the same kind.
         """
-        return self._updated(self._combined(data, quarterly), {"regressors": regressors})
+        with self._inputs.reading_dates():
+            return self._updated(*self._combined(data, quarterly), {"regressors": regressors})
 
     def _place(self, series: Any, date: Any) -> int:
         if series not in self.data.columns:
@@ -156,12 +168,21 @@ class Nowcasting(Result):
         Returns:
             The change, split into revisions and each new release's surprise times its weight.
         """
-        row, newer, x = self._place(series, date), self._combined(data, quarterly), self._regressors
-        if x is not None and len(newer) > len(x):
-            x = np.concatenate([x, arguments.ahead(regressors, self.data, newer.index[len(x) :])])
+        with self._inputs.reading_dates():
+            row, (newer, passed) = self._place(series, date), self._combined(data, quarterly)
+            given = self.model._given_sources(
+                newer.columns, self._inputs.sources, regressors=regressors
+            )
+            x = old_x = arguments.regressors_in(updated(self._inputs, newer, passed, given).known)
+        if x is not None:
+            old_x = np.concatenate([self._regressors, x[len(self.data) :]])
         index = self._extended(max(row + 1, len(newer)) - len(self.data)).index
         old, new = (own.set_axis(index[: len(own)]).reindex(index) for own in (self.data, newer))
-        panels = [self._panel(own, x) for own in (old, new.where(old.notna()), new)]
+        panels = [
+            self._panel(old, old_x),
+            self._panel(new.where(old.notna()), x),
+            self._panel(new, x),
+        ]
         first, column = len(panels[0].y) - len(index), self.data.columns.get_loc(series)
         rows, columns = np.nonzero((old.isna() & new.notna()).to_numpy())
         own = [aggregates_of(self.model, old.columns).get(int(i), np.ones(1)) for i in columns]

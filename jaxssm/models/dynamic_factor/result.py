@@ -1,6 +1,6 @@
 """The results of a `DynamicFactor`."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,12 +12,12 @@ from jaxssm.factor.dynamics import Params, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
 from jaxssm.fit.lanes import take
-from jaxssm.inference.checks import as_count
 from jaxssm.kalman.moments import one_step
 from jaxssm.labelled import idata
 from jaxssm.linalg.small import diagonal
 from jaxssm.models.common import tables
-from jaxssm.models.common.fit import Inputs, observed
+from jaxssm.models.common.fit import observed
+from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.dynamic_factor import arguments
 from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
@@ -31,9 +31,10 @@ _MOST_SETS = 200  # of the draws, behind a mean that takes a solve for each
 
 
 def estimate_groups(
-    model: Any, frame: pd.DataFrame, x: Any, params: Params, errors: Params, facts: dict[str, Any]
+    model: Any, inputs: Inputs, params: Params, errors: Params, facts: dict[str, Any]
 ) -> dict[str, Any]:
     """The result at these parameters, with the effects estimated from the frame."""
+    frame, x = inputs.frame, arguments.regressors_in(inputs.known)
     params = {name: np.asarray(value, float) for name, value in params.items()}
     found = em.expect(panel_of(model, frame, x, centre=params.pop("intercept")), params)
     errors = {name: errors.get(name, np.full(own.shape, np.nan)) for name, own in params.items()}
@@ -52,8 +53,11 @@ def estimate_groups(
         "estimate": axes.group(frame, values, **facts),
         "std_error": axes.group(frame, errors),
     }
-    known = {} if x is None else {"regressors": x, "coefficient_mse": found.coefficient_cov}
-    return groups | observed(Inputs(frame, known), axes)
+    groups |= observed(inputs, axes)
+    if x is not None:
+        groups["constant_data"].values["coefficient_mse"] = found.coefficient_cov
+        groups["constant_data"] = groups["constant_data"]._replace(dims=axes.dims)
+    return groups
 
 
 @quick_to_compile
@@ -82,21 +86,12 @@ def _unknowns_of_draw(panel: Panel, empty: Params, key: Array, draw: Params) -> 
 
 
 class _Shared(Nowcasting):
-    model: Any
-    _path_names = ("factors",)
-
     @property
-    def _inputs(self) -> Inputs:
-        return Inputs(self.data, {k: v for k, v in self._known.items() if k == "regressors"})
+    def _path_names(self) -> tuple[str, ...]:
+        return ("factors",)
 
-    def _known_after(self, new: pd.DataFrame, regressors: Any = None) -> dict[str, np.ndarray]:  # type: ignore[override]
-        if ((x := self._regressors) is None) != (regressors is None):
-            raise ValueError("New rows take regressors= if, and only if, the model has them.")
-        if x is None:
-            return {}
-        return {
-            "regressors": np.concatenate([x, arguments.ahead(regressors, self.data, new.index)])
-        }
+    def _check_weighable(self) -> None:
+        raise self._cannot_weigh()
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
         y, values = self.data.to_numpy(), self._point()
@@ -106,13 +101,6 @@ class _Shared(Nowcasting):
                 values, self.data if self.model._quarterly else y, regressors=self._regressors
             )
             return tuple(map(np.asarray, run(_one_step, model, y)))  # type: ignore[return-value]
-
-    def _future_x(self, steps: int, regressors: Any) -> np.ndarray | None:
-        if ((x := self._regressors) is None) != (regressors is None):
-            raise ValueError("A forecast takes regressors= if, and only if, the model has them.")
-        if x is None:
-            return None
-        return np.concatenate([x, arguments.ahead(regressors, self.data, self._future(steps))])
 
 
 class FactorDraws(_Shared):
@@ -135,8 +123,11 @@ class FactorDraws(_Shared):
         shared = panel, empty, min(shared_count(rows), len(panel.y))
         return self._map(_last_of_draw, shared, draws, seed)[:, :, -rows:]
 
-    def _forecast_draws(self, steps: int, seed: int, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
-        return self._last(steps, steps, self._future_x(steps, regressors), seed)
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+        return self._last(future.steps, future.steps, arguments.regressors_in(future.known), seed)
+
+    def _log_scores(self, future: Future, actual: np.ndarray) -> None:
+        return None
 
     def _last_table(self, steps: int, rows: int, prob: float, columns: Any) -> pd.DataFrame:
         draws, frame = self._last(steps, rows, self._regressors), self._extended(steps).iloc[-rows:]
@@ -145,7 +136,7 @@ class FactorDraws(_Shared):
 
     def _given(self, inputs: Inputs) -> Any:
         (empty, free), draws, frame = self._free_draws(), self._draws(-1), inputs.frame
-        panel = self._panel(frame, inputs.known.get("regressors"))
+        panel = self._panel(frame, arguments.regressors_in(inputs.known))
         found = self._map(_unknowns_of_draw, (panel, empty), free)
         found["factors"] = found["factors"][:, :, -len(frame) :]  # type: ignore[index]
         draws = {name: found.get(name, own) for name, own in draws.items()}  # type: ignore[attr-defined]
@@ -201,7 +192,7 @@ class FactorResult(_Shared, LikelihoodResult):
         methods = ["start", *["EM"] * em, *["L-BFGS"] * (len(values) - em - 1)]
         return pd.Series(values, pd.Index(methods, name="method"), name="log_likelihood")
 
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         with self._computing():
             found = run(
                 _factors, self._panel(self.data, self._regressors), self._params_in(self.params)
@@ -227,14 +218,14 @@ class FactorResult(_Shared, LikelihoodResult):
         var.flat[unknown] = variances[: len(unknown)]
         return np.where(np.isnan(last), mean[-rows:], last)[:, chosen], var[:, chosen]
 
-    def _forecast_moments(self, steps: int, regressors: Any = None) -> tuple[Array, Array]:  # type: ignore[override]
-        return self._moments(steps, steps, self._future_x(steps, regressors), self.data.columns)
+    def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
+        x = arguments.regressors_in(future.known)
+        return self._moments(future.steps, future.steps, x, self.data.columns)
 
-    def _forecast_draws(  # type: ignore[override]
-        self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
-    ) -> np.ndarray:
-        panel = self._panel(self._extended(steps), self._future_x(steps, regressors))
-        own = shared_count(steps), random.key(seed), as_count("num_samples", num_samples)
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+        steps = future.steps
+        panel = self._panel(self._extended(steps), arguments.regressors_in(future.known))
+        own = shared_count(steps), random.key(seed), count
         return np.asarray(run(_last_draws, panel, self._parameter_sets()[0], *own))[
             None, :, -steps:
         ]
@@ -249,7 +240,8 @@ class FactorResult(_Shared, LikelihoodResult):
 
     def _comparable(self) -> tuple[float, int]:
         """The coefficients count as parameters, so that their units do not matter."""
-        (value, count), cov = super()._comparable(), self._known.get("coefficient_mse", np.eye(0))
+        value, count = super()._comparable()
+        cov = self._contents("constant_data")[0]["coefficient_mse"] if self._known else np.eye(0)
         return value - np.linalg.slogdet(cov)[1] / 2, count + len(cov)
 
     @property
@@ -269,16 +261,9 @@ class FactorResult(_Shared, LikelihoodResult):
         table = self.diagnostics(lags)[["ljung_box", "ljung_box_p"]]
         return table.set_axis(["statistic", "p_value"], axis=1)
 
-    def _given(self, inputs: Inputs) -> "FactorResult":
+    def _given(self, inputs: Inputs) -> Self:
         facts = {k: self._facts[k] for k in ("converged", "num_params", "em_steps")}
-        frame, x, params = (
-            inputs.frame,
-            inputs.known.get("regressors"),
-            self._params_in(self.params),
-        )
+        params = self._params_in(self.params) | {"intercept": self._centre}
         with self._computing():
-            groups = estimate_groups(
-                self.model, frame, x, params | {"intercept": self._centre}, self.std_errors, facts
-            )
-        groups["search"] = self._group("search")
-        return FactorResult(self.model, self._fit._replace(data=frame, groups=groups))
+            groups = estimate_groups(self.model, inputs, params, self.std_errors, facts)
+        return self._with_groups(inputs, groups)

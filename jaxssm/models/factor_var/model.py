@@ -1,20 +1,26 @@
 """The dynamic factor VAR of Chan and Jeliazkov (2009, section 3.2)."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxssm.inference.checks import as_count
-from jaxssm.mcmc.chains import Sampler
+from jaxssm.mcmc.context import Block
 from jaxssm.models.common import var
-from jaxssm.models.common.fit import Axes, Inputs
+from jaxssm.models.common.fit import Axes, Setup
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.model import choice
+from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
+from jaxssm.models.common.sampling import Posterior
+from jaxssm.models.common.specification import Build, Layout
+from jaxssm.models.factor_var import factors as factor_model
 from jaxssm.models.factor_var.result import FactorVARResult, factor_names
-from jaxssm.models.factor_var.sampler import Arguments, chain, default_priors
-from jaxssm.programs.lengths import shared_length
+from jaxssm.spec.linear_gaussian import LinearGaussian
 
 _SITES = ["coefficients", "free_loadings", "obs_var", "persistence", "state_var"]
 
@@ -38,30 +44,46 @@ class FactorVAR(var.VAR):
             `InverseGamma` for "obs_var" and "state_var", `TruncatedNormal` for "persistence".
     """
 
+    factors: int
+    scheme: int
+
+    exempt_laws: ClassVar[Mapping[str, str]] = {
+        "column_order": "The first series set the signs and the scales of the factors."
+    }
+    _states_name: ClassVar[str] = "factors"
+
     def __init__(
         self, factors: int = 1, lags: int = 1, *, scheme: int = 3, priors: Priors | None = None
     ) -> None:
         self.factors = as_count("factors", factors)
-        self.lags = self._presample = as_count("lags", lags, least=0)
+        self.lags = as_count("lags", lags, least=0)
         self.scheme = choice("scheme", scheme, (1, 2, 3))
         self.priors = checked_priors(priors, _SITES)
 
-    def _settings(self) -> dict[str, Any]:
-        return {"factors": self.factors, "lags": self.lags, "scheme": self.scheme}
+    @property
+    def _presample(self) -> int:  # type: ignore[override]
+        return self.lags
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors
 
-    def _sampler(self, inputs: Inputs) -> Sampler:
-        frame = inputs.frame
-        if self.factors >= frame.shape[1]:
+    def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
+        """With the default priors, which scale with the data.
+
+        Args:
+            data: with a row for each period.
+
+        Returns:
+            The parameters, by name.
+        """
+        if self.factors >= data.shape[1]:
             raise ValueError(
-                f"{self.factors} factors need more series than the {frame.shape[1]} given."
+                f"{self.factors} factors need more series than the {data.shape[1]} given."
             )
-        y, x = var.lagged(frame.to_numpy(), self.lags)
+        y, x = var.lagged(data.to_numpy(), self.lags)
         fitted = var.least_squares(y, x)
         spread = np.maximum(np.diag(fitted.cov), 1e-8 * y.var(axis=0))
-        defaults = default_priors(y, spread, self.factors, self.lags)
+        defaults = factor_model.default_priors(y, spread, self.factors, self.lags)
         priors = {name: own.unless(self.priors.get(name)) for name, own in defaults.items()}
         start = {
             "coefficients": fitted.coefficients,
@@ -70,14 +92,46 @@ class FactorVAR(var.VAR):
             "persistence": np.full(self.factors, 0.3),
             "state_var": spread[: self.factors] / 2,
         }
-        rows, regressors = var.with_gaps_after(y, x, shared_length(len(y), steps=8))
-        arguments = Arguments(self.scheme, priors, regressors, rows, start)
-        return Sampler(chain, arguments, {"factors": slice(len(y))})
+        return {name: Parameter(prior, start[name]) for name, prior in priors.items()}
 
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
+    def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> LinearGaussian:
+        """The model of the rows after the first `lags`, whose states are the factors.
+
+        Args:
+            params: a value for each of the `parameters`.
+            regressors: under "lags", a column of ones and then the series' lags, (T, 1 + n lags).
+
+        Returns:
+            The model.
+        """
+        return factor_model.build(params, regressors)
+
+    def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> list[Block]:
+        """Those of the `scheme`.
+
+        Args:
+            parameters: the model's, by name.
+
+        Returns:
+            The blocks.
+        """
+        return factor_model.scheme_blocks(self.scheme)
+
+    def _inputs_of_build(self, inputs: Inputs) -> Inputs:
+        lags = var.lagged(inputs.frame.to_numpy(), self.lags)[1]
+        return inputs._replace(frame=inputs.frame.iloc[self.lags :], known={"lags": lags})
+
+    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
+        return factor_model.build, Layout(LinearGaussian, factor_names(self.factors))
+
+    def _posterior(self, setup: Setup, length: int) -> Posterior:
+        return super()._posterior(setup, length)._replace(record=factor_model.record)
+
+    def _result_type(self, is_estimate: bool) -> type[Result]:
         return FactorVARResult
 
-    def _axes(self, frame: pd.DataFrame) -> Axes:
+    def _axes(self, setup: Setup) -> Axes:
+        frame = setup.inputs.frame
         dims = {
             "loadings": ["series", "factor"],
             "persistence": ["factor"],

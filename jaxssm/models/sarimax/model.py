@@ -1,30 +1,33 @@
 """Regression with seasonal ARIMA errors (Box and Jenkins 1970)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxssm.components import ARIMA
 from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
 from jaxssm.mcmc.chains import Sampler
-from jaxssm.models.common.fit import Axes, Estimate, Inputs
-from jaxssm.models.common.likelihood_model import LikelihoodModel
+from jaxssm.models.common.fit import Axes, Estimate, Setup
+from jaxssm.models.common.inputs import Inputs
+from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.ready_made import OneSeries
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.single import OneSeries
 from jaxssm.models.sarimax import result
 from jaxssm.models.sarimax.estimation import estimates
-from jaxssm.models.sarimax.sampler import sampler
-from jaxssm.models.sarimax.series import observed_rows, series_of
+from jaxssm.models.sarimax.sampler import parameters_of, sampler
+from jaxssm.models.sarimax.series import Series, design, observed_rows, series_of
 from jaxssm.programs.lengths import by_shape
+from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
-class SARIMAX(OneSeries, LikelihoodModel):
+class SARIMAX(OneSeries):
     """One series that is a regression plus a `components.ARIMA`: y[t] = x[t] · coefficients + u[t].
 
     The log-likelihood is that of the differenced series, and is exact with gaps. It, the standard
@@ -53,6 +56,10 @@ class SARIMAX(OneSeries, LikelihoodModel):
         2002-12
     """
 
+    component: ARIMA
+    order: tuple[int, ...]
+    seasonal_order: tuple[int, ...]
+
     def __init__(
         self,
         order: tuple[int, int, int],
@@ -65,59 +72,95 @@ class SARIMAX(OneSeries, LikelihoodModel):
         self.component = ARIMA(order, seasonal_order)
         self.order, self.seasonal_order = self.component.order, self.component.seasonal_order
         plain = not len(self.component._differences)
-        self.constant = plain if constant is None else as_flag("constant", constant)
-        self._take_regressors(regressors, "constant" if plain else "drift")
+        super().__init__(plain if constant is None else as_flag("constant", constant), regressors)
         names = [*self.component._parameters, *["coefficients"] * bool(self._coefficient_names)]
         self.priors = checked_priors(priors, names)
 
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"order": self.order, "seasonal_order": self.seasonal_order}
+    @property
+    def _constant_name(self) -> str:
+        return "drift" if len(self.component._differences) else "constant"
 
     def __repr__(self) -> str:
         seasonal = f", {self.seasonal_order}" if any(self.seasonal_order[:3]) else ""
         return f"SARIMAX({self.order}{seasonal}, constant={self.constant})"
 
     @property
-    def _rhythm(self) -> Rhythm:
+    def seasonal_periods(self) -> Rhythm:  # type: ignore[override]
+        """That of `seasonal_order`, if it has one."""
         return self.component._rhythm
 
-    def _checked(self, inputs: Inputs) -> Inputs:
-        least = (
-            len(self.component._differences)
-            + sum(map(math.prod, self._shapes(inputs).values()))
-            + 1
+    def parameters(
+        self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
+    ) -> dict[str, Parameter]:
+        """With the default priors, which scale with the differences.
+
+        Args:
+            data: with a row for each period.
+            regressors: if it has any, all their columns under the one name "regressors", (T, k).
+
+        Returns:
+            The parameters, by name.
+        """
+        return parameters_of(self, self._series(Inputs(data, dict(regressors or {}))))
+
+    def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> LinearGaussian:
+        """The model in state space form. Fits and forecasts take a faster way to the same results,
+        so a subclass cannot change them by overriding it.
+
+        Args:
+            params: a value for each of the `parameters`.
+            regressors: if there are coefficients, their "design", (T, k): the column of the
+                constant or the drift, and then the regressors.
+
+        Returns:
+            The model.
+        """
+        arima = {f"arima_{name}": value for name, value in params.items() if name != "coefficients"}
+        effects = (
+            regressors["design"] @ params["coefficients"][:, None]
+            if self._coefficient_names
+            else None
         )
-        frames.check_variation(super()._checked(inputs).frame, least, self)
+        return self.component.build(arima, obs_var=0.0, obs_intercept=effects)
+
+    def _inputs_of_build(self, inputs: Inputs) -> Inputs:
+        x = design(self, inputs.known.get("regressors"), 0, len(inputs.frame))
+        return inputs._replace(known={"design": x} if x.size else {})
+
+    def _checked(self, inputs: Inputs) -> Inputs:
+        self._check_one_series(inputs.frame)
+        count = sum(math.prod(parameter.shape) for parameter in self.component._parameters.values())
+        least = len(self.component._differences) + count + len(self._coefficient_names) + 1
+        frames.check_variation(inputs.frame, least, self)
         return inputs
 
-    def _shapes(self, inputs: Inputs) -> dict[str, tuple[int, ...]]:
-        own = {name: parameter.shape for name, parameter in self.component._parameters.items()}
-        count = len(self._coefficient_names)
-        return own | ({"coefficients": (count,)} if count else {})
-
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
-        return 1, 1
-
-    def _usual_warmup(self, frame: pd.DataFrame) -> int:
-        return 500
-
-    def _sampler(self, inputs: Inputs) -> Sampler:
-        return sampler(self, series_of(self, inputs, observed_rows(inputs)))
-
-    def _problem(self, inputs: Inputs) -> Any:
+    def _series(self, inputs: Inputs) -> Series:
         return series_of(self, inputs, observed_rows(inputs))
 
-    def _solved(self, problems: list[Any], init: Mapping[str, Any], most: int) -> list[Estimate]:
-        return by_shape(lambda each: estimates(self, each, init, most), problems)
+    def _usual_warmup(self, setup: Setup) -> int:
+        return 500
 
-    def _forecasts(self, results: list[Any], steps: int, options: list[dict]) -> list[np.ndarray]:
-        return result.moments_of_many(results, steps, options)
+    def _sampler(self, setup: Setup) -> Sampler:
+        return sampler(setup, self._series(setup.inputs))
 
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
-        return result.SARIMAXEstimate if "estimate" in groups else result.SARIMAXDraws
+    def _task(self, setup: Setup, init: Mapping[str, Any]) -> tuple[Series, Mapping[str, Any]]:
+        return self._series(setup.inputs), init
 
-    def _axes(self, frame: pd.DataFrame) -> Axes:
-        dims, coords = super()._axes(frame)
+    def _estimates(self, tasks: list[Any], most: int) -> list[Estimate]:
+        init = tasks[0][1] if tasks else {}
+        return by_shape(
+            lambda alike: estimates(self, alike, init, most), [task[0] for task in tasks]
+        )
+
+    def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:
+        """Priors play no part in its search, and the usual bounds follow from the names."""
+        return {}
+
+    def _result_type(self, is_estimate: bool) -> type[Result]:
+        return result.SARIMAXEstimate if is_estimate else result.SARIMAXDraws
+
+    def _axes(self, setup: Setup) -> Axes:
+        dims, coords = self._regressor_axes()
         for name, parameter in self.component._parameters.items():
             dims[name] = [f"{name}_lag"] * len(parameter.shape)
             if parameter.shape:

@@ -1,7 +1,7 @@
 """The results of a `SARIMAX`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,17 @@ from jax import Array
 
 from jaxssm.fit.lanes import Lanes, take
 from jaxssm.fit.many import lanes_for
-from jaxssm.inference.checks import as_count
 from jaxssm.kalman import arma
 from jaxssm.kalman.moments import recursive_residuals
 from jaxssm.linalg.small import mm
 from jaxssm.models.common import tables
 from jaxssm.models.common.checking import Scores
-from jaxssm.models.common.fit import Inputs
+from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.predictive import normal_mixture
-from jaxssm.models.common.single import OneSeriesResult
+from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.sarimax import engine
 from jaxssm.models.sarimax.engine import Orders
-from jaxssm.models.sarimax.sampler import posterior_of
 from jaxssm.models.sarimax.series import Series, design, differenced, observed_rows, series_of
 from jaxssm.native import random
 from jaxssm.precision.terms import LOG_TWO_PI
@@ -73,12 +71,19 @@ def _path_of_draw(orders: Orders, data: tuple, key: Array, draw: dict) -> Array:
     return engine.forecast_paths(orders, draw, data, random.normal(key, (size, 1), data[1].dtype))
 
 
+def _deviances_of_draw(orders: Orders, series: Series, key: Array, draw: dict) -> Array:
+    errors, spreads = _one_step(orders, draw, series)
+    return jnp.where(jnp.isnan(errors), 0, errors**2 + 2 * jnp.log(spreads))
+
+
 def _moments_of_draw(orders: Orders, data: tuple, key: Array, draw: dict) -> Array:
     return engine.forecast_moments(orders, draw, data)
 
 
-class _Shared(OneSeriesResult):
-    _path_names = ("signal", "components")
+class _Shared(OwnEngine):
+    @property
+    def _path_names(self) -> tuple[str, ...]:
+        return "signal", "components"
 
     @property
     def _orders(self) -> Orders:
@@ -90,12 +95,15 @@ class _Shared(OneSeriesResult):
     def _design(self) -> np.ndarray:
         return design(self.model, self._known.get("regressors"), 0, len(self.data))
 
-    def _ahead(self, steps: int, regressors: Any = None) -> tuple[Series, np.ndarray]:
-        x = design(self.model, self._future_rows(steps, regressors), len(self.data), steps)
+    def _with_future_design(self, future: Future) -> tuple[Series, np.ndarray]:
+        steps, x = future.steps, future.known.get("regressors")
+        x = design(self.model, None if x is None else x[-steps:], len(self.data), steps)
         rows = slice(observed_rows(self._inputs).start, None)
         return self._series(rows), padded(x, shared_count(steps))
 
-    def _parts(self, name: str, coefficients: Any, gaps: np.ndarray) -> tuple[np.ndarray, list]:
+    def _path_values(
+        self, name: str, coefficients: Any, gaps: np.ndarray
+    ) -> tuple[np.ndarray, list]:
         """A path's values (…, T, k), from the coefficients and the values in the gaps."""
         y, names = self.data.to_numpy()[:, 0], self.model._coefficient_names
         effects = self._design() * np.asarray(coefficients)[..., None, :]
@@ -134,28 +142,23 @@ class _Shared(OneSeriesResult):
 class SARIMAXDraws(_Shared):
     """A `Result` of `SARIMAX.fit`."""
 
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         draws = self._draws(-1)
         gaps = self._map(_gaps_of_draw, (self._orders, self._series()), draws)
-        paths, names = self._parts(name, draws.get("coefficients", gaps[..., :0]), gaps)
+        paths, names = self._path_values(name, draws.get("coefficients", gaps[..., :0]), gaps)
         return tables.from_draws(paths, self._times, names, prob)
 
-    def _forecast_draws(self, steps: int, seed: int, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
-        shared = self._orders, self._ahead(steps, regressors)
-        return self._map(_path_of_draw, shared, self._draws(-1), seed)[:, :, :steps]
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+        shared = self._orders, self._with_future_design(future)
+        return self._map(_path_of_draw, shared, self._draws(-1), seed)[:, :, : future.steps]
 
-    def _log_scores(self, actual: np.ndarray, **options: Any) -> np.ndarray:
-        shared = self._orders, self._ahead(len(actual), **options)
+    def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
+        shared = self._orders, self._with_future_design(future)
         moments = self._map(_moments_of_draw, shared, self._draws(-1))[..., : len(actual), None]
         return normal_mixture(actual, moments[:, :, 0], moments[:, :, 1])
 
-    def _state_space(self, values: dict[str, Any]) -> tuple[Any, Any]:
-        own = {f"arima_{name}": value for name, value in values.items() if name != "coefficients"}
-        effects = self._design() @ values.get("coefficients", np.zeros(0))
-        return self.model.component.build(own, obs_var=0.0), self.data.to_numpy() - effects[:, None]
-
-    def _priors(self) -> dict[str, Any]:
-        return posterior_of(self.model, self._series(observed_rows(self._inputs)))[0].priors
+    def _check_weighable(self) -> None:
+        """It always is."""
 
     def _integrated(self, key: Array, values: dict[str, Any], paths: Any) -> Array:
         """With the constant of the diffuse likelihood, so that it compares with a `Structural`."""
@@ -164,12 +167,12 @@ class SARIMAXDraws(_Shared):
             engine.log_likelihood(self._orders, values, series) - len(series.last) * LOG_TWO_PI / 2
         )
 
-    def _terms(self, key: Array, draw: dict[str, Any]) -> Array:
-        rows = observed_rows(self._inputs)
-        errors, spreads = _one_step(self._orders, draw, series := self._series(rows))
-        terms = jnp.where(jnp.isnan(errors), 0, errors**2 + 2 * jnp.log(spreads))
+    def _terms(self, draws: dict[str, Any]) -> np.ndarray:
+        rows, terms = observed_rows(self._inputs), np.zeros((*draws["var"].shape, len(self.data)))
+        series = self._series(rows)
         first = rows.start + len(series.last)
-        terms = jnp.pad(terms[: rows.stop - first], (first, len(self.data) - rows.stop))
+        deviances = self._map(_deviances_of_draw, (self._orders, series), draws)
+        terms[..., first : rows.stop] = deviances[..., : rows.stop - first]
         return -0.5 * (terms + LOG_TWO_PI)
 
     def _given(self, inputs: Inputs) -> Any:
@@ -188,28 +191,29 @@ class SARIMAXEstimate(_Shared, LikelihoodResult):
     def _sample_size(self) -> int:
         return super()._sample_size() - len(self.model.component._differences)
 
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         with self._computing():
             gaps = np.asarray(run(_gaps, self._orders, self._point(), self._series()))
         coefficients = self.params.get("coefficients", np.zeros(0))
-        mean, names = self._parts(name, coefficients, gaps[:, 0])
+        mean, names = self._path_values(name, coefficients, gaps[:, 0])
         var, missing = np.zeros_like(mean), self.data.isna().to_numpy()[:, 0]
         var[missing, -1] = np.sum(gaps[:, 1:] ** 2, axis=1)[: missing.sum()]
         if name == "components" and len(coefficients):
             var[:, :-1] = (self._design() * self.std_errors["coefficients"]) ** 2
         return tables.from_moments(mean, var, self._times, names, prob)
 
-    def _forecast_moments(self, steps: int, regressors: Any = None) -> tuple[Any, Any]:  # type: ignore[override]
-        return tuple(moments_of_many([self], steps, [{"regressors": regressors}])[0][..., None])
+    def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
+        return list(self._bands_of_many([self], [future], prob)[0])
 
-    def _forecast_draws(  # type: ignore[override]
-        self, steps: int, seed: int, regressors: Any = None, num_samples: int = 1000
-    ) -> np.ndarray:
-        series, x = self._ahead(steps, regressors)
+    @classmethod
+    def _bands_of_many(cls, results: list[Self], futures: list[Future], prob: float) -> Any:
+        mean, var = np.swapaxes(_moments_of_many(results, futures), 0, 1)[..., None]
+        return np.stack([mean, np.sqrt(var), *tables.normal_levels(mean, var, prob)], axis=1)
+
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+        (series, x), steps = self._with_future_design(future), future.steps
         size = series.others.shape[1] - self._orders.coefficients + len(x)
-        normals = np.random.default_rng(seed).normal(
-            size=(size, as_count("num_samples", num_samples))
-        )
+        normals = np.random.default_rng(seed).normal(size=(size, count or 1))
         paths = run(engine.forecast_paths, self._orders, self._point(), (series, x), normals)
         return np.asarray(paths).T[None, :, :steps, None]
 
@@ -222,16 +226,17 @@ def _moments_of_lane(orders: Orders, _: Array, own: tuple) -> Array:
     return engine.forecast_moments(orders, *own)
 
 
-def moments_of_many(
-    results: Sequence[Any], steps: int, options: Sequence[dict]
-) -> list[np.ndarray]:
+def _moments_of_many(results: Sequence[Any], futures: Sequence[Future]) -> list[np.ndarray]:
     """The means and variances (2, steps) of some estimates of one model."""
 
     def alike(each: list[tuple]) -> list[np.ndarray]:
         data, index = jax.tree.map(lambda *leaves: np.stack(leaves), *each), np.arange(len(each))
         lanes = Lanes(_moments_of_lane, results[0]._orders, lanes_for(len(each), 64))
-        return list(take(lanes(np.zeros(len(each)), data, index), np.s_[:, :, :steps]))
+        return list(take(lanes(np.zeros(len(each)), data, index), np.s_[:, :, : futures[0].steps]))
 
-    pairs = zip(results, options, strict=True)
+    pairs = zip(results, futures, strict=True)
     with results[0]._computing():
-        return by_shape(alike, [(own._point(), own._ahead(steps, **more)) for own, more in pairs])
+        return by_shape(
+            alike,
+            [(result._point(), result._with_future_design(future)) for result, future in pairs],
+        )

@@ -2,25 +2,26 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxssm.fit.space import Space
 from jaxssm.mcmc.chains import Chain, Sampler
 from jaxssm.mcmc.context import Values
 from jaxssm.mcmc.density import Density, nuts_chain
 from jaxssm.mcmc.nuts import Peak, find_peak
-from jaxssm.models.common import var
-from jaxssm.models.common.priors import Prior, half_normal_variance, inside, made, stationary
+from jaxssm.models.common import parameter, var
+from jaxssm.models.common.fit import Setup
+from jaxssm.models.common.parameter import Parameter, default_or_given
+from jaxssm.models.common.priors import Prior, half_normal_variance, stationary
+from jaxssm.models.common.sampling import log_prior
 from jaxssm.models.sarimax import engine
 from jaxssm.models.sarimax.estimation import space_of, starts_of
 from jaxssm.models.sarimax.series import Series
 
 
-class Statement(NamedTuple):
+class Posterior(NamedTuple):
     """The model with its priors and all of its `Series` but y."""
 
     orders: engine.Orders
@@ -28,45 +29,40 @@ class Statement(NamedTuple):
     rest: tuple
 
 
-def log_joint(statement: Statement, y: Array, values: Values) -> Array:
-    orders, priors, rest = statement
-    total = sum(jnp.sum(own.log_prob(values[name])) for name, own in made(priors).items())
-    return total + engine.log_likelihood(orders, values, Series(y, *rest))
+def log_joint(posterior: Posterior, y: Array, values: Values) -> Array:
+    orders, priors, rest = posterior
+    return log_prior(priors, values) + engine.log_likelihood(orders, values, Series(y, *rest))
 
 
-def posterior_of(model: Any, series: Series) -> tuple[Statement, Space, Values]:
-    """With the parameters' space, and values at which to start."""
+def parameters_of(model: Any, series: Series) -> dict[str, Parameter]:
     space, orders, y = space_of(model), engine.Orders.of(model), series.y[~np.isnan(series.y)]
     start, spread = starts_of(space, orders.period, series)[0], np.mean(y**2)
-    priors = {k: stationary(own.side, space.shapes[k]) for k, own in space.constraints.items()}
+    priors = {k: stationary(side.side, space.shapes[k]) for k, side in space.constraints.items()}
     priors["var"], start["var"] = half_normal_variance(4 * spread, ()), spread
-    supports = space.constraints | {"var": dist.constraints.positive}
     if count := orders.coefficients:
         x, start["coefficients"] = series.others[: len(y), -count:], series.origin[-count:]
         widths = 10 * np.sqrt(
             spread * len(y) * np.diag(var.least_squares(y[:, None], x).inverse_gram)
         )
         priors["coefficients"] = Prior(dist.Normal, (start["coefficients"], widths), (count,))
-        supports["coefficients"] = dist.constraints.real
-    for name, given in model.priors.items():
-        priors[name], supports[name] = priors[name].unless(given), given.support
-        start[name] = inside(name, given, start[name])
-    shapes = {name: own.shape for name, own in priors.items()}
-    return Statement(orders, priors, tuple(series[1:])), Space(supports, shapes), start
+    return {
+        k: default_or_given(k, prior, start[k], model.priors.get(k)) for k, prior in priors.items()
+    }
 
 
-def _density(statement: Statement, y: Array, values: Values) -> Density:
-    return Density(lambda own: log_joint(statement, y, own), values)
+def _density(posterior: Posterior, y: Array, values: Values) -> Density:
+    return Density(lambda values: log_joint(posterior, y, values), values)
 
 
-def _chain(arguments: tuple[Statement, Any, Peak], num_warmup: Any) -> Chain:
-    statement, y, peak = arguments
-    return nuts_chain(_density(statement, y, {}), peak, num_warmup)
+def _chain(arguments: tuple[Posterior, Any, Peak], num_warmup: Any) -> Chain:
+    posterior, y, peak = arguments
+    return nuts_chain(_density(posterior, y, {}), peak, num_warmup)
 
 
-def sampler(model: Any, series: Series) -> Sampler:
-    statement, space, start = posterior_of(model, series)
-    y, start = series.y.astype(jnp.result_type(float)), jax.tree.map(np.asarray, start)
-    if (peak := find_peak(_density, statement, y, space, start)) is None:
+def sampler(setup: Setup, series: Series) -> Sampler:
+    priors = {name: x._prior for name, x in setup.parameters.items()}
+    posterior = Posterior(engine.Orders.of(setup.model), priors, tuple(series[1:]))
+    y, space = series.y.astype(jnp.result_type(float)), parameter.space_of(setup.parameters)
+    if (peak := find_peak(_density, posterior, y, space, setup.start)) is None:
         raise ValueError("The priors have no density at the starting values.")
-    return Sampler(_chain, (statement, y, peak), {})
+    return Sampler(_chain, (posterior, y, peak), {})

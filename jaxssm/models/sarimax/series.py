@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxssm.labelled.calendars import shown
-from jaxssm.models.common.fit import Inputs
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.programs.lengths import padded, shared_count, shared_length
 
 

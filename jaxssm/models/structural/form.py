@@ -1,22 +1,22 @@
-"""A sum of components as an argument of a program."""
+"""A sum of components as a pytree, which a compiled program can take in place of `build`."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.components import Regression
 from jaxssm.models.structural.families import FAMILIES
-from jaxssm.native import devices
-from jaxssm.programs.lengths import padded, shared_length
 from jaxssm.programs.trees import Keyed
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.component import Component
 from jaxssm.spec.sums import Sum, assembled, state_slices
 
 _NOISE = {"diagonal": "obs_var", "full": "obs_cov"}
+# The attributes of a component that hold numbers, which are arguments. All others key a program.
+_DATA = {"_arguments", "_parts", "_regressors", "_design", "_parameters", "_initial"}
 
 
 def parameter_names(components: Sum, noise: str | None) -> list[str]:
@@ -38,57 +38,59 @@ def is_alike_for_all(part: Component) -> bool:
     return part.shared and "loadings" not in part._parameters and not own_regressors
 
 
-def _arrays(part: Component, n: int) -> dict[str, Any]:
-    """All of a component that is not structure. What is "timed" has a row for each period."""
-    given: dict[str, Any] = {}
-    timed = {"x": part._design} if part._design.ndim == 3 else {}
-    for key, own in part._parameters.items():
-        if not own.is_free:
-            value = as_floats(f"{part.name}_{key}", own.value)
-            (timed if part._over_time(own, value.shape, n) else given)[key] = value
+def design_key(part: Component) -> str:
+    """Among the regressors."""
+    return f"{part.name}_x"
+
+
+def variance_key(part: Component, argument: str) -> str:
+    return f"{part.name}_{argument}_rows"
+
+
+def timed_variances(part: Component, n: int) -> dict[str, tuple[int, ...]]:
+    """The variances that were given for each period, with the shape of one period's."""
+    given = {key: parameter for key, parameter in part._parameters.items() if not parameter.is_free}
+    shapes = {key: part._over_time(x, np.shape(x.value), n) for key, x in given.items()}
+    return {key: shape[1:] for key, shape in shapes.items() if shape}
+
+
+def _numbers(part: Component, n: int) -> dict[str, Any]:
+    timed = timed_variances(part, n)
+    given = {
+        key: as_floats(f"{part.name}_{key}", parameter.value)
+        for key, parameter in part._parameters.items()
+        if not parameter.is_free and key not in timed
+    }
     initial = part._initial and [as_floats(f"initial of {part.name}", x) for x in part._initial]
     return {"given": given, "initial": initial, "timed": timed}
 
 
-def _key(part: Component) -> tuple:
-    parameters = tuple((key, own.kind, own.shape) for key, own in part._parameters.items())
-    options = part.shared, part.correlated, part._start, part._structure
-    return type(part), part.name, options, parameters, *part._states
+def _key(part: Component) -> Hashable:
+    def hashable(value: Any) -> Hashable:
+        return tuple(map(repr, value)) if isinstance(value, list | tuple | np.ndarray) else value
+
+    settings = [(name, hashable(value)) for name, value in vars(part).items() if name not in _DATA]
+    parameters = [(key, x.kind, x.shape) for key, x in part._parameters.items()]
+    return type(part), *settings, *parameters
 
 
 class Form(NamedTuple):
-    """Makes the model from the values of its free parameters.
+    """Makes the model from the values of its free parameters, and its regressors.
 
     Attributes:
         noise: "diagonal", "full", None, or the name of a family.
-        sizes: that family's exposures or trials, (T, n).
     """
 
     parts: Keyed
-    arrays: list[dict[str, Any]]
+    numbers: list[dict[str, Any]]
     noise: str | None
     series: int
-    sizes: Any = None
 
     @classmethod
-    def of(cls, components: Sum, noise: str | None, series: int, sizes: Any = None) -> "Form":
+    def of(cls, components: Sum, noise: str | None, series: int) -> "Form":
         parts = tuple(components)
-        arrays = [_arrays(part, series) for part in parts]
-        return cls(Keyed(parts, tuple(map(_key, parts))), arrays, noise, series, sizes)
-
-    @property
-    def components(self) -> Sum:
-        parts = []
-        for original, arrays in zip(self.parts.value, self.arrays, strict=True):
-            part = copy.copy(original)
-            part._parameters = {
-                key: own._replace(value=(arrays["given"] | arrays["timed"]).get(key))
-                for key, own in part._parameters.items()
-            }
-            part._initial = arrays["initial"]
-            part._design = arrays["timed"].get("x", part._design)
-            parts.append(part)
-        return Sum(*parts)
+        numbers = [_numbers(part, series) for part in parts]
+        return cls(Keyed(parts, tuple(map(_key, parts))), numbers, noise, series)
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -96,53 +98,37 @@ class Form(NamedTuple):
         return state_slices(self.parts.value, self.series)
 
     @property
-    def num_states(self) -> int:
-        return max(own.stop for own in self.slices.values())
-
-    @property
     def state_names(self) -> list[str]:
         return [name for part in self.parts.value for name in part._state_names(self.series)]
 
-    @property
-    def row_size(self) -> int:
-        """How many numbers the model and its data have for each period."""
-        varies = any(own["timed"] for own in self.arrays)
-        return self.series * (1 + varies * self.num_states)
+    def _components(self, regressors: Mapping[Hashable, Any]) -> Sum:
+        parts = []
+        for original, numbers in zip(self.parts.value, self.numbers, strict=True):
+            parts.append(part := copy.copy(original))
+            part._initial, part._parameters = numbers["initial"], dict(part._parameters)
+            if isinstance(part, Regression):
+                part._design = regressors.get(design_key(part), part._design)
+            for key, parameter in original._parameters.items():
+                value, is_timed = numbers["given"].get(key), key in numbers["timed"]
+                if is_timed:
+                    rows = as_floats(key, regressors.get(variance_key(part, key), parameter.value))
+                    value = rows.reshape(len(rows), *numbers["timed"][key])
+                part._parameters[key] = parameter._replace(value=value, is_timed=is_timed)
+        return Sum(*parts)
 
-    def length_for(self, periods: int, more: int = 0) -> int:
-        """What so many periods are padded to, for work that keeps `more` numbers for each."""
-        cheap = self.is_gaussian and devices.has_kernels()
-        return shared_length(periods, self.row_size + more if cheap else None)
-
-    def over(self, length: int, first: int = 0) -> "Form":
-        """For so many periods, from one of its own. Arrays over time repeat their last row."""
-
-        def rows(array: np.ndarray) -> np.ndarray:
-            return padded(array[min(first, len(array) - 1) :], length)
-
-        arrays = [own | {"timed": jax.tree.map(rows, own["timed"])} for own in self.arrays]
-        sizes = jax.tree.map(rows, self.sizes)
-        return self._replace(arrays=arrays, sizes=sizes)
-
-    @property
-    def is_gaussian(self) -> bool:
-        return self.noise not in FAMILIES
-
-    @property
-    def linear(self) -> "Form":
-        """Itself or, with a family, that of its signal."""
-        return self if self.is_gaussian else self._replace(noise=None, sizes=None)
-
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, Any], regressors: Mapping[Hashable, Any]) -> Any:
         noise: dict[str, Any] = {"obs_var": np.zeros(self.series)}
         if self.noise in FAMILIES:
-            density, sizes = (
-                FAMILIES[self.noise].density,
-                jnp.asarray(1.0 if self.sizes is None else self.sizes),
-            )
+            family = FAMILIES[self.noise]
+            sizes = jnp.asarray(regressors.get(family.size, 1.0))
+            sizes = jnp.where(sizes > 0, sizes, 1)  # It is zero only in a gap.
             noise = {
-                "observation": lambda s, t: density(s, sizes[t] if sizes.ndim else sizes, values)
+                "observation": lambda s, t: family.density(
+                    s, sizes[t] if sizes.ndim else sizes, values
+                )
             }
         elif self.noise is not None:
             noise = {_NOISE[self.noise]: values[_NOISE[self.noise]]}
-        return assembled(self.components, values, self.series, selection=False, **noise)
+        return assembled(
+            self._components(regressors), values, self.series, selection=False, **noise
+        )

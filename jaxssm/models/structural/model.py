@@ -1,38 +1,42 @@
 """Structural time series models: any sum of components, by MCMC or maximum likelihood."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
 
 from jaxssm.components import Regression
-from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
-from jaxssm.labelled.frames import Table
-from jaxssm.mcmc.chains import Sampler
-from jaxssm.models.common import intervals
-from jaxssm.models.common.fit import Axes, Estimate, Inputs
-from jaxssm.models.common.likelihood_model import LikelihoodModel
+from jaxssm.mcmc.context import Block
+from jaxssm.models.common.fit import Axes, Setup
+from jaxssm.models.common.inputs import Inputs, Source
 from jaxssm.models.common.model import choice
+from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
-from jaxssm.models.structural import known
-from jaxssm.models.structural.estimation import Problem, estimates, start_of
+from jaxssm.models.common.specification import Build, Layout
+from jaxssm.models.structural import blocks, sources
 from jaxssm.models.structural.families import FAMILIES, check_data
 from jaxssm.models.structural.family_result import FamilyDraws, FamilyEstimate
-from jaxssm.models.structural.form import Form, parameter_names
-from jaxssm.models.structural.parameters import Free, free_parameters, parameter_dims
+from jaxssm.models.structural.form import Form, design_key, parameter_names
+from jaxssm.models.structural.parameters import free_parameters
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
-from jaxssm.models.structural.sampler import FEW_SERIES, sampler
 from jaxssm.models.structural.settings import from_settings, to_settings
+from jaxssm.spec.kinds import AnyModel
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.sums import Sum
 
+_BY_SERIES = ("obs_var", "obs_cov", "dispersion", "exposure", "trials")
 
-class Structural(LikelihoodModel):
+
+class Structural(ReadyMade):
     """Each series is a sum of components plus noise. What the components leave out is estimated.
 
     The result's paths are "components", each one's part in the series, "signal", their sum, and
@@ -71,7 +75,12 @@ class Structural(LikelihoodModel):
         798.0
     """
 
-    _data_options = ("exposure", "trials")
+    components: Sum
+    family: str
+    noise: str | None
+    scheme: str
+
+    _data_options: ClassVar[tuple[str, ...]] = ("regressors", "exposure", "trials")
 
     def __init__(
         self,
@@ -103,17 +112,77 @@ class Structural(LikelihoodModel):
         """As `Form` has it."""
         return self.noise if self.family == "gaussian" else self.family
 
+    def parameters(
+        self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
+    ) -> dict[str, Parameter]:
+        """What the components leave out, and the noise. The default priors scale with the data.
+
+        Args:
+            data: with a row for each period.
+            regressors: as for `build`.
+
+        Returns:
+            The parameters, by name.
+        """
+        regressors = regressors or {}
+        if self.family in FAMILIES:
+            data = FAMILIES[self.family].link(data, sources.sizes(regressors, data.shape))
+        return free_parameters(self.components, self._noise, self.priors, data, regressors)
+
+    def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> AnyModel:
+        """The sum of the components, with its noise or its family.
+
+        Args:
+            params: a value for each of the `parameters`.
+            regressors: rows in place of the components' own, named as in a result's
+                `idata.constant_data`; and the "exposure" or the "trials", (T, n).
+
+        Returns:
+            A `LinearGaussian` or, with a family, a `NonGaussian`.
+        """
+        by_series = [x for name, x in (params | regressors).items() if name in _BY_SERIES]
+        counts = [part._implied_series(params) for part in self.components]
+        series = max([*counts, *((1, *np.shape(x))[-1] for x in by_series)])
+        return Form.of(self.components, self._noise, series)(params, regressors)
+
+    def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> list[Block]:
+        """Those of the `scheme` or the family.
+
+        Args:
+            parameters: the model's, by name.
+
+        Returns:
+            The blocks.
+        """
+        priors = {name: parameter._prior for name, parameter in parameters.items()}
+        if self.family in FAMILIES:
+            return blocks.of_family(self.family, priors)
+        return blocks.of_scheme(self.scheme, self.components, priors)
+
+    def _is_tuned(self, method: str) -> bool:
+        """A user's component is traced at each fit, so that all of its settings are seen."""
+        modules = {type(part).__module__ for part in self.components}
+        return super()._is_tuned(method) and (
+            method != "build" or modules == {Regression.__module__}
+        )
+
+    def _form(self, series: int, traces: dict) -> Form:
+        if (key := (self.components, self._noise, series)) not in traces:
+            traces[key] = Form.of(*key)
+        return traces[key]
+
+    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
+        form, kind = (
+            self._form(len(series), traces),
+            NonGaussian if self.family in FAMILIES else LinearGaussian,
+        )
+        return form, Layout(kind, form.state_names, is_separable=True)
+
     def _settings(self) -> dict[str, Any]:
-        parts = [to_settings(part) for part in self.components]
-        return {
-            "components": parts,
-            "family": self.family,
-            "noise": self.noise,
-            "scheme": self.scheme,
-        }
+        return super()._settings() | {"components": list(map(to_settings, self.components))}
 
     @classmethod
-    def _from_settings(cls, settings: dict[str, Any]) -> "Structural":
+    def _from_settings(cls, settings: dict[str, Any]) -> Self:
         parts: Any = list(map(from_settings, settings["components"]))
         return cls(**settings | {"components": parts})
 
@@ -130,87 +199,67 @@ class Structural(LikelihoodModel):
     def _given_priors(self) -> list[str]:
         return sorted({*self._all_priors, *super()._given_priors()})
 
-    def _bounds(self) -> dict[str, np.ndarray]:
-        return intervals.stated(self._all_priors)
-
     def __repr__(self) -> str:
         own = f"noise={self.noise!r}" if self.family == "gaussian" else f"family={self.family!r}"
         return f"Structural({self.components!r}, {own})"
 
     @property
-    def _rhythm(self) -> Rhythm:
+    def seasonal_periods(self) -> Rhythm:  # type: ignore[override]
+        """Those of its seasonals and cycles; NaN for one that is estimated."""
         return [period for part in self.components for period in part._rhythm]
 
-    def _with_regressors(self, x: Any) -> "Structural":
+    def _with_regressors(self, x: Any) -> Self:
         model = copy.copy(self)
         model.components = Regression(x, name="regressors") + self.components
         return model
 
-    def _aligned(self, table: Table, **sizes: Any) -> Inputs:
-        rows = known.aligned_sizes(self.family, sizes, table)
-        return Inputs(table.frame, known.aligned(self.components, table) | rows)
+    def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
+        model, known, parts = copy.copy(self), dict(inputs.known), []
+        for part in self.components:
+            if isinstance(part, Regression) and not (kept := ~idle[design_key(part)]).all():
+                rows = known.pop(design_key(part))
+                if not kept.any():
+                    continue
+                known[design_key(part)], part = rows[..., kept], part._with_columns(kept)
+            parts.append(part)
+        model.components = Sum(*parts) if parts else self.components
+        held = inputs.sources | model._sources(inputs.frame.columns)  # type: ignore[operator]
+        return model, inputs._replace(known=known, sources={key: held[key] for key in known})
+
+    def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
+        held = sources.of_components(self.components, len(series))
+        size = FAMILIES[self.family].size if self.family in FAMILIES else None
+        return held | {size: sources.size_source(size, 1.0, series)} if size else held
+
+    def _given_sources(
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: Any
+    ) -> dict[Hashable, Source]:
+        regressors = sources.given_regressors(options.pop("regressors", None), fitted or {})
+        return regressors | sources.given_sizes(self.family, options, series)
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        frame, rows = inputs
+        frame = inputs.frame
         if self.family in FAMILIES:
-            size = known.sizes(rows, frame.shape)
+            size = sources.sizes(inputs.known, frame.shape)
             check_data(self.family, frame, size)
             frame = frame.mask(size == 0) if (size == 0).any() else frame  # Nothing was seen there.
         diffuse = sum(np.sum(part._starts == "diffuse") for part in self.components)
         frames.check_variation(frame, diffuse + 3, self)
-        return Inputs(frame, rows)
-
-    def _future_options(self, ahead: Inputs) -> dict[str, Any]:
-        rows, timed = (
-            super()._future_options(ahead),
-            known.timed(self.components, ahead.frame.shape[1]),
-        )
-        return {"regressors": {name: rows.pop(own.key) for name, own in timed.items()}} | rows
-
-    def _form(self, inputs: Inputs) -> Form:
-        return known.form_of(self.components, self._noise, inputs)
-
-    def _free(self, inputs: Inputs) -> dict[str, Free]:
-        parts, frame = (
-            known.with_rows(self.components, inputs.known, inputs.frame.shape[1]),
-            inputs.frame,
-        )
-        if self.family in FAMILIES:
-            frame = FAMILIES[self.family].link(frame, known.sizes(inputs.known, frame.shape))
-        return free_parameters(parts, self._noise, self.priors, frame)
+        return inputs._replace(frame=frame)
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
-        return frame.shape[1], self._form(Inputs(frame, {})).num_states
+        return frame.shape[1], sum(
+            len(part._state_names(frame.shape[1])) for part in self.components
+        )
 
-    def _usual_warmup(self, frame: pd.DataFrame) -> int:
-        few = self._noise in ("diagonal", None) and frame.shape[1] <= FEW_SERIES
+    def _usual_warmup(self, setup: Setup) -> int:
+        few = self._noise in ("diagonal", None) and setup.inputs.frame.shape[1] <= blocks.FEW_SERIES
         return 300 if self.scheme == "collapsed" and few else 1000
 
-    def _sampler(self, inputs: Inputs) -> Sampler:
-        return sampler(self._form(inputs), self._free(inputs), self.scheme, inputs.frame.to_numpy())
-
-    def _shapes(self, inputs: Inputs) -> dict[str, tuple[int, ...]]:
-        return {name: own.start.shape for name, own in self._free(inputs).items()}
-
-    def _problem(self, inputs: Inputs) -> Problem:
-        return Problem(self._form(inputs), self._free(inputs), inputs.frame.to_numpy())
-
-    def _solved(self, problems: list[Any], init: Mapping[str, Any], most: int) -> list[Estimate]:
-        return estimates(problems, init, most)
-
-    def _explain(self, inputs: Inputs, init: Mapping[str, Any]) -> None:
-        form, free, y = self._problem(inputs)
-        log_likelihood(form(start_of(free, init)[0]), y)
-
-    def _forecasts(self, results: list[Any], steps: int, options: list[dict]) -> Any:
-        return None if self.family in FAMILIES else super()._forecasts(results, steps, options)
-
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
+    def _result_type(self, is_estimate: bool) -> type[Result]:
         if self.family in FAMILIES:
-            return FamilyEstimate if "estimate" in groups else FamilyDraws
-        return StructuralEstimate if "estimate" in groups else StructuralDraws
+            return FamilyEstimate if is_estimate else FamilyDraws
+        return StructuralEstimate if is_estimate else StructuralDraws
 
-    def _axes(self, frame: pd.DataFrame) -> Axes:
-        dims = parameter_dims(self.components) | {"states": ["time", "state"]}
-        states = [name for part in self.components for name in part._state_names(frame.shape[1])]
-        return Axes(dims | known.dims(self.components, frame.shape[1]), {"state": states})
+    def _axes(self, setup: Setup) -> Axes:
+        return super()._axes(setup) | sources.axes_of(setup.inputs.sources)

@@ -1,6 +1,7 @@
 """Priors and starting values for what a sum of components leaves to be estimated."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -8,26 +9,22 @@ import pandas as pd
 from numpyro.distributions import constraints
 
 from jaxssm.components import ARIMA, ARMA, Cycle, Regression
+from jaxssm.models.common.parameter import Parameter, default_or_given
 from jaxssm.models.common.priors import (
-    DEGREES,
     Prior,
     Priors,
     degrees_of_freedom,
     half_normal_variance,
-    inside,
     stationary,
+    uniform,
 )
 from jaxssm.models.structural.families import FAMILIES
-from jaxssm.spec.component import Component, Parameter
-from jaxssm.spec.stationarity import Stationary
+from jaxssm.models.structural.form import design_key
+from jaxssm.spec import component
+from jaxssm.spec.component import Component
 from jaxssm.spec.sums import Sum
 
-
-class Free(NamedTuple):
-    kind: str
-    prior: Prior
-    support: constraints.Constraint
-    start: np.ndarray
+Default = tuple[Prior, Any]  # with the starting value
 
 
 def _step_variances(frame: pd.DataFrame) -> np.ndarray:
@@ -56,22 +53,14 @@ def _strongest_frequency(frame: pd.DataFrame, low: float, high: float) -> float:
     )
 
 
-def _variance(kind: str, scale: Any, share: float, shape: tuple[int, ...]) -> Free:
-    scale = np.asarray(scale)
-    prior = half_normal_variance(scale, shape)
-    return Free(kind, prior, constraints.positive, share * scale)
+def _variance(scale: Any, share: float, shape: tuple[int, ...]) -> Default:
+    return half_normal_variance(np.asarray(scale), shape), share * np.asarray(scale)
 
 
-def _covariance(kind: str, guess: np.ndarray) -> Free:
+def _covariance(guess: np.ndarray) -> Default:
     n = len(guess)
-    prior = Prior(dist.InverseWishart, (n + 1.0, (n + 1) * guess), (n, n))
-    return Free(kind, prior, constraints.positive_definite, guess)
-
-
-def _uniform(kind: str, high: float, start: Any, shape: tuple[int, ...]) -> Free:
-    return Free(
-        kind, Prior(dist.Uniform, (0.0, high), shape), constraints.interval(0.0, high), start
-    )
+    arguments = n + 1.0, (n + 1) * guess
+    return Prior(dist.InverseWishart, arguments, (n, n), constraints.positive_definite), guess
 
 
 def _cycle_start(kind: str, prior: dist.Distribution | None, frame: pd.DataFrame) -> Any:
@@ -87,80 +76,69 @@ def _cycle_start(kind: str, prior: dist.Distribution | None, frame: pd.DataFrame
 
 
 def _default(
-    part: Component, key: str, parameter: Parameter, frame: pd.DataFrame, steps: np.ndarray
-) -> Free:
+    part: Component,
+    key: str,
+    parameter: component.Parameter,
+    frame: pd.DataFrame,
+    steps: np.ndarray,
+    x: np.ndarray,
+) -> Default:
+    """`x` is the component's design."""
     kind, shape = parameter.kind, part._shape(parameter, frame.shape[1])
     if kind == "variance":
         scale = np.mean(steps) if part.shared else steps.reshape(-1, *[1] * len(parameter.shape))
         if isinstance(part, Regression):
-            scale = scale / np.maximum(np.mean(np.square(part._design), axis=(0, 1)), 1e-300)
+            scale = scale / np.maximum(np.mean(np.nan_to_num(x) ** 2, axis=(0, 1)), 1e-300)
         share = (
             0.2 if isinstance(part, ARIMA | ARMA | Cycle) else 0.001 if key == "slope_var" else 0.05
         )
         if part.correlated:
-            return _covariance(kind, share * _step_covariance(frame, steps))
-        return _variance(kind, scale, share, shape)
+            return _covariance(share * _step_covariance(frame, steps))
+        return _variance(scale, share, shape)
     if kind in ("ar", "ma"):
-        side, size = 1 if kind == "ar" else -1, shape[-1]
-        return Free(kind, stationary(side, shape), Stationary(side), 0.2 * (np.arange(size) == 0))
+        return stationary(1 if kind == "ar" else -1, shape), 0.2 * (np.arange(shape[-1]) == 0)
     if kind in ("damping", "loadings"):
-        return _uniform(kind, 1.0, 0.85, shape)
-    return _uniform(kind, np.pi, _cycle_start(kind, parameter.value, frame), shape)
+        return uniform(1.0, shape), 0.85
+    return uniform(np.pi, shape), _cycle_start(kind, parameter.value, frame)
 
 
-def _noise(noise: str | None, frame: pd.DataFrame, steps: np.ndarray) -> dict[str, Free]:
-    n = len(steps)
-    if noise != "full":
-        return {} if noise is None else {"obs_var": _variance("noise", steps, 0.25, (n,))}
-    return {"obs_cov": _covariance("noise", _step_covariance(frame, steps) / 4)}
+def _noise(noise: str | None, frame: pd.DataFrame, steps: np.ndarray) -> dict[str, Default]:
+    if noise == "full":
+        return {"obs_cov": _covariance(_step_covariance(frame, steps) / 4)}
+    names = FAMILIES[noise].parameters if noise in FAMILIES else ["obs_var"] if noise else []
+    variance, degrees = _variance(steps, 0.25, steps.shape), (degrees_of_freedom(steps.shape), 8.0)
+    return {name: degrees if name == "df" else variance for name in names}
 
 
-def _with_prior(name: str, free: Free, given: dist.Distribution | None) -> Free:
-    start = inside(name, given, np.broadcast_to(free.start, free.prior.shape))
-    return Free(
-        free.kind, free.prior.unless(given), given.support if given else free.support, start
-    )
-
-
-def _of_family(family: str, steps: np.ndarray) -> dict[str, Free]:
-    variance = _variance("family", steps, 0.25, steps.shape)
-    degrees = Free(
-        "family", degrees_of_freedom(steps.shape), constraints.interval(*DEGREES), np.array(8.0)
-    )
-    return {name: degrees if name == "df" else variance for name in FAMILIES[family].parameters}
+def _dims(part: Component, key: str, parameter: component.Parameter) -> dict[str, Any]:
+    """The coefficients of a polynomial are labelled by their lags."""
+    series_axes = len(part._shape(parameter, 1)) - len(parameter.shape)
+    dims: dict[str, Any] = dict.fromkeys(["series", "series_2"][:series_axes])
+    if parameter.shape:
+        step = part.seasonal_order[3] if isinstance(part, ARIMA) and "seasonal" in key else 1
+        lags = step * np.arange(1, parameter.shape[0] + 1)
+        dims[f"{part.name}_{key}_index"] = lags if parameter.kind in ("ar", "ma") else None
+    return dims
 
 
 def free_parameters(
-    components: Sum, noise: str | None, priors: Priors, frame: pd.DataFrame
-) -> dict[str, Free]:
+    components: Sum,
+    noise: str | None,
+    priors: Priors,
+    frame: pd.DataFrame,
+    regressors: Mapping[Hashable, np.ndarray],
+) -> dict[str, Parameter]:
     """`noise` may be a family, and then `frame` holds a rough signal."""
     steps, free = _step_variances(frame), {}
     for part in components:
+        x = regressors.get(design_key(part), part._design)
         for key, parameter in part._parameters.items():
             if parameter.is_free:
                 name = f"{part.name}_{key}"
                 given = parameter._replace(value=priors.get(name, parameter.value))
-                free[name] = _with_prior(
-                    name, _default(part, key, given, frame, steps), given.value
-                )
-    own = _of_family(noise, steps) if noise in FAMILIES else _noise(noise, frame, steps)
-    return free | {
-        name: _with_prior(name, default, priors.get(name)) for name, default in own.items()
-    }
-
-
-def parameter_dims(components: Sum) -> dict[str, list[str]]:
-    dims = {}
-    for part in components:
-        for key, parameter in part._parameters.items():
-            name = f"{part.name}_{key}"
-            own = [f"{name}_index"] * len(parameter.shape)
-            dims[name] = [
-                *["series", "series_2"][: len(part._shape(parameter, 1)) - len(own)],
-                *own,
-            ]
-    return (
-        dims
-        | {name: ["series"] for name in ("obs_var", "dispersion", "df")}
-        | {"obs_cov": ["series", "series_2"]}
-    )
+                default = _default(part, key, given, frame, steps, x)
+                free[name] = default_or_given(name, *default, given.value, _dims(part, key, given))
+    for name, (prior, start) in _noise(noise, frame, steps).items():
+        dims = ["series", "series_2"][: len(prior.shape)]
+        free[name] = default_or_given(name, prior, start, priors.get(name), dims)
+    return free

@@ -1,59 +1,55 @@
 """What the paths of a `Structural` are made of, and what they are called."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from jaxssm.components import Regression
+from jaxssm.components import Level, Regression, Trend
 from jaxssm.models.structural.form import Form, is_alike_for_all
-from jaxssm.programs.trees import namespace
+
+
+class Variable(NamedTuple):
+    """What some states of a component add to one series."""
+
+    name: Hashable
+    component: str
+    series: int
+    states: range
+
+
+def _states_of(form: Form) -> dict[str, range]:
+    return {name: range(span.start, span.stop) for name, span in form.slices.items()}
 
 
 def coefficient_states(form: Form) -> dict[str, int]:
     """The places of the regressions' states, by the regressors' names if those are distinct."""
-    parts = [part for part in form.components if isinstance(part, Regression)]
-    names, found = form.state_names, []
-    for part in parts:
-        named = part._regressors.columns is not None and part._regressors.columns.dtype.kind == "O"
-        places = range(form.num_states)[form.slices[part.name]]
-        found += [(names[i].removeprefix(f"{part.name}_" * named), i) for i in places]
-    return dict(found) if len(dict(found)) == len(found) else {names[i]: i for _, i in found}
+    names, states, pairs = form.state_names, _states_of(form), []
+    for part in form.parts.value:
+        if isinstance(part, Regression):
+            columns = part._regressors.columns
+            prefix = f"{part.name}_" if columns is not None and columns.dtype.kind == "O" else ""
+            pairs += [(names[i].removeprefix(prefix), i) for i in states[part.name]]
+    return dict(pairs) if len(dict(pairs)) == len(pairs) else {names[i]: i for _, i in pairs}
 
 
-def _members(form: Form, name: str) -> list[tuple[str, str, Any, bool]]:
-    """For each variable of "components" or "effects": its component, its name, its states, and
-    whether it is the same in every series."""
-    members, labels = [], {i: label for label, i in coefficient_states(form).items()}
-    for part, own in zip(form.components, form.slices.values(), strict=True):
-        places, alike, size = range(form.num_states)[own], is_alike_for_all(part), len(part._states)
-        if name == "components":
-            members.append((part.name, part.name, places, alike))
-        elif isinstance(part, Regression):
-            names = [labels[i].removesuffix("[0]" * (not part.shared)) for i in places[:size]]
-            members += [(part.name, label, places[j::size], alike) for j, label in enumerate(names)]
-    return members
+def breaking_states(form: Form) -> dict[str, int]:
+    """The places of the levels and slopes."""
+    parts = [part for part in form.parts.value if isinstance(part, Level | Trend)]
+    return {form.state_names[i]: i for part in parts for i in _states_of(form)[part.name]}
 
 
-def weights(form: Form, design: Any, name: str) -> Any:
-    """The rows that turn states into a path's variables, (T or 1, k, m)."""
-    n, m = design.shape[-2:]
-    design = design.reshape(-1, n, m)
-    if name in ("signal", "states"):
-        return design if name == "signal" else np.eye(m)[None]
-    rows = [
-        design[:, : 1 if alike else n] * np.isin(range(m), places)
-        for _, _, places, alike in _members(form, name)
-    ]
-    return namespace(design).concatenate(rows, axis=1)
-
-
-def variables(form: Form, name: str, columns: pd.Index) -> list[tuple[str | None, Any]]:
-    """Each one's component, if it has just one, and its name."""
-    if name in ("signal", "states"):
-        return [(None, own) for own in (columns if name == "signal" else form.state_names)]
-    found: list[Any] = []
-    for part, own, _, alike in _members(form, name):
-        names = [own] if alike or len(columns) == 1 else [(own, label) for label in columns]
-        found += [(part, label) for label in names]
-    return found
+def variables(form: Form, path: str, series: pd.Index) -> list[Variable]:
+    """Of the path "components" or "effects"."""
+    labels, result = {i: label for label, i in coefficient_states(form).items()}, []
+    for part, states in zip(form.parts.value, _states_of(form).values(), strict=True):
+        groups, size = {part.name: states} if path == "components" else {}, len(part._states)
+        if path == "effects" and isinstance(part, Regression):
+            suffix = "" if part.shared else "[0]"
+            groups = {labels[states[j]].removesuffix(suffix): states[j::size] for j in range(size)}
+        for name, group in groups.items():
+            if is_alike_for_all(part) or len(series) == 1:
+                result.append(Variable(name, part.name, 0, group))
+            else:
+                result += [Variable((name, x), part.name, i, group) for i, x in enumerate(series)]
+    return result

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxssm import components
 from jaxssm.labelled import frames, idata, regressors
-from jaxssm.spec.component import Component
+from jaxssm.spec.component import Component, subclasses_named
 
 
 def to_settings(part: Component) -> dict[str, Any]:
@@ -23,7 +23,8 @@ def to_settings(part: Component) -> dict[str, Any]:
 
     args, keywords = part._arguments
     return {
-        "class": type(part).__name__,
+        "class": type(part).__qualname__,
+        **({} if type(part).__module__ == components.__name__ else {"user": True}),
         "args": [plain(value) for value in args],
         "keywords": {name: plain(value) for name, value in keywords.items()},
     }
@@ -45,4 +46,10 @@ def from_settings(settings: dict[str, Any]) -> Component:
         return pd.DataFrame(values, index, value["columns"])
 
     keywords = {name: original(value) for name, value in settings["keywords"].items()}
-    return getattr(components, settings["class"])(*map(original, settings["args"]), **keywords)
+    name = settings["class"]
+    known = subclasses_named(Component, name)
+    if not known:
+        raise ValueError(f"The file names {name!r}, which is not a component that is defined here.")
+    ready_made = [kind for kind in known if kind.__module__ == components.__name__]
+    kind: Any = (known if settings.get("user") else ready_made or known)[0]
+    return kind(*map(original, settings["args"]), **keywords)

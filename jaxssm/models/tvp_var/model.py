@@ -1,7 +1,7 @@
 """The VAR with time-varying parameters, in the forms of three of the papers."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ from jaxssm.inference.checks import as_count, as_positive
 from jaxssm.mcmc.chains import Sampler
 from jaxssm.mcmc.state_moves import RESTRICTED
 from jaxssm.models.common import var
-from jaxssm.models.common.fit import Axes, Inputs
+from jaxssm.models.common.fit import Axes, Setup
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.model import choice
+from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.tvp_var import chain
@@ -62,6 +64,16 @@ class TVPVAR(var.VAR):
             "state_var" or "state_cov", "obs_cov", "initial_volatility", "volatility_var" or
             "volatility_cov", "initial_contemporaneous" and "contemporaneous_var".
     """
+
+    volatility: str
+    coefficients: str
+    lower_bound: Mapping[Any, float] | None
+    restriction: str | None
+    sampler: str
+    prior: str
+    training: int
+    drift_scale: float | None
+    drift_degrees: float | None
 
     def __init__(
         self,
@@ -138,22 +150,50 @@ class TVPVAR(var.VAR):
                     "With a bound or a paper's sampler each volatility moves alone, so those of "
                     "initial_volatility must be independent."
                 )
-        self._presample = self.lags + self.training * trained
+
+    @property
+    def exempt_laws(self) -> dict[str, str]:  # type: ignore[override]
+        """The laws of `check_model` that cannot hold for it, with the reasons."""
+        laws = dict.fromkeys(["update", "no_look_ahead"], "Its paths are drawn given all the data.")
+        if self.volatility == "stochastic":
+            laws["column_order"] = "The errors' covariance is factored in the order of the columns."
+        if self.prior == "chan-jeliazkov" or self.lower_bound or self.priors:
+            laws["units"] = "Its priors or its bound are in the units of the data."
+        return laws
+
+    def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
+        """The priors of the walks' starts and noises.
+
+        Args:
+            data: with a row for each period.
+
+        Returns:
+            The parameters, by name.
+        """
+        return {name: Parameter(prior) for name, prior in priors_of(self, data).items()}
+
+    def build(self, params: dict[str, Any], regressors: dict[Hashable, Any]) -> NoReturn:
+        """It has no one model: its sampler moves three in turn, each given the others' paths.
+
+        Args:
+            params: not used.
+            regressors: not used.
+
+        Returns:
+            Never: it raises a TypeError.
+        """
+        raise TypeError("A TVPVAR is not one state space model, but up to three. Use fit.")
+
+    @property
+    def _presample(self) -> int:  # type: ignore[override]
+        return self.lags + (self.training if self.prior in TRAINED else 0)
 
     def _settings(self) -> dict[str, Any]:
-        names = [
-            "lags",
-            "volatility",
-            "coefficients",
-            "lower_bound",
-            "restriction",
-            "sampler",
-            "prior",
-            *_DRIFT,
-        ]
-        return {
-            name: getattr(self, name) for name in names + ["training"] * (self.prior in TRAINED)
-        }
+        settings = super()._settings()
+        return {k: v for k, v in settings.items() if k != "training" or self.prior in TRAINED}
+
+    def _usual_warmup(self, setup: Setup) -> int:
+        return 1000
 
     @property
     def _usual_thin(self) -> int:  # type: ignore[override]
@@ -167,7 +207,8 @@ class TVPVAR(var.VAR):
         return 3 if self.prior == "shrinkage" and self.coefficients == "drifting" else 2
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        frame = super()._checked(inputs).frame
+        inputs = super()._checked(inputs)
+        frame = inputs.frame
         for name, low in (self.lower_bound or {}).items():
             if name not in frame.columns:
                 raise ValueError(f"lower_bound names {name!r}, but the columns are {list(frame)}.")
@@ -176,10 +217,10 @@ class TVPVAR(var.VAR):
                 raise ValueError(
                     f"Column {name!r} is {frame[name].min()} at {where}, below its bound {low}."
                 )
-        return Inputs(frame, {})
+        return inputs
 
-    def _sampler(self, inputs: Inputs) -> Sampler:
-        frame = inputs.frame
+    def _sampler(self, setup: Setup) -> Sampler:
+        frame = setup.inputs.frame
         if self.restriction:
             check_proper(priors_of(self, frame))
         return chain.sampler(self, frame, self._presample)
@@ -216,7 +257,8 @@ class TVPVAR(var.VAR):
             f"responses mean little. {remedy}, or give the drift a smaller prior."
         )
 
-    def _axes(self, frame: pd.DataFrame) -> Axes:
+    def _axes(self, setup: Setup) -> Axes:
+        frame = setup.inputs.frame
         regressors = self._regressor_names(frame)
         ordered = frame.columns[list(chain.Layout.of(self, frame.columns).order)]
         dims = {
@@ -239,5 +281,5 @@ class TVPVAR(var.VAR):
         coords = {"state": states, "state_2": states, "pair": pairs, "pair_2": pairs}
         return Axes(dims, coords | {"regressor": regressors})
 
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
+    def _result_type(self, is_estimate: bool) -> type[Result]:
         return TVPResult

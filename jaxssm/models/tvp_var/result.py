@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,13 @@ from jax.scipy.special import ndtr, ndtri
 from jaxssm.inference.prediction import simulate
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.bridge import LEAST_DRAWS
+from jaxssm.mcmc.chunks import map_draws
+from jaxssm.mcmc.completion import Wanted, completed
 from jaxssm.mcmc.reweighting import BayesFactor, bayes_factor
 from jaxssm.models.common import predictive, tables, var
+from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.priors import made
-from jaxssm.models.common.result import Result
+from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.tvp_var import chain, integration
 from jaxssm.models.tvp_var.chain import Layout
 from jaxssm.models.tvp_var.priors import check_proper, priors_of
@@ -109,7 +112,7 @@ def _responses(
     return means[..., :-1] - means[..., -1:]
 
 
-class TVPResult(Result):
+class TVPResult(OwnEngine):
     """A `Result` of `TVPVAR`. Its forecasts let the parameters drift on.
 
     Under a lower bound, an impulse response is the difference between two forecasts from the data
@@ -123,7 +126,7 @@ class TVPResult(Result):
     _responses_vary = True
 
     @property
-    def _path_names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def _path_names(self) -> tuple[str, ...]:
         if self.model.volatility == "constant":
             return ("coefficients",)
         return "coefficients", "volatility", "correlations", "log_volatility"
@@ -131,19 +134,9 @@ class TVPResult(Result):
     def _plot_columns(self, name: str) -> int | None:
         return 1 + self.model.lags * self.data.shape[1] if name == "coefficients" else None
 
-    def paths(self, name: str | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Bands of a path over the data's periods.
-
-        Args:
-            name: "coefficients", the default, "volatility", "correlations" or "log_volatility".
-            prob: the probability of the bands.
-
-        Returns:
-            A table of bands, with a row for each period.
-        """
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         if name not in ("volatility", "correlations"):
-            return super().paths(name, prob)
-        self._path_name(name)
+            return super()._paths(name, prob, filtered)
         cov, columns = self._joint["obs_cov"].values, self.data.columns
         spread = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
         if name == "volatility":
@@ -170,21 +163,33 @@ class TVPResult(Result):
         variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1)
         return fitted, (y - fitted) / np.sqrt(variances).mean(axis=(0, 1))
 
-    def _parts(self) -> tuple[Parts, np.ndarray]:
+    def _given(self, inputs: Inputs) -> NoReturn:
+        raise self._cannot_update()
+
+    def _check_weighable(self) -> None:
         if self.model.restriction or self.model.lower_bound:
             raise TypeError(
                 "With a restriction or a bound the coefficients cannot be integrated out. "
                 "stability_bayes_factor weighs the restriction."
             )
         self.model._check_priors()
-        arguments = chain.arguments_of(self.model, self.data, self._fit.presample, pad=False)
+
+    def _walks(self) -> tuple[Parts, np.ndarray]:
+        arguments = chain.arguments_of(self.model, self.data, self.model._presample, pad=False)
         return arguments.parts(0), arguments.y
 
     def _state_space(self, values: dict[str, Any]) -> tuple[Any, Any]:
-        return integration.given_paths(*self._parts(), values)[:2]
+        return integration.given_paths(*self._walks(), values)[:2]
 
-    def _terms(self, key: Array, draw: dict[str, Any]) -> Array:
-        return super()._terms(key, draw) + integration.given_paths(*self._parts(), draw)[2]
+    def _terms(self, draws: dict[str, Any]) -> np.ndarray:
+        def of_draw(key: Array, draw: dict[str, Array]) -> Array:
+            model, y, log_jacobians = integration.given_paths(*self._walks(), draw)
+            return completed(key, model, y, Wanted(False, False, 0, False))["terms"] + log_jacobians
+
+        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
+        with self._computing():
+            terms = map_draws(of_draw, random.key(0), flat)
+        return terms.reshape(*draws["coefficients"].shape[:3])
 
     def _priors(self) -> dict[str, Any]:
         stochastic = self.model.volatility == "stochastic"
@@ -195,7 +200,7 @@ class TVPResult(Result):
         }
 
     def _evidence_terms(self) -> tuple[dict[str, Any], Any, Any]:
-        (parts, y), draws = self._parts(), self._draws(slice(None))
+        (parts, y), draws = self._walks(), self._draws(slice(None))
         half, pseudo = draws["coefficients"].shape[1] // 2, {}
         if parts.stochastic:
             first = {name: own[:, : half : max(1, half // 400)] for name, own in draws.items()}
@@ -204,22 +209,22 @@ class TVPResult(Result):
         paths = {name: draws[name][:, half:] for name in pseudo}
         return integration.split_blocks(draws, y.shape[1]), weight, paths
 
-    def _log_scores(self, actual: np.ndarray) -> np.ndarray:  # type: ignore[override]
+    def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
         layout, steps = Layout.of(self.model, self.data.columns), len(actual)
         if layout.bound is not None:
-            return super()._log_scores(actual)
+            return None
         shared = layout, var.last_lags(self.data, layout.lags), shared_count(steps)
         found = self._map(_forecast, shared, self._draws(-1))[:, :, :, :steps]
         return predictive.normal_mixture(actual, found[:, :, 1], found[:, :, 2])
 
-    def _forecast_draws(self, steps: int, seed: int) -> np.ndarray:  # type: ignore[override]
-        layout = Layout.of(self.model, self.data.columns)
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+        layout, steps = Layout.of(self.model, self.data.columns), future.steps
         shared = layout, var.last_lags(self.data, layout.lags), shared_count(steps)
         return self._map(_forecast, shared, self._draws(-1), seed)[:, :, 0, :steps]
 
     def _responses(self, steps: int, period: int, size: Any = None) -> tuple[np.ndarray, list[Any]]:  # type: ignore[override]
         layout = Layout.of(self.model, self.data.columns)
-        past = var.last_lags(self.data.iloc[: self._fit.presample + period + 1], layout.lags)
+        past = var.last_lags(self.data.iloc[: self.model._presample + period + 1], layout.lags)
         shared = layout, past, var.as_size(size, self.data.shape[1]), shared_count(steps)
         found = self._map(_responses, shared, self._draws(period))
         return found[:, :, : steps + 1], list(self.data.columns)
@@ -250,7 +255,7 @@ class TVPResult(Result):
         Returns:
             Its log, with its error and the share of paths that are stable.
         """
-        model, lost = self.model, set(self._fit.description["priors"]) - set(self.model.priors)
+        model, lost = self.model, set(self.model._lost_priors)
         if model.restriction or model.coefficients == "constant" or "initial" in lost:
             raise ValueError(
                 "The Bayes factor needs a fit without a restriction whose coefficients drift, and "

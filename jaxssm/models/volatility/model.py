@@ -1,23 +1,30 @@
 """The stochastic volatility model of Taylor (1986), with the priors of Kim, Shephard and Chib."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
+from numpyro.distributions import constraints
 
+from jaxssm import blocks
 from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
-from jaxssm.mcmc.chains import Sampler
+from jaxssm.mcmc.context import Block
 from jaxssm.models.common import var
-from jaxssm.models.common.fit import Axes, Inputs
+from jaxssm.models.common.fit import Axes, Setup
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.model import choice
-from jaxssm.models.common.priors import Prior, Priors, checked_priors, degrees_of_freedom, inside
+from jaxssm.models.common.parameter import Parameter, default_or_given
+from jaxssm.models.common.priors import Prior, Priors, checked_priors, degrees_of_freedom
+from jaxssm.models.common.ready_made import OneSeries
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.single import OneSeries
-from jaxssm.models.volatility import sampler
-from jaxssm.models.volatility.result import VolatilityResult, design
-from jaxssm.programs.lengths import shared_length
+from jaxssm.models.common.specification import Build, Layout
+from jaxssm.models.volatility.result import VolatilityEstimate, VolatilityResult, design
+from jaxssm.models.volatility.returns import DYNAMICS, ReturnsModel
+from jaxssm.spec.non_gaussian import NonGaussian
 
 
 class StochasticVolatility(OneSeries):
@@ -27,6 +34,7 @@ class StochasticVolatility(OneSeries):
         h[t + 1] = mean + persistence (h[t] − mean) + spread u[t],     u[t] ~ N(0, 1)
 
     The result's paths are "volatility", which is exp(h / 2), and "log_volatility", which is h.
+    `fit` is exact, and `fit_mle` maximises the Laplace **approximation**.
 
     Args:
         errors: "normal", or "student_t" with `df` degrees of freedom.
@@ -39,7 +47,11 @@ class StochasticVolatility(OneSeries):
             their future rows as `regressors=`.
     """
 
-    _usual_thin = 2
+    errors: str
+
+    _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit", "mle": "fit_mle"}
+    _states_name: ClassVar[str] = "log_volatility"
+    _usual_thin: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -50,23 +62,19 @@ class StochasticVolatility(OneSeries):
         regressors: Any = None,
     ) -> None:
         self.errors = choice("errors", errors, ("normal", "student_t"))
-        self.constant = as_flag("constant", constant)
-        self._take_regressors(regressors)
-        names = [*sampler.DYNAMICS]
-        if errors == "student_t":
-            names.append("df")
-        if constant or regressors is not None:
-            names.append("coefficients")
-        self._names, self.priors = names, checked_priors(priors, names)
+        super().__init__(as_flag("constant", constant), regressors)
+        self.priors = checked_priors(priors, self._names)
 
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"errors": self.errors}
+    @property
+    def _names(self) -> list[str]:
+        degrees = ["df"] if self.errors == "student_t" else []
+        return [*DYNAMICS, *degrees, *(["coefficients"] if self._coefficient_names else [])]
 
     def __repr__(self) -> str:
         return f"StochasticVolatility(errors={self.errors!r}, constant={self.constant})"
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        frame = super()._checked(inputs).frame
+        self._check_one_series(frame := inputs.frame)
         frames.check_variation(frame, 10, repr(self))
         zeros = (frame.to_numpy()[:, 0] == 0) & ("coefficients" not in self._names)
         if zeros.mean() > 0.1 or np.convolve(zeros, np.ones(5)).max() == 5:
@@ -76,38 +84,67 @@ class StochasticVolatility(OneSeries):
             )
         return inputs
 
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
-        return 1, 1
+    def parameters(
+        self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
+    ) -> dict[str, Parameter]:
+        """With the default priors, which scale with the data.
 
-    def _statement(self, inputs: Inputs) -> sampler.Arguments:
-        y = inputs.frame.to_numpy()
-        x, seen = design(self.constant, inputs.known.get("regressors"), len(y)), ~np.isnan(y[:, 0])
+        Args:
+            data: the returns.
+            regressors: as for `build`.
+
+        Returns:
+            The parameters, by name.
+        """
+        y, rows = data.to_numpy(), (regressors or {}).get("regressors")
+        x, seen = design(self.constant, rows, len(y)), ~np.isnan(y[:, 0])
         fitted = var.least_squares(y[seen], x[seen])
         level, size = np.log(fitted.cov[0, 0]), np.sqrt(np.mean(x[seen] ** 2, axis=0))
         widths = 10 * np.sqrt(np.mean(y[seen] ** 2)) / np.where(size > 0, size, 1)
         defaults = {
             "mean": (Prior(dist.Normal, (level, 10.0), ()), level),
-            "persistence": (Prior(dist.Beta, (20.0, 1.5), ()), 0.93),
-            "spread": (Prior(dist.HalfNormal, (1.0,), ()), 0.25),
+            "persistence": (Prior(dist.Beta, (20.0, 1.5), (), constraints.unit_interval), 0.93),
+            "spread": (Prior(dist.HalfNormal, (1.0,), (), constraints.positive), 0.25),
             "df": (degrees_of_freedom(()), 10.0),
             "coefficients": (
                 Prior(dist.Normal, (0.0, widths), widths.shape),
                 fitted.coefficients[0],
             ),
         }
-        given = {name: self.priors.get(name) for name in self._names}
-        priors = {name: defaults[name][0].unless(own) for name, own in given.items()}
-        start = {name: inside(name, own, defaults[name][1]) for name, own in given.items()}
-        return sampler.Arguments(priors, x, y, start)
+        return {k: default_or_given(k, *defaults[k], self.priors.get(k)) for k in self._names}
 
-    def _sampler(self, inputs: Inputs) -> Sampler:
-        own = self._statement(inputs)
-        y, x = var.with_gaps_after(own.y, own.x, shared_length(len(own.y), steps=8))
-        return Sampler(sampler.chain, own._replace(x=x, y=y), {"log_volatility": slice(len(own.y))})
+    def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> NonGaussian:
+        """The model whose state is h.
 
-    def _axes(self, frame: pd.DataFrame) -> Axes:
-        dims, coords = super()._axes(frame)
-        return Axes(dims | {"log_volatility": ["time", "series"]}, coords)
+        Args:
+            params: a value for each of the `parameters`.
+            regressors: if it has any, all their columns under the one name "regressors", (T, k).
 
-    def _result_type(self, groups: dict[str, Any]) -> type[Result]:
-        return VolatilityResult
+        Returns:
+            The model.
+        """
+        return ReturnsModel(self.constant)(params, regressors)
+
+    def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> list[Block]:
+        """As the persistence nears one the mean's spread grows without bound, which no one proposal
+        for both can follow. So the mean is also drawn given the states.
+
+        Args:
+            parameters: the model's, by name.
+
+        Returns:
+            The blocks.
+        """
+        joint = blocks.CrossEntropy([name for name in parameters if name != "coefficients"])
+        given = [name for name in ("mean", "coefficients") if name in parameters]
+        return [blocks.States(), joint, *(blocks.Tailored(k, given_states=True) for k in given)]
+
+    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
+        return ReturnsModel(self.constant), Layout(NonGaussian, list(series))
+
+    def _axes(self, setup: Setup) -> Axes:
+        paths = Axes({"log_volatility": ["time", "series"]}, {})
+        return super()._axes(setup) | self._regressor_axes() | paths
+
+    def _result_type(self, is_estimate: bool) -> type[Result]:
+        return VolatilityEstimate if is_estimate else VolatilityResult

@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.inference.checks import as_count
-from jaxssm.labelled import idata
-from jaxssm.mcmc.completion import redrawn
-from jaxssm.models.common import predictive, tables, var
-from jaxssm.models.common.fit import Inputs
-from jaxssm.models.common.single import OneSeriesResult
-from jaxssm.models.volatility.sampler import volatility_model
-from jaxssm.programs.lengths import shared_length
+from jaxssm.labelled import calendars
+from jaxssm.models.common import predictive, tables
+from jaxssm.models.common.inputs import Future
+from jaxssm.models.common.likelihood_result import LikelihoodResult
+from jaxssm.models.common.result import Result
 
 
 def design(constant: bool, x: np.ndarray | None, periods: int) -> np.ndarray:
@@ -22,56 +20,55 @@ def design(constant: bool, x: np.ndarray | None, periods: int) -> np.ndarray:
     return np.column_stack([np.ones((periods, int(constant))), own])
 
 
-def _path_of_draw(y: Any, x: Any, key: Any, draw: dict[str, Any]) -> Any:
-    return redrawn(key, volatility_model(draw, x), y)
+class _Shared(Result):
+    @property
+    def _path_names(self) -> tuple[str, ...]:
+        return "volatility", "log_volatility"
+
+    @property
+    def _is_discrete(self) -> bool:  # type: ignore[override]
+        return False
 
 
-class VolatilityResult(OneSeriesResult):
+class VolatilityEstimate(_Shared, LikelihoodResult):
+    """A `LikelihoodResult` of `StochasticVolatility.fit_mle`."""
+
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        logs = super()._paths("log_volatility", prob, filtered)
+        if name == "log_volatility":
+            return logs
+        var = logs["sd"].to_numpy() ** 2 / 4
+        mean, *levels = (
+            np.exp(logs[k].to_numpy() / 2) for k in ("mean", "lower", "upper", "median")
+        )
+        mean = mean * np.exp(var / 2)
+        return tables.from_parts(
+            [mean, mean * np.sqrt(np.expm1(var)), *levels], self._times, self.data.columns
+        )
+
+
+class VolatilityResult(_Shared):
     """A `Result` of `StochasticVolatility`. Its `forecast` is of the returns.
 
     Attributes:
         model: the one that was fitted.
     """
 
-    _path_names = ("volatility", "log_volatility")
-
-    def _paths(self, name: str, prob: float) -> pd.DataFrame:
-        logs = self._joint["log_volatility"].values
+    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        logs = (
+            self._path_draws("log_volatility", True)
+            if filtered
+            else self._draws()["log_volatility"]
+        )
         paths = np.exp(logs / 2) if name == "volatility" else logs
         return tables.from_draws(paths, self._times, self.data.columns, prob)
 
-    def _design(self, inputs: Inputs) -> np.ndarray:
-        return design(self.model.constant, inputs.known.get("regressors"), len(inputs.frame))
-
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        fitted = (self._design(self._inputs) @ self._point().get("coefficients", np.zeros(0)))[
-            :, None
-        ]
-        logs = self._joint["log_volatility"].values.mean(axis=(0, 1))
-        return fitted, (self.data.to_numpy() - fitted) * np.exp(-logs / 2)
-
-    def _state_space(self, values: dict[str, Any]) -> tuple[Any, Any]:
-        return volatility_model(values, self._design(self._inputs)), self.data.to_numpy()
-
-    def _priors(self) -> dict[str, Any]:
-        return self.model._statement(self._inputs).priors
-
-    def _given(self, inputs: Inputs) -> Any:
-        frame, draws = inputs.frame, self._draws(-1)
-        length = shared_length(len(frame), steps=8)
-        shared = var.with_gaps_after(frame.to_numpy(), self._design(inputs), length)
-        draws["log_volatility"] = self._map(_path_of_draw, shared, draws)[:, :, : len(frame)]
-        posterior = self.model._axes(frame).group(frame, draws, idata.DRAWS)
-        return self._with_groups(inputs, {"posterior": posterior})
-
-    def _log_scores(self, actual: np.ndarray, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
+    def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
         from scipy import stats  # It is slow to import.
 
-        centres, scales, df = self._future_returns(
-            len(actual), np.random.default_rng(0), regressors
-        )
-        own = stats.norm(centres, scales) if df is None else stats.t(df, centres, scales)
-        return predictive.log_mean_exp(own.logpdf(actual[:, 0]))[:, None]
+        centres, scales, df = self._future_returns(future, np.random.default_rng(0))
+        returns = stats.norm(centres, scales) if df is None else stats.t(df, centres, scales)
+        return predictive.log_mean_exp(returns.logpdf(actual[:, 0]))[:, None]
 
     def _future_volatility(self, steps: int, rng: np.random.Generator) -> np.ndarray:
         """(chains, draws, steps)."""
@@ -86,9 +83,10 @@ class VolatilityResult(OneSeriesResult):
             paths.append(h)
         return np.exp(np.stack(paths, axis=-1) / 2)
 
-    def _future_returns(self, steps: int, rng: Any, regressors: Any) -> tuple[Any, Any, Any]:
+    def _future_returns(self, future: Future, rng: np.random.Generator) -> tuple[Any, Any, Any]:
         """The centres and the scales of the returns, and their degrees of freedom or None."""
-        x, draws = self._future_rows(steps, regressors), self._draws(-1)
+        steps, draws, x = future.steps, self._draws(-1), future.known.get("regressors")
+        x = None if x is None else x[-steps:]
         centres = draws.get("coefficients", np.zeros(0)) @ design(self.model.constant, x, steps).T
         scales, df = (
             self._future_volatility(steps, rng),
@@ -96,9 +94,9 @@ class VolatilityResult(OneSeriesResult):
         )
         return centres, scales if df is None else scales * np.sqrt(1 - 2 / df), df
 
-    def _forecast_draws(self, steps: int, seed: int, regressors: Any = None) -> np.ndarray:  # type: ignore[override]
+    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         rng = np.random.default_rng(seed)
-        centres, scales, df = self._future_returns(steps, rng, regressors)
+        centres, scales, df = self._future_returns(future, rng)
         errors = rng.normal(size=scales.shape) if df is None else rng.standard_t(df, scales.shape)
         return (centres + scales * errors)[..., None]
 
@@ -114,7 +112,9 @@ class VolatilityResult(OneSeriesResult):
             A table of bands, with a row for each period.
         """
         paths = self._future_volatility(as_count("steps", steps), np.random.default_rng(seed))
-        return tables.from_draws(paths, self._future(steps), self.data.columns, prob)
+        return tables.from_draws(
+            paths, calendars.following(self.data.index, steps), self.data.columns, prob
+        )
 
     def quantiles(
         self,
@@ -143,7 +143,8 @@ class VolatilityResult(OneSeriesResult):
         steps, wanted = as_count("steps", steps), np.atleast_1d(np.asarray(levels, float))
         if wanted.ndim > 1 or not ((wanted > 0) & (wanted < 1)).all():
             raise ValueError(f"levels must lie between 0 and 1, not {levels!r}.")
-        found = self._future_returns(steps, np.random.default_rng(seed), regressors)
+        future = self._future(steps, regressors=regressors)
+        found = self._future_returns(future, np.random.default_rng(seed))
         centres, scales, df = (None if own is None else np.asarray(own)[..., None] for own in found)
         each = centres + scales * (
             special.ndtri(wanted) if df is None else special.stdtrit(df, wanted)
@@ -156,4 +157,4 @@ class VolatilityResult(OneSeriesResult):
                 (0, 1)
             ) < wanted
             low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return pd.DataFrame((low + high) / 2, self._future(steps), pd.Index(wanted, name="level"))
+        return pd.DataFrame((low + high) / 2, future.periods, pd.Index(wanted, name="level"))

@@ -1,20 +1,16 @@
-"""The model and the samplers of `FactorVAR`."""
+"""The state space model, the priors and the blocks of `FactorVAR`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
-from jax import Array
 
 from jaxssm import blocks
-from jaxssm.distributions import StateSpace
 from jaxssm.linalg.small import matmul
-from jaxssm.mcmc.chains import Chain
-from jaxssm.mcmc.context import Block, Context, Program, Values
-from jaxssm.mcmc.sweep_chain import scattered, sweep_chain
-from jaxssm.models.common.priors import Prior, made
+from jaxssm.mcmc.context import Block, Values
+from jaxssm.models.common.priors import Prior
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
@@ -58,12 +54,18 @@ def with_loadings(values: Values) -> Values:
     return values | {"loadings": loadings}
 
 
-def model(x: Any, priors: dict[str, dist.Distribution], y: Array) -> None:
-    values = with_loadings({name: numpyro.sample(name, prior) for name, prior in priors.items()})
+def build(params: Values, regressors: Mapping[Hashable, Any]) -> LinearGaussian:
+    values = with_loadings(params)
     variances = values["state_var"] / (1 - values["persistence"] ** 2)
     start = Initial(cov=variances * np.eye(len(variances), dtype=bool))
-    own = factor_model(values, start, obs_intercept=matmul(x, values["coefficients"].T))
-    numpyro.sample("y", StateSpace(own, len(y), validate_args=False), obs=y)
+    return factor_model(
+        values, start, obs_intercept=matmul(regressors["lags"], values["coefficients"].T)
+    )
+
+
+def record(draw: Values) -> Values:
+    draw = with_loadings(draw) | {"factors": draw["states"]}
+    return {name: value for name, value in draw.items() if name not in ("free_loadings", "states")}
 
 
 def scheme_blocks(scheme: int) -> list[Block]:
@@ -74,25 +76,3 @@ def scheme_blocks(scheme: int) -> list[Block]:
         blocks.Autoregression("persistence"),
         blocks.InverseGamma("state_var"),
     ]
-
-
-class Arguments(NamedTuple):
-    scheme: int
-    priors: dict[str, Prior]
-    x: np.ndarray
-    y: np.ndarray
-    start: Values
-
-
-def chain(arguments: Arguments, num_warmup: Any) -> Chain:
-    scheme, priors, x, y, start = arguments
-    program = Program(model, (x, made(priors), y), {}, independent=True)
-
-    def first_values(key: Array) -> Values:
-        return scattered(key, Context(program, start), list(start))
-
-    def rename(draw: Values) -> Values:
-        draw = with_loadings(draw) | {"factors": draw["states"]}
-        return {k: v for k, v in draw.items() if k not in ("free_loadings", "states")}
-
-    return sweep_chain(program, scheme_blocks(scheme), num_warmup, first_values, rename)

@@ -1,0 +1,1 @@
+"""`from_numpyro`: a NumPyro function as a `Model`. `sites.py` reads the function."""
