@@ -3,7 +3,7 @@
 The public interface is the names in `__all__`, here and in the modules named there.
 """
 
-from jaxssm import blocks, components, datasets, diagnostics, linalg, models, regions
+from jaxssm import blocks, components, datasets, diagnostics, linalg, models, regions, testing
 from jaxssm.config import show_config
 from jaxssm.distributions import StateSpace
 from jaxssm.fit.batch import BatchResult, fit_mle_batch
@@ -76,6 +76,7 @@ __all__ = [
     "smooth",
     "smooth_disturbances",
     "state_posterior",
+    "testing",
     "to_arviz",
     "use_backend",
 ]
