@@ -78,6 +78,16 @@ def _by_em(
     return params
 
 
+def _off_unit_roots(params: Params) -> Params:
+    """EM may end within rounding of one, where the descent has no coordinates."""
+    common, idiosyncratic = params["factor_ar"], params["idiosyncratic_ar"]
+    shrunk = 0.999 ** np.arange(1, 1 + max(len(common), idiosyncratic.shape[1]), dtype=common.dtype)
+    return params | {
+        "factor_ar": common * shrunk[: len(common), None, None],
+        "idiosyncratic_ar": idiosyncratic * shrunk[: idiosyncratic.shape[1]],
+    }
+
+
 @np.errstate(all="ignore")
 def maximise(
     panel: Panel,
@@ -108,6 +118,8 @@ def maximise(
     eps = float(np.finfo(floor.dtype).eps)
     tolerance, stuck, stalls = max(1e-5, 30 * eps * counts.sum()), False, 0
     free = coordinates.to_free(params, floor)
+    if not np.isfinite(joined(free)).all():
+        free = coordinates.to_free(_off_unit_roots(params), floor)
     while True:
         free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
         found = em.expect(panel, coordinates.from_free(free, floor))
