@@ -4,7 +4,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ["jobs", "likelihood", "scaling", "nuts", "states", "methods", "gibbs", "factors"]
+SCRIPTS = [
+    "jobs",
+    "users",
+    "likelihood",
+    "scaling",
+    "nuts",
+    "states",
+    "methods",
+    "gibbs",
+    "factors",
+]
 SCRIPTS += ["nowcast", "arima", "non_gaussian", "tvp", "restricted", "batch", "float32", "export"]
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 import jaxssm
 from jaxssm.components import ARMA, Cycle, Level, Regression
 from jaxssm.labelled import idata, storage
-from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural
+from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural, from_numpyro
+from own_models import OutputGap, drifting_noise, log_output
 from results import macro
 
 STORED = Path(__file__).with_name("stored")
@@ -34,6 +35,8 @@ FITS = {
         DATA[["unemp", "tbilrate"]], **SHORT
     ),
     "factor_var": lambda: FactorVAR().fit(DATA.to_numpy(), **SHORT),
+    "own_model": lambda: OutputGap().fit_mle(log_output()[:60]),
+    "numpyro": lambda: from_numpyro(drifting_noise).fit(DATA["infl"], **SHORT),
     "dynamic_factor": lambda: DynamicFactor(1, idiosyncratic_lags=1).fit(macro().iloc[:80]),
 }
 
@@ -58,7 +61,8 @@ def report(result):
     "path", sorted(STORED.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
 def test_a_stored_result_opens_whole(path):
-    result = jaxssm.models.load(path)
+    model = from_numpyro(drifting_noise) if path.stem == "numpyro" else None
+    result = jaxssm.models.load(path, model=model)
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)["value"]
     assert_allclose(report(result)[expected.index], expected, rtol=1e-7)
     groups = idata.to_groups(result.idata)

@@ -1,0 +1,79 @@
+"""Models of several series obey the laws."""
+
+import numpy as np
+import pytest
+
+import own_models
+from jaxssm import models
+from jaxssm.components import ARMA, Level, Regression
+from jaxssm.testing import check_model
+from law_cases import Effects, sample
+from results import macro
+
+pytestmark = pytest.mark.usefixtures("native")
+
+
+@pytest.mark.parametrize(
+    ("model", "family"),
+    [
+        (Effects(), "gaussian"),
+        (models.Structural(Level()), "gaussian"),
+        (models.Structural(Level(), family="poisson"), "poisson"),
+    ],
+    ids=["own", "structural", "poisson"],
+)
+def test_as_many_periods_as_series(model, family):
+    data, options = sample(12, 12, family, awkward=True)
+    assert check_model(model, data, methods=["mle"], **options)["column_order"] == "holds"
+
+
+@pytest.mark.parametrize("series", [4, 5])
+def test_as_many_series_as_a_forecast_has_padded_periods(series):
+    data = sample(40, series)[0]
+    check_model(
+        models.Structural(Level(np.linspace(0.01, 0.03, 40))),
+        data,
+        laws=["methods", "update"],
+        methods=["mle"],
+    )
+
+
+def test_regressors_that_the_components_hold():
+    data, options = sample(60, 2, awkward=True)
+    parts = Level(correlated=True) + Regression(options["regressors"]) + ARMA(ar=0.5, var=0.0)
+    check_model(models.Structural(parts, noise="full"), data, methods=["mle"])
+
+
+@pytest.mark.parametrize(
+    ("model", "periods"),
+    [
+        (models.FactorVAR(), 65),
+        (models.TVPVAR(), 66),
+        (models.TVPVAR(volatility="stochastic"), 65),
+        (models.DynamicFactor(), 64),
+        pytest.param(models.FactorVAR(), 66, marks=pytest.mark.slow),
+        pytest.param(
+            models.TVPVAR(prior="primiceri", restriction="stable"), 120, marks=pytest.mark.slow
+        ),
+    ],
+    ids=lambda value: type(value).__name__ if isinstance(value, models.Model) else value,
+)
+def test_models_of_several_series(model, periods):
+    verdicts = check_model(model, macro().iloc[:periods, [0, 2, 3]])
+    assert all(verdicts[law] == reason for law, reason in model.exempt_laws.items())
+
+
+def test_a_factor_that_em_takes_to_a_unit_root():
+    fit = models.DynamicFactor().fit_mle(macro().iloc[:61, [0, 2, 3]], progress_bar=False)
+    assert fit.converged and np.isfinite(fit.forecast(2)).all(axis=None)
+
+
+def test_a_factor_model_with_regressors_and_gaps():
+    data = sample(65, 4, awkward=True)[0]
+    x = np.random.default_rng(0).normal(size=(65, 4, 1))
+    check_model(models.DynamicFactor(), data, methods=["mle"], regressors=x)
+
+
+def test_an_output_gap_and_a_yield_curve():
+    check_model(own_models.OutputGap(), own_models.log_output())
+    check_model(own_models.NelsonSiegel(own_models.MONTHS), own_models.yields(80))
