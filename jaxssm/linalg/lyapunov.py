@@ -18,8 +18,9 @@ def unit_root_margin(dtype: DTypeLike) -> float:
     return float(64 * jnp.finfo(dtype).eps ** 0.9)
 
 
-def _doubling(a: Array, q: Array) -> Array:
-    """Sums A^k Q A'^k, doubling the number of terms each round. NaN if A^k does not vanish."""
+def _doubling(a: Array, q: Array, is_two_sided: bool = True) -> Array:
+    """Sums A^k Q A'^k, or else A^k Q, doubling the number of terms each round. NaN if A^k does not
+    vanish."""
     xp, negligible = namespace(a, q), float(jnp.finfo(a.dtype).eps) ** 2
     times = matmul if xp is np else mm
     rounds = int(np.log2(-np.log(negligible) / unit_root_margin(a.dtype)))
@@ -29,7 +30,9 @@ def _doubling(a: Array, q: Array) -> Array:
 
     def double(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         count, power, total = state
-        return count + 1, times(power, power), total + times(times(power, total), power.T)
+        later = times(power, total)
+        later = times(later, power.T) if is_two_sided else later
+        return count + 1, times(power, power), total + later
 
     state: Any = np.int32(0), a, q
     if xp is np:
@@ -59,3 +62,16 @@ def solve_lyapunov(a: Array, q: Array) -> Array:
         transpose_solve=lambda _, right: _doubling(a.T, right),
     )
     return symmetrize(solution)
+
+
+def stationary_mean(a: Array, c: Array) -> Array:
+    """Solves x = A x + c, likewise. LAPACK would wake threads, which takes longer than a filter."""
+    if a.shape[0] == 1:
+        return c / (1 - a[0])
+    a, column = axes.alike((a, c[:, None]))
+    return jax.lax.custom_linear_solve(
+        lambda x: x - mm(a, x),
+        column,
+        solve=lambda _, right: _doubling(a, right, False),
+        transpose_solve=lambda _, right: _doubling(a.T, right, False),
+    )[:, 0]

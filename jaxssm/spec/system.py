@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxssm.linalg.covariance import is_covariance
-from jaxssm.linalg.lyapunov import solve_lyapunov
+from jaxssm.linalg.lyapunov import solve_lyapunov, stationary_mean
 from jaxssm.linalg.small import diagonal, matmul, symmetrize
 from jaxssm.native import axes
 from jaxssm.spec.arrays import common_dtype
@@ -140,13 +140,12 @@ def assemble(model: LinearGaussian, y: Array) -> System:
     if model.initial.cov is not None:
         cov = jnp.where(np.outer(known, known), model.initial.cov.astype(dtype), 0)
     if stationary.any():
-        index = np.flatnonzero(stationary)
-        block = np.ix_(index, index)
-        own = transition[0][block]
-        cov = cov.at[block].set(solve_lyapunov(own, as_matrix(state_noise[0])[block]))
+        block = _picked(transition[0], stationary)
+        block_cov = solve_lyapunov(block, _picked(as_matrix(state_noise[0]), stationary))
+        cov += _placed(block_cov, stationary)
         if model.state_intercept is not None:
-            identity = jnp.eye(len(index), dtype=dtype)
-            mean = mean.at[index].set(jnp.linalg.solve(identity - own, state_intercept[0, index]))
+            intercepts = _picked(state_intercept[0], stationary)
+            mean += _placed(stationary_mean(block, intercepts), stationary)
 
     return System(
         y=y.astype(dtype),
@@ -161,6 +160,27 @@ def assemble(model: LinearGaussian, y: Array) -> System:
         diffuse=tuple(diffuse.tolist()),
         given_cov=model.initial.cov is not None and bool(known.any()),
     )
+
+
+def _runs(mask: np.ndarray) -> list[tuple[int, int]]:
+    """The start and the end of each stretch in which it is true."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _picked(array: Array, mask: np.ndarray) -> Array:
+    """The entries in a mask, on each axis. It slices, since on a CPU a scatter, and so the
+    derivative of a gather, is a loop of its own."""
+    for axis in range(array.ndim):
+        parts = [jax.lax.slice_in_dim(array, *run, axis=axis) for run in _runs(mask)]
+        array = jnp.concatenate(parts, axis)
+    return array
+
+
+def _placed(block: Array, mask: np.ndarray) -> Array:
+    """The reverse, with zeros elsewhere."""
+    whole = jax.ShapeDtypeStruct((len(mask),) * block.ndim, block.dtype)
+    return jax.linear_transpose(lambda array: _picked(array, mask), whole)(block)[0]
 
 
 def timed_array(model: LinearGaussian, dtype: DTypeLike, name: str) -> Any:
