@@ -1,6 +1,7 @@
 """Turns what users pass into arrays, and says what is wrong with it."""
 
 import functools
+import itertools
 import warnings
 from typing import Any, TypeVar
 
@@ -31,6 +32,24 @@ def _from_pandas(name: str, data: pd.DataFrame | pd.Series) -> np.ndarray:
     return data.astype("Float64").to_numpy(np.float32 if single else np.float64, na_value=np.nan)
 
 
+def _as_traced(value: Any) -> Any:
+    """Nested lists with a few traced numbers are traced far sooner than by `jnp.asarray`."""
+    if not isinstance(value, list | tuple):
+        return jnp.asarray(value)
+    entries, nesting = jax.tree.flatten(value)
+    if any(np.ndim(entry) for entry in entries):
+        return jnp.asarray(value)
+    positions = np.array(jax.tree.unflatten(nesting, range(len(entries))), int)
+    dtype = jnp.result_type(*entries)
+    pieces: list[Array | np.ndarray] = []
+    for are_traced, run in itertools.groupby(entries, is_traced):
+        if are_traced:
+            pieces += [jax.lax.broadcast(entry.astype(dtype), (1,)) for entry in run]
+        else:
+            pieces.append(np.array(list(run), dtype))
+    return jax.lax.concatenate(pieces, 0).reshape(positions.shape)
+
+
 def as_floats(name: str, value: Any) -> Any:
     """A floating-point array. Unless traced it is NumPy's, so that its values can be checked."""
     if type(value) is np.ndarray and value.dtype == np.float64:
@@ -40,7 +59,7 @@ def as_floats(name: str, value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float), np.nan)
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = _as_traced(value) if is_traced(value) else np.asarray(value)
         if array.dtype == object:
             array = np.where(pd.isna(array), np.nan, array).astype(float)
     except (TypeError, ValueError) as error:
