@@ -36,7 +36,7 @@ def case(name):
 def first_and_later(fit, data):
     """Each later fit is to data of another length."""
     first, value = once(lambda: fit(data))
-    later = [once(lambda cut=cut: fit(data.iloc[:-cut]))[0] for cut in range(1, 6)]
+    later = [once(lambda cut=cut: fit(data.iloc[:-cut]))[0] for cut in range(1, 4)]
     return {"first": first, "later": np.median(later), "value": value}
 
 
@@ -47,26 +47,35 @@ def ours(name):
 
 def statsmodels(name, settings):
     _, peer, data = case(name)
-    options = settings | {"disp": False, "maxiter": 1000, "cov_type": "none"}
-    return first_and_later(lambda y: peer(y).fit(**options).llf, data)
+    return first_and_later(lambda y: peer(y).fit(disp=False, maxiter=1000, **settings).llf, data)
+
+
+def best_settings(name):
+    """Without standard errors, which ours include."""
+    model, peer, data = case(name)
+    best, tried = model.fit_mle(data).log_likelihood, []
+    for settings in PEER_SETTINGS:
+        settings = settings | {"cov_type": "none"}
+        seconds, fit = once(lambda k=settings: peer(data).fit(disp=False, maxiter=1000, **k))
+        tried += [(seconds, settings)] if fit.llf > best - 0.01 else []
+    return min(tried, key=lambda pair: pair[0])[1]
 
 
 def likelihoods():
     rows = []
     for name in "output gap", "yield curve":
-        best = fresh(ours, name)["value"]
-        tried = [(fresh(statsmodels, name, settings), settings) for settings in PEER_SETTINGS]
-        reached = [(run["later"], k) for run, k in tried if run["value"] > best - 0.01]
-        settings = min(reached, key=lambda pair: pair[0])[1]
+        settings = fresh(best_settings, name)
         runs = in_turns(
             lambda _, name=name: fresh(ours, name),
             lambda _, name=name, settings=settings: fresh(statsmodels, name, settings),
+            lambda _, name=name: fresh(statsmodels, name, {}),
         )
-        times = [median(library, key) for library in runs for key in ("first", "later")]
+        later, best, default = (median(library, "later") for library in runs)
         gain = median(runs[0], "value") - median(runs[1], "value")
-        rows.append([name, *times, times[3] / times[1], f"{gain:.1e}", str(settings)])
-    header = ["", "first, s", "later, s", "statsmodels: first", "later", "ratio", "gain", "setting"]
-    table("fit_mle of a user's Model", header, rows)
+        times = median(runs[0], "first"), later, best, best / later, default, default / later
+        rows.append([name, *times, f"{gain:.1e}", str(settings)])
+    header = ["", "first, s", "later, s", "statsmodels, s", "ratio", "by default", "ratio"]
+    table("fit_mle of a user's Model", [*header, "gain in likelihood", "best setting"], rows)
 
 
 def to_a_forecast(kind):

@@ -50,8 +50,9 @@ class NelsonSiegel(models.Model):
 
     def parameters(self, data):
         size, factors = data.diff().std().mean(), {"factor": ["level", "slope", "curvature"]}
+        mean = np.linalg.lstsq(curve_loadings(self.months, self.decay), data.mean())[0]
         return {
-            "mean": models.Parameter(dist.Normal(0, 100 * size), dims=factors),
+            "mean": models.Parameter(dist.Normal(mean, 100 * size), dims=factors),
             "persistence": models.Parameter(dist.Uniform(-1, 1), start=0.9, dims=factors),
             "shock": models.Parameter(dist.HalfNormal(size), dims=factors),
             "noise": models.Parameter(dist.HalfNormal(size / 3), dims=["series"]),
@@ -170,7 +171,8 @@ class PeerNelsonSiegel(MLEModel):
     @property
     def start_params(self):
         size = 0.8 * np.nanstd(np.diff(self.endog, axis=0), axis=0).mean()
-        return np.repeat([0, 0.9, size, size / 3], [3, 3, 3, len(MONTHS)])
+        mean = np.linalg.lstsq(self["design"], np.nanmean(self.endog, axis=0))[0]
+        return np.append(mean, np.repeat([0.9, size, size / 3], [3, 3, len(MONTHS)]))
 
     def transform_params(self, free):
         return np.concatenate([free[:3], np.tanh(free[3:6]), free[6:]])
