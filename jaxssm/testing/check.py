@@ -19,19 +19,17 @@ def check_model(
 ) -> dict[str, str]:
     """Fits a model, and raises an AssertionError with the name of the first law that it breaks.
 
-    | Law | What must hold |
-    |---|---|
-    | "methods" | every method of a result runs, and maximum likelihood converges |
-    | "intervals" | an interval holds its estimate |
-    | "jit" | an eager call, `jit` and the fit give one likelihood |
-    | "update" | an update equals the whole data at the same parameters, revisions included |
-    | "no_look_ahead" | nothing that is filtered or one step ahead moves with later data |
-    | "batch" | a batch equals single fits, and a long table a wide one |
-    | "units" | other units of the data give the same answer |
-    | "date_spellings" | so do dates as text, in any order |
-    | "column_order" | so does another order of the series and of the regressors |
-    | "files" | a loaded result equals the saved one |
-    | "edits" | editing the inputs or the tables afterwards changes nothing |
+    - "methods": every method of a result runs, and maximum likelihood converges.
+    - "intervals": an interval holds its estimate.
+    - "jit": an eager call, `jit` and the fit give one likelihood.
+    - "update": an update equals the whole data at the same parameters, revisions included.
+    - "no_look_ahead": nothing that is filtered or one step ahead moves with later data.
+    - "batch": a batch equals single fits, and a long table a wide one.
+    - "units": other units of the data give the same answer.
+    - "date_spellings": so do dates as text, in any order.
+    - "column_order": so does another order of the series and of the regressors.
+    - "files": a loaded result equals the saved one.
+    - "edits": editing the inputs or the tables afterwards changes nothing.
 
     A model lists a law that cannot hold for it in `exempt_laws`, with the reason.
 
