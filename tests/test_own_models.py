@@ -175,6 +175,8 @@ def test_a_build_whose_past_moves_with_the_future_is_fitted_but_not_forecast():
         ({"time": dist.Normal()}, None, ValueError, "Rename"),
         ({"a": dist.Normal()}, lambda a: None, TypeError, "LinearGaussian"),
         ({"a": dist.Normal()}, lambda a: Level(a - 1).build(obs_var=1.0), ValueError, "var"),
+        ({"a": dist.Normal()}, np.square, TypeError, "use jax.numpy"),
+        ({"a": dist.Normal()}, lambda a: {}["price"], KeyError, "no regressors="),
     ],
 )
 def test_a_mistake_is_named(parameters, build, error, message):
@@ -187,6 +189,15 @@ def test_a_mistake_is_named(parameters, build, error, message):
 
     with pytest.raises(error, match=message):
         Mistaken().fit_mle(FLOW)
+
+
+def test_a_setting_must_be_declared():
+    class Undeclared(LocalLevel):
+        def __init__(self, size):
+            self.size = size
+
+    with pytest.raises(AttributeError, match="Declare a setting"):
+        Undeclared(1.0)
 
 
 def test_the_tables_open_where_the_class_is_not_defined(tmp_path):

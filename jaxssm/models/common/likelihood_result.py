@@ -61,7 +61,7 @@ class LikelihoodResult(Result):
     @property
     def _criteria_kind(self) -> str:
         """What two results must share for their criteria to be compared."""
-        return "a model of counts" if self._is_discrete else "a model with a density"
+        return "your own model of counts" if self._is_discrete else "your own model"
 
     def _comparable(self) -> tuple[float, int]:
         """The log-likelihood that the criteria use, and the number of parameters."""

@@ -80,6 +80,13 @@ class Model(eqx.Module):
     # Equinox would make a new module at each look-up of a method, which slows a batch down.
     __getattribute__ = object.__getattribute__
 
+    def __setattr__(self, name: str, value: object) -> None:
+        try:
+            super().__setattr__(name, value)
+        except dataclasses.FrozenInstanceError as error:
+            error.add_note(f"Declare a setting in the class, as `{name}: float`, and set it once.")
+            raise
+
     def parameters(self, data: pd.DataFrame) -> Mapping[str, dist.Distribution | Parameter]:
         """Says what is to be estimated. It is plain Python, and runs once for each fit.
 

@@ -4,8 +4,9 @@ A user's `build` is traced at each fit, so a changed global is seen. A ready-mad
 pytree that builds it, which saves that time.
 """
 
+import contextlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -106,6 +107,20 @@ def _padded(known: Known, length: int) -> OrderedDict[Hashable, np.ndarray]:
     return OrderedDict((key, padded(without_gaps(rows), length)) for key, rows in known.items())
 
 
+@contextlib.contextmanager
+def _explained(params: Mapping[str, np.ndarray], regressors: Known) -> Iterator[None]:
+    """Adds to an error in a user's function what it was called with."""
+    try:
+        yield
+    except _NEEDS_NUMBERS as error:
+        error.add_note("JAX traces the model. On its parameters use jax.numpy, and no `if`.")
+        raise
+    except Exception as error:
+        given = f"the regressors {list(regressors)}" if regressors else "no regressors="
+        error.add_note(f"The model was built with the parameters {list(params)}, and {given}.")
+        raise
+
+
 class TracedSpecification(Specification):
     """Of a user's function, which is padded only where it is seen to work row by row.
 
@@ -150,13 +165,16 @@ class TracedSpecification(Specification):
             return trace
         function = self._function_for(y)
         params = {name: np.zeros(shape, dtype) for name, shape in self.shapes.items()}
-        try:
-            build, model = stage(function, params, regressors)
-        except _NEEDS_NUMBERS:  # It gives them to NumPy, so they are part of the function.
-            if not regressors:
-                raise
-            key, numbers = (key, contents), jax.tree.map(to_device, regressors)
-            build, model = stage(lambda params, _: function(params, numbers), params, regressors)
+        with _explained(params, regressors):
+            try:
+                build, model = stage(function, params, regressors)
+            except _NEEDS_NUMBERS:  # It gives them to NumPy, so they are part of the function.
+                if not regressors:
+                    raise
+                key, numbers = (key, contents), jax.tree.map(to_device, regressors)
+                build, model = stage(
+                    lambda values, _: function(values, numbers), params, regressors
+                )
         if not isinstance(model, AnyModel):
             raise TypeError(
                 "build must return a LinearGaussian, a NonGaussian or a Restricted, not "
