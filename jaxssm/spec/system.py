@@ -179,8 +179,16 @@ def _picked(array: Array, mask: np.ndarray) -> Array:
 
 def _placed(block: Array, mask: np.ndarray) -> Array:
     """The reverse, with zeros elsewhere."""
-    whole = jax.ShapeDtypeStruct((len(mask),) * block.ndim, block.dtype)
-    return jax.linear_transpose(lambda array: _picked(array, mask), whole)(block)[0]
+    for axis in range(block.ndim):
+        parts, first = [], 0
+        for start, end in _runs(mask):
+            widths = [(0, 0)] * block.ndim
+            widths[axis] = start, len(mask) - end
+            rows = jax.lax.slice_in_dim(block, first, first + end - start, axis=axis)
+            parts.append(jnp.pad(rows, widths))
+            first += end - start
+        block = functools.reduce(jnp.add, parts)
+    return block
 
 
 def timed_array(model: LinearGaussian, dtype: DTypeLike, name: str) -> Any:
