@@ -70,7 +70,8 @@ def test_a_dummy_joins_a_backtest_once_it_has_varied(model):
     months = pd.period_range("2015-01", periods=92, freq="M")
     law = pd.Series(1.0 * (np.arange(92) >= 85), months, name="law")
     y = 30 * law + walk(months)
-    means = model.backtest(y, start=83, regressors=law).forecasts["mean"].to_numpy()
+    with pytest.warns(RuntimeWarning, match="had not varied yet"):
+        means = model.backtest(y, start=83, regressors=law).forecasts["mean"].to_numpy()
     assert len(means) == 9
     assert_allclose(means[0], model.fit_mle(y[:83]).forecast(1)["mean"].iloc[0, 0], rtol=1e-4)
     last = model.fit_mle(y[:91], regressors=law).forecast(1)["mean"].iloc[0, 0]
