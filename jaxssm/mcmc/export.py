@@ -121,7 +121,7 @@ def to_arviz(
         steps: how many periods to forecast. The model's arrays may have T + steps periods here, as
             when `model_args` hold longer regressors than in the run.
         future: as for `forecast`, or a function from one draw's parameters to such a dict. In a
-            plate, an array of shape (*batch, steps, …) gives each series its values.
+            plate, an array of shape (batch, steps, …) gives each series its values.
         index: the dates of y. Those of a pandas y are used by default.
         states: whether to draw the states.
         replicate: whether to draw data for a posterior check. They run freely from a draw of the
