@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.linalg.small import lower_inverse, mm
+from jaxssm.linalg.small import lower_inverse, mm, symmetrize
 from jaxssm.native import axes, devices, kernel_call
 from jaxssm.spec.polynomials import shifted
 
@@ -85,32 +85,55 @@ def _by_scan(ar: Array, variance: Array, link: Array, data: Array) -> list[Array
     return list(scanned(ar, Predictor(states, variance, link, link), data)[:2])
 
 
-@jax.custom_vjp
-def _by_kernel(ar: Array, variance: Array, link: Array, data: Array) -> list[Array]:
-    return list(kernel_call.call("arma", [data.shape, data.shape[:1]], ar, variance, link, data))
-
-
-def _forward(*args: Array) -> tuple[list[Array], tuple]:
-    found = _by_kernel(*args)
-    return found, (*args, found[0])
-
-
-def _backward(kept: tuple, slopes: list[Array]) -> tuple:
-    shapes = [kept[i].shape for i in (3, 0, 1, 2)]
-    of_data, *others = kernel_call.call("arma", shapes, *kept, *slopes, option=1)
-    return *others, of_data
-
-
-_by_kernel.defvjp(_forward, _backward)
-
-
 def filtered(ar: Array, ma: Array, data: Array) -> list[Array]:
-    """The errors (T, columns) of predicting the data, and their variances (T,). It has a gradient,
-    but no other derivative."""
+    """The errors (T, columns) of predicting the data, and their variances (T,). It has no
+    derivative."""
     _, variance, link, _ = first_predictor(ar, ma, 0)
     if not devices.has_kernels():
         return _by_scan(ar, variance, link, data)
-    return _by_kernel(shifted(ar, 0, len(link)), variance, link, data)
+    ar, shapes = shifted(ar, 0, len(link)), [data.shape, data.shape[:1]]
+    return list(kernel_call.call("arma", shapes, ar, variance, link, data))
+
+
+@jax.custom_vjp
+def _sums_by_kernel(ar: Array, variance: Array, link: Array, data: Array) -> list[Array]:
+    shapes = [(), (data.shape[1], data.shape[1])]
+    return list(kernel_call.call("arma_sums", shapes, ar, variance, link, data))
+
+
+def _forward(*arrays: Array) -> tuple[list[Array], tuple]:
+    return _sums_by_kernel(*arrays), arrays
+
+
+def _backward(arrays: tuple, slopes: list[Array]) -> tuple:
+    shapes, slopes = [(), arrays[0].shape, arrays[0].shape], [slopes[0], symmetrize(slopes[1])]
+    of_variance, of_ar, of_link = kernel_call.call("arma_sums", shapes, *arrays, *slopes, option=1)
+    return of_ar, of_variance, of_link, None
+
+
+_sums_by_kernel.defvjp(_forward, _backward)
+
+
+def standardized(errors: Array, variances: Array, is_seen: Array) -> tuple[Array, Array]:
+    """Errors of variance one, and the variances. In the other periods they are zero and one."""
+    variances = jnp.where(is_seen, variances, 1)
+    return jnp.where(is_seen[:, None], errors / jnp.sqrt(variances)[:, None], 0), variances
+
+
+def error_sums(ar: Array, ma: Array, data: Array) -> list[Array]:
+    """The sum of the logs of the errors' variances, and the sums of the products of the
+    standardised errors, (columns, columns). They have a gradient in `ar` and `ma` alone.
+
+    Args:
+        data: (T, columns). After their end, the last column is NaN.
+    """
+    _, variance, link, _ = first_predictor(ar, ma, 0)
+    if devices.has_kernels():
+        return _sums_by_kernel(shifted(ar, 0, len(link)), variance, link, data)
+    is_seen = ~jnp.isnan(data[:, -1])
+    errors, variances = _by_scan(ar, variance, link, jnp.where(is_seen[:, None], data, 0))
+    errors, variances = standardized(errors, variances, is_seen)
+    return [jnp.sum(jnp.log(variances)), mm(errors.T, errors)]
 
 
 def continued(ar: Array, predictor: Predictor, shocks: Array) -> Array:

@@ -1,15 +1,18 @@
 """Forecasts. The system covers the data's periods and then the future ones, as gaps."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxssm.kalman import kernels
 from jaxssm.kalman.smoother import smooth
 from jaxssm.linalg.covariance import square_root
 from jaxssm.linalg.small import matmul, symmetrize
+from jaxssm.native.backend import dispatch
 from jaxssm.spec.simulation import draw_paths
 from jaxssm.spec.system import System, as_matrix, variances
 
@@ -60,6 +63,16 @@ def forecast(system: System, start: Array, steps: int) -> Forecast:
     mean = _rows(states.mean, start, steps)
     signal = ahead.obs_intercept + jnp.sum(ahead.design * mean[:, None], axis=-1)
     return Forecast(signal, mean, _rows(states.cov, start, steps), ahead.design, ahead.obs_noise)
+
+
+def forecast_moments(system: System, start: Array, steps: int) -> Array:
+    """The means and the variances of the same, (2, steps), for one series. It has no derivative."""
+
+    def scan(system: System, start: Array) -> Array:
+        moments = forecast(system, start, steps)
+        return jnp.stack([moments.mean[:, 0], moments.var[:, 0]])
+
+    return dispatch(functools.partial(kernels.forecast_moments, steps=steps), scan, system, start)
 
 
 def sample_forecast(key: Array, system: System, start: Array, steps: int, draws: int) -> Array:

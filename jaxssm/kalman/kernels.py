@@ -45,6 +45,11 @@ def filter_fields(system: System, moments: bool) -> list[Array]:
     return [*others, terms]
 
 
+def forecast_moments(system: System, start: Array, steps: int) -> Array:
+    """The means and the variances of one series from period `start`, (2, steps)."""
+    return _call("forecast", [(2, steps)], system, "auto", start.astype(jnp.uint32))[0]
+
+
 def means(system: System, method: str) -> list[Array]:
     """The log-likelihood and the smoothed means."""
     periods, _, m = system.sizes

@@ -11,8 +11,8 @@ import jax
 
 from jaxssm.native.digest import source_digest
 
-_KALMAN = ("score", "filter", "means", "smooth", "sample")
-KERNELS = (*_KALMAN, "arma", "band", "band_solve", "random", "split")
+_KALMAN = ("score", "filter", "forecast", "means", "smooth", "sample")
+KERNELS = (*_KALMAN, "arma", "arma_sums", "band", "band_solve", "random", "split")
 
 
 def _open(instructions: str) -> ctypes.CDLL:

@@ -30,35 +30,54 @@ class Orders(NamedTuple):
         return cls(model.order[1], seasonal, period, len(model._coefficient_names))
 
 
-class Whitened(NamedTuple):
-    """A `Series` at some ARMA coefficients, for innovations of variance one."""
+class Regression(NamedTuple):
+    """The sums of squares of a `Series` at some ARMA coefficients, for innovations of variance
+    one."""
 
-    errors: Array  # (L, columns), standardised; zero after the end
-    variances: Array  # (L,), of those before that
-    root: Array  # the lower Cholesky factor of the errors' products
+    root: Array  # the lower Cholesky factor of the standardised errors' products
     gaps: int
     size: Array  # the number of the observations, less those that differences use up
     log_det: Array  # of their covariance
-    predictor: Any
 
 
-def whitened(orders: Orders, values: Params, series: Series, ends: bool = False) -> Whitened:
-    """With `ends`, it has the `Predictor` after the last row."""
+class Whitened(NamedTuple):
+    """The same with each period's errors."""
+
+    errors: Array  # (L, columns), standardised; zero after the end
+    variances: Array  # (L,), of those before that
+    root: Array
+    gaps: int
+    predictor: arma.Predictor  # after the last row
+
+
+def _polynomials(orders: Orders, values: Params, series: Series) -> list[Array]:
+    return [jnp.asarray(x, series.y.dtype) for x in lag_polynomials(values, orders.period)]
+
+
+def _root(products: Array) -> tuple[Array, Array]:
+    """Their Cholesky factor, in which a column of zeros has a one; and which columns those are."""
+    is_spare = jnp.diagonal(products) == 0
+    return cholesky(products + jnp.diag(is_spare)), is_spare
+
+
+def regression(orders: Orders, values: Params, series: Series) -> Regression:
+    gaps = series.others.shape[1] - orders.coefficients
+    columns = jnp.concatenate([series.others, series.y], axis=1)
+    log_det, products = arma.error_sums(*_polynomials(orders, values, series), columns)
+    root, is_spare = _root(products)
+    log_det += 2 * jnp.sum(jnp.log(jnp.diagonal(root)[:gaps]))
+    count = jnp.sum(~jnp.isnan(series.y)) - jnp.sum(~is_spare[:gaps])
+    return Regression(root, gaps, count.astype(columns.dtype), log_det)
+
+
+def whitened(orders: Orders, values: Params, series: Series) -> Whitened:
     seen, gaps = ~jnp.isnan(series.y), series.others.shape[1] - orders.coefficients
     columns = jnp.concatenate([series.others, jnp.where(seen, series.y, 0)], axis=1)
-    ar, ma = (jnp.asarray(own, columns.dtype) for own in lag_polynomials(values, orders.period))
-    if ends:
-        first = arma.first_predictor(ar, ma, columns.shape[1])
-        errors, variances, last = arma.scanned(ar, first, columns, seen.sum())
-    else:
-        (errors, variances), last = arma.filtered(ar, ma, columns), None
-    variances = jnp.where(seen[:, 0], variances, 1)
-    errors = jnp.where(seen, errors / jnp.sqrt(variances)[:, None], 0)
-    spare = jnp.all(columns == 0, axis=0)
-    root = cholesky(mm(errors.T, errors) + jnp.diag(spare))
-    log_det = jnp.sum(jnp.log(variances)) + 2 * jnp.sum(jnp.log(jnp.diagonal(root)[:gaps]))
-    count = (seen.sum() - jnp.sum(~spare[:gaps])).astype(columns.dtype)
-    return Whitened(errors, variances, root, gaps, count, log_det, last)
+    ar, ma = _polynomials(orders, values, series)
+    first = arma.first_predictor(ar, ma, columns.shape[1])
+    errors, variances, last = arma.scanned(ar, first, columns, seen.sum())
+    errors, variances = arma.standardized(errors, variances, seen[:, 0])
+    return Whitened(errors, variances, _root(mm(errors.T, errors))[0], gaps, last)
 
 
 def _weights(values: Params, series: Series, gaps: int) -> Array:
@@ -68,7 +87,7 @@ def _weights(values: Params, series: Series, gaps: int) -> Array:
 
 
 def log_likelihood(orders: Orders, values: Params, series: Series) -> Array:
-    _, _, root, gaps, count, log_det, _ = whitened(orders, values, series)
+    root, gaps, count, log_det = regression(orders, values, series)
     squares = jnp.sum(mm(root[gaps:, gaps:].T, _weights(values, series, gaps)) ** 2)
     return -0.5 * (
         count * (LOG_TWO_PI + jnp.log(values["var"])) + log_det + squares / values["var"]
@@ -87,7 +106,7 @@ class Profile(NamedTuple):
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
         series, values = Series(*data), self.space.constrain(x)
-        _, _, root, gaps, count, log_det, _ = whitened(self.orders, values, series)
+        root, gaps, count, log_det = regression(self.orders, values, series)
         var = root[-1, -1] ** 2 / count
         loss = 0.5 * (count * (LOG_TWO_PI + 1 + jnp.log(var)) + log_det)
         best, spread = series.origin[gaps:], x[:0]
@@ -101,7 +120,7 @@ class Profile(NamedTuple):
 def given_data(orders: Orders, values: Params, series: Series) -> tuple[Whitened, Array]:
     """With weights (columns, 1 + gaps) of the columns: for the mean of the regression's errors, and
     for how they load on a standard normal for each gap."""
-    own = whitened(orders, values, series, ends=True)
+    own = whitened(orders, values, series)
     gaps, weights = own.gaps, _weights(values, series, own.gaps)
     rest = jnp.pad(weights[:, None], ((0, 0), (0, gaps)))
     if not gaps:

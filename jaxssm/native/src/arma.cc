@@ -1,5 +1,6 @@
 // The filter of an ARMA without gaps, and its adjoint. kalman/arma.py has the recursion.
 #include "call.h"
+#include "pack_arma.h"
 
 namespace jaxssm {
 namespace {
@@ -56,9 +57,9 @@ class Arma {
     return own;
   }
 
-  // Adds what passes through one column, and gives the slopes in its data.
+  // Adds what passes through one column.
   void pull_column(const double* data, const double* errors, const double* of_errors, Index columns,
-                   Slopes total, double* of_data) const {
+                   Slopes total) const {
     double* later = arena_.zeros(periods_ + stride_) + periods_;
     for (Index t = periods_ - 1; t >= 0; --t, --later) {
       const Index at = t * columns;
@@ -67,7 +68,7 @@ class Arma {
       add(width_, total.links + t * width_, weight, later);
       add(width_, total.ar, data[at] - errors[at], later);
       total.variances[t] -= gain * weight;
-      later[-1] = dot(width_, later, ar_) - (of_data[at] = of_errors[at] + gain);
+      later[-1] = dot(width_, later, ar_) - (of_errors[at] + gain);
       later[size_ - 1] = 0;
     }
   }
@@ -108,51 +109,118 @@ class Arma {
   double* const variances;
 };
 
-// Arguments: ar, the first variance and link, and the data. Results: the errors and their
-// variances. With `adjoint`, the errors and the slopes in both results follow as arguments, and the
-// results are the slopes in the data, ar, the variance and the link.
-void arma_entry(Frame* frame, int adjoint) {
-  Call call(frame, 2);
-  const Operand ar = call.argument("ar", 1), variance = call.argument("variance", 0);
-  const Operand link = call.argument("link", 1), data = call.argument("data", 2);
-  const Index size = link[0], periods = data[0], columns = data[1];
-  if (!size || !data.size()) data.fail("or the state is empty");
-  ar.expect({size}), call.first.expect({periods, columns});
-  const double work = 16.0 * periods * padded(size) * (columns + 2);
-  auto filter = [&](Lane& lane) {
-    return Arma(periods, size, lane.read(ar), *lane.read(variance), lane.read(link), lane.arena);
-  };
-  if (!adjoint) {
-    const Operand variances = call.result("variances", 1);
-    variances.expect({periods});
-    return call.run(work, [&](Lane& lane) {
-      const Arma arma = filter(lane);
-      const double* in = lane.read(data);
-      double* out = lane.write(call.first);
-      for (Index c = 0; c < columns; ++c) arma.errors(in + c, columns, out + c);
-      std::copy_n(arma.variances, periods, lane.write(variances));
-      return true;
-    });
+// The buffers that every entry begins with: ar, the first variance and link, and the data.
+struct ArmaOperands {
+  explicit ArmaOperands(Call& call)
+      : ar(call.argument("ar", 1)),
+        variance(call.argument("variance", 0)),
+        link(call.argument("link", 1)),
+        data(call.argument("data", 2)),
+        size(link[0]),
+        periods(data[0]),
+        columns(data[1]) {
+    if (!size || !data.size()) data.fail("or the state is empty");
+    ar.expect({size});
   }
-  const Operand errors = call.argument("errors", 2), of_errors = call.argument("their slopes", 2);
-  const Operand of_variances = call.argument("variances' slopes", 1);
-  const Operand of_ar = call.result("ar", 1), of_variance = call.result("variance", 0);
-  const Operand of_link = call.result("link", 1);
-  errors.expect({periods, columns}), of_errors.expect({periods, columns});
-  of_variances.expect({periods}), of_ar.expect({size}), of_link.expect({size});
-  call.run(2 * work, [&](Lane& lane) {
-    const Arma arma = filter(lane);
-    const Arma::Slopes total = arma.slopes(lane.read(of_variances));
-    const double *in = lane.read(data), *own = lane.read(errors), *pulls = lane.read(of_errors);
-    double* out = lane.write(call.first);
-    for (Index c = 0; c < columns; ++c)
-      arma.pull_column(in + c, own + c, pulls + c, columns, total, out + c);
-    arma.pull_start(total, lane.write(of_ar), lane.write(of_variance), lane.write(of_link));
+
+  double work() const { return 16.0 * periods * padded(size) * (columns + 2); }
+
+  const Operand ar, variance, link, data;
+  const Index size, periods, columns;
+};
+
+// Results: the errors and their variances.
+void errors_entry(Frame* frame, int) {
+  Call call(frame, 2);
+  const ArmaOperands in(call);
+  const Operand variances = call.result("variances", 1);
+  call.first.expect({in.periods, in.columns}), variances.expect({in.periods});
+  call.run(in.work(), [&](Lane& lane) {
+    const Arma arma(in.periods, in.size, lane.read(in.ar), *lane.read(in.variance),
+                    lane.read(in.link), lane.arena);
+    const double* data = lane.read(in.data);
+    double* errors = lane.write(call.first);
+    for (Index c = 0; c < in.columns; ++c) arma.errors(data + c, in.columns, errors + c);
+    std::copy_n(arma.variances, in.periods, lane.write(variances));
     return true;
+  });
+}
+
+// The results of `ArmaSums` for one series, whose state fills the registers.
+void sums_alone(const ArmaSums& job, Index size, Index columns, Arena& arena) {
+  const Index periods = job.periods;
+  const Arma arma(periods, size, job.ar, *job.variance, job.link, arena);
+  double* errors = arena.take(periods * columns);
+  for (Index c = 0; c < columns; ++c) arma.errors(job.data + c, columns, errors + c);
+  if (job.products) {
+    LogSum logs;
+    clear(job.products, columns * columns);
+    for (Index t = 0; t < periods; ++t) {
+      const double* row = errors + t * columns;
+      logs.add(arma.variances[t] > 0 ? arma.variances[t] : kNaN);
+      for (Index i = 0; i < columns; ++i)
+        add_unpadded(columns, job.products + i * columns, row[i] / arma.variances[t], row);
+    }
+    *job.log_det = logs.value();
+    return;
+  }
+  double *of_errors = arena.zeros(periods * columns), *of_variances = arena.take(periods);
+  for (Index t = 0; t < periods; ++t) {
+    const double *row = errors + t * columns, precision = 1 / arma.variances[t];
+    double *slopes = of_errors + t * columns, squares = 0;
+    for (Index i = 0; i < columns; ++i)
+      add_unpadded(columns, slopes, 2 * precision * row[i], job.of_products + i * columns);
+    for (Index i = 0; i < columns; ++i) squares += 0.5 * slopes[i] * row[i];
+    of_variances[t] = (*job.of_log_det - squares) * precision;
+  }
+  const Arma::Slopes total = arma.slopes(of_variances);
+  for (Index c = 0; c < columns; ++c)
+    arma.pull_column(job.data + c, errors + c, of_errors + c, columns, total);
+  arma.pull_start(total, job.of_ar, job.of_variance, job.of_link);
+}
+
+// The data end at the first NaN of their last column. Results: the sum of the logs of the errors'
+// variances, and the sums of the products of the standardised errors. With `adjoint`, the slopes in
+// both follow as arguments, the second symmetric, and the results are the slopes in the first
+// variance, ar and the link.
+void sums_entry(Frame* frame, int adjoint) {
+  Call call(frame, 0);
+  const ArmaOperands in(call);
+  const Operand of_log_det = adjoint ? call.argument("log_det's slope", 0) : Operand();
+  const Operand products = adjoint ? call.argument("products' slopes", 2) : call.result("products", 2);
+  const Operand of_ar = adjoint ? call.result("ar", 1) : Operand();
+  const Operand of_link = adjoint ? call.result("link", 1) : Operand();
+  products.expect({in.columns, in.columns});
+  if (adjoint) of_ar.expect({in.size}), of_link.expect({in.size});
+  auto read = [&](Lane& lane) {
+    ArmaSums job{lane.read(in.ar), lane.read(in.variance), lane.read(in.link), lane.read(in.data)};
+    while (job.periods < in.periods && !std::isnan(job.data[(job.periods + 1) * in.columns - 1]))
+      ++job.periods;
+    if (adjoint) {
+      job.of_log_det = lane.read(of_log_det), job.of_products = lane.read(products);
+      job.of_variance = lane.write(call.first);
+      job.of_ar = lane.write(of_ar), job.of_link = lane.write(of_link);
+    } else {
+      job.log_det = lane.write(call.first), job.products = lane.write(products);
+    }
+    return job;
+  };
+  const Index kept = in.periods * (3 * in.size + 3 * in.columns);
+  if (!call.fills_packs() || kept > (1 << 19))
+    return call.run(in.work(), [&](Lane& lane) {
+      return sums_alone(read(lane), in.size, in.columns, lane.arena), true;
+    });
+  call.run_packs(in.work(), [&](Lane* lanes, int count, Arena& arena) {
+    ArmaSums jobs[kPackSize];
+    for (int k = 0; k < kPackSize; ++k) jobs[k] = k < count ? read(lanes[k]) : jobs[count - 1];
+    PackArma arma(jobs, in.size, in.columns, arena);
+    adjoint ? arma.write_slopes() : arma.write_sums();
+    for (int k = 0; k < count; ++k) lanes[k].finish(true);
   });
 }
 
 }  // namespace
 }  // namespace jaxssm
 
-JAXSSM_HANDLER(jaxssm_arma, jaxssm::arma_entry)
+JAXSSM_HANDLER(jaxssm_arma, jaxssm::errors_entry)
+JAXSSM_HANDLER(jaxssm_arma_sums, jaxssm::sums_entry)

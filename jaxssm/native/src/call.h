@@ -11,6 +11,7 @@
 
 #include "arena.h"
 #include "dense.h"
+#include "pack.h"
 #include "xla/ffi/api/c_api.h"
 
 namespace jaxssm {
@@ -79,10 +80,14 @@ class Operand {
 // One member of the batch.
 class Lane {
  public:
-  Lane(const Operand& leader, Index index) : leader_(leader), index_(index) {}
+  Lane(const Operand& leader, Index index, Arena& arena)
+      : arena(arena), leader_(leader), index_(index) {}
 
   template <class T>
   T* raw(const Operand& operand) const {
+    T* const data = static_cast<T*>(operand.buffer_->data);
+    if (leader_.batch_rank_ == 1)
+      return operand.buffer_->dims[0] == 1 ? data : data + index_ * operand.size_;
     Index offset = 0, stride = operand.size_, rest = index_;
     for (Index axis = leader_.batch_rank_; axis-- > 0;) {
       const Index full = leader_.buffer_->dims[axis];
@@ -91,7 +96,7 @@ class Lane {
       stride *= own;
       rest /= full;
     }
-    return static_cast<T*>(operand.buffer_->data) + offset;
+    return data + offset;
   }
 
   JAXSSM_NOINLINE const double* read(const Operand& operand) {
@@ -118,14 +123,17 @@ class Lane {
     }
   }
 
-  Arena arena;
+  Arena& arena;
 
  private:
   static bool single(const Operand& operand) { return operand.buffer_->dtype == kF32; }
 
   const Operand& leader_;
   const Index index_;
-  std::pair<const Operand*, double*> results_[16];
+  struct {
+    const Operand* operand;
+    double* values;
+  } results_[16];
   int written_ = 0;
 };
 
@@ -157,22 +165,45 @@ class Call {
   // batch is shared with XLA's threads only when that repays waking them.
   template <class F>
   void run(double work, F kernel) {
-    if (next_arg_ != frame_->args.size || next_result_ != frame_->rets.size)
-      refuse("there are", "too many buffers");
-    Index lanes = 1;
-    for (Index axis = 0; axis < first.batch_rank_; ++axis) lanes *= first.buffer_->dims[axis];
-    auto one = [&](Index index) {
-      Lane lane(first, index);
+    for_each(members(), work, [&](Index index) {
+      Arena arena;
+      Lane lane(first, index, arena);
       lane.finish(kernel(lane));
-    };
-    auto call = [](void* one_lane, Index index) {
-      (*static_cast<decltype(one)*>(one_lane))(index);
-    };
-    for_each_lane(lanes * work > 2e6 ? frame_ : nullptr, lanes, call, &one);
+    });
   }
+
+  // The same for `kernel(lanes, count, arena)`, which takes up to `kPackSize` and finishes them.
+  template <class F>
+  void run_packs(double work, F kernel) {
+    const Index total = members();
+    for_each((total + kPackSize - 1) / kPackSize, 2 * work, [&](Index pack) {
+      Arena arena;
+      const Index begin = pack * kPackSize;
+      auto lane = [&](Index k) { return Lane(first, begin + k, arena); };
+      Lane lanes[] = {lane(0), lane(1), lane(2), lane(3), lane(4), lane(5), lane(6), lane(7)};
+      kernel(lanes, static_cast<int>(std::min<Index>(kPackSize, total - begin)), arena);
+    });
+  }
+
+  // Whether the batch is large enough for packs.
+  bool fills_packs() const { return members() >= kPackSize / 2; }
 
  private:
   Type type() const { return first.buffer_->dtype; }
+
+  Index members() const {
+    Index count = 1;
+    for (Index axis = 0; axis < first.batch_rank_; ++axis) count *= first.buffer_->dims[axis];
+    return count;
+  }
+
+  template <class F>
+  void for_each(Index count, double work, F task) {
+    if (next_arg_ != frame_->args.size || next_result_ != frame_->rets.size)
+      refuse("there are", "too many buffers");
+    auto call = [](void* context, Index index) { (*static_cast<F*>(context))(index); };
+    for_each_lane(count * work > 2e6 ? frame_ : nullptr, count, call, &task);
+  }
 
   const Buffer* fetch_result() {
     if (next_result_ == frame_->rets.size) refuse("there are", "too few results");

@@ -3,6 +3,7 @@
 
 #include "call.h"
 #include "moments.h"
+#include "packed.h"
 #include "sample.h"
 #include "scalar.h"
 #include "score.h"
@@ -67,6 +68,11 @@ class SystemOperands {
     return s;
   }
 
+  bool suits_packs(bool keeps_moments) const {
+    const bool is_plain = method_ == Method::kUnivariate;
+    return is_plain && jaxssm::suits_packs(periods, series, states, arrays[4][0] > 1, keeps_moments);
+  }
+
   double work() const { return 1.0 * periods * (series + states) * padded(states) * 8; }
 
   const Operands arrays;
@@ -84,6 +90,45 @@ class SystemOperands {
   const double epsilon_;
 };
 
+// One member of a batch, for `run_members`.
+struct Member {
+  System system;
+  double* result;  // the first
+  Gradients gradients;
+};
+
+// Runs a kernel that has a form for packs.
+//
+// `read(lane, member)` is false for a member without a likelihood. `packed` is as in packed.h, and
+// `alone(member, arena)` does what it leaves.
+template <class Read, class Packed, class Alone>
+void run_members(Call& call, double work, bool in_packs, Read read, Packed packed, Alone alone) {
+  if (!in_packs || !call.fills_packs())
+    return call.run(work, [&](Lane& lane) {
+      Member member;
+      return read(lane, member) && alone(member, lane.arena);
+    });
+  call.run_packs(work, [&](Lane* lanes, int count, Arena& arena) {
+    Member members[kPackSize];
+    int valid[kPackSize], filled = 0;
+    for (int k = 0; k < count; ++k) {
+      if (read(lanes[k], members[k])) valid[filled++] = k;
+      else lanes[k].finish(false);
+    }
+    if (!filled) return;
+    System systems[kPackSize];
+    double* results[kPackSize];
+    Gradients gradients[kPackSize];
+    for (int k = 0; k < kPackSize; ++k) {  // A spare lane repeats the last member.
+      const Member& member = members[valid[std::min(k, filled - 1)]];
+      systems[k] = member.system, results[k] = member.result, gradients[k] = member.gradients;
+    }
+    const Mask done = packed(systems, results, gradients, arena);
+    for (int k = 0; k < filled; ++k)
+      lanes[valid[k]].finish(done[k] || alone(members[valid[k]], arena));
+  });
+}
+
 // Results: the log-likelihood, then a gradient for each array, empty if it is not wanted.
 void score_entry(Frame* frame, int method) {
   Call call(frame, 0);
@@ -95,12 +140,11 @@ void score_entry(Frame* frame, int method) {
       if (gradient[axis] != system.arrays[i][axis])
         gradient.fail("and its gradient differ in shape");
   }
-  call.run(system.work(), [&](Lane& lane) {
-    System s = system.read(lane);
-    double& value = *lane.write(call.first);
-    Gradients out;
-    fill(out, gradients, [&](const Operand& operand) {
-      double* data = lane.write(operand);
+  auto read = [&](Lane& lane, Member& member) {
+    System& s = member.system = system.read(lane);
+    member.result = lane.write(call.first);
+    fill(member.gradients, gradients, [&](const Operand& operand) {
+      double* data = operand.size() ? lane.write(operand) : nullptr;
       clear(data, operand.size());
       return data;
     });
@@ -108,11 +152,61 @@ void score_entry(Frame* frame, int method) {
     if (!periods && std::count(s.diffuse, s.diffuse + s.states, true)) return false;
     if (!valid_covariances(s, lane.arena)) return false;
     s.periods = std::max<Index>(periods, 1);
-    value = is_scalar(s) ? scalar_score(s, out, lane.arena) : with_width(s.states, [&](auto width) {
-      return score<decltype(width)>(s, out, lane.arena);
+    return true;
+  };
+  auto alone = [](const Member& member, Arena& arena) {
+    const auto& [s, value, out] = member;
+    *value = is_scalar(s) ? scalar_score(s, out, arena) : with_width(s.states, [&](auto width) {
+      return score<decltype(width)>(member.system, member.gradients, arena);
     });
-    return std::isfinite(value);
-  });
+    return std::isfinite(*value);
+  };
+  const bool in_packs = !gradients[2].size() && system.suits_packs(gradients[4].size());
+  run_members(call, system.work(), in_packs, read, packed_score, alone);
+}
+
+// The means, then the variances, of the last `steps` periods of a system with one series.
+bool forecast_alone(const System& s, Index steps, double* moments, Arena& arena) {
+  const Index m = s.states;
+  double *means = arena.take(s.periods * m), *covs = arena.take(s.periods * m * m);
+  double* lag_covs = arena.take(s.periods * m * m);
+  if (!with_width(m, [&](auto w) { return smooth<decltype(w)>(s, means, covs, lag_covs, arena); }))
+    return false;
+  for (Index k = 0, t = s.periods - steps; k < steps; ++k, ++t) {
+    const double* z = s.design[t];
+    double mean = s.obs_intercept[t][0], variance = s.obs_noise[t][0];
+    for (Index i = 0; i < m; ++i) {
+      mean += z[i] * means[t * m + i];
+      for (Index j = 0; j < m; ++j) variance += z[i] * covs[(t * m + i) * m + j] * z[j];
+    }
+    moments[k] = mean, moments[steps + k] = variance;
+  }
+  return true;
+}
+
+// After the system comes the first period of the forecast, from which on y has only gaps. Result:
+// the means and the variances of one series, (2, steps).
+void forecast_entry(Frame* frame, int method) {
+  Call call(frame, 2);
+  const SystemOperands system(call, method);
+  const Operand first = call.argument("first", 0, kU32);
+  const Index steps = call.first[1];
+  call.first.expect({2}), system.arrays[0].expect({system.periods, 1});
+  auto read = [&](Lane& lane, Member& member) {
+    System& s = member.system = system.read(lane);
+    member.result = lane.write(call.first);
+    const Index end = *lane.raw<const uint32_t>(first) + steps;
+    if (!steps || end > s.periods) return false;
+    s.periods = end;
+    return valid_covariances(s, lane.arena);
+  };
+  auto packed = [&](const System* systems, double* const* moments, const Gradients*, Arena& arena) {
+    return packed_forecast(systems, steps, moments, arena);
+  };
+  auto alone = [&](const Member& member, Arena& arena) {
+    return forecast_alone(member.system, steps, member.result, arena);
+  };
+  run_members(call, system.work(), system.suits_packs(false), read, packed, alone);
 }
 
 // Results: the log-likelihood, and the smoothed means.
@@ -202,6 +296,7 @@ void sample_entry(Frame* frame, int method) {
 }  // namespace jaxssm
 
 JAXSSM_HANDLER(jaxssm_score, jaxssm::score_entry)
+JAXSSM_HANDLER(jaxssm_forecast, jaxssm::forecast_entry)
 JAXSSM_HANDLER(jaxssm_means, jaxssm::means_entry)
 JAXSSM_HANDLER(jaxssm_smooth, jaxssm::smooth_entry)
 JAXSSM_HANDLER(jaxssm_filter, jaxssm::filter_entry)

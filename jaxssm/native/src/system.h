@@ -82,6 +82,8 @@ JAXSSM_NOINLINE bool valid_noise(Timed<const double> noise, Index length, Index 
                         double epsilon, Arena& arena) {
   bool valid = true;
   if (full) {
+    if (length == 1 && std::all_of(noise.data, noise.data + size * size, [](double x) { return x == 0; }))
+      return true;
     double* work = arena.zeros((size + 2) * padded(size));
     for (Index t = 0; t < length; ++t) valid &= is_covariance(noise[t], size, epsilon, work);
   } else {
