@@ -31,7 +31,7 @@ def random_batch(seed):
     rng = np.random.default_rng(seed)
     arrays = ("design", "obs", "state", "obs_intercept", "state_intercept")
     options = {
-        "m": [1, 2, 3, 5, 1, 4][seed % 6],
+        "m": [1, 2, 5, 3, 4, 1][seed % 6],
         "start": STARTS[seed % 4],
         "full_state": rng.random() < 0.5,
         "sparse": rng.random() < 0.5,
@@ -52,7 +52,7 @@ def structural_batch(components, periods=60):
     return cases
 
 
-def check_batch(cases, frozen, rtol=1e-8):
+def check_batch(cases, frozen):
     """Each member's value, and its derivative along a random direction, against the oracle."""
     numbers, joins = zip(*(split(*case) for case in cases), strict=True)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *numbers)
@@ -63,7 +63,7 @@ def check_batch(cases, frozen, rtol=1e-8):
 
     fixed = {name: stacked.pop(name) for name in frozen}
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(function)))(stacked, fixed)
-    assert_allclose(values, [oracle.log_likelihood(*case) for case in cases], rtol=rtol)
+    assert_allclose(values, [oracle.log_likelihood(*case) for case in cases], rtol=1e-9)
     rng = np.random.default_rng(0)
     for i in range(0, COUNT, 2):
         for name, gradient in gradients.items():
