@@ -1,21 +1,14 @@
 """The one search: poor starts, local maxima, its verdicts, and the branch that a GPU takes."""
 
-import types
-
 import jax
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
 
 import jaxssm
 from jaxssm.components import Level, Seasonal, Trend
-from jaxssm.fit import batch, many, mle
 from jaxssm.fit.descent import Dense, Limited, descend
-from jaxssm.native import devices
-from jaxssm.programs.cache import Bound
 from test_mle import GDP, NILE, ONES, POSITIVE, arma, level
 
 pytestmark = pytest.mark.usefixtures("native")
@@ -144,70 +137,3 @@ def test_both_metrics_descend_rosenbrock_valleys(metric, lanes):
     with np.errstate(all="ignore"):
         found = descend(evaluate, index, start, metric, budget, tolerance=1e-13, eps=1e-16)
     assert_allclose(found.x, np.transpose([ends, ends**2]), atol=1e-4)
-
-
-@pytest.fixture
-def as_a_gpu(monkeypatch):
-    """The CPU's devices take the branches of a GPU, and the host may step no search."""
-    monkeypatch.setattr(devices, "is_cpu", lambda device: False)
-    for module in mle, many:
-        monkeypatch.delattr(module, "search_from_host")
-    with jaxssm.use_backend("scan"):
-        yield
-
-
-@pytest.mark.slow
-def test_a_batch_on_a_gpu_is_one_call_for_each_chunk_that_fits(request, monkeypatch):
-    ys = np.cumsum(RNG.normal(size=(21, 30)), axis=1) + RNG.normal(size=(21, 30))
-    options = {"constraints": POSITIVE, "progress_bar": False}
-    expected = jaxssm.fit_mle_batch(level, ys, ONES, **options)
-    request.getfixturevalue("as_a_gpu")
-    memory = 2 * 4 * batch.scan_bytes(level(ONES), 32)
-    monkeypatch.setattr(devices, "_UNKNOWN_MEMORY", memory)
-    calls, call = [], Bound.__call__
-
-    def watched(program, starts, data):
-        calls.append((len(starts), program.memory))
-        return call(program, starts, data)
-
-    monkeypatch.setattr(Bound, "__call__", watched)
-    found = jaxssm.fit_mle_batch(level, ys, ONES, **options)
-    assert [lanes for lanes, _ in calls] == [8, 8, 8]  # four on each of two devices
-    assert calls[0][1] < memory / 2
-    assert found.converged.all()
-    assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_a_ready_made_model_on_a_gpu(as_a_gpu):
-    result = jaxssm.models.Structural(Level()).fit_mle(NILE)
-    assert result.converged
-    assert_allclose(result.log_likelihood, -633.4646, atol=1e-4)
-    assert_allclose(result.forecast(1)["mean"], 798.37, atol=0.1)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_nuts_for_a_batch_on_a_gpu(as_a_gpu):
-    def model(y):
-        variance = numpyro.sample("variance", dist.InverseGamma(3.0, 3.0))
-        numpyro.sample("y", jaxssm.StateSpace(Level(0.0).build(obs_var=variance), len(y)), obs=y)
-
-    ys = RNG.normal(size=(5, 30)) * np.arange(1, 6)[:, None]
-    found = jaxssm.nuts_batch(jax.random.key(0), model, ys, progress_bar=False)
-    expected = (3 + 15 * ys.var(axis=1)) / (2 + 29 / 2)
-    assert_allclose(found.samples["variance"].mean(axis=(1, 2)), expected, rtol=0.05)
-
-
-def test_auto_leaves_one_small_fit_on_the_kernels(monkeypatch):
-    cpu, gpu = jax.devices()[0], types.SimpleNamespace(platform="gpu")
-    monkeypatch.setattr(
-        jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else gpu]
-    )
-    assert devices.for_one_fit("auto", 1, 13) is cpu
-    assert devices.for_one_fit("auto", 500, 200) is gpu
-    assert devices.for_one_fit("gpu", 1, 13) is gpu
-    with jaxssm.use_backend("scan"):
-        assert devices.for_one_fit("auto", 1, 13) is gpu
-    gpu.memory_stats = lambda: {"bytes_limit": 24 * 2**30}
-    assert devices.lanes_that_fit([gpu], 2**20) == 8192

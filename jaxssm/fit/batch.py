@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpyro.distributions.constraints import Constraint
 
+from jaxssm.fit import many, plan
 from jaxssm.fit.chunks import Job, run_chunks
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import (
@@ -19,7 +20,6 @@ from jaxssm.fit.likelihood import (
     shared_build,
     staged_build,
 )
-from jaxssm.fit.many import lanes_for, searcher
 from jaxssm.fit.mle import as_limit
 from jaxssm.fit.objective import Data
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
@@ -27,19 +27,12 @@ from jaxssm.fit.space import Params, checked_parameters, joined
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count, as_flag, checked_data
 from jaxssm.labelled.batches import as_batch, per_series
-from jaxssm.native import devices
 from jaxssm.programs.cache import identity
 from jaxssm.programs.lengths import padded
 from jaxssm.programs.trees import to_device
-from jaxssm.spec.kinds import linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian
 
 if TYPE_CHECKING:
     import optax
-
-_CALL_WORK = 2**22  # for each core: the multiplications that dwarf the cost of a call
-_HOST_CHUNK = 8192
-_HOST_BYTES = 2**28  # of the search's own arrays
 
 
 class BatchResult(NamedTuple):
@@ -81,39 +74,6 @@ class BatchResult(NamedTuple):
         return pd.DataFrame(
             columns | {"log_likelihood": self.log_likelihood, "status": self.status}, self.names
         )
-
-
-def scan_bytes(model: Any, periods: int) -> int:
-    """A generous bound on the memory of one series' search, where the scans run it."""
-    n, m = model.num_series, model.num_states
-    noise = n * n if linear_part(model).obs_cov is not None else n
-    return 8 * (periods + 16) * (32 * m * m + 24 * n * m + 16 * noise + 64)
-
-
-class _Plan(NamedTuple):
-    """How a batch is worked through."""
-
-    width: int  # the series in one call, over all devices
-    chunk_size: int
-
-
-def _plan(
-    model: Any, shape: tuple[int, ...], size: int, chosen: Sequence[Any], optax: bool
-) -> _Plan:
-    count, periods, n = shape
-    enough = lanes_for(max(1, -(-count // len(chosen))), 2**30)
-    if not devices.is_cpu(chosen[0]):
-        each = min(enough, devices.lanes_that_fit(chosen, scan_bytes(model, periods)))
-        return _Plan(len(chosen) * each, len(chosen) * each)
-    chunk_size = max(1, min(_HOST_CHUNK, _HOST_BYTES // (128 * size * size)))
-    if optax:
-        return _Plan(len(chosen), chunk_size)
-    m = max(model.num_states, 4)
-    each = max(devices.cores(), devices.cores() * _CALL_WORK // (periods * (n + m) * m))
-    each = min(enough, 1 << (each.bit_length() - 1))
-    if not (devices.has_kernels() and isinstance(model, LinearGaussian)):
-        each = min(each, 64)  # An idle lane costs as much as any other.
-    return _Plan(len(chosen) * each, chunk_size)
 
 
 def _starts(params: Params, starts: Mapping[str, Any], names: pd.Index) -> np.ndarray:
@@ -178,7 +138,7 @@ def fit_mle_batch(
         The estimates, with a leading axis for the series.
     """
     most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
-    local, chosen = as_flag("local", local), devices.resolve(device)
+    local = as_flag("local", local)
     ys, others, names = as_batch(
         ys, regressors, lambda _, own: build(jax.tree.map(to_device, params), *own)
     )
@@ -186,15 +146,20 @@ def fit_mle_batch(
     staged, model = staged_build(build, method, params, *take(others, 0))
     checked_data(model, np.zeros(ys.shape[1:]), any_kind=True)
     ys, periods = ys.reshape(*ys.shape[:2], -1), ys.shape[1]
+    chosen = plan.devices_for(device, plan.Workload.of_model(len(ys), periods, model))
     with jax.default_device(chosen[0]):
         staged, length = shared_build(
             build, (staged, model), method, periods, params, *take(others, 0)
         )
         target = likelihood_of(staged, space, method)
-        count = len(ys) if chunk_size is None else min(len(ys), as_count("chunk_size", chunk_size))
-        plan = _plan(model, (count, length, ys.shape[2]), size, chosen, optimizer is not None)
-    linear = isinstance(model, LinearGaussian)
-    search = searcher(target, plan.width, most, linear, chosen, optimizer)
+    workload = plan.Workload.of_model(len(ys), length, model)
+    if chunk_size is None:
+        chunk_size = plan.chunk_size_for(workload, chosen, size, ys.shape[2])
+    workload = workload._replace(count=min(len(ys), as_count("chunk_size", chunk_size)))
+    linear = workload.is_gaussian
+    search = many.searcher(
+        target, plan.width_for(workload, chosen), most, linear, chosen, optimizer
+    )
 
     def data_of(index: np.ndarray) -> Data:
         rows = padded(ys[index], length, np.nan, axis=1)
@@ -226,7 +191,7 @@ def fit_mle_batch(
     like = params, params, ys.dtype.type(0), np.int32(0), np.int32(0)
     job = Job(work, like, len(ys), program, (ys, first, others, most))
     estimates, errors, values, status, steps = run_chunks(
-        job, chunk_size or plan.chunk_size, checkpoint, progress_bar, local
+        job, chunk_size, checkpoint, progress_bar, local
     )
     converged = status == Status.CONVERGED
     if not converged.all():

@@ -8,10 +8,13 @@ import jax
 import numpy as np
 
 from jaxssm.native import devices
-from jaxssm.programs.cache import Bound
+from jaxssm.programs.cache import Bound, run
 from jaxssm.programs.lengths import padded
 
 State = TypeVar("State")
+
+_NARROWING = 16
+_FEWEST_GPU_LANES = 1024  # With fewer, a call takes the time of its launches alone.
 
 
 def take(tree: Any, index: Any) -> Any:
@@ -52,17 +55,39 @@ def _in_lanes(fixed: tuple[Callable[..., Any], Any, Sequence[Any], bool], *args:
     )
 
 
-def _gathered(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Some rows, aligned in memory so that XLA need not copy them again."""
-    size = len(rows) * array[0].nbytes
+def _rows_of(data: Any, rows: jax.Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), data)
+
+
+def _copied_rows(array: np.ndarray, rows: np.ndarray, width: int, is_blanked: bool) -> np.ndarray:
+    """Some rows, aligned in memory so that XLA need not copy them again. Up to `width`, they are
+    followed by NaN or by copies of the last."""
+    size = width * array[0].nbytes
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
-    out = memory[start : start + size].view(array.dtype).reshape(len(rows), *array.shape[1:])
-    return np.take(array, rows, axis=0, out=out, mode="wrap")
+    out = memory[start : start + size].view(array.dtype).reshape(width, *array.shape[1:])
+    np.take(array, rows, axis=0, out=out[: len(rows)], mode="wrap")
+    out[len(rows) :] = np.nan if is_blanked else out[len(rows) - 1]
+    return out
+
+
+def _gathered(data: Any, rows: np.ndarray, width: int, blanks_idle: bool) -> Any:
+    """Data that lie on a device stay there."""
+    leaves, structure = jax.tree.flatten(data)
+    if leaves and all(isinstance(leaf, jax.Array) for leaf in leaves):
+        return run(_rows_of, data, padded(rows.astype(np.int32), width))
+    copies = [
+        _copied_rows(np.asarray(leaf), rows, width, blanks_idle and place == 0)
+        for place, leaf in enumerate(leaves)
+    ]
+    return jax.tree.unflatten(structure, copies)
 
 
 class Lanes:
-    """`function(first, x, …)` for any number of problems, by a program for `width` of them."""
+    """`function(first, x, …)` for any number of problems, by a program for `width` of them.
+
+    On a GPU an idle lane moves as many bytes as any other, so fewer problems get a narrower one.
+    """
 
     def __init__(
         self,
@@ -73,24 +98,33 @@ class Lanes:
         in_turn: bool = False,
         keep: bool = True,
     ) -> None:
-        self._keep = keep
-        self._fixed, self._width = (function, first, tuple(spread_over or [None]), in_turn), width
-        self._program: Bound | None = None
+        self._keep, self._widths = keep, [width]
+        self._fixed = function, first, tuple(spread_over or [None]), in_turn
+        self._programs: dict[int, Bound] = {}
+        is_gpu = bool(spread_over) and not devices.is_cpu(spread_over[0])
+        while is_gpu and self._widths[0] >= _NARROWING * _FEWEST_GPU_LANES * len(spread_over):
+            narrower = self._widths[0] // (_NARROWING * len(spread_over)) * len(spread_over)
+            self._widths.insert(0, narrower)
 
-    def program(self, *examples: Any) -> Bound:
-        if self._program is None:
-            self._program = Bound(_in_lanes, self._fixed, *examples, keep=self._keep)
-        return self._program
+    def program(self, x: np.ndarray, data: Any) -> Bound:
+        """For as many lanes as these examples have."""
+        if len(x) not in self._programs:
+            self._programs[len(x)] = Bound(_in_lanes, self._fixed, x, data, keep=self._keep)
+        return self._programs[len(x)]
 
-    def __call__(self, x: np.ndarray, data: Any, index: np.ndarray, spare: int = -1) -> Any:
-        """Row i of x goes with row `index[i]` of the data. Idle lanes get row `spare`."""
-        parts = []
-        for start in range(0, len(x), self._width):
-            own, rows = x[start : start + self._width], index[start : start + self._width]
-            if len(own) < self._width:
-                own, rows = padded(own, self._width), padded(rows, self._width, spare)
-            args = own, jax.tree.map(lambda leaf, rows=rows: _gathered(leaf, rows), data)
+    def __call__(
+        self, x: np.ndarray, data: Any, index: np.ndarray, blanks_idle: bool = False
+    ) -> Any:
+        """Row i of x goes with row `index[i]` of the data. With `blanks_idle`, the first array of
+        the data is y, and an idle lane gets only gaps, on which the kernels spend no time."""
+        parts, start = [], 0
+        while start < len(x):
+            left = len(x) - start
+            width = next((w for w in self._widths if left <= 4 * w), self._widths[-1])
+            span = slice(start, start + width)
+            args = padded(x[span], width), _gathered(data, index[span], width, blanks_idle)
             parts.append(self.program(*args)(*args))
+            start += width
             if len(parts) > 2:  # The device works while the next call is prepared, but no further.
                 jax.block_until_ready(parts[-3])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *parts)

@@ -1,7 +1,7 @@
 """The search for many problems of one shape, on the devices that suit them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -9,13 +9,12 @@ import numpy as np
 from jaxssm.fit.lanes import Lanes
 from jaxssm.fit.objective import Data, HostObjective, Target
 from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
+from jaxssm.fit.plan import Workload, width_for
 from jaxssm.fit.search import Found, search_from_host
 from jaxssm.native import devices
 
-
-def lanes_for(count: int, most: int) -> int:
-    """A power of four, so that batches of many sizes share a few programs."""
-    return min(4 ** -(-(count - 1).bit_length() // 2), most)
+if TYPE_CHECKING:
+    import optax
 
 
 def searcher(
@@ -23,17 +22,21 @@ def searcher(
     width: int,
     most: int,
     continuous: bool,
-    chosen: Sequence[Any],
-    optimizer: Any = None,
+    chosen: Sequence[jax.Device],
+    optimizer: "optax.GradientTransformation | None" = None,
 ) -> Callable[[Data, np.ndarray], Found]:
-    """A function of the problems' data and constrained starts, which takes `width` at a time."""
+    """A function of the problems' data and constrained starts, which takes `width` at a time.
+
+    The host steps the search on any device, unless there is an `optimizer`.
+    """
     settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), continuous)
-    on_device = Lanes(search_one, settings, width, chosen, devices.is_cpu(chosen[0]))
+    in_turn = devices.is_cpu(chosen[0])
+    compiled = Lanes(search_one, settings, len(chosen) if in_turn else width, chosen, in_turn)
 
     def search(data: Data, starts: np.ndarray) -> Found:
         with jax.default_device(chosen[0]):
-            if optimizer is not None or not devices.is_cpu(chosen[0]):
-                return on_device(starts, data, np.arange(len(starts)))
+            if optimizer is not None:
+                return compiled(starts, data, np.arange(len(starts)))
             objective = HostObjective(target, data, starts, width, chosen, continuous)
             return search_from_host(objective, most)
 
@@ -41,7 +44,14 @@ def searcher(
 
 
 def search_many(
-    target: Target, data: Data, starts: np.ndarray, width: int, most: int, continuous: bool = True
+    target: Target,
+    data: Data,
+    starts: np.ndarray,
+    workload: Workload,
+    most: int,
+    chosen: Sequence[jax.Device] = (),
 ) -> Found:
-    """On the device in use."""
-    return searcher(target, width, most, continuous, devices.resolve(None)[:1])(tuple(data), starts)
+    """By default on the device in use."""
+    chosen = chosen or devices.resolve(None)[:1]
+    width = width_for(workload, chosen)
+    return searcher(target, width, most, workload.is_gaussian, chosen)(tuple(data), starts)

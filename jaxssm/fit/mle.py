@@ -53,14 +53,14 @@ def maximise(
     optimizer: Any = None,
     continuous: bool = True,
 ) -> Found:
-    """One search on the device in use: from the host if that is a CPU, and nothing is traced.
+    """One search on the device in use: from the host, unless it is traced or has an optimizer.
 
     Args:
         data: y, (T, n), and whatever else the target takes.
         start: the constrained starting values, as a vector.
     """
     eager, data = is_eager(target, data, start), (data[0].astype(jnp.result_type(float)), *data[1:])
-    if eager and optimizer is None and devices.is_cpu(devices.resolve(None)[0]):
+    if eager and optimizer is None:
         objective = HostObjective(target, take(data, None), start[None], continuous=continuous)
         return take(search_from_host(objective, most), 0)
     settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), continuous)

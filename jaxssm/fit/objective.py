@@ -4,7 +4,7 @@ Every array of a search has a leading axis of lanes, each a problem, and `index`
 search is written once, without masks, and runs in one of two ways:
 
 - From the host, in NumPy. Only the loss is compiled, and a lane that has finished drops out.
-- Wholly on the device, with one lane. That serves `jit`, `vmap`, optax and GPUs.
+- Wholly on the device, with one lane. That serves `jit`, `vmap` and optax.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,9 +18,10 @@ from jax import Array
 
 from jaxssm.fit.lanes import Lanes, State, host_loop, take
 from jaxssm.fit.space import Space
-from jaxssm.native import axes
+from jaxssm.native import axes, devices
 from jaxssm.programs.cache import Bound, on_device_if_large
-from jaxssm.programs.lengths import padded
+from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.programs.stacks import Template
 
 Data = tuple[Any, ...]  # of one problem: y, (T, n), and then anything else
 
@@ -33,6 +34,20 @@ class Target(Protocol):
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
         """The loss at unconstrained coordinates, and the values to report there."""
+
+
+class Separate(NamedTuple):
+    """A `Target` for each problem, whose data end with the arrays that fill a template.
+
+    Attributes:
+        space: of any one of them. They may differ in their bounds, but not in their `kinds`.
+    """
+
+    template: Template
+    space: Space
+
+    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+        return self.template.filled(data[-1])(x, data[:-1])
 
 
 class Point(NamedTuple):
@@ -60,6 +75,7 @@ class Objective:
     periods: Any
     continuous: bool
     logs: np.ndarray
+    bounded: np.ndarray
 
     def _describe(self, y: Any, continuous: bool) -> None:
         seen = ~self.xp.isnan(y)
@@ -124,13 +140,14 @@ class HostObjective(Objective):
         self.bounded, self.logs = target.space.kinds()
         self._starts, self._dtype = starts, starts.dtype
         self._target, self._alone = target, len(starts) == width == 1
-        if not self._alone:  # An idle lane gets no data, on which the kernels spend no time.
-            others = jax.tree.map(lambda leaf: padded(leaf, len(starts) + 1), data[1:])
-            data = padded(data[0], len(starts) + 1, np.nan), *others
-        self._data = data
+        self._data = self._resident = data
+        if len(spread_over) == 1 and not devices.is_cpu(spread_over[0]) and not self._alone:
+            # A GPU keeps the data, in a number of rows that other chunks share.
+            rows = shared_count(len(starts))
+            self._resident = jax.device_put(jax.tree.map(lambda leaf: padded(leaf, rows), data))
         self._lone: tuple[Bound, Any] | None = None
         self._slopes = Lanes(_packed, target, width, spread_over)
-        self._rescaled = Lanes(_rescaled_lane, target.space, width)
+        self._width = width
 
     def _evaluate_alone(self, x: np.ndarray, shaken: bool) -> np.ndarray:
         if self._lone is None:
@@ -144,20 +161,24 @@ class HostObjective(Objective):
         return np.array([np.asarray(program(row, y)) for row in x], float)
 
     def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
-        size, x, data = x.shape[1], x.astype(self._dtype, copy=False), self._data
+        size, x, data = x.shape[1], x.astype(self._dtype, copy=False), self._resident
         if self._alone:
             packed = self._evaluate_alone(x, shaken)
         else:
             if shaken:
-                data = take(data, np.append(index, -1))
+                data = take(self._data, index)
                 data, index = (self._shaken(data[0]), *data[1:]), np.arange(len(x))
-            packed = self._slopes(x, data, index).astype(float, copy=False)
+            packed = self._slopes(x, data, index, blanks_idle=True).astype(float, copy=False)
         return Point(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
 
     def start(self, log_factor: np.ndarray, index: np.ndarray) -> tuple[Any, Any]:
         if (x := self._target.space.on_host(self._starts[index].astype(float))) is not None:
             return x + np.where(self.logs, log_factor[:, None], 0), self.logs
-        both = self._rescaled(log_factor.astype(self._dtype), self._starts, index).astype(float)
+        target, arrays = self._target, self._data[-1]
+        if not isinstance(target, Separate):
+            target, arrays = target.space, []
+        lanes = Lanes(_rescaled_lane, target, self._width)
+        both = lanes(log_factor.astype(self._dtype), (self._starts, arrays), index).astype(float)
         return both[:, 0], both[:, 1]
 
 
@@ -165,7 +186,9 @@ def _packed_alone(fixed: tuple[Target, list[Any]], x: Array, y: Array) -> Array:
     return _packed(fixed[0], x, (y, *fixed[1]))
 
 
-def _rescaled_lane(space: Space, log_factor: Array, values: Array) -> Array:
+def _rescaled_lane(source: Space | Separate, log_factor: Array, data: tuple[Array, list]) -> Array:
+    values, arrays = data
+    space = source.template.filled(arrays).space if isinstance(source, Separate) else source
     return jnp.stack(space.rescaled(values, log_factor))
 
 
@@ -176,6 +199,7 @@ class DeviceObjective(Objective):
 
     def __init__(self, target: Target, data: Data, start: Array, continuous: bool = True) -> None:
         self._describe(data[0][None], continuous)
+        self.bounded, self.logs = target.space.kinds()
         self._data, self._start, self._space = data, start, target.space
         self._target = jax.jit(lambda x, data: target(x, data))
 

@@ -6,6 +6,8 @@
 3. Otherwise, rounds alternate a probe of each coordinate with a descent in the units that the
    probes found. They end when a descent has stopped by itself and no probe improves on it.
 4. If that ends at no maximum, the rounds run once more, from the start.
+
+Where a variance ends at zero, a second descent starts from the opposite corner.
 """
 
 from collections.abc import Callable
@@ -103,18 +105,29 @@ def bfgs(
     )
 
 
+def _is_cornered(objective: Objective, search: Search) -> Any:
+    return (search.flat & objective.logs).any(axis=1) & search.finished
+
+
+def _opposite_corner(objective: Objective, search: Search) -> Any:
+    """Variances often stand in for each other, as a level's does for a slope's, so that each has a
+    local maximum with the other at zero. Here those at zero are raised until they matter, and the
+    rest are lowered, but for the best determined of several."""
+    xp = objective.xp
+    at_zero, alive = search.flat & objective.logs, ~search.flat & objective.logs
+    scales = xp.where(alive, search.scale, xp.inf)
+    is_alone = alive.sum(axis=1, keepdims=True) == 1
+    lowered = alive & (is_alone | (scales > scales.min(axis=1, keepdims=True)))
+    slope = objective.evaluate(search.x, search.index).slope
+    raised = at_zero & (slope > 0)
+    return xp.where(raised, search.x + _RAISED - xp.log(slope), search.x - _LOWERED * lowered)
+
+
 def _second_opinion(
     objective: HostObjective, search: Search, most: Callable[[Search], Any]
 ) -> Search:
-    """Variances often stand in for each other, as a level's does for a slope's, so that each has a
-    local maximum with the other at zero. This descends once more, from the opposite corner: those
-    at zero are raised until they matter, and the rest are lowered, but for the best determined."""
-    at_zero, alive = search.flat & objective.logs, ~search.flat & objective.logs
-    scales = np.where(alive, search.scale, np.inf)
-    lowered = alive & (scales > scales.min(axis=1, keepdims=True))
-    slope = objective.evaluate(search.x, search.index).slope
-    raised = at_zero & (slope > 0)
-    x = np.where(raised, search.x + _RAISED - np.log(slope), search.x - _LOWERED * lowered)
+    """The better of a search's end, and that of a descent from the opposite corner."""
+    x = _opposite_corner(objective, search)
     loss, slope, _ = objective.evaluate(x, search.index)
     other = bfgs(objective, search._replace(x=x, loss=loss), most(search), slope, rough=True)
     better = other.loss < search.loss - GAIN
@@ -124,8 +137,13 @@ def _second_opinion(
 
 
 def _in_rounds(
-    objective: Objective, search: Search, descent: Callable[[Search, Any], Search], most: Any
+    objective: Objective,
+    search: Search,
+    descent: Callable[[Search, Any], Search],
+    most: Any,
+    has_units: Any = False,
 ) -> Search:
+    """A search that `has_units` for its coordinates begins with a descent."""
     xp = objective.xp
 
     def unfinished(state: tuple[Search, Any, Any]) -> Any:
@@ -134,7 +152,9 @@ def _in_rounds(
 
     def one_round(state: tuple[Search, Any, Any]) -> tuple[Search, Any, Any]:
         before, rounds, _ = state
-        search = probed(objective, before)
+        search = objective.where(
+            (rounds > 0) | xp.logical_not(has_units), lambda s: probed(objective, s), before
+        )
         noise = 1e-7 + 10 * rounding(search.loss, objective.eps)
         settled = before.finished & (before.loss - search.loss <= noise)
         done = settled | (search.iterations >= most)
@@ -194,8 +214,7 @@ def search_from_host(objective: HostObjective, most: int) -> Found:
         if not objective.bounded.all():
             search, slope = with_units(objective, search), None
         search = bfgs(objective, search, budget(search), slope)
-        cornered = (search.flat & objective.logs).any(axis=1)
-        search = objective.where(cornered & search.finished, reconsidered, search)
+        search = objective.where(_is_cornered(objective, search), reconsidered, search)
         found = _judged(objective, search)
         found = objective.where(~found.trusted, again, found)
         return objective.where(found.status == Status.NOT_A_MAXIMUM, afresh, found)
@@ -204,5 +223,23 @@ def search_from_host(objective: HostObjective, most: int) -> Found:
 def search_on_device(
     objective: Objective, size: int, descent: Callable[[Search, Any], Search], most: Any
 ) -> Found:
-    search = scaled_start(objective, objective.xp.zeros(1, "int32"), size)[0]
-    return _judged(objective, _in_rounds(objective, search, descent, most))
+    """Both descents are turns of one loop, so that they are compiled once."""
+    xp = objective.xp
+
+    def one_turn(state: tuple[Search, Search, Any]) -> tuple[Search, Search, Any]:
+        best, start, turns = state
+        has_units = (turns > 0) | objective.bounded.all()
+        end = _in_rounds(objective, start, descent, most, has_units)
+        is_better = (turns == 0) | (end.finished & (end.loss < best.loss - GAIN))
+        best = Search(*(chosen(xp, is_better, *pair) for pair in zip(end, best, strict=True)))
+        x = _opposite_corner(objective, best)
+        scale = xp.where(objective.logs, 1, best.scale)
+        loss, unfinished = objective.loss(x, best.index), xp.zeros_like(best.finished)
+        return best, best._replace(x=x, loss=loss, scale=scale, finished=unfinished), turns + 1
+
+    def goes_on(state: tuple[Search, Search, Any]) -> Any:
+        best, _, turns = state
+        return (turns == 0) | ((turns == 1) & _is_cornered(objective, best))
+
+    start = scaled_start(objective, xp.zeros(1, "int32"), size)[0]
+    return _judged(objective, objective.loop(goes_on, one_turn, (start, start, start.index))[0])

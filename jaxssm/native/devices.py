@@ -50,17 +50,21 @@ def has_kernels(device: Any = None) -> bool:
     return is_cpu(resolve(device)[0]) and backend.kernels_enabled()
 
 
+def kernels_instead_of(device: Any) -> list[Any]:
+    """The CPUs, if the choice of a device is ours, would fall on a GPU, and the kernels run."""
+    if device not in (None, "auto") or default() is not None or is_cpu(resolve(device)[0]):
+        return []
+    try:
+        cpus = resolve("cpu")
+    except RuntimeError:  # JAX_PLATFORMS excludes them.
+        return []
+    return cpus if has_kernels(cpus[0]) else []
+
+
 def for_one_fit(device: Any, series: int, states: int) -> Any:
     """The device for one model of this size. Left to choose, a small one stays on the kernels."""
-    chosen = resolve(device)[0]
-    free = device in (None, "auto") and default() is None
-    if is_cpu(chosen) or not free or (series + states) * states**2 > _SMALL_PERIOD:
-        return chosen
-    try:
-        cpu = resolve("cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS excludes it.
-        return chosen
-    return cpu if has_kernels(cpu) else chosen
+    is_small = (series + states) * states**2 <= _SMALL_PERIOD
+    return ((is_small and kernels_instead_of(device)) or resolve(device))[0]
 
 
 def running_on(device: Any) -> AbstractContextManager[Any]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import Likelihood
-from jaxssm.fit.many import lanes_for, search_many
+from jaxssm.fit.many import search_many
 from jaxssm.fit.mle import maximise
+from jaxssm.fit.plan import Workload
 from jaxssm.fit.search import Found
 from jaxssm.fit.space import Params, Space, checked_parameters, joined
 from jaxssm.fit.verdict import Status
@@ -19,7 +20,6 @@ from jaxssm.models.common.fit import Estimate, Setup
 from jaxssm.models.common.parameter import space_of
 from jaxssm.models.common.specification import Problem
 from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import shared_count
 from jaxssm.programs.trees import Keyed, join, split
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.restricted import Restricted
@@ -126,8 +126,8 @@ def _fit_alike(
     target = Likelihood(_OfSeries(Keyed(structure, structure), shared), first.space)
     data = np.stack([task.problem.y for task in tasks]), differing
     starts = np.stack([_vector(task.start) for task in tasks])
-    width = lanes_for(len(tasks), min(256, shared_count(2**23 // first.work)))
-    searches = search_many(target, data, starts, width, most, first.is_gaussian)
+    workload = Workload(len(tasks), 1, first.work, first.is_gaussian)
+    searches = search_many(target, data, starts, workload, most)
     return [_estimate(first.space, take(searches, i)) for i in range(len(tasks))]
 
 

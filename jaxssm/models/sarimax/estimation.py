@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.fit.lanes import Lanes, take
-from jaxssm.fit.many import lanes_for, search_many
+from jaxssm.fit.many import search_many
+from jaxssm.fit.plan import Workload, lanes_for
 from jaxssm.fit.space import Space, checked_parameters, joined
 from jaxssm.fit.verdict import GAIN, Status
 from jaxssm.models.common.fit import Estimate
@@ -104,7 +105,7 @@ def estimates(model: Any, each: list[Series], init: Mapping[str, Any], most: int
         len(starts[0]),
     )
     data = take(data, np.repeat(np.arange(count), tries))
-    found = search_many(target, data, first, lanes_for(count, _MOST_LANES), most)
+    found = search_many(target, data, first, Workload(count, data.y.shape[1], 512), most)
     losses = np.nan_to_num(found.search.loss, nan=np.inf) + 100 * GAIN * (found.status != 0)
     best = tries * np.arange(count) + np.argmin(losses.reshape(count, tries), axis=1)
     ends = found.search.loss, found.status, found.values, found.errors

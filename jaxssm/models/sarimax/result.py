@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.fit.lanes import Lanes, take
-from jaxssm.fit.many import lanes_for
+from jaxssm.fit.plan import lanes_for
 from jaxssm.kalman import arma
 from jaxssm.kalman.moments import recursive_residuals
 from jaxssm.linalg.small import mm
