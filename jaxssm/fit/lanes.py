@@ -98,7 +98,7 @@ class Lanes:
         in_turn: bool = False,
         keep: bool = True,
     ) -> None:
-        self._keep, self._widths = keep, [width]
+        self._keep, self._widths, self._is_in_turn = keep, [width], in_turn
         self._fixed = function, first, tuple(spread_over or [None]), in_turn
         self._programs: dict[int, Bound] = {}
         is_gpu = bool(spread_over) and not devices.is_cpu(spread_over[0])
@@ -123,7 +123,10 @@ class Lanes:
             width = next((w for w in self._widths if left <= 4 * w), self._widths[-1])
             span = slice(start, start + width)
             args = padded(x[span], width), _gathered(data, index[span], width, blanks_idle)
-            parts.append(self.program(*args)(*args))
+            program = self.program(*args)
+            parts.append(
+                program(*args) if width == 1 or self._is_in_turn else program.on_batch(*args)
+            )
             start += width
             if len(parts) > 2:  # The device works while the next call is prepared, but no further.
                 jax.block_until_ready(parts[-3])

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.linalg.small import lower_inverse, mm, symmetrize
+from jaxssm.linalg.small import mm, symmetrize
+from jaxssm.linalg.solving import solve
 from jaxssm.native import axes, devices, kernel_call
 from jaxssm.spec.polynomials import shifted
 
@@ -40,14 +41,14 @@ def first_predictor(ar: Array, ma: Array, columns: int) -> Predictor:
     """For the coefficients (p,) and (q,) of a stationary ARMA."""
     p, q, one = len(ar), len(ma), jnp.ones(1, jnp.result_type(ar, ma))
     left, right, size = jnp.concatenate([one, -ar]), jnp.concatenate([one, ma]), max(p, q, 1)
-    responses = mm(lower_inverse(_lower_toeplitz(left, q + 1)), right) if p else right
+    responses = solve(_lower_toeplitz(left, q + 1), right) if p else right
     moments = mm(_hankel(right, size + 1, q + 1), responses)
     variance, link = moments[0], moments[1:]
     if p:
         equations = _lower_toeplitz(left, p + 1) + _hankel(left, p + 1, p + 1) * (
             np.arange(p + 1) > 0
         )
-        covariances = jnp.linalg.solve(equations, moments[: p + 1])
+        covariances = solve(equations, moments[: p + 1])
         variance, link = covariances[0], link + mm(_hankel(ar, size, p + 1), covariances)
     return Predictor(jnp.zeros((size, columns), one.dtype), variance, link, link)
 
@@ -124,6 +125,9 @@ def error_sums(ar: Array, ma: Array, data: Array) -> list[Array]:
     """The sum of the logs of the errors' variances, and the sums of the products of the
     standardised errors, (columns, columns). They have a gradient in `ar` and `ma` alone.
 
+    No variance can be below the innovations' own. Where one is, rounding error has taken over, as
+    it does if roots near the unit circle cancel, and the first sum is NaN.
+
     Args:
         data: (T, columns). After their end, the last column is NaN.
     """
@@ -133,7 +137,8 @@ def error_sums(ar: Array, ma: Array, data: Array) -> list[Array]:
     is_seen = ~jnp.isnan(data[:, -1])
     errors, variances = _by_scan(ar, variance, link, jnp.where(is_seen[:, None], data, 0))
     errors, variances = standardized(errors, variances, is_seen)
-    return [jnp.sum(jnp.log(variances)), mm(errors.T, errors)]
+    is_accurate = variances > (0.999 if data.dtype == jnp.float64 else 0.9)
+    return [jnp.sum(jnp.log(jnp.where(is_accurate, variances, jnp.nan))), mm(errors.T, errors)]
 
 
 def continued(ar: Array, predictor: Predictor, shocks: Array) -> Array:

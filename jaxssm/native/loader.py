@@ -12,7 +12,17 @@ import jax
 from jaxssm.native.digest import source_digest
 
 _KALMAN = ("score", "filter", "forecast", "means", "smooth", "sample")
-KERNELS = (*_KALMAN, "arma", "arma_sums", "band", "band_solve", "random", "split")
+KERNELS = (
+    *_KALMAN,
+    "arma",
+    "arma_sums",
+    "solve",
+    "cholesky",
+    "band",
+    "band_solve",
+    "random",
+    "split",
+)
 
 
 def _open(instructions: str) -> ctypes.CDLL:

@@ -6,6 +6,7 @@ their structure, the shapes of their arrays and JAX's settings, so it can never 
 
 import collections
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -34,7 +35,8 @@ _SETTINGS = (
 )
 
 _programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock, _lapack_lock = threading.Lock(), threading.Lock()
+_calls_lapack: weakref.WeakKeyDictionary[jax.stages.Compiled, bool] = weakref.WeakKeyDictionary()
 # NumPyro has one stack of handlers for all threads, so only one thread may trace at a time.
 tracing = threading.RLock()
 with unstable.eval_context():
@@ -94,11 +96,12 @@ def _program(
         if (program := _programs.get(key)) is not None:
             _programs.move_to_end(key)
             return program
-    program = _compiled(function, structure, arrays)
-    with _lock:
-        _programs[key] = program
-        while len(_programs) > MOST_PROGRAMS:
-            _programs.popitem(last=False)
+    with tracing:  # Two threads of a batch ask for the same program at once.
+        program = _programs.get(key) or _compiled(function, structure, arrays)
+        with _lock:
+            _programs[key] = program
+            while len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
     return program
 
 
@@ -114,6 +117,16 @@ def run(function: Callable[..., Any], *args: Any) -> Any:
 def on_device_if_large(array: Any) -> Any:
     """For an argument of many calls. A small one is copied sooner than it is put there."""
     return to_device(array) if np.size(array) > 2048 else array
+
+
+def _may_wait_for_threads(program: jax.stages.Compiled) -> bool:
+    """Before JAX 0.11.2 a batch of LAPACK's problems waits for XLA's other threads. If those wait
+    likewise in another call, none ever ends."""
+    if jax.__version_info__ >= (0, 11, 2):
+        return False
+    if program not in _calls_lapack:
+        _calls_lapack[program] = '"lapack_' in (program.as_text() or "")
+    return _calls_lapack[program]
 
 
 class Bound:
@@ -144,6 +157,13 @@ class Bound:
 
     def __call__(self, *others: Any) -> Any:
         return self._program(*self._fixed, *jax.tree.leaves(others))
+
+    def on_batch(self, *others: Any) -> Any:
+        """A call on many problems, which may run beside other such calls where that is safe."""
+        if not _may_wait_for_threads(self._program):
+            return self(*others)
+        with _lapack_lock:
+            return jax.block_until_ready(self(*others))
 
 
 def identity(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:

@@ -157,7 +157,7 @@ void sums_alone(const ArmaSums& job, Index size, Index columns, Arena& arena) {
     clear(job.products, columns * columns);
     for (Index t = 0; t < periods; ++t) {
       const double* row = errors + t * columns;
-      logs.add(arma.variances[t] > 0 ? arma.variances[t] : kNaN);
+      logs.add(arma.variances[t] > job.least_variance ? arma.variances[t] : kNaN);
       for (Index i = 0; i < columns; ++i)
         add_unpadded(columns, job.products + i * columns, row[i] / arma.variances[t], row);
     }
@@ -193,7 +193,8 @@ void sums_entry(Frame* frame, int adjoint) {
   products.expect({in.columns, in.columns});
   if (adjoint) of_ar.expect({in.size}), of_link.expect({in.size});
   auto read = [&](Lane& lane) {
-    ArmaSums job{lane.read(in.ar), lane.read(in.variance), lane.read(in.link), lane.read(in.data)};
+    ArmaSums job{lane.read(in.ar), lane.read(in.variance), lane.read(in.link), lane.read(in.data),
+                 call.epsilon() > kEpsilon ? 0.9 : 0.999};
     while (job.periods < in.periods && !std::isnan(job.data[(job.periods + 1) * in.columns - 1]))
       ++job.periods;
     if (adjoint) {

@@ -8,6 +8,7 @@ namespace jaxssm {
 // One series' arrays. The results are either the sums, or the slopes that follow from theirs.
 struct ArmaSums {
   const double *ar, *variance, *link, *data;
+  double least_variance;  // below which rounding error has taken over
   Index periods = 0;
   double *log_det = nullptr, *products = nullptr;
   const double *of_log_det = nullptr, *of_products = nullptr;
@@ -111,7 +112,7 @@ class PackArma {
       Pack *link = links_ + t * stride_, *change = changes_ + t * stride_;
       const Mask seen = Pack(t) < ends_;
       const Pack precision = precisions_[t] = only(seen, 1 / variance);
-      is_invalid_ = is_invalid_ | (seen & !((variance > 0) & (variance < 1e300)));
+      is_invalid_ = is_invalid_ | (seen & !((variance > jobs_[0].least_variance) & (variance < 1e300)));
       logs_.add(where(seen, variance, 1));
       for (Index c = 0; c < columns_; ++c) {
         Pack* states = all_states + c * (size + 1);
