@@ -153,6 +153,7 @@ def fit_mle_batch(
         )
         target = likelihood_of(staged, space, method)
     workload = plan.Workload.of_model(len(ys), length, model)
+    threads = plan.threads_for(workload, chosen) if optimizer is None else 1
     if chunk_size is None:
         chunk_size = plan.chunk_size_for(workload, chosen, size, ys.shape[2])
     workload = workload._replace(count=min(len(ys), as_count("chunk_size", chunk_size)))
@@ -191,7 +192,7 @@ def fit_mle_batch(
     like = params, params, ys.dtype.type(0), np.int32(0), np.int32(0)
     job = Job(work, like, len(ys), program, (ys, first, others, most))
     estimates, errors, values, status, steps = run_chunks(
-        job, chunk_size, checkpoint, progress_bar, local
+        job, chunk_size, checkpoint, progress_bar, local, threads
     )
     converged = status == Status.CONVERGED
     if not converged.all():

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from jaxssm.fit import machines
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.labelled.digests import digest
+from jaxssm.native import backend, devices
 
 
 class Job(NamedTuple):
@@ -52,6 +53,7 @@ def run_chunks(
     results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), like)
     process, processes = (0, 1) if local else (jax.process_index(), jax.process_count())
     chunk_size, x64 = min(chunk_size, -(-count // processes)), jnp.result_type(float) == np.float64
+    device, back_end = devices.default(), backend.setting()  # Another thread does not see them.
     owners = np.arange(count) // chunk_size % processes
     if processes > 1:
         machines.check_same(digest((job.program()[1], job.data, chunk_size)))
@@ -60,7 +62,7 @@ def run_chunks(
 
     def one(start: int) -> int:
         index = np.arange(start, min(start + chunk_size, count))
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device), backend.use_backend(back_end):
             found = checkpoint.piece(f"series-{start}-{index[-1]}", like, lambda: work(index))
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
             whole[index] = part

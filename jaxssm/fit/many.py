@@ -50,8 +50,11 @@ def search_many(
     workload: Workload,
     most: int,
     chosen: Sequence[jax.Device] = (),
+    is_continuous: bool = True,
 ) -> Found:
     """By default on the device in use."""
     chosen = chosen or devices.resolve(None)[:1]
     width = width_for(workload, chosen)
-    return searcher(target, width, most, workload.is_gaussian, chosen)(tuple(data), starts)
+    return searcher(target, width, most, is_continuous and workload.is_gaussian, chosen)(
+        tuple(data), starts
+    )

@@ -13,6 +13,7 @@ Device = jax.Device | str | None
 
 _CALL_WORK = 2**22  # for each core: the multiplications that dwarf the cost of a call
 _HOST_CHUNK = 8192
+_LEAST_OVERLAPPING = 1024  # series in a chunk, whose steps are then mostly outside Python
 _HOST_BYTES = 2**28  # of a chunk's data, and of the search's own arrays
 
 # What "auto" goes by. The CPU's time is measured. The GPU's is worked out from the counts that
@@ -90,6 +91,12 @@ def width_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:
     return len(chosen) * lanes_for(-(-workload.count // len(chosen)), most)
 
 
+def threads_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:
+    """With two chunks in work, the kernels run on one while the host steps the other."""
+    is_large = workload.count >= 2 * _LEAST_OVERLAPPING and workload.is_gaussian
+    return 2 if is_large and devices.has_kernels(chosen[0]) and devices.cores() > 1 else 1
+
+
 def chunk_size_for(
     workload: Workload, chosen: Sequence[jax.Device], num_params: int, row_size: int = 1
 ) -> int:
@@ -97,4 +104,9 @@ def chunk_size_for(
     if not devices.is_cpu(chosen[0]):
         return len(chosen) * devices.lanes_that_fit(chosen, workload.scan_bytes)
     bytes_each = 128 * num_params**2 + 32 * workload.periods * row_size
-    return max(1, min(_HOST_CHUNK, _HOST_BYTES // bytes_each))
+    most, threads = (
+        max(1, min(_HOST_CHUNK, _HOST_BYTES // bytes_each)),
+        threads_for(workload, chosen),
+    )
+    chunks = threads * -(-workload.count // (threads * most))
+    return -(-workload.count // chunks)

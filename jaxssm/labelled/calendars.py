@@ -201,7 +201,7 @@ def _weekly(days: np.ndarray, rhythm: Rhythm, per_day: int = 1) -> Calendar | No
     shares, rest = counts / np.maximum(chances, 1), counts == 0
     rare = ~rest & (shares < 0.2) & (chances >= 8)
     usual = int(np.sum(~rest & ~rare))
-    if rare.any() and any(p % (usual * per_day) == 0 and p % 7 for p in rhythm) and usual > 1:
+    if rare.any() and usual > 1 and any(p % (usual * per_day) == 0 and p % 7 for p in rhythm):
         day = shown(pd.Timestamp(days[rare[weekday]][0]))
         raise Uneven(
             f"The row {day} lies outside the working week of the others, so a seasonal of "

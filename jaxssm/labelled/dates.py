@@ -135,6 +135,22 @@ def _of_numbers(label: Any, column: pd.Series, first: bool) -> pd.Index | None:
     return None
 
 
+def of_numbers(labels: pd.Index) -> pd.Index:
+    """Increasing numbers that are known to be the times: as dates, if they spell any."""
+    try:
+        dated = _of_numbers(labels.name, labels.to_series(), first=False)
+    except ValueError:  # They only count the periods.
+        dated = None
+    if dated is None and (whole := _whole_numbers(labels.to_series())) is not None:
+        dated = as_index(whole)
+    return labels if dated is None else dated.rename(labels.name)
+
+
+def is_counter(label: Any) -> bool:
+    """Whether a column is named like an index that was saved."""
+    return bool(_COUNTER.fullmatch(_name(label)))
+
+
 def _of_column(label: Any, column: pd.Series, first: bool) -> pd.Index | None:
     if column.dtype.kind in "iuf":
         return None if column.isna().any() else _of_numbers(label, column, first)
@@ -175,7 +191,7 @@ def with_time_index(frame: pd.DataFrame) -> pd.DataFrame:
         counts = (
             first.dtype.kind in "iu" and first.iloc[0] in (0, 1) and (first.diff()[1:] == 1).all()
         )
-        if counts and _COUNTER.fullmatch(_name(frame.columns[0])):  # an index that was saved
+        if counts and is_counter(frame.columns[0]):  # an index that was saved
             frame = frame.iloc[:, 1:]
         found = _time_columns(frame)
         if found is not None:

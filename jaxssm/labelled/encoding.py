@@ -4,6 +4,8 @@ A list and a plain value stand for themselves. Anything else is an object with o
 """
 
 import datetime
+import decimal
+import uuid
 from typing import Any
 
 import jax
@@ -20,7 +22,11 @@ def encode(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, tuple):
         return {"tuple": [encode(item, arrays) for item in value]}
     if isinstance(value, list | range):
+        if set(map(type, value)) <= {int, float, str}:
+            return list(value)
         return [encode(item, arrays) for item in value]
+    if isinstance(value, uuid.UUID | decimal.Decimal):
+        return {"uuid" if isinstance(value, uuid.UUID) else "decimal": str(value)}
     if isinstance(value, pd.Index):
         return {"index": encode(_describe(value), arrays)}
     if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta | np.datetime64):
@@ -57,7 +63,8 @@ def is_plain(value: object) -> bool:
 
 def decode(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, list):
-        return [decode(item, arrays) for item in value]
+        is_flat = set(map(type, value)).isdisjoint({list, dict})
+        return value if is_flat else [decode(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
@@ -70,6 +77,8 @@ def decode(value: Any, arrays: Arrays) -> Any:
         "interval": lambda parts: pd.Interval(*parts),
         "timedelta": lambda parts: datetime.timedelta(*parts),
         "bytes": bytes.fromhex,
+        "uuid": uuid.UUID,
+        "decimal": decimal.Decimal,
     }
     for clock in datetime.datetime, datetime.date, datetime.time:
         readers[clock.__name__] = clock.fromisoformat
@@ -112,13 +121,18 @@ def _describe(index: pd.Index) -> dict[str, Any]:
     description: dict[str, Any] = {"name": index.name, "dtype": str(index.dtype)}
     if isinstance(index, pd.RangeIndex):
         return description | {"range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.MultiIndex):
+        return description | {
+            "levels": list(index.levels),
+            "codes": [x.tolist() for x in index.codes],
+        }
     if isinstance(index, pd.CategoricalIndex):
         parts = [index.codes.tolist(), index.categories, bool(index.ordered)]
         return description | {"categories": parts}
     if isinstance(index, pd.PeriodIndex):
         return description | {"ordinals": index.asi8.tolist()}
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return description | {"labels": list(index)}
+        return description | {"labels": index.tolist()}
     description |= {"ticks": index.asi8.tolist(), "unit": index.unit}
     zone = _zone(index) if isinstance(index, pd.DatetimeIndex) else None
     return description | {"step": _describe_step(index.freq), "zone": zone}
@@ -152,6 +166,9 @@ def _rebuild(description: dict[str, Any]) -> pd.Index:
     dtype, name = description["dtype"], description["name"]
     if "range" in description:
         return pd.RangeIndex(*description["range"], name=name)
+    if "levels" in description:
+        levels = description["levels"]
+        return pd.MultiIndex(levels, description["codes"], names=[level.name for level in levels])
     if "categories" in description:
         return pd.CategoricalIndex(pd.Categorical.from_codes(*description["categories"]), name=name)
     if "ordinals" in description:
@@ -161,4 +178,7 @@ def _rebuild(description: dict[str, Any]) -> pd.Index:
         return _moments(description)
     # What holds text depends on the version of pandas, and format 1 wrote intervals as text.
     dtype = None if dtype == "str" or dtype.startswith(("interval", "category")) else dtype
-    return pd.Index(description["labels"], dtype, name=name, tupleize_cols=False)
+    try:
+        return pd.Index(description["labels"], dtype, name=name, tupleize_cols=False)
+    except (TypeError, ValueError, ImportError, NotImplementedError):  # as for Arrow's decimals
+        return pd.Index(description["labels"], name=name, tupleize_cols=False)

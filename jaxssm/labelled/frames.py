@@ -38,7 +38,7 @@ def _raw_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"y{i}" for i in range(array.shape[1])])
 
 
-def _without_margins(frame: pd.DataFrame) -> pd.DataFrame:
+def without_margins(frame: pd.DataFrame) -> pd.DataFrame:
     """Less the rows and columns with nothing in them, not even a label, that spreadsheets leave."""
     unnamed = [k for k in frame.columns if isinstance(k, str) and k.startswith("Unnamed: ")]
     if blank := [label for label in unnamed if frame[label].isna().all()]:
@@ -126,7 +126,7 @@ def labelled_rows(data: Any) -> Table:
         raise ValueError(f"Two columns are named {raw.columns[raw.columns.duplicated()][0]!r}.")
     if raw.empty:
         raise ValueError(f"data has shape {raw.shape}: it needs rows and columns.")
-    frame, kept = _without_margins(raw), np.ones(len(raw), bool)
+    frame, kept = without_margins(raw), np.ones(len(raw), bool)
     if len(frame) < len(raw):
         kept = raw.index.notna() | raw.notna().any(axis=1).to_numpy()
     elif frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
@@ -147,8 +147,8 @@ def labelled_rows(data: Any) -> Table:
     return Table(frame, np.where(kept, np.cumsum(kept) - 1, -1), given)
 
 
-def periods_of(index: pd.Index, rhythm: Rhythm = ()) -> pd.Index:
-    """Distinct labels in order, with those of the periods that they skip. It warns of those."""
+def periods_of(index: pd.Index, rhythm: Rhythm = (), warns_of_gaps: bool = True) -> pd.Index:
+    """Distinct labels in order, with those of the periods that they skip."""
     if calendars.is_unbroken(index):
         return index
     if not calendars.is_ordered(index):
@@ -170,13 +170,12 @@ def periods_of(index: pd.Index, rhythm: Rhythm = ()) -> pd.Index:
     if found.jitter is not None:
         first, second = (shown(index[found.jitter - k]) for k in (1, 0))
         warn(f"The rows are only roughly even, as from {first} to {second}: taken as even.")
-    if len(skipped):
+    if len(skipped) and warns_of_gaps:
         warn(
             f"data skips {len(skipped)} period(s), the first being {shown(skipped[0])}: taken as "
             "gaps."
         )
-        return index.append(skipped).sort_values()
-    return index
+    return index.append(skipped).sort_values() if len(skipped) else index
 
 
 def as_table(data: Any, rhythm: Rhythm = ()) -> Table:
@@ -267,7 +266,7 @@ def like(labels: pd.Index, index: pd.Index) -> pd.Index:
     return whole[places].where(places >= 0, others)
 
 
-def _check_not_renumbered(old: pd.DataFrame, new: pd.DataFrame) -> None:
+def check_not_renumbered(old: pd.DataFrame, new: pd.DataFrame) -> None:
     """Rows that are numbered from the start again, as a second file's are, look like a revision of
     the first periods. A revision leaves most values as they were."""
     counts = new.index.dtype.kind in "iu" and new.index[0] in (0, 1)
@@ -299,7 +298,7 @@ def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> tuple[pd.Data
     new = new.set_axis(like(new.index, old.index))
     ordered = calendars.is_ordered(old.index) and new.index.dtype.kind == old.index.dtype.kind
     if given is not None:
-        _check_not_renumbered(old, new)
+        check_not_renumbered(old, new)
     if (
         ordered
         and calendars.is_ordered(new.index)

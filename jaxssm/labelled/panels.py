@@ -1,193 +1,279 @@
-"""Takes in many series that each have a span of their own: long, wide or listed.
+"""Takes in many series that each have a span of their own: long, wide or listed."""
 
-Series with the same labels go through the door once, and then share one index.
-"""
-
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, dates, frames
+from jaxssm.labelled import calendars, frames
 from jaxssm.labelled.batches import rows_of
 from jaxssm.labelled.calendars import Rhythm, shown
 from jaxssm.labelled.frames import Table
+from jaxssm.labelled.long_frames import Columns, Rows, read_rows, sorted_labels
+from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.labelled.timelines import Timeline, place_rows
+from jaxssm.spec.arrays import as_floats
 
-
-class Columns(NamedTuple):
-    """Of a long frame."""
-
-    id: Any
-    time: Any
-    value: Any
+ManySeries = pd.DataFrame | Mapping[Hashable, object] | Sequence[object] | np.ndarray
 
 
 class Panel(NamedTuple):
-    """For each series its table, or the error that it raised, and what else is known of it."""
+    """Many series, each with a row for each of its periods.
+
+    Attributes:
+        problems: for each series, why it cannot be fitted; or else "".
+    """
 
     names: pd.Index
-    tables: list[Table | Exception]
-    known: list[dict[str, Any]]
     columns: Columns
+    timeline: Timeline
+    y: Ragged
+    problems: np.ndarray
+
+    def take(self, series: np.ndarray) -> "Panel":
+        timeline, y = self.timeline.take(series), self.y.take(series)
+        return Panel(self.names[series], self.columns, timeline, y, self.problems[series])
+
+    def cut(self, first: np.ndarray, end: np.ndarray) -> "Panel":
+        """Some periods of each series."""
+        timeline = self.timeline._replace(first=self.timeline.first + first)
+        return self._replace(timeline=timeline, y=self.y._replace(counts=end).after(first))
+
+    def frame_of(self, series: int) -> pd.DataFrame:
+        y = self.y.rows_of(series)
+        index = self.timeline.index_of(series, len(y))
+        return pd.DataFrame(y[:, None], index, column_of(self.names[series]), copy=True)
+
+    def date_of(self, series: int, period: int) -> str:
+        timeline = self.timeline
+        return shown(timeline.calendars[timeline.number[series]][timeline.first[series] + period])
 
 
-def column_of(name: Any) -> pd.Index:
+class Cells(NamedTuple):
+    """The rows that a panel was read from, in their order.
+
+    Attributes:
+        series, periods: where each lies.
+        frame: their other columns, if they came from a long frame.
+        is_labelled: for each series, whether its rows had labels.
+    """
+
+    series: np.ndarray
+    periods: np.ndarray
+    frame: pd.DataFrame | None
+    is_labelled: np.ndarray
+
+
+def quoted(names: pd.Index, series: int | np.integer) -> str:
+    """A series' name for a message."""
+    return repr(names[[series]].tolist()[0])
+
+
+def column_of(name: Hashable) -> pd.Index:
     labels = np.empty(1, object)
     labels[0] = name
     return pd.Index(labels, dtype=object, copy=False)
 
 
-def _key(labels: pd.Index) -> Any:
-    if calendars.is_dated(labels):
-        return labels.dtype, labels.asi8.tobytes()
-    return labels.dtype, labels.to_numpy().tobytes() if labels.dtype.kind in "iuf" else tuple(
-        labels
-    )
+def _problem_array(count: int, problems: Mapping[int, str]) -> np.ndarray:
+    array = np.full(count, "", object)
+    array[list(problems)] = list(problems.values())
+    return array
 
 
-class _Door:
-    def __init__(self, rhythm: Rhythm) -> None:
-        self._rhythm, self._seen = rhythm, dict[Any, Table]()
-
-    def table(self, name: Any, values: np.ndarray, labels: pd.Index | None) -> Table | Exception:
-        key, counts = len(values) if labels is None else _key(labels), np.arange(len(values)) + 0.5
-        try:
-            if key not in self._seen:
-                example = counts if labels is None else pd.Series(counts, labels)
-                self._seen[key] = frames.as_table(example, self._rhythm)
-        except (ValueError, TypeError) as error:
-            return error
-        frame, rows, given = self._seen[key]
-        own = np.full((len(frame), 1), np.nan)
-        own[rows, 0] = values
-        if np.isinf(own).any():
-            return ValueError(f"It is infinite at {shown(frame.index[np.isinf(own[:, 0])][0])}.")
-        return Table(pd.DataFrame(own, frame.index, column_of(name), copy=False), rows, given)
-
-    def any_series(self, name: Any, data: Any) -> Table | Exception:
-        if isinstance(data, pd.Series) and data.dtype == float:
-            return self.table(name, data.to_numpy(), data.index)
-        try:
-            frame, rows, given = frames.as_table(data, self._rhythm)
-            if frame.shape[1] > 1:
-                raise ValueError(f"It has the columns {list(frame)}, but must be one series.")
-        except (ValueError, TypeError) as error:
-            return error
-        return Table(frame.set_axis(column_of(name), axis=1), rows, given)
-
-
-def _flat(data: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """With the levels of its index that are asked for as columns."""
-    levels = [own for own in data.index.names if own is not None and own not in data.columns]
-    levels = [own for own in levels if own in columns[:2]]
-    return data.reset_index(levels) if levels else data
-
-
-def _split(data: pd.DataFrame, columns: Columns, used: list) -> tuple[pd.Index, list, pd.DataFrame]:
-    """The series' names, the rows of each, and the frame by its dates."""
-    data = _flat(data, columns)
-    if unknown := [own for own in (*columns[:2], *used) if own is not None and own not in data]:
-        raise ValueError(f"The frame has no column {unknown[0]!r}, only {list(data)}.")
-    codes, names = pd.factorize(data[columns.id])
-    if (codes < 0).any():
-        raise ValueError(f"Row {int(np.argmin(codes))} has no {columns.id!r}.")
-    rows = np.split(np.argsort(codes, stable=True), np.cumsum(np.bincount(codes))[:-1])
-    data = data.drop(columns=columns.id)
-    if columns.time is not None:
-        times, distinct = pd.factorize(data[columns.time])
-        if (times < 0).any():
-            raise ValueError(f"Row {int(np.argmin(times))} has no {columns.time!r}.")
-        labels = dates.as_index(pd.Index(distinct, name=columns.time))[times]
-        return pd.Index(names), rows, data.drop(columns=columns.time).set_axis(labels)
-    dated = dates.with_time_index(data)
-    if not calendars.is_dated(dated.index) and dated.shape[1] == data.shape[1]:
-        raise ValueError("No dates were found in the long frame. Name their column with time=.")
-    return pd.Index(names), rows, dated
-
-
-def _names_columns(value: Any) -> bool:
-    return isinstance(value, str) or (
-        isinstance(value, list | tuple) and all(isinstance(own, str) for own in value)
-    )
-
-
-def for_each(what: str, value: Any, names: pd.Index, columns: Columns) -> list[Any]:
-    """Each series' part of a long frame, a wide one or a dict; or else the whole for each."""
-    if isinstance(value, pd.DataFrame):
-        if columns.id is not None and columns.id in _flat(value, columns):
-            own, rows, dated = _split(value, columns, [])
-            dated = dated.drop(columns=[columns.value], errors="ignore")
-            dated = dated.get(what, dated)
-            value = {name: dated.iloc[part] for name, part in zip(own, rows, strict=True)}
-        elif names.isin(value.columns).all():
-            value = {name: value[name].rename(what) for name in names}
-    if not isinstance(value, Mapping):
-        return [value] * len(names)
-    if lacking := [name for name in names if name not in value]:
-        raise ValueError(f"{what} has nothing for the series {lacking[0]!r}.")
-    return [value[name] for name in names]
-
-
-def _long(data: Any, columns: Columns, known: dict[str, Any], door: _Door) -> Panel:
+def long_values(
+    data: object, columns: Columns, used: list[Hashable]
+) -> tuple[Rows, pd.DataFrame, Columns, np.ndarray]:
+    """A long frame's rows, its other columns, the name of its values' column, and those values."""
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"id= is for a long DataFrame, not a {type(data).__name__}.")
-    named = {key: own for key, own in known.items() if _names_columns(own)}
-    used = [label for own in named.values() for label in np.ravel(own).tolist()]
-    names, rows, dated = _split(data, columns, [columns.value, *used])
+        raise TypeError(f"id= is for a long pandas DataFrame, not a {type(data).__name__}.")
+    rows, rest = read_rows(data, columns, used if columns.value is None else [columns.value, *used])
     if columns.value is None:
-        if len(left := [label for label in dated if label not in used]) != 1:
+        left = [label for label in frames.without_margins(rest[:1000]) if label not in used]
+        if len(left) != 1:
             raise ValueError(f"Name the column of the values with value=: one of {left}.")
         columns = columns._replace(value=left[0])
-    values = frames.as_numbers(columns.value, dated[columns.value], finite=False)
-    tables = [
-        door.table(name, values[own], dated.index[own])
-        for name, own in zip(names, rows, strict=True)
-    ]
-    parts = {key: dated[own if isinstance(own, str) else list(own)] for key, own in named.items()}
-    each = {key: [own.iloc[part] for part in rows] for key, own in parts.items()}
-    return _with_known(Panel(names, tables, [], columns), known, each)
+    values = frames.as_numbers(columns.value, rest[columns.value], finite=False)
+    return rows, rest, columns, values
 
 
-def _with_known(panel: Panel, known: dict[str, Any], each: dict[str, list]) -> Panel:
-    for key in known.keys() - each.keys():
-        if _names_columns(known[key]):
-            raise ValueError(f"{key} names columns, which only a long frame has. Pass id= too.")
-        each[key] = for_each(key, known[key], panel.names, panel.columns)
-    if len({np.shape(own)[1:] for own in each.get("regressors", ())}) > 1:
-        raise ValueError("Every series must have the same number of regressors.")
-    own = [{key: parts[i] for key, parts in each.items()} for i in range(len(panel.names))]
-    return panel._replace(known=own)
+def wide_rows(frame: pd.DataFrame) -> tuple[Rows, np.ndarray]:
+    """The cells of a frame with a column for each series as rows, and their values."""
+    (periods, count), values = frame.shape, frame.to_numpy().T.ravel()
+    labels, times = sorted_labels(frame.index, np.arange(periods))
+    return Rows(
+        frame.columns, np.repeat(np.arange(count), periods), labels, np.tile(times, count)
+    ), values
 
 
-def as_panel(data: Any, columns: Columns, known: dict[str, Any], rhythm: Rhythm) -> Panel:
-    """`known` holds regressors and the like, in any form that `for_each` takes, or by column."""
-    door = _Door(rhythm)
+def counts_with_zeros(timeline: Timeline, y: Ragged) -> np.ndarray:
+    """The periods of each series up to the last at which any on its calendar has a value."""
+    ends, is_read = np.zeros(len(timeline.calendars), int), timeline.number >= 0
+    first, end = y.observed_spans()
+    has_values = is_read & ~np.isnan(y.after(first).window(1)[:, 0])
+    np.maximum.at(ends, timeline.number[has_values], (timeline.first + end)[has_values])
+    return np.where(is_read, np.maximum(ends[timeline.number] - timeline.first, 0), 0)
+
+
+def _warn_of_gaps(panel: Panel, cells: Cells, given_counts: np.ndarray) -> None:
+    has_gaps = given_counts < panel.y.counts
+    if has_gaps.any():
+        series = int(np.argmax(has_gaps))
+        periods = np.setdiff1d(
+            np.arange(panel.y.counts[series]), cells.periods[cells.series == series]
+        )
+        frames.warn(
+            f"{has_gaps.sum()} series skip periods, as {quoted(panel.names, series)} does "
+            f"{panel.date_of(series, periods[0])}: taken as gaps. If no row means that the value "
+            'was zero, pass absent="zero".'
+        )
+
+
+def _from_long(
+    data: object, columns: Columns, used: list[Hashable], rhythm: Rhythm, absent: str
+) -> tuple[Panel, Cells]:
+    rows, rest, columns, values = long_values(data, columns, used)
+    timeline, periods, counts, problems = place_rows(rows, rhythm, absent == "missing")
+    series, count = rows.series, len(rows.names)
+    if problems:
+        is_kept = timeline.number[series] >= 0
+        series, periods, values, rest = (x[is_kept] for x in (series, periods, values, rest))
+    y = Ragged.of_cells(series, periods, values, counts)
+    panel = Panel(rows.names, columns, timeline, y, _problem_array(count, problems))
+    cells = Cells(series, periods, rest, np.ones(count, bool))
+    if absent == "zero":
+        filled = counts_with_zeros(timeline, y)
+        zeros = Ragged(np.zeros(filled.max()), 0 * filled, filled)
+        y = zeros.revised_by(y)
+        y.values[y.starts[series] + periods] = values
+        return panel._replace(y=y), cells
+    if len(values) < len(y.values):
+        _warn_of_gaps(panel, cells, np.bincount(series, minlength=count))
+    return panel, cells
+
+
+def wide_frame(data: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """Floats under their dates, in the order given."""
+    return rows_of(data if columns.time is None else data.set_index(columns.time)).frame
+
+
+def _from_wide(
+    data: pd.DataFrame, columns: Columns, rhythm: Rhythm, absent: str
+) -> tuple[Panel, Cells]:
+    frame = wide_frame(data, columns)
+    index = frames.periods_of(frame.index, rhythm, warns_of_gaps=absent == "missing")
+    count, places = frame.shape[1], index.get_indexer(frame.index)
+    values = np.full((count, len(index)), np.nan if absent == "missing" else 0.0)
+    values[:, places] = frame.to_numpy().T
+    counts, zeros = np.full(count, len(index)), np.zeros(count, int)
+    y = Ragged(values.ravel(), starts_of(counts), counts)
+    panel = Panel(
+        frame.columns, columns, Timeline([index], zeros, zeros), y, _problem_array(count, {})
+    )
+    series = np.repeat(np.arange(count), len(places))
+    return panel, Cells(series, np.tile(places, count), None, np.ones(count, bool))
+
+
+def _labels_key(labels: pd.Index) -> Hashable:
+    if calendars.is_dated(labels):
+        return labels.dtype, labels.asi8.tobytes()
+    return labels.dtype, labels.to_numpy().tobytes() if labels.dtype.kind in "iuf" else (*labels,)
+
+
+def one_series(data: object) -> tuple[np.ndarray, pd.Index | None]:
+    """Its values in the order given, and their labels if it has any."""
+    if isinstance(data, pd.Series) and data.dtype == float and not data.index.hasnans:
+        return data.to_numpy(), data.index
+    if not frames.is_labelled(data) and not isinstance(data, dict) and np.ndim(data) == 1:
+        return np.asarray(as_floats("data", data), float), None
+    frame, _, given = frames.labelled_rows(data)
+    if frame.shape[1] > 1:
+        raise ValueError(f"It has the columns {list(frame)}, but must be one series.")
+    return frame.to_numpy()[:, 0], None if given is None else frame.index
+
+
+def by_name(data: ManySeries) -> tuple[pd.Index, list[object]]:
+    """The names and the series of a dict or a list."""
+    if isinstance(data, pd.Series):
+        raise TypeError(
+            "data is one Series. Fit it by itself, or pass data.reset_index() with id=."
+        )
+    if isinstance(data, Mapping):
+        return pd.Index(list(data), tupleize_cols=False), list(data.values())
+    return pd.Index(np.arange(len(data))), list(data)
+
+
+def _from_listed(
+    data: ManySeries, columns: Columns, rhythm: Rhythm, absent: str
+) -> tuple[Panel, Cells]:
+    """Series with the same labels are read once. Those without any share the first calendar."""
+    names, items = by_name(data)
+    indexes, tables = [pd.RangeIndex(0)], dict[Hashable, tuple[int, Table]]()
+    number, problems, values, periods = np.zeros(len(names), int), {}, [], []
+    for series, item in enumerate(items):
+        try:
+            given, labels = one_series(item)
+            places = np.arange(len(given))
+            if labels is not None:
+                if (key := _labels_key(labels)) not in tables:
+                    table = frames.labelled_rows(pd.Series(places + 0.5, labels))
+                    index = frames.periods_of(table.frame.index, rhythm, absent == "missing")
+                    tables[key] = len(indexes), frames.reindexed(table, index)
+                    indexes.append(index)
+                number[series], (_, places, _) = tables[key]
+        except (ValueError, TypeError) as error:
+            number[series], problems[series] = -1, str(error)
+            given, places = np.zeros(0), np.zeros(0, int)
+        values.append(given)
+        periods.append(places)
+    given_counts = np.fromiter(map(len, values), int)
+    counts = np.where(number > 0, np.array(list(map(len, indexes)))[number], given_counts)
+    indexes[0] = pd.RangeIndex(counts[number == 0].max(initial=0))
+    owners, all_periods = np.repeat(np.arange(len(names)), given_counts), np.concatenate(periods)
+    y = Ragged.of_cells(owners, all_periods, np.concatenate(values), counts)
+    if absent == "zero":
+        y.values[np.isnan(Ragged.of_cells(owners, all_periods, owners, counts).values)] = 0
+    timeline = Timeline(indexes, number, 0 * number)
+    panel = Panel(names, columns, timeline, y, _problem_array(len(names), problems))
+    return panel, Cells(owners, all_periods, None, number > 0)
+
+
+def with_infinities_named(panel: Panel) -> Panel:
+    is_infinite = np.isinf(panel.y.values)
+    if not is_infinite.any():
+        return panel
+    problems, flags = panel.problems.copy(), np.where(is_infinite, 1, np.nan)
+    first, _ = panel.y._replace(values=flags).observed_spans()
+    is_spoilt = np.isinf(panel.y.after(first).window(1)[:, 0])
+    for series in np.flatnonzero(is_spoilt):
+        problems[series] = f"It is infinite at {panel.date_of(series, first[series])}."
+    return panel._replace(problems=problems)
+
+
+def check_layout(data: ManySeries, columns: Columns, absent: str) -> None:
+    if absent not in ("missing", "zero"):
+        raise ValueError(f'absent must be "missing" or "zero", not {absent!r}.')
     if not len(data):
         raise ValueError("data has no series.")
-    if columns.id is not None:
-        return _long(data, columns, known, door)
-    if columns.value is not None:
+    if columns.id is None and columns.value is not None:
         raise ValueError("value= is for a long frame, which needs id= too.")
-    if isinstance(data, pd.DataFrame):
-        frame = rows_of(data if columns.time is None else data.set_index(columns.time)).frame
-        names, values = frame.columns, frame.to_numpy().T
-        tables = [
-            door.table(name, own, frame.index) for name, own in zip(names, values, strict=True)
-        ]
-    elif isinstance(data, pd.Series):
-        raise TypeError("data is one Series. Use fit_mle, or pass data.reset_index() with id=.")
+
+
+def read_panel(
+    data: ManySeries, columns: Columns, used: list[Hashable], rhythm: Rhythm, absent: str
+) -> tuple[Panel, Cells]:
+    """Each series runs from its first row to its last.
+
+    Args:
+        used: the columns of a long frame that hold regressors and the like.
+        absent: what a period without a row is: "missing", or "zero".
+    """
+    check_layout(data, columns, absent)
+    if columns.id is not None:
+        panel, cells = _from_long(data, columns, used, rhythm, absent)
+    elif isinstance(data, pd.DataFrame):
+        panel, cells = _from_wide(data, columns, rhythm, absent)
     else:
-        data = data if isinstance(data, Mapping) else dict(enumerate(data))
-        names = pd.Index(list(data), tupleize_cols=False)
-        tables = [door.any_series(name, own) for name, own in data.items()]
-    return _with_known(Panel(names, tables, [], columns), known, {})
-
-
-def future_index(names: pd.Index, indexes: list[pd.Index], steps: int) -> pd.MultiIndex:
-    """Each name with the periods after its own."""
-    distinct = {id(own): own for own in indexes}
-    places = {key: steps * i for i, key in enumerate(distinct)}
-    first, *others = (calendars.following(own, steps) for own in distinct.values())
-    rows = np.add.outer([places[id(own)] for own in indexes], np.arange(steps)).ravel()
-    return pd.MultiIndex.from_arrays([names.repeat(steps), first.append(others)[rows]])
+        panel, cells = _from_listed(data, columns, rhythm, absent)
+    return with_infinities_named(panel), cells

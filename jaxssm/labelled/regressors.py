@@ -106,8 +106,9 @@ def places_of(name: str, x: Regressors, table: Table) -> np.ndarray:
     return _by_position(name, len(x.values), table)
 
 
-def _taken(x: Regressors, places: np.ndarray) -> np.ndarray:
-    values = np.asarray(x.values, float)[places]
+def rows_at(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """With NaN for a place of −1."""
+    values = np.asarray(rows, float)[places]
     values[places < 0] = np.nan
     return values
 
@@ -115,7 +116,7 @@ def _taken(x: Regressors, places: np.ndarray) -> np.ndarray:
 def _check_known(
     name: str, x: Regressors, places: np.ndarray, needed: np.ndarray, index: pd.Index
 ) -> None:
-    values = _taken(x, places)
+    values = rows_at(x.values, places)
     needed = needed.reshape(needed.shape + (1,) * (values.ndim - needed.ndim))
     bad = np.argwhere((np.isinf(values) | (np.isnan(values) & needed)).reshape(len(places), -1))
     if not len(bad):
@@ -142,10 +143,10 @@ def aligned(name: str, x: Regressors, table: Table, gaps: np.ndarray | None = No
     places = places_of(name, x, table)
     needed = table.frame.notna().to_numpy().any(axis=1) if gaps is None else ~gaps
     _check_known(name, x, places, needed, table.frame.index)
-    return _taken(x, places)
+    return rows_at(x.values, places)
 
 
-def _future_places(name: str, x: Regressors, past: pd.Index, ahead: pd.Index) -> np.ndarray:
+def future_places(name: str, x: Regressors, past: pd.Index, ahead: pd.Index) -> np.ndarray:
     steps, labels = len(ahead), x.labels
     if labels is not None and calendars.is_ordered(labels) and calendars.is_ordered(past):
         counts = labels.equals(pd.RangeIndex(len(labels)))
@@ -187,9 +188,9 @@ def ahead(
         and len(own) == len(index)
     ):
         past, wanted = own.sort_values(), calendars.following(own.sort_values(), len(future))
-    places = _future_places(name, x, past, wanted)
+    places = future_places(name, x, past, wanted)
     _check_known(name, x, places, np.ones(len(future), bool) if needed is None else needed, wanted)
-    return _taken(x, places)
+    return rows_at(x.values, places)
 
 
 def reaches(past: Regressors, index: pd.Index, future: pd.Index) -> bool:

@@ -2,7 +2,7 @@
 
 A file has the groups of the result's `idata`. Their `observed_data` has these attributes:
 
-- `jaxssm_format`: 1, 2 or 3.
+- `jaxssm_format`: 1 to 4.
 - `jaxssm_model`: the model's class name, its settings and the data's labels, as `encoding.py`
   writes them. Arrays among the settings are in the group `jaxssm_settings`.
 
@@ -13,6 +13,9 @@ nanoseconds cannot hold are text, marked by the attribute `jaxssm_dates`.
 Format 3 adds to `jaxssm_model` the regressors as they were given, and how dates were spelt. For a
 user's model it adds the tables of its paths and residuals, and a likelihood by which `load` knows
 the model again. The group `std_error` has the bounds of every parameter as attributes.
+
+Format 4 keeps a batch in arrays, as `models/batch/files.py` describes, and has labels that are
+UUIDs, decimals or of several levels.
 """
 
 import json
@@ -26,7 +29,7 @@ from jaxssm.labelled.spelling import fits_nanoseconds
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 3
+FORMAT = 4
 Groups = dict[str, "xr.Dataset"]
 
 

@@ -15,9 +15,11 @@ from jax import Array
 
 from jaxssm.fit.mle import maximise
 from jaxssm.fit.objective import Data
+from jaxssm.fit.search import Found
 from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status
-from jaxssm.linalg.small import cholesky, mm
+from jaxssm.linalg.small import mm
+from jaxssm.linalg.solving import cholesky
 from jaxssm.mcmc.context import Block, Context, Update, Values
 from jaxssm.native import axes, random
 from jaxssm.programs.cache import run
@@ -31,10 +33,10 @@ from jaxssm.unstable import (
 
 _ACCEPTANCE = 0.88
 _MOST_DENSE = 64  # coordinates, beyond which the metric learns only their scales
-_MOST_STEPS = 200  # of the search for the mode
+MOST_STEPS = 200  # of the search for the mode
 
 
-class _Posterior(NamedTuple):
+class NegativeLogPosterior(NamedTuple):
     """The loss whose minimum is the mode, as a `Target`."""
 
     context: Callable[..., Any]  # from `arguments`, y and values
@@ -68,9 +70,9 @@ def find_mode(
     context: Callable[..., Any], arguments: Any, y: np.ndarray, space: Space, start: Values
 ) -> Values:
     """Of all the sites; or `start`, if the density has no highest point."""
-    target = _Posterior(context, arguments, space, {}, reports=True)
+    target = NegativeLogPosterior(context, arguments, space, {}, reports=True)
     first = joined(start).astype(jnp.result_type(float))
-    search = maximise(target, (y,), first, _MOST_STEPS, None, False)
+    search = maximise(target, (y,), first, MOST_STEPS, None, False)
     return space.by_name(search.values) if search.status == Status.CONVERGED else start
 
 
@@ -91,22 +93,34 @@ def find_peak(
     own = joined({name: start[name] for name in space.shapes})
     others = {name: value for name, value in start.items() if name not in space.shapes}
     found = maximise(
-        _Posterior(context, arguments, space, others), (y,), own, _MOST_STEPS, None, False
+        NegativeLogPosterior(context, arguments, space, others), (y,), own, MOST_STEPS, None, False
     )
     if found.status == Status.INVALID_START:
         return None
-    x, cov, logs = found.search.x, found.cov, space.kinds()[1]
-    if found.status != Status.CONVERGED or not found.trusted:
-        cov = np.diag(np.minimum(found.search.scale, 1) ** 2)
-    if found.status != Status.CONVERGED and may_be_unbounded:
-        x, cov = np.asarray(run(Space.unconstrain, space, space.by_name(own))), np.eye(len(x)) / 4
-    spread = np.minimum(np.sqrt(np.diag(cov)), 4)
+    is_lost = np.asarray(found.status != Status.CONVERGED and may_be_unbounded)
+    x = unconstrained(space, own) if is_lost else found.search.x
+    return Peak(space, *(part.astype(own.dtype) for part in peak_moments(space, found, x, is_lost)))
+
+
+def unconstrained(space: Space, values: np.ndarray) -> np.ndarray:
+    return np.asarray(run(Space.unconstrain, space, space.by_name(values)))
+
+
+def peak_moments(
+    space: Space, end: Found, x: np.ndarray, is_lost: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The arrays of a `Peak` at x, from the end of one search or of many. One that `is_lost` has
+    not found a mode."""
+    logs, identity = space.kinds()[1], np.eye(x.shape[-1])
+    is_sound = np.asarray((end.status == Status.CONVERGED) & end.trusted)[..., None, None]
+    cov = np.where(is_sound, end.cov, identity * np.minimum(end.search.scale, 1)[..., None] ** 2)
+    cov = np.where(is_lost[..., None, None], identity / 4, cov)
+    spread = np.minimum(np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), 4)
     units = np.exp(np.where(logs, x, 0) / 2) * spread / 2
     ratio = 2 / spread  # of the root to its unit
     u = ratio + np.log(-np.expm1(-ratio))
     slope = np.where(logs, ratio / 2 / -np.expm1(-ratio), 1)
-    parts = logs * units, np.where(logs, u, x), cov * np.outer(slope, slope)
-    return Peak(space, *(part.astype(own.dtype) for part in parts))
+    return logs * units, np.where(logs, u, x), cov * slope[..., None] * slope[..., None, :]
 
 
 class _Tuning(NamedTuple):

@@ -1,7 +1,8 @@
 """Your own models and ready-made ones: pandas in, labelled results out."""
 
+from jaxssm.models.batch.estimates import ModelBatch
+from jaxssm.models.batch.posteriors import PosteriorBatch
 from jaxssm.models.common.backtest import Backtest
-from jaxssm.models.common.batch import ModelBatch
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.mixing import ConvergenceWarning
 from jaxssm.models.common.model import Model
@@ -35,6 +36,7 @@ __all__ = [
     "ModelBatch",
     "News",
     "Parameter",
+    "PosteriorBatch",
     "Result",
     "StochasticVolatility",
     "Structural",

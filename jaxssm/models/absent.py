@@ -36,6 +36,10 @@ class AbsentModel(Model):
     def _knows_priors(self) -> bool:
         return False
 
+    @property
+    def _knows_code(self) -> bool:
+        return False
+
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return _SavedEstimate if is_estimate else _SavedDraws
 

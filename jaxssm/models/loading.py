@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxssm.labelled import frames, idata, storage
 from jaxssm.models.absent import AbsentModel
-from jaxssm.models.common import batch
+from jaxssm.models.batch.loading import loaded
 from jaxssm.models.common.fit import Axes, Fit, stored_name
 from jaxssm.models.common.inputs import restored
 from jaxssm.models.common.model import Model
@@ -42,7 +42,7 @@ def _axes_of(groups: storage.Groups) -> Axes:
 
 def _opened(model: Model, groups: storage.Groups, description: dict[str, Any]) -> Any:
     if "batch" in description:
-        return batch.loaded(model, groups, description)
+        return loaded(model, groups, description)
     values = groups["observed_data"]["y"].values
     frame = pd.DataFrame(values, description["index"], description["columns"])
     sources = description.get("sources") or model._sources(frame.columns)

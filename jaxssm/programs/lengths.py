@@ -1,6 +1,5 @@
 """Lets series of many lengths share a few programs, by padding them."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -28,17 +27,6 @@ def shared_length(length: int, row_size: int | None = None, steps: int = 4) -> i
 def shared_count(count: int) -> int:
     """The power of two that a small count, such as a horizon, is raised to."""
     return 1 << max(2, (count - 1).bit_length())
-
-
-def by_shape(function: Callable[[list], Sequence], trees: Sequence[Any]) -> list[Any]:
-    """The results of `function`, which takes a list of trees whose arrays have the same shapes."""
-    groups: dict[tuple, list[int]] = {}
-    for place, tree in enumerate(trees):
-        groups.setdefault(tuple(map(np.shape, jax.tree.leaves(tree))), []).append(place)
-    results: dict[int, Any] = {}
-    for places in groups.values():
-        results |= dict(zip(places, function([trees[i] for i in places]), strict=True))
-    return [results[place] for place in range(len(trees))]
 
 
 def trimmed(array: Any, shape: tuple[int, ...]) -> Any:

@@ -1,7 +1,6 @@
 """Forecasts from many past origins, and their scores."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,7 +10,9 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from jaxssm import plots
+from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, dates, frames
+from jaxssm.models.common import tables
 from jaxssm.models.common.inputs import Future, Inputs
 
 if TYPE_CHECKING:
@@ -60,12 +61,22 @@ class Backtest:
         table.insert(0, "count", groups.size())
         return table.assign(rmse=table["rmse"] ** 0.5)
 
+    @property
+    def _names(self) -> pd.Index:
+        return self.data.columns
+
+    def _values_of(self, series: Any) -> pd.Series:
+        return self.data[series]
+
     def _of(self, series: Any) -> pd.DataFrame:
         if series is None:
             return self.forecasts
-        if series not in self.data.columns:
-            raise ValueError(f"series must be one of {list(self.data)}, not {series!r}.")
-        return self.forecasts[[own == series for own in self.forecasts["series"]]]
+        if series not in self._names:
+            more = ", …" if len(self._names) > 20 else ""
+            raise ValueError(
+                f"series must be one of {list(self._names[:20])}{more}, not {series!r}."
+            )
+        return self.forecasts[self.forecasts["series"].isin([series])]
 
     def __repr__(self) -> str:
         origins = self.forecasts.index.unique("origin")
@@ -82,11 +93,11 @@ class Backtest:
         Returns:
             The Matplotlib figure.
         """
-        series = self.data.columns[0] if series is None else series
+        series = self.forecasts["series"].iloc[0] if series is None else series
         own, scores = self._of(series), self.scores(series)
         if horizon not in scores.index:
             raise ValueError(f"horizon must be from 1 to {scores.index[-1]}, not {horizon!r}.")
-        return plots.backtest_panels(self.data[series], own, scores, horizon, self.prob)
+        return plots.backtest_panels(self._values_of(series), own, scores, horizon, self.prob)
 
 
 class Plan(NamedTuple):
@@ -98,6 +109,20 @@ class Plan(NamedTuple):
     refit: int
     prob: float
     season: int
+
+    @classmethod
+    def checked(
+        cls, steps: int, every: int, window: int | None, refit: bool | int, prob: float, season: int
+    ) -> "Plan":
+        tables.tails(prob)
+        return cls(
+            as_count("steps", steps),
+            as_count("every", every),
+            None if window is None else as_count("window", window),
+            as_count("refit", refit, 0),
+            prob,
+            as_count("season", season),
+        )
 
 
 def _position_from(index: pd.Index, start: Any) -> int | None:
@@ -118,16 +143,25 @@ def _position_from(index: pd.Index, start: Any) -> int | None:
         return None
 
 
-def _first_forecast(index: pd.Index, start: Any) -> int:
+def _is_year(index: pd.Index, start: int | np.integer) -> bool:
+    return calendars.is_dated(index) and start >= 1000 and index[0].year <= start <= index[-1].year
+
+
+def is_label(index: pd.Index, start: int | np.integer) -> bool:
+    """Whether a whole number names a period, or else counts periods."""
+    return _is_year(index, start) or (index.dtype.kind in "iu" and index[0] > 1 and start in index)
+
+
+def first_forecast(index: pd.Index, start: Any, may_count: bool = True) -> int:
     """The position of a date, which may be spelt; of a year; or a number of periods."""
     if not isinstance(start, int | np.integer):
         position = _position_from(index, start)
-    elif calendars.is_dated(index) and start >= 1000 and index[0].year <= start <= index[-1].year:
+    elif _is_year(index, start):
         position = int(np.argmax(index.year >= start))
-    elif index.dtype.kind in "iu" and index[0] > 1 and start in index:
+    elif is_label(index, start):
         position = int(index.get_loc(start))
     else:
-        position = int(start) % len(index) if abs(int(start)) < len(index) else None
+        position = int(start) % len(index) if may_count and abs(int(start)) < len(index) else None
     if position is None:
         raise ValueError(
             f"start must be a period from {index[0]} to {index[-1]}, or a number of periods "
@@ -136,13 +170,21 @@ def _first_forecast(index: pd.Index, start: Any) -> int:
     return position
 
 
-def _naive_error(series: np.ndarray, season: int) -> float:
-    """The mean absolute change over a season. That of a quarterly series among monthly ones is
-    over whole quarters."""
-    spacing = np.gcd.reduce(np.diff(np.flatnonzero(~np.isnan(series))), initial=0)
-    lag = math.lcm(season, max(1, spacing))
-    changes = np.abs(series[lag:] - series[:-lag])
-    return np.nanmean(changes) if np.isfinite(changes).any() else np.nan
+def naive_errors(y: np.ndarray, season: int) -> np.ndarray:
+    """The mean absolute change over a season, for series (series, T). That of a quarterly series
+    among monthly ones is over whole quarters."""
+    is_seen, errors = ~np.isnan(y), np.full(len(y), np.nan)
+    spacings = np.ones(len(y), int)
+    is_sparse = ~(is_seen[:, 1:] & is_seen[:, :-1]).any(axis=1)
+    offsets = np.arange(y.shape[1]) - is_seen[is_sparse].argmax(axis=1, keepdims=True)
+    spacings[is_sparse] = np.maximum(1, np.gcd.reduce(offsets * is_seen[is_sparse], axis=1))
+    lags = np.lcm(season, spacings)
+    for lag in np.unique(lags):
+        rows = y[lags == lag]
+        changes = np.abs(rows[:, lag:] - rows[:, :-lag])
+        counts = np.count_nonzero(~np.isnan(changes), axis=1)
+        errors[lags == lag] = np.nansum(changes, axis=1) / np.where(counts, counts, np.nan)
+    return errors
 
 
 def _idle_columns(inputs: Inputs, past: Inputs) -> dict[Any, np.ndarray]:
@@ -178,7 +220,7 @@ def _scored(result: Any, inputs: Inputs, span: slice, plan: Plan) -> dict[str, n
     actual, first = frame.to_numpy()[end : end + plan.steps], end - len(result.data)
     known = {key: rows[first : end + plan.steps] for key, rows in inputs.known.items()}
     columns = result._scored(Future(frame.index[end : end + plan.steps], known), actual, plan.prob)
-    naive = [_naive_error(series, plan.season) for series in frame.to_numpy()[span].T]
+    naive = naive_errors(frame.to_numpy()[span].T, plan.season)
     horizons, series = np.indices(actual.shape)
     places = {"end": end + 0 * series, "horizon": horizons + 1, "series": series, "actual": actual}
     errors = {"error": actual - columns["mean"], "scaled_error": (actual - columns["mean"]) / naive}
@@ -191,7 +233,7 @@ def run(
     """`fit(model, inputs)` gives a result."""
     frame, parts, warned, failed, fitted = inputs.frame, [], [], {}, None
     with inputs.reading_dates():
-        ends = range(_first_forecast(frame.index, start), len(frame), plan.every)
+        ends = range(first_forecast(frame.index, start), len(frame), plan.every)
     if plan.window is not None and plan.window > ends[0]:
         raise ValueError(
             f"window is {plan.window}, but there are only {ends[0]} periods before start."

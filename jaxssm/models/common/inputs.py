@@ -158,9 +158,9 @@ def _item(key: Hashable, value: Any, series: pd.Index) -> Source:
     return Source(name, rows)
 
 
-def _check_expected(inputs: Inputs, given: Mapping[Hashable, Source]) -> None:
-    if unknown := [source.name for key, source in given.items() if key not in inputs.sources]:
-        names = [source.name for source in inputs.sources.values()]
+def check_expected(sources: Mapping[Hashable, Source], given: Mapping[Hashable, Source]) -> None:
+    if unknown := [source.name for key, source in given.items() if key not in sources]:
+        names = [source.name for source in sources.values()]
         has = f"only {', '.join(names)}" if names else "none"
         raise ValueError(f"{unknown[0]} cannot be given: the model has {has}.")
 
@@ -176,7 +176,7 @@ def continued(
     Args:
         new_data: for those periods. Without any, every regressor needs every row.
     """
-    _check_expected(inputs, given)
+    check_expected(inputs.sources, given)
     known, index = {}, inputs.frame.index
     for key, source in inputs.sources.items():
         past, rows = inputs.known[key], given[key].rows if key in given else None
@@ -232,7 +232,7 @@ def updated(
         passed: the periods that the new data had. Regressors without labels may be for those, for
             the periods added, or for all.
     """
-    _check_expected(inputs, given)
+    check_expected(inputs.sources, given)
     known, sources, later = dict(inputs.known), dict(inputs.sources), dict(given)
     added = frame.iloc[len(inputs.frame) :]
     for key, (name, rows, *_) in given.items():

@@ -188,13 +188,6 @@ class LikelihoodResult(Result):
         mean, spread, noise = self._data_moments(states, future)
         return [mean, np.sqrt(spread + noise), *tables.levels_of(draws, prob, self._is_discrete)]
 
-    @classmethod
-    def _bands_of_many(cls, results: list[Self], futures: list[Future], prob: float) -> list:
-        """The `_bands` of some series of a batch."""
-        return [
-            result._bands(future, prob) for result, future in zip(results, futures, strict=True)
-        ]
-
     def _scored(self, future: Future, actual: np.ndarray, prob: float) -> dict[str, np.ndarray]:
         bands = dict(zip(tables.STATISTICS, self._bands(future, prob), strict=True))
         if not self._is_non_gaussian:

@@ -7,7 +7,6 @@ import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -15,12 +14,15 @@ from jax import Array
 
 from jaxssm.fit.mle import as_limit
 from jaxssm.fit.verdict import MESSAGES, Status
-from jaxssm.inference.checks import as_count, check_options
-from jaxssm.labelled import encoding, frames, panels, spelling
+from jaxssm.inference.checks import check_options
+from jaxssm.labelled import encoding, frames, spelling
 from jaxssm.labelled.frames import Table
 from jaxssm.mcmc.chains import Sampler, Schedule
 from jaxssm.mcmc.context import Block
-from jaxssm.models.common import backtest, batch, estimation, intervals, outcomes, sampling
+from jaxssm.mcmc.from_modes import NutsProblem
+from jaxssm.models.batch.engine import Engine
+from jaxssm.models.batch.methods import Batches
+from jaxssm.models.common import backtest, estimation, intervals, outcomes, sampling
 from jaxssm.models.common.backtest import Backtest
 from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, computing
 from jaxssm.models.common.inputs import Inputs, Source, aligned, by_column
@@ -43,7 +45,7 @@ def _arguments_of(method: Callable[..., object]) -> frozenset[str]:
     return frozenset(inspect.signature(method).parameters)
 
 
-class Model(eqx.Module):
+class Model(Batches):
     """A state space model that can be fitted, forecast and checked. Subclass it, and write
     `parameters` and `build`. Its settings are fields, as in a dataclass.
 
@@ -76,6 +78,7 @@ class Model(eqx.Module):
     _states_name: ClassVar[str] = "states"  # among the draws
     _presample: ClassVar[int] = 0  # the first rows have no states: they are lags, or train a prior
     _usual_thin: ClassVar[int] = 1
+    _has_batches: ClassVar[bool] = True  # whether it suits one series at a time
 
     # Equinox would make a new module at each look-up of a method, which slows a batch down.
     __getattribute__ = object.__getattribute__
@@ -216,56 +219,6 @@ class Model(eqx.Module):
                 outcomes.sampled(setup, lambda: model._sampler(setup), schedule, seed)
             )
 
-    def fit_mle_batch(
-        self,
-        data: Any,
-        *,
-        id: Any = None,
-        time: Any = None,
-        value: Any = None,
-        regressors: Any = None,
-        max_iterations: int = 2000,
-        chunk_size: int | None = None,
-        checkpoint: str | os.PathLike | None = None,
-        progress_bar: bool = True,
-        device: Any = None,
-        **known: Any,
-    ) -> batch.ModelBatch:
-        """Fits the model to each of many series, as `fit_mle` would. Each runs from its own first
-        value to its own last. One that fails gets a status, and harms no other.
-
-        Args:
-            data: a long DataFrame, with a row for each value; a wide one, with a column for each
-                series; or a dict or a list of series.
-            id: of a long frame, the column or the level of its index that names the series.
-            time: likewise for the dates. By default they are found as for one series.
-            value: likewise for the values. By default it is the one column that is left.
-            regressors: each series' own: columns of a long frame, or a dict by the series' names.
-                Those that all share belong to the model. Rows after a series' last value serve
-                its forecasts.
-            max_iterations: the most steps of each search.
-            chunk_size: the series in work at one time, which bounds memory.
-            checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
-            progress_bar: whether to show one.
-            device: "auto", "cpu", "gpu" or a `jax.Device`.
-            **known: `exposure` or `trials`: a number, a column, a wide frame or a dict.
-
-        Returns:
-            All the results, with a summary and forecasts.
-        """
-        self._check_method("mle")
-        check_options(f"{type(self).__name__}.fit_mle_batch", known, self._data_options)
-        model, options = self._for_fit(), known | {"regressors": regressors}
-        options = {name: option for name, option in options.items() if option is not None}
-        with spelling.reading_like({}) as date_forms:
-            panel = panels.as_panel(
-                data, panels.Columns(id, time, value), options, model.seasonal_periods
-            )
-        most = as_limit(max_iterations)
-        return batch.fit_each(
-            model, panel, date_forms, most, chunk_size, checkpoint, progress_bar, device
-        )
-
     def backtest(
         self,
         data: Any,
@@ -308,14 +261,7 @@ class Model(eqx.Module):
             options["progress_bar"] = False
         known = {name: options.pop(name) for name in self._data_options if name in options}
         model, inputs = self._read("backtest", data, known)
-        plan = backtest.Plan(
-            as_count("steps", steps),
-            as_count("every", every),
-            None if window is None else as_count("window", window),
-            as_count("refit", refit, 0),
-            prob,
-            as_count("season", season),
-        )
+        plan = backtest.Plan.checked(steps, every, window, refit, prob, season)
 
         def fit(model: Model, past: Inputs) -> Result:
             return getattr(model, fit_name)(past, **options)
@@ -350,6 +296,14 @@ class Model(eqx.Module):
         is_read = isinstance(data, Table)
         return self, data if is_read else frames.as_table(data, self.seasonal_periods), options
 
+    def _with_regressors(self, x: Any) -> Self:
+        """A ready-made model that holds these too."""
+        raise NotImplementedError
+
+    def _held_key(self, sources: Mapping[Hashable, Source]) -> Hashable | None:
+        """Among a fit's sources, that of the regressors which `_with_regressors` has taken."""
+        return None
+
     def _aligned(self, table: Table, options: dict[str, Any]) -> Inputs:
         series = table.frame.columns
         return aligned(table, self._sources(series) | self._given_sources(series, None, **options))
@@ -368,6 +322,11 @@ class Model(eqx.Module):
         """As the model will use them. It raises if it cannot."""
         frames.check_variation(inputs.frame, 2, type(self).__name__)
         return inputs
+
+    @property
+    def _least_rows(self) -> int | None:
+        """If `_checked` asks only that a series varies and has enough values: how many."""
+        return 2
 
     def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
         """The model and its inputs without the `idle` columns of the regressors, if it can be."""
@@ -428,6 +387,12 @@ class Model(eqx.Module):
     def _sampler(self, setup: Setup) -> Sampler:
         return sampling.sampler(setup)
 
+    def _nuts_problem(self, setup: Setup) -> NutsProblem | None:
+        return sampling.nuts_problem(setup)
+
+    def _batch_engine(self) -> type[Engine]:
+        return Engine
+
     def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
         """What is wrong with a posterior, if longer chains would not mend it."""
         return None
@@ -442,6 +407,10 @@ class Model(eqx.Module):
 
     @property
     def _knows_priors(self) -> bool:
+        return True
+
+    @property
+    def _knows_code(self) -> bool:
         return True
 
     def _check_priors(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxssm.fit.verdict import Status
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
-from jaxssm.mcmc.chains import Sampler, Schedule, run_chains
+from jaxssm.mcmc.chains import Draw, Sampler, Schedule, run_chains
 from jaxssm.mcmc.completion import resampled_by_weight
 from jaxssm.models.common import mixing
 from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, observed
@@ -27,9 +27,8 @@ def estimated(setup: Setup, estimate: Estimate, axes: Axes, bounds: dict[str, np
     return Fit(setup.inputs, groups | observed(setup.inputs, axes), axes, setup.traces)
 
 
-def sampled(setup: Setup, sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> Fit:
-    """Runs the chains, and warns if they cannot be trusted."""
-    model, frame, schedule = setup.model, setup.inputs.frame, schedule.checked()
+def drawn(sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> Draw:
+    """Runs the chains."""
     draws, stats = run_chains(as_count("seed", seed, least=0), sampler, schedule)
     if broken := [name for name, value in draws.items() if not np.isfinite(value[:, -1]).all()]:
         raise FloatingPointError(
@@ -38,6 +37,13 @@ def sampled(setup: Setup, sampler: Callable[[], Sampler], schedule: Schedule, se
         )
     if "log_weight" in stats:  # The draws are of the Laplace likelihood.
         draws, stats = resampled_by_weight(stats.pop("log_weight"), (draws, stats))
+    return draws, stats
+
+
+def sampled(setup: Setup, sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> Fit:
+    """Runs the chains, and warns if they cannot be trusted."""
+    model, frame, schedule = setup.model, setup.inputs.frame, schedule.checked()
+    draws, stats = drawn(sampler, schedule, seed)
     axes, times = model._axes(setup), frame.iloc[model._presample :]
     posterior = axes.group(times, draws, idata.DRAWS)
     if advice := model._advice(frame, draws):

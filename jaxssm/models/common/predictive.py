@@ -1,9 +1,9 @@
 """Scores of forecasts. Draws have the axes (chains, draws, steps, series)."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 
 def log_mean_exp(logs: np.ndarray) -> np.ndarray:
@@ -28,8 +28,21 @@ def kernel_density(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
 def crps_of_normal(actual: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The continuous ranked probability score (Gneiting and Raftery 2007). Lower is better."""
     z = (actual - mean) / sd
-    below = np.vectorize(NormalDist().cdf, [float])(z)
+    below = ndtr(z)
     return sd * (z * (2 * below - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+
+
+def crps_of_mixture(actual: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Of normals with equal weights along the first axis: E|X − y| − E|X − X′| / 2. The second term
+    pairs each normal with the one half way round."""
+
+    def mean_distance(gaps: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        distances = crps_of_normal(gaps, 0 * gaps, spreads) + spreads / np.sqrt(np.pi)
+        return distances.mean(axis=0)
+
+    other_means, other_sds = (np.roll(x, len(x) // 2, axis=0) for x in (means, sds))
+    spread = mean_distance(means - other_means, np.hypot(sds, other_sds))
+    return mean_distance(actual - means, sds) - spread / 2
 
 
 def crps_of_draws(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxssm.labelled import regressors
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
+from jaxssm.models.batch.engine import Engine, RegressionEngine
 from jaxssm.models.common.fit import Axes
 from jaxssm.models.common.inputs import Inputs, Source
 from jaxssm.models.common.model import Model
@@ -52,9 +53,9 @@ class ReadyMade(Model):
         x = options.pop("regressors", None)
         return self if x is None else self._with_regressors(x), table, options
 
-    def _with_regressors(self, x: Any) -> Self:
-        """The model that holds these too."""
-        raise NotImplementedError
+    def _held_key(self, sources: Mapping[Hashable, Source]) -> Hashable | None:
+        held = self._sources(pd.Index(["y"]))
+        return next((key for key in sources if key not in held), None)
 
     def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> Specification:
         inputs = self._inputs_of_build(inputs)
@@ -138,6 +139,13 @@ class OneSeries(ReadyMade):
     @property
     def _constant_name(self) -> str:
         return "constant"
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self.constant
+
+    def _batch_engine(self) -> type[Engine]:
+        return RegressionEngine
 
     @property
     def _coefficient_names(self) -> list[Any]:

@@ -13,13 +13,15 @@ from jax import Array
 from jaxssm import blocks as all_blocks
 from jaxssm.distributions import StateSpace
 from jaxssm.fit.likelihood import total_log_likelihood
+from jaxssm.fit.space import joined
 from jaxssm.mcmc import vetting
 from jaxssm.mcmc.chains import Chain, Draw, Sampler
 from jaxssm.mcmc.complete import partial_rows
 from jaxssm.mcmc.completion import Wanted, completed
 from jaxssm.mcmc.context import Block, Context, Program, Values
 from jaxssm.mcmc.density import Density, nuts_chain
-from jaxssm.mcmc.nuts import Nuts, Peak, find_mode, find_peak
+from jaxssm.mcmc.from_modes import NutsProblem
+from jaxssm.mcmc.nuts import NegativeLogPosterior, Nuts, Peak, find_mode, find_peak
 from jaxssm.mcmc.sweep_chain import scattered, sweep_chain
 from jaxssm.models.common import estimation, state_programs
 from jaxssm.models.common.fit import Setup
@@ -166,6 +168,18 @@ def _with_blocks(arguments: _Arguments, num_warmup: Array) -> Chain:
     moves_states = any(isinstance(block, all_blocks.States) for block in blocks.value)
     steps = [*blocks.value, *nuts] if moves_states else [*nuts, *blocks.value]
     return sweep_chain(program, steps, num_warmup, first_values, posterior.record)
+
+
+def nuts_problem(setup: Setup) -> NutsProblem | None:
+    """The posterior, if NUTS alone samples it exactly."""
+    model, specification = setup.model, setup.specification
+    if not (specification.is_gaussian and setup.shapes) or model.gibbs_blocks(setup.parameters):
+        return None
+    posterior = model._posterior(setup, specification.length(specification.periods))
+    y, problem = posterior.problem.y, posterior.problem._replace(y=None)
+    posterior = Posterior(problem, posterior.priors, posterior.log_prior)
+    target = NegativeLogPosterior(_density, posterior, space_of(setup.parameters), {})
+    return NutsProblem(target, y, joined(setup.start), not model._is_tuned("gibbs_blocks"))
 
 
 def sampler(setup: Setup) -> Sampler:

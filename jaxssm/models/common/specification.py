@@ -67,7 +67,13 @@ class Layout(NamedTuple):
 
 
 class Specification:
-    """Of a `build` that is a pytree, and works row by row on its regressors."""
+    """Of a `build` that is a pytree, and works row by row on its regressors.
+
+    Attributes:
+        reads_y, holds_regressors: whether `build` may be of these very data, or regressors.
+    """
+
+    reads_y = holds_regressors = False
 
     def __init__(self, build: Build, layout: Layout, inputs: Inputs, shapes: Shapes) -> None:
         self._build, self.layout, self.inputs, self.shapes = build, layout, inputs, shapes
@@ -138,7 +144,7 @@ class TracedSpecification(Specification):
         traces: dict,
         reads_y: bool = False,
     ) -> None:
-        self._function_for, self._traces, self._reads_y = build_for, traces, reads_y
+        self._function_for, self._traces, self.reads_y = build_for, traces, reads_y
         self.inputs, self.shapes = inputs, shapes
         self.y, self.periods = inputs.frame.to_numpy(), len(inputs.frame)
         build, model = self._exact = self._trace(inputs.known, self.periods)
@@ -159,10 +165,13 @@ class TracedSpecification(Specification):
         dtype = jnp.result_type(float)
         layout = [(key, rows.shape) for key, rows in regressors.items()]
         key: tuple = length, dtype, tuple(self.shapes.items()), tuple(layout)
-        key += (y.tobytes(),) if self._reads_y else ()
+        key += (y.tobytes(),) if self.reads_y else ()
         contents = tuple(rows.tobytes() for rows in regressors.values())
-        if (trace := self._traces.get(key) or self._traces.get((key, contents))) is not None:
-            return trace
+        if key in self._traces:
+            return self._traces[key]
+        if (key, contents) in self._traces:
+            self.holds_regressors = True
+            return self._traces[key, contents]
         function = self._function_for(y)
         params = {name: np.zeros(shape, dtype) for name, shape in self.shapes.items()}
         with _explained(params, regressors):
@@ -171,6 +180,7 @@ class TracedSpecification(Specification):
             except _NEEDS_NUMBERS:  # It gives them to NumPy, so they are part of the function.
                 if not regressors:
                     raise
+                self.holds_regressors = True
                 key, numbers = (key, contents), jax.tree.map(to_device, regressors)
                 build, model = stage(
                     lambda values, _: function(values, numbers), params, regressors
@@ -214,7 +224,7 @@ class TracedSpecification(Specification):
     def _padded_build(self, known: Known, length: int) -> Staged | None:
         """The function for more periods, or None if that could change those of the data."""
         build, model = self._exact
-        reads_periods = self._reads_y and isinstance(model, NonGaussian)
+        reads_periods = self.reads_y and isinstance(model, NonGaussian)
         if not (known or time_varying(linear_part(model)) or reads_periods):
             return build
         try:

@@ -13,7 +13,7 @@ STATISTICS = ("mean", "sd", "lower", "upper", "median")
 _LEVEL = pd.Index(STATISTICS)
 
 
-def _tails(prob: float) -> np.ndarray:
+def tails(prob: float) -> np.ndarray:
     if not isinstance(prob, numbers.Real) or not 0 < prob < 1:
         raise ValueError(f"prob must lie between 0 and 1, not {prob!r}.")
     return np.array([1 - prob, 1 + prob, 1]) / 2
@@ -36,13 +36,13 @@ def levels_of(draws: np.ndarray, prob: float, whole: bool = False) -> list[np.nd
     """The ends of the band and the median, along the first axis. Those of `whole` numbers are
     whole."""
     return list(
-        np.quantile(draws, _tails(prob), axis=0, method="inverted_cdf" if whole else "linear")
+        np.quantile(draws, tails(prob), axis=0, method="inverted_cdf" if whole else "linear")
     )
 
 
 def normal_levels(mean: Any, var: Any, prob: float) -> list[np.ndarray]:
     sd = np.sqrt(np.maximum(np.asarray(var), 0))
-    return [np.asarray(mean) + z * sd for z in map(NormalDist().inv_cdf, _tails(prob))]
+    return [np.asarray(mean) + z * sd for z in map(NormalDist().inv_cdf, tails(prob))]
 
 
 def from_draws(

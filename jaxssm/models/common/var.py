@@ -97,6 +97,7 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
 class VAR(ReadyMade):
     lags: int
 
+    _has_batches: ClassVar[bool] = False
     _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit"}
     _data_options: ClassVar[tuple[str, ...]] = ()
 

@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +108,7 @@ class DynamicFactor(ReadyMade):
     noise: str
     _counts: dict[Any, int]
 
+    _has_batches: ClassVar[bool] = False
     _fits: ClassVar[Mapping[str, str]] = {"mle": "fit", "mcmc": "fit_mcmc"}
     _data_options: ClassVar[tuple[str, ...]] = ("regressors", "quarterly")
     _states_name: ClassVar[str] = "factors"
@@ -404,18 +405,6 @@ class DynamicFactor(ReadyMade):
             The estimates.
         """
         return self.fit(data, **{"progress_bar": False} | options)
-
-    def fit_mle_batch(self, data: Any, **options: Any) -> NoReturn:  # type: ignore[override]
-        """A factor model is of all its series at once, so it has no batches.
-
-        Args:
-            data: not used.
-            **options: not used.
-
-        Returns:
-            Never: it raises a TypeError.
-        """
-        raise TypeError("A DynamicFactor is of all its series at once. Use fit.")
 
     def fit_mcmc(
         self,

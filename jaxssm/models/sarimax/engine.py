@@ -9,7 +9,8 @@ from jax import Array
 from jaxssm.fit.objective import Data
 from jaxssm.fit.space import Params, Space, joined
 from jaxssm.kalman import arma
-from jaxssm.linalg.small import cholesky, lower_inverse, mm
+from jaxssm.linalg import solving
+from jaxssm.linalg.small import mm
 from jaxssm.models.sarimax.series import Series
 from jaxssm.native import axes
 from jaxssm.precision.terms import LOG_TWO_PI
@@ -57,7 +58,7 @@ def _polynomials(orders: Orders, values: Params, series: Series) -> list[Array]:
 def _root(products: Array) -> tuple[Array, Array]:
     """Their Cholesky factor, in which a column of zeros has a one; and which columns those are."""
     is_spare = jnp.diagonal(products) == 0
-    return cholesky(products + jnp.diag(is_spare)), is_spare
+    return solving.cholesky(products + jnp.diag(is_spare)), is_spare
 
 
 def regression(orders: Orders, values: Params, series: Series) -> Regression:
@@ -111,7 +112,7 @@ class Profile(NamedTuple):
         loss = 0.5 * (count * (LOG_TWO_PI + 1 + jnp.log(var)) + log_det)
         best, spread = series.origin[gaps:], x[:0]
         if self.orders.coefficients:
-            inverse = lower_inverse(root[gaps:-1, gaps:-1]).T
+            inverse = solving.inverse(root[gaps:-1, gaps:-1]).T
             best, spread = best + mm(inverse, root[-1, gaps:-1]), var * jnp.sum(inverse**2, axis=1)
         parts = [joined(values)] if values else []
         return loss, jnp.hstack([*parts, best, var, spread, 2 * var**2 / count]).astype(x.dtype)
@@ -125,7 +126,7 @@ def given_data(orders: Orders, values: Params, series: Series) -> tuple[Whitened
     rest = jnp.pad(weights[:, None], ((0, 0), (0, gaps)))
     if not gaps:
         return own, rest
-    inverse = lower_inverse(own.root[:gaps, :gaps]).T
+    inverse = solving.inverse(own.root[:gaps, :gaps]).T
     sizes = -mm(inverse, mm(own.root[gaps:, :gaps].T, weights))
     return own, jnp.vstack([jnp.column_stack([sizes, jnp.sqrt(values["var"]) * inverse]), rest])
 

@@ -13,6 +13,7 @@ from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
 from jaxssm.mcmc.chains import Sampler
+from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.models.common.fit import Axes, Estimate, Setup
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.parameter import Parameter
@@ -20,10 +21,10 @@ from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.ready_made import OneSeries
 from jaxssm.models.common.result import Result
 from jaxssm.models.sarimax import result
-from jaxssm.models.sarimax.estimation import estimates
-from jaxssm.models.sarimax.sampler import parameters_of, sampler
+from jaxssm.models.sarimax.batch import SarimaxEngine
+from jaxssm.models.sarimax.estimation import estimate
+from jaxssm.models.sarimax.sampler import nuts_problem, parameters_of, sampler
 from jaxssm.models.sarimax.series import Series, design, observed_rows, series_of
-from jaxssm.programs.lengths import by_shape
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
@@ -127,12 +128,25 @@ class SARIMAX(OneSeries):
         x = design(self, inputs.known.get("regressors"), 0, len(inputs.frame))
         return inputs._replace(known={"design": x} if x.size else {})
 
+    @property
+    def _least_rows(self) -> int:
+        count = sum(math.prod(parameter.shape) for parameter in self.component._parameters.values())
+        return len(self.component._differences) + count + len(self._coefficient_names) + 1
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self.constant or bool(len(self.component._differences))
+
     def _checked(self, inputs: Inputs) -> Inputs:
         self._check_one_series(inputs.frame)
-        count = sum(math.prod(parameter.shape) for parameter in self.component._parameters.values())
-        least = len(self.component._differences) + count + len(self._coefficient_names) + 1
-        frames.check_variation(inputs.frame, least, self)
+        frames.check_variation(inputs.frame, self._least_rows, self)
         return inputs
+
+    def _batch_engine(self) -> type[SarimaxEngine]:
+        return SarimaxEngine
+
+    def _nuts_problem(self, setup: Setup) -> NutsProblem:
+        return nuts_problem(setup, self._series(setup.inputs))
 
     def _series(self, inputs: Inputs) -> Series:
         return series_of(self, inputs, observed_rows(inputs))
@@ -147,10 +161,7 @@ class SARIMAX(OneSeries):
         return self._series(setup.inputs), init
 
     def _estimates(self, tasks: list[Any], most: int) -> list[Estimate]:
-        init = tasks[0][1] if tasks else {}
-        return by_shape(
-            lambda alike: estimates(self, alike, init, most), [task[0] for task in tasks]
-        )
+        return [estimate(self, series, init, most) for series, init in tasks]
 
     def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:
         """Priors play no part in its search, and the usual bounds follow from the names."""

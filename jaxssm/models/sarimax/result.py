@@ -1,7 +1,6 @@
 """The results of a `SARIMAX`."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxssm.fit.lanes import Lanes, take
-from jaxssm.fit.plan import lanes_for
 from jaxssm.kalman import arma
 from jaxssm.kalman.moments import recursive_residuals
 from jaxssm.linalg.small import mm
@@ -20,13 +17,14 @@ from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.predictive import normal_mixture
 from jaxssm.models.common.ready_made import OwnEngine
+from jaxssm.models.common.result import check_forecast
 from jaxssm.models.sarimax import engine
 from jaxssm.models.sarimax.engine import Orders
 from jaxssm.models.sarimax.series import Series, design, differenced, observed_rows, series_of
 from jaxssm.native import random
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import by_shape, padded, shared_count
+from jaxssm.programs.lengths import padded, shared_count
 from jaxssm.spec.polynomials import lag_polynomials
 
 _CANDIDATES = 256  # for an outlier or a break, that are weighed at once
@@ -203,12 +201,11 @@ class SARIMAXEstimate(_Shared, LikelihoodResult):
         return tables.from_moments(mean, var, self._times, names, prob)
 
     def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
-        return list(self._bands_of_many([self], [future], prob)[0])
-
-    @classmethod
-    def _bands_of_many(cls, results: list[Self], futures: list[Future], prob: float) -> Any:
-        mean, var = np.swapaxes(_moments_of_many(results, futures), 0, 1)[..., None]
-        return np.stack([mean, np.sqrt(var), *tables.normal_levels(mean, var, prob)], axis=1)
+        with self._computing():
+            data = self._with_future_design(future)
+            moments = run(engine.forecast_moments, self._orders, self._point(), data)
+        mean, var = check_forecast(np.asarray(moments)[:, : future.steps, None])
+        return [mean, np.sqrt(var), *tables.normal_levels(mean, var, prob)]
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         (series, x), steps = self._with_future_design(future), future.steps
@@ -220,23 +217,3 @@ class SARIMAXEstimate(_Shared, LikelihoodResult):
     def _likelihood_of(self, inputs: Inputs) -> float:
         series = series_of(self.model, inputs, observed_rows(inputs))
         return float(run(engine.log_likelihood, self._orders, self._point(), series))
-
-
-def _moments_of_lane(orders: Orders, _: Array, own: tuple) -> Array:
-    return engine.forecast_moments(orders, *own)
-
-
-def _moments_of_many(results: Sequence[Any], futures: Sequence[Future]) -> list[np.ndarray]:
-    """The means and variances (2, steps) of some estimates of one model."""
-
-    def alike(each: list[tuple]) -> list[np.ndarray]:
-        data, index = jax.tree.map(lambda *leaves: np.stack(leaves), *each), np.arange(len(each))
-        lanes = Lanes(_moments_of_lane, results[0]._orders, lanes_for(len(each), 64))
-        return list(take(lanes(np.zeros(len(each)), data, index), np.s_[:, :, : futures[0].steps]))
-
-    pairs = zip(results, futures, strict=True)
-    with results[0]._computing():
-        return by_shape(
-            alike,
-            [(result._point(), result._with_future_design(future)) for result, future in pairs],
-        )

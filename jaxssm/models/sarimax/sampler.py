@@ -7,10 +7,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxssm.fit.space import joined
 from jaxssm.mcmc.chains import Chain, Sampler
 from jaxssm.mcmc.context import Values
 from jaxssm.mcmc.density import Density, nuts_chain
-from jaxssm.mcmc.nuts import Peak, find_peak
+from jaxssm.mcmc.from_modes import NutsProblem
+from jaxssm.mcmc.nuts import NegativeLogPosterior, Peak, find_peak
 from jaxssm.models.common import parameter, var
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.parameter import Parameter, default_or_given
@@ -59,10 +61,15 @@ def _chain(arguments: tuple[Posterior, Any, Peak], num_warmup: Any) -> Chain:
     return nuts_chain(_density(posterior, y, {}), peak, num_warmup)
 
 
-def sampler(setup: Setup, series: Series) -> Sampler:
+def nuts_problem(setup: Setup, series: Series) -> NutsProblem:
     priors = {name: x._prior for name, x in setup.parameters.items()}
     posterior = Posterior(engine.Orders.of(setup.model), priors, tuple(series[1:]))
-    y, space = series.y.astype(jnp.result_type(float)), parameter.space_of(setup.parameters)
+    target = NegativeLogPosterior(_density, posterior, parameter.space_of(setup.parameters), {})
+    return NutsProblem(target, series.y.astype(jnp.result_type(float)), joined(setup.start))
+
+
+def sampler(setup: Setup, series: Series) -> Sampler:
+    (_, posterior, space, *_), y, *_ = nuts_problem(setup, series)
     if (peak := find_peak(_density, posterior, y, space, setup.start)) is None:
         raise ValueError("The priors have no density at the starting values.")
     return Sampler(_chain, (posterior, y, peak), {})

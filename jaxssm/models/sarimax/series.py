@@ -30,59 +30,108 @@ class Series(NamedTuple):
     origin: Any
 
 
-def design(model: Any, x: np.ndarray | None, first: int, periods: int) -> np.ndarray:
-    """(periods, k): the constant or the drift, counted from period `first`, and the regressors."""
-    own = np.zeros((periods, 0)) if x is None else np.nan_to_num(x)
+def designs(model: Any, x: np.ndarray | None, first: int, shape: tuple[int, int]) -> np.ndarray:
+    """(series, periods, k): the constant or the drift, counted from period `first`, and the
+    regressors x."""
+    columns = np.zeros((*shape, 0)) if x is None else np.nan_to_num(x)
     if not model.constant:
-        return own
+        return columns
     power = model.order[1] + model.seasonal_order[1]
-    steps = np.arange(first + 1.0, first + periods + 1)
-    return np.column_stack([steps**power / math.factorial(power), own])
+    trend = np.arange(first + 1.0, first + shape[1] + 1) ** power / math.factorial(power)
+    return np.concatenate([np.broadcast_to(trend[:, None], (*shape, 1)), columns], axis=2)
+
+
+def design(model: Any, x: np.ndarray | None, first: int, periods: int) -> np.ndarray:
+    """The same for one series."""
+    return designs(model, None if x is None else x[None], first, (1, periods))[0]
 
 
 def differenced(model: Any, columns: np.ndarray) -> np.ndarray:
+    """Along the axis before the last."""
     _, seasonal, _, period = model.seasonal_order
     for lag in [1] * model.order[1] + [period] * seasonal:
-        columns = columns[lag:] - columns[:-lag]
+        columns = columns[..., lag:, :] - columns[..., :-lag, :]
     return columns
 
 
-def _least_squares(model: Any, inputs: Inputs, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """The coefficients of the last column on the others, which must all be determined."""
-    x, y = columns[:, :-1], columns[:, -1]
-    if not x.size:
-        return np.zeros(0)
-    sizes = np.linalg.norm(x, axis=0)
-    basis, factor = np.linalg.qr(x / np.where(sizes > 0, sizes, 1))
-    if (lost := np.abs(np.diag(factor)) < 1e-7).any():
-        if (place := int(np.argmax(lost))) < len(gaps):
-            date = shown(inputs.frame.index[gaps[place]])
-            raise ValueError(f"The data do not determine the gap at {date}: its season has none.")
-        raise ValueError(
-            f"Regressor {model._coefficient_names[place - len(gaps)]!r} is zero, or a combination "
-            "of those before it, once the data are differenced. Drop it, or change constant=."
-        )
-    return np.linalg.solve(factor, basis.T @ y) / sizes
+def padded_length(model: Any, periods: int) -> int:
+    return max(shared_length(periods - len(model.component._differences)), 160)
+
+
+def gap_columns(gaps: int) -> int:
+    return gaps and shared_count(gaps)
+
+
+def _least_squares(columns: np.ndarray, is_spare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each series, the coefficients of the last column on the others, and which of those are
+    not determined."""
+    count, _, size = columns[..., :-1].shape
+    if not size:
+        return np.zeros((count, 0)), np.zeros((count, 0), bool)
+    norms = np.sqrt(np.einsum("btk,btk->bk", columns, columns))
+    norms[norms == 0] = 1
+    spare_rows = np.eye(size + 1) * np.pad(is_spare, ((0, 0), (0, 1)))[:, None]
+    factor = np.linalg.qr(np.concatenate([columns / norms[:, None], spare_rows], axis=1), mode="r")
+    is_lost = ~(np.abs(np.diagonal(factor, axis1=1, axis2=2)[:, :-1]) >= 1e-7)
+    factor[is_lost.any(axis=1)] = np.eye(size + 1)
+    scaled = np.linalg.solve(factor[:, :-1, :-1], factor[:, :-1, -1:])[..., 0]
+    return scaled * norms[:, -1:] / norms[:, :-1], is_lost
+
+
+def stacked_series(
+    model: Any, y: np.ndarray, x: np.ndarray, lengths: np.ndarray
+) -> tuple[Series, np.ndarray]:
+    """Many series, with a leading axis; and for each, −1 or its fault. That is the first column
+    that is not determined, which is y's if the others fit it exactly.
+
+    Args:
+        y: (series, T), with NaN after each one's length.
+        x: their `designs`.
+    """
+    used = len(model.component._differences)
+    is_inside, is_seen = np.arange(y.shape[1]) < lengths[:, None], ~np.isnan(y)
+    is_gap = is_inside & ~is_seen
+    gap_counts = np.count_nonzero(is_gap, axis=1)
+    gaps = gap_columns(int(gap_counts.max()))
+    levels = np.zeros((*y.shape, gaps + x.shape[2] + 1))
+    levels[..., gaps:-1], levels[..., -1] = x, np.where(is_seen, y, 0)
+    if gaps:
+        levels[*np.nonzero(is_gap), np.cumsum(is_gap, axis=1)[is_gap] - 1] = 1
+    size_of_y = np.abs(levels[..., -1]).max(axis=1)
+    is_spare = np.pad(np.arange(gaps) >= gap_counts[:, None], ((0, 0), (0, x.shape[2])))
+    changes = differenced(model, levels) * is_inside[:, used:, None]
+    origin, is_lost = _least_squares(changes, is_spare)
+    if origin.size:
+        levels[..., -1] -= (levels[..., :-1] @ origin[..., None])[..., 0]
+        changes[..., -1:] = differenced(model, levels[..., -1:]) * is_inside[:, used:, None]
+    is_exact = np.abs(changes[..., -1]).max(axis=1) <= 1e-13 * size_of_y
+    is_faulty = np.column_stack([is_lost, is_exact])
+    last = np.take_along_axis(levels, (lengths[:, None] - 1 - np.arange(used))[..., None], axis=1)
+    length = padded_length(model, y.shape[1])
+    residuals = np.where(is_inside[:, used:, None], changes[..., -1:], np.nan)
+    series = Series(
+        padded(residuals, length, np.nan, 1), padded(changes[..., :-1], length, 0, 1), last, origin
+    )
+    return series, np.where(is_faulty.any(axis=1), is_faulty.argmax(axis=1), -1)
 
 
 def series_of(model: Any, inputs: Inputs, rows: slice = slice(None)) -> Series:
     """For some rows of the data."""
     y = inputs.frame.to_numpy()[:, 0]
-    x, places = design(model, inputs.known.get("regressors"), 0, len(y))[rows], np.arange(len(y))
-    y, places = y[rows], places[rows]
-    gaps = places[np.isnan(y)]
-    levels = np.column_stack([places[:, None] == gaps, x, np.where(np.isnan(y), 0, y)])
-    origin = _least_squares(model, inputs, differenced(model, levels), gaps)
-    levels[:, -1] -= levels[:, :-1] @ origin
-    if spare := len(gaps) and shared_count(len(gaps)) - len(gaps):
-        levels = np.insert(levels, [len(gaps)] * spare, 0, axis=1)
-        origin = np.insert(origin, [len(gaps)] * spare, 0)
-    own = differenced(model, levels)
-    if np.abs(own[:, -1]).max() <= 1e-13 * np.nanmax(np.abs(y)):
+    x = design(model, inputs.known.get("regressors"), 0, len(y))[rows]
+    stack, (fault,) = stacked_series(model, y[None, rows], x[None], np.array([len(x)]))
+    gaps = stack.others.shape[2] - x.shape[1]
+    if 0 <= fault < gaps:
+        date = shown(inputs.frame.index[rows][np.isnan(y[rows])][fault])
+        raise ValueError(f"The data do not determine the gap at {date}: its season has none.")
+    if fault == stack.others.shape[2]:
         raise ValueError(f"The differences and regressors of {model!r} fit the data exactly.")
-    length = max(shared_length(len(own)), 160)
-    last = levels[len(own) :][::-1]
-    return Series(padded(own[:, -1:], length, np.nan), padded(own[:, :-1], length, 0), last, origin)
+    if fault >= 0:
+        raise ValueError(
+            f"Regressor {model._coefficient_names[fault - gaps]!r} is zero, or a combination of "
+            "those before it, once the data are differenced. Drop it, or change constant=."
+        )
+    return Series(*(rows[0] for rows in stack))
 
 
 def observed_rows(inputs: Inputs) -> slice:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,9 @@ from jaxssm.laplace.expansion import Rule
 from jaxssm.laplace.likelihood import laplace
 from jaxssm.models.common.specification import Problem
 from jaxssm.precision.terms import LOG_TWO_PI
-from jaxssm.spec.diffuse import diffuse_states, loadings_on
-from jaxssm.spec.kinds import AnyModel, linear_system
+from jaxssm.spec.diffuse import diffuse_states
+from jaxssm.spec.kinds import linear_system
+from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.system import variances
 
@@ -38,26 +39,66 @@ def shock_scores(problem: Problem, params: Params) -> tuple[Array, Array]:
     return jnp.stack([u, d]), jnp.pad(shocks[:, :-1], ((0, 0), (1, 0), (0, 0)))
 
 
-def _log_volume(model: Any, states: np.ndarray, seen: np.ndarray) -> float:
+class Equations(NamedTuple):
+    """Of some models of one shape.
+
+    Attributes:
+        design, transition: (models, T or 1, …).
+        diffuse: the places of the diffuse states.
+    """
+
+    design: np.ndarray
+    transition: np.ndarray
+    diffuse: np.ndarray
+
+    @classmethod
+    def of(cls, model: LinearGaussian) -> "Equations":
+        design, transition = (np.asarray(x) for x in (model.design, model.transition))
+        arrays = (x.reshape(1, -1, *x.shape[-2:]) for x in (design, transition))
+        return cls(*arrays, diffuse_states(model))  # type: ignore[call-arg, arg-type]
+
+
+def _log_volumes(equations: Equations, states: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """log |det| of how the first observations that determine some initial states load on them."""
-    basis, total = np.zeros((0, len(states))), 0.0
-    for row in loadings_on(model, states, seen):
-        if len(basis) == len(states):
+    (count, periods, n), size = seen.shape, len(states)
+    totals, ranks, models = np.zeros(count), np.zeros(count, int), np.arange(count)
+    bases = np.zeros((count, size, size))  # orthonormal rows, up to each rank
+    loadings = np.eye(equations.design.shape[-1])[:, states]
+    for t in range(periods):
+        if not (is_open := ranks[models] < size).all():
+            models, loadings = (
+                models[is_open],
+                loadings if loadings.ndim == 2 else loadings[is_open],
+            )
+        if not len(models):
             break
-        rest = row - basis.T @ (basis @ row)
-        if (size := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(row):
-            basis, total = np.vstack([basis, rest / size]), total + np.log(size)
-    return total
+        design, transition = (x[models, min(t, x.shape[1] - 1)] for x in equations[:2])
+        rows = design @ loadings
+        for j in range(n):
+            basis, row = bases[models], rows[:, j]
+            rest = row - np.einsum("bki,bk->bi", basis, np.vecdot(basis, row[:, None]))
+            norms = np.linalg.norm(rest, axis=1)
+            is_new = (
+                seen[models, t, j]
+                & (ranks[models] < size)
+                & (norms > 1e-9 * np.linalg.norm(row, axis=1))
+            )
+            gaining = models[is_new]
+            bases[gaining, ranks[gaining]] = rest[is_new] / norms[is_new, None]
+            totals[gaining] += np.log(norms[is_new])
+            ranks[gaining] += 1
+        loadings = transition @ loadings
+    return totals
 
 
 def comparable(
-    model: AnyModel,
+    equations: Equations,
     coefficients: list[int],
     seen: np.ndarray,
-    diffuse: float,
+    diffuse: np.ndarray,
     first_cov: Callable[[], np.ndarray],
     has_units: bool,
-) -> tuple[float, int]:
+) -> tuple[np.ndarray, int]:
     """A log-likelihood that moves alike in all models with the data's units, and not at all with a
     regressor's; and how many coefficients it has maximised over.
 
@@ -66,16 +107,17 @@ def comparable(
 
     Args:
         coefficients: the places of the regressions' states.
-        diffuse: the diffuse log-likelihood.
-        first_cov: gives the smoothed covariance of the first state.
+        seen: (models, T, n).
+        diffuse: each model's diffuse log-likelihood.
+        first_cov: gives each one's smoothed covariance of the first state.
         has_units: whether the signal is in those of the data.
     """
-    unknown = diffuse_states(model)
-    fitted = np.isin(unknown, coefficients)
-    if fitted.any():
-        diffuse -= np.linalg.slogdet(first_cov()[np.ix_(unknown[fitted], unknown[fitted])])[1] / 2
-    used = unknown[~fitted]
-    value = diffuse + len(used) * LOG_TWO_PI / 2 + _log_volume(model, used, seen)
+    is_fitted = np.isin(equations.diffuse, coefficients)
+    fitted, used = equations.diffuse[is_fitted], equations.diffuse[~is_fitted]
+    if len(fitted):
+        diffuse = diffuse - np.linalg.slogdet(first_cov()[:, fitted[:, None], fitted])[1] / 2
+    values = diffuse + len(used) * LOG_TWO_PI / 2 + _log_volumes(equations, used, seen)
+    counts, n = seen.sum(axis=(1, 2)), seen.shape[2]
     if has_units:
-        value *= (seen.sum() - seen.shape[1]) / (seen.sum() - len(used))
-    return float(value - seen.shape[1] * LOG_TWO_PI / 2), int(fitted.sum())
+        values *= (counts - n) / (counts - len(used))
+    return values - n * LOG_TWO_PI / 2, len(fitted)

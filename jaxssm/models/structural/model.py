@@ -22,6 +22,7 @@ from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.specification import Build, Layout
 from jaxssm.models.structural import blocks, sources
+from jaxssm.models.structural.batch import StructuralEngine
 from jaxssm.models.structural.families import FAMILIES, check_data
 from jaxssm.models.structural.family_result import FamilyDraws, FamilyEstimate
 from jaxssm.models.structural.form import Form, design_key, parameter_names
@@ -216,7 +217,11 @@ class Structural(ReadyMade):
     def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
         model, known, parts = copy.copy(self), dict(inputs.known), []
         for part in self.components:
-            if isinstance(part, Regression) and not (kept := ~idle[design_key(part)]).all():
+            if (
+                isinstance(part, Regression)
+                and design_key(part) in idle
+                and not (kept := ~idle[design_key(part)]).all()
+            ):
                 rows = known.pop(design_key(part))
                 if not kept.any():
                     continue
@@ -243,9 +248,19 @@ class Structural(ReadyMade):
             size = sources.sizes(inputs.known, frame.shape)
             check_data(self.family, frame, size)
             frame = frame.mask(size == 0) if (size == 0).any() else frame  # Nothing was seen there.
-        diffuse = sum(np.sum(part._starts == "diffuse") for part in self.components)
-        frames.check_variation(frame, diffuse + 3, self)
+        frames.check_variation(frame, self._diffuse_count + 3, self)
         return inputs._replace(frame=frame)
+
+    @property
+    def _diffuse_count(self) -> int:
+        return int(sum(np.sum(part._starts == "diffuse") for part in self.components))
+
+    @property
+    def _least_rows(self) -> int | None:
+        return None if self.family in FAMILIES else self._diffuse_count + 3
+
+    def _batch_engine(self) -> type[StructuralEngine]:
+        return StructuralEngine
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], sum(

@@ -126,12 +126,12 @@ class StructuralEstimate(_Shared, LikelihoodResult):
             linear = self._form._replace(noise=None)(
                 self._point(), self._specification.problem().regressors
             )
-            value, fitted = checks.comparable(
-                linear,
+            (value,), fitted = checks.comparable(
+                checks.Equations.of(linear),
                 list(coefficients.values()),
-                self._seen,
-                diffuse,
-                lambda: self._states(0, 1).cov[0],
+                self._seen[None],
+                np.array([diffuse]),
+                lambda: self._states(0, 1).cov,
                 self._signal_has_units,
             )
-        return value, count + fitted
+        return float(value), count + fitted

@@ -73,6 +73,10 @@ class StochasticVolatility(OneSeries):
     def __repr__(self) -> str:
         return f"StochasticVolatility(errors={self.errors!r}, constant={self.constant})"
 
+    @property
+    def _least_rows(self) -> None:
+        return None
+
     def _checked(self, inputs: Inputs) -> Inputs:
         self._check_one_series(frame := inputs.frame)
         frames.check_variation(frame, 10, repr(self))

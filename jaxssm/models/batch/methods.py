@@ -1,0 +1,219 @@
+"""The methods of a `Model` that take many series."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import equinox as eqx
+
+from jaxssm.fit.mle import as_limit
+from jaxssm.fit.plan import Device
+from jaxssm.inference.checks import check_options
+from jaxssm.labelled.long_frames import ColumnNames, Columns
+from jaxssm.labelled.panels import ManySeries
+from jaxssm.models.batch import backtest, estimates, groups, posteriors, reading
+from jaxssm.models.batch.estimates import ModelBatch, Run
+from jaxssm.models.batch.groups import Grouping
+from jaxssm.models.batch.inputs import BatchInputs
+from jaxssm.models.batch.posteriors import PosteriorBatch, Sampling
+from jaxssm.models.batch.result import Batch
+from jaxssm.models.common.backtest import Backtest, Plan
+from jaxssm.models.common.mixing import ConvergenceWarning
+
+if TYPE_CHECKING:
+    from jaxssm.models.common.model import Model
+
+
+class Batches(eqx.Module):
+    def _read_batch(
+        self,
+        call: str,
+        data: ManySeries,
+        columns: Columns,
+        options: Mapping[str, object],
+        absent: str,
+    ) -> tuple["Model", BatchInputs]:
+        model = cast("Model", self)
+        name = type(model).__name__
+        if not model._has_batches:
+            raise TypeError(
+                f"A {name} is of all its series at once, so it has no batches. Use fit."
+            )
+        check_options(f"{name}.{call}", options, model._data_options)
+        model = model._for_fit()
+        return model, reading.read(model, data, columns, options, absent)
+
+    def fit_mle_batch(
+        self,
+        data: ManySeries,
+        *,
+        id: ColumnNames = None,
+        time: ColumnNames = None,
+        value: Any = None,
+        regressors: object = None,
+        absent: str = "missing",
+        max_iterations: int = 2000,
+        chunk_size: int | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        progress_bar: bool = True,
+        device: Device = None,
+        **known: object,
+    ) -> ModelBatch:
+        """Fits the model to each of many series, as `fit_mle` would. Each runs from its own first
+        value to its own last. One that fails gets a status, and harms no other.
+
+        Args:
+            data: a long DataFrame, with a row for each value; a wide one, with a column for each
+                series; or a dict or a list of series.
+            id: of a long frame, the column or the level of its index that names the series, or a
+                list of several.
+            time: likewise for the dates. By default they are found as for one series.
+            value: likewise for the values. By default it is the one column that is left.
+            regressors: columns of a long frame; a long frame of their own; a dict by the series'
+                names; or one table for all. Rows after a series' last value serve its forecasts.
+                A ready-made model leaves out one that never varies in a series, for that series.
+            absent: what a period without a row is: "missing", or "zero". Zeros run from a series'
+                first row to the last date at which the table has a value.
+            max_iterations: the most steps of each search.
+            chunk_size: the series in work at one time, which bounds memory.
+            checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
+            progress_bar: whether to show one.
+            device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" takes a GPU only for a batch
+                that should be faster there.
+            **known: `exposure` or `trials`: a number, a column, a wide frame or a dict.
+
+        Returns:
+            All the results, with a summary and forecasts.
+        """
+        options, columns = known | {"regressors": regressors}, Columns(id, time, value)
+        most, run = as_limit(max_iterations), Run(chunk_size, checkpoint, progress_bar)
+        model, inputs = self._read_batch("fit_mle_batch", data, columns, options, absent)
+        batch = estimates.fit_each(groups.grouping_for_fit(model, inputs, device), most, run)
+        batch._warn_unless_converged()
+        return batch
+
+    def fit_batch(
+        self,
+        data: ManySeries,
+        *,
+        id: ColumnNames = None,
+        time: ColumnNames = None,
+        value: Any = None,
+        regressors: object = None,
+        absent: str = "missing",
+        num_samples: int = 1000,
+        num_warmup: int | None = None,
+        num_chains: int = 2,
+        num_kept: int = 200,
+        seed: int = 0,
+        chunk_size: int | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        progress_bar: bool = True,
+        device: Device = None,
+        **known: object,
+    ) -> PosteriorBatch:
+        """Draws from the posterior of each of many series, under the priors that `fit` gives it.
+
+        A Gaussian model's chains run side by side, by NUTS from each series' mode. Any other
+        model's series take turns in the sampler of `fit`.
+
+        Args:
+            data: as for `fit_mle_batch`.
+            id: likewise.
+            time: likewise.
+            value: likewise.
+            regressors: likewise.
+            absent: likewise.
+            num_samples: the draws of each chain, on which the summaries rest.
+            num_warmup: the sweeps dropped first; by default as in `fit`.
+            num_chains: for each series.
+            num_kept: how many of a series' draws are kept for its forecasts.
+            seed: of the random numbers.
+            chunk_size: the series in work at one time, which bounds memory.
+            checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
+            progress_bar: whether to show one.
+            device: as for `fit_mle_batch`.
+            **known: `exposure` or `trials`, as for `fit_mle_batch`.
+
+        Returns:
+            All the results, with summaries and forecasts.
+        """
+        options, columns = known | {"regressors": regressors}, Columns(id, time, value)
+        sampling = Sampling(num_samples, num_warmup, num_chains, num_kept, seed).checked()
+        model, inputs = self._read_batch("fit_batch", data, columns, options, absent)
+        run = Run(chunk_size, checkpoint, progress_bar)
+        batch = posteriors.sample_each(
+            groups.grouping_for_fit(model, inputs, device), sampling, run
+        )
+        batch._warn_unless_converged(ConvergenceWarning)
+        return batch
+
+    def backtest_batch(
+        self,
+        data: ManySeries,
+        *,
+        start: object,
+        id: ColumnNames = None,
+        time: ColumnNames = None,
+        value: Any = None,
+        steps: int = 1,
+        every: int = 1,
+        window: int | None = None,
+        refit: bool | int = True,
+        method: str = "mle",
+        prob: float = 0.9,
+        season: int = 1,
+        absent: str = "missing",
+        chunk_size: int | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        progress_bar: bool = True,
+        device: Device = None,
+        **options: Any,
+    ) -> Backtest:
+        """The `backtest` of each of many series, with all their origins fitted as one batch. An
+        origin whose fit fails is left out, with a warning.
+
+        Args:
+            data: as for `fit_mle_batch`.
+            start: the first period to be forecast: a date or a year; the number of each series'
+                periods before it; or, if negative, the number from there to the series' end.
+            id: as for `fit_mle_batch`.
+            time: likewise.
+            value: likewise.
+            steps: the longest horizon. It is cut where a series ends.
+            every: the periods from one origin to the next.
+            window: the periods in each sample. By default it grows from the first.
+            refit: whether to fit at every origin; or at one in how many.
+            method: "mle" or "mcmc".
+            prob: the probability of the bands.
+            season: the lag of the naive forecast that scales MASE.
+            absent: as for `fit_mle_batch`.
+            chunk_size: the fits in work at one time.
+            checkpoint: as for `fit_mle_batch`.
+            progress_bar: whether to show one.
+            device: as for `fit_mle_batch`.
+            **options: the other arguments of `fit_mle_batch` or `fit_batch`, such as `regressors`.
+
+        Returns:
+            The forecasts, whose column "series" has the ids, with their scores and a plot.
+        """
+        if method not in ("mle", "mcmc"):
+            raise ValueError(f'method must be "mle" or "mcmc", not {method!r}.')
+        plan, run = (
+            Plan.checked(steps, every, window, refit, prob, season),
+            Run(chunk_size, checkpoint, progress_bar),
+        )
+        names = ("max_iterations",) if method == "mle" else Sampling._fields
+        settings = {name: options.pop(name) for name in names if name in options}
+
+        def fit(grouping: Grouping) -> Batch:
+            if method == "mle":
+                return estimates.fit_each(
+                    grouping, as_limit(settings.get("max_iterations", 2000)), run
+                )
+            return posteriors.sample_each(grouping, Sampling(**settings).checked(), run)
+
+        model, inputs = self._read_batch(
+            "backtest_batch", data, Columns(id, time, value), options, absent
+        )
+        return backtest.run(model, inputs, fit, start, plan, device)
