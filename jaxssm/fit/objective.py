@@ -78,15 +78,18 @@ class Objective:
     bounded: np.ndarray
 
     def _describe(self, y: Any, continuous: bool) -> None:
-        seen = ~self.xp.isnan(y)
-        self.counts, self.periods = seen.sum(axis=(1, 2)), seen.any(axis=2).sum(axis=1)
+        seen = y == y
+        self.counts = seen.sum(axis=(1, 2), dtype="int32")
+        self.periods = self.counts if y.shape[2] == 1 else seen.any(axis=2).sum(axis=1)
         self.eps, self.continuous = float(jnp.finfo(float).eps), continuous
 
     def _shaken(self, y: Any) -> Any:
         info = jnp.finfo(float)
         signs = np.sign(np.sin(np.arange(1.0, y.shape[1] * y.shape[2] + 1) ** 2))
-        size = 4 * float(info.eps) * abs(y) + float(info.tiny) ** 0.4
-        return y + signs.reshape(y.shape[1:]).astype(y.dtype) * size
+        signs = signs.reshape(y.shape[1:]).astype(y.dtype)
+        shaken = y * (1 + 4 * float(info.eps) * signs)
+        shaken += float(info.tiny) ** 0.4 * signs
+        return shaken
 
     def evaluate(self, x: Any, index: Any, shaken: bool = False) -> Point:
         """With `shaken`, each datum moves by a few rounding errors."""

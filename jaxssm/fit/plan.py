@@ -11,7 +11,7 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 
 Device = jax.Device | str | None
 
-_CALL_WORK = 2**22  # for each core: the multiplications that dwarf the cost of a call
+_CALL_WORK = 2**23  # for each core: the multiplications that dwarf the cost of a call
 _HOST_CHUNK = 8192
 _LEAST_OVERLAPPING = 1024  # series in a chunk, whose steps are then mostly outside Python
 _HOST_BYTES = 2**28  # of a chunk's data, and of the search's own arrays
@@ -80,15 +80,15 @@ def lanes_for(count: int, most: int) -> int:
 
 def width_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:
     """The series in one call, over all devices."""
+    count = -(-workload.count // len(chosen))
     if not devices.is_cpu(chosen[0]):
-        most = devices.lanes_that_fit(chosen, workload.scan_bytes)
-    else:
-        work = workload.periods * max(workload.state_size, 16)
-        most = devices.cores() * max(1, _CALL_WORK // work)
-        most = 1 << (most.bit_length() - 1)
-        if not (devices.has_kernels(chosen[0]) and workload.is_gaussian):
-            most = min(most, 64)  # An idle lane costs as much as any other.
-    return len(chosen) * lanes_for(-(-workload.count // len(chosen)), most)
+        return len(chosen) * lanes_for(count, devices.lanes_that_fit(chosen, workload.scan_bytes))
+    work = workload.periods * max(workload.state_size, 128)
+    most = 1 << ((devices.cores() * max(1, _CALL_WORK // work)).bit_length() - 1)
+    if not (devices.has_kernels(chosen[0]) and workload.is_gaussian):
+        most = min(most, 64)  # An idle lane costs as much as any other.
+    # The last steps of a search are for a few series, and idle lanes are not quite free.
+    return len(chosen) * lanes_for(max(min(count, 64), count // 16), most)
 
 
 def threads_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:

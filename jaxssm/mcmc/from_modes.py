@@ -22,7 +22,7 @@ from jaxssm.native import devices, random
 from jaxssm.programs.stacks import Template, stacks_of
 
 # Chains in one call wait for the one whose path is longest, but share the cost of each step.
-_CPU_LANES = 64
+_CPU_LANES = 32
 
 
 class NutsProblem(NamedTuple):

@@ -12,10 +12,7 @@ typedef long long Bits __attribute__((vector_size(32), aligned(8)));
 struct Mask {
   Bits low, high;
   bool operator[](int lane) const { return lane < 4 ? low[lane] : high[lane - 4]; }
-  JAXSSM_INLINE bool any() const {
-    const Bits either = low | high;
-    return either[0] | either[1] | either[2] | either[3];
-  }
+  JAXSSM_INLINE bool any() const { return !none(low | high); }
 };
 JAXSSM_INLINE Mask operator&(Mask a, Mask b) { return {a.low & b.low, a.high & b.high}; }
 JAXSSM_INLINE Mask operator|(Mask a, Mask b) { return {a.low | b.low, a.high | b.high}; }

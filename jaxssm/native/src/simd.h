@@ -31,14 +31,16 @@ JAXSSM_INLINE double total(Vec v) {
   v += JAXSSM_SHUFFLE(v, v, 2, 3, 0, 1);
   return v[0] + v[1];
 }
-JAXSSM_INLINE bool is_zero(Vec v) {
-  const auto set = v != 0;
+template <class Flags>
+JAXSSM_INLINE bool none(Flags set) {
 #ifdef __AVX2__
   return !__builtin_ia32_movmskpd256(reinterpret_cast<Vec>(set));
 #else
   return !(set[0] | set[1] | set[2] | set[3]);
 #endif
 }
+JAXSSM_INLINE bool is_zero(Vec v) { return none(v != 0); }
+JAXSSM_INLINE bool is_all_nan(Vec v) { return none(v == v); }
 constexpr Index padded(Index size) { return (size + 3) / 4 * 4; }
 
 template <int N>

@@ -52,6 +52,7 @@ struct System : Arrays<const double> {
 // The periods up to the last observation, which are all that the likelihood depends on.
 inline Index observed_periods(const System& s) {
   Index end = s.periods * s.series;
+  while (end >= 4 && is_all_nan(load(s.y.data + end - 4))) end -= 4;
   while (end && std::isnan(s.y.data[end - 1])) --end;
   return (end + s.series - 1) / s.series;
 }
