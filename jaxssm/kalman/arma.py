@@ -77,7 +77,9 @@ def scanned(ar: Array, first: Predictor, data: Array, count: Array | None = None
             new = jax.tree.map(lambda *own: jnp.where(now[0] < count, *own), new, old)
         return new, (errors, old.variance)
 
-    last, found = axes.scan(step, first, (jnp.arange(len(data)), data))
+    last, found = axes.scan(
+        step, first, (jnp.arange(len(data)), data), unroll=devices.periods_per_turn(first)
+    )
     return *found, last
 
 

@@ -104,10 +104,17 @@ def backward_step(
 
 
 def run_backward(
-    system: System, rows: Rows, tape: Tape, delta: Delta, joint: bool
+    system: System, rows: Rows, tape: Tape, delta: Delta, joint: bool, keeps_diagonal: bool = False
 ) -> tuple[Adjoint, Smoothed]:
-    """The adjoint of the first state, and each period's results."""
+    """The adjoint of the first state, and each period's results. With `keeps_diagonal`, each
+    period's N is its diagonal alone, (1, m)."""
     arrays = backward_arrays(system, rows, tape, delta, joint)
     last = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), arrays[2])
     first = Adjoint(last.mean, last.cov, last.loadings)
-    return scan_periods(backward_step, first, arrays, reverse=True)
+
+    def step(after: Adjoint, now: tuple) -> tuple[Adjoint, Smoothed]:
+        before, smoothed = backward_step(after, now)
+        kept = after._replace(N=jnp.diagonal(after.N)[None]) if keeps_diagonal else after
+        return before, smoothed._replace(disturbance=kept)
+
+    return scan_periods(step, first, arrays, reverse=True)

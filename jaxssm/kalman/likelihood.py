@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxssm.kalman import kernels, score
+from jaxssm.kalman import kernels, one_series, score
+from jaxssm.native import devices
 from jaxssm.native.backend import differentiable_dispatch
 from jaxssm.spec.system import System
 
@@ -19,9 +20,14 @@ Scored = tuple[Array, list[Array]]
 
 
 def _scan_score(system: System, method: str, wanted: tuple[bool, ...]) -> Scored:
-    if not any(wanted):
+    is_sequential = method in ("auto", "kalman", "univariate")
+    if is_sequential and devices.is_for_accelerator() and one_series.suits(system, wanted):
+        value, gradients = one_series.value_and_score(system)
+        gradients = score.as_leaves(system, value, gradients)
+    elif any(wanted):
+        value, gradients = score.value_and_score(system, method)
+    else:
         return score.log_likelihood(system, method), []
-    value, gradients = score.value_and_score(system, method)
     return value, [gradient for gradient, flag in zip(gradients, wanted, strict=True) if flag]
 
 

@@ -98,11 +98,13 @@ def run_forward(system: System, plan: Plan, start: Start) -> Forward:
 
 
 def run_backward(
-    system: System, plan: Plan, forward: Forward, joint: bool = False
+    system: System, plan: Plan, forward: Forward, joint: bool = False, keeps_diagonal: bool = False
 ) -> tuple[Adjoint, Smoothed]:
     if plan.parallel:
         return parallel.run_backward(system, plan.rows, forward.tape, forward.delta)
-    return backward.run_backward(system, plan.rows, forward.tape, forward.delta, joint)
+    return backward.run_backward(
+        system, plan.rows, forward.tape, forward.delta, joint, keeps_diagonal
+    )
 
 
 def with_start(system: System, work: Callable[[Start], T]) -> T:

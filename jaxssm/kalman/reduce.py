@@ -22,7 +22,8 @@ from jaxssm.kalman.filter import Rows
 from jaxssm.kalman.start import natural_noise
 from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.covariance import ldl
-from jaxssm.linalg.small import lower_inverse, matmul
+from jaxssm.linalg.small import householder_qr, lower_inverse, matmul
+from jaxssm.native import devices
 from jaxssm.spec.system import System, each_period, is_full
 
 
@@ -58,7 +59,8 @@ def _transform(design: Array, noise: Array, seen: Array, collapse: bool) -> Tran
         inverse, pivots = None, jnp.where(seen, noise[0], 1)
     if not collapse:
         return Transform(inverse, pivots, None, design)
-    basis, triangle = jnp.linalg.qr(design / jnp.sqrt(pivots)[:, None])
+    qr = householder_qr if devices.is_for_accelerator() else jnp.linalg.qr
+    basis, triangle = qr(design / jnp.sqrt(pivots)[:, None])
     return Transform(inverse, pivots, basis, triangle)
 
 

@@ -9,6 +9,8 @@ letters of backward.py, for each period:
 The start is a disturbance into x[0], so its mean and covariance take the formulas of c and Q.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +18,7 @@ from jax import Array
 from jaxssm.kalman.backward import Adjoint, RowMoments, Smoothed
 from jaxssm.kalman.passes import Forward, Plan, run_backward, with_forward, with_plan
 from jaxssm.kalman.reduce import ObservationScore, carry_back
-from jaxssm.linalg.small import diagonal
-from jaxssm.spec.system import System, is_full
+from jaxssm.spec.system import System, is_full, variances
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -27,7 +28,7 @@ def _outer(a: Array, b: Array) -> Array:
 def _noise_score(mean: Array, information: Array, full: bool) -> Array:
     if full:
         return 0.5 * (_outer(mean, mean) - information)
-    return 0.5 * (mean**2 - diagonal(information))[..., None, :]
+    return 0.5 * (mean**2 - variances(information))[..., None, :]
 
 
 def _observation_score(plan: Plan, smoothed: Smoothed) -> ObservationScore:
@@ -44,6 +45,15 @@ def _observation_score(plan: Plan, smoothed: Smoothed) -> ObservationScore:
     return ObservationScore(u, _outer(u, smoothed.mean) + cross.reshape(*seen.shape, -1), noise)
 
 
+def as_leaves(system: System, value: Array, gradients: Sequence[Array]) -> list[Array]:
+    """Summed over time for an array that does not vary, and all NaN if the value is."""
+    poison = value - value
+    return [
+        poison + (each if len(each) == len(leaf) else each.sum(axis=0, keepdims=True))
+        for each, leaf in zip(gradients, jax.tree.leaves(system), strict=True)
+    ]
+
+
 def log_likelihood(system: System, method: str) -> Array:
     return with_plan(
         system, method, lambda plan: with_forward(system, plan, lambda f: f.log_likelihood)
@@ -55,7 +65,9 @@ def value_and_score(system: System, method: str) -> tuple[Array, list[Array]]:
 
     def score(plan: Plan) -> tuple[Array, list[Array]]:
         def backward(forward: Forward) -> tuple[Array, Adjoint, Smoothed]:
-            first, smoothed = run_backward(system, plan, forward, joint=plan.reduced)
+            first, smoothed = run_backward(
+                system, plan, forward, plan.reduced, not is_full(system.state_noise)
+            )
             # D has a column for each entry of δ, and so a shape that depends on the branch.
             smoothed = smoothed._replace(disturbance=smoothed.disturbance._replace(D=first.r))
             return forward.log_likelihood, first._replace(D=first.r), smoothed
@@ -74,10 +86,6 @@ def value_and_score(system: System, method: str) -> tuple[Array, list[Array]]:
             first.r,
             _noise_score(first.r, first.N, True),
         )
-        poison = value - value
-        return value, [
-            poison + (each if len(each) == len(leaf) else each.sum(axis=0, keepdims=True))
-            for each, leaf in zip(gradients, jax.tree.leaves(system), strict=True)
-        ]
+        return value, as_leaves(system, value, gradients)
 
     return with_plan(system, method, score)

@@ -108,6 +108,24 @@ def make_start(system: System, information: Array, split: bool) -> Start:
     return Start(system.mean, cov + jnp.diag(added_variance(system, information)), loadings, prior)
 
 
+def _orthonormalized(columns: Array, weights: Array | int) -> tuple[Array, Array, Array]:
+    """Q, R and R⁻¹ for which columns = Q R, and Q' diag(weights) Q = I.
+
+    A GPU forms Householder's Q for one series after another. So only his R is taken, which makes
+    the columns nearly orthonormal, and a Cholesky factor does the rest.
+    """
+    fixed, size = jax.lax.stop_gradient(columns), columns.shape[1]
+    if size == 1:
+        rough = jnp.max(jnp.abs(fixed), keepdims=True)
+    else:
+        rough = jnp.triu(jnp.linalg.qr(fixed, mode="raw")[0].T[:size])
+    rough_inverse = lower_inverse(rough.T).T
+    basis = matmul(columns, rough_inverse)
+    root = cholesky(matmul(basis.T * weights, basis))
+    rest = lower_inverse(root).T
+    return matmul(basis, rest), matmul(root.T, rough), matmul(rough_inverse, rest)
+
+
 def integrate(
     start: Start, innovations: Array, loadings: Array, signs: Array | None = None
 ) -> Delta:
@@ -120,10 +138,7 @@ def integrate(
         return Delta(start.prior, jnp.diag(start.prior), innovations, loadings, squares)
     stacked = jnp.concatenate([loadings.reshape(-1, q), jnp.diag(start.prior)])
     right = jnp.concatenate([innovations.ravel(), jnp.zeros_like(start.prior)])
-    basis, triangle = jnp.linalg.qr(stacked)
-    if signs is not None:
-        root = cholesky(matmul(basis.T * weights, basis))
-        basis, triangle = matmul(basis, lower_inverse(root).T), matmul(root.T, triangle)
+    basis, triangle, inverse = _orthonormalized(stacked, weights)
     shift = -matmul(weights * right, basis)
     residuals = right + matmul(basis, shift)
     pivots = jnp.abs(jnp.diagonal(triangle))
@@ -131,7 +146,7 @@ def integrate(
     deviance = jnp.sum(weights * residuals**2) + 2 * jnp.sum(jnp.log(pivots))
     return Delta(
         shift,
-        lower_inverse(triangle.T).T,
+        inverse,
         residuals[:-q].reshape(innovations.shape),
         basis[:-q].reshape(loadings.shape),
         jnp.where(determined, deviance, jnp.nan),

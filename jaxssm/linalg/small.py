@@ -65,6 +65,22 @@ def cholesky(a: Array) -> Array:
         return a * np.nan
 
 
+def householder_qr(a: Array) -> tuple[Array, Array]:
+    """The reduced Q and R of a matrix of any rank. They have no derivative.
+
+    A GPU's routine for Q takes a batch one matrix at a time. This forms it from the reflections V
+    as I − V W V′ (Schreiber and Van Loan 1989).
+    """
+    packed, weights = jnp.linalg.qr(a, mode="raw")
+    size = len(weights)
+    first_columns = jnp.eye(len(a), size, dtype=a.dtype)
+    reflections = jnp.tril(packed.T[:, :size], -1) + first_columns
+    overlaps = weights * jnp.tril(matmul(reflections.T, reflections), -1)
+    mixing = lower_inverse(first_columns[:size] + overlaps).T * weights
+    basis = first_columns - matmul(reflections, matmul(mixing, reflections[:size].T))
+    return basis, jnp.triu(packed.T[:size])
+
+
 def block_diagonal(blocks: list[Any]) -> Any:
     """Of square blocks. Those that are NumPy arrays make one constant."""
     ends = np.cumsum([len(block) for block in blocks])

@@ -47,10 +47,14 @@ def _axes_within(function: Callable[..., Any], *args: Any) -> frozenset:
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any, reverse: bool = False
+    step: Callable[[T, Any], tuple[T, Any]],
+    carry: T,
+    xs: Any,
+    reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[T, Any]:
     if not is_mapped():
-        return jax.lax.scan(step, carry, xs, reverse=reverse)
+        return jax.lax.scan(step, carry, xs, reverse=reverse, unroll=unroll)
     first = jax.tree.map(
         lambda x: varying(jax.numpy.zeros_like(x, shape=x.shape[1:]), axes_of(x)), xs
     )
@@ -60,7 +64,7 @@ def scan(
         carry, result = step(carry, x)
         return varying(carry, axes), result
 
-    return jax.lax.scan(marked, varying(carry, axes), xs, reverse=reverse)
+    return jax.lax.scan(marked, varying(carry, axes), xs, reverse=reverse, unroll=unroll)
 
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:

@@ -18,6 +18,7 @@ BACKENDS = ("auto", "native", "scan")
 
 # JAX keys its caches on this value, so a jitted function is traced again when it changes.
 _choice = jax.make_user_context(default_value=None)
+_off_cpu = jax.make_user_context(default_value=False)
 
 
 def _checked(name: str, source: str) -> str:
@@ -82,7 +83,17 @@ def dispatch(kernel: Callable[..., T], scan: Callable[..., T], *args: Any) -> T:
     """Calls `kernel` where the computation is compiled for a CPU, and `scan` elsewhere."""
     if not kernels_enabled():
         return scan(*args)
-    return by_platform(kernel, scan, *args)
+
+    def scan_off_cpu(*args: Any) -> T:
+        with _off_cpu(True):
+            return scan(*args)
+
+    return by_platform(kernel, scan_off_cpu, *args)
+
+
+def is_replacing_kernel() -> bool:
+    """Whether a scan is being traced for a device that has no kernels."""
+    return bool(_off_cpu.value)
 
 
 def differentiable_dispatch(

@@ -50,6 +50,18 @@ def has_kernels(device: Any = None) -> bool:
     return is_cpu(resolve(device)[0]) and backend.kernels_enabled()
 
 
+def is_for_accelerator() -> bool:
+    """Whether what is being traced is for a GPU or the like. Only its speed may depend on it."""
+    return backend.is_replacing_kernel() or not is_cpu(resolve(None)[0])
+
+
+def periods_per_turn(carry: Any) -> int:
+    """Of a scan. On a GPU a small state's periods share their launches, and never leave the
+    registers between them."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(carry))
+    return (8 if size <= 8 else 4 if size <= 64 else 1) if is_for_accelerator() else 1
+
+
 def kernels_instead_of(device: Any) -> list[Any]:
     """The CPUs, if the choice of a device is ours, would fall on a GPU, and the kernels run."""
     if device not in (None, "auto") or default() is not None or is_cpu(resolve(device)[0]):

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from jaxssm.linalg.covariance import is_covariance
 from jaxssm.linalg.lyapunov import solve_lyapunov, stationary_mean
 from jaxssm.linalg.small import diagonal, matmul, symmetrize
-from jaxssm.native import axes
+from jaxssm.native import axes, devices
 from jaxssm.spec.arrays import common_dtype
 from jaxssm.spec.initial import masks
 from jaxssm.spec.linear_gaussian import AXES, LinearGaussian
@@ -96,7 +96,7 @@ def scan_periods(
         return step(carry, jax.tree.unflatten(structure, merged))
 
     varying = [leaf if len(leaf) == periods else None for leaf in leaves]
-    return axes.scan(body, carry, varying, reverse=reverse)
+    return axes.scan(body, carry, varying, reverse, devices.periods_per_turn(carry))
 
 
 def each_period(function: Callable[..., Any], *arrays: Any) -> Any:
