@@ -21,6 +21,9 @@ from jaxssm.mcmc.chains import Chain, advance, begin
 from jaxssm.mcmc.sites import state_space, trace_at
 from jaxssm.native import devices
 from jaxssm.programs.cache import Bound, identity
+from jaxssm.spec.linear_gaussian import LinearGaussian
+
+_CPU_CHUNK = 8
 
 
 class BatchDraws(NamedTuple):
@@ -58,6 +61,14 @@ def _nuts_chain(kernel: NUTS, args: tuple, num_warmup: int) -> Chain:
         lambda _, state: (kernel.sample(state, args, {}), None),
         lambda _, state, __: (kernel.postprocess_fn(args, {})(state.z), state.diverging),
     )
+
+
+def _fills_packs(example: Callable[[], object]) -> bool:
+    try:
+        model = example()
+    except Exception:  # The first series may be unusable. The sampler reports any other error.
+        return False
+    return isinstance(model, LinearGaussian) and model.num_series == 1
 
 
 def nuts_batch(
@@ -110,6 +121,10 @@ def nuts_batch(
     draws, warmup = as_count("num_samples", num_samples, 4), as_count("num_warmup", num_warmup, 0)
     chains, on_cpu = as_count("num_chains", num_chains), devices.is_cpu(chosen[0])
     data = ys, *others
+    # Chains side by side wait for the longest path, which only the kernels' packs repay.
+    in_turn = on_cpu and not (
+        devices.has_kernels(chosen[0]) and _fills_packs(lambda: example(ys[0], take(others, 0)))
+    )
 
     def one_chain(key: Array, args: tuple) -> tuple[dict[str, Array], Array]:
         chain = _nuts_chain(NUTS(model, **nuts_options), args, warmup)
@@ -120,22 +135,21 @@ def nuts_batch(
 
     def one_series(key: Array, index: Array, args: tuple) -> tuple[dict[str, Array], Array]:
         keys = jax.random.split(jax.random.fold_in(key, index), chains)
-        if on_cpu:
+        if in_turn:
             return jax.lax.map(lambda key: one_chain(key, args), keys)
         return jax.vmap(one_chain, (0, None))(keys, args)
 
     def lanes_of(each: int) -> tuple[Lanes, Bound]:
-        lanes = Lanes(one_series, key, len(chosen) * each, chosen, on_cpu, keep=False)
+        lanes = Lanes(one_series, key, len(chosen) * each, chosen, in_turn, keep=False)
         rows = np.zeros(len(chosen) * each, np.int32)
         return lanes, lanes.program(rows, take(data, rows))
 
-    lanes, program = lanes_of(1)
     if chunk_size is None:
-        each = 8 if on_cpu else devices.lanes_that_fit(chosen, program.memory)
+        each = _CPU_CHUNK if on_cpu else devices.lanes_that_fit(chosen, lanes_of(1)[1].memory)
         chunk_size = len(chosen) * each
     chunk_size = as_count("chunk_size", chunk_size)
-    if not on_cpu:
-        lanes, program = lanes_of(-(-min(chunk_size, len(ys)) // len(chosen)))
+    each = -(-min(chunk_size, len(ys)) // len(chosen))
+    lanes, program = lanes_of(1 if in_turn else min(each, _CPU_CHUNK) if on_cpu else each)
     shapes = jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape[1:], s.dtype), program.shapes)
 
     def work(index: np.ndarray) -> tuple:
