@@ -156,7 +156,7 @@ def fit_mle_batch(
     threads = plan.threads_for(workload, chosen) if optimizer is None else 1
     if chunk_size is None:
         chunk_size = plan.chunk_size_for(workload, chosen, size, ys.shape[2])
-    workload = workload._replace(count=min(len(ys), as_count("chunk_size", chunk_size)))
+    workload = workload._replace(size=min(len(ys), as_count("chunk_size", chunk_size)))
     linear = workload.is_gaussian
     search = many.searcher(
         target, plan.width_for(workload, chosen), most, linear, chosen, optimizer

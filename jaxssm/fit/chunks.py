@@ -1,6 +1,7 @@
 """Works through a batch in chunks, on every machine."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +14,7 @@ from jax.experimental import multihost_utils
 from tqdm.auto import tqdm
 
 from jaxssm.fit import machines
+from jaxssm.fit.lanes import stop_signal
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.labelled.digests import digest
 from jaxssm.native import backend, devices
@@ -74,12 +76,14 @@ def run_chunks(
     )
     with machines.together():
         checkpoint = Checkpoint(folder, lambda: (job.program(), job.data))
-        pool = ThreadPoolExecutor(threads)
+        stop = threading.Event()
+        pool = ThreadPoolExecutor(threads, initializer=stop_signal.set, initargs=(stop,))
         try:
             with tqdm(total=int(total), unit=" series", disable=not progress_bar) as bar:
                 for done in (pool.map if threads > 1 else map)(one, starts):
                     bar.update(done)
         finally:
+            stop.set()
             pool.shutdown(cancel_futures=True)
     if processes == 1:
         return results

@@ -1,6 +1,9 @@
 """Many problems as the lanes of one array: loops over them, and programs for a fixed number."""
 
+import contextvars
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -12,6 +15,9 @@ from jaxssm.programs.cache import Bound, run
 from jaxssm.programs.lengths import padded
 
 State = TypeVar("State")
+
+# A thread that works on a chunk stops between two calls once this event is set.
+stop_signal = contextvars.ContextVar[threading.Event | None]("stop_signal", default=None)
 
 _NARROWING = 16
 _FEWEST_GPU_LANES = 1024  # With fewer, a call takes the time of its launches alone.
@@ -117,8 +123,10 @@ class Lanes:
     ) -> Any:
         """Row i of x goes with row `index[i]` of the data. With `blanks_idle`, the first array of
         the data is y, and an idle lane gets only gaps, on which the kernels spend no time."""
-        parts, start = [], 0
+        parts, start, stop = [], 0, stop_signal.get()
         while start < len(x):
+            if stop is not None and stop.is_set():
+                raise CancelledError
             left = len(x) - start
             width = next((w for w in self._widths if left <= 4 * w), self._widths[-1])
             span = slice(start, start + width)

@@ -177,10 +177,9 @@ class HostObjective(Objective):
     def start(self, log_factor: np.ndarray, index: np.ndarray) -> tuple[Any, Any]:
         if (x := self._target.space.on_host(self._starts[index].astype(float))) is not None:
             return x + np.where(self.logs, log_factor[:, None], 0), self.logs
-        target, arrays = self._target, self._data[-1]
-        if not isinstance(target, Separate):
-            target, arrays = target.space, []
-        lanes = Lanes(_rescaled_lane, target, self._width)
+        source = self._target if isinstance(self._target, Separate) else self._target.space
+        arrays = self._data[-1] if isinstance(source, Separate) else []
+        lanes = Lanes(_rescaled_lane, source, self._width)
         both = lanes(log_factor.astype(self._dtype), (self._starts, arrays), index).astype(float)
         return both[:, 0], both[:, 1]
 

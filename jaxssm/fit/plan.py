@@ -1,7 +1,7 @@
 """Where a batch runs, and how many of its series go into one call and into one chunk."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 
@@ -9,7 +9,7 @@ from jaxssm.native import devices
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
-Device = jax.Device | str | None
+Device: TypeAlias = jax.Device | str | None
 
 _CALL_WORK = 2**23  # for each core: the multiplications that dwarf the cost of a call
 _HOST_CHUNK = 8192
@@ -17,7 +17,7 @@ _LEAST_OVERLAPPING = 1024  # series in a chunk, whose steps are then mostly outs
 _HOST_BYTES = 2**28  # of a chunk's data, and of the search's own arrays
 
 # What "auto" goes by. The CPU's time is measured. The GPU's is worked out from the counts that
-# tests/test_gpu.py holds, for an H100 at 3 µs a launch and half of its bandwidth.
+# tests/test_gpu_compiling.py holds, for an H100 at 3 µs a launch and half of its bandwidth.
 _EVALUATIONS = 40  # of the value and the gradient, for each series
 _CPU_SECONDS = 0.6e-9  # on one core, for each number of a period's filter state
 _GPU_SECONDS = 0.1e-9  # likewise
@@ -30,11 +30,11 @@ class Workload(NamedTuple):
     """The size of a batch.
 
     Attributes:
-        count: of the series.
+        size: the number of series.
         state_size: about the numbers that the filter carries from one period to the next.
     """
 
-    count: int
+    size: int
     periods: int
     state_size: int
     is_gaussian: bool = True
@@ -59,7 +59,7 @@ class Workload(NamedTuple):
 
     @property
     def is_faster_on_a_gpu(self) -> bool:
-        numbers = _EVALUATIONS * self.count * self.periods * self.state_size
+        numbers = _EVALUATIONS * self.size * self.periods * self.state_size
         launching = _GPU_CALLS * self.periods * _GPU_PERIOD_SECONDS
         repeats = 1 if self.is_gaussian else 10  # for the mode of the states
         on_gpu = _GPU_COMPILING_SECONDS + repeats * (launching + numbers * _GPU_SECONDS)
@@ -80,7 +80,7 @@ def lanes_for(count: int, most: int) -> int:
 
 def width_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:
     """The series in one call, over all devices."""
-    count = -(-workload.count // len(chosen))
+    count = -(-workload.size // len(chosen))
     if not devices.is_cpu(chosen[0]):
         return len(chosen) * lanes_for(count, devices.lanes_that_fit(chosen, workload.scan_bytes))
     work = workload.periods * max(workload.state_size, 128)
@@ -91,22 +91,25 @@ def width_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:
     return len(chosen) * lanes_for(max(min(count, 64), count // 16), most)
 
 
+def _can_overlap(workload: Workload) -> bool:
+    return workload.size >= 2 * _LEAST_OVERLAPPING and workload.is_gaussian
+
+
 def threads_for(workload: Workload, chosen: Sequence[jax.Device]) -> int:
     """With two chunks in work, the kernels run on one while the host steps the other."""
-    is_large = workload.count >= 2 * _LEAST_OVERLAPPING and workload.is_gaussian
-    return 2 if is_large and devices.has_kernels(chosen[0]) and devices.cores() > 1 else 1
+    has_cores = devices.has_kernels(chosen[0]) and devices.cores() > 1
+    return 2 if has_cores and _can_overlap(workload) else 1
 
 
 def chunk_size_for(
     workload: Workload, chosen: Sequence[jax.Device], num_params: int, row_size: int = 1
 ) -> int:
-    """The series in work at one time, whose data have `row_size` numbers for each period."""
+    """The series in work at one time, whose data have `row_size` numbers for each period. On a CPU
+    it is the same on every machine, so that several can share the chunks."""
     if not devices.is_cpu(chosen[0]):
         return len(chosen) * devices.lanes_that_fit(chosen, workload.scan_bytes)
     bytes_each = 128 * num_params**2 + 32 * workload.periods * row_size
-    most, threads = (
-        max(1, min(_HOST_CHUNK, _HOST_BYTES // bytes_each)),
-        threads_for(workload, chosen),
-    )
-    chunks = threads * -(-workload.count // (threads * most))
-    return -(-workload.count // chunks)
+    most = max(1, min(_HOST_CHUNK, _HOST_BYTES // bytes_each))
+    at_once = 2 if _can_overlap(workload) else 1
+    chunks = at_once * -(-workload.size // (at_once * most))
+    return -(-workload.size // chunks)

@@ -1,7 +1,7 @@
 """Takes in many series that each have a span of their own: long, wide or listed."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jaxssm.labelled.ragged import Ragged, starts_of
 from jaxssm.labelled.timelines import Timeline, place_rows
 from jaxssm.spec.arrays import as_floats
 
-ManySeries = pd.DataFrame | Mapping[Hashable, object] | Sequence[object] | np.ndarray
+ManySeries: TypeAlias = pd.DataFrame | Mapping[Hashable, object] | Sequence[object] | np.ndarray
 
 
 class Panel(NamedTuple):
@@ -181,7 +181,7 @@ def _labels_key(labels: pd.Index) -> Hashable:
     return labels.dtype, labels.to_numpy().tobytes() if labels.dtype.kind in "iuf" else (*labels,)
 
 
-def one_series(data: object) -> tuple[np.ndarray, pd.Index | None]:
+def one_series(data: Any) -> tuple[np.ndarray, pd.Index | None]:
     """Its values in the order given, and their labels if it has any."""
     if isinstance(data, pd.Series) and data.dtype == float and not data.index.hasnans:
         return data.to_numpy(), data.index
@@ -246,7 +246,7 @@ def with_infinities_named(panel: Panel) -> Panel:
     problems, flags = panel.problems.copy(), np.where(is_infinite, 1, np.nan)
     first, _ = panel.y._replace(values=flags).observed_spans()
     is_spoilt = np.isinf(panel.y.after(first).window(1)[:, 0])
-    for series in np.flatnonzero(is_spoilt):
+    for series in np.flatnonzero(is_spoilt).tolist():
         problems[series] = f"It is infinite at {panel.date_of(series, first[series])}."
     return panel._replace(problems=problems)
 

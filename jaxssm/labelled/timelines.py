@@ -122,6 +122,20 @@ def _table_calendar(rows: Rows, rhythm: Rhythm) -> pd.Index | None:
     return shared if is_fuller else whole
 
 
+def _every_day(labels: pd.Index) -> pd.Index | None:
+    """For a few slow sellers, whose days are too sparse to show a calendar."""
+    if isinstance(labels, pd.PeriodIndex):
+        return pd.period_range(labels[0], labels[-1], name=labels.name)
+    if not isinstance(labels, pd.DatetimeIndex) or not labels.is_normalized:
+        return None
+    is_daily = np.diff(labels.tz_localize(None)).min() < np.timedelta64(7, "D")
+    return (
+        pd.date_range(labels[0], labels[-1], name=labels.name, unit=labels.unit)
+        if is_daily
+        else None
+    )
+
+
 def _has_regular_steps(series: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
     """Whether most of a series' rows, which are in order, lie the same several periods apart."""
     is_inner = series[1:] == series[:-1]
@@ -196,8 +210,10 @@ def repeats_in(rows: Rows) -> dict[int, str]:
 
 
 def place_rows(rows: Rows, rhythm: Rhythm, keeps_own_calendars: bool = True) -> Placement:
-    """Without `keeps_own_calendars`, every series that can takes the table's, which is the first."""
+    """Without `keeps_own_calendars`, every series that can takes the table's."""
     count, table = len(rows.names), _table_calendar(rows, rhythm)
+    if table is None and not keeps_own_calendars:
+        table = _every_day(rows.labels)
     problems = {
         series: f"It has two rows for {time}. Keep one of them, or add them up with groupby."
         for series, time in repeats_in(rows).items()

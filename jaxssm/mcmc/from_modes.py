@@ -26,9 +26,11 @@ _CPU_LANES = 32
 
 
 class NutsProblem(NamedTuple):
-    """Attributes:
-    start: the constrained values from which the mode is sought, as a vector.
-    may_be_unbounded: as for `find_peak`.
+    """One posterior.
+
+    Attributes:
+        start: the constrained values from which the mode is sought, as a vector.
+        may_be_unbounded: as for `find_peak`.
     """
 
     target: NegativeLogPosterior
@@ -68,11 +70,11 @@ def gpu_chunk_size(
     return max(1, min(len(chosen) * lanes, 2**27 // max(1, numbers)) // chains)
 
 
-def _width(size: Workload, chains: int, total: int, chosen: Sequence[jax.Device]) -> int:
+def _width(stack: Workload, chains: int, total: int, chosen: Sequence[jax.Device]) -> int:
     """On a CPU it goes by the `total` of the batch, so that all its chunks share a program."""
     if devices.is_cpu(chosen[0]):
         return len(chosen) * plan.lanes_for(-(-chains * total // len(chosen)), _CPU_LANES)
-    return plan.width_for(size._replace(count=chains * size.count), chosen)
+    return plan.width_for(stack._replace(size=chains * stack.size), chosen)
 
 
 def sample(
@@ -97,10 +99,10 @@ def sample(
         y, starts = (
             np.stack([getattr(problems[k], name) for k in places]) for name in ("y", "start")
         )
-        size = workload._replace(count=len(places), periods=y.shape[1])
+        stack = workload._replace(size=len(places), periods=y.shape[1])
         target = Separate(template, first.target.space)
         ends = search_many(
-            target, (y, arrays), starts, size, nuts.MOST_STEPS, chosen, is_continuous=False
+            target, (y, arrays), starts, stack, nuts.MOST_STEPS, chosen, is_continuous=False
         )
         x = ends.search.x.copy()
         is_lost = (ends.status != Status.CONVERGED) & first.may_be_unbounded
@@ -110,7 +112,7 @@ def sample(
             moments = nuts.peak_moments(first.target.space, ends, x, is_lost)
         if not len(valid := np.flatnonzero(ends.status != Status.INVALID_START)):
             continue
-        width = _width(size, chains, workload.count, chosen)
+        width = _width(stack, chains, workload.size, chosen)
         fixed = _Fixed(template, lengths.num_samples, np.int32(lengths.num_warmup))
         lanes = Lanes(one_chain, fixed, width, chosen)
         values, counts = lanes(

@@ -26,9 +26,11 @@ class Template(NamedTuple):
 
 
 class Stack(NamedTuple):
-    """Attributes:
-    places: of its pytrees, among all.
-    differing: the arrays that the template lacks, each with a row for each pytree.
+    """Some pytrees of one structure.
+
+    Attributes:
+        places: of its pytrees, among all.
+        differing: the arrays that the template lacks, each with a row for each pytree.
     """
 
     places: np.ndarray

@@ -16,6 +16,7 @@ from jaxssm.fit.likelihood import total_log_likelihood
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.labelled import calendars, idata
 from jaxssm.models import TVPVAR, DynamicFactor, compare, load
+from jaxssm.models.batch.estimates import ModelBatch
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.ready_made import OwnEngine, ReadyMade
 from jaxssm.spec.restricted import Restricted
@@ -190,6 +191,21 @@ def _labelled_options(trial: Trial) -> dict[str, Any]:
     return {name: labelled(value) for name, value in trial.options.items()}
 
 
+def _require_tables_of_members(trial: Trial, fits: ModelBatch) -> None:
+    """A batch works out its tables for all series at once, and not from their results."""
+    criteria = fits.criteria()
+    for name in fits:
+        is_equal = np.allclose(criteria.loc[name], [fits[name].aic, fits[name].bic], rtol=1e-7)
+        require(is_equal, "A batch's criteria are not those of its series.")
+    # The two periods after this series are in the table, and so their regressors are known.
+    bands = fits["early"].forecast(2).iloc[:, :4].to_numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        in_table = fits.forecast(2).loc["early"].to_numpy()
+    is_equal = np.allclose(in_table, bands, rtol=1e-6, atol=1e-6 * bands[:, 1].max())
+    require(is_equal, "A batch's forecast is not that of its series.")
+
+
 def batch(trial: Trial) -> None:
     frame = trial.inputs.frame
     if (
@@ -224,6 +240,7 @@ def batch(trial: Trial) -> None:
             require_same_forecast(
                 trial, trial.forecast(alone), trial.forecast(fits[name]), f"in a {kind} table"
             )
+    _require_tables_of_members(trial, batches["long"])
     with tempfile.TemporaryDirectory() as folder:
         batches["long"].save(path := Path(folder, "batch.nc"))
         saved, loaded = batches["long"]["late"], _loaded(trial, path)["late"]

@@ -103,9 +103,7 @@ def run(
     earliest = earliest + skipped * plan.every
     counts = np.where(panel.problems == "", np.maximum(0, -((earliest - lengths) // plan.every)), 0)
     if not counts.any():
-        raise ValueError(
-            f"No series has {plan.window or 'any'} periods before start={start!r}, and one from it on."
-        )
+        raise ValueError(f"No series has a sample before start={start!r}, and a period from it on.")
     owners = np.repeat(np.arange(len(counts)), counts)
     turns = np.arange(len(owners)) - starts_of(counts)[owners]
     ends = earliest[owners] + turns * plan.every
@@ -140,12 +138,10 @@ def run(
             RuntimeWarning,
         )
     if not counts.all():
-        series = int(np.argmin(counts))
-        cause = panel.problems[series] or "It has no period to forecast from start on."
-        frames.warn(
-            f"{np.sum(counts == 0)} series have no origin. For {quoted(panel.names, series)}: {cause}",
-            RuntimeWarning,
-        )
+        first = int(np.argmin(counts))
+        cause = panel.problems[first] or "It has no period to forecast from start on."
+        example = f"For {quoted(panel.names, first)}: {cause}"
+        frames.warn(f"{np.sum(counts == 0)} series have no origin. {example}", RuntimeWarning)
 
     series, errors = owners[origin], actual - columns["mean"]
     with np.errstate(divide="ignore", invalid="ignore"):

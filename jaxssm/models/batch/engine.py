@@ -5,7 +5,7 @@ import functools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -74,9 +74,9 @@ class Shared(NamedTuple):
 
 
 class SeriesData(NamedTuple):
-    y: Array | np.ndarray  # (L, 1)
+    y: Any  # (L, 1)
     regressors: OrderedDict
-    length: Array | np.ndarray
+    length: Any
 
 
 def _log_likelihood(shared: Shared, values: Array, data: SeriesData) -> Array:
@@ -114,7 +114,7 @@ class Engine:
 
     @staticmethod
     def parameter_masks(model: "Model", kept: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
-        """For parameters whose last axis goes with the regressors: which entries each series has."""
+        """Of parameters whose last axis goes with the regressors, the entries of each series."""
         return {}
 
     def suspects(self) -> np.ndarray:
@@ -247,7 +247,7 @@ class Engine:
 
     def _workload_of(self, length: int, repeats: int = 1) -> Workload:
         """With the count of the whole batch, so that all its chunks share a program."""
-        return self.workload._replace(count=repeats * self.workload.count, periods=length)
+        return self.workload._replace(size=repeats * self.workload.size, periods=length)
 
     def _estimates_of_each(self, series: np.ndarray, most: int) -> Fits:
         fits, tasks = Fits.blank(len(series), self.size), {}
@@ -271,7 +271,7 @@ class Engine:
         series: np.ndarray,
         values: np.ndarray,
         steps: int = 0,
-    ) -> Iterator[tuple[np.ndarray, SeriesData, object]] | None:
+    ) -> Iterator[tuple[np.ndarray, SeriesData, Any]] | None:
         """Runs a program on each row of `values`, (series, rows, size). For each part of the series
         it gives their places, their data, and the results, (series × rows, …)."""
         if (parts := self._by_length(series, steps)) is None:
@@ -280,7 +280,7 @@ class Engine:
 
         def run(
             places: np.ndarray, length: int, build: Build
-        ) -> tuple[np.ndarray, SeriesData, object]:
+        ) -> tuple[np.ndarray, SeriesData, Any]:
             width = plan.width_for(self._workload_of(length, repeats), self.devices)
             lanes = Lanes(program, Shared(build, space, steps), width, self.devices)
             data, owners = (

@@ -14,7 +14,7 @@ from jaxssm.fit.chunks import Job, run_chunks
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled.panels import quoted
-from jaxssm.models.batch import groups
+from jaxssm.models.batch import screening
 from jaxssm.models.batch.engine import Fits
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.result import Batch
@@ -140,7 +140,7 @@ class Run(NamedTuple):
 
 def first_setup(grouping: Grouping) -> Setup:
     """That of the first series for which the model has parameters."""
-    for series in groups.fittable(grouping.inputs):
+    for series in screening.fittable(grouping.inputs):
         with contextlib.suppress(ValueError):
             setup = grouping.setup_of(series)
             if setup.specification:
@@ -185,20 +185,13 @@ def with_causes(
 ) -> Grouping:
     """With the errors that some series raise when they are tried alone."""
     problems = {}
-    for series in np.intersect1d(failed, groups.fittable(grouping.inputs)).tolist():
+    for series in np.intersect1d(failed, screening.fittable(grouping.inputs)).tolist():
         try:
             with computing("float64", None, 1, 1):
                 attempt(setup := grouping.setup_of(series))
-                expected = {
-                    k: x.shape
-                    for k, x in grouping.parameters_of(
-                        series, np.zeros(grouping.labels.size)
-                    ).items()
-                }
+                expected = grouping.shapes_of(series)
                 if setup.shapes != expected:
-                    raise ValueError(
-                        f"Its parameters have the shapes {setup.shapes}, but the others' {expected}."
-                    )
+                    raise ValueError(f"Its parameters' shapes are {setup.shapes}, not {expected}.")
                 estimation.raise_cause(setup, setup.start)
         except (ValueError, FloatingPointError) as error:
             problems[series] = str(error)
@@ -228,7 +221,7 @@ def fit_each(grouping: Grouping, most: int, run: Run) -> ModelBatch:
 
     engine = max((group.engine for group in grouping.groups), key=lambda x: len(x.inputs.lengths))
     chosen = engine.devices
-    workload = engine.workload._replace(count=len(grouping.inputs.lengths))
+    workload = engine.workload._replace(size=len(grouping.inputs.lengths))
     chunk_size = plan.chunk_size_for(workload, chosen, max(size, 1), grouping.inputs.row_size)
     like = Fits(*(rows[0] for rows in Fits.blank(1, size)))
     fits = Fits(

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jaxssm.labelled import calendars
-from jaxssm.models.batch import groups
+from jaxssm.models.batch import screening
 from jaxssm.models.batch.groups import Group, Grouping
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.common import predictive, tables
@@ -26,7 +26,7 @@ _QUANTILE_STEPS = 40
 def _mixture_quantile(
     means: np.ndarray, sds: np.ndarray, share: float, guess: np.ndarray
 ) -> np.ndarray:
-    """Of normals (draws, cells) with equal weights, by Newton's steps within a shrinking bracket."""
+    """Of normals (draws, cells) with equal weights, by Newton's steps within a bracket."""
     quantiles, cells = guess.copy(), np.flatnonzero(np.isfinite(guess))
     low, high = (means - 8 * sds).min(axis=0), (means + 8 * sds).max(axis=0)
     for _ in range(_QUANTILE_STEPS):
@@ -68,9 +68,11 @@ def of_normals(moments: np.ndarray, prob: float, actual: np.ndarray | None) -> C
 
 
 class Forecasts(NamedTuple):
-    """Attributes:
-    columns: NaN where there is no forecast.
-    problems: why some series that have estimates lack one.
+    """Of all the series of a batch.
+
+    Attributes:
+        columns: NaN where there is no forecast.
+        problems: why some series that have estimates lack one.
     """
 
     columns: Columns
@@ -78,9 +80,11 @@ class Forecasts(NamedTuple):
 
 
 class Forecaster:
-    """Args:
-    grouping: the batch's, with the future's regressors.
-    actual: the values to be scored, if any: (series, steps).
+    """Forecasts a batch in parts of bounded size.
+
+    Args:
+        grouping: the batch's, with the future's regressors.
+        actual: the values to be scored, if any: (series, steps).
     """
 
     def __init__(
@@ -125,7 +129,7 @@ class Forecaster:
             option = inputs.sources[key].name if inputs.sources[key].persists else "regressors"
             for place in np.flatnonzero(is_unknown.any(axis=1)):
                 member = int(series[place])
-                message = groups.first_unknown(
+                message = screening.first_unknown(
                     inputs, key, unknown[place], member, inputs.lengths[member]
                 )
                 self._problems[member] = f"{message} Pass the future's rows as {option}=."

@@ -1,8 +1,8 @@
-"""Sets aside the series that cannot be fitted, and groups the rest by the regressors they keep."""
+"""Groups the series of a batch by the regressors that they keep."""
 
 import functools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,7 +11,10 @@ from jaxssm.fit.plan import Device
 from jaxssm.fit.space import Space, joined
 from jaxssm.labelled.panels import quoted
 from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.labelled.regressors import Regressors
+from jaxssm.models.batch import screening
 from jaxssm.models.batch.inputs import BatchInputs, holding, without_rows
+from jaxssm.models.batch.screening import Idle, fittable, idle_columns, with_known_checked
 from jaxssm.models.common.fit import Axes, Setup, computing
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.specification import Shapes
@@ -19,84 +22,6 @@ from jaxssm.models.common.specification import Shapes
 if TYPE_CHECKING:
     from jaxssm.models.batch.engine import Engine
     from jaxssm.models.common.model import Model
-
-Idle = dict[Hashable, np.ndarray]  # for some regressors, (series, columns): which are left out
-
-
-def fittable(inputs: BatchInputs) -> np.ndarray:
-    return np.flatnonzero(inputs.panel.problems == "")
-
-
-def first_unknown(
-    inputs: BatchInputs, key: Hashable, unknown: np.ndarray, series: int, skipped: int = 0
-) -> str:
-    """Names the regressor and the date of the first of one series' cells that are `unknown`."""
-    source, (period, column) = (
-        inputs.sources[key],
-        np.argwhere(unknown.reshape(len(unknown), -1))[0],
-    )
-    columns = source.rows.columns
-    label = source.name if columns is None else f"regressor {columns[column]!r}"
-    return (
-        f"There is no finite value of {label} at {inputs.panel.date_of(series, skipped + period)}."
-    )
-
-
-def with_known_checked(inputs: BatchInputs) -> BatchInputs:
-    """A series that lacks a regressor where it needs one gets a problem."""
-    problems: dict[int, str] = {}
-    advice = "Fill it in, or mark the data there as missing too."
-    if inputs.absent == "zero":
-        advice += " For periods without a row, pass the regressors as a long frame of their own."
-    for block in inputs.blocks(fittable(inputs)) if inputs.known else ():
-        part = inputs.take(block)
-        length = max(1, part.lengths.max())
-        is_inside = np.arange(length) < part.lengths[:, None]
-        is_seen = ~np.isnan(part.panel.y.window(length))
-        for key, rows in part.known.items():
-            values = rows.window(length).reshape(len(block), length, -1)
-            is_needed = is_inside if inputs.sources[key].needed == "always" else is_seen
-            unknown = (np.isinf(values) & is_inside[..., None]) | (
-                np.isnan(values) & is_needed[..., None]
-            )
-            for place in np.flatnonzero(unknown.any(axis=(1, 2))):
-                message = first_unknown(inputs, key, unknown[place], block[place])
-                problems.setdefault(int(block[place]), f"{message} {advice}")
-    return inputs.with_problems(problems)
-
-
-def idle_columns(model: "Model", inputs: BatchInputs) -> Idle:
-    """The regressors that never vary in a series. In a model without an intercept, the first that
-    is constant but not zero serves as one, and stays."""
-    engine_type, idle = model._batch_engine(), {}
-    lacks_intercept = np.full(len(inputs.lengths), not engine_type.has_intercept(model))
-    for key in engine_type.removable_keys(model):
-        shape = len(inputs.lengths), inputs.known[key].values.shape[-1]
-        least, most = np.zeros(shape), np.ones(shape)
-        for block in inputs.blocks(fittable(inputs)):
-            part = inputs.take(block)
-            length = max(1, part.lengths.max())
-            values = part.known[key].window(length).reshape(len(block), length, -1)
-            values[np.isnan(part.panel.y.window(length))] = np.nan
-            least[block], most[block] = np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)
-        is_level = (least == most) & (most != 0)
-        stays = is_level & (np.cumsum(is_level, axis=1) == 1) & lacks_intercept[:, None]
-        idle[key] = (least == most) & ~stays
-        lacks_intercept &= ~stays.any(axis=1)
-    return idle
-
-
-def idle_notes(inputs: BatchInputs, idle: Idle) -> np.ndarray:
-    """For each series, what its status says of them."""
-    if not any(mask.any() for mask in idle.values()):
-        return np.full(len(inputs.lengths), "", object)
-    names = np.array([repr(name) for key in idle for name in inputs.sources[key].rows.names])
-    masks, kind = np.unique(np.hstack(list(idle.values())), axis=0, return_inverse=True)
-    notes = [
-        f"; left out for never varying: {', '.join(names[mask])}" if mask.any() else ""
-        for mask in masks
-    ]
-    return np.array(notes, object)[kind]
 
 
 class Labels(NamedTuple):
@@ -123,9 +48,7 @@ def without_idle(model: "Model", inputs: Inputs, idle: Idle) -> tuple["Model", I
                 values[..., ~idle[key]],
                 None if columns is None else columns[~idle[key]],
             )
-        sources[key] = inputs.sources[key]._replace(
-            rows=type(inputs.sources[key].rows)(values, labels, columns)
-        )
+        sources[key] = inputs.sources[key]._replace(rows=Regressors(values, labels, columns))
     return model, smaller._replace(sources=sources)
 
 
@@ -153,18 +76,16 @@ class Group(NamedTuple):
 
     def narrowed(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The engine's parameters, of the batch's for some members: (members, …, size)."""
-        columns = np.nonzero(self.entries[members])[1].reshape(
-            len(members), *[1] * (values.ndim - 2), -1
-        )
-        return np.take_along_axis(values, columns, axis=-1)
+        return np.take_along_axis(values, self._columns(members, values.ndim), axis=-1)
+
+    def _columns(self, members: np.ndarray, rank: int) -> np.ndarray:
+        shape = len(members), *[1] * (rank - 2), self.engine.size
+        return np.nonzero(self.entries[members])[1].reshape(shape)
 
     def widened(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The reverse, with NaN for those that are left out."""
         wide = np.full((*values.shape[:-1], self.entries.shape[1]), np.nan)
-        columns = np.nonzero(self.entries[members])[1].reshape(
-            len(members), *[1] * (values.ndim - 2), -1
-        )
-        np.put_along_axis(wide, columns, values, axis=-1)
+        np.put_along_axis(wide, self._columns(members, values.ndim), values, axis=-1)
         return wide
 
 
@@ -251,6 +172,11 @@ class Grouping:
             *without_idle(holding(self.model, self.inputs, inputs), inputs, idle), self.traces
         )
 
+    @functools.cached_property
+    def notes(self) -> np.ndarray:
+        """What each series' status says of its regressors."""
+        return screening.notes_on_regressors(self.inputs, self.idle)
+
     def axes_of(self, series: int, setup: Setup) -> Axes:
         is_whole = not any(mask[series].any() for mask in self.idle.values())
         return self.labels.axes if is_whole else setup.model._axes(setup)
@@ -265,33 +191,33 @@ class Grouping:
         table = np.hstack(columns)
         return np.unique(table, axis=0, return_inverse=True)[1] if table.any() else table[:, 0]
 
+    def _narrowed(self, series: np.ndarray) -> tuple["Model", BatchInputs]:
+        """The model and the inputs of some series of one kind, without their idle regressors."""
+        inputs, idle = self.inputs.take(series), {k: x[series] for k, x in self.idle.items()}
+        if not any(mask.any() for mask in idle.values()):
+            return self.template, inputs
+        # The model needs only the number of the series' own regressors, so it loses the last.
+        masks = {key: np.sort(x[0]) if key == inputs.held_key else x[0] for key, x in idle.items()}
+        model, example = without_idle(self.template, inputs.of_series(0), masks)
+        known, sources = {}, {}
+        for key, rows in inputs.known.items():
+            if key in example.known:
+                known[key] = _kept_columns(rows, idle[key]) if key in idle else rows
+                sources[key] = without_rows(example.sources[key], known[key].values.shape[1:])
+        return model, inputs._replace(known=known, sources=sources)
+
+    def shapes_of(self, series: int) -> Shapes:
+        params = self.parameters_of(series, np.zeros(self.labels.size))
+        return {name: value.shape for name, value in params.items()}
+
     @functools.cached_property
     def groups(self) -> list[Group]:
         usable, groups = fittable(self.inputs), []
         kinds = self._kinds(usable)
         for kind in np.unique(kinds):
             series = usable[kinds == kind]
-            inputs, model = self.inputs.take(series), self.template
-            idle = {key: mask[series] for key, mask in self.idle.items()}
-            if any(mask.any() for mask in idle.values()):
-                # As many columns are left out whatever their names, so the last stand for them.
-                usual = {
-                    k: np.sort(x[0]) if k == inputs.held_key else x[0] for k, x in idle.items()
-                }
-                model, example = without_idle(model, inputs.of_series(0), usual)
-                known = {
-                    k: _kept_columns(x, idle[k]) if k in idle else x
-                    for k, x in inputs.known.items()
-                    if k in example.known
-                }
-                sources = {
-                    k: without_rows(example.sources[k], x.values.shape[1:])
-                    for k, x in known.items()
-                }
-                inputs = inputs._replace(known=known, sources=sources)
-            example_params = self.parameters_of(series[0], np.zeros(self.labels.size))
-            shapes = {name: value.shape for name, value in example_params.items()}
-            masks = self.entries(series)
+            model, inputs = self._narrowed(series)
+            masks, shapes = self.entries(series), self.shapes_of(series[0])
             entries = joined(masks, 1) if masks else np.zeros((len(series), 0), bool)
             engine = model._batch_engine()(model, inputs, shapes, self.traces, self.device)
             groups.append(Group(series, engine, entries))
@@ -311,9 +237,9 @@ class Grouping:
             for group in self.groups:
                 for series in group.series[group.engine.suspects()]:
                     try:
-                        model, inputs = (setup := self.setup_of(series)).model, setup.inputs
-                        accepted = model._checked(inputs).frame
-                        if accepted is not inputs.frame:
+                        setup = self.setup_of(series)
+                        accepted = setup.model._checked(setup.inputs).frame
+                        if accepted is not setup.inputs.frame:  # It has made gaps of some values.
                             self.inputs.panel.y.rows_of(series)[:] = accepted.to_numpy()[:, 0]
                     except ValueError as error:
                         problems[int(series)] = str(error)

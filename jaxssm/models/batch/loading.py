@@ -112,16 +112,16 @@ def _of_members(model: "Model", groups: storage.Groups, description: dict[str, A
     ends = np.max([y.counts, *(rows.counts for rows in known.values())], axis=0)
     timeline = Timeline(saved["indexes"], number, 0 * number).reaching(ends)
     panel = Panel(saved["names"], Columns(*saved["columns"]), timeline, y, problems)
-    inputs = BatchInputs(
+    batch = BatchInputs(
         panel, known, sources, model._held_key(sources), {}, "missing", first.date_forms
     )
 
-    template = holding(model, inputs)
+    template = holding(model, batch)
     keys = template._batch_engine().removable_keys(template)
     idle = {key: np.zeros((count, known[key].values.shape[-1]), bool) for key in keys}
     labels = Labels(saved["labels"][0], Axes(*saved["labels"][1])) if "labels" in saved else None
-    grouping = Grouping(model, inputs, None, idle, labels)
-    if inputs.held_key == "regressors":
+    grouping = Grouping(model, batch, None, idle, labels)
+    if batch.held_key == "regressors":
         for rows in values, errors:
             coefficients = Space({}, dict(grouping.labels.shapes)).by_name(rows)["coefficients"]
             for series, order in orders.items():

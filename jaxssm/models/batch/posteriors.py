@@ -95,20 +95,20 @@ class PosteriorBatch(Batch):
         }
 
     def _faults(self) -> dict[str, np.ndarray]:
-        worst, diverged = self._worst_mixing(), self._rows.divergent_share
-        return {
-            "not converged: there is no density at the start": ~self._has_estimates,
-            f"not converged: R-hat is over {mixing.R_HAT_LIMIT}. Raise num_samples and num_warmup": worst[
-                "r_hat"
-            ]
-            > mixing.R_HAT_LIMIT,
-            f"not converged: the effective sample size is under {mixing.LEAST_ESS}. Raise num_samples": ~(
-                worst["ess"] >= mixing.LEAST_ESS
-            )
-            & (self._grouping.labels.size > 0),
-            "not converged: over 1 % of the draws diverged. Raise num_warmup, or narrow the priors": diverged
-            > 0.01,
+        """Which series have each, by its words."""
+        worst, has_parameters = self._worst_mixing(), self._grouping.labels.size > 0
+        is_unmixed, is_short = (
+            worst["r_hat"] > mixing.R_HAT_LIMIT,
+            ~(worst["ess"] >= mixing.LEAST_ESS),
+        )
+        has_diverged = self._rows.divergent_share > 0.01
+        faults = {
+            "there is no density at the start": ~self._has_estimates,
+            f"R-hat is over {mixing.R_HAT_LIMIT}. Raise num_samples and num_warmup": is_unmixed,
+            f"the ESS is under {mixing.LEAST_ESS}. Raise num_samples": is_short & has_parameters,
+            "over 1 % of the draws diverged. Raise num_warmup, or narrow the priors": has_diverged,
         }
+        return {f"not converged: {words}": mask for words, mask in faults.items()}
 
     def _verdicts(self) -> np.ndarray:
         faults = self._faults()

@@ -70,16 +70,16 @@ def _first_matcher(panel: Panel, cells: Cells) -> Matcher:
                 places = np.append(places, labels.get_indexer(later))
         return regressors.rows_at(source.rows.values, places)
 
-    is_in_order = np.ones(len(counts), bool)
-    if len(cells.series) and (steps := np.diff(cells.periods)).min(initial=1) < 0:
-        is_in_order = (
-            np.zeros(len(counts), bool) if (np.diff(cells.series) < 0).any() else is_in_order
+    def layouts() -> np.ndarray:
+        """A series whose rows skip periods, or are out of order, is like no other."""
+        periods, series = given_periods(), np.arange(len(counts))
+        is_moved = periods.values != periods.places(0 * counts)
+        is_alone = np.bincount(np.repeat(series, counts), is_moved, len(counts)) > 0
+        return np.column_stack(
+            [*panel.timeline[1:], panel.y.counts, np.where(is_alone, series, -1)]
         )
-        is_in_order[cells.series[1:][(steps < 0) & (np.diff(cells.series) == 0)]] = False
-    is_plain = is_in_order & (counts == panel.y.counts)
-    alone = np.where(is_plain, -1, np.arange(len(counts)))
-    _, number, first = panel.timeline
-    return Matcher(panel, by_position, np.column_stack([number, first, panel.y.counts, alone]))
+
+    return Matcher(panel, by_position, layouts)
 
 
 def _match_options(
@@ -89,7 +89,7 @@ def _match_options(
     to_sources: Callable[[str, object], Sources],
     usual_columns: Mapping[str, str | list[str]],
 ) -> Matched:
-    known, sources, named = {}, {}, column_options(options)
+    (known, sources), named = Matched({}, {}), column_options(options)
     for option, value in options.items():
         convert = functools.partial(to_sources, option)
         if option not in named:
@@ -132,7 +132,7 @@ def read(
             raise ValueError(
                 f"No series can be fitted. For {quoted(panel.names, 0)}: {panel.problems[0]}"
             )
-        held, known, sources = model._sources(_ONE_SERIES), {}, {}
+        held, (known, sources) = model._sources(_ONE_SERIES), Matched({}, {})
         matcher = _first_matcher(panel, cells) if options or held else None
         if matcher is not None:
             to_sources = functools.partial(_first_sources, model)
@@ -172,8 +172,8 @@ def _later_matcher(panel: Panel, added: np.ndarray) -> Matcher:
             )
         return np.concatenate([np.full((length, *later.shape[1:]), np.nan), later])
 
-    _, number, first = panel.timeline
-    return Matcher(panel, by_position, np.column_stack([number, first, panel.y.counts, added]))
+    layouts = *panel.timeline[1:], panel.y.counts, added
+    return Matcher(panel, by_position, lambda: np.column_stack(layouts))
 
 
 def reading_dates(inputs: BatchInputs) -> AbstractContextManager:

@@ -31,9 +31,11 @@ class Matched(NamedTuple):
 
 
 class Matcher:
-    """Args:
+    """Puts regressors on the periods of a panel's series.
+
+    Args:
         by_position: for one series and a source without dates, its rows from the first period on.
-        layouts: (series, …), equal for series that such a source gives the same rows.
+        layouts: gives rows that are equal for series that such a source gives the same rows.
 
     Attributes:
         panel: whose calendars go on as far as the regressors that have been matched.
@@ -41,23 +43,32 @@ class Matcher:
     """
 
     def __init__(
-        self, panel: Panel, by_position: Callable[[int, Source], np.ndarray], layouts: np.ndarray
+        self,
+        panel: Panel,
+        by_position: Callable[[int, Source], np.ndarray],
+        layouts: Callable[[], np.ndarray],
     ) -> None:
         self.panel, self.problems = panel, dict[int, str]()
         self._by_position, self._layouts = by_position, layouts
         self._readable = np.flatnonzero(panel.timeline.number >= 0)
 
     def match(
-        self, option: str, value: object, to_sources: Callable[[object], Sources], columns: object
+        self,
+        option: str,
+        value: object,
+        to_sources: Callable[[object], Sources],
+        columns: str | list[str] | None,
     ) -> Matched:
-        """Args:
-        value: a long frame, a wide one, a dict by the series' names, or one for all.
-        to_sources: reads one series' part as the model would.
-        columns: of a long frame, those that the option has been given before.
+        """One option of a call.
+
+        Args:
+            value: a long frame, a wide one, a dict by the series' names, or one for all.
+            to_sources: reads one series' part as the model would.
+            columns: of a long frame, those that the option has been given before.
         """
         names = self.panel.names
-        if long_frames.has_ids(value, self.panel.columns):
-            return self._of_long_frame(option, value, to_sources, columns)  # type: ignore[arg-type]
+        if isinstance(value, pd.DataFrame) and long_frames.has_ids(value, self.panel.columns):
+            return self._of_long_frame(option, value, to_sources, columns)
         if isinstance(value, pd.DataFrame) and names.isin(value.columns).all():
             frame = value[list(names)].set_axis(names, axis=1)
             frame = frame.set_axis(dates.as_index(frame.index))
@@ -96,7 +107,7 @@ class Matcher:
         option: str,
         frame: pd.DataFrame,
         to_sources: Callable[[object], Sources],
-        columns: object,
+        columns: str | list[str] | None,
     ) -> Matched:
         wanted = [name for name in np.ravel(np.array(columns or [], object)) if name in frame]
         value = [name for name in [self.panel.columns.value] if name in frame]
@@ -104,7 +115,7 @@ class Matcher:
         rest = rest.drop(columns=value).reset_index(drop=True)
         if option in rest:
             chosen = rest[option]
-        elif wanted and len(wanted) == np.size(columns):
+        elif wanted and len(wanted) == np.size(columns or []):
             chosen = rest[columns]
         else:
             chosen = rest
@@ -144,7 +155,7 @@ class Matcher:
     def _shared(self, source: Source) -> Ragged:
         _, number, first = self.panel.timeline
         is_dated = self._are_dated(source.rows.labels)
-        kinds = number[:, None] if is_dated else self._layouts
+        kinds = number[:, None] if is_dated else self._layouts()
         _, examples, kind = np.unique(
             kinds[self._readable], axis=0, return_index=True, return_inverse=True
         )
@@ -164,10 +175,10 @@ class Matcher:
         if len(errors) == len(parts):
             raise errors[0]
         blank = next(part for part in parts if part is not None)[:0]
-        parts = [blank if part is None else part for part in parts]
+        filled = [blank if part is None else part for part in parts]
         places = np.full(len(number), len(parts))
         places[self._readable] = kind
-        rows = Ragged.of_parts([*parts, blank]).take(places)
+        rows = Ragged.of_parts([*filled, blank]).take(places)
         return rows.after(first) if is_dated else rows
 
     def _of_each(
@@ -176,7 +187,9 @@ class Matcher:
         """The first series' sources name the columns of all."""
         (_, number, first), like = self.panel.timeline, dict[Hashable, Source]()
         parts: dict[int, dict[Hashable, np.ndarray]] = {}
-        for series, name in zip(self._readable, self.panel.names[self._readable], strict=True):
+        for series, name in zip(
+            self._readable.tolist(), self.panel.names[self._readable], strict=True
+        ):
             try:
                 if name not in given:
                     raise ValueError(f"{option} has nothing for it.")
@@ -195,7 +208,7 @@ class Matcher:
             except ValueError as error:
                 self.problems[int(series)] = str(error)
         if not parts:
-            series = self._readable[0]
+            series = int(self._readable[0])
             raise ValueError(f"For {quoted(self.panel.names, series)}: {self.problems[series]}")
         known = {}
         for key in like:

@@ -11,7 +11,7 @@ from jaxssm.fit.space import Space
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import frames
 from jaxssm.labelled.panels import ManySeries, quoted
-from jaxssm.models.batch import files, forecasting, groups, reading, updating
+from jaxssm.models.batch import files, forecasting, reading, updating
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.common import tables
 from jaxssm.models.common.fit import Setup
@@ -26,9 +26,9 @@ def warn_of_series(names: pd.Index, problems: Mapping[int, str], what: str) -> N
     if problems:
         shown = ", ".join(quoted(names, series) for series in list(problems)[:8])
         series, problem = next(iter(problems.items()))
-        more = ", …" if len(problems) > 8 else ""
+        ellipsis = ", …" if len(problems) > 8 else ""
         frames.warn(
-            f"{len(problems)} series {what}: {shown}{more}. For {quoted(names, series)}: {problem}"
+            f"{len(problems)} series {what}: {shown}{ellipsis}. For {quoted(names, series)}: {problem}"
         )
 
 
@@ -91,8 +91,7 @@ class Batch(Mapping):
     @property
     def status(self) -> pd.Series:
         """How each fit ended, or why there was none, in words."""
-        inputs, idle = self._grouping.inputs, self._grouping.idle
-        verdicts = self._verdicts() + groups.idle_notes(inputs, idle)
+        inputs, verdicts = self._grouping.inputs, self._verdicts() + self._grouping.notes
         return pd.Series(
             np.where(inputs.panel.problems == "", verdicts, inputs.panel.problems), self.names
         )

@@ -20,9 +20,11 @@ _FACTOR = 4.0  # by which the data are scaled, to see how a start follows
 
 
 class Description(NamedTuple):
-    """Attributes:
-    scales: of each series: the root mean square of its changes.
-    sample: some series, among them the extremes of several statistics.
+    """Of the series of a batch.
+
+    Attributes:
+        scales: of each series: the root mean square of its changes.
+        sample: some series, among them the extremes of several statistics.
     """
 
     scales: np.ndarray
@@ -59,8 +61,10 @@ def are_equal(trees: list) -> bool:
 
 
 class Starts(NamedTuple):
-    """Attributes:
-    values: (series, size), within the bounds of the one space.
+    """Where the searches begin.
+
+    Attributes:
+        values: (series, size), within the bounds of the one space.
     """
 
     space: Space

@@ -11,7 +11,8 @@ from jaxssm.labelled.calendars import shown
 from jaxssm.labelled.long_frames import Rows
 from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
 from jaxssm.labelled.ragged import Ragged
-from jaxssm.models.batch import groups, reading
+from jaxssm.labelled.timelines import Timeline
+from jaxssm.models.batch import reading, screening
 from jaxssm.models.batch.inputs import BatchInputs
 
 if TYPE_CHECKING:
@@ -73,65 +74,77 @@ def _new_rows(
 
 def _warn_of_unused(rows: Rows, is_new: np.ndarray, early: np.ndarray) -> None:
     if is_new.any():
+        name = quoted(rows.names, np.argmax(is_new))
         frames.warn(
-            f"{is_new.sum()} series, such as {quoted(rows.names, np.argmax(is_new))}, were not in the "
-            "fit, and are left out. Fit them as a batch of their own."
+            f"{is_new.sum()} series, such as {name}, were not in the fit, and are left out. Fit "
+            "them as a batch of their own."
         )
     if len(early):
-        name, time = (
-            quoted(rows.names, rows.series[early[0]]),
-            shown(rows.labels[rows.times[early[0]]]),
-        )
+        name = quoted(rows.names, rows.series[early[0]])
         frames.warn(
-            f"{len(early)} values from before their series' start are left out, as {name} at {time}."
+            f"{len(early)} values from before their series' start are left out, as that of {name} "
+            f"at {shown(rows.labels[rows.times[early[0]]])}."
         )
+
+
+def _with_column_options(
+    inputs: BatchInputs, data: ManySeries, options: Mapping[str, object]
+) -> dict[str, object]:
+    """With those that named columns in the fit, if the new frame has them."""
+    if not (isinstance(data, pd.DataFrame) and long_frames.has_ids(data, inputs.panel.columns)):
+        return dict(options)
+    usual = inputs.option_columns.items()
+    return {option: names for option, names in usual if set(np.ravel(names)) <= set(data)} | dict(
+        options
+    )
+
+
+def _located(
+    panel: Panel, rows: Rows, values: np.ndarray
+) -> tuple[Timeline, np.ndarray, np.ndarray, dict[int, str]]:
+    """The longer timeline; each row's series and period, which is negative if it cannot be used;
+    and the series whose rows are at fault."""
+    places = panel.names.get_indexer(rows.names)
+    if (places < 0).all():
+        raise ValueError(f"data has none of the series, such as {quoted(panel.names, 0)}.")
+    owners, repeats = places[rows.series], timelines.repeats_in(rows).items()
+    timeline, is_placed, periods = timelines.locate_rows(panel.timeline, owners, rows)
+    problems = {
+        int(places[k]): f"It has two rows for {time}." for k, time in repeats if places[k] >= 0
+    }
+    has_value = (owners >= 0) & (timeline.number[owners] >= 0) & ~np.isnan(values)
+    strays = np.flatnonzero(has_value & ~is_placed)
+    is_early = _is_before_calendar(panel, owners[strays], rows.labels[rows.times[strays]])
+    for row in strays[~is_early]:
+        time = shown(rows.labels[rows.times[row]])
+        problems[int(owners[row])] = f"{time} is not one of its periods."
+    early = np.append(np.flatnonzero(has_value & is_placed & (periods < 0)), strays[is_early])
+    _warn_of_unused(rows, places < 0, early)
+    return timeline, owners, np.where(is_placed, periods, -1), problems
 
 
 def updated(
     model: "Model", inputs: BatchInputs, data: ManySeries, options: Mapping[str, object]
 ) -> tuple[BatchInputs, dict[int, str]]:
     """The new inputs, and the series that cannot take their new rows. Those stay as they were."""
-    is_long = long_frames.has_ids(data, inputs.panel.columns)
-    present = {
-        option: names
-        for option, names in inputs.option_columns.items()
-        if is_long and set(np.ravel(names)) <= set(data.columns)  # type: ignore[union-attr]
-    }
-    options, panel = present | dict(options), inputs.panel
+    options = _with_column_options(inputs, data, options)
     with reading.reading_dates(inputs):
-        used = reading.column_names(reading.column_options(options))
-        rows, values, rest = _new_rows(inputs, data, used)
-        places = panel.names.get_indexer(rows.names)
-        if (places < 0).all():
-            raise ValueError(f"data has none of the series, such as {quoted(panel.names, 0)}.")
-        owners = places[rows.series]
-        timeline, is_placed, periods = timelines.locate_rows(panel.timeline, owners, rows)
-        problems = {
-            int(places[k]): f"It has two rows for {time}."
-            for k, time in timelines.repeats_in(rows).items()
-        }
-        has_value = (owners >= 0) & (timeline.number[owners] >= 0) & ~np.isnan(values)
-        strays = np.flatnonzero(has_value & ~is_placed)
-        is_early = _is_before_calendar(panel, owners[strays], rows.labels[rows.times[strays]])
-        for row in strays[~is_early]:
-            problems[int(owners[row])] = (
-                f"{shown(rows.labels[rows.times[row]])} is not one of its periods."
-            )
-        problems.pop(-1, None)
-        early = np.append(np.flatnonzero(has_value & is_placed & (periods < 0)), strays[is_early])
-        _warn_of_unused(rows, places < 0, early)
-
-        kept = is_placed & (periods >= 0)
-        cells = Cells(
-            owners[kept], periods[kept], None if rest is None else rest[kept], places >= 0
+        rows, values, rest = _new_rows(
+            inputs, data, reading.column_names(reading.column_options(options))
         )
-        y = _merged(panel._replace(timeline=timeline), cells, values[kept], inputs.absent)
-        before = inputs._replace(panel=panel._replace(timeline=timeline))
+        timeline, owners, periods, problems = _located(inputs.panel, rows, values)
+        kept, panel = periods >= 0, inputs.panel._replace(timeline=timeline)
+        is_labelled = np.ones(len(panel.names), bool)
+        cells = Cells(
+            owners[kept], periods[kept], None if rest is None else rest[kept], is_labelled
+        )
+        y = _merged(panel, cells, values[kept], inputs.absent)
+        added = y.counts - panel.y.counts
         after, unread = reading.with_later_regressors(
-            model, before, y.counts - panel.y.counts, options, cells
+            model, inputs._replace(panel=panel), added, options, cells
         )
     after = after._replace(panel=panels.with_infinities_named(after.panel._replace(y=y)))
-    after = groups.with_known_checked(after.with_problems(problems | unread))
+    after = screening.with_known_checked(after.with_problems(problems | unread))
     has_failed = (after.panel.problems != "") & (panel.problems == "")
     failures = {int(series): after.panel.problems[series] for series in np.flatnonzero(has_failed)}
     return restored(after, inputs, has_failed), failures
@@ -153,14 +166,11 @@ def _merged(panel: Panel, cells: Cells, values: np.ndarray, absent: str) -> Ragg
     np.maximum.at(counts, cells.series, cells.periods + 1)
     y = old.revised_by(Ragged.of_cells(cells.series, cells.periods, values, counts))
     if absent == "zero":
-        ends = np.maximum(panels.counts_with_zeros(panel.timeline, y), old.counts)
-        is_absent = Ragged(np.zeros(ends.max()), 0 * ends, ends).revised_by(
-            old._replace(values=np.ones(len(old.values)))
-        )
-        is_absent = is_absent.revised_by(
-            Ragged.of_cells(cells.series, cells.periods, np.ones(len(values)), counts)
-        )
-        y = is_absent._replace(values=np.where(is_absent.values == 0, 0, np.nan)).revised_by(y)
+        ends = panels.counts_with_zeros(panel.timeline, y)
+        zeros = Ragged(np.zeros(ends.max()), 0 * ends, ends).blanked_before(old.counts)
+        y = zeros.revised_by(y)
+        is_added = cells.periods >= old.counts[cells.series]
+        y.values[(y.starts[cells.series] + cells.periods)[is_added]] = values[is_added]
     return y._replace(counts=np.maximum(y.observed_spans()[1], old.counts))
 
 

@@ -72,9 +72,9 @@ class Backtest:
         if series is None:
             return self.forecasts
         if series not in self._names:
-            more = ", …" if len(self._names) > 20 else ""
+            ellipsis = ", …" if len(self._names) > 20 else ""
             raise ValueError(
-                f"series must be one of {list(self._names[:20])}{more}, not {series!r}."
+                f"series must be one of {list(self._names[:20])}{ellipsis}, not {series!r}."
             )
         return self.forecasts[self.forecasts["series"].isin([series])]
 
@@ -144,12 +144,14 @@ def _position_from(index: pd.Index, start: Any) -> int | None:
 
 
 def _is_year(index: pd.Index, start: int | np.integer) -> bool:
-    return calendars.is_dated(index) and start >= 1000 and index[0].year <= start <= index[-1].year
+    return calendars.is_dated(index) and max(1000, index[0].year) <= int(start) <= index[-1].year
 
 
 def is_label(index: pd.Index, start: int | np.integer) -> bool:
     """Whether a whole number names a period, or else counts periods."""
-    return _is_year(index, start) or (index.dtype.kind in "iu" and index[0] > 1 and start in index)
+    return _is_year(index, start) or bool(
+        index.dtype.kind in "iu" and index[0] > 1 and start in index
+    )
 
 
 def first_forecast(index: pd.Index, start: Any, may_count: bool = True) -> int:

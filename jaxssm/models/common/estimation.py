@@ -55,7 +55,8 @@ def task_of(setup: Setup, init: Mapping[str, Any]) -> Task:
         raise TypeError("A Restricted model has no likelihood to maximise. Use fit.")
     problem = specification.problem(specification.length(specification.periods))
     states = len(specification.layout.state_names)
-    workload = Workload.of_sizes(1, *problem.y.shape, states, specification.is_gaussian)
+    periods, series = problem.y.shape
+    workload = Workload.of_sizes(1, periods, series, states, specification.is_gaussian)
     return Task(problem, space_of(setup.parameters), start_from(setup, init), workload)
 
 
@@ -102,7 +103,7 @@ def estimates(tasks: list[Task], most: int) -> list[Estimate]:
     results: dict[int, Estimate] = {}
     for places, template, arrays in stacks_of(targets, kinds):
         alike = [tasks[place] for place in places]
-        space, workload = alike[0].space, alike[0].workload._replace(count=len(alike))
+        space, workload = alike[0].space, alike[0].workload._replace(size=len(alike))
         data = np.stack([task.problem.y for task in alike]), arrays
         starts = np.stack([_vector(task.start) for task in alike])
         ends = search_many(Separate(template, space), data, starts, workload, most)

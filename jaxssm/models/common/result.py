@@ -168,20 +168,20 @@ class Result(Checking, Responding, Weighing):
         signals = self._ahead(state_programs.forecast_of_draw, future)
         return predictive.log_mean_exp(self._observed("density", signals, future, y=actual)[0])
 
-    def _bands_of(self, draws: np.ndarray, prob: float) -> list[np.ndarray]:
+    def _bands_of_draws(self, draws: np.ndarray, prob: float) -> list[np.ndarray]:
         flat = draws.reshape(-1, *draws.shape[2:])
         return [flat.mean(0), flat.std(0), *tables.levels_of(flat, prob, self._is_discrete)]
 
     def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
         """An array (steps, series) for each of `tables.STATISTICS`."""
         with self._computing():
-            return self._bands_of(self._forecast_draws(future, 0), prob)
+            return self._bands_of_draws(self._forecast_draws(future, 0), prob)
 
     def _scored(self, future: Future, actual: np.ndarray, prob: float) -> dict[str, np.ndarray]:
         """The bands of the forecast of some values, and its scores."""
         with self._computing():
             draws, logs = self._forecast_draws(future, 0), self._log_scores(future, actual)
-        bands = dict(zip(tables.STATISTICS, self._bands_of(draws, prob), strict=True))
+        bands = dict(zip(tables.STATISTICS, self._bands_of_draws(draws, prob), strict=True))
         return bands | predictive.scores_of_draws(actual, draws, logs)
 
     def update(self, data: Any, **known: Any) -> Self:

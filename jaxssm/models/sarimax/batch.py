@@ -82,7 +82,7 @@ class SarimaxEngine(RegressionEngine):
     def _workload_for(self, stack: Series, repeats: int = 1) -> Workload:
         """Without gaps it has the count of the whole batch, so that its chunks share a program."""
         count, length, others = stack.others.shape
-        count = self.workload.count if others == len(self.model._coefficient_names) else count
+        count = self.workload.size if others == len(self.model._coefficient_names) else count
         return estimation.workload_of(self.model, repeats * count, length, 1 + others)
 
     def estimates(self, series: np.ndarray, most: int) -> Fits:

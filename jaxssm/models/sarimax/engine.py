@@ -51,8 +51,9 @@ class Whitened(NamedTuple):
     predictor: arma.Predictor  # after the last row
 
 
-def _polynomials(orders: Orders, values: Params, series: Series) -> list[Array]:
-    return [jnp.asarray(x, series.y.dtype) for x in lag_polynomials(values, orders.period)]
+def _polynomials(orders: Orders, values: Params, series: Series) -> tuple[Array, Array]:
+    ar, ma = lag_polynomials(values, orders.period)
+    return jnp.asarray(ar, series.y.dtype), jnp.asarray(ma, series.y.dtype)
 
 
 def _root(products: Array) -> tuple[Array, Array]:

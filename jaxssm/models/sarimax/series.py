@@ -71,7 +71,8 @@ def _least_squares(columns: np.ndarray, is_spare: np.ndarray) -> tuple[np.ndarra
     norms = np.sqrt(np.einsum("btk,btk->bk", columns, columns))
     norms[norms == 0] = 1
     spare_rows = np.eye(size + 1) * np.pad(is_spare, ((0, 0), (0, 1)))[:, None]
-    factor = np.linalg.qr(np.concatenate([columns / norms[:, None], spare_rows], axis=1), mode="r")
+    scaled_columns = np.concatenate([columns / norms[:, None], spare_rows], axis=1)
+    factor = np.asarray(np.linalg.qr(scaled_columns, mode="r"))
     is_lost = ~(np.abs(np.diagonal(factor, axis1=1, axis2=2)[:, :-1]) >= 1e-7)
     factor[is_lost.any(axis=1)] = np.eye(size + 1)
     scaled = np.linalg.solve(factor[:, :-1, :-1], factor[:, :-1, -1:])[..., 0]

@@ -1,7 +1,7 @@
 """What a batch of a `Structural` does in its own way."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
@@ -18,12 +18,13 @@ if TYPE_CHECKING:
 
 
 def _equations(shared: Shared, values: Array, data: SeriesData) -> tuple[Array, Array]:
-    system = linear_system(shared.model(values, data), data.y)  # type: ignore[arg-type]
+    system = linear_system(shared.model(values, data), data.y)
     return system.design, system.transition
 
 
 def _equations_and_first_cov(shared: Shared, values: Array, data: SeriesData) -> tuple[Array, ...]:
-    return *_equations(shared, values, data), smooth(shared.model(values, data), data.y).cov[0]  # type: ignore[arg-type]
+    model: Any = shared.model(values, data)
+    return *_equations(shared, values, data), smooth(model, data.y).cov[0]
 
 
 class StructuralEngine(Engine):
@@ -43,8 +44,9 @@ class StructuralEngine(Engine):
 
     @staticmethod
     def parameter_masks(
-        model: "Structural", kept: dict[Hashable, np.ndarray]
-    ) -> dict[str, np.ndarray]:  # type: ignore[override]
+        model: "Structural",  # type: ignore[override]
+        kept: dict[Hashable, np.ndarray],
+    ) -> dict[str, np.ndarray]:
         regressions = sources.regressions(model.components)
         return {f"{x.name}_var": kept[design_key(x)] for x in regressions if design_key(x) in kept}
 
@@ -67,7 +69,7 @@ class StructuralEngine(Engine):
                 coefficients,
                 seen,
                 fits.log_likelihood[places],
-                lambda x=first_cov: x[0],
+                first_cov.pop,
                 has_units,
             )
             counts[places], sizes[places] = fits.num_params[places] + fitted, seen.sum(axis=(1, 2))
