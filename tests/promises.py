@@ -16,7 +16,7 @@ import jaxssm
 
 # Their attributes are public, but not their constructors.
 RESULTS = re.compile(
-    r".*(Result|Warning)|Backtest|Forecast|MarginalLikelihood|ModelBatch|News|State(Draws|Posterior)"
+    r".*(Result|Warning)|Backtest|Forecast|MarginalLikelihood|ModelBatch|News|PosteriorBatch|State(Draws|Posterior)"
 )
 OPERATORS = {"__add__", "__and__", "__call__", "__getitem__", "__iter__", "__len__"}
 

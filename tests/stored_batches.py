@@ -29,16 +29,17 @@ def shops():
     return pd.concat([*frames, frames[-1][:1]], ignore_index=True)
 
 
-def fit(model, **options):
+def fit(model, method="fit_mle_batch", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.fit_mle_batch(shops(), **OPTIONS, **options)
+        return getattr(model, method)(shops(), **OPTIONS, **options)
 
 
 BATCHES = {
     "sarimax": lambda: fit(SARIMAX((1, 0, 0)), regressors=["price"]),
     "structural": lambda: fit(Structural(Level()), regressors=["price"]),
     "counts": lambda: fit(Structural(Level(), family="poisson"), exposure="size"),
+    "posterior": lambda: fit(Structural(Level()), "fit_batch", regressors=["price"], num_kept=4),
 }
 
 
@@ -47,7 +48,8 @@ def report(batch, name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         forecast = batch.forecast(2, **({"exposure": 2.0} if name == "counts" else {}))
-    tables = [batch.summary().iloc[:, :-2], batch.criteria(), batch["b"].data, forecast.iloc[:, :2]]
+    tables = [batch.summary().iloc[:, :-2], batch["b"].data, forecast.iloc[:, :2]]
+    tables.append(batch.posterior() if name == "posterior" else batch.criteria())
     values = {
         f"{row} {column}": value
         for table in tables

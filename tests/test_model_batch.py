@@ -82,7 +82,7 @@ def test_a_bad_series_gets_a_status_and_a_checkpoint_resumes(model, tmp_path, mo
     assert table.loc["flat"].isna().all(axis=None) and table.loc["a"].notna().all(axis=None)
     with pytest.raises(ValueError, match="'flat' has no estimates"):
         batch["flat"]
-    monkeypatch.setattr(type(model), "_estimates", None)
+    monkeypatch.setattr(model._batch_engine(), "estimates", None)
     with pytest.warns(RuntimeWarning):
         assert_frame_equal(model.fit_mle_batch(bad | SERIES, **options).summary(), batch.summary())
     with pytest.raises(ValueError, match="other data"):

@@ -15,6 +15,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxssm
+import stored_batches
 from jaxssm.components import ARMA, Cycle, Level, Regression
 from jaxssm.labelled import idata, storage
 from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural, from_numpyro
@@ -73,6 +74,20 @@ def test_a_stored_result_opens_whole(path):
     assert np.isfinite(result.forecast(2, **future)).all(axis=None)
 
 
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/batches/*.nc")), ids=lambda x: f"{x.parts[-3]}-{x.stem}"
+)
+def test_a_stored_batch_opens_whole(path, tmp_path):
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)["value"]
+    jaxssm.models.load(path).save(tmp_path / "again.nc")
+    for batch in map(jaxssm.models.load, (path, tmp_path / "again.nc")):
+        assert_allclose(
+            stored_batches.report(batch, path.stem)[expected.index], expected, rtol=1e-6
+        )
+        assert list(batch) == ["a", "flat", "b", "twice"]
+        assert "two rows" in batch.status["twice"] and "constant" in batch.status["flat"]
+
+
 def run_with_checkpoint(kind, folder):
     nile, options = jaxssm.datasets.nile().to_numpy(), {"checkpoint": folder, "progress_bar": False}
     if kind == "chain":
@@ -104,12 +119,14 @@ def test_a_checkpoint_of_an_earlier_release_is_refused_untouched_and_opens(kind,
 
 def test_the_current_format_has_samples():
     assert {path.stem for path in STORED.glob(f"{storage.FORMAT}/*.nc")} == set(FITS)
+    batches = STORED.glob(f"{storage.FORMAT}/batches/*.nc")
+    assert {path.stem for path in batches} == set(stored_batches.BATCHES)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxssm.models.ConvergenceWarning)
     folder = STORED / str(storage.FORMAT)
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
     for name, fit in FITS.items():
         result = fit()
         result.save(folder / f"{name}.nc")
