@@ -34,7 +34,7 @@ def main():
     table(
         "100,000 local levels, s",
         ["cpu", "gpu"],
-        [[batch.ours(10**5, own)[0] for own in ("cpu", "gpu")]],
+        [[batch.from_array(10**5, device)["seconds"] for device in ("cpu", "gpu")]],
     )
 
 

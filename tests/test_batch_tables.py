@@ -91,7 +91,7 @@ def test_a_series_keeps_an_even_calendar_of_its_own():
         "sparse": days[rng.random(len(days)) < 0.3],
         "monthly": days[days.day == 1].delete(7),
         "weekly": days[::7],
-        "weekdays": days[days.dayofweek < 5],
+        "weekdays": days[days.day_of_week < 5],
         "stray": days[:50].insert(50, pd.Timestamp("2020-03-05 12:00")),
     }
     series = {name: pd.Series(rng.normal(size=len(x)).cumsum(), x) for name, x in indexes.items()}
@@ -155,6 +155,21 @@ def test_a_constant_column_stays_where_it_is_the_intercept():
     batch = model.fit_mle_batch(long, **COLUMNS, regressors=["one", "promo"])
     assert (batch.status == "converged").all()
     assert_allclose(batch.summary()["coefficients[one]"], 50, atol=6)
+
+
+def test_a_model_of_regressors_alone_keeps_them():
+    dummy = pd.DataFrame({"early": 1.0 * (np.arange(124) < 20)}, DAYS)
+    long = sales(2).dropna().query("item == 0 or day > '2024-02-01'")
+    with pytest.warns(RuntimeWarning, match="For 1: The data never determine"):
+        batch = Structural(Regression(dummy)).fit_mle_batch(long, **COLUMNS)
+    assert batch.converged.tolist() == [True, False]
+
+
+def test_a_users_model_names_a_regressor_that_never_varies():
+    long = sales(2, 40)
+    long.loc[long["item"] == 1, "promo"] = 0
+    status = Centred().fit_mle_batch(long, **COLUMNS, regressors=["promo"]).status
+    assert status[0] == "converged" and status[1].endswith("never varies: 'promo'")
 
 
 def test_a_shared_dummy_outside_a_series_is_left_out():

@@ -155,7 +155,11 @@ def _from_long(
 
 def wide_frame(data: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     """Floats under their dates, in the order given."""
-    return rows_of(data if columns.time is None else data.set_index(columns.time)).frame
+    try:
+        return rows_of(data if columns.time is None else data.set_index(columns.time)).frame
+    except (ValueError, TypeError) as error:
+        error.add_note("If the frame has a row for each value, name its series' column with id=.")
+        raise
 
 
 def _from_wide(

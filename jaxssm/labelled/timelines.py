@@ -152,7 +152,7 @@ def _keeps_working_times(
     """Whether a series has rows at only some times of the week, and at most of those."""
     if not calendars.is_dated(index):
         return np.zeros(len(spans), bool)
-    seconds = ((index.dayofweek * 24 + index.hour) * 60 + index.minute) * 60 + index.second
+    seconds = ((index.day_of_week * 24 + index.hour) * 60 + index.minute) * 60 + index.second
     slots, distinct = pd.factorize(np.asarray(seconds))
     pairs = pd.unique(series * len(distinct) + slots[places])
     used = np.bincount(pairs // len(distinct), minlength=len(spans)) / len(distinct)

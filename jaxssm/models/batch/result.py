@@ -24,12 +24,11 @@ _FORECAST_COLUMNS = ["mean", "sd", "lower", "upper"]
 
 def warn_of_series(names: pd.Index, problems: Mapping[int, str], what: str) -> None:
     if problems:
-        shown = ", ".join(quoted(names, series) for series in list(problems)[:8])
+        listed = [quoted(names, series) for series in list(problems)[:8]]
+        listed += ["…"] if len(problems) > 8 else []
         series, problem = next(iter(problems.items()))
-        ellipsis = ", …" if len(problems) > 8 else ""
-        frames.warn(
-            f"{len(problems)} series {what}: {shown}{ellipsis}. For {quoted(names, series)}: {problem}"
-        )
+        example = f"For {quoted(names, series)}: {problem}"
+        frames.warn(f"{len(problems)} series {what}: {', '.join(listed)}. {example}")
 
 
 class Batch(Mapping):

@@ -33,6 +33,8 @@ class StructuralEngine(Engine):
     @staticmethod
     def removable_keys(model: "Structural") -> list[Hashable]:  # type: ignore[override]
         regressions = sources.regressions(model.components)
+        if len(regressions) == len(list(model.components)):  # Nothing might be left.
+            return []
         return [design_key(part) for part in regressions if (part._starts == "diffuse").all()]
 
     @staticmethod
