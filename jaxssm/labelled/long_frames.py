@@ -68,7 +68,8 @@ def _distinct(frame: pd.DataFrame, names: list[Hashable]) -> tuple[np.ndarray, l
     for name in names:
         column_codes, values = pd.factorize(frame[name])
         if column_codes.min() < 0:
-            raise ValueError(f"Row {frame.index[np.argmin(column_codes)]} has no {name!r}.")
+            row = frame.index[np.argmin(column_codes)]
+            raise ValueError(f"Row {row} has values but no {name!r}. Give it one, or drop it.")
         if codes is None:
             codes, levels = column_codes, [values]
             continue
@@ -111,6 +112,15 @@ def sorted_labels(labels: pd.Index, times: np.ndarray) -> tuple[pd.Index, np.nda
     return (labels, times) if is_unchanged else (distinct.rename(labels.name), places[times])
 
 
+def _reading_advice(frame: pd.DataFrame) -> str:
+    labels = list(map(str, frame.columns))
+    if len(labels) == 1 and (separators := [mark for mark in ";\t|" if mark in labels[0]]):
+        return f" The file seems to need read_csv(..., sep={separators[0]!r})."
+    if any(label.startswith("Unnamed: ") for label in labels[1:]):
+        return " If the file has lines above its header, use read_csv(..., skiprows=...)."
+    return ""
+
+
 def read_rows(
     frame: pd.DataFrame, columns: Columns, needed: Sequence[Hashable] = ()
 ) -> tuple[Rows, pd.DataFrame]:
@@ -121,7 +131,9 @@ def read_rows(
     """
     frame, ids, times = with_levels(frame, columns), listed(columns.id), listed(columns.time)
     if unknown := [name for name in (*ids, *times, *needed) if name not in frame]:
-        raise ValueError(f"The frame has no column {unknown[0]!r}, only {list(frame)}.")
+        raise ValueError(
+            f"The frame has no column {unknown[0]!r}, only {list(frame)}.{_reading_advice(frame)}"
+        )
     if frame.columns.has_duplicates:
         raise ValueError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
     if not len(frame := _without_blank_rows(frame, ids)):

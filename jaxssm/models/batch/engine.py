@@ -134,6 +134,12 @@ class Engine:
     def setup_of(self, series: int) -> Setup:
         return Setup(self.model, self.inputs.of_series(series), self.traces)
 
+    def setups_of(self, series: np.ndarray) -> list[Setup]:
+        """With traces that are not kept, since each series may have its own."""
+        with tracing:
+            traces = dict(self.traces)
+        return [Setup(self.model, self.inputs.of_series(member), traces) for member in series]
+
     def _specification_of(self, series: int) -> Specification:
         return self.model._specification(self.inputs.of_series(series), self.shapes, self.traces)
 
@@ -251,9 +257,9 @@ class Engine:
 
     def _estimates_of_each(self, series: np.ndarray, most: int) -> Fits:
         fits, tasks = Fits.blank(len(series), self.size), {}
-        for place, member in enumerate(series):
+        for place, setup in enumerate(self.setups_of(series)):
             with tracing, contextlib.suppress(ValueError):
-                if (setup := self.setup_of(member)).shapes == self.shapes:
+                if setup.shapes == self.shapes:
                     tasks[place] = self.model._task(setup, {})
         estimates = self.model._estimates(list(tasks.values()), most) if tasks else []
         for place, (values, errors, *facts) in zip(tasks, estimates, strict=True):

@@ -160,10 +160,10 @@ class Forecaster:
 
     def _of_each(self, series: np.ndarray, wanted: np.ndarray) -> Columns:
         """By each series' own result."""
-        columns = self._blank(len(series))
+        columns, traces = self._blank(len(series)), dict(self._grouping.traces)
         for place in np.flatnonzero(wanted):
             member, steps = int(series[place]), int(wanted[place])
-            setup = self._grouping.setup_of(member)
+            setup = self._grouping.setup_of(member, traces)
             periods = len(setup.inputs.frame) + steps
             known = {
                 key: source.rows.values[:periods] for key, source in setup.inputs.sources.items()

@@ -165,12 +165,11 @@ class Grouping:
                 params[name] = by_name[name][..., columns]
         return params
 
-    def setup_of(self, series: int) -> Setup:
+    def setup_of(self, series: int, traces: dict | None = None) -> Setup:
         inputs = self.inputs.of_series(series)
         idle = {key: mask[series] for key, mask in self.idle.items()}
-        return Setup(
-            *without_idle(holding(self.model, self.inputs, inputs), inputs, idle), self.traces
-        )
+        model, inputs = without_idle(holding(self.model, self.inputs, inputs), inputs, idle)
+        return Setup(model, inputs, self.traces if traces is None else traces)
 
     @functools.cached_property
     def notes(self) -> np.ndarray:

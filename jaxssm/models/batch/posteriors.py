@@ -201,10 +201,10 @@ def _sample(engine: Engine, members: np.ndarray, seeds: np.ndarray, sampling: Sa
     shape = len(members), sampling.num_chains, sampling.num_samples, engine.size
     draws, divergences = np.full(shape, np.nan), np.zeros(len(members), int)
     problems, warmup = {}, sampling.num_warmup
-    for place, member in enumerate(members):
+    for place, setup in enumerate(engine.setups_of(members)):
         try:
             with tracing:
-                if (setup := engine.setup_of(member)).shapes != engine.shapes:
+                if setup.shapes != engine.shapes:
                     continue
                 if (problem := engine.model._nuts_problem(setup)) is not None:
                     problems[place] = problem
