@@ -156,8 +156,8 @@ def tables():
 
 
 def arrays():
-    jobs = [(name, count) for count in (20_000, 100_000) for name in ("array", *list(MODELS)[:2])]
-    jobs = [("array", 10_000), *jobs]
+    jobs = [("array", 10_000), *((name, 20_000) for name in ("array", *list(MODELS)[:2]))]
+    jobs.append(("levels", 100_000))
 
     def ours(name, count):
         return fresh(from_array, count) if name == "array" else fresh(from_table, name, count)
