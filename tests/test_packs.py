@@ -169,10 +169,11 @@ def test_the_sums_of_an_arma_equal_dense_algebra(p, q, columns, count, backend):
     )
     for i, rows in enumerate(data):
         rows[29 - i :, -1] = np.nan
+        coefficients[i, max(p - i % 4, 0) : p] = 0  # as in a model of lower order
     weights = rng.normal(size=(columns, columns))
 
     def total(sums, x, data):
-        log_det, products = sums(x[:p], x[p:], data)
+        log_det, products = sums(x[:p], x[p:], data)[:2]
         return 0.7 * log_det + (weights * products).sum()
 
     function = jax.value_and_grad(lambda *args: total(arma.error_sums, *args))

@@ -151,6 +151,11 @@ class HostObjective(Objective):
         self._lone: tuple[Bound, Any] | None = None
         self._slopes = Lanes(_packed, target, width, spread_over)
         self._width = width
+        self._coordinates: np.ndarray | None = None
+
+    def start_at(self, x: np.ndarray) -> None:
+        """Replaces the starts by coordinates, which near a bound keep more digits than values."""
+        self._coordinates = x
 
     def _evaluate_alone(self, x: np.ndarray, shaken: bool) -> np.ndarray:
         if self._lone is None:
@@ -175,7 +180,11 @@ class HostObjective(Objective):
         return Point(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
 
     def start(self, log_factor: np.ndarray, index: np.ndarray) -> tuple[Any, Any]:
-        if (x := self._target.space.on_host(self._starts[index].astype(float))) is not None:
+        if self._coordinates is None:
+            x = self._target.space.on_host(self._starts[index].astype(float))
+        else:
+            x = self._coordinates[index]
+        if x is not None:
             return x + np.where(self.logs, log_factor[:, None], 0), self.logs
         source = self._target if isinstance(self._target, Separate) else self._target.space
         arrays = self._data[-1] if isinstance(source, Separate) else []

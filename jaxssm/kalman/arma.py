@@ -37,20 +37,50 @@ def _lower_toeplitz(values: Array, size: int) -> Array:
     return _hankel(shifted(values[:size], size - 1, 2 * size - 1), size, size)[:, ::-1]
 
 
-def first_predictor(ar: Array, ma: Array, columns: int) -> Predictor:
-    """For the coefficients (p,) and (q,) of a stationary ARMA."""
+def _moments_by_algebra(ar: Array, ma: Array) -> tuple[Array, Array, Array]:
     p, q, one = len(ar), len(ma), jnp.ones(1, jnp.result_type(ar, ma))
     left, right, size = jnp.concatenate([one, -ar]), jnp.concatenate([one, ma]), max(p, q, 1)
     responses = solve(_lower_toeplitz(left, q + 1), right) if p else right
     moments = mm(_hankel(right, size + 1, q + 1), responses)
-    variance, link = moments[0], moments[1:]
-    if p:
-        equations = _lower_toeplitz(left, p + 1) + _hankel(left, p + 1, p + 1) * (
-            np.arange(p + 1) > 0
-        )
-        covariances = solve(equations, moments[: p + 1])
-        variance, link = covariances[0], link + mm(_hankel(ar, size, p + 1), covariances)
-    return Predictor(jnp.zeros((size, columns), one.dtype), variance, link, link)
+    if not p:
+        return moments[0], moments[1:], one[0]
+    is_lagged = np.arange(p + 1) > 0
+    equations = _lower_toeplitz(left, p + 1) + _hankel(left, p + 1, p + 1) * is_lagged
+    covariances, of_ar = solve(equations, jnp.column_stack([moments[: p + 1], ~is_lagged])).T
+    return covariances[0], moments[1:] + mm(_hankel(ar, size, p + 1), covariances), of_ar[0]
+
+
+def _moments_forward(ar: Array, ma: Array) -> tuple[tuple[Array, Array, Array], tuple]:
+    shapes = [ar.shape, (len(ar) + 1, 2)]
+    link, covariances = kernel_call.call("arma_moments", shapes, ar, ma)
+    return (covariances[0, 0], link, covariances[0, 1]), (ar, ma, covariances)
+
+
+def _moments_backward(arrays: tuple, slopes: tuple[Array, Array, Array]) -> tuple:
+    shapes = [arrays[0].shape] * 2
+    return tuple(kernel_call.call("arma_moments", shapes, *arrays, *slopes, option=1))
+
+
+@jax.custom_vjp
+def _moments_by_kernel(ar: Array, ma: Array) -> tuple[Array, Array, Array]:
+    return _moments_forward(ar, ma)[0]
+
+
+_moments_by_kernel.defvjp(_moments_forward, _moments_backward)
+
+
+def _stationary_moments(ar: Array, ma: Array) -> tuple[Array, Array, Array]:
+    """The first predictor's variance and link, and the variance that the AR would have alone."""
+    if not devices.has_kernels():
+        return _moments_by_algebra(ar, ma)
+    size, dtype = max(len(ar), len(ma), 1), jnp.result_type(ar, ma)
+    return _moments_by_kernel(*(jnp.asarray(shifted(x, 0, size), dtype) for x in (ar, ma)))
+
+
+def first_predictor(ar: Array, ma: Array, columns: int) -> Predictor:
+    """For the coefficients (p,) and (q,) of a stationary ARMA."""
+    variance, link, _ = _stationary_moments(ar, ma)
+    return Predictor(jnp.zeros((len(link), columns), link.dtype), variance, link, link)
 
 
 def _advanced(ar: Array, old: Predictor, errors: Array) -> Predictor:
@@ -123,24 +153,42 @@ def standardized(errors: Array, variances: Array, is_seen: Array) -> tuple[Array
     return jnp.where(is_seen[:, None], errors / jnp.sqrt(variances)[:, None], 0), variances
 
 
-def error_sums(ar: Array, ma: Array, data: Array) -> list[Array]:
-    """The sum of the logs of the errors' variances, and the sums of the products of the
-    standardised errors, (columns, columns). They have a gradient in `ar` and `ma` alone.
+class ErrorSums(NamedTuple):
+    """Over the periods. They have a gradient in the coefficients alone.
 
-    No variance can be below the innovations' own. Where one is, rounding error has taken over, as
-    it does if roots near the unit circle cancel, and the first sum is NaN.
-
-    Args:
-        data: (T, columns). After their end, the last column is NaN.
+    Attributes:
+        log_det: of the logs of the errors' variances. None of those can be below the innovations'
+            own; where one is, rounding error has taken over, and this is NaN.
+        products: of the standardised errors, (columns, columns).
+        excess: how far, in logs, the roots are inside the zone by the unit circle in which the sums
+            begin to lose their digits. Elsewhere it is zero.
     """
-    _, variance, link, _ = first_predictor(ar, ma, 0)
+
+    log_det: Array
+    products: Array
+    excess: Array
+
+
+def _excess(variance: Array, variance_of_ar: Array) -> Array:
+    """Rounding errors grow with the variance of the AR alone, and sooner if the MA cancels it."""
+    digits = -float(np.log(jnp.finfo(variance.dtype).eps))
+    cancelled, whole = jnp.log(variance_of_ar / variance), jnp.log(variance_of_ar)
+    return jnp.maximum(cancelled - 0.5 * digits, 0) + jnp.maximum(whole - 0.7 * digits, 0)
+
+
+def error_sums(ar: Array, ma: Array, data: Array) -> ErrorSums:
+    """For data (T, columns). After their end, the last column is NaN."""
+    variance, link, variance_of_ar = _stationary_moments(ar, ma)
+    excess = _excess(variance, variance_of_ar) if len(ar) else 0 * variance_of_ar
     if devices.has_kernels():
-        return _sums_by_kernel(shifted(ar, 0, len(link)), variance, link, data)
+        log_det, products = _sums_by_kernel(shifted(ar, 0, len(link)), variance, link, data)
+        return ErrorSums(log_det, products, excess)
     is_seen = ~jnp.isnan(data[:, -1])
     errors, variances = _by_scan(ar, variance, link, jnp.where(is_seen[:, None], data, 0))
     errors, variances = standardized(errors, variances, is_seen)
     is_accurate = variances > (0.999 if data.dtype == jnp.float64 else 0.9)
-    return [jnp.sum(jnp.log(jnp.where(is_accurate, variances, jnp.nan))), mm(errors.T, errors)]
+    log_det = jnp.sum(jnp.log(jnp.where(is_accurate, variances, jnp.nan)))
+    return ErrorSums(log_det, mm(errors.T, errors), excess)
 
 
 def continued(ar: Array, predictor: Predictor, shocks: Array) -> Array:

@@ -56,6 +56,9 @@ class _SavedDraws(Result):
         saved = self.model.description.get(name)
         return self.model._refuse() if saved is None else saved
 
+    def _notes(self) -> list[str]:
+        return list(self.model.description.get("notes", []))
+
     def _saved_tables(self) -> dict[str, Any]:
         return {}
 

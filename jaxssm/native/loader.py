@@ -15,6 +15,7 @@ _KALMAN = ("score", "filter", "forecast", "means", "smooth", "sample")
 KERNELS = (
     *_KALMAN,
     "arma",
+    "arma_moments",
     "arma_sums",
     "solve",
     "cholesky",

@@ -318,6 +318,10 @@ class Engine:
             moments[places] = np.reshape(part, (len(places), values.shape[1], 2, -1))[..., :steps]
         return moments
 
+    def notes_on_estimates(self, values: np.ndarray) -> np.ndarray:
+        """For each row of `values`, in lines."""
+        return np.full(len(values), "", object)
+
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
         y = self.inputs.panel.y.take(series).window(self.inputs.lengths[series].max())
         return Criteria(

@@ -43,6 +43,13 @@ class ModelBatch(Batch):
     def _verdicts(self) -> np.ndarray:
         return np.array([MESSAGES[status] for status in Status], object)[self._rows.status]
 
+    def _note_lines(self) -> np.ndarray:
+        lines = super()._note_lines()
+        for group, members, series in self._grouping.among(np.arange(len(self))):
+            values = group.narrowed(members, self._rows.values[series])
+            lines[series] += group.engine.notes_on_estimates(values)
+        return lines
+
     def _parameter_rows(self, series: np.ndarray) -> np.ndarray:
         return self._rows.values[series, None]
 

@@ -95,6 +95,15 @@ class Batch(Mapping):
             np.where(inputs.panel.problems == "", verdicts, inputs.panel.problems), self.names
         )
 
+    def _note_lines(self) -> np.ndarray:
+        return np.full(len(self), "", object)
+
+    @property
+    def notes(self) -> pd.Series:
+        """What a reader of each series' fit should know, as one text; mostly empty."""
+        lines = pd.Series(np.where(self._has_estimates, self._note_lines(), ""), self.names)
+        return lines.str.replace("\n", " ").str.strip()
+
     @property
     def converged(self) -> pd.Series:
         """For each series, whether its fit can be trusted."""

@@ -86,8 +86,17 @@ class Result(Checking, Responding, Weighing):
         span = f"{periods} periods from {self.data.index[0]} to {self.data.index[-1]}"
         return f"{self.model!r} on {series} series, {span}"
 
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of this fit should know, in sentences. They are printed with it."""
+        return self._notes()
+
+    def _notes(self) -> list[str]:
+        return []
+
     def __str__(self) -> str:
-        return f"{self!r}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=60)}"
+        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)
+        return "\n".join([repr(self), table, *(f"Note: {note}" for note in self.notes)])
 
     def _plot_columns(self, name: str) -> int | None:
         return None
@@ -245,10 +254,11 @@ class Result(Checking, Responding, Weighing):
                 paths[name, filtered] = table.to_numpy(), list(table["mean"])
         with contextlib.suppress(TypeError):
             checks = self._one_step()
-        facts = {
+        facts: dict[str, Any] = {
             "presample": self.model._presample,
             "seasonal_periods": list(self.model.seasonal_periods),
         }
+        facts["notes"] = self.notes
         return facts | {"paths": paths, "checks": checks, "fingerprint": self._fingerprint()}
 
     def _plotted(self, name: str, prob: float, everything: bool) -> tuple[pd.DataFrame, Any]:

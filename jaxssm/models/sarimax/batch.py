@@ -12,7 +12,7 @@ from jaxssm.fit.lanes import Lanes, take
 from jaxssm.fit.plan import Workload
 from jaxssm.fit.space import Space
 from jaxssm.models.batch.engine import Criteria, Fits, RegressionEngine
-from jaxssm.models.sarimax import engine, estimation
+from jaxssm.models.sarimax import boundary, engine, estimation
 from jaxssm.models.sarimax.engine import Orders
 from jaxssm.models.sarimax.series import Series, designs, gap_columns, padded_length, stacked_series
 from jaxssm.programs.lengths import shared_count
@@ -120,6 +120,9 @@ class SarimaxEngine(RegressionEngine):
                 ..., :steps
             ]
         return moments
+
+    def notes_on_estimates(self, values: np.ndarray) -> np.ndarray:
+        return boundary.notes(Space({}, dict(self.shapes)).by_name(values), len(values))
 
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
         criteria = super().criteria(series, fits)

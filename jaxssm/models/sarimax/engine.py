@@ -39,6 +39,7 @@ class Regression(NamedTuple):
     gaps: int
     size: Array  # the number of the observations, less those that differences use up
     log_det: Array  # of their covariance
+    excess: Array  # as in `arma.ErrorSums`
 
 
 class Whitened(NamedTuple):
@@ -65,11 +66,11 @@ def _root(products: Array) -> tuple[Array, Array]:
 def regression(orders: Orders, values: Params, series: Series) -> Regression:
     gaps = series.others.shape[1] - orders.coefficients
     columns = jnp.concatenate([series.others, series.y], axis=1)
-    log_det, products = arma.error_sums(*_polynomials(orders, values, series), columns)
+    log_det, products, excess = arma.error_sums(*_polynomials(orders, values, series), columns)
     root, is_spare = _root(products)
     log_det += 2 * jnp.sum(jnp.log(jnp.diagonal(root)[:gaps]))
     count = jnp.sum(~jnp.isnan(series.y)) - jnp.sum(~is_spare[:gaps])
-    return Regression(root, gaps, count.astype(columns.dtype), log_det)
+    return Regression(root, gaps, count.astype(columns.dtype), log_det, excess)
 
 
 def whitened(orders: Orders, values: Params, series: Series) -> Whitened:
@@ -89,7 +90,7 @@ def _weights(values: Params, series: Series, gaps: int) -> Array:
 
 
 def log_likelihood(orders: Orders, values: Params, series: Series) -> Array:
-    root, gaps, count, log_det = regression(orders, values, series)
+    root, gaps, count, log_det, _ = regression(orders, values, series)
     squares = jnp.sum(mm(root[gaps:, gaps:].T, _weights(values, series, gaps)) ** 2)
     return -0.5 * (
         count * (LOG_TWO_PI + jnp.log(values["var"])) + log_det + squares / values["var"]
@@ -99,8 +100,11 @@ def log_likelihood(orders: Orders, values: Params, series: Series) -> Array:
 class Profile(NamedTuple):
     """The loss in the ARMA coefficients alone, as a `Target`.
 
-    It reports them, the best regression coefficients and variance, and then the variances that
-    those two would have if the ARMA coefficients were known.
+    The likelihood often rises until an AR root is on the unit circle, where it cannot be computed.
+    A penalty stops the search just short of that, and is zero elsewhere.
+
+    It reports the log-likelihood, the ARMA coefficients, the best regression coefficients and
+    variance, and then the variances that those two would have if the ARMA coefficients were known.
     """
 
     orders: Orders
@@ -108,7 +112,7 @@ class Profile(NamedTuple):
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
         series, values = Series(*data), self.space.constrain(x)
-        root, gaps, count, log_det = regression(self.orders, values, series)
+        root, gaps, count, log_det, excess = regression(self.orders, values, series)
         var = root[-1, -1] ** 2 / count
         loss = 0.5 * (count * (LOG_TWO_PI + 1 + jnp.log(var)) + log_det)
         best, spread = series.origin[gaps:], x[:0]
@@ -116,7 +120,8 @@ class Profile(NamedTuple):
             inverse = solving.inverse(root[gaps:-1, gaps:-1]).T
             best, spread = best + mm(inverse, root[-1, gaps:-1]), var * jnp.sum(inverse**2, axis=1)
         parts = [joined(values)] if values else []
-        return loss, jnp.hstack([*parts, best, var, spread, 2 * var**2 / count]).astype(x.dtype)
+        report = jnp.hstack([-loss, *parts, best, var, spread, 2 * var**2 / count])
+        return loss + excess**3, report.astype(x.dtype)
 
 
 def given_data(orders: Orders, values: Params, series: Series) -> tuple[Whitened, Array]:

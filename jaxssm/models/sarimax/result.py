@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxssm.fit.lanes import take
 from jaxssm.kalman import arma
 from jaxssm.kalman.moments import recursive_residuals
 from jaxssm.linalg.small import mm
@@ -18,7 +19,7 @@ from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.predictive import normal_mixture
 from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.common.result import check_forecast
-from jaxssm.models.sarimax import engine
+from jaxssm.models.sarimax import boundary, engine
 from jaxssm.models.sarimax.engine import Orders
 from jaxssm.models.sarimax.series import Series, design, differenced, observed_rows, series_of
 from jaxssm.native import random
@@ -185,6 +186,9 @@ class SARIMAXEstimate(_Shared, LikelihoodResult):
         return (
             f"SARIMAX with differences that use up {len(self.model.component._differences)} values"
         )
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), *boundary.notes(take(self.params, None), 1)[0].splitlines()]
 
     def _sample_size(self) -> int:
         return super()._sample_size() - len(self.model.component._differences)

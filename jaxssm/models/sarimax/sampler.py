@@ -19,8 +19,9 @@ from jaxssm.models.common.parameter import Parameter, default_or_given
 from jaxssm.models.common.priors import Prior, half_normal_variance, stationary
 from jaxssm.models.common.sampling import log_prior
 from jaxssm.models.sarimax import engine
-from jaxssm.models.sarimax.estimation import space_of, starts_of
+from jaxssm.models.sarimax.estimation import space_of
 from jaxssm.models.sarimax.series import Series
+from jaxssm.models.sarimax.starts import usual_start
 
 
 class Posterior(NamedTuple):
@@ -38,7 +39,7 @@ def log_joint(posterior: Posterior, y: Array, values: Values) -> Array:
 
 def parameters_of(model: Any, series: Series) -> dict[str, Parameter]:
     space, orders, y = space_of(model), engine.Orders.of(model), series.y[~np.isnan(series.y)]
-    start, spread = starts_of(space, orders.period, series)[0], np.mean(y**2)
+    start, spread = usual_start(space, orders.period, series), np.mean(y**2)
     priors = {k: stationary(side.side, space.shapes[k]) for k, side in space.constraints.items()}
     priors["var"], start["var"] = half_normal_variance(4 * spread, ()), spread
     if count := orders.coefficients:

@@ -1,33 +1,10 @@
 // Small linear systems and Cholesky factors, for each member of a batch. linalg/solving.py is the
 // other side.
 #include "call.h"
+#include "elimination.h"
 
 namespace jaxssm {
 namespace {
-
-// x = a⁻¹ x for (size, columns), by elimination with partial pivoting. It overwrites a.
-void solve(double* a, double* x, Index size, Index columns) {
-  for (Index k = 0; k < size; ++k) {
-    Index pivot = k;
-    for (Index i = k + 1; i < size; ++i)
-      if (std::abs(a[i * size + k]) > std::abs(a[pivot * size + k])) pivot = i;
-    if (pivot != k) {
-      std::swap_ranges(a + k * size, a + (k + 1) * size, a + pivot * size);
-      std::swap_ranges(x + k * columns, x + (k + 1) * columns, x + pivot * columns);
-    }
-    for (Index i = k + 1; i < size; ++i) {
-      if (a[i * size + k] == 0) continue;
-      const double factor = -a[i * size + k] / a[k * size + k];
-      add_unpadded(size - k - 1, a + i * size + k + 1, factor, a + k * size + k + 1);
-      add_unpadded(columns, x + i * columns, factor, x + k * columns);
-    }
-  }
-  for (Index k = size - 1; k >= 0; --k) {
-    for (Index j = 0; j < columns; ++j) x[k * columns + j] /= a[k * size + k];
-    for (Index i = 0; i < k; ++i)
-      if (a[i * size + k] != 0) add_unpadded(columns, x + i * columns, -a[i * size + k], x + k * columns);
-  }
-}
 
 void solve_entry(Frame* frame, int) {
   Call call(frame, 2);
@@ -37,7 +14,7 @@ void solve_entry(Frame* frame, int) {
   call.run(4.0 * size * size * (size + columns), [&](Lane& lane) {
     double *a = lane.arena.take(size * size), *x = lane.write(call.first);
     std::copy_n(lane.read(matrix), size * size, a), std::copy_n(lane.read(right), size * columns, x);
-    solve(a, x, size, columns);
+    eliminate(a, x, size, columns);
     return true;
   });
 }
