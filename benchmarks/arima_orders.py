@@ -49,7 +49,7 @@ def main(every=4):
     series, lines = dict(enumerate(m3()[0][::every])), []
     for seasonal_differences in 1, 0:
         orders = fit_all(series, seasonal_differences)
-        worst = f"{orders['below'].max():.1%} at {orders['below'].idxmax()}"
+        worst = f"{orders['below'].max():.1%}"
         lines.append(
             [
                 str(seasonal_differences),

@@ -19,7 +19,7 @@ def test_the_likelihood_is_that_of_the_estimates_where_seasonal_roots_cancel():
     batch = SARIMAX((0, 1, 1), (1, 0, 1, 12)).fit_mle_batch(series, progress_bar=False)
     exact = [arma_oracle.log_likelihood(np.diff(y), batch[k].params, 12) for k, y in series.items()]
     assert batch.converged.all()
-    assert_allclose(batch.log_likelihood, exact, rtol=0, atol=1e-5)
+    assert_allclose(batch.log_likelihood, exact, rtol=0, atol=1e-6)
     assert batch.forecast(18).notna().all(axis=None)
     cancelling = batch.notes[batch.notes.str.contains("seasonal_ar and seasonal_ma have roots")]
     assert len(cancelling) >= 3
@@ -31,7 +31,9 @@ def test_a_maximum_on_the_boundary_is_a_result_with_a_note(backend):
     fit = SARIMAX((0, 1, 1)).fit_mle(noise)
     assert fit.converged
     assert_allclose(fit.params["ma"], -1, atol=1e-4)
-    assert "Note: The maximum is on a boundary: ma has a root on the unit circle" in str(fit)
+    assert "Note: The maximum is on or next to a boundary: ma has a root at the unit circle" in str(
+        fit
+    )
     again = SARIMAX((0, 1, 1)).fit_mle(noise, init={"ma": [-1.0]})
     assert_allclose(again.log_likelihood, fit.log_likelihood, atol=1e-6)
     assert SARIMAX((0, 1, 1)).fit_mle(walk(0)).notes == []
@@ -57,3 +59,11 @@ def test_no_model_ends_below_one_that_it_contains():
             assert (likelihoods[large] > likelihoods[small] - 0.01).all()
     alone = SARIMAX((3, 1, 3)).fit_mle(series[2466])
     assert_allclose(alone.log_likelihood, likelihoods[3, 3][2466], atol=1e-3)
+
+
+def test_a_double_unit_root_of_the_moving_average_keeps_its_digits():
+    months = np.tile(np.random.default_rng(0).normal(size=12), 25)
+    series = {k: months + np.random.default_rng(k).normal(size=300) for k in range(8)}
+    batch = SARIMAX((1, 1, 1), (1, 0, 1, 12)).fit_mle_batch(series, progress_bar=False)
+    exact = [arma_oracle.log_likelihood(np.diff(y), batch[k].params, 12) for k, y in series.items()]
+    assert_allclose(batch.log_likelihood, exact, rtol=0, atol=1e-4)

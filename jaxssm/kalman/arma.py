@@ -173,7 +173,7 @@ def _excess(variance: Array, variance_of_ar: Array) -> Array:
     """Rounding errors grow with the variance of the AR alone, and sooner if the MA cancels it."""
     digits = -float(np.log(jnp.finfo(variance.dtype).eps))
     cancelled, whole = jnp.log(variance_of_ar / variance), jnp.log(variance_of_ar)
-    return jnp.maximum(cancelled - 0.5 * digits, 0) + jnp.maximum(whole - 0.7 * digits, 0)
+    return jnp.maximum(cancelled - 0.45 * digits, 0) + jnp.maximum(whole - 0.7 * digits, 0)
 
 
 def error_sums(ar: Array, ma: Array, data: Array) -> ErrorSums:

@@ -6,29 +6,29 @@ import numpy as np
 
 from jaxssm.spec.stationarity import to_partials
 
-NEAR = 1e-4  # to one, for the size of a root that counts as on the circle
+_NEAR = 1e-3  # to one, for the size of a root that counts as at the circle
 
 _NOTES = {
-    "ar": "{ar} has a root on the unit circle. The data may need one more {kind}difference.",
-    "ma": "{ma} has a root on the unit circle. The data may need one {kind}difference fewer.",
+    "ar": "{ar} has a root at the unit circle. The data may need one more {kind}difference.",
+    "ma": "{ma} has a root at the unit circle. The data may need one {kind}difference fewer.",
     "both": (
-        "{ar} and {ma} have roots on the unit circle. Where they cancel, they stand for a fixed "
+        "{ar} and {ma} have roots at the unit circle. Where they cancel, they stand for a fixed "
         "{kind}pattern."
     ),
 }
 
 
-def largest_root(ar: np.ndarray) -> float:
-    """The size of the largest inverse root of one AR polynomial."""
-    if not np.isfinite(ar).all():
-        return np.nan
-    return float(np.abs(np.roots(np.append(1, -ar))).max(initial=0))
+def moved_inside(ar: np.ndarray) -> np.ndarray:
+    """The coefficients of one AR. If it has a unit root, as an estimate can, its roots move out."""
+    largest = np.abs(np.roots(np.append(1, -np.nan_to_num(ar)))).max(initial=0)
+    is_on_circle = abs(largest - 1) < _NEAR / 10
+    return ar * (1 - _NEAR / 5) ** np.arange(1, len(ar) + 1) if is_on_circle else ar
 
 
 def has_unit_root(ar: np.ndarray) -> np.ndarray:
     """For AR coefficients (…, p). With its roots moved out a little, it is not stationary."""
     with np.errstate(all="ignore"):
-        moved = ar / (1 - NEAR) ** np.arange(1, ar.shape[-1] + 1)
+        moved = ar / (1 - _NEAR) ** np.arange(1, ar.shape[-1] + 1)
         return (np.abs(to_partials(moved)) >= 1).any(axis=-1)
 
 
@@ -42,5 +42,5 @@ def notes(params: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         cases = {"ar": at_ar & ~at_ma, "ma": at_ma & ~at_ar, "both": at_ar & at_ma}
         for case, is_noted in cases.items():
             note = _NOTES[case].format(ar=ar, ma=ma, kind=prefix.replace("_", " "))
-            texts[is_noted] += f"The maximum is on a boundary: {note}\n"
+            texts[is_noted] += f"The maximum is on or next to a boundary: {note}\n"
     return texts

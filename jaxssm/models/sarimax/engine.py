@@ -85,8 +85,8 @@ def whitened(orders: Orders, values: Params, series: Series) -> Whitened:
 
 def _weights(values: Params, series: Series, gaps: int) -> Array:
     """Of the regressors and y, for what is left of y."""
-    own = series.origin[gaps:] - values.get("coefficients", np.zeros(0, series.y.dtype))
-    return jnp.append(own, 1)
+    coefficients = values.get("coefficients", np.zeros(0, series.y.dtype))
+    return jnp.append(series.origin[gaps:] - coefficients, 1)
 
 
 def log_likelihood(orders: Orders, values: Params, series: Series) -> Array:
@@ -127,48 +127,62 @@ class Profile(NamedTuple):
 def given_data(orders: Orders, values: Params, series: Series) -> tuple[Whitened, Array]:
     """With weights (columns, 1 + gaps) of the columns: for the mean of the regression's errors, and
     for how they load on a standard normal for each gap."""
-    own = whitened(orders, values, series)
-    gaps, weights = own.gaps, _weights(values, series, own.gaps)
+    past = whitened(orders, values, series)
+    gaps, weights = past.gaps, _weights(values, series, past.gaps)
     rest = jnp.pad(weights[:, None], ((0, 0), (0, gaps)))
     if not gaps:
-        return own, rest
-    inverse = solving.inverse(own.root[:gaps, :gaps]).T
-    sizes = -mm(inverse, mm(own.root[gaps:, :gaps].T, weights))
-    return own, jnp.vstack([jnp.column_stack([sizes, jnp.sqrt(values["var"]) * inverse]), rest])
+        return past, rest
+    inverse = solving.inverse(past.root[:gaps, :gaps]).T
+    sizes = -mm(inverse, mm(past.root[gaps:, :gaps].T, weights))
+    return past, jnp.vstack([jnp.column_stack([sizes, jnp.sqrt(values["var"]) * inverse]), rest])
 
 
-def _ahead(orders: Orders, values: Params, series: Series, x: Array, mixing: Array) -> Array:
-    """Combinations (steps, k) of the mean forecast, and of its loadings on each gap and each shock.
+def _levels_ahead(
+    orders: Orders, ar: Array, predictor: arma.Predictor, last: Array, shocks: Array
+) -> Array:
+    """Paths (steps, k) of the regression's errors, from k columns of states and of last rows."""
+    paths = arma.continued(ar, predictor, shocks)
+    if not len(lags := differencing(*orders[:3]).astype(shocks.dtype)):
+        return paths
 
-    Args:
-        x: the future design, (steps, coefficients).
-        mixing: (1 + gaps + steps, k).
-    """
-    own, weights = given_data(orders, values, series)
-    weights, shocks = mm(weights, mixing[: 1 + own.gaps]), mixing[1 + own.gaps :]
-    ar = jnp.asarray(lag_polynomials(values, orders.period)[0], x.dtype)
-    start = own.predictor._replace(states=mm(own.predictor.states, weights))
-    paths = arma.continued(ar, start, jnp.sqrt(values["var"]) * shocks)
-    if len(lags := differencing(*orders[:3]).astype(x.dtype)):
+    def step(past: Array, change: Array) -> tuple[Array, Array]:
+        level = change + jnp.sum(past.T * lags, axis=1)
+        return jnp.vstack([level, past[:-1]]), level
 
-        def step(past: Array, change: Array) -> tuple[Array, Array]:
-            level = change + jnp.sum(past.T * lags, axis=1)
-            return jnp.vstack([level, past[:-1]]), level
-
-        paths = axes.scan(step, mm(series.last, weights), paths)[1]
-    return paths + mm(x, values.get("coefficients", x[0]))[:, None] * mixing[0]
+    return axes.scan(step, last, paths)[1]
 
 
 def forecast_moments(orders: Orders, values: Params, data: tuple[Series, Array]) -> Array:
-    """The means and the variances, (2, steps), from a series and its future design."""
-    series, x = data
-    size = 1 + series.others.shape[1] - orders.coefficients + len(x)
-    paths = _ahead(orders, values, series, x, jnp.eye(size, dtype=x.dtype))
-    return jnp.stack([paths[:, 0], jnp.sum(paths[:, 1:] ** 2, axis=1)])
+    """The means and the variances, (2, steps), from a series and its future design.
+
+    From one horizon to the next, the errors' covariance gains the square of the response to the
+    first shock, and loses that of the response to the predictor's `change`. So two paths give the
+    variances, and one more for each gap.
+    """
+    (series, x), sd = data, jnp.sqrt(values["var"])
+    past, weights = given_data(orders, values, series)
+    predictor, weights = past.predictor, jnp.pad(weights, ((0, 0), (0, 2)))
+    states = mm(predictor.states, weights)
+    states = states.at[:, -1].set(sd * predictor.change / jnp.sqrt(predictor.variance))
+    shocks = jnp.zeros((len(x), weights.shape[1]), x.dtype).at[0, -2].set(sd)
+    ar, last = _polynomials(orders, values, series)[0], mm(series.last, weights)
+    paths = _levels_ahead(orders, ar, predictor._replace(states=states), last, shocks)
+    of_shocks = jnp.cumsum(paths[:, -2] ** 2 - jnp.pad(paths[:-1, -1], (1, 0)) ** 2)
+    mean = paths[:, 0] + mm(x, values.get("coefficients", x[0]))
+    return jnp.stack([mean, of_shocks + jnp.sum(paths[:, 1:-2] ** 2, axis=1)])
 
 
 def forecast_paths(
     orders: Orders, values: Params, data: tuple[Series, Array], normals: Array
 ) -> Array:
     """(steps, k), from standard normals (gaps + steps, k)."""
-    return _ahead(orders, values, *data, jnp.pad(normals, ((1, 0), (0, 0)), constant_values=1))
+    series, x = data
+    past, weights = given_data(orders, values, series)
+    weights = weights[:, :1] + mm(weights[:, 1:], normals[: past.gaps])
+    predictor = past.predictor._replace(states=mm(past.predictor.states, weights))
+    ar, shocks = (
+        _polynomials(orders, values, series)[0],
+        values["var"] ** 0.5 * normals[past.gaps :],
+    )
+    paths = _levels_ahead(orders, ar, predictor, mm(series.last, weights), shocks)
+    return paths + mm(x, values.get("coefficients", x[0]))[:, None]

@@ -39,10 +39,8 @@ def _given_start(space: Space, start: dict[str, Any], init: Mapping[str, Any]) -
     given = {name: np.ravel(init.get(name, value)) for name, value in start.items()}
     if wrong := [name for name in given if given[name].shape != start[name].shape]:
         raise ValueError(f"init[{wrong[0]!r}] must have shape {start[wrong[0]].shape}.")
-    for name, value in given.items():
-        side, powers = space.constraints[name].side, np.arange(1, len(value) + 1)
-        if abs(boundary.largest_root(side * value) - 1) < boundary.NEAR:  # as estimates can be
-            given[name] = value * (1 - 2 * boundary.NEAR) ** powers
+    sides = {name: constraint.side for name, constraint in space.constraints.items()}
+    given = {k: sides[k] * boundary.moved_inside(sides[k] * value) for k, value in given.items()}
     return checked_parameters(given, space.constraints)[0]
 
 

@@ -1,4 +1,6 @@
 // The autocovariances of a stationary ARMA, and their adjoint. kalman/arma.py is the other side.
+#include <vector>
+
 #include "call.h"
 #include "elimination.h"
 
@@ -25,6 +27,7 @@ class Moments {
       for (Index k = 0; k <= lag && right_[lag] != 0; ++k) moments[k] += right_[lag] * responses_[lag - k];
     for (Index k = 0; k <= size_; ++k) covariances[2 * k] = moments[k], covariances[2 * k + 1] = !k;
     eliminate(equations(order_ + 1, 1), covariances, order_ + 1, 2);
+    if (covariances[1] > kIllConditioned) refine(covariances);
     std::copy_n(moments + 1, size_, link);
     for (Index k = order_ + 1; k <= size_; ++k)
       for (Index lag = 1; lag <= order_; ++lag)
@@ -57,6 +60,27 @@ class Moments {
   }
 
  private:
+  static constexpr double kIllConditioned = 1e3;  // the variance of the AR alone
+
+  // Where the MA nearly cancels a unit root, the equations magnify their rounding errors. One more
+  // step, on residuals in extended precision, takes those out.
+  void refine(double* covariances) const {
+    std::vector<long double> responses(right_, right_ + size_ + 1);
+    for (Index j = 0; j < size_; ++j)
+      for (Index lag = 1; lag <= std::min(order_, size_ - j); ++lag)
+        responses[j + lag] += ar_[lag - 1] * responses[j];
+    double* residuals = arena_.take(order_ + 1);
+    for (Index k = 0; k <= order_; ++k) {
+      long double sum = -covariances[2 * k];
+      for (Index lag = k; lag <= size_; ++lag) sum += right_[lag] * responses[lag - k];
+      for (Index lag = 1; lag <= order_; ++lag)
+        sum += static_cast<long double>(ar_[lag - 1]) * covariances[2 * std::abs(k - lag)];
+      residuals[k] = sum;
+    }
+    eliminate(equations(order_ + 1, 1), residuals, order_ + 1, 1);
+    for (Index k = 0; k <= order_; ++k) covariances[2 * k] += residuals[k];
+  }
+
   static double inner(Index count, const double* a, const double* b) {
     double sum = 0;
     for (Index i = 0; i < count; ++i) sum += a[i] * b[i];
