@@ -31,9 +31,7 @@ def test_a_maximum_on_the_boundary_is_a_result_with_a_note(backend):
     fit = SARIMAX((0, 1, 1)).fit_mle(noise)
     assert fit.converged
     assert_allclose(fit.params["ma"], -1, atol=1e-4)
-    assert "Note: The maximum is on or next to a boundary: ma has a root at the unit circle" in str(
-        fit
-    )
+    assert "Note: The maximum is on or next to a boundary: ma has a root" in str(fit)
     again = SARIMAX((0, 1, 1)).fit_mle(noise, init={"ma": [-1.0]})
     assert_allclose(again.log_likelihood, fit.log_likelihood, atol=1e-6)
     assert SARIMAX((0, 1, 1)).fit_mle(walk(0)).notes == []
@@ -67,3 +65,17 @@ def test_a_double_unit_root_of_the_moving_average_keeps_its_digits():
     batch = SARIMAX((1, 1, 1), (1, 0, 1, 12)).fit_mle_batch(series, progress_bar=False)
     exact = [arma_oracle.log_likelihood(np.diff(y), batch[k].params, 12) for k, y in series.items()]
     assert_allclose(batch.log_likelihood, exact, rtol=0, atol=1e-4)
+    assert batch.converged.all()
+
+
+def test_a_likelihood_that_still_rises_at_the_unit_circle_has_not_converged():
+    wave = np.sin(0.7 * np.arange(100)) + 1e-9 * walk(0, 100)
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        assert not SARIMAX((2, 0, 0)).fit_mle(wave).converged
+
+
+def test_a_long_forecast_has_the_variance_of_the_impulse_responses():
+    fit = SARIMAX((1, 1, 0)).fit_mle(walk(3))
+    responses = np.cumsum(fit.params["ar"] ** np.arange(200_000))
+    variances = fit.params["var"] * np.cumsum(responses**2)
+    assert_allclose(fit.forecast(200_000)["sd"].squeeze() ** 2, variances, rtol=1e-8)

@@ -180,9 +180,7 @@ def forecast_paths(
     past, weights = given_data(orders, values, series)
     weights = weights[:, :1] + mm(weights[:, 1:], normals[: past.gaps])
     predictor = past.predictor._replace(states=mm(past.predictor.states, weights))
-    ar, shocks = (
-        _polynomials(orders, values, series)[0],
-        values["var"] ** 0.5 * normals[past.gaps :],
-    )
+    ar = _polynomials(orders, values, series)[0]
+    shocks = jnp.sqrt(values["var"]) * normals[past.gaps :]
     paths = _levels_ahead(orders, ar, predictor, mm(series.last, weights), shocks)
     return paths + mm(x, values.get("coefficients", x[0]))[:, None]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxssm.fit.lanes import Lanes, take
 from jaxssm.fit.objective import HostObjective
 from jaxssm.fit.plan import Workload, width_for
-from jaxssm.fit.search import search_from_host
+from jaxssm.fit.search import Found, search_from_host
 from jaxssm.fit.space import Space, checked_parameters, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.models.batch.engine import Fits
@@ -21,6 +21,8 @@ from jaxssm.models.sarimax.engine import Orders, Profile
 from jaxssm.models.sarimax.series import Series
 from jaxssm.native import devices
 from jaxssm.spec.stationarity import Stationary
+
+_MOST_PENALTY = 0.05
 
 
 def space_of(model: Any) -> Space:
@@ -66,6 +68,17 @@ def _as_fits(space: Space, status: np.ndarray, values: np.ndarray, errors: np.nd
     return Fits(values, errors, log_likelihood, status, num_params)
 
 
+def _statuses(space: Space, ends: Found) -> np.ndarray:
+    """At the unit circle the curvature is rounding error, so it is enough that no probe could gain.
+    But where the penalty holds the search back from a real gain, it has found no maximum."""
+    is_at_boundary = boundary.notes(space.by_name(ends.values[:, 1:]), len(ends.status)) != ""
+    is_held_back = ends.search.loss + ends.values[:, 0] > _MOST_PENALTY
+    status = ends.status.copy()
+    status[(status == Status.NOT_A_MAXIMUM) & is_at_boundary] = Status.CONVERGED
+    status[(status == Status.CONVERGED) & is_held_back] = Status.NOT_A_MAXIMUM
+    return status
+
+
 def _at_once(target: Profile, x: Any, data: Series) -> Any:
     return target(x, data)
 
@@ -99,7 +112,7 @@ def estimates(
             sample = starts.sample_partials(space, period, stack)
             objective.start_at(starts.highest_peaks(objective, sample, most))
         ends = search_from_host(objective, most)
-    return _as_fits(space, ends.status, ends.values, ends.errors)
+    return _as_fits(space, _statuses(space, ends), ends.values, ends.errors)
 
 
 def estimate(model: Any, series: Series, init: Mapping[str, Any], most: int) -> Estimate:
