@@ -28,6 +28,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.labelled.regressors import Regressors, as_regressors
+from jaxssm.labelled.rounding import without_rounding_errors
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats, check_finite
 from jaxssm.spec.component import Component, Parameter
@@ -398,7 +399,7 @@ class Regression(Component):
                 f"x of {name} has shape {design.shape}: expected (T,), (T, k) or (T, n, k)."
             )
         design = design.reshape(len(design), -1, design.shape[-1] if design.ndim > 1 else 1)
-        count = design.shape[-1]
+        design, count = without_rounding_errors(design), design.shape[-1]
         states = [f"{name}_{label}" for label in (range(count) if labels is None else labels)]
         parameters = {"var": Parameter("variance", var, (count,))}
         super().__init__(states, design, parameters, name=name, **options)

@@ -28,6 +28,20 @@ def with_unit_noise(system: System, seen: np.ndarray) -> System:
     return dataclasses.replace(system, y=jnp.asarray(y), obs_noise=jnp.ones_like(system.obs_noise))
 
 
+def _advice(design: np.ndarray) -> str:
+    """From the columns of the undetermined states, (T or 1, n, states)."""
+    if (design == design[:1]).all() and design.any():
+        return (
+            "Look for two parts that hold the same thing: two levels, a constant regressor, or "
+            "seasonals that share a wave, as those of periods 24 and 168 do from harmonics=7 on. "
+            "Or there are too few observations in some season. Drop the overlap"
+        )
+    return (
+        "Look for a regressor that is zero throughout, if only but for rounding, or collinear "
+        "with other states; or too few observations"
+    )
+
+
 def explain(system: System, state_names: Sequence[str] | None) -> str:
     """The cause of a NaN log-likelihood, for a concrete system."""
     if np.isnan(system.cov).any():
@@ -53,8 +67,7 @@ def explain(system: System, state_names: Sequence[str] | None) -> str:
             names = (f"{i} ({state_names[i]!r})" if state_names else str(i) for i in states)
             return (
                 f"The data never determine diffuse state{'s' * (len(states) > 1)} "
-                f"{', '.join(names)}, so the diffuse likelihood does not exist. Look for a "
-                "regressor that is zero throughout or collinear with other states, or too few "
-                "observations; or give the state a known start."
+                f"{', '.join(names)}, so the diffuse likelihood does not exist. "
+                f"{_advice(np.asarray(system.design)[..., states])}; or give them a known start."
             )
     return "The log-likelihood overflowed. Check the scale of the data and of the model."

@@ -85,7 +85,7 @@ def _by_criteria(results: Mapping[Any, Any], by: str) -> pd.DataFrame:
         raise ValueError(
             f"The criteria of unlike models cannot be compared: {kinds}. Use backtest."
         )
-    if not all(result.model._is_tuned("build") for result in results.values()):
+    if not all(x.model._is_tuned("build") or x._has_criteria_of_counts for x in results.values()):
         _check_same_diffuse(results)  # The criteria of a user's model count its diffuse likelihood.
     table = pd.DataFrame(
         [(own.aic, own.bic) for own in results.values()], list(results), ["aic", "bic"]

@@ -19,6 +19,7 @@ from jaxssm.models import TVPVAR, DynamicFactor, compare, load
 from jaxssm.models.batch.estimates import ModelBatch
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.ready_made import OwnEngine, ReadyMade
+from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.spec.restricted import Restricted
 from jaxssm.testing.trial import (
     STEPS,
@@ -55,9 +56,9 @@ def methods(trial: Trial) -> None:
 
     result = trial.result
     require(repr(result) in str(result), "Printing the result does not name it.")
-    require(
-        np.isfinite(trial.tables(result)["the forecast"]["median"]), "The forecast is not finite."
-    )
+    is_blind = result._blind_cells(result._future(STEPS, **trial.future))[0]
+    medians = trial.tables(result)["the forecast"]["median"]
+    require(is_blind | np.isfinite(medians), "The forecast is not finite.")
     paths = result.sample_forecast(STEPS, **trial.future)
     require(
         paths.shape[2:] == (STEPS, result.data.shape[1]), f"The paths have shape {paths.shape}."
@@ -122,6 +123,9 @@ def jit(trial: Trial) -> None:
             values["an eager call"] = log_likelihood(problem(params), problem.y)
     if trial.method == "mle" and not isinstance(result, OwnEngine):
         values["the result"] = result.log_likelihood
+    elif trial.method == "mle":  # That of an ARIMA is of its differences.
+        used = len(result.model.component._differences) - len(result._blind_spots.pinned)
+        values["the result"] = result.log_likelihood - used * LOG_TWO_PI / 2
     for name, value in values.items():
         require(
             np.isclose(value, compiled, 1e-7),
@@ -155,7 +159,10 @@ def update(trial: Trial) -> None:
 def no_look_ahead(trial: Trial) -> None:
     _check_updates(trial)
     result, middle = trial.result, len(trial.result.data) // 2
-    before, after = _filtered(result), _filtered(result.update(_swapped(result.data).iloc[middle:]))
+    later = _swapped(result.data)
+    if result._blind_spots.spots:  # They are found from all the data.
+        later = later.mask(result._blind_cells()[0], result.data)
+    before, after = _filtered(result), _filtered(result.update(later.iloc[middle:]))
 
     def earlier(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         ends = {name: middle + 1 if name == "fitted()" else middle for name in tables}
@@ -202,7 +209,9 @@ def _require_tables_of_members(trial: Trial, fits: ModelBatch) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         in_table = fits.forecast(2).loc["early"].to_numpy()
-    is_equal = np.allclose(in_table, bands, rtol=1e-6, atol=1e-6 * bands[:, 1].max())
+    is_equal = np.allclose(
+        in_table, bands, rtol=1e-6, atol=1e-6 * np.nanmax(bands[:, 1]), equal_nan=True
+    )
     require(is_equal, "A batch's forecast is not that of its series.")
 
 

@@ -127,5 +127,10 @@ def require_same_forecast(
         centre, spread = "mean", (np.asarray(first["sd"]), np.asarray(second["sd"]))
     room = tolerance * np.maximum(*spread)
     shift = np.abs(np.asarray(first[centre]) - np.asarray(second[centre]))
-    require(shift <= room, f"The forecast moves by {shift.max():.3g} {when}.")
-    require(np.abs(spread[0] - spread[1]) <= room, f"The forecast's spread changes {when}.")
+    is_blind = np.isnan(width) & np.isnan(other_width)
+    require(
+        is_blind | (shift <= room),
+        f"The forecast moves by {np.fmax.reduce(shift, None):.3g} {when}.",
+    )
+    is_as_wide = np.abs(spread[0] - spread[1]) <= room
+    require(is_blind | is_as_wide, f"The forecast's spread changes {when}.")

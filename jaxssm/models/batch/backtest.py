@@ -120,7 +120,7 @@ def run(
 
     wanted = np.minimum(plan.steps, lengths[owners] - ends)
     actual = panel.y.take(owners).after(ends).window(plan.steps)
-    columns, problems = forecasting.Forecaster(
+    columns, problems, explosions = forecasting.Forecaster(
         batch, batch._grouping, plan.steps, plan.prob, actual
     ).run(wanted)
     reasons[list(problems)] = list(problems.values())
@@ -137,6 +137,9 @@ def run(
             _named(panel, owners[is_fitted], ends[is_fitted], doubts, "have not converged"),
             RuntimeWarning,
         )
+    if explosions:
+        causes = np.array([explosions.get(k, "") for k in range(len(owners))], object)
+        frames.warn(_named(panel, owners, ends, causes, "explode"), RuntimeWarning)
     if not counts.all():
         first = int(np.argmin(counts))
         cause = panel.problems[first] or "It has no period to forecast from start on."

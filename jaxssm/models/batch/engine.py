@@ -19,7 +19,7 @@ from jaxssm.fit.plan import Device, Workload
 from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.kalman.forecast import forecast_moments
-from jaxssm.models.batch import sharing
+from jaxssm.models.batch import screening, sharing
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.common.fit import Setup, computing
 from jaxssm.models.common.specification import Build, Shapes, Specification
@@ -148,8 +148,22 @@ class Engine:
         return sharing.describe(self.inputs)
 
     @functools.cached_property
+    def has_blind_spots(self) -> bool:
+        """Whether the series have seasons without a value that the model cannot determine. They all
+        have equally many such seasons, so the first is asked."""
+        if not screening.unseen_seasons(self.model, self.inputs, np.zeros(1, int))[0]:
+            return False
+        try:
+            with computing("float64", None, 1, 1):
+                return bool(self.setup_of(0).specification.blind_spots.spots)
+        except ValueError:
+            return False
+
+    @functools.cached_property
     def _example(self) -> Specification | None:
         """That of the shortest series, if it stands for all."""
+        if self.has_blind_spots:
+            return None
         try:
             example = self._specification_of(int(np.argmin(self.inputs.lengths)))
             for series in self._with_unknown_regressors():
@@ -180,6 +194,12 @@ class Engine:
             self._builds[length] = problem.build if problem and len(problem.y) == length else None
         return self._builds[length]
 
+    def _is_first_gaussian(self) -> bool:
+        try:
+            return self._specification_of(0).is_gaussian
+        except ValueError:
+            return True
+
     @functools.cached_property
     def workload(self) -> Workload:
         lengths, example = self.inputs.lengths, self._example
@@ -188,7 +208,7 @@ class Engine:
             if example is None
             else len(example.layout.state_names)
         )
-        is_gaussian = example is None or example.is_gaussian
+        is_gaussian = self._is_first_gaussian() if example is None else example.is_gaussian
         return Workload.of_sizes(len(lengths), int(lengths.mean()), 1, states, is_gaussian)
 
     @functools.cached_property
@@ -298,6 +318,8 @@ class Engine:
         return (run(*part) for part in parts)
 
     def log_likelihoods(self, series: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        if not self.workload.is_gaussian:  # A series of counts may have blind spots of its own.
+            return None
         if (parts := self.each(_log_likelihood, series, values[:, None])) is None:
             return None
         results = np.empty(len(series))
@@ -323,6 +345,8 @@ class Engine:
         return np.full(len(values), "", object)
 
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+        if not self.workload.is_gaussian:
+            return None
         y = self.inputs.panel.y.take(series).window(self.inputs.lengths[series].max())
         return Criteria(
             fits.log_likelihood, fits.num_params, np.count_nonzero(~np.isnan(y), axis=1)

@@ -12,11 +12,10 @@ from jaxssm.models.batch.groups import Group, Grouping
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.common import predictive, tables
 from jaxssm.models.common.inputs import Future
+from jaxssm.models.common.tables import Columns
 
 if TYPE_CHECKING:
     from jaxssm.models.batch.result import Batch
-
-Columns = dict[str, np.ndarray]  # by name, (series, steps)
 
 _SCORES = ("crps", "log_score")
 _MOST_MOMENTS = 2**21  # that are held at one time
@@ -73,10 +72,12 @@ class Forecasts(NamedTuple):
     Attributes:
         columns: NaN where there is no forecast.
         problems: why some series that have estimates lack one.
+        explosions: why those of some are far beyond their data.
     """
 
     columns: Columns
     problems: dict[int, str]
+    explosions: dict[int, str]
 
 
 class Forecaster:
@@ -99,6 +100,7 @@ class Forecaster:
         self._steps, self._prob, self._actual = steps, prob, actual
         self._names = tables.STATISTICS + (() if actual is None else _SCORES)
         self._problems: dict[int, str] = {}
+        self._explosions: dict[int, str] = {}
 
     def run(self, wanted: np.ndarray) -> Forecasts:
         """So many steps of each series, as far as its regressors reach."""
@@ -111,7 +113,8 @@ class Forecaster:
                     part = self._of_group(group, members, wanted[series[places]])
                     for name, rows in part.items():
                         columns[name][series[places]] = rows
-        return Forecasts(columns, dict(sorted(self._problems.items())))
+        problems, explosions = (dict(sorted(x.items())) for x in (self._problems, self._explosions))
+        return Forecasts(columns, problems, explosions)
 
     def _blank(self, count: int) -> Columns:
         return {name: np.full((count, self._steps), np.nan) for name in self._names}
@@ -171,15 +174,15 @@ class Forecaster:
             future = Future(calendars.following(setup.inputs.frame.index, steps), known)
             try:
                 result = self._batch._result(member, setup)
-                if self._actual is None:
-                    part = dict(
-                        zip(tables.STATISTICS, result._bands(future, self._prob), strict=True)
-                    )
-                else:
-                    part = result._scored(future, self._actual[member, :steps, None], self._prob)
+                actual = None if self._actual is None else self._actual[member, :steps, None]
+                part = result._forecast_columns(future, self._prob, actual)
             except (ValueError, FloatingPointError) as error:
                 self._problems[member] = str(error)
                 continue
+            if result._blind_spots.spots and np.isnan(part["lower"]).any():
+                self._problems[member] = result._blind_spots.notes(setup.inputs)[0]
+            if explosion := result._explosion(future, part):
+                self._explosions[member] = explosion
             for name in self._names:
                 columns[name][place, :steps] = part[name][:, 0]
         return columns

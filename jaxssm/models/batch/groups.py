@@ -1,5 +1,6 @@
-"""Groups the series of a batch by the regressors that they keep."""
+"""Groups the series of a batch by the regressors that they keep, and their unseen seasons."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -176,13 +177,27 @@ class Grouping:
         """What each series' status says of its regressors."""
         return screening.notes_on_regressors(self.inputs, self.idle)
 
+    @functools.cached_property
+    def blind_spot_notes(self) -> dict[int, list[str]]:
+        """For the series that have any."""
+        notes = {}
+        for group in self.groups if self.model._knows_code else ():
+            with computing("float64", None, 1, 1):
+                may_have = group.engine.has_blind_spots or not group.engine.workload.is_gaussian
+                for series in group.series.tolist() if may_have else ():
+                    setup = self.setup_of(series)
+                    if setup.model._possible_blind_spots(setup.inputs):
+                        with contextlib.suppress(ValueError):
+                            notes[series] = setup.specification.blind_spots.notes(setup.inputs)
+        return {series: lines for series, lines in sorted(notes.items()) if lines}
+
     def axes_of(self, series: int, setup: Setup) -> Axes:
         is_whole = not any(mask[series].any() for mask in self.idle.values())
         return self.labels.axes if is_whole else setup.model._axes(setup)
 
     def _kinds(self, series: np.ndarray) -> np.ndarray:
         """Regressors that are each series' own need only agree in how many are left."""
-        columns = [np.zeros((len(series), 1), int)]
+        columns = [screening.unseen_seasons(self.model, self.inputs, series)[:, None]]
         for key, mask in self.idle.items():
             rows = self.inputs.known[key]
             is_own = key == self.inputs.held_key and rows.counts.sum() <= len(rows.values)

@@ -89,7 +89,7 @@ class Batches(eqx.Module):
         most, run = as_limit(max_iterations), Run(chunk_size, checkpoint, progress_bar)
         model, inputs = self._read_batch("fit_mle_batch", data, columns, options, absent)
         batch = estimates.fit_each(groups.grouping_for_fit(model, inputs, device), most, run)
-        batch._warn_unless_converged()
+        batch._announce()
         return batch
 
     def fit_batch(
@@ -145,7 +145,7 @@ class Batches(eqx.Module):
         batch = posteriors.sample_each(
             groups.grouping_for_fit(model, inputs, device), sampling, run
         )
-        batch._warn_unless_converged(ConvergenceWarning)
+        batch._announce(ConvergenceWarning)
         return batch
 
     def backtest_batch(

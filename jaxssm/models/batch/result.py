@@ -96,7 +96,10 @@ class Batch(Mapping):
         )
 
     def _note_lines(self) -> np.ndarray:
-        return np.full(len(self), "", object)
+        lines = np.full(len(self), "", object)
+        for series, notes in self._grouping.blind_spot_notes.items():
+            lines[series] = "".join(f"{note}\n" for note in notes)
+        return lines
 
     @property
     def notes(self) -> pd.Series:
@@ -132,7 +135,10 @@ class Batch(Mapping):
     def __str__(self) -> str:
         return f"{self!r}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=20)}"
 
-    def _warn_unless_converged(self, category: type[Warning] = RuntimeWarning) -> None:
+    def _announce(self, category: type[Warning] = RuntimeWarning) -> None:
+        """The warnings of a new fit. The `category` is that for series that have not converged."""
+        notes = {series: lines[0] for series, lines in self._grouping.blind_spot_notes.items()}
+        warn_of_series(self.names, notes, "have periods that the data do not determine")
         if not (converged := self.converged.to_numpy()).all():
             series = int(np.argmin(converged))
             frames.warn(
@@ -161,7 +167,9 @@ class Batch(Mapping):
         wanted = np.full(len(self), steps)
         wanted[list(unread)] = 0
         grouping = grouping.on(inputs) if inputs.known else grouping
-        columns, problems = forecasting.Forecaster(self, grouping, steps, prob).run(wanted)
+        columns, problems, explosions = forecasting.Forecaster(self, grouping, steps, prob).run(
+            wanted
+        )
         problems = {k: v for k, v in (problems | unread).items() if self._has_estimates[k]}
         if problems and np.isnan(columns["lower"]).all():
             series, problem = next(iter(problems.items()))
@@ -171,6 +179,7 @@ class Batch(Mapping):
         if lacking := int(np.sum(~self._has_estimates)):
             frames.warn(f"{lacking} series have no estimates, and so no forecast. See status.")
         warn_of_series(self.names, problems, "lack some or all of their forecast")
+        warn_of_series(self.names, explosions, "have a forecast that explodes")
         listed = forecasting.with_future_labels(inputs, self._has_estimates)
         table = {name: columns[name][listed].ravel() for name in _FORECAST_COLUMNS}
         return pd.DataFrame(table, forecasting.future_index(inputs, listed, steps), copy=False)

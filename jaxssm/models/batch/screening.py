@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxssm.labelled.rounding import is_rounding_error
 from jaxssm.models.batch.inputs import BatchInputs
+from jaxssm.models.common.blind_spots import count_by_season, whole_periods
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
@@ -56,6 +58,18 @@ def with_known_checked(inputs: BatchInputs) -> BatchInputs:
     return inputs.with_problems(problems)
 
 
+def unseen_seasons(model: "Model", inputs: BatchInputs, series: np.ndarray) -> np.ndarray:
+    """For each of some series, how many of the model's seasons have no value."""
+    counts = np.zeros(len(inputs.lengths), int)
+    periods = whole_periods(model.seasonal_periods, inputs.lengths.max())
+    for block in inputs.blocks(series) if periods and np.isnan(inputs.panel.y.values).any() else ():
+        is_seen = ~np.isnan(inputs.panel.y.take(block).window(max(1, inputs.lengths[block].max())))
+        for period in periods:
+            unseen = np.count_nonzero(count_by_season(is_seen, period) == 0, axis=1)
+            counts[block] += unseen * (inputs.lengths[block] > period)
+    return counts[series]
+
+
 def _ranges(inputs: BatchInputs, key: Hashable) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each column of a regressor, where a series has data."""
     shape = len(inputs.lengths), math.prod(inputs.known[key].values.shape[1:])
@@ -66,7 +80,8 @@ def _ranges(inputs: BatchInputs, key: Hashable) -> tuple[np.ndarray, np.ndarray]
         values = part.known[key].window(length).reshape(len(block), length, -1)
         values[np.isnan(part.panel.y.window(length))] = np.nan
         least[block], most[block] = np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)
-    return least, most
+    is_zero = is_rounding_error(least, most)
+    return least * ~is_zero, most * ~is_zero
 
 
 def idle_columns(model: "Model", inputs: BatchInputs) -> Idle:

@@ -48,7 +48,7 @@ class Backtest:
             the origin's own sample. The log score is the log of each value's predictive density, so
             higher is better; for CRPS lower is.
         """
-        own = self._of(series).dropna(subset="actual")
+        own = self._of(series).dropna(subset=["actual", "lower"])
         columns = {
             "bias": own["error"],
             "mae": own["error"].abs(),
@@ -221,7 +221,9 @@ def _scored(result: Any, inputs: Inputs, span: slice, plan: Plan) -> dict[str, n
     end, frame = span.stop, inputs.frame
     actual, first = frame.to_numpy()[end : end + plan.steps], end - len(result.data)
     known = {key: rows[first : end + plan.steps] for key, rows in inputs.known.items()}
-    columns = result._scored(Future(frame.index[end : end + plan.steps], known), actual, plan.prob)
+    future = Future(frame.index[end : end + plan.steps], known)
+    columns = result._forecast_columns(future, plan.prob, actual)
+    result._warn_of_explosion(future, columns)
     naive = naive_errors(frame.to_numpy()[span].T, plan.season)
     horizons, series = np.indices(actual.shape)
     places = {"end": end + 0 * series, "horizon": horizons + 1, "series": series, "actual": actual}

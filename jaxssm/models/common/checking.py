@@ -65,8 +65,10 @@ class Checking(Paths):
 
     @functools.cached_property
     def _checked_rows(self) -> list[pd.DataFrame]:
+        (fitted, residuals), (cells, values) = self._one_step(), self._blind_cells()
+        tables = np.where(cells, values, fitted), np.where(cells, np.nan, residuals)
         labels = self._times, self.data.columns
-        return [pd.DataFrame(own, *labels).reindex(self.data.index) for own in self._one_step()]
+        return [pd.DataFrame(rows, *labels).reindex(self.data.index) for rows in tables]
 
     def fitted(self) -> pd.DataFrame:
         """Each value's prediction from the periods before it. A `TVPVAR` takes its paths

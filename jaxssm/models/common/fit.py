@@ -66,7 +66,9 @@ class Setup:
 
     @functools.cached_property
     def specification(self) -> Specification:
-        return self.model._specification(self.inputs, self.shapes, self.traces)
+        specification = self.model._specification(self.inputs, self.shapes, self.traces)
+        spots = self.model._possible_blind_spots(self.inputs)
+        return specification.look_for_blind_spots(spots, lambda: self.start)
 
 
 class Estimate(NamedTuple):

@@ -10,6 +10,7 @@ from jaxssm.labelled import calendars, frames, regressors, spelling
 from jaxssm.labelled.calendars import is_dated, shown
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
+from jaxssm.labelled.rounding import without_rounding_errors
 
 Known = dict[Hashable, np.ndarray]  # regressors and the like, each with a row for each period
 
@@ -129,7 +130,8 @@ def by_column(
             f"regressors has shape {table.values.shape}: expected (T,) or (T, k). Put other arrays "
             "into a dict, by name."
         )
-    columns = table.values.reshape(len(table.values), -1).T
+    columns = table.values.reshape(len(table.values), -1)
+    columns = (columns if fitted else without_rounding_errors(columns)).T
     is_named = table.columns is not None and getattr(given, "name", "") is not None
     names = table.names if is_named else [f"x{i}" for i in range(len(columns))]
     if len(set(names)) < len(names):

@@ -1,5 +1,6 @@
 """The result of a model that was fitted by maximum likelihood."""
 
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -7,11 +8,12 @@ import pandas as pd
 
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.states import smooth
-from jaxssm.models.common import intervals, predictive, state_programs, tables
+from jaxssm.models.common import criteria, intervals, predictive, state_programs, tables
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.paths import covariance_root, stratified_normals
 from jaxssm.models.common.result import Result, check_forecast
 from jaxssm.models.common.state_programs import Moments
+from jaxssm.models.common.tables import Columns
 
 _COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _DRAWS = 20_000  # behind a quantile of a forecast that is not normal
@@ -61,10 +63,25 @@ class LikelihoodResult(Result):
     @property
     def _criteria_kind(self) -> str:
         """What two results must share for their criteria to be compared."""
-        return "your own model of counts" if self._is_discrete else "your own model"
+        return "a model of counts" if self._has_criteria_of_counts else "your own model"
+
+    @property
+    def _has_criteria_of_counts(self) -> bool:
+        return self._is_discrete and not self._specification.layout.is_plate
+
+    @property
+    def _dispersion_name(self) -> str | None:
+        return None
+
+    @functools.cached_property
+    def _as_in_a_glm(self) -> tuple[float, int]:
+        value, first_values = criteria.as_in_a_glm(self, self._dispersion_name)
+        return value, int(self._facts["num_params"]) + first_values
 
     def _comparable(self) -> tuple[float, int]:
         """The log-likelihood that the criteria use, and the number of parameters."""
+        if self.model._knows_code and self._has_criteria_of_counts:
+            return self._as_in_a_glm
         return self.log_likelihood, int(self._facts["num_params"])
 
     @property
@@ -177,19 +194,19 @@ class LikelihoodResult(Result):
         mean, var = states.path("signal")
         return mean, check_forecast(np.where(states.noise >= 0, var + states.noise, np.nan))
 
-    def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
-        """An array (steps, series) for each of `tables.STATISTICS`."""
+    def _bands(self, future: Future, prob: float) -> Columns:
         if not self._is_non_gaussian:
             mean, var = map(np.asarray, self._forecast_moments(future))
-            return [mean, np.sqrt(np.maximum(var, 0)), *tables.normal_levels(mean, var, prob)]
+            return tables.normal_bands(mean, var, prob)
         states = self._future_states(future)
         signals = self._signals(states, stratified_normals(_DRAWS, self._signal_size(states)))
         draws = check_forecast(self._observed("draw", signals, future, self._point())[0][0])
         mean, spread, noise = self._data_moments(states, future)
-        return [mean, np.sqrt(spread + noise), *tables.levels_of(draws, prob, self._is_discrete)]
+        parts = mean, np.sqrt(spread + noise), *tables.levels_of(draws, prob, self._is_discrete)
+        return dict(zip(tables.STATISTICS, parts, strict=True))
 
-    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> dict[str, np.ndarray]:
-        bands = dict(zip(tables.STATISTICS, self._bands(future, prob), strict=True))
+    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
+        bands = self._bands(future, prob)
         if not self._is_non_gaussian:
             mean, sd = bands["mean"], bands["sd"]
             logs = predictive.normal_mixture(actual, mean[None, None], sd**2)
@@ -218,4 +235,6 @@ class LikelihoodResult(Result):
             A table of bands.
         """
         future = self._future(steps, "forecast", **options)
-        return tables.from_parts(self._bands(future, prob), future.periods, self.data.columns)
+        columns = self._forecast_columns(future, prob)
+        self._warn_of_explosion(future, columns)
+        return tables.from_parts(list(columns.values()), future.periods, self.data.columns)

@@ -22,7 +22,7 @@ from jaxssm.mcmc.context import Block
 from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.models.batch.engine import Engine
 from jaxssm.models.batch.methods import Batches
-from jaxssm.models.common import backtest, estimation, intervals, outcomes, sampling
+from jaxssm.models.common import backtest, blind_spots, estimation, intervals, outcomes, sampling
 from jaxssm.models.common.backtest import Backtest
 from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, computing
 from jaxssm.models.common.inputs import Inputs, Source, aligned, by_column
@@ -166,7 +166,7 @@ class Model(Batches):
             fit = outcomes.estimated(setup, estimate, model._axes(setup), model._bounds(setup))
         if estimate.status != Status.CONVERGED:
             frames.warn(f"fit_mle has {MESSAGES[estimate.status]}.", RuntimeWarning)
-        return model._result(fit)
+        return model._result(fit)._announced()
 
     def fit(
         self,
@@ -215,9 +215,8 @@ class Model(Batches):
             schedule = Schedule(
                 num_samples, warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
             )
-            return model._result(
-                outcomes.sampled(setup, lambda: model._sampler(setup), schedule, seed)
-            )
+            fit = outcomes.sampled(setup, lambda: model._sampler(setup), schedule, seed)
+        return model._result(fit)._announced()
 
     def backtest(
         self,
@@ -327,6 +326,17 @@ class Model(Batches):
     def _least_rows(self) -> int | None:
         """If `_checked` asks only that a series varies and has enough values: how many."""
         return 2
+
+    @property
+    def _may_have_counts(self) -> bool:
+        return True
+
+    def _possible_blind_spots(self, inputs: Inputs) -> list[blind_spots.Spot]:
+        return blind_spots.candidates(inputs, self.seasonal_periods, self._may_have_counts)
+
+    @property
+    def _explosion_advice(self) -> str:
+        return "Use the median, or bound the variances of the states by their priors."
 
     def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
         """The model and its inputs without the `idle` columns of the regressors, if it can be."""

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxssm.fit.space import Params
 from jaxssm.inference.checks import as_flag
 from jaxssm.laplace.prediction import quadrature_nodes
-from jaxssm.models.common import state_programs, tables
+from jaxssm.models.common import blind_spots, state_programs, tables
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.state_programs import Moments, Parts
 from jaxssm.models.common.stored import Stored
@@ -99,7 +99,19 @@ class Paths(Stored):
         if (unknown := self._unknown(name)).any():
             unknown = np.broadcast_to(unknown, table["mean"].shape)
             table = table.mask(np.tile(unknown, len(tables.STATISTICS)))
-        return table
+        return self._with_blind_spots(name, table) if self._blind_spots.spots else table
+
+    def _with_blind_spots(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        cells, values = self._blind_cells()
+        if name not in ("signal", "mean", "components"):
+            return table
+        if name == "components":
+            cells, values = cells.any(axis=1, keepdims=True), values[:, :1]
+        columns = {statistic: table[statistic].to_numpy() for statistic in tables.STATISTICS}
+        columns = blind_spots.in_columns(
+            columns, cells, values if name == "mean" else np.nan * values
+        )
+        return pd.DataFrame(np.hstack(list(columns.values())), table.index, table.columns)
 
     def _check_filter(self) -> None:
         """Raises if the model has no filter."""

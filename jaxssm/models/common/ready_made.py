@@ -13,6 +13,7 @@ import pandas as pd
 from jaxssm.labelled import regressors
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
+from jaxssm.labelled.rounding import without_rounding_errors
 from jaxssm.models.batch.engine import Engine, RegressionEngine
 from jaxssm.models.common.fit import Axes
 from jaxssm.models.common.inputs import Inputs, Source
@@ -32,6 +33,10 @@ class ReadyMade(Model):
 
     def _is_tuned(self, method: str) -> bool:
         return getattr(type(self), method).__module__.startswith("jaxssm.")
+
+    @property
+    def _may_have_counts(self) -> bool:
+        return False
 
     @property
     def _knows_priors(self) -> bool:
@@ -134,7 +139,9 @@ class OneSeries(ReadyMade):
             raise ValueError(f"regressors has shape {x.values.shape}: expected (T,) or (T, k).")
         if constant and self._constant_name in x.names:
             raise ValueError(f"A regressor is named {self._constant_name!r}. Pass constant=False.")
-        self.regressors = x._replace(values=x.values.reshape(len(x.values), -1))
+        self.regressors = x._replace(
+            values=without_rounding_errors(x.values.reshape(len(x.values), -1))
+        )
 
     @property
     def _constant_name(self) -> str:

@@ -12,11 +12,12 @@ import pandas as pd
 from jaxssm import plots
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import mixing, predictive, state_programs, tables
+from jaxssm.models.common import blind_spots, explosions, mixing, predictive, state_programs, tables
 from jaxssm.models.common.checking import Checking
 from jaxssm.models.common.inputs import Future, Inputs, updated
 from jaxssm.models.common.responses import Responding
 from jaxssm.models.common.state_programs import Horizon
+from jaxssm.models.common.tables import Columns
 from jaxssm.models.common.weighing import Weighing
 from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.restricted import Restricted
@@ -92,7 +93,13 @@ class Result(Checking, Responding, Weighing):
         return self._notes()
 
     def _notes(self) -> list[str]:
-        return []
+        return self._blind_spots.notes(self._inputs)
+
+    def _announced(self) -> Self:
+        """After the warnings that a new fit has for its user."""
+        for note in self._blind_spots.notes(self._inputs):
+            frames.warn(note)
+        return self
 
     def __str__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)
@@ -149,6 +156,9 @@ class Result(Checking, Responding, Weighing):
         future = self._future(steps, **options)
         with self._computing():
             paths = self._forecast_draws(future, as_count("seed", seed, 0), count)
+        paths = blind_spots.in_draws(paths, *self._blind_cells(future))
+        if self._is_non_gaussian:
+            self._warn_of_explosion(future, self._bands_of_draws(paths, 0.9))
         coords = {"time": future.periods, "series": self.data.columns}
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
@@ -177,21 +187,41 @@ class Result(Checking, Responding, Weighing):
         signals = self._ahead(state_programs.forecast_of_draw, future)
         return predictive.log_mean_exp(self._observed("density", signals, future, y=actual)[0])
 
-    def _bands_of_draws(self, draws: np.ndarray, prob: float) -> list[np.ndarray]:
+    def _bands_of_draws(self, draws: np.ndarray, prob: float) -> Columns:
         flat = draws.reshape(-1, *draws.shape[2:])
-        return [flat.mean(0), flat.std(0), *tables.levels_of(flat, prob, self._is_discrete)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = flat.mean(0), flat.std(0), *tables.levels_of(flat, prob, self._is_discrete)
+        return dict(zip(tables.STATISTICS, parts, strict=True))
 
-    def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
-        """An array (steps, series) for each of `tables.STATISTICS`."""
+    def _bands(self, future: Future, prob: float) -> Columns:
         with self._computing():
             return self._bands_of_draws(self._forecast_draws(future, 0), prob)
 
-    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
         """The bands of the forecast of some values, and its scores."""
         with self._computing():
             draws, logs = self._forecast_draws(future, 0), self._log_scores(future, actual)
-        bands = dict(zip(tables.STATISTICS, self._bands_of_draws(draws, prob), strict=True))
-        return bands | predictive.scores_of_draws(actual, draws, logs)
+        return self._bands_of_draws(draws, prob) | predictive.scores_of_draws(actual, draws, logs)
+
+    def _forecast_columns(
+        self, future: Future, prob: float, actual: np.ndarray | None = None
+    ) -> Columns:
+        """The bands, with the scores of any `actual` values, as the user gets them."""
+        columns = (
+            self._bands(future, prob) if actual is None else self._scored(future, actual, prob)
+        )
+        if self._blind_spots.spots:
+            return blind_spots.in_columns(columns, *self._blind_cells(future), actual)
+        return columns
+
+    def _explosion(self, future: Future, columns: Columns) -> str | None:
+        if not self._is_non_gaussian:
+            return None
+        return explosions.explanation(self._inputs, future, columns, self.model._explosion_advice)
+
+    def _warn_of_explosion(self, future: Future, columns: Columns) -> None:
+        if explanation := self._explosion(future, columns):
+            frames.warn(explanation, RuntimeWarning)
 
     def update(self, data: Any, **known: Any) -> Self:
         """The result with new rows, at the same parameters. This one stays as it is.

@@ -7,7 +7,7 @@ pytree that builds it, which saves that time.
 import contextlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jax import Array
 
 from jaxssm.fit.likelihood import with_diagonal_noise
 from jaxssm.labelled.calendars import shown
+from jaxssm.models.common import blind_spots, pinning
+from jaxssm.models.common.blind_spots import BlindSpots, Spot
 from jaxssm.models.common.inputs import Future, Inputs, Known, without_gaps
 from jaxssm.native import devices
 from jaxssm.programs import dataflow
@@ -74,6 +76,7 @@ class Specification:
     """
 
     reads_y = holds_regressors = False
+    blind_spots = BlindSpots()
 
     def __init__(self, build: Build, layout: Layout, inputs: Inputs, shapes: Shapes) -> None:
         self._build, self.layout, self.inputs, self.shapes = build, layout, inputs, shapes
@@ -98,8 +101,19 @@ class Specification:
         known = self.inputs.known if future is None else future.known
         periods = self.periods + (0 if future is None else future.steps)
         build, length = self._build_for(known, periods, length or periods)
-        y = padded(self.y, length, np.nan)
-        return Problem(build, tuple(self.shapes), _padded(known, length), y)
+        y = self.y
+        if self.blind_spots.pinned:
+            build = pinning.Pinned(build, self.blind_spots.pinned)
+            y = np.where(blind_spots.cells_of(self.blind_spots.spots, y.shape, known), np.nan, y)
+        return Problem(build, tuple(self.shapes), _padded(known, length), padded(y, length, np.nan))
+
+    def look_for_blind_spots(
+        self, spots: list[Spot], params: Callable[[], Mapping[str, np.ndarray]]
+    ) -> Self:
+        """Among some candidates, with the model at any valid parameters."""
+        if spots and not (self.layout.is_plate or self.layout.kind is Restricted):
+            self.blind_spots = pinning.undetermined(self.problem()(params()), self.inputs, spots)
+        return self
 
     def _build_for(self, known: Known, periods: int, length: int) -> tuple[Build, int]:
         return self._build, length

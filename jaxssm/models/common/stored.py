@@ -15,6 +15,7 @@ from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, idata, storage
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.models.common import state_programs
+from jaxssm.models.common.blind_spots import BlindSpots
 from jaxssm.models.common.fit import Fit, computing, observed
 from jaxssm.models.common.inputs import Future, Inputs, continued
 from jaxssm.models.common.specification import Problem, Specification
@@ -110,11 +111,27 @@ class Stored:
     def _specify(self, inputs: Inputs, traces: dict) -> Specification:
         shapes = {name: value.shape for name, value in self._point().items()}
         with self._computing():
-            return self.model._specification(inputs, shapes, traces)
+            specification = self.model._specification(inputs, shapes, traces)
+            spots = self.model._possible_blind_spots(inputs)
+            return specification.look_for_blind_spots(spots, self._point)
 
     @functools.cached_property
     def _specification(self) -> Specification:
         return self._specify(self._inputs, self._fit.traces)
+
+    @functools.cached_property
+    def _blind_spots(self) -> BlindSpots:
+        if self.model._knows_code and self.model._possible_blind_spots(self._inputs):
+            return self._specification.blind_spots
+        return BlindSpots()
+
+    def _blind_cells(self, future: Future | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """`BlindSpots.values` for the periods that have states, or for those of the future."""
+        (periods, series), steps = self.data.shape, future.steps if future else 0
+        known = future.known if future else self._known
+        cells, values = self._blind_spots.values((periods + steps, series), known)
+        first = periods if future else self.model._presample
+        return cells[first:], values[first:]
 
     def _problem(
         self, kept: int | None = 0, future: Future | None = None, spare: int = 0

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 STATISTICS = ("mean", "sd", "lower", "upper", "median")
+Columns = dict[str, np.ndarray]  # by the name of a statistic or a score
+
 _LEVEL = pd.Index(STATISTICS)
 
 
@@ -45,6 +47,11 @@ def normal_levels(mean: Any, var: Any, prob: float) -> list[np.ndarray]:
     return [np.asarray(mean) + z * sd for z in map(NormalDist().inv_cdf, tails(prob))]
 
 
+def normal_bands(mean: Any, var: Any, prob: float) -> Columns:
+    parts = np.asarray(mean), np.sqrt(np.maximum(var, 0)), *normal_levels(mean, var, prob)
+    return dict(zip(STATISTICS, parts, strict=True))
+
+
 def from_draws(
     draws: Any, index: pd.Index, names: Sequence[Any], prob: float, whole: bool = False
 ) -> pd.DataFrame:
@@ -61,8 +68,7 @@ def from_draws(
 def from_moments(
     mean: Any, var: Any, index: pd.Index, names: Sequence[Any], prob: float
 ) -> pd.DataFrame:
-    sd = np.sqrt(np.maximum(np.asarray(var), 0))
-    return from_parts([np.asarray(mean), sd, *normal_levels(mean, var, prob)], index, names)
+    return from_parts(list(normal_bands(mean, np.asarray(var), prob).values()), index, names)
 
 
 def side_by_side(parts: Sequence[pd.DataFrame], names: Sequence[Any]) -> pd.DataFrame:

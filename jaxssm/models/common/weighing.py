@@ -65,7 +65,8 @@ class Weighing(Stored):
 
     @property
     def _seen(self) -> np.ndarray:
-        return self.data.notna().to_numpy()[self.model._presample :]
+        """The values that the likelihood is of."""
+        return self.data.notna().to_numpy()[self.model._presample :] & ~self._blind_cells()[0]
 
     def _seen_terms(self, stride: int = 1) -> np.ndarray:
         draws = {name: value[:, ::stride] for name, value in self._parameter_draws().items()}

@@ -113,7 +113,11 @@ class SarimaxEngine(RegressionEngine):
             results[places] = self._run(_log_likelihood, stack, stack, values[places, None])[:, 0]
         return results
 
-    def forecast_moments(self, series: np.ndarray, values: np.ndarray, steps: int) -> np.ndarray:
+    def forecast_moments(
+        self, series: np.ndarray, values: np.ndarray, steps: int
+    ) -> np.ndarray | None:
+        if self.has_blind_spots:
+            return None
         moments = np.full((*values.shape[:2], 2, steps), np.nan)
         for places, stack, future in self._stacks(series, shared_count(steps)):
             moments[places] = self._run(_forecast_moments, stack, (stack, future), values[places])[
@@ -125,6 +129,8 @@ class SarimaxEngine(RegressionEngine):
         return boundary.notes(Space({}, dict(self.shapes)).by_name(values), len(values))
 
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+        if self.has_blind_spots:
+            return None
         criteria = super().criteria(series, fits)
         assert criteria is not None
         return criteria._replace(

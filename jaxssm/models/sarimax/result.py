@@ -21,7 +21,14 @@ from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.common.result import check_forecast
 from jaxssm.models.sarimax import boundary, engine
 from jaxssm.models.sarimax.engine import Orders
-from jaxssm.models.sarimax.series import Series, design, differenced, observed_rows, series_of
+from jaxssm.models.sarimax.series import (
+    Series,
+    design,
+    differenced,
+    free_gaps,
+    observed_rows,
+    series_of,
+)
 from jaxssm.native import random
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.programs.cache import run
@@ -107,7 +114,8 @@ class _Shared(OwnEngine):
         y, names = self.data.to_numpy()[:, 0], self.model._coefficient_names
         effects = self._design() * np.asarray(coefficients)[..., None, :]
         filled = np.broadcast_to(y, (*gaps.shape[:-1], len(y))).copy()
-        filled[..., np.isnan(y)] = gaps[..., : np.isnan(y).sum()]
+        is_gap = free_gaps(self.model, y)
+        filled[..., is_gap] = gaps[..., : is_gap.sum()]
         errors = filled - effects.sum(axis=-1)
         if (x := self._known.get("regressors")) is not None:
             effects[..., len(names) - x.shape[1] :] += 0 * x
@@ -191,25 +199,26 @@ class SARIMAXEstimate(_Shared, LikelihoodResult):
         return [*super()._notes(), *boundary.notes(take(self.params, None), 1)[0].splitlines()]
 
     def _sample_size(self) -> int:
-        return super()._sample_size() - len(self.model.component._differences)
+        used = len(self.model.component._differences) - len(self._blind_spots.pinned)
+        return super()._sample_size() - used
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         with self._computing():
             gaps = np.asarray(run(_gaps, self._orders, self._point(), self._series()))
         coefficients = self.params.get("coefficients", np.zeros(0))
         mean, names = self._path_values(name, coefficients, gaps[:, 0])
-        var, missing = np.zeros_like(mean), self.data.isna().to_numpy()[:, 0]
+        var, missing = np.zeros_like(mean), free_gaps(self.model, self.data.to_numpy()[:, 0])
         var[missing, -1] = np.sum(gaps[:, 1:] ** 2, axis=1)[: missing.sum()]
         if name == "components" and len(coefficients):
             var[:, :-1] = (self._design() * self.std_errors["coefficients"]) ** 2
         return tables.from_moments(mean, var, self._times, names, prob)
 
-    def _bands(self, future: Future, prob: float) -> list[np.ndarray]:
+    def _bands(self, future: Future, prob: float) -> tables.Columns:
         with self._computing():
             data = self._with_future_design(future)
             moments = run(engine.forecast_moments, self._orders, self._point(), data)
         mean, var = check_forecast(np.asarray(moments)[:, : future.steps, None])
-        return [mean, np.sqrt(var), *tables.normal_levels(mean, var, prob)]
+        return tables.normal_bands(mean, var, prob)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         (series, x), steps = self._with_future_design(future), future.steps

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.rounding import is_rounding_left
+from jaxssm.models.common.blind_spots import count_by_season
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.programs.lengths import padded, shared_count, shared_length
 
@@ -79,6 +81,17 @@ def _least_squares(columns: np.ndarray, is_spare: np.ndarray) -> tuple[np.ndarra
     return scaled * norms[:, -1:] / norms[:, :-1], is_lost
 
 
+def free_gaps(model: Any, y: np.ndarray) -> np.ndarray:
+    """The gaps of y (…, T) that get a regressor. Seasonal differences say nothing of the first ones
+    in a season that has no value, so those stand at zero, and its others are relative to them."""
+    (_, differences, _, period), is_gap = model.seasonal_order, np.isnan(y)
+    if differences and is_gap.any():
+        counts = count_by_season(~is_gap.reshape(-1, y.shape[-1]), period)
+        first = np.arange(min(differences * period, y.shape[-1]))
+        is_gap[..., first] &= counts.reshape(*y.shape[:-1], period)[..., first % period] > 0
+    return is_gap
+
+
 def stacked_series(
     model: Any, y: np.ndarray, x: np.ndarray, lengths: np.ndarray
 ) -> tuple[Series, np.ndarray]:
@@ -91,7 +104,7 @@ def stacked_series(
     """
     used = len(model.component._differences)
     is_inside, is_seen = np.arange(y.shape[1]) < lengths[:, None], ~np.isnan(y)
-    is_gap = is_inside & ~is_seen
+    is_gap = is_inside & free_gaps(model, y)
     gap_counts = np.count_nonzero(is_gap, axis=1)
     gaps = gap_columns(int(gap_counts.max()))
     levels = np.zeros((*y.shape, gaps + x.shape[2] + 1))
@@ -101,6 +114,10 @@ def stacked_series(
     size_of_y = np.abs(levels[..., -1]).max(axis=1)
     is_spare = np.pad(np.arange(gaps) >= gap_counts[:, None], ((0, 0), (0, x.shape[2])))
     changes = differenced(model, levels) * is_inside[:, used:, None]
+    if used and x.shape[2]:
+        effects = slice(gaps, -1)
+        inside = np.where(is_inside[..., None], levels[..., effects], levels[:, :1, effects])
+        changes[..., effects] *= ~is_rounding_left(changes[..., effects], inside)[:, None]
     origin, is_lost = _least_squares(changes, is_spare)
     if origin.size:
         levels[..., -1] -= (levels[..., :-1] @ origin[..., None])[..., 0]
@@ -123,8 +140,11 @@ def series_of(model: Any, inputs: Inputs, rows: slice = slice(None)) -> Series:
     stack, (fault,) = stacked_series(model, y[None, rows], x[None], np.array([len(x)]))
     gaps = stack.others.shape[2] - x.shape[1]
     if 0 <= fault < gaps:
-        date = shown(inputs.frame.index[rows][np.isnan(y[rows])][fault])
-        raise ValueError(f"The data do not determine the gap at {date}: its season has none.")
+        date = shown(inputs.frame.index[rows][free_gaps(model, y[rows])][fault])
+        raise ValueError(
+            f"The data do not determine the gap at {date}: its season has too few values for the "
+            "differences. Take fewer differences, or fill in some of that season's values."
+        )
     if fault == stack.others.shape[2]:
         raise ValueError(f"The differences and regressors of {model!r} fit the data exactly.")
     if fault >= 0:

@@ -53,7 +53,7 @@ class StructuralEngine(Engine):
         return {f"{x.name}_var": kept[design_key(x)] for x in regressions if design_key(x) in kept}
 
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
-        if not self.model._is_tuned("build"):
+        if not self.model._is_tuned("build") or self.model.family != "gaussian":
             return None
         form = self.model._form(1, self.traces)
         coefficients = list(paths.coefficient_states(form).values())
@@ -61,7 +61,6 @@ class StructuralEngine(Engine):
         if (parts := self.each(program, series, fits.values[:, None])) is None:
             return None
         is_diffuse = np.concatenate([part._starts == "diffuse" for part in self.model.components])
-        has_units = self.model.family in ("gaussian", "student_t")
         values, counts, sizes = np.empty((3, len(series)))
         for places, data, (design, transition, *first_cov) in parts:
             seen = ~np.isnan(data.y)
@@ -72,7 +71,6 @@ class StructuralEngine(Engine):
                 seen,
                 fits.log_likelihood[places],
                 first_cov.pop,
-                has_units,
             )
             counts[places], sizes[places] = fits.num_params[places] + fitted, seen.sum(axis=(1, 2))
         return Criteria(values, counts, sizes)

@@ -12,6 +12,7 @@ from jaxssm.fit.space import Params
 from jaxssm.kalman.disturbances import period_scores
 from jaxssm.laplace.expansion import Rule
 from jaxssm.laplace.likelihood import laplace
+from jaxssm.models.common.criteria import profile_likelihood
 from jaxssm.models.common.specification import Problem
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.spec.diffuse import diffuse_states
@@ -97,10 +98,9 @@ def comparable(
     seen: np.ndarray,
     diffuse: np.ndarray,
     first_cov: Callable[[], np.ndarray],
-    has_units: bool,
 ) -> tuple[np.ndarray, int]:
-    """A log-likelihood that moves alike in all models with the data's units, and not at all with a
-    regressor's; and how many coefficients it has maximised over.
+    """For a signal in the data's units: a log-likelihood that moves alike in all models with those,
+    and not at all with a regressor's; and how many coefficients it has maximised over.
 
     The other diffuse states use up the first values. The density of the rest is scaled to as many
     values as a level for each series would leave.
@@ -110,14 +110,11 @@ def comparable(
         seen: (models, T, n).
         diffuse: each model's diffuse log-likelihood.
         first_cov: gives each one's smoothed covariance of the first state.
-        has_units: whether the signal is in those of the data.
     """
     is_fitted = np.isin(equations.diffuse, coefficients)
     fitted, used = equations.diffuse[is_fitted], equations.diffuse[~is_fitted]
     if len(fitted):
-        diffuse = diffuse - np.linalg.slogdet(first_cov()[:, fitted[:, None], fitted])[1] / 2
+        diffuse = profile_likelihood(diffuse, first_cov(), fitted)
     values = diffuse + len(used) * LOG_TWO_PI / 2 + _log_volumes(equations, used, seen)
     counts, n = seen.sum(axis=(1, 2)), seen.shape[2]
-    if has_units:
-        values *= (counts - n) / (counts - len(used))
-    return values - n * LOG_TWO_PI / 2, len(fitted)
+    return values * (counts - n) / (counts - len(used)) - n * LOG_TWO_PI / 2, len(fitted)

@@ -57,3 +57,10 @@ class FamilyDraws(_WithFamily, StructuralDraws):
 
 class FamilyEstimate(_WithFamily, StructuralEstimate):
     """A `LikelihoodResult` of `Structural.fit_mle` with a family."""
+
+    @property
+    def _dispersion_name(self) -> str | None:
+        return "dispersion" if "dispersion" in FAMILIES[self.model.family].parameters else None
+
+    def _comparable(self) -> tuple[float, int]:
+        return super()._comparable() if self._signal_has_units else self._as_in_a_glm

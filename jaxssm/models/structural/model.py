@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
-from jaxssm.components import Regression
+from jaxssm.components import Regression, Trend
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
 from jaxssm.mcmc.context import Block
@@ -258,6 +258,27 @@ class Structural(ReadyMade):
     @property
     def _least_rows(self) -> int | None:
         return None if self.family in FAMILIES else self._diffuse_count + 3
+
+    @property
+    def _may_have_counts(self) -> bool:
+        return self.family in FAMILIES and FAMILIES[self.family].is_discrete
+
+    @property
+    def _explosion_advice(self) -> str:
+        names = [k for k in parameter_names(self.components, None) if k.endswith("_var")]
+        slopes = [name for name in names if name.endswith("slope_var")]
+        remedies = ['family="negative_binomial", which takes lumps for noise'] * (
+            self.family == "poisson"
+        )
+        remedies += ["Trend(damping=0.9), whose slope dies out"] * any(
+            isinstance(part, Trend) and "damping" not in part._parameters
+            for part in self.components
+        )
+        bounds = ", ".join(
+            f'"{k}": dist.Uniform(0, {1e-5 if k in slopes else 0.01})' for k in names
+        )
+        remedies += [f"priors={{{bounds}}}"] * bool(names)
+        return f"Use the median, or fit with {'; or '.join(remedies)}." if remedies else ""
 
     def _batch_engine(self) -> type[StructuralEngine]:
         return StructuralEngine

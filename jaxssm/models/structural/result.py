@@ -118,7 +118,7 @@ class StructuralEstimate(_Shared, LikelihoodResult):
 
     @property
     def _criteria_kind(self) -> str:
-        return "Structural of counts" if self._is_discrete else "Structural"
+        return super()._criteria_kind if self._is_discrete else "Structural"
 
     def _comparable(self) -> tuple[float, int]:
         (diffuse, count), coefficients = super()._comparable(), paths.coefficient_states(self._form)
@@ -126,12 +126,14 @@ class StructuralEstimate(_Shared, LikelihoodResult):
             linear = self._form._replace(noise=None)(
                 self._point(), self._specification.problem().regressors
             )
+            equations = checks.Equations.of(linear)
             (value,), fitted = checks.comparable(
-                checks.Equations.of(linear),
+                equations._replace(
+                    diffuse=np.setdiff1d(equations.diffuse, self._blind_spots.pinned)
+                ),
                 list(coefficients.values()),
                 self._seen[None],
                 np.array([diffuse]),
                 lambda: self._states(0, 1).cov,
-                self._signal_has_units,
             )
         return float(value), count + fitted
