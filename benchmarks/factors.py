@@ -34,7 +34,9 @@ def peer(frame):
 def em_step(model, frame):
     """The median seconds."""
     start, blocks = model._start(frame, None), blocks_of(model, frame.columns)
-    steps = em.em_steps(panel_of(model, frame, None), start, 1e-6 * frame.var().to_numpy(), blocks)
+    steps = em.em_steps(
+        em.Objective(panel_of(model, frame, None)), start, 1e-6 * frame.var().to_numpy(), blocks
+    )
     next(steps)
     return np.median([once(lambda: next(steps))[0] for _ in range(10)])
 

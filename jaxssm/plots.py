@@ -14,10 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GREY = "0.3"
+_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
 
 
 def _axis(index: Any) -> Any:
     index = pd.Index(index)
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.total_seconds()
     return first_moments(index) if isinstance(index, pd.PeriodIndex) else index
 
 
@@ -28,14 +31,31 @@ def _figure(rows: int, columns: int, height: float, **options: Any) -> tuple["Fi
     return plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
 
 
+def _mark_time_spans(axis: Any, most: int) -> None:
+    """Its numbers are seconds."""
+    from matplotlib import ticker
+
+    low, high = axis.get_xlim()
+    unit = next((k for k, size in _SECONDS.items() if high - low >= 3 * size), "milliseconds")
+    ticks = ticker.MaxNLocator(most).tick_values(low / _SECONDS[unit], high / _SECONDS[unit])
+    axis.xaxis.set_major_locator(ticker.FixedLocator(ticks * _SECONDS[unit]))
+    axis.xaxis.set_major_formatter(lambda seconds, _: f"{seconds / _SECONDS[unit]:g}")
+    axis.set_xlabel(unit, size=8)
+
+
 def _finish(axis: Any, title: Any, time: pd.Index | None = None, most: int = 9) -> None:
     from matplotlib import dates, ticker
 
-    axis.set_title(", ".join(map(str, title)) if isinstance(title, tuple) else str(title), size=10)
+    text = ", ".join(map(str, title)) if isinstance(title, tuple) else str(title)
+    axis.set_title(text, size=10, parse_math=False)
     axis.tick_params(labelsize=8)
-    if isinstance(time, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=2, maxticks=most + 1)
-        axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    if isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
+        zone = getattr(time, "tz", None)
+        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=most + 1)
+        formatter = dates.ConciseDateFormatter(locator, zone)
+        axis.xaxis.set(major_locator=locator, major_formatter=formatter)
+    elif isinstance(time, pd.TimedeltaIndex):
+        _mark_time_spans(axis, most)
     elif time is not None:
         axis.xaxis.set_major_locator(ticker.MaxNLocator(most, integer=True))
 
@@ -58,7 +78,9 @@ def _band(axis: Any, time: Any, parts: Any, prob: float, label: str = "mean") ->
 def _legend(figure: "Figure") -> None:
     each = (zip(*axis.get_legend_handles_labels(), strict=True) for axis in figure.axes)
     entries = {label: handle for own in each for handle, label in own}
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=5)
+    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=5)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def band_panels(
@@ -87,10 +109,10 @@ def band_panels(
             _history(axis, data[name])
         if zero:
             axis.axhline(0, color=_GREY, linewidth=0.8)
-        _finish(axis, name, time, 9 if columns == 1 else 5)
+        _finish(axis, name, first.index, 9 if columns == 1 else 5)
     for axis in axes.flat[len(names) :]:
         axis.remove()
-    figure.suptitle(title)
+    figure.suptitle(title, parse_math=False)
     _legend(figure)
     return figure
 
@@ -100,7 +122,7 @@ def diagnostic_panels(errors: pd.Series, correlations: np.ndarray) -> "Figure":
     seen, normal = np.sort(errors.dropna()), NormalDist()
     _history(path, errors)
     path.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
-    _finish(path, "Standardised residuals", _axis(errors.index), 5)
+    _finish(path, "Standardised residuals", errors.index, 5)
     grid = np.linspace(min(seen[0], -3.5), max(seen[-1], 3.5), 200)
     histogram.hist(seen, bins="auto", density=True, alpha=0.5)
     histogram.plot(grid, list(map(normal.pdf, grid)), color=_GREY)
@@ -113,7 +135,9 @@ def diagnostic_panels(errors: pd.Series, correlations: np.ndarray) -> "Figure":
     correlogram.axhspan(*np.array([-1.96, 1.96]) / len(seen) ** 0.5, alpha=0.15, linewidth=0)
     correlogram.bar(lags, correlations, width=0.4)
     _finish(correlogram, "Autocorrelations, by lag", lags)
-    figure.suptitle(f"{errors.name}: a right model leaves 95 % within the shading")
+    figure.suptitle(
+        f"{errors.name}: a right model leaves 95 % within the shading", parse_math=False
+    )
     return figure
 
 
@@ -134,7 +158,7 @@ def backtest_panels(
             _axis(own["time"]), own["mean"], "C1", alpha=0.35, linewidth=0.7, label="forecasts"
         )
     _history(top, values.iloc[-int(1.5 * forecasts["time"].nunique()) - 5 :])
-    _finish(top, values.name, _axis(values.index))
+    _finish(top, values.name, values.index)
     for axis, name in zip(axes[1], ("mase", "crps", "coverage"), strict=True):
         axis.plot(scores[name], "o-", markersize=4)
         axis.set_ylim(
@@ -149,10 +173,11 @@ def backtest_panels(
 def bar_panel(values: Mapping[str, float], title: str) -> "Figure":
     figure, ((axis,),) = _figure(1, 1, 0.5 + 0.25 * len(values))
     axis.barh(
-        list(values),
+        range(len(values)),
         list(values.values()),
         color=["C3" if v < 0 else "C0" for v in values.values()],
     )
+    axis.set_yticks(range(len(values)), list(values), parse_math=False)
     axis.axvline(0, color=_GREY, linewidth=0.8)
     axis.invert_yaxis()
     _finish(axis, title)

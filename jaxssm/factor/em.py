@@ -18,6 +18,7 @@ from jax import Array
 from jaxssm.factor.blocks import Blocks, only
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.noise import IndependentNoise
+from jaxssm.factor.noise_prior import NoisePrior
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, explained
 from jaxssm.factor.prior import factor_prior, prior_score
@@ -94,51 +95,79 @@ def expect(panel: Panel, params: Params) -> Expectation:
     params = {name: np.asarray(own, panel.y.dtype) for name, own in params.items()}
     with np.errstate(all="ignore"):
         prior = factor_prior(params, len(panel.y))
-        found = jax.tree.map(np.asarray, run(_expect, panel, params, prior))
-        score = dict(found.score)
+        expectation = jax.tree.map(np.asarray, run(_expect, panel, params, prior))
+        score = dict(expectation.score)
         slopes = dataclasses.replace(prior, **{name: score.pop(name) for name in _OF_PRIOR})
-        return found._replace(score=score | prior_score(params, prior, slopes))
+        return expectation._replace(score=score | prior_score(params, prior, slopes))
 
 
-def lag_moments(found: Expectation, lags: int) -> np.ndarray:
+class Objective(NamedTuple):
+    """The likelihood of a panel, times any prior on its noise."""
+
+    panel: Panel
+    noise_prior: NoisePrior | None = None
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The periods behind each series' noise variance."""
+        counts = np.asarray(self.panel.counts).sum(axis=1)
+        return counts if self.noise_prior is None else counts + self.noise_prior.counts
+
+    def expect(self, params: Params) -> Expectation:
+        moments = expect(self.panel, params)
+        if self.noise_prior is None:
+            return moments
+        variances, score = np.asarray(params["obs_var"]), moments.score
+        slope = (score["obs_var"] + self.noise_prior.slope(variances)).astype(variances.dtype)
+        return moments._replace(
+            log_likelihood=moments.log_likelihood + self.noise_prior.log_density(variances),
+            score=score | {"obs_var": slope},
+        )
+
+
+def lag_moments(expectation: Expectation, lags: int) -> np.ndarray:
     """Σ E[x x'] for x = (z[t], …, z[t − lags + 1])."""
-    products = found.factor_products
+    products = expectation.factor_products
     blocks = [
         [products[j - i] if j >= i else products[i - j].T for j in range(lags)] for i in range(lags)
     ]
     return np.block(blocks) if lags else np.zeros((0, 0))
 
 
-def own_lag_information(found: Expectation, params: Params) -> np.ndarray:
+def own_lag_information(expectation: Expectation, params: Params) -> np.ndarray:
     """(N, k, k), about each series' ψ."""
     lags = np.arange(params["idiosyncratic_ar"].shape[1])
     return (
-        found.error_products[:, np.abs(lags[:, None] - lags)]
+        expectation.error_products[:, np.abs(lags[:, None] - lags)]
         / noise_variances(params)[:, None, None]
     )
 
 
 def _m_step(
-    panel: Panel, params: Params, found: Expectation, floor: np.ndarray, blocks: Blocks
+    objective: Objective,
+    params: Params,
+    expectation: Expectation,
+    floor: np.ndarray,
+    blocks: Blocks,
 ) -> Params:
     """The change in each parameter."""
-    score, cov, (lags, size, _) = found.score, params["state_cov"], params["factor_ar"].shape
-    change, explained_squares = {}, 0.0
+    score, cov, (lags, size, _) = expectation.score, params["state_cov"], params["factor_ar"].shape
+    change, explained_squares, panel = {}, 0.0, objective.panel
     score = score | {"loadings": score["loadings"] * blocks.loads}
     for name, information in (
-        ("loadings", only(found.loadings, blocks.loads)),
-        ("idiosyncratic_ar", own_lag_information(found, params)),
+        ("loadings", only(expectation.loadings, blocks.loads)),
+        ("idiosyncratic_ar", own_lag_information(expectation, params)),
     ):
         change[name] = np.linalg.solve(information, score[name][..., None])[..., 0]
         explained_squares += np.sum(change[name] * score[name], axis=1)
-    variances, counts = noise_variances(params), np.asarray(panel.counts).sum(axis=1)
+    variances, counts = noise_variances(params), objective.counts
     factor = 1 + (2 * variances * noise_variances(score) - explained_squares) / counts
     moved = np.maximum(variances * np.maximum(factor, 0.01), 2 * floor) - variances
     change |= {"obs_var": moved} if "obs_var" in params else {"obs_cov": np.diag(moved)}
 
     slope = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
     slope, within = slope * np.tile(blocks.linked, lags), np.tile(blocks.linked, (lags, lags))
-    row = np.linalg.solve(lag_moments(found, lags) * within, slope.T).T
+    row = np.linalg.solve(lag_moments(expectation, lags) * within, slope.T).T
     change["factor_ar"] = row.reshape(size, lags, size).swapaxes(0, 1)
     of_cov = (2 * cov @ score["state_cov"] @ cov - row @ slope.T) / (
         len(panel.y) - int(panel.first)
@@ -147,21 +176,21 @@ def _m_step(
 
 
 def em_steps(
-    panel: Panel, params: Params, floor: np.ndarray, blocks: Blocks
+    objective: Objective, params: Params, floor: np.ndarray, blocks: Blocks
 ) -> Iterator[tuple[Params, float]]:
     """The start, then each step, with its log-likelihood. It ends when no step raises that.
 
     Θ and the correlations of the noise stay as they are, and no variance falls to `floor`.
     """
-    found = expect(panel, params)
+    expectation = objective.expect(params)
     while True:
-        yield params, float(found.log_likelihood)
-        change = _m_step(panel, params, found, floor, blocks)
+        yield params, float(expectation.log_likelihood)
+        change = _m_step(objective, params, expectation, floor, blocks)
         for length in 0.5 ** np.arange(20):
             trial = params | {name: params[name] + length * change[name] for name in change}
-            after = expect(panel, trial)
-            if after.log_likelihood > found.log_likelihood:
+            after = objective.expect(trial)
+            if after.log_likelihood > expectation.log_likelihood:
                 break
         else:
             return
-        params, found = trial, after
+        params, expectation = trial, after

@@ -17,7 +17,6 @@ from jaxssm.factor import coordinates, dynamics, em
 from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.coordinates import Coordinates
 from jaxssm.factor.dynamics import Params
-from jaxssm.factor.panel import Panel
 from jaxssm.fit.descent import Descent, Limited, descend
 from jaxssm.fit.objective import Objective, Point
 from jaxssm.fit.space import Space, joined
@@ -48,16 +47,18 @@ def _slope(space: Coordinates, free: Params, found: em.Expectation) -> np.ndarra
     return -joined(parts).astype(float)
 
 
-def _loss(panel: Panel, space: Coordinates, x: np.ndarray) -> tuple[float, np.ndarray, Params]:
+def _loss(
+    target: em.Objective, space: Coordinates, x: np.ndarray
+) -> tuple[float, np.ndarray, Params]:
     """With its slope, and the parameters."""
     free = space.free(x.astype(space.floor.dtype))
     params = coordinates.from_free(free, space.floor)
-    found = em.expect(panel, params)
+    found = target.expect(params)
     return -float(found.log_likelihood), _slope(space, free, found), params
 
 
 def _by_em(
-    panel: Panel,
+    target: em.Objective,
     start: Params,
     floor: np.ndarray,
     blocks: Blocks,
@@ -65,7 +66,7 @@ def _by_em(
     report: Callable[[float], None],
 ) -> Params:
     last = -np.inf
-    for steps, (params, value) in enumerate(em.em_steps(panel, start, floor, blocks)):  # noqa: B007
+    for steps, (params, value) in enumerate(em.em_steps(target, start, floor, blocks)):  # noqa: B007
         if not np.isfinite(value):
             raise ValueError(
                 "The likelihood is not finite at the starting values. Look for series or "
@@ -90,7 +91,7 @@ def _off_unit_roots(params: Params) -> Params:
 
 @np.errstate(all="ignore")
 def maximise(
-    panel: Panel,
+    target: em.Objective,
     start: Params,
     floor: np.ndarray,
     blocks: Blocks,
@@ -109,11 +110,11 @@ def maximise(
             record("L-BFGS", -float(state.loss[0]))
 
     def evaluate(x: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        loss, slope, _ = _loss(panel, space, x[0])
+        loss, slope, _ = _loss(target, space, x[0])
         return np.array([loss]), slope[None]
 
-    params = _by_em(panel, start, floor, blocks, em_iterations, lambda value: record("EM", value))
-    em_steps, counts = len(history) - 1, np.asarray(panel.counts).sum(axis=1)
+    params = _by_em(target, start, floor, blocks, em_iterations, lambda value: record("EM", value))
+    em_steps, counts = len(history) - 1, np.asarray(target.panel.counts).sum(axis=1)
     # A squared score of s, in standard errors, leaves about s / 2 to gain.
     eps = float(np.finfo(floor.dtype).eps)
     tolerance, stuck, stalls = max(1e-5, 30 * eps * counts.sum()), False, 0
@@ -122,7 +123,7 @@ def maximise(
         free = coordinates.to_free(_off_unit_roots(params), floor)
     while True:
         free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
-        found = em.expect(panel, coordinates.from_free(free, floor))
+        found = target.expect(coordinates.from_free(free, floor))
         space = coordinates.scaled(free, floor, found, counts, blocks)
         loss, slope = -np.array([found.log_likelihood], float), _slope(space, free, found)
         budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
@@ -157,8 +158,8 @@ class _Identified(Objective):
     """The loss, which reports the identified parameters. A penalty on rotations, which move none
     of them, gives its curvature full rank."""
 
-    def __init__(self, panel: Panel, space: Coordinates, blocks: Blocks) -> None:
-        self._panel, self._space, self.eps = panel, space, float(jnp.finfo(float).eps)
+    def __init__(self, target: em.Objective, space: Coordinates, blocks: Blocks) -> None:
+        self._target, self._space, self.eps = target, space, float(jnp.finfo(float).eps)
         loadings, self._blocks = space.origin["loadings"], blocks
         size = loadings.shape[1]
         units = np.eye(size * size).reshape(size, size, size, size)[np.triu(blocks.linked, 1)]
@@ -169,7 +170,7 @@ class _Identified(Objective):
 
     def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
         losses, slopes, params = zip(
-            *(_loss(self._panel, self._space, row) for row in x), strict=True
+            *(_loss(self._target, self._space, row) for row in x), strict=True
         )
         values = [joined(dynamics.identified(own, self._blocks)[0]) for own in params]
         turned = x @ self._turns
@@ -178,12 +179,12 @@ class _Identified(Objective):
 
 
 @np.errstate(all="ignore")
-def standard_errors(panel: Panel, space: Coordinates, blocks: Blocks) -> Params:
+def standard_errors(target: em.Objective, space: Coordinates, blocks: Blocks) -> Params:
     """Of the identified parameters."""
     at_floor: Any = {name: np.zeros(value.shape, bool) for name, value in space.origin.items()}
     at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
     origin, first = np.zeros((1, space.size)), np.zeros(1, int)
-    objective, flat = _Identified(panel, space, blocks), joined(at_floor)[None]
+    objective, flat = _Identified(target, space, blocks), joined(at_floor)[None]
     found = curvature(objective, first, origin, np.zeros(1), origin + 1, flat, gain=0.05)
     shapes = {name: value.shape for name, value in space.params(origin[0]).items()}
     return Space({}, shapes).by_name(np.where(found.at_maximum[0], found.errors[0], np.nan))

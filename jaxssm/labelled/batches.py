@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, frames, regressors
+from jaxssm.labelled import calendars, dates, foreign, frames, regressors
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.positions import rhythm_of
 from jaxssm.programs.trees import is_traced
@@ -107,6 +107,7 @@ def _own_rows(x: Any, table: Table | None, name: Any, wide: bool) -> np.ndarray:
 
 def rows_for(y: Any, x: Any) -> Any:
     """One series' regressors as arrays, in the order of y's rows. A frame becomes a dict."""
+    x = foreign.to_pandas(x)
     if isinstance(x, Mapping):
         return OrderedDict((name, rows_for(y, part)) for name, part in x.items())
     if not isinstance(x, _PANDAS):
@@ -124,7 +125,8 @@ def rows_for(y: Any, x: Any) -> Any:
 def _parts(x: Any, names: pd.Index, wide: bool) -> Any:
     """What each series has of one regressor."""
     if isinstance(x, pd.DataFrame) and wide and names.isin(x.columns).all():
-        return [x[name] for name in names]
+        dated = dates.with_dates_as_index(x)
+        return [dated[name] for name in names]
     if isinstance(x, list) and len(x) == len(names) and all(np.ndim(own) for own in x):
         return x
     return per_series("regressors", x, names)
@@ -138,6 +140,7 @@ def as_batch(ys: Any, others: Any, example: Callable[[np.ndarray, tuple], Any]) 
         others: None, or the regressors: an array or a dict of them, each for all series.
         example: from one series and its regressors, a model of them with concrete arrays.
     """
+    ys, others = foreign.to_pandas(ys), foreign.to_pandas(others)
     wide, names = isinstance(ys, pd.DataFrame), None
     tables: list[Any] = []
     if isinstance(ys, Mapping):

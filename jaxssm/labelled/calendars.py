@@ -287,8 +287,8 @@ def _of_dates(index: pd.DatetimeIndex, rhythm: Rhythm) -> Calendar:
 
 def _of_periods(index: pd.PeriodIndex, rhythm: Rhythm) -> Calendar:
     ordinals = index.asi8
-    if not is_unbroken(index) and index.freqstr in ("D", "h", "min", "s"):
-        moments = pd.DatetimeIndex(ordinals.astype(f"M8[{index.freqstr[0]}]").astype("M8[s]"))
+    if not is_unbroken(index) and (unit := index.freq.base.freqstr) in ("D", "h", "min", "s"):
+        moments = pd.DatetimeIndex(ordinals.astype(f"M8[{unit[0]}]").astype("M8[s]"))
         found = _of_dates(moments, rhythm)
         return found._replace(labels=lambda own: found.labels(own).to_period(index.freq))
     step = int(np.gcd.reduce(np.diff(ordinals))) or index.freq.n

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled.calendars import is_dated
+from jaxssm.labelled.foreign import without_arrow
 from jaxssm.labelled.spelling import NotADate, from_moments, from_serials, read_dates
 
 _YEAR = re.compile(r"(fiscal |calendar )?(years?|yr|fy)|jahr|ann[eé]e|a[nñ]o|anno|jaar")
@@ -82,6 +83,7 @@ def as_index(labels: Any) -> pd.Index:
             "If the levels are a year and a month or a quarter, call data.reset_index(). If "
             "read_csv made them of a title above the header, give it skiprows=."
         )
+    index = without_arrow(index)
     if isinstance(index, pd.RangeIndex) or not len(index):
         return index
     if index.hasnans:
@@ -198,6 +200,16 @@ def with_time_index(frame: pd.DataFrame) -> pd.DataFrame:
             return frame.drop(columns=found[0]).set_axis(found[1])
     index = as_index(frame.index)
     return frame if index is frame.index else frame.set_axis(index)
+
+
+def with_dates_as_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """For a frame whose numbers are all values: only a column of text or dates can be its time."""
+    text = [label for label, dtype in frame.dtypes.items() if dtype.kind in "OM"]
+    if not text or not frame.size:
+        return frame
+    dated = with_time_index(frame[text].assign(**{"": 0.5}))
+    used = [label for label in text if label not in dated]
+    return frame.drop(columns=used).set_axis(dated.index) if used else frame
 
 
 def _time_columns(frame: pd.DataFrame) -> tuple[list[Any], pd.Index] | None:

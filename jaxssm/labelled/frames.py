@@ -1,13 +1,14 @@
 """The one door for labelled data: from what users hold to a frame with one row for each period."""
 
 import inspect
+import re
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, dates
+from jaxssm.labelled import calendars, dates, foreign
 from jaxssm.labelled.calendars import Rhythm, shown
 from jaxssm.spec.arrays import as_floats
 
@@ -25,8 +26,9 @@ def is_labelled(data: Any) -> bool:
 
 
 def _raw_frame(data: Any) -> pd.DataFrame:
-    if hasattr(data, "to_pandas") and not isinstance(data, pd.DataFrame | pd.Series):
-        data = data.to_pandas()  # from xarray, Polars or Arrow
+    data = foreign.to_pandas(data)
+    if hasattr(data, "indexes") and data.ndim <= 2:  # from xarray, without names for its columns
+        data = data.to_pandas()
     if isinstance(data, pd.Series):
         return data.to_frame("y" if data.name is None else data.name)
     if isinstance(data, pd.DataFrame | dict):
@@ -79,13 +81,23 @@ def as_numbers(label: Any, column: pd.Series, finite: bool = True) -> np.ndarray
 def _text_remedy(label: Any, value: Any) -> str:
     if separators := [mark for mark in ";\t|" if mark in str(label)]:
         return f"The file seems to need read_csv(..., sep={separators[0]!r})."
-    if any(map(str.isdigit, str(value))):
+    if re.search(r"\d[.,' \xa0\u202f]+\d", str(value)) and not re.search(r"[^\W\d_]", str(value)):
         return "Drop the column, or give read_csv the decimal= and thousands= of the file."
     return (
         f"Drop the column or, if that marks a missing value, use read_csv(..., "
         f"na_values={value!r}). "
         "If the file has lines above its header, use skiprows=."
     )
+
+
+def _check_separator(frame: pd.DataFrame) -> None:
+    """Read at its decimal commas, a file has its dates and whole numbers as the index."""
+    header, first = str(frame.columns[-1]), str(frame.index[0])
+    if separators := [mark for mark in ";\t|" if mark in header and mark in first]:
+        raise ValueError(
+            f"The data have the column {header!r} and the row {first!r}. The file seems to need "
+            f"read_csv(..., sep={separators[0]!r}, decimal=',')."
+        )
 
 
 def _check_unique(frame: pd.DataFrame) -> None:
@@ -126,6 +138,7 @@ def labelled_rows(data: Any) -> Table:
         raise ValueError(f"Two columns are named {raw.columns[raw.columns.duplicated()][0]!r}.")
     if raw.empty:
         raise ValueError(f"data has shape {raw.shape}: it needs rows and columns.")
+    _check_separator(raw)
     frame, kept = without_margins(raw), np.ones(len(raw), bool)
     if len(frame) < len(raw):
         kept = raw.index.notna() | raw.notna().any(axis=1).to_numpy()
@@ -143,7 +156,8 @@ def labelled_rows(data: Any) -> Table:
     ):
         values = np.column_stack([as_numbers(label, column) for label, column in frame.items()])
     frame = pd.DataFrame(values, frame.index, frame.columns.to_flat_index())
-    given = raw.index if is_labelled(data) or isinstance(data, dict) else None
+    has_time_column = frame.shape[1] < raw.shape[1]
+    given = raw.index if is_labelled(data) or isinstance(data, dict) or has_time_column else None
     return Table(frame, np.where(kept, np.cumsum(kept) - 1, -1), given)
 
 
@@ -231,9 +245,27 @@ def without_gaps(frame: pd.DataFrame, purpose: str) -> pd.DataFrame:
     return frame.iloc[first:]
 
 
+def _snapped(labels: pd.Index, index: pd.Index) -> pd.Index:
+    """Fractions such as 1990.083 name a period even if their last digits differ."""
+    if len(index) < 2 or not (index.is_monotonic_increasing and index.is_unique):
+        return labels
+    places = index.get_indexer(labels, "nearest", tolerance=0.1 * np.diff(index).min())
+    snapped = labels.where(places < 0, index[places])
+    return snapped if snapped.is_unique else labels
+
+
+def _goes_by_the_clock(labels: pd.DatetimeIndex, index: pd.DatetimeIndex) -> bool:
+    """And not by the instant: where one of the two has no zone, or both name whole days."""
+    if labels.tz is None or index.tz is None:
+        return labels.tz is not index.tz
+    return labels.tz != index.tz and labels.is_normalized and index.is_normalized
+
+
 def like(labels: pd.Index, index: pd.Index) -> pd.Index:
     """Labels written as those of `index` are, where they name the same periods: a month by a
     period, by its first day or by its last."""
+    if labels.dtype.kind == index.dtype.kind == "f":
+        return _snapped(labels, index)
     if not (calendars.is_dated(labels) and calendars.is_dated(index)):
         years = isinstance(index, pd.PeriodIndex) and index.freqstr.startswith("Y")
         if years and labels.dtype.kind in "iu" and len(labels) and labels.min() >= 1000:
@@ -245,7 +277,7 @@ def like(labels: pd.Index, index: pd.Index) -> pd.Index:
             return labels
         periods = labels.tz_localize(None).to_period(index.freq)
         return periods if periods.is_unique else labels
-    if isinstance(labels, pd.DatetimeIndex) and (labels.tz is None) != (index.tz is None):
+    if isinstance(labels, pd.DatetimeIndex) and _goes_by_the_clock(labels, index):
         labels = labels.tz_localize(None).tz_localize(index.tz, "NaT", "NaT")
     whole = index.append(calendars.following(index, len(labels))) if len(index) > 1 else index
     if isinstance(labels, pd.DatetimeIndex) and labels.isin(whole).any():
@@ -287,9 +319,11 @@ def combined(old: pd.DataFrame, data: Any, rhythm: Rhythm = ()) -> tuple[pd.Data
     """A frame with later periods, and with revised values where `data` has any; and the periods
     that `data` has."""
     new, _, given = labelled_rows([data] if np.isscalar(data) else data)
-    if isinstance(data, pd.Series) and data.name is None and old.shape[1] == 1:
+    if getattr(data, "ndim", 0) == 1 and getattr(data, "name", None) is None and old.shape[1] == 1:
         new = new.set_axis(old.columns, axis=1)
-    if given is None:
+    if given is None and foreign.has_no_index(data) and (new.shape[1] > 1 or old.shape[1] > 1):
+        new = new.set_axis(calendars.following(old.index, len(new)))
+    elif given is None:
         if new.shape[1] != old.shape[1]:
             raise ValueError(f"data has shape {new.shape}: expected (T, {old.shape[1]}).")
         new = new.set_axis(old.columns, axis=1).set_axis(calendars.following(old.index, len(new)))

@@ -33,16 +33,28 @@ def xarray() -> Any:
     return xarray
 
 
+def in_its_zone(labels: pd.Index, index: pd.Index) -> pd.Index:
+    """Labels in the zone in which an index is written down. That is UTC if its own clocks show an
+    hour twice, as they do when they go back."""
+    is_zoned = getattr(index, "tz", None) is not None and getattr(labels, "tz", None) is not None
+    return (
+        labels.tz_convert("UTC") if is_zoned and not index.tz_localize(None).is_unique else labels
+    )
+
+
+def _axis(dim: str, labels: Any) -> tuple[str, np.ndarray, dict[str, str]]:
+    """netCDF holds no zones, so an attribute names it."""
+    zone = getattr(in_its_zone(labels, labels), "tz", None)
+    return dim, coordinate(labels), {} if zone is None else {"time_zone": str(zone)}
+
+
 def coordinate(labels: Any) -> np.ndarray:
     """Labels in a type that netCDF can hold. A period becomes its first moment."""
     index = pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
         index = first_moments(index)
     if isinstance(index, pd.DatetimeIndex):
-        # The clocks show an hour twice when they go back.
-        local = index.tz_localize(None)
-        plain = local.is_unique or index.tz is None
-        moments = (local if plain else index.tz_convert(None)).to_numpy()
+        moments = in_its_zone(index, index).tz_localize(None).to_numpy()
         return moments.astype("M8[ns]" if fits_nanoseconds(moments) else "M8[us]")
     if index.dtype.kind in "iufm":
         return np.asarray(index.tolist() if index.dtype.kind != "m" else index)
@@ -65,7 +77,10 @@ def dataset(
         variables[name] = (*leading, *axes), value
     data = xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
     return data.assign_coords(
-        {dim: coordinate(coords.get(str(dim), range(size))) for dim, size in data.sizes.items()}
+        {
+            dim: _axis(str(dim), coords.get(str(dim), range(size)))
+            for dim, size in data.sizes.items()
+        }
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, frames
+from jaxssm.labelled import calendars, foreign, frames
 from jaxssm.labelled.batches import rows_of
 from jaxssm.labelled.calendars import Rhythm, shown
 from jaxssm.labelled.frames import Table
@@ -87,7 +87,7 @@ def long_values(
 ) -> tuple[Rows, pd.DataFrame, Columns, np.ndarray]:
     """A long frame's rows, its other columns, the name of its values' column, and those values."""
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"id= is for a long pandas DataFrame, not a {type(data).__name__}.")
+        raise TypeError(f"id= is for a long table, not a {type(data).__name__}.")
     rows, rest = read_rows(data, columns, used if columns.value is None else [columns.value, *used])
     if columns.value is None:
         left = [label for label in frames.without_margins(rest[:1000]) if label not in used]
@@ -187,6 +187,8 @@ def _labels_key(labels: pd.Index) -> Hashable:
 
 def one_series(data: Any) -> tuple[np.ndarray, pd.Index | None]:
     """Its values in the order given, and their labels if it has any."""
+    if foreign.has_no_index(data) and np.ndim(data) == 1:
+        data = np.asarray(data)
     if isinstance(data, pd.Series) and data.dtype == float and not data.index.hasnans:
         return data.to_numpy(), data.index
     if not frames.is_labelled(data) and not isinstance(data, dict) and np.ndim(data) == 1:
@@ -253,6 +255,15 @@ def with_infinities_named(panel: Panel) -> Panel:
     for series in np.flatnonzero(is_spoilt).tolist():
         problems[series] = f"It is infinite at {panel.date_of(series, first[series])}."
     return panel._replace(problems=problems)
+
+
+def as_many_series(data: Any) -> ManySeries:
+    """A table of any library as pandas'. The series of a dict or a list are read one by one."""
+    if isinstance(data, Mapping | list | tuple):
+        return data
+    data = foreign.to_pandas(data)
+    is_timed = getattr(data, "indexes", None) and data.dims[0] in data.indexes  # from xarray
+    return data.to_pandas() if is_timed and calendars.is_dated(data.indexes[data.dims[0]]) else data
 
 
 def check_layout(data: ManySeries, columns: Columns, absent: str) -> None:

@@ -41,6 +41,7 @@ def _fault(index: pd.Index, model: Any) -> str | None:
 
 def check_dates(y: Any, model: Any = None) -> None:
     """Warns if y has dates that are out of order, repeated, uneven or skipped."""
+    y = y.to_pandas() if hasattr(y, "indexes") and y.ndim in (1, 2) else y  # from xarray
     if not isinstance(y, pd.Series | pd.DataFrame) or y.index.dtype.kind in "iuf":
         return
     if calendars.is_unbroken(y.index) or len(y) < 2:

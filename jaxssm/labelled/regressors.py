@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, dates, frames
+from jaxssm.labelled import calendars, dates, foreign, frames
 from jaxssm.labelled.calendars import is_dated, shown
 from jaxssm.labelled.frames import Table
 from jaxssm.spec.arrays import as_floats
@@ -33,25 +33,34 @@ class Regressors(NamedTuple):
 def as_regressors(name: str, x: Any) -> Regressors:
     """A frame may hold its dates in a column. Numbers always count as regressors. They are copied,
     so that later edits change nothing."""
+    x = foreign.to_pandas(x)
     if not isinstance(x, pd.DataFrame | pd.Series):
-        timed = frames.is_labelled(x) and x.ndim and x.dims[0] in x.indexes  # from xarray
-        return Regressors(
-            as_floats(name, x).copy(), dates.as_index(x.indexes[x.dims[0]]) if timed else None
-        )
-    frame = pd.DataFrame(x)
-    if any(dtype.kind in "OM" for dtype in frame.dtypes) and frame.size:
-        text = [label for label, dtype in frame.dtypes.items() if dtype.kind in "OM"]
-        dated = dates.with_time_index(frame[text].assign(**{"": 0.5}))
-        if used := [label for label in text if label not in dated]:
-            frame = frame.drop(columns=used).set_axis(dated.index)
+        indexes = [x.indexes.get(dim) for dim in x.dims] if frames.is_labelled(x) else []  # xarray
+        labels = None if not indexes or indexes[0] is None else dates.as_index(indexes[0])
+        return Regressors(as_floats(name, x).copy(), labels, indexes[2] if indexes[2:] else None)
+    frame = dates.with_dates_as_index(pd.DataFrame(x))
     values = as_floats(name, frame).copy()
     labels = None if isinstance(frame.index, pd.MultiIndex) else dates.as_index(frame.index)
     return Regressors(values[:, 0] if isinstance(x, pd.Series) else values, labels, frame.columns)
 
 
+def _names_local_hours(labels: pd.Index, index: pd.Index) -> bool:
+    """Whether labels without a zone go with zoned times of day. An hour that the clocks show twice
+    then has one row for both."""
+    if not (isinstance(labels, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)):
+        return False
+    is_zone_missing = labels.tz is None and index.tz is not None
+    return is_zone_missing and labels.is_unique and not index.tz_localize(None).is_unique
+
+
 def by_label(name: str, labels: pd.Index, index: pd.Index, like: pd.Index) -> np.ndarray:
     """For each label of the index, its row among the regressors, or −1."""
+    if _names_local_hours(labels, index):
+        return labels.get_indexer(index.tz_localize(None))
     labels = frames.like(labels, like)
+    if labels.hasnans:  # Times that a change of the clocks skips or repeats name no period.
+        rows = np.append(np.flatnonzero(labels.notna()), -1)
+        return rows[by_label(name, labels.dropna(), index, like)]
     if labels.has_duplicates:
         raise ValueError(f"{name} has two rows for {shown(labels[labels.duplicated()][0])}.")
     comparable = is_dated(labels) == is_dated(index) and type(labels.dtype) is type(index.dtype)
@@ -131,7 +140,7 @@ def _check_known(
         raise ValueError(
             f"{name} has no row for {shown(index[row])}: it needs the same dates as the data.{span}"
         )
-    label = name if x.columns is None else f"Regressor {x.columns[column]!r}"
+    label = name if x.columns is None else f"Regressor {x.columns[column % len(x.columns)]!r}"
     raise ValueError(
         f"{label} has no finite value at {shown(index[row])}. Fill it in, or mark the data there "
         "as missing too."

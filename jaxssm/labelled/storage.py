@@ -23,6 +23,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxssm.labelled import encoding, files, frames, idata
 from jaxssm.labelled.spelling import fits_nanoseconds
 
@@ -33,10 +35,16 @@ FORMAT = 4
 Groups = dict[str, "xr.Dataset"]
 
 
+def _is_codable(moments: np.ndarray) -> bool:
+    """xarray counts nanoseconds from the first date, which overflows after 292 years."""
+    years = moments[~np.isnat(moments)].astype("M8[Y]").astype(int)
+    return fits_nanoseconds(moments) and (not len(years) or np.ptp(years) < 290)
+
+
 def _to_file(group: "xr.Dataset") -> "xr.Dataset":
     group = idata.with_plain_names(group)
     for name, labels in group.coords.items():
-        if labels.dtype.kind == "M" and not fits_nanoseconds(labels.values):
+        if labels.dtype.kind == "M" and not _is_codable(labels.values):
             text = labels.dims, labels.values.astype(str), {"jaxssm_dates": str(labels.dtype)}
             group = group.assign_coords({name: text})
     return group

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC
 
 from jaxssm.distributions import StateSpace, forecasting, map_batch
 from jaxssm.inference.checks import as_count, as_flag, check_key
-from jaxssm.labelled import calendars, dates, frames, idata
+from jaxssm.labelled import calendars, dates, foreign, frames, idata
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.completion import Wanted, completed, resampled_by_weight
 from jaxssm.mcmc.kernel import CollapsedGibbs
@@ -42,7 +42,7 @@ def sample_stats(mcmc: MCMC) -> dict[str, Any]:
 def _labels(observed: Any, arguments: list[Any], shape: tuple[int, ...]) -> tuple[Any, Any]:
     """The dates and series names of the observation, or else of an argument that equals it."""
     values = as_floats("y", observed)
-    for candidate in (observed, *arguments):
+    for candidate in map(foreign.to_pandas, (observed, *arguments)):
         if isinstance(candidate, pd.Series | pd.DataFrame) and len(candidate) == shape[-2]:
             frame = pd.DataFrame(candidate)
             if frame.shape == shape[-2:] and values.size == frame.size:

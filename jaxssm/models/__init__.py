@@ -3,6 +3,7 @@
 from jaxssm.models.batch.estimates import ModelBatch
 from jaxssm.models.batch.posteriors import PosteriorBatch
 from jaxssm.models.common.backtest import Backtest
+from jaxssm.models.common.dominance import OutlierWarning
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.mixing import ConvergenceWarning
 from jaxssm.models.common.model import Model
@@ -35,6 +36,7 @@ __all__ = [
     "Model",
     "ModelBatch",
     "News",
+    "OutlierWarning",
     "Parameter",
     "PosteriorBatch",
     "Result",

@@ -17,6 +17,8 @@ from jaxssm.programs.trees import is_traced
 
 Tree = TypeVar("Tree")
 
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+
 
 def _from_pandas(name: str, data: pd.DataFrame | pd.Series) -> np.ndarray:
     dtypes = {data.dtype} if isinstance(data, pd.Series) else set(data.dtypes)
@@ -25,7 +27,7 @@ def _from_pandas(name: str, data: pd.DataFrame | pd.Series) -> np.ndarray:
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     for label, column in frame.items():
         kind = pd.api.types.infer_dtype(column, skipna=True)
-        if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "empty"):
+        if kind not in _NUMBERS:
             where = name if isinstance(data, pd.Series) else f"Column {label!r} of {name}"
             raise TypeError(f"{where} must hold numbers, but holds {kind} values.")
     single = dtypes == {np.dtype(np.float32)}

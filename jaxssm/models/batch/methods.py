@@ -15,13 +15,21 @@ from jaxssm.models.batch import backtest, estimates, groups, posteriors, reading
 from jaxssm.models.batch.estimates import ModelBatch, Run
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.inputs import BatchInputs
+from jaxssm.models.batch.outliers import without_outliers
 from jaxssm.models.batch.posteriors import PosteriorBatch, Sampling
 from jaxssm.models.batch.result import Batch
+from jaxssm.models.common import dominance
 from jaxssm.models.common.backtest import Backtest, Plan
 from jaxssm.models.common.mixing import ConvergenceWarning
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
+
+
+def _grouping(model: "Model", inputs: BatchInputs, outliers: str, device: Device) -> Grouping:
+    dominance.check_option(model, outliers)
+    inputs = without_outliers(model, inputs) if outliers == "missing" else inputs
+    return groups.grouping_for_fit(model, inputs, device)
 
 
 class Batches(eqx.Module):
@@ -52,6 +60,7 @@ class Batches(eqx.Module):
         value: Any = None,
         regressors: object = None,
         absent: str = "missing",
+        outliers: str = "warn",
         max_iterations: int = 2000,
         chunk_size: int | None = None,
         checkpoint: str | os.PathLike | None = None,
@@ -74,6 +83,7 @@ class Batches(eqx.Module):
                 A ready-made model leaves out one that never varies in a series, for that series.
             absent: what a period without a row is: "missing", or "zero". Zeros run from a series'
                 first row to the last date at which the table has a value.
+            outliers: as for `fit_mle`, but judged from each series' data alone.
             max_iterations: the most steps of each search.
             chunk_size: the series in work at one time, which bounds memory.
             checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
@@ -88,8 +98,8 @@ class Batches(eqx.Module):
         options, columns = known | {"regressors": regressors}, Columns(id, time, value)
         most, run = as_limit(max_iterations), Run(chunk_size, checkpoint, progress_bar)
         model, inputs = self._read_batch("fit_mle_batch", data, columns, options, absent)
-        batch = estimates.fit_each(groups.grouping_for_fit(model, inputs, device), most, run)
-        batch._announce()
+        batch = estimates.fit_each(_grouping(model, inputs, outliers, device), most, run)
+        batch._announce(outliers, RuntimeWarning)
         return batch
 
     def fit_batch(
@@ -101,6 +111,7 @@ class Batches(eqx.Module):
         value: Any = None,
         regressors: object = None,
         absent: str = "missing",
+        outliers: str = "warn",
         num_samples: int = 1000,
         num_warmup: int | None = None,
         num_chains: int = 2,
@@ -124,6 +135,7 @@ class Batches(eqx.Module):
             value: likewise.
             regressors: likewise.
             absent: likewise.
+            outliers: likewise.
             num_samples: the draws of each chain, on which the summaries rest.
             num_warmup: the sweeps dropped first; by default as in `fit`.
             num_chains: for each series.
@@ -142,10 +154,8 @@ class Batches(eqx.Module):
         sampling = Sampling(num_samples, num_warmup, num_chains, num_kept, seed).checked()
         model, inputs = self._read_batch("fit_batch", data, columns, options, absent)
         run = Run(chunk_size, checkpoint, progress_bar)
-        batch = posteriors.sample_each(
-            groups.grouping_for_fit(model, inputs, device), sampling, run
-        )
-        batch._announce(ConvergenceWarning)
+        batch = posteriors.sample_each(_grouping(model, inputs, outliers, device), sampling, run)
+        batch._announce(outliers, ConvergenceWarning)
         return batch
 
     def backtest_batch(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.inference.checks import check_options
-from jaxssm.labelled import calendars, frames, panels, regressors, spelling
+from jaxssm.labelled import calendars, foreign, frames, panels, regressors, spelling
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.long_frames import Columns
 from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
 
 _ONE_SERIES = pd.Index(["y"])
+
+
+def _given(options: Mapping[str, object]) -> dict[str, object]:
+    return {option: foreign.to_pandas(x) for option, x in options.items() if x is not None}
 
 
 def column_options(options: Mapping[str, object]) -> dict[str, str | list[str]]:
@@ -122,11 +126,15 @@ def read(
     model: "Model", data: ManySeries, columns: Columns, options: Mapping[str, object], absent: str
 ) -> BatchInputs:
     """Each series runs from its first value to its last."""
-    options = {option: value for option, value in options.items() if value is not None}
+    options = _given(options)
     named = column_options(options)
     with spelling.reading_like({}) as date_forms:
         panel, cells = panels.read_panel(
-            data, columns, column_names(named), model.seasonal_periods, absent
+            panels.as_many_series(data),
+            columns,
+            column_names(named),
+            model.seasonal_periods,
+            absent,
         )
         if (panel.problems != "").all():
             raise ValueError(
@@ -196,7 +204,7 @@ def with_later_regressors(
     Args:
         cells: of new data, if there are any.
     """
-    options = {option: value for option, value in options.items() if value is not None}
+    options = _given(options)
     matcher = _later_matcher(inputs.panel, added)
     to_sources = functools.partial(_later_sources, holding(model, inputs), inputs)
     given = _match_options(matcher, cells, options, to_sources, inputs.option_columns).known

@@ -70,7 +70,7 @@ class Matcher:
         if isinstance(value, pd.DataFrame) and long_frames.has_ids(value, self.panel.columns):
             return self._of_long_frame(option, value, to_sources, columns)
         if isinstance(value, pd.DataFrame) and names.isin(value.columns).all():
-            frame = value[list(names)].set_axis(names, axis=1)
+            frame = dates.with_dates_as_index(value)[list(names)].set_axis(names, axis=1)
             frame = frame.set_axis(dates.as_index(frame.index))
             if self._are_dated(frame.index):
                 rows, values = panels.wide_rows(frame)

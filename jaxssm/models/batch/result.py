@@ -13,7 +13,9 @@ from jaxssm.labelled import frames
 from jaxssm.labelled.panels import ManySeries, quoted
 from jaxssm.models.batch import files, forecasting, reading, updating
 from jaxssm.models.batch.groups import Grouping
+from jaxssm.models.batch.outliers import dominated_series, note_on
 from jaxssm.models.common import tables
+from jaxssm.models.common.dominance import OutlierWarning
 from jaxssm.models.common.fit import Setup
 
 if TYPE_CHECKING:
@@ -22,13 +24,15 @@ if TYPE_CHECKING:
 _FORECAST_COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
-def warn_of_series(names: pd.Index, problems: Mapping[int, str], what: str) -> None:
+def warn_of_series(
+    names: pd.Index, problems: Mapping[int, str], what: str, category: type[Warning] = UserWarning
+) -> None:
     if problems:
         listed = [quoted(names, series) for series in list(problems)[:8]]
         listed += ["…"] if len(problems) > 8 else []
         series, problem = next(iter(problems.items()))
         example = f"For {quoted(names, series)}: {problem}"
-        frames.warn(f"{len(problems)} series {what}: {', '.join(listed)}. {example}")
+        frames.warn(f"{len(problems)} series {what}: {', '.join(listed)}. {example}", category)
 
 
 class Batch(Mapping):
@@ -99,7 +103,19 @@ class Batch(Mapping):
         lines = np.full(len(self), "", object)
         for series, notes in self._grouping.blind_spot_notes.items():
             lines[series] = "".join(f"{note}\n" for note in notes)
+        for series in self._dominated_series():
+            lines[series] += f"{self._note_on_outliers(series)}\n"
         return lines
+
+    def _dominated_series(self) -> np.ndarray:
+        if self.model._outlier_remedy is None or not self.model._knows_code:
+            return np.zeros(0, int)
+        series = dominated_series(self.model, self._grouping.inputs)
+        is_gaussian = len(series) and self._grouping.groups[0].engine.workload.is_gaussian
+        return series[self._has_estimates[series]] if is_gaussian else series[:0]
+
+    def _note_on_outliers(self, series: int) -> str:
+        return note_on(self.model, self._grouping.inputs, series)
 
     @property
     def notes(self) -> pd.Series:
@@ -135,10 +151,14 @@ class Batch(Mapping):
     def __str__(self) -> str:
         return f"{self!r}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=20)}"
 
-    def _announce(self, category: type[Warning] = RuntimeWarning) -> None:
+    def _announce(self, outliers: str, category: type[Warning]) -> None:
         """The warnings of a new fit. The `category` is that for series that have not converged."""
         notes = {series: lines[0] for series, lines in self._grouping.blind_spot_notes.items()}
         warn_of_series(self.names, notes, "have periods that the data do not determine")
+        if outliers == "warn" and len(dominated := self._dominated_series()):
+            causes = dict.fromkeys(dominated.tolist(), self._note_on_outliers(dominated[0]))
+            what = "are dominated by a few values, which the batch's notes name"
+            warn_of_series(self.names, causes, what, OutlierWarning)
         if not (converged := self.converged.to_numpy()).all():
             series = int(np.argmin(converged))
             frames.warn(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, dates, frames, long_frames, panels, timelines
+from jaxssm.labelled import calendars, dates, foreign, frames, long_frames, panels, timelines
 from jaxssm.labelled.calendars import shown
 from jaxssm.labelled.long_frames import Rows
 from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
@@ -123,10 +123,18 @@ def _located(
     return timeline, owners, np.where(is_placed, periods, -1), problems
 
 
+def _is_wide_without_dates(panel: Panel, data: ManySeries) -> bool:
+    return isinstance(data, pd.DataFrame) and bool(data.columns.isin(panel.names).all())
+
+
 def updated(
     model: "Model", inputs: BatchInputs, data: ManySeries, options: Mapping[str, object]
 ) -> tuple[BatchInputs, dict[int, str]]:
     """The new inputs, and the series that cannot take their new rows. Those stay as they were."""
+    is_numbered = foreign.has_no_index(data)
+    data = panels.as_many_series(data)
+    if is_numbered and _is_wide_without_dates(inputs.panel, data):
+        data = {name: column.to_numpy() for name, column in data.items()}
     options = _with_column_options(inputs, data, options)
     with reading.reading_dates(inputs):
         rows, values, rest = _new_rows(

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from jaxssm import plots
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, dates, frames
-from jaxssm.models.common import tables
+from jaxssm.models.common import dominance, tables
 from jaxssm.models.common.inputs import Future, Inputs
 
 if TYPE_CHECKING:
@@ -232,7 +232,13 @@ def _scored(result: Any, inputs: Inputs, span: slice, plan: Plan) -> dict[str, n
 
 
 def run(
-    model: Any, inputs: Inputs, fit: Callable[..., Any], start: Any, plan: Plan, progress_bar: bool
+    model: Any,
+    inputs: Inputs,
+    fit: Callable[..., Any],
+    start: Any,
+    plan: Plan,
+    progress_bar: bool,
+    masks_outliers: bool,
 ) -> Backtest:
     """`fit(model, inputs)` gives a result."""
     frame, parts, warned, failed, fitted = inputs.frame, [], [], {}, None
@@ -249,12 +255,16 @@ def run(
         )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
+            warnings.simplefilter("always", dominance.OutlierWarning)
             try:
                 if fitted is None or (plan.refit and i % plan.refit == 0):
                     fitted, used = _fit_at(model, inputs, span, fit)
                     result = fitted
                 else:
-                    result = fitted._given(fitted.model._checked(used.rows(span)))
+                    past = fitted.model._checked(used.rows(span))
+                    if masks_outliers:
+                        past = dominance.treated(fitted.model, past, "missing").inputs
+                    result = fitted._given(past)
                 parts.append(_scored(result, used, span, plan))
             except (ValueError, FloatingPointError) as error:
                 failed[calendars.shown(origin)] = error

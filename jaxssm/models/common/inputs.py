@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, frames, regressors, spelling
+from jaxssm.labelled import calendars, foreign, frames, regressors, spelling
 from jaxssm.labelled.calendars import is_dated, shown
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
@@ -122,6 +122,7 @@ def by_column(
     """
     if given is None:
         return {}
+    given = foreign.to_pandas(given)
     if isinstance(given, Mapping):
         return {key: _item(key, value, series) for key, value in given.items()}
     table = regressors.as_regressors("regressors", given)

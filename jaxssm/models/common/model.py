@@ -22,7 +22,15 @@ from jaxssm.mcmc.context import Block
 from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.models.batch.engine import Engine
 from jaxssm.models.batch.methods import Batches
-from jaxssm.models.common import backtest, blind_spots, estimation, intervals, outcomes, sampling
+from jaxssm.models.common import (
+    backtest,
+    blind_spots,
+    dominance,
+    estimation,
+    intervals,
+    outcomes,
+    sampling,
+)
 from jaxssm.models.common.backtest import Backtest
 from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, computing
 from jaxssm.models.common.inputs import Inputs, Source, aligned, by_column
@@ -136,6 +144,7 @@ class Model(Batches):
         *,
         init: Mapping[str, Any] | None = None,
         max_iterations: int = 2000,
+        outliers: str = "warn",
         dtype: Any = "float64",
         device: Any = None,
         **known: Any,
@@ -147,6 +156,8 @@ class Model(Batches):
             init: starting values for some parameters. A cycle's likelihood often has several
                 peaks; the search starts at the strongest frequency in the data.
             max_iterations: the most steps of the search.
+            outliers: what to do if a few values dominate a Gaussian fit: "warn", take them as
+                "missing", or "keep" them in silence.
             dtype: "float64" or "float32".
             device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
             **known: `regressors`, with a row for each period: a DataFrame, an array, or a dict of
@@ -158,7 +169,8 @@ class Model(Batches):
         """
         self._check_method("mle")
         model, inputs = self._read("fit_mle", data, known)
-        setup, init, most = Setup(model, inputs), init or {}, as_limit(max_iterations)
+        treated = dominance.treated(model, inputs, outliers)
+        setup, init, most = Setup(model, treated.inputs), init or {}, as_limit(max_iterations)
         with computing(dtype, device, *model._size(inputs.frame)):
             (estimate,) = model._estimates([model._task(setup, init)], most)
             if estimate.status == Status.INVALID_START:
@@ -166,7 +178,7 @@ class Model(Batches):
             fit = outcomes.estimated(setup, estimate, model._axes(setup), model._bounds(setup))
         if estimate.status != Status.CONVERGED:
             frames.warn(f"fit_mle has {MESSAGES[estimate.status]}.", RuntimeWarning)
-        return model._result(fit)._announced()
+        return model._result(fit)._announced(treated)
 
     def fit(
         self,
@@ -178,6 +190,7 @@ class Model(Batches):
         seed: int = 0,
         thin: int | None = None,
         thin_paths: int = 1,
+        outliers: str = "warn",
         progress_bar: bool = True,
         dtype: Any = "float64",
         device: Any = None,
@@ -197,6 +210,8 @@ class Model(Batches):
             thin_paths: keeps the paths of one draw in this many, in the group "paths" of `idata`.
                 They are most of a result's size. Bands and forecasts then rest on those draws.
             seed: of the random numbers.
+            outliers: what to do if a few values dominate a Gaussian fit: "warn", take them as
+                "missing", or "keep" them in silence.
             progress_bar: whether to show one.
             dtype: "float64" or "float32".
             device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
@@ -209,14 +224,15 @@ class Model(Batches):
             The draws, with their forecasts, checks and plots.
         """
         model, inputs = self._read("fit", data, known)
-        setup, thin = Setup(model, inputs), model._usual_thin if thin is None else thin
+        treated = dominance.treated(model, inputs, outliers)
+        setup, thin = Setup(model, treated.inputs), model._usual_thin if thin is None else thin
         with computing(dtype, device, *model._size(inputs.frame)):
             warmup = model._usual_warmup(setup) if num_warmup is None else num_warmup
             schedule = Schedule(
                 num_samples, warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
             )
             fit = outcomes.sampled(setup, lambda: model._sampler(setup), schedule, seed)
-        return model._result(fit)._announced()
+        return model._result(fit)._announced(treated)
 
     def backtest(
         self,
@@ -265,7 +281,9 @@ class Model(Batches):
         def fit(model: Model, past: Inputs) -> Result:
             return getattr(model, fit_name)(past, **options)
 
-        return backtest.run(model, inputs, fit, start, plan, progress_bar)
+        outliers = options.get("outliers", "warn")
+        dominance.check_option(model, outliers)
+        return backtest.run(model, inputs, fit, start, plan, progress_bar, outliers == "missing")
 
     # From what the user passed to `Inputs`.
 
@@ -326,6 +344,11 @@ class Model(Batches):
     def _least_rows(self) -> int | None:
         """If `_checked` asks only that a series varies and has enough values: how many."""
         return 2
+
+    @property
+    def _outlier_remedy(self) -> str | None:
+        """For a few values that dominate its fit; None if its errors allow for them."""
+        return dominance.SET_ASIDE
 
     @property
     def _may_have_counts(self) -> bool:

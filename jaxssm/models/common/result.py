@@ -12,7 +12,15 @@ import pandas as pd
 from jaxssm import plots
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import blind_spots, explosions, mixing, predictive, state_programs, tables
+from jaxssm.models.common import (
+    blind_spots,
+    dominance,
+    explosions,
+    mixing,
+    predictive,
+    state_programs,
+    tables,
+)
 from jaxssm.models.common.checking import Checking
 from jaxssm.models.common.inputs import Future, Inputs, updated
 from jaxssm.models.common.responses import Responding
@@ -92,12 +100,31 @@ class Result(Checking, Responding, Weighing):
         """What a reader of this fit should know, in sentences. They are printed with it."""
         return self._notes()
 
-    def _notes(self) -> list[str]:
+    def _cautions(self) -> list[str]:
+        """The notes of which a new fit warns."""
         return self._blind_spots.notes(self._inputs)
 
-    def _announced(self) -> Self:
-        """After the warnings that a new fit has for its user."""
-        for note in self._blind_spots.notes(self._inputs):
+    def _notes(self) -> list[str]:
+        notes = self._cautions()
+        if dominance.GROUP in self._stored:
+            notes += dominance.notes(self.data, self._contents(dominance.GROUP)[0])
+        return notes
+
+    def _residuals_for_outliers(self) -> np.ndarray | None:
+        """If they are cheap, and outliers would stand out in them."""
+        try:
+            return self.residuals().to_numpy()
+        except TypeError:  # It has no filter.
+            return None
+
+    def _announced(self, treated: dominance.Treated) -> Self:
+        """A new fit, with the outliers that it has set aside, after its warnings to the user."""
+        if treated.set_aside is not None:
+            self._stored[dominance.GROUP] = dominance.as_group(treated.set_aside)
+        if treated.dominance and not self._is_non_gaussian:
+            residuals, remedy = self._residuals_for_outliers(), self.model._outlier_remedy
+            dominance.warn_unless_explained(treated.dominance, self.data, residuals, remedy)
+        for note in self._cautions():
             frames.warn(note)
         return self
 
@@ -159,7 +186,10 @@ class Result(Checking, Responding, Weighing):
         paths = blind_spots.in_draws(paths, *self._blind_cells(future))
         if self._is_non_gaussian:
             self._warn_of_explosion(future, self._bands_of_draws(paths, 0.9))
-        coords = {"time": future.periods, "series": self.data.columns}
+        coords = {
+            "time": idata.in_its_zone(future.periods, self.data.index),
+            "series": self.data.columns,
+        }
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
@@ -244,6 +274,8 @@ class Result(Checking, Responding, Weighing):
             )
 
     def _updated(self, frame: pd.DataFrame, passed: pd.Index, known: dict[str, Any]) -> Self:
+        if dominance.GROUP in self._stored:
+            frame = dominance.masked_again(frame, self._contents(dominance.GROUP)[0])
         given = self.model._given_sources(frame.columns, self._inputs.sources, **known)
         inputs = self.model._checked(updated(self._inputs, frame, passed, given))
         if not self.model._is_tuned("build") and not np.isclose(

@@ -14,7 +14,7 @@ from jaxssm.fit.space import Params
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, idata, storage
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.models.common import state_programs
+from jaxssm.models.common import dominance, state_programs
 from jaxssm.models.common.blind_spots import BlindSpots
 from jaxssm.models.common.fit import Fit, computing, observed
 from jaxssm.models.common.inputs import Future, Inputs, continued
@@ -73,7 +73,7 @@ class Stored:
     def _with_groups(self, inputs: Inputs, changed: dict[str, Any]) -> Self:
         """A result like this one, of other data."""
         groups = self._groups if "idata" in vars(self) else self._stored
-        kept = ("posterior", "sample_stats", "estimate", "std_error", "search")
+        kept = ("posterior", "sample_stats", "estimate", "std_error", "search", dominance.GROUP)
         groups = {name: groups[name] for name in kept if name in groups}
         groups |= observed(inputs, self._fit.axes) | changed
         return type(self)(self.model, self._fit._replace(inputs=inputs, groups=groups))

@@ -101,6 +101,10 @@ class VAR(ReadyMade):
     _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit"}
     _data_options: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _outlier_remedy(self) -> str | None:
+        return 'It cannot have gaps, so fit a TVPVAR with volatility="stochastic"'
+
     def _checked(self, inputs: Inputs) -> Inputs:
         frame, name = inputs.frame, type(self).__name__
         frames.check_variation(frame, 2, name)

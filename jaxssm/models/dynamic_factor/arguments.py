@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.inference.checks import as_count
+from jaxssm.labelled import foreign
 from jaxssm.labelled import regressors as labelled
 from jaxssm.labelled.positions import check_dates
 from jaxssm.linalg.small import matmul
@@ -52,6 +53,7 @@ def as_regressors(regressors: Any, periods: int, n: int) -> np.ndarray:
 
 def source_of(x: Any, series: pd.Index) -> Source:
     """An xarray's series are matched by name, like its periods."""
+    x = foreign.to_pandas(x)
     if (
         hasattr(x, "indexes")
         and x.ndim == 3

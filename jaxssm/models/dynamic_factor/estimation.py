@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxssm.factor import dynamics, estimate
+from jaxssm.factor import dynamics, em, estimate
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.labelled import idata
 from jaxssm.models.common.fit import computing
@@ -14,6 +14,7 @@ from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.dynamic_factor.arguments import regressors_in
 from jaxssm.models.dynamic_factor.layout import (
     blocks_of,
+    noise_prior_of,
     panel_of,
 )
 from jaxssm.models.dynamic_factor.result import (
@@ -29,14 +30,15 @@ def estimated(
     name: str,
     inputs: Inputs,
     init: Any,
-    limits: tuple[int, int],
+    limits: tuple[int, int] | None,
     *,
     std_errors: bool,
     progress_bar: bool,
     dtype: Any,
     device: Any,
 ) -> dict[str, Any]:
-    """`limits` are the most steps of EM and of L-BFGS, and `name` is the model's in a warning."""
+    """`limits` are the most steps of EM and of L-BFGS; without any, the estimates are those of the
+    principal components. `name` is the model's in a warning."""
     frame, x = inputs.frame, regressors_in(inputs.known)
     blocks, centre = blocks_of(model, frame.columns), model._means(frame)
     with (
@@ -52,23 +54,25 @@ def estimated(
         floor = (_FLOOR[np.dtype(dtype).itemsize] * frame.var().to_numpy()).astype(dtype)
         if "obs_var" in start:
             start["obs_var"] = np.maximum(start["obs_var"], 1.01 * floor)
-        found = estimate.maximise(panel, start, floor, blocks, *limits, report)
-        params = dynamics.identified(found.space.params(np.zeros(found.space.size)), blocks)[0]
-        errors = estimate.standard_errors(panel, found.space, blocks) if std_errors else {}
-    if found.status != Status.CONVERGED:
+        objective = em.Objective(panel, noise_prior_of(model, frame))
+        end = estimate.maximise(objective, start, floor, blocks, *(limits or (0, 0)), report)
+        end = end if limits else end._replace(status=Status.CONVERGED)
+        params = dynamics.identified(end.space.params(np.zeros(end.space.size)), blocks)[0]
+        errors = estimate.standard_errors(objective, end.space, blocks) if std_errors else {}
+    if end.status != Status.CONVERGED:
         warnings.warn(
-            f"After {len(found.history) - 1} steps, {name} has {MESSAGES[found.status]}. "
+            f"After {len(end.history) - 1} steps, {name} has {MESSAGES[end.status]}. "
             "Fewer factors or lags may help.",
             RuntimeWarning,
             stacklevel=3,
         )
     lags = model.factor_lags + model.factor_ma_lags
     facts = {
-        "converged": int(found.status == Status.CONVERGED),
-        "num_params": found.space.size - int(np.sum(~blocks.shown) + lags * np.sum(~blocks.linked)),
-        "em_steps": found.em_steps,
+        "converged": int(end.status == Status.CONVERGED),
+        "num_params": end.space.size - int(np.sum(~blocks.shown) + lags * np.sum(~blocks.linked)),
+        "em_steps": end.em_steps,
     }
-    history = {"log_likelihood": np.array(found.history)}
+    history = {"log_likelihood": np.array(end.history)}
     search = {"search": idata.Group(history, {"log_likelihood": ["step"]}, {}, (), {})}
     with computing("float64", device, *model._size(frame)):
         groups = estimate_groups(model, inputs, params | {"intercept": centre}, errors, facts)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.noise_prior import NoisePrior, own_errors
 from jaxssm.factor.panel import Panel, make_panel
 from jaxssm.models.common.fit import Axes
 from jaxssm.spec.aggregation import WEIGHTS
@@ -86,3 +87,10 @@ def panel_of(
     centre = np.asarray(centre, float) if model._is_centred and centre is not None else None
     options = model.idiosyncratic_lags, model.intercept, model.noise == "full", pad
     return make_panel(np.asarray(y), x, *options, own, centre)  # type: ignore[arg-type, call-arg]
+
+
+def noise_prior_of(model: Any, frame: pd.DataFrame) -> NoisePrior | None:
+    if not model.noise_prior:
+        return None
+    errors = own_errors(frame.to_numpy(), model.idiosyncratic_lags, aggregates_of(model, frame))
+    return NoisePrior.of(errors, model.noise_prior)

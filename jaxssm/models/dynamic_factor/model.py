@@ -17,12 +17,12 @@ from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.factor.start import starting_values
-from jaxssm.inference.checks import as_count, as_flag
+from jaxssm.inference.checks import as_count, as_flag, as_positive
 from jaxssm.labelled import frames, quarters
 from jaxssm.labelled.frames import Table
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Sampler, Schedule
-from jaxssm.models.common import outcomes
+from jaxssm.models.common import dominance, outcomes
 from jaxssm.models.common.fit import Axes, Fit, Setup, computing
 from jaxssm.models.common.inputs import Inputs, Source
 from jaxssm.models.common.model import choice
@@ -85,6 +85,9 @@ class DynamicFactor(ReadyMade):
         aggregation: how a quarter is made of its months, or a dict of that by series: "growth" for
             a growth rate (Mariano and Murasawa 2003), "average", "sum" or "last".
         noise: "full" puts `obs_cov` in place of `obs_var`. It suits tens of series, not hundreds.
+        noise_prior: the weight of a prior that keeps each series' noise away from zero, so that no
+            factor becomes one series or a pair of twins. It is worth that share of a series'
+            periods, in which the factors explain nothing. 0.25 suits nowcasts.
         priors: for `fit_mcmc`, NumPyro distributions by parameter name: `Normal` for coefficients,
             `InverseGamma` for variances and `InverseWishart` for covariances. They apply before
             the factors are scaled and rotated, and are cut off where a process is not stationary.
@@ -106,6 +109,7 @@ class DynamicFactor(ReadyMade):
     standardize: bool
     aggregation: str | dict[Any, str]
     noise: str
+    noise_prior: float
     _counts: dict[Any, int]
 
     _has_batches: ClassVar[bool] = False
@@ -125,6 +129,7 @@ class DynamicFactor(ReadyMade):
         standardize: bool = False,
         aggregation: str | Mapping[Any, str] = "growth",
         noise: str = "diagonal",
+        noise_prior: float = 0.0,
         priors: Priors | None = None,
     ) -> None:
         self.blocks, self._counts = arguments.as_blocks(blocks, factors)
@@ -142,12 +147,15 @@ class DynamicFactor(ReadyMade):
         self.noise = choice("noise", noise, ("diagonal", "full"))
         used = [name for name, shape in shapes_of(self, 1).items() if 0 not in shape]
         self.priors = checked_priors(priors, list(shapes_of(self, 1)))
+        self.noise_prior = 0.0 if noise_prior == 0 else as_positive("noise_prior", noise_prior)
+        if self.noise_prior and (noise == "full" or "obs_var" in self.priors):
+            raise ValueError('noise_prior goes with neither noise="full" nor a prior for obs_var.')
         if unused := [name for name in self.priors if name not in used]:
             frames.warn(f"The model has no {unused[0]}, so that prior is not used.")
 
     def _settings(self) -> dict[str, Any]:
         names = ["factor_lags", "idiosyncratic_lags", "intercept", "factor_ma_lags", "noise"]
-        names += [name for name in ("blocks", "standardize") if getattr(self, name)]
+        names += [name for name in ("blocks", "standardize", "noise_prior") if getattr(self, name)]
         names += ["aggregation"] if self.aggregation != "growth" else []
         own = {name: getattr(self, name) for name in names}
         return {"factors": self._counts if self.blocks else self.factors} | own
@@ -227,13 +235,8 @@ class DynamicFactor(ReadyMade):
         Returns:
             The parameters, by name. The intercepts and the coefficients are integrated out.
         """
-        variances, start = (
-            data.var().to_numpy() / totals_of(self, data.columns) ** 2,
-            self._start(data, None),
-        )
-        return {
-            k: Parameter(prior, start[k]) for k, prior in sampler.priors_of(self, variances).items()
-        }
+        start = self._start(data, None)
+        return {k: Parameter(prior, start[k]) for k, prior in sampler.priors_of(self, data).items()}
 
     def build(  # type: ignore[override]
         self, params: Mapping[str, Any], y: Any, *, regressors: Any = None, quarterly: Any = None
@@ -348,6 +351,8 @@ class DynamicFactor(ReadyMade):
         quarterly: Any = None,
         regressors: Any = None,
         init: Any = None,
+        method: str = "likelihood",
+        outliers: str = "warn",
         std_errors: bool = False,
         em_iterations: int = 100,
         max_iterations: int = 3000,
@@ -357,7 +362,8 @@ class DynamicFactor(ReadyMade):
     ) -> FactorResult:
         """Maximises the diffuse likelihood: principal components, then EM, then L-BFGS.
 
-        Warns if it does not converge. The maximum found is a local one.
+        Warns if it does not converge, or if a factor follows one series. The maximum found is a
+        local one. With a `noise_prior` it is that of the likelihood times the prior.
 
         Args:
             data: a DataFrame or an array, with a row for each period.
@@ -365,6 +371,10 @@ class DynamicFactor(ReadyMade):
                 The data must then be monthly.
             regressors: X, (T, N, K): the series share their K coefficients.
             init: an earlier fit of the same series, or some parameters, from which to start.
+            method: "two_step" takes the parameters from the principal components, and the factors
+                from the smoother (Doz, Giannone and Reichlin 2011). It searches for nothing.
+            outliers: what to do if a few values dominate the data: "warn", take them as "missing",
+                or "keep" them in silence.
             std_errors: whether to work out those of the parameters, which takes two evaluations
                 of the score for each. Those of the intercepts and coefficients always come.
             em_iterations: the most steps of EM.
@@ -381,18 +391,22 @@ class DynamicFactor(ReadyMade):
             as_count("max_iterations", max_iterations, 0),
         )
         model, inputs = self._read("fit", data, {"regressors": regressors, "quarterly": quarterly})
+        is_two_step = choice("method", method, ("likelihood", "two_step")) == "two_step"
+        if is_two_step and (init is not None or std_errors or self.noise_prior):
+            raise ValueError('method="two_step" takes neither init, std_errors nor a noise_prior.')
+        treated = dominance.treated(model, inputs, outliers)
         groups = estimated(
             model,
             repr(self),
-            inputs,
+            treated.inputs,
             init,
-            limits,
+            None if is_two_step else limits,
             std_errors=std_errors,
             progress_bar=progress_bar,
             dtype=dtype,
             device=device,
         )
-        return model._result(Fit(inputs, groups, axes_of(model), {}))
+        return model._result(Fit(treated.inputs, groups, axes_of(model), {}))._announced(treated)
 
     def fit_mle(self, data: Any, **options: Any) -> FactorResult:  # type: ignore[override]
         """The same as `fit`, under the name that every model has.
@@ -413,6 +427,7 @@ class DynamicFactor(ReadyMade):
         quarterly: Any = None,
         regressors: Any = None,
         init: Any = None,
+        outliers: str = "warn",
         num_samples: int = 2000,
         num_warmup: int = 1000,
         num_chains: int = 2,
@@ -431,6 +446,7 @@ class DynamicFactor(ReadyMade):
             regressors: as for `fit`.
             init: as for `fit`. With blocks or quarterly series the default is the estimates of
                 `fit`. Such posteriors can have several modes, between which chains seldom move.
+            outliers: as for `fit`.
             num_samples: the draws kept from each chain.
             num_warmup: the sweeps dropped first.
             num_chains: they run side by side, one to a core.
@@ -447,10 +463,12 @@ class DynamicFactor(ReadyMade):
         schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
         options = {"regressors": regressors, "quarterly": quarterly}
         model, inputs = self._read("fit_mcmc", data, options)
+        treated = dominance.treated(model, inputs, outliers)
+        inputs = treated.inputs
         frame, x = inputs.frame, arguments.regressors_in(inputs.known)
         blocks, centre = blocks_of(model, frame.columns), model._means(frame)
         if init is None and (model.blocks or model._quarterly):
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            with warnings.catch_warnings(action="ignore"):
                 init = model.fit(inputs, max_iterations=200, progress_bar=False, device=device)
 
         def make_sampler() -> Sampler:
@@ -458,9 +476,7 @@ class DynamicFactor(ReadyMade):
             scores, own_x = frame / units, None if x is None else x / units[:, None]
             own = sampler.Arguments(
                 panel_of(model, scores, own_x, centre=centre / units),
-                sampler.priors_of(
-                    model, scores.var().to_numpy() / totals_of(model, frame.columns) ** 2
-                ),
+                sampler.priors_of(model, scores),
                 blocks,
                 jax.tree.map(
                     lambda v: v.astype(dtype),
@@ -472,9 +488,8 @@ class DynamicFactor(ReadyMade):
             return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
 
         with computing(dtype, device, *self._size(frame)):
-            return model._result(
-                outcomes.sampled(Setup(model, inputs), make_sampler, schedule, seed)
-            )
+            fit = outcomes.sampled(Setup(model, inputs), make_sampler, schedule, seed)
+        return model._result(fit)._announced(treated)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return FactorResult if is_estimate else FactorDraws

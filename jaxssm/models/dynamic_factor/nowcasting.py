@@ -61,6 +61,11 @@ class Nowcasting(OwnEngine):
         with self._computing():
             return panel_of(self.model, frame, x, centre=self._centre)
 
+    def _last_month(self, series: Any) -> int | None:
+        """If it is quarterly, a month in which one of its quarters ends."""
+        is_quarterly = series in self.model._quarterly
+        return self.data[series].last_valid_index().month if is_quarterly else None
+
     def _to_quarter_end(self) -> int:
         """The months from the last row to the end of its quarter."""
         ends = [
@@ -103,7 +108,9 @@ class Nowcasting(OwnEngine):
         )
         if quarterly is None:
             return frame, passed
-        rows = quarters.quarterly_rows(quarterly)
+        rows = quarters.quarterly_rows(
+            quarterly, self._last_month(next(iter(self.model._quarterly), None))
+        )
         if unknown := [name for name in rows if name not in self.model._quarterly]:
             raise ValueError(
                 f"quarterly has the columns {unknown}, which were not fitted as quarterly."
@@ -139,7 +146,7 @@ class Nowcasting(OwnEngine):
             raise ValueError(f"series must be one of {list(self.data)}, not {series!r}.")
         if date is None:
             return len(self.data) - 1 + self._to_quarter_end() * (series in self.model._quarterly)
-        if (row := quarters.place_of(date, self.data.index, series in self.model._quarterly)) < 0:
+        if (row := quarters.place_of(date, self.data.index, self._last_month(series))) < 0:
             raise ValueError(
                 f"date {date!r} is before the data, which start at {self.data.index[0]}."
             )
@@ -254,7 +261,9 @@ class Nowcasting(OwnEngine):
         table = self.over_vintages(vintages, series=series, date=date, prob=prob)
         title = "Nowcast by vintage" + f", of {date}" * (date is not None)
         figure = plots.band_panels(table.reset_index(drop=True), prob, title=title)
-        figure.axes[0].set_xticks(range(len(table)), list(map(shown, table.index)))
+        figure.axes[0].set_xticks(
+            range(len(table)), list(map(shown, table.index)), parse_math=False
+        )
         return figure
 
     def plot_nowcast(

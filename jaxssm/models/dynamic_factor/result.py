@@ -19,7 +19,7 @@ from jaxssm.models.common import tables
 from jaxssm.models.common.fit import observed
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.dynamic_factor import arguments
+from jaxssm.models.dynamic_factor import arguments, twins
 from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
 from jaxssm.models.dynamic_factor.nowcasting import Nowcasting
 from jaxssm.native import random
@@ -89,6 +89,13 @@ class _Shared(Nowcasting):
     @property
     def _path_names(self) -> tuple[str, ...]:
         return ("factors",)
+
+    def _cautions(self) -> list[str]:
+        note = twins.note(self.model, self.data, self._point())
+        return [note] if note else []
+
+    def _residuals_for_outliers(self) -> None:
+        """A factor that outliers have captured hides them."""
 
     def _check_weighable(self) -> None:
         raise self._cannot_weigh()
@@ -184,7 +191,8 @@ class FactorResult(_Shared, LikelihoodResult):
 
     @property
     def history(self) -> pd.Series:
-        """The log-likelihood at the start and after each step, by method."""
+        """The log-likelihood at the start and after each step, by method. It has the log of any
+        `noise_prior` added."""
         values, em = (
             self._group("search")["log_likelihood"].values,
             self._group("estimate").em_steps,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jax import Array
 
 from jaxssm.factor import dynamics, gibbs
@@ -14,11 +15,12 @@ from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import factors_of
 from jaxssm.mcmc.chains import Chain, Draw
 from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.dynamic_factor.layout import shapes_of
+from jaxssm.models.dynamic_factor.layout import noise_prior_of, shapes_of, totals_of
 
 
-def priors_of(model: Any, variances: np.ndarray) -> dict[str, Prior]:
+def priors_of(model: Any, frame: pd.DataFrame) -> dict[str, Prior]:
     """The defaults scale with the variances of the series."""
+    variances = frame.var().to_numpy() / totals_of(model, frame.columns) ** 2
     size, n = model.factors, len(variances)
     defaults = {
         "loadings": (dist.Normal, (0, variances[:, None] ** 0.5)),
@@ -28,6 +30,9 @@ def priors_of(model: Any, variances: np.ndarray) -> dict[str, Prior]:
         "idiosyncratic_ar": (dist.Normal, (0, 1)),
         "obs_var": (dist.InverseGamma, (2, 0.02 * variances)),
     }
+    if prior := noise_prior_of(model, frame):
+        shape, rate = 2 + prior.counts / 2, 0.02 * variances + prior.counts * prior.variances / 2
+        defaults["obs_var"] = dist.InverseGamma, (shape, rate)
     if model.noise == "full":
         defaults["obs_cov"] = dist.InverseWishart, (n + 3.0, 0.2 * np.diag(variances))
     return {

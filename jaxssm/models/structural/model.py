@@ -260,6 +260,10 @@ class Structural(ReadyMade):
         return None if self.family in FAMILIES else self._diffuse_count + 3
 
     @property
+    def _outlier_remedy(self) -> str | None:
+        return super()._outlier_remedy if self.family == "gaussian" else None
+
+    @property
     def _may_have_counts(self) -> bool:
         return self.family in FAMILIES and FAMILIES[self.family].is_discrete
 

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxssm import components
-from jaxssm.labelled import frames, idata, regressors
+from jaxssm.labelled import foreign, frames, idata, regressors
 from jaxssm.spec.component import Component, subclasses_named
 
 
@@ -16,7 +16,7 @@ def to_settings(part: Component) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, dist.Distribution):
             return {"prior": value.shape()}
-        if frames.is_labelled(value):
+        if frames.is_labelled(value := foreign.to_pandas(value)):
             values, index, columns = regressors.as_regressors(part.name, value)
             return {"values": values, "index": index, "columns": columns}
         return value
@@ -38,7 +38,9 @@ def from_settings(settings: dict[str, Any]) -> Component:
             return dist.ImproperUniform(dist.constraints.real, value["prior"], ())
         values, index = value["values"], value.get("index")
         if values.ndim == 3:
-            return idata.xarray().DataArray(values, {"time": index}, ["time", "series", "column"])
+            coords = {"time": index, "column": value.get("columns")}
+            coords = {dim: labels for dim, labels in coords.items() if labels is not None}
+            return idata.xarray().DataArray(values, coords, ["time", "series", "column"])
         if values.ndim == 1:
             return pd.Series(
                 values, index, name=None if value["columns"] is None else value["columns"][0]

@@ -192,6 +192,11 @@ class TVPVAR(var.VAR):
         settings = super()._settings()
         return {k: v for k, v in settings.items() if k != "training" or self.prior in TRAINED}
 
+    @property
+    def _outlier_remedy(self) -> str | None:
+        remedy = 'Give the model volatility="stochastic", so that they count for less'
+        return remedy if self.volatility == "constant" else None
+
     def _usual_warmup(self, setup: Setup) -> int:
         return 1000
 

@@ -77,6 +77,10 @@ class StochasticVolatility(OneSeries):
     def _least_rows(self) -> None:
         return None
 
+    @property
+    def _outlier_remedy(self) -> None:
+        return None
+
     def _checked(self, inputs: Inputs) -> Inputs:
         self._check_one_series(frame := inputs.frame)
         frames.check_variation(frame, 10, repr(self))
