@@ -29,6 +29,7 @@ from jax import Array
 
 from jaxssm.labelled.regressors import Regressors, as_regressors
 from jaxssm.labelled.rounding import without_rounding_errors
+from jaxssm.programs.limits import MOST_LAGS
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats, check_finite
 from jaxssm.spec.component import Component, Parameter
@@ -49,6 +50,7 @@ __all__ = [
 
 
 _NONE = np.zeros(0)
+_MOST_DIFFERENCES = 20
 
 
 def _rotation(angle: Any) -> Any:
@@ -72,6 +74,8 @@ def _whole(what: str, value: Any, least: int) -> int:
         or int(float(value)) < least
     ):
         raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    if int(float(value)) > MOST_LAGS:
+        raise ValueError(f"{what} must be at most {MOST_LAGS:,}, not {value!r}.")
     return int(float(value))
 
 
@@ -158,7 +162,7 @@ class Seasonal(Component):
     ) -> None:
         size = _whole("The period of a dummy seasonal", period, 2) - 1
         parameters, self._rhythm = {"var": Parameter("variance", var)}, (size + 1.0,)
-        super().__init__(_lags(name, size), np.eye(size)[0], parameters, name=name, **options)
+        super().__init__(_lags(name, size), np.eye(1, size)[0], parameters, name=name, **options)
 
     def _dynamics(self, **values: Array) -> tuple[Any, Any]:
         return _companion(-np.ones(len(self._states))), values["var"][..., None]
@@ -188,7 +192,7 @@ class TrigSeasonal(Component):
         if not isinstance(period, numbers.Real) or not 2 <= float(period) < np.inf:
             raise ValueError(f"The period of a seasonal must be at least 2, not {period!r}.")
         most = int(period // 2)
-        count = most if harmonics is None else _whole("harmonics", harmonics, 1)
+        count = _whole("harmonics", most if harmonics is None else harmonics, 1)
         if count > most:
             raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
         size = 2 * count - (2 * count == period)
@@ -303,7 +307,7 @@ class ARMA(Component):
         parameters = _coefficients(name, {"ar": ar, "ma": ma}, counts)
         p, q = (parameters[key].shape[0] if key in parameters else 0 for key in ("ar", "ma"))
         parameters["var"], states = Parameter("variance", var), _lags(name, max(p, q + 1))
-        super().__init__(states, np.eye(len(states))[0], parameters, name=name, **options)
+        super().__init__(states, np.eye(1, len(states))[0], parameters, name=name, **options)
 
     def _row(self, values: dict[str, Array]) -> Any:
         return self._design + shifted(values.get("ma", _NONE), 1, len(self._states))
@@ -355,6 +359,11 @@ class ARIMA(Component):
         big_p, big_d, big_q, period = self.seasonal_order = _orders("seasonal_order", seasonal)
         if any(self.seasonal_order[:3]):
             self._rhythm = (float(_whole("The period of seasonal_order", period, 2)),)
+        _whole("The longest lag of an ARIMA", max(p, q, d) + period * max(big_p, big_d, big_q), 0)
+        if max(d, big_d) > _MOST_DIFFERENCES:
+            raise ValueError(
+                f"An ARIMA takes at most {_MOST_DIFFERENCES} differences of each kind."
+            )
         given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
         parameters = _coefficients(name, given, (p, q, big_p, big_q))
         parameters["var"] = Parameter("variance", var)

@@ -1,5 +1,6 @@
 """Checks of the arguments and results of the public functions."""
 
+import math
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxssm.labelled import frames
 from jaxssm.labelled.positions import check_dates
+from jaxssm.programs import limits
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_observations
 from jaxssm.spec.kinds import linear_part
@@ -37,6 +39,8 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be a Python integer, not {value!r}.") from None
     if count < least:
         raise ValueError(f"{name} must be at least {least}, not {count}.")
+    if count > limits.MOST.get(name, count):
+        raise ValueError(f"{name} must be at most {limits.MOST[name]:,}, not {count:,}.")
     return count
 
 
@@ -64,6 +68,13 @@ def check_options(call: str, options: Mapping[str, Any], known: Sequence[str]) -
 def as_shape(sample_shape: Any) -> tuple[int, ...]:
     sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
     return tuple(as_count("Each size in sample_shape", size, least=0) for size in sizes)
+
+
+def check_draws(shape: tuple[int, ...], periods: int, model: Any) -> None:
+    """That so many paths of the states and the data can be held."""
+    numbers = math.prod(shape) * periods * max(linear_part(model).design.shape[-2:])
+    what = f"{math.prod(shape):,} paths of {periods:,} periods"
+    limits.check_memory(what, numbers, "Ask for fewer at a time.")
 
 
 def check_key(key: Any) -> None:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxssm.inference.checks import (
     as_count,
+    check_draws,
     check_key,
     check_likelihood_method,
     checked_data,
@@ -126,7 +127,7 @@ def importance_sample(
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive or None, not {df!r}.")
     given, y = y, checked_data(model, y, any_kind=True)
-    count = as_count("num_samples", num_samples)
+    check_draws((count := as_count("num_samples", num_samples),), len(y), model)
     result = run(_importance_sample, key, model, y, count, Keyed(df, df))
     raise_if_nan(result.log_likelihood, model, y, "auto" if df is None else "precision", given)
     return result

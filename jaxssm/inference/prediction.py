@@ -61,6 +61,7 @@ def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool
     checks.check_key(key)
     checks.check_single(model, any_kind=True)
     num_steps = checks.as_count("num_steps", num_steps)
+    checks.check_draws((), num_steps, model)
     check_periods(linear_part(model), num_steps, "num_steps asks for")
     states, y = run(_simulate, key, model, num_steps)
     if isinstance(model, Restricted) and not is_traced(states) and np.isnan(states).any():
@@ -132,6 +133,7 @@ def forecast(
         798 ± 144
     """
     steps, given = checks.as_count("steps", steps), y
+    checks.check_draws((linear_part(model).num_states,), steps, model)
     model, y = with_future(model, y, steps, future)
     if key is not None and isinstance(model, NonGaussian):
         checks.check_key(key)
@@ -184,6 +186,7 @@ def sample_forecast(
     """
     checks.check_key(key)
     steps, shape, given = checks.as_count("steps", steps), checks.as_shape(sample_shape), y
+    checks.check_draws(shape, steps, model)
     model, y = with_future(model, y, steps, future)
     if isinstance(model, NonGaussian):
         start, count = np.int32(len(y) - steps), checks.as_count("num_samples", num_samples, 2)

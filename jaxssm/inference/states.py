@@ -192,6 +192,7 @@ def sample_states(
     checks.check_key(key)
     checks.check_method(method)
     y = checks.checked_data(model, y)
-    draws = run(unchecked_sample, key, model, y, checks.as_shape(sample_shape), method)
+    checks.check_draws(shape := checks.as_shape(sample_shape), len(y), model)
+    draws = run(unchecked_sample, key, model, y, shape, method)
     raise_if_nan(draws, model, y, method)
     return draws

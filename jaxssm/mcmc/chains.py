@@ -20,6 +20,7 @@ from tqdm.auto import tqdm
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.native import axes, devices, random
+from jaxssm.programs import limits
 from jaxssm.programs.cache import Bound, identity
 
 _CHUNK_BYTES, _CHUNK_SWEEPS = 2**23, 200
@@ -222,6 +223,12 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
         like = _unpacked(np.zeros((1, width)), shapes, rows)
         length = max(1, min(room, _CHUNK_SWEEPS // thin))
         strides = {k: thin_paths if k in rows else 1 for k in like[0]}, dict.fromkeys(like[1], 1)
+        sizes = jax.tree.leaves(jax.tree.map(lambda leaf, k: leaf.size / k, like, strides))
+        limits.check_memory(
+            f"{num_chains:,} chains of {num_samples:,} draws",
+            num_chains * num_samples * sum(sizes) / 2,  # They are not copied.
+            "Keep fewer draws, with thin= or thin_paths=.",
+        )
         results = jax.tree.map(
             lambda leaf, k: np.empty(
                 (num_chains, -(-num_samples // k), *leaf.shape[1:]), leaf.dtype

@@ -105,6 +105,7 @@ def sample_states_mcmc(
         raise TypeError("A LinearGaussian needs no chain: sample_states draws its states exactly.")
     given, y = y, checks.checked_data(model, y, any_kind=True)
     count = checks.as_count("num_samples", num_samples)
+    checks.check_draws((count,), len(y), model)
     warmup = np.int32(checks.as_count("num_warmup", num_warmup, 0))
     simulations = checks.as_count("num_simulations", num_simulations)
     block = Keyed(States(method, df=df, num_simulations=simulations), (method, df, simulations))

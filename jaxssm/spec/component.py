@@ -146,6 +146,13 @@ class Component(Sum):
         start = self._start if self._initial is None else "known"
         return np.broadcast_to(start, len(self._states))
 
+    @property
+    def _lag_coefficients(self) -> int:
+        """How many AR and MA coefficients of one copy are to be estimated."""
+        return sum(
+            x.shape[0] for x in self._parameters.values() if x.is_free and x.kind in ("ar", "ma")
+        )
+
     def _implied_series(self, params: Mapping[str, Any]) -> int:
         counts = [self._design.shape[1] if self._design.ndim == 3 else 1]
         for key, parameter in self._parameters.items():

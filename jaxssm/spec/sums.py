@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.linalg.small import block_diagonal
+from jaxssm.programs.limits import check_states
 from jaxssm.programs.trees import namespace
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial
@@ -150,6 +151,7 @@ def assembled(
 ) -> Any:
     """The model for n series. Without `selection`, a state that has no disturbance gets one of
     zero variance, which keeps the state noise diagonal."""
+    check_states(max(span.stop for span in state_slices(components, n).values()))
     blocks = [part._block(params, n, selection) for part in components]
     lengths = {b.name: len(b.design) for b in blocks if b.design.ndim == 3}
     lead = (*set(lengths.values()), n)

@@ -17,6 +17,7 @@ from jaxssm.models.batch.outliers import dominated_series, note_on
 from jaxssm.models.common import tables
 from jaxssm.models.common.dominance import OutlierWarning
 from jaxssm.models.common.fit import Setup
+from jaxssm.programs import limits
 
 if TYPE_CHECKING:
     from jaxssm.models.common.result import Result
@@ -183,6 +184,8 @@ class Batch(Mapping):
         """
         steps, grouping = as_count("steps", steps), self._grouping
         tables.tails(prob)
+        what = f"A forecast of {steps:,} steps for {len(self):,} series"
+        limits.check_memory(what, 8 * steps * len(self), "Take fewer steps.")
         inputs, unread = reading.for_forecast(self.model, grouping.inputs, steps, known)
         wanted = np.full(len(self), steps)
         wanted[list(unread)] = 0

@@ -176,6 +176,9 @@ class LikelihoodResult(Result):
             )
         return tables.from_parts([mean, np.sqrt(var), *levels], self._times, self.data.columns)
 
+    def _numbers_in_a_step(self, states: int) -> int:
+        return 2 * states**2 + 2 * _DRAWS * self.data.shape[1] * self._is_non_gaussian
+
     def _count_of_paths(self, num_samples: int | None) -> int:
         return as_count("num_samples", 1000 if num_samples is None else num_samples)
 

@@ -180,6 +180,7 @@ class Result(Checking, Responding, Weighing):
         """
         check_options("The forecast", options, [*self.model._data_options, "num_samples"])
         count = self._count_of_paths(options.pop("num_samples", None))
+        self._check_horizon(as_count("steps", steps), count or 1)
         future = self._future(steps, **options)
         with self._computing():
             paths = self._forecast_draws(future, as_count("seed", seed, 0), count)

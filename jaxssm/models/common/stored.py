@@ -1,6 +1,7 @@
 """What every result holds: its data, its groups of arrays, and their file."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -20,6 +21,7 @@ from jaxssm.models.common.fit import Fit, computing, observed
 from jaxssm.models.common.inputs import Future, Inputs, continued
 from jaxssm.models.common.specification import Problem, Specification
 from jaxssm.native import random
+from jaxssm.programs import limits
 from jaxssm.programs.cache import run
 
 if TYPE_CHECKING:
@@ -173,9 +175,20 @@ class Stored:
     def _future(self, steps: int, call: str = "The forecast", **options: Any) -> Future:
         """`options` are the future regressors and the like, as the user gave them."""
         check_options(call, options, self.model._data_options)
-        return self._continued(
-            calendars.following(self.data.index, as_count("steps", steps)), options
-        )
+        self._check_horizon(steps := as_count("steps", steps))
+        return self._continued(calendars.following(self.data.index, steps), options)
+
+    def _check_horizon(self, steps: int, paths: int = 1) -> None:
+        """That a forecast can be held. After MCMC there is a path for each draw."""
+        series, states = self.model._size(self.data)
+        if "posterior" in self._stored:
+            paths = math.prod(next(iter(self._contents("posterior")[0].values())).shape[:2])
+        numbers = steps * (paths * (series + states) + self._numbers_in_a_step(states))
+        limits.check_memory(f"A forecast of {steps:,} steps", numbers, "Take fewer steps or paths.")
+
+    def _numbers_in_a_step(self, states: int) -> int:
+        """That a forecast keeps for each, beside its paths."""
+        return 0
 
     def _continued(self, periods: pd.Index, options: dict[str, Any]) -> Future:
         if not options and not self._known:

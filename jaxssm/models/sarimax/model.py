@@ -25,6 +25,7 @@ from jaxssm.models.sarimax.batch import SarimaxEngine
 from jaxssm.models.sarimax.estimation import estimate
 from jaxssm.models.sarimax.sampler import nuts_problem, parameters_of, sampler
 from jaxssm.models.sarimax.series import Series, design, observed_rows, series_of
+from jaxssm.programs import limits
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
@@ -140,6 +141,14 @@ class SARIMAX(OneSeries):
     def _checked(self, inputs: Inputs) -> Inputs:
         self._check_one_series(inputs.frame)
         frames.check_variation(inputs.frame, self._least_rows, self)
+        limits.check_coefficients(self.component._lag_coefficients)
+        limits.check_states(lags := len(self.component._states) - len(self.component._differences))
+        periods, gaps = len(inputs.frame), np.isnan(inputs.frame.to_numpy()).sum()
+        limits.check_memory(
+            f"A fit of {periods:,} periods, with {gaps:,} gaps and lags up to {lags:,},",
+            2 * periods * (lags + 2 * gaps) + lags**2,
+            "Take a Structural, whose memory grows with neither if its seasonal has few harmonics.",
+        )
         return inputs
 
     def _batch_engine(self) -> type[SarimaxEngine]:

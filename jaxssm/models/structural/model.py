@@ -29,6 +29,7 @@ from jaxssm.models.structural.form import Form, design_key, parameter_names
 from jaxssm.models.structural.parameters import free_parameters
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
 from jaxssm.models.structural.settings import from_settings, to_settings
+from jaxssm.programs import limits
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -248,7 +249,11 @@ class Structural(ReadyMade):
             size = sources.sizes(inputs.known, frame.shape)
             check_data(self.family, frame, size)
             frame = frame.mask(size == 0) if (size == 0).any() else frame  # Nothing was seen there.
-        frames.check_variation(frame, self._diffuse_count + 3, self)
+        frames.check_variation(frame, self._fewest_values, self)
+        limits.check_coefficients(sum(part._lag_coefficients for part in self.components))
+        limits.check_states(states := self._size(frame)[1])
+        what, remedy = f"A fit of {states:,} states", "Take fewer harmonics, or fewer periods."
+        limits.check_memory(what, states * (8 * states + len(frame)), remedy)
         return inputs._replace(frame=frame)
 
     @property
@@ -256,8 +261,13 @@ class Structural(ReadyMade):
         return int(sum(np.sum(part._starts == "diffuse") for part in self.components))
 
     @property
+    def _fewest_values(self) -> int:
+        coefficients = sum(part._lag_coefficients for part in self.components)
+        return self._diffuse_count + max(3, coefficients + 2)
+
+    @property
     def _least_rows(self) -> int | None:
-        return None if self.family in FAMILIES else self._diffuse_count + 3
+        return None if self.family in FAMILIES else self._fewest_values
 
     @property
     def _outlier_remedy(self) -> str | None:
