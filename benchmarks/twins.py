@@ -42,12 +42,15 @@ def errors(monthly, quarterly, factors, first, count):
     """Of `count` quarters from one fit, each with two of its months known."""
 
     def known(quarter):
-        return monthly.loc[: quarter.asfreq("M", "end") - 1], quarterly.loc[: quarter - 1]
+        """The last twenty years, so that all origins share their programs."""
+        months = monthly.loc[(quarter - 79).asfreq("M", "start") : quarter.asfreq("M", "end") - 1]
+        return months, quarterly.loc[quarter - 79 : quarter - 1]
 
     results, rows = fits(*known(first), factors), []
     for quarter in pd.period_range(first, periods=count):
         months, past = known(quarter)
-        tables = {k: fit.update(months, quarterly=past).nowcast() for k, fit in results.items()}
+        inputs = results["likelihood"].model._read("fit", months, {"quarterly": past})[1]
+        tables = {k: fit._given(inputs).nowcast() for k, fit in results.items()}
         nowcasts = pd.Series({k: bands["mean", "target"].iloc[-1] for k, bands in tables.items()})
         rows.append(nowcasts - quarterly["target"][quarter])
     return pd.DataFrame(rows)
@@ -74,7 +77,7 @@ def fred_panels(count):
         yield monthly.iloc[:, columns], 400 * gdp.to_frame("target")
 
 
-def main(count=8):
+def main(count=6):
     warnings.simplefilter("ignore")
     cases = {
         f"simulated, {twins} pairs of twins": lambda twins=twins: [

@@ -79,6 +79,8 @@ def test_a_stored_result_opens_whole(path):
 )
 def test_a_stored_batch_opens_whole(path, tmp_path):
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)["value"]
+    if path.stem == "counts":  # Those releases' criteria of counts were wrong. See test_counts.py.
+        expected = expected[~expected.index.str.endswith((" aic", " bic"))]
     jaxssm.models.load(path).save(tmp_path / "again.nc")
     for batch in map(jaxssm.models.load, (path, tmp_path / "again.nc")):
         assert_allclose(

@@ -93,3 +93,34 @@ def test_absorbed_errors_warn_and_fewer_paths_are_kept(tmp_path):
         whole.save(tmp_path / name, compress=compress)
     sizes = [(tmp_path / name).stat().st_size for name in ("result.nc", "packed", "plain")]
     assert 4 * sizes[0] < sizes[1] < 0.95 * sizes[2]
+
+
+@pytest.mark.filterwarnings("ignore::jaxssm.models.ConvergenceWarning")
+def test_the_papers_prior_warns_where_it_does_not_suit():
+    rng, options = np.random.default_rng(0), {"num_samples": 20, "num_warmup": 20}
+    plain = pd.DataFrame(rng.normal(size=(150, 2)), columns=["a", "b"])
+    cases = {
+        "lets the drift add .* of 'tbilrate'.*shrinkage": macro()[["growth", "tbilrate"]],
+        "to the error variance of": plain / 100,
+        "sd from the intercept": 100 * (plain + 1),
+    }
+    for message, data in cases.items():
+        with pytest.warns(UserWarning, match=f"does not suit.*{message}"):
+            fit = TVPVAR().fit(data, progress_bar=False, **options)
+        assert "does not suit" in str(fit)
+    assert TVPVAR().fit(plain, progress_bar=False, **options).notes == []
+
+
+@pytest.mark.parametrize("step", [0.3, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore::jaxssm.models.ConvergenceWarning")
+def test_the_bands_hold_an_intercept_that_drifts(step):
+    shares = []
+    for seed in range(100, 112):
+        rng, y = np.random.default_rng(seed), np.zeros(201)
+        path = np.cumsum(step * rng.normal(size=200))
+        for t in range(200):
+            y[t + 1] = path[t] + 0.5 * y[t] + rng.normal()
+        fit = TVPVAR(**SV).fit(y, num_samples=300, num_warmup=300, progress_bar=False)
+        lower, upper = (fit.paths()[end].iloc[:, 0] for end in ("lower", "upper"))
+        shares.append(np.mean((lower < path) & (path < upper)))
+    assert np.mean(shares) >= 0.8

@@ -33,10 +33,9 @@ def has_no_index(value: object) -> bool:
 def _column(series: "nw.Series") -> pd.Series:
     """Polars hands text over far sooner through Arrow, but does not require it."""
     name = series.name or None
-    if importlib.util.find_spec("pyarrow"):
-        return series.to_pandas().rename(name)
     if (zone := getattr(series.dtype, "time_zone", None)) is None:
-        return pd.Series(series.to_numpy(), name=name)
+        has_arrow = importlib.util.find_spec("pyarrow") is not None
+        return pd.Series(series.to_pandas() if has_arrow else series.to_numpy()).rename(name)
     instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
     return pd.Series(instants, name=name).dt.tz_localize("UTC").dt.tz_convert(zone)
 

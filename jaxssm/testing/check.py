@@ -21,7 +21,7 @@ def check_model(
 
     - "methods": every method of a result runs, and maximum likelihood converges.
     - "intervals": an interval holds its estimate.
-    - "jit": an eager call, `jit` and the fit give one likelihood.
+    - "jit": an eager call, `jit` and the fit give one likelihood, at the estimates.
     - "update": an update equals the whole data at the same parameters, revisions included.
     - "no_look_ahead": nothing that is filtered or one step ahead moves with later data.
     - "batch": a batch equals single fits, and a long table a wide one.
@@ -30,6 +30,9 @@ def check_model(
     - "column_order": so does another order of the series and of the regressors.
     - "files": a loaded result equals the saved one.
     - "edits": editing the inputs or the tables afterwards changes nothing.
+    - "outliers": a Gaussian fit names a gross outlier's date, and can set just that aside.
+    - "unseen_season": a season without a value leaves the others their forecasts.
+    - "other_tables": xarray, Polars and Arrow give the same data and regressors as pandas.
 
     A model lists a law that cannot hold for it in `exempt_laws`, with the reason.
 

@@ -21,6 +21,7 @@ from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.ready_made import OwnEngine, ReadyMade
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.spec.restricted import Restricted
+from jaxssm.testing import awkward_laws
 from jaxssm.testing.trial import (
     STEPS,
     NotApplicable,
@@ -175,11 +176,6 @@ def no_look_ahead(trial: Trial) -> None:
     require_same(earlier(before), earlier(after), "with later data")
 
 
-def _check_refits(trial: Trial) -> None:
-    if not trial.is_first:
-        raise NotApplicable("It was tried by another method.")
-
-
 def _labelled_options(trial: Trial) -> dict[str, Any]:
     """Those of the fit, with the data's dates."""
     index = trial.inputs.frame.index
@@ -257,7 +253,7 @@ def batch(trial: Trial) -> None:
 
 
 def units(trial: Trial) -> None:
-    _check_refits(trial)
+    trial.check_refits()
     if trial.result._is_discrete:
         raise NotApplicable("Counts have no units.")
     if trial.method == "mcmc" and not isinstance(trial.model, ReadyMade):
@@ -269,7 +265,7 @@ def units(trial: Trial) -> None:
 
 
 def date_spellings(trial: Trial) -> None:
-    _check_refits(trial)
+    trial.check_refits()
     frame = trial.inputs.frame
     if not calendars.is_dated(frame.index):
         raise NotApplicable("The data have no dates.")
@@ -308,7 +304,7 @@ def _treats_series_alike(trial: Trial) -> bool:
 
 
 def column_order(trial: Trial) -> None:
-    _check_refits(trial)
+    trial.check_refits()
     frame, regressors = trial.inputs.frame, trial.options.get("regressors")
     expected, is_tried = trial.forecast(trial.result), False
     if isinstance(regressors, pd.DataFrame) and regressors.shape[1] > 1:
@@ -373,7 +369,7 @@ def _scribble(value: Any) -> None:
 
 
 def edits(trial: Trial) -> None:
-    _check_refits(trial)
+    trial.check_refits()
     data, options = copy.deepcopy((trial.data, trial.options))
     result = trial.fit(data, options)
     _scribble({"data": data, "options": options, "tables": trial.tables(result)})
@@ -395,5 +391,8 @@ LAWS: dict[str, Callable[[Trial], None]] = {
         column_order,
         files,
         edits,
+        awkward_laws.outliers,
+        awkward_laws.unseen_season,
+        awkward_laws.other_tables,
     )
 }

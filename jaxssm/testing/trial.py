@@ -54,6 +54,10 @@ class Trial:
     def inputs(self) -> Inputs:
         return self.result._inputs
 
+    def check_refits(self) -> None:
+        if not self.is_first:
+            raise NotApplicable("It was tried by another method.")
+
     def refit(self, inputs: Inputs) -> Any:
         return self.fit(inputs, {}, self.result.model)
 

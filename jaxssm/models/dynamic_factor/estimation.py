@@ -71,6 +71,7 @@ def estimated(
         "converged": int(end.status == Status.CONVERGED),
         "num_params": end.space.size - int(np.sum(~blocks.shown) + lags * np.sum(~blocks.linked)),
         "em_steps": end.em_steps,
+        "two_step": int(limits is None),
     }
     history = {"log_likelihood": np.array(end.history)}
     search = {"search": idata.Group(history, {"log_likelihood": ["step"]}, {}, (), {})}

@@ -161,6 +161,13 @@ class FactorResult(_Shared, LikelihoodResult):
         model: the one that was fitted.
     """
 
+    def _cautions(self) -> list[str]:
+        return [] if self._facts.get("two_step") else super()._cautions()
+
+    def _notes(self) -> list[str]:
+        note = "These are two-step estimates, so the likelihood is not at its maximum."
+        return [*super()._notes(), *[note] * int(self._facts.get("two_step", 0))]
+
     def _table(self, values: Any) -> pd.DataFrame:
         return pd.DataFrame(
             np.asarray(values), self.data.columns, self._group("estimate")["factor"].values
@@ -270,7 +277,8 @@ class FactorResult(_Shared, LikelihoodResult):
         return table.set_axis(["statistic", "p_value"], axis=1)
 
     def _given(self, inputs: Inputs) -> Self:
-        facts = {k: self._facts[k] for k in ("converged", "num_params", "em_steps")}
+        names = "converged", "num_params", "em_steps", "two_step"
+        facts = {name: self._facts.get(name, 0) for name in names}
         params = self._params_in(self.params) | {"intercept": self._centre}
         with self._computing():
             groups = estimate_groups(self.model, inputs, params, self.std_errors, facts)

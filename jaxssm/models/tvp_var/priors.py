@@ -49,6 +49,41 @@ def _plain_priors(n: int, m: int) -> Priors:
     }
 
 
+def misfit_of_plain_priors(model: Any, frame: pd.DataFrame) -> str | None:
+    """How Chan and Jeliazkov's priors, whose sizes are fixed, contradict the constant VAR."""
+    if model.prior != "chan-jeliazkov":
+        return None
+    (y, x), replaced = var.lagged(frame.to_numpy(), model.lags), model._given_priors()
+    fitted, priors = var.least_squares(y, x), _plain_priors(y.shape[1], 1)
+    variances, (shape, rate) = np.diag(fitted.cov), priors["state_var"].arguments
+    drift = rate / (shape + 1) * np.median(np.sum(x**2, axis=1))  # at the prior's mode
+    spreads = np.sqrt(priors["initial"].arguments[1] ** 2 + variances * fitted.inverse_gram[0, 0])
+    measures = {  # each with the size from which it matters
+        "state_var": (drift / variances, 0.1, "lets the drift add {:.0%} to the error variance of"),
+        "obs_cov": (1 / (len(y) * variances), 0.25, "adds {:.0%} to the error variance of"),
+        "initial": (
+            np.abs(fitted.coefficients[:, 0]) / spreads,
+            3,
+            "is {:.0f} sd from the intercept of",
+        ),
+    }
+    unused = {
+        "state_var": model.coefficients == "constant",
+        "obs_cov": model.volatility != "constant",
+    }
+    for name, (sizes, limit, finding) in measures.items():
+        if name not in replaced and not unused.get(name) and sizes.max() > limit:
+            remedy = f"Give priors= one for {name}"
+            if not (model.lower_bound or model.restriction) and model.sampler == "auto":
+                remedy = 'Pass prior="shrinkage", which scales with the data'
+            return (
+                f"Chan and Jeliazkov's prior does not suit these data: it "
+                f"{finding.format(sizes.max())} {frame.columns[sizes.argmax()]!r}, so paths and "
+                f"forecasts may be far off. {remedy}."
+            )
+    return None
+
+
 def check_proper(priors: Priors) -> None:
     """As the drift grows, a truncated step tends to a uniform one, and the likelihood to a positive
     limit. So a prior with infinite mass out there leaves a restricted model no posterior."""

@@ -23,7 +23,7 @@ from jaxssm.models.common.priors import made
 from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.tvp_var import chain, integration
 from jaxssm.models.tvp_var.chain import Layout
-from jaxssm.models.tvp_var.priors import check_proper, priors_of
+from jaxssm.models.tvp_var.priors import check_proper, misfit_of_plain_priors, priors_of
 from jaxssm.models.tvp_var.sampler import Parts, as_start, error_root
 from jaxssm.native import random
 from jaxssm.programs.lengths import shared_count
@@ -130,6 +130,13 @@ class TVPResult(OwnEngine):
         if self.model.volatility == "constant":
             return ("coefficients",)
         return "coefficients", "volatility", "correlations", "log_volatility"
+
+    def _cautions(self) -> list[str]:
+        misfit = misfit_of_plain_priors(self.model, self.data)
+        return [misfit] if misfit else []
+
+    def _residuals_for_outliers(self) -> None:
+        """Its paths are drawn given all the data, and so bend towards an outlier."""
 
     def _plot_columns(self, name: str) -> int | None:
         return 1 + self.model.lags * self.data.shape[1] if name == "coefficients" else None
