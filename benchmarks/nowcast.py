@@ -12,16 +12,26 @@ import data
 import jaxssm
 from factors import em_step
 from jaxssm.models import DynamicFactor
+from jaxssm.models.dynamic_factor.twins import ADVISED_PRIOR
 from timing import in_fresh_process, once, table
 
 DAYS = "2016-12-16", "2016-12-23"
+CURES = {
+    "jaxssm": {},
+    "noise_prior": {"noise_prior": ADVISED_PRIOR},
+    "two-step": {"method": "two_step"},
+}
 
 
-def ours(monthly, quarterly, blocks, intercept=True, init=None):
+def ours(monthly, quarterly, blocks, intercept=True, init=None, noise_prior=0.0, **options):
     model = DynamicFactor(
-        blocks=blocks, idiosyncratic_lags=1, standardize=True, intercept=intercept
+        blocks=blocks,
+        idiosyncratic_lags=1,
+        standardize=True,
+        intercept=intercept,
+        noise_prior=noise_prior,
     )
-    return model.fit(monthly, quarterly=quarterly, init=init, progress_bar=False)
+    return model.fit(monthly, quarterly=quarterly, init=init, progress_bar=False, **options)
 
 
 def theirs(monthly, quarterly, blocks, init=None):
@@ -94,10 +104,11 @@ def pseudo_real_time():
         month, past = quarter.asfreq("M", "end"), quarterly.loc[: quarter - 1]
         known = monthly.loc[:month].mask(np.arange(len(monthly.loc[:month]))[::-1, None] < lags)
         if quarter.quarter == 1:
-            fit, peer = ours(known, past, blocks), theirs(known, past, blocks)
+            fits = {name: ours(known, past, blocks, **options) for name, options in CURES.items()}
+            peer = theirs(known, past, blocks)
         gdp = past["GDPC1"].dropna().to_numpy()
         nowcasts = {
-            "jaxssm": our_nowcast(fit.update(known, quarterly=past)),
+            **{name: our_nowcast(fit.update(known, quarterly=past)) for name, fit in fits.items()},
             "DynamicFactorMQ": their_nowcast(peer.apply(known, endog_quarterly=past), month),
             "AR(1)": np.polyval(np.polyfit(gdp[:-1], gdp[1:], 1), gdp[-1]),
         }

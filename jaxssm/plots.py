@@ -38,7 +38,7 @@ def _mark_time_spans(axis: Any, most: int) -> None:
     low, high = axis.get_xlim()
     unit = next((k for k, size in _SECONDS.items() if high - low >= 3 * size), "milliseconds")
     ticks = ticker.MaxNLocator(most).tick_values(low / _SECONDS[unit], high / _SECONDS[unit])
-    axis.xaxis.set_major_locator(ticker.FixedLocator(ticks * _SECONDS[unit]))
+    axis.xaxis.set_major_locator(ticker.FixedLocator([tick * _SECONDS[unit] for tick in ticks]))
     axis.xaxis.set_major_formatter(lambda seconds, _: f"{seconds / _SECONDS[unit]:g}")
     axis.set_xlabel(unit, size=8)
 

@@ -134,7 +134,7 @@ def updated(
     is_numbered = foreign.has_no_index(data)
     data = panels.as_many_series(data)
     if is_numbered and _is_wide_without_dates(inputs.panel, data):
-        data = {name: column.to_numpy() for name, column in data.items()}
+        data = {name: column.to_numpy() for name, column in pd.DataFrame(data).items()}
     options = _with_column_options(inputs, data, options)
     with reading.reading_dates(inputs):
         rows, values, rest = _new_rows(

@@ -39,7 +39,7 @@ def as_in_a_glm(result: "LikelihoodResult", dispersion: str | None) -> tuple[flo
     point, size = result._point(), len(result._specification.layout.state_names)
     problem, smoothing_problem = result._problem(), result._problem(2 * size**2)
     with result._computing():
-        states = diffuse_states(jax.eval_shape(problem, point))
+        states = diffuse_states(jax.eval_shape(problem.__call__, point))
     if not len(states):
         return result.log_likelihood, result._blind_spots.infinite
 

@@ -68,7 +68,7 @@ class Dominance(NamedTuple):
             listed = dates(frame.index, counts >= max(1, counts.max() / 5))
             parts.append(f"The outliers are at {listed}. {remedy}.")
         if self.is_shift.any() and (len(names) <= 3 or not self.is_outlying.any()):
-            listed = dates(frame.index, self.is_shift.any(axis=1))
+            listed = dates(frame.index, self.is_shift.sum(axis=1) > 0)
             parts.append(f"The level shifts at {listed}: give regressors= a step for each shift.")
         return " ".join([*parts, 'If they belong to what you model, pass outliers="keep".'])
 

@@ -131,7 +131,8 @@ class Rough(NamedTuple):
         """The periods from each extreme value until the series is back; and those from which it
         does not come back."""
         one = Rough(*(rows[series : series + 1] for rows in self))
-        seen, outlying, shifts, resumed = np.flatnonzero(~np.isnan(one.values[0])), [], [], -1
+        seen, resumed = np.flatnonzero(~np.isnan(one.values[0])), -1
+        outlying, shifts = list[int](), list[int]()
         for k in np.flatnonzero(np.abs(one.errors()[0, seen]) > EXTREME).tolist():
             if k <= resumed:
                 continue

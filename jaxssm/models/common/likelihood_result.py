@@ -9,9 +9,10 @@ import pandas as pd
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.states import smooth
 from jaxssm.models.common import criteria, intervals, predictive, state_programs, tables
+from jaxssm.models.common.forecasting import check_forecast
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.paths import covariance_root, stratified_normals
-from jaxssm.models.common.result import Result, check_forecast
+from jaxssm.models.common.result import Result
 from jaxssm.models.common.state_programs import Moments
 from jaxssm.models.common.tables import Columns
 

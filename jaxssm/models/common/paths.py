@@ -106,7 +106,7 @@ class Paths(Stored):
         if name not in ("signal", "mean", "components"):
             return table
         if name == "components":
-            cells, values = cells.any(axis=1, keepdims=True), values[:, :1]
+            cells, values = cells.sum(axis=1, keepdims=True) > 0, values[:, :1]
         columns = {statistic: table[statistic].to_numpy() for statistic in tables.STATISTICS}
         columns = blind_spots.in_columns(
             columns, cells, values if name == "mean" else np.nan * values

@@ -21,7 +21,7 @@ from jaxssm.inference.checks import as_count, as_flag, as_positive
 from jaxssm.labelled import frames, quarters
 from jaxssm.labelled.frames import Table
 from jaxssm.linalg.small import matmul
-from jaxssm.mcmc.chains import Sampler, Schedule
+from jaxssm.mcmc.chains import Schedule
 from jaxssm.models.common import dominance, outcomes
 from jaxssm.models.common.fit import Axes, Fit, Setup, computing
 from jaxssm.models.common.inputs import Inputs, Source
@@ -418,7 +418,8 @@ class DynamicFactor(ReadyMade):
         Returns:
             The estimates.
         """
-        return self.fit(data, **{"progress_bar": False} | options)
+        options.setdefault("progress_bar", False)
+        return self.fit(data, **options)
 
     def fit_mcmc(
         self,
@@ -464,31 +465,14 @@ class DynamicFactor(ReadyMade):
         options = {"regressors": regressors, "quarterly": quarterly}
         model, inputs = self._read("fit_mcmc", data, options)
         treated = dominance.treated(model, inputs, outliers)
-        inputs = treated.inputs
-        frame, x = inputs.frame, arguments.regressors_in(inputs.known)
-        blocks, centre = blocks_of(model, frame.columns), model._means(frame)
+        setup = Setup(model, treated.inputs)
         if init is None and (model.blocks or model._quarterly):
             with warnings.catch_warnings(action="ignore"):
-                init = model.fit(inputs, max_iterations=200, progress_bar=False, device=device)
-
-        def make_sampler() -> Sampler:
-            units = frame.std().to_numpy() if self.standardize else np.ones(frame.shape[1])
-            scores, own_x = frame / units, None if x is None else x / units[:, None]
-            own = sampler.Arguments(
-                panel_of(model, scores, own_x, centre=centre / units),
-                sampler.priors_of(model, scores),
-                blocks,
-                jax.tree.map(
-                    lambda v: v.astype(dtype),
-                    sampler.in_units(model._start(frame, x, init), 1 / units),
-                ),
-                units,
-                self._is_centred,
-            )
-            return Sampler(sampler.chain, own, {"factors": slice(-len(frame), None)})
-
-        with computing(dtype, device, *self._size(frame)):
-            fit = outcomes.sampled(Setup(model, inputs), make_sampler, schedule, seed)
+                init = model.fit(
+                    setup.inputs, max_iterations=200, progress_bar=False, device=device
+                )
+        with computing(dtype, device, *self._size(inputs.frame)):
+            fit = outcomes.sampled(setup, lambda: sampler.sampler(setup, init), schedule, seed)
         return model._result(fit)._announced(treated)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:

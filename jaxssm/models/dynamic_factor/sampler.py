@@ -13,9 +13,17 @@ from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.dynamics import Params
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import factors_of
-from jaxssm.mcmc.chains import Chain, Draw
+from jaxssm.mcmc.chains import Chain, Draw, Sampler
+from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.dynamic_factor.layout import noise_prior_of, shapes_of, totals_of
+from jaxssm.models.dynamic_factor.arguments import regressors_in
+from jaxssm.models.dynamic_factor.layout import (
+    blocks_of,
+    noise_prior_of,
+    panel_of,
+    shapes_of,
+    totals_of,
+)
 
 
 def priors_of(model: Any, frame: pd.DataFrame) -> dict[str, Prior]:
@@ -77,3 +85,21 @@ def chain(arguments: Arguments, num_warmup: Any) -> Chain:
         }, acceptance
 
     return Chain(lambda key: first, step, record)
+
+
+def sampler(setup: Setup, init: Any) -> Sampler:
+    """Of the z-scores, if the model is standardised. `init` is as for a fit."""
+    model: Any = setup.model
+    frame, x = setup.inputs.frame, regressors_in(setup.inputs.known)
+    units = frame.std().to_numpy() if model.standardize else np.ones(frame.shape[1])
+    scores, scaled_x = frame / units, None if x is None else x / units[:, None]
+    start = in_units(model._start(frame, x, init), 1 / units)
+    arguments = Arguments(
+        panel_of(model, scores, scaled_x, centre=model._means(frame) / units),
+        priors_of(model, scores),
+        blocks_of(model, frame.columns),
+        {name: value.astype(jnp.result_type(float)) for name, value in start.items()},
+        units,
+        model._is_centred,
+    )
+    return Sampler(chain, arguments, {"factors": slice(-len(frame), None)})

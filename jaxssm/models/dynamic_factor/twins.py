@@ -1,4 +1,4 @@
-"""Says when a factor is no more than one series, and which other series has made it so."""
+"""Says when a factor is no others than one series, and which other series has made it so."""
 
 from typing import TYPE_CHECKING
 
@@ -31,9 +31,8 @@ def note(model: "DynamicFactor", frame: pd.DataFrame, params: Params) -> str | N
         return None
     weighted = params["loadings"] / np.sqrt(params["obs_var"])[:, None]
     leverages = np.sum(np.linalg.qr(weighted)[0] ** 2, axis=1)
-    findings, named = [], set[int]()
-    for series in sorted(np.flatnonzero(is_exact), key=lambda i: -leverages[i]):
-        table = pd.DataFrame(errors)
+    table, findings, named = pd.DataFrame(errors), [], set[int]()
+    for series in sorted(np.flatnonzero(is_exact).tolist(), key=lambda i: -leverages[i]):
         with np.errstate(all="ignore"):
             correlations = table.corrwith(table[series]).abs().drop(series).fillna(0)
         twin, has_twin = int(correlations.idxmax()), correlations.max() > _LEAST_CORRELATION
@@ -50,10 +49,10 @@ def note(model: "DynamicFactor", frame: pd.DataFrame, params: Params) -> str | N
         findings.append(finding)
     if not findings:
         return None
-    more = f"; and {len(findings) - _MOST_NAMED} more" * (len(findings) > _MOST_NAMED)
+    others = f"; and {len(findings) - _MOST_NAMED} others" * (len(findings) > _MOST_NAMED)
     weight = ADVISED_PRIOR if model.noise_prior < ADVISED_PRIOR else 2 * model.noise_prior
     return (
         f"A factor has become one series, so the others hardly move it: "
-        f"{'; '.join(findings[:_MOST_NAMED])}{more}. Give the model noise_prior={weight:g}, which "
-        "keeps every series' noise away from zero; or drop one of two twins."
+        f"{'; '.join(findings[:_MOST_NAMED])}{others}. Give the model noise_prior={weight:g}, "
+        "which keeps every series' noise away from zero; or drop one of two twins."
     )

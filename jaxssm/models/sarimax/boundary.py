@@ -29,7 +29,7 @@ def has_unit_root(ar: np.ndarray) -> np.ndarray:
     """For AR coefficients (…, p). With its roots moved out a little, it is not stationary."""
     with np.errstate(all="ignore"):
         moved = ar / (1 - _NEAR) ** np.arange(1, ar.shape[-1] + 1)
-        return (np.abs(to_partials(moved)) >= 1).any(axis=-1)
+        return np.asarray((np.abs(to_partials(moved)) >= 1).any(axis=-1))
 
 
 def notes(params: Mapping[str, np.ndarray], count: int) -> np.ndarray:

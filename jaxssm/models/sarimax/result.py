@@ -14,11 +14,11 @@ from jaxssm.kalman.moments import recursive_residuals
 from jaxssm.linalg.small import mm
 from jaxssm.models.common import tables
 from jaxssm.models.common.checking import Scores
+from jaxssm.models.common.forecasting import check_forecast
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.predictive import normal_mixture
 from jaxssm.models.common.ready_made import OwnEngine
-from jaxssm.models.common.result import check_forecast
 from jaxssm.models.sarimax import boundary, engine
 from jaxssm.models.sarimax.engine import Orders
 from jaxssm.models.sarimax.series import (
