@@ -70,6 +70,9 @@ def simulated(seed, twins):
 def fred_panels(count):
     """Panels of 24 series. As in a forecaster's own choice, some come from one release."""
     monthly = jaxssm.datasets.read_fred(data.path("fred_md.csv")).loc["1970":"2018"].dropna(axis=1)
+    # Values are pulled in to ten interquartile ranges, or single ones decide some panels' scores.
+    spread = monthly.quantile(0.75) - monthly.quantile(0.25)
+    monthly = monthly.clip(monthly.median() - 10 * spread, monthly.median() + 10 * spread, axis=1)
     gdp = jaxssm.datasets.read_fred(data.path("fred_qd.csv")).loc["1970":"2018", "GDPC1"]
     for seed in range(count):
         runs = np.random.default_rng(seed).choice(monthly.shape[1] // 3, 8, replace=False)

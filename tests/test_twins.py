@@ -14,7 +14,7 @@ from results import QUICK
 pytestmark = pytest.mark.usefixtures("native")
 RNG = np.random.default_rng(0)
 FACTOR = np.convolve(0.6 * RNG.normal(size=300), 0.8 ** np.arange(40))[:300]
-PLAIN = pd.DataFrame(FACTOR[:, None] + 1.5 * RNG.normal(size=(300, 10))).add_prefix("y")
+PLAIN = pd.DataFrame(FACTOR[:, None] + 1.5 * RNG.normal(size=(300, 8))).add_prefix("y")
 PANEL = PLAIN.assign(twin=PLAIN["y3"] + 0.1 * RNG.normal(size=300))
 
 
@@ -48,9 +48,9 @@ def test_the_estimates_maximise_the_likelihood_times_the_prior_in_any_units():
         prior = -0.5 * 150 * np.sum(np.log(noise) + variances / noise)
         return model.log_likelihood(fit.params | {"obs_var": noise}, PANEL) + prior
 
-    slopes = [(log_posterior(h) - log_posterior(-h)) / 2e-4 for h in 1e-4 * np.eye(11)]
+    slopes = [(log_posterior(h) - log_posterior(-h)) / 2e-4 for h in 1e-4 * np.eye(9)]
     assert_allclose(slopes, 0, atol=0.05)
-    units = np.geomspace(1e-4, 1e4, 11)
+    units = np.geomspace(1e-4, 1e4, 9)
     assert_allclose(model.fit_mle(PANEL * units).factors, fit.factors, atol=1e-3)
 
 

@@ -72,7 +72,7 @@ def quoted(names: pd.Index, series: int | np.integer) -> str:
 
 def column_of(name: Hashable) -> pd.Index:
     labels = np.empty(1, object)
-    labels[0] = name
+    labels[0] = name.item() if isinstance(name, np.integer) else name
     return pd.Index(labels, dtype=object, copy=False)
 
 

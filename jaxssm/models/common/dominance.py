@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 GROUP = "outliers"  # of a result, with the values that were taken as missing
 SET_ASIDE = 'Pass outliers="missing" to fit without them'
 
-_LEAST_SERIES = 0.1  # the share of a panel's series that must be dominated
+_LEAST_SERIES = 0.1  # the share of a panel's series that must be dominated by one period
 _WHOLE_ROW = 1 / 3  # the share of a period's values from which all of them count as outlying
 _MOST_DATES = 6
 
@@ -57,7 +57,7 @@ class Dominance(NamedTuple):
     share: float
 
     def message(self, frame: pd.DataFrame, remedy: str) -> str:
-        names = frame.columns[(self.is_outlying | self.is_shift).any(axis=0)]
+        names = frame.columns[(self.is_outlying | self.is_shift).any(axis=0)].tolist()
         subject = f"{len(names)} series" if len(names) > 3 else ", ".join(map(repr, names))
         parts = [
             f"A few values dominate the fit of {subject}: they make about {self.share:.0%} of the "
@@ -87,9 +87,11 @@ def _regressors_of(inputs: Inputs) -> np.ndarray | None:
 def dominance_in(inputs: Inputs, seasonal_periods: Sequence[float]) -> Dominance | None:
     y = inputs.frame.to_numpy().T
     extreme = extremes.find(y, _regressors_of(inputs), seasonal_periods)
-    if extreme is None or len(extreme.series) < _LEAST_SERIES * len(y):
+    if extreme is None:
         return None
     is_outlying, is_shift = extreme.cells(y.shape)
+    if np.sum(is_outlying | is_shift, axis=0).max() < _LEAST_SERIES * len(y):
+        return None
     is_seen, counts = ~np.isnan(y), is_outlying.sum(axis=0)
     is_outlying |= is_seen & (counts > np.maximum(1, _WHOLE_ROW * is_seen.sum(axis=0)))
     return Dominance(is_outlying.T, is_shift.T, float(extreme.shares.mean()))
