@@ -52,6 +52,7 @@ CASES = {
     "Airline": (SARIMAX((0, 1, 1), (0, 1, 1, 12)), airline),
     "Poisson level": (Structural(Level(), family="poisson"), counts),
 }
+SLOWER_BY_MCMC = {airline: 5, counts: 10}  # So many times fewer series are drawn for.
 
 
 def coverage(model, y, method):
@@ -68,11 +69,12 @@ def main(count=1000):
     warnings.simplefilter("ignore")
     rows = []
     for name, (model, simulate) in CASES.items():
-        size = count // 5 if simulate is counts else count  # Such series take turns.
-        samples = [simulate(np.random.default_rng(0), (size, n + STEPS)) for n in LENGTHS]
-        for method in "fit_mle_batch", "fit_batch":
-            rows.append([name, method, *(coverage(model, y, method) for y in samples)])
-    table(f"Coverage in percent, of {count} series", ["", "", *map(str, LENGTHS)], rows)
+        samples = [simulate(np.random.default_rng(0), (count, n + STEPS)) for n in LENGTHS]
+        drawn = count // SLOWER_BY_MCMC.get(simulate, 2)
+        for method, size in ("fit_mle_batch", count), ("fit_batch", drawn):
+            shares = [coverage(model, y[:size], method) for y in samples]
+            rows.append([name, method, str(size), *shares])
+    table("Coverage in percent", ["", "", "Series", *map(str, LENGTHS)], rows)
 
 
 if __name__ == "__main__":
