@@ -15,7 +15,7 @@ user's model it adds the tables of its paths and residuals, and a likelihood by 
 the model again. The group `std_error` has the bounds of every parameter as attributes.
 
 Format 4 keeps a batch in arrays, as `models/batch/files.py` describes, and has labels that are
-UUIDs, decimals or of several levels.
+UUIDs, decimals or of several levels. The group `outliers` has the values that a fit set aside.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Says when a factor is no others than one series, and which other series has made it so."""
+"""Says when a factor is no more than one series, and which other series has made it so."""
 
 from typing import TYPE_CHECKING
 
