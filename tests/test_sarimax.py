@@ -184,7 +184,10 @@ def test_long_periods(period):
         (lambda: SARIMAX((0, 1, 1)).fit_mle(np.c_[NILE, NILE]), "one series.*fit_mle_batch"),
         (lambda: SARIMAX((0, 1, 1)).fit_mle(NILE, init={"ma": 2.0}), "not strictly inside"),
         (
-            lambda: SARIMAX((0, 0, 0), (0, 1, 0, 4)).fit_mle(NILE.mask(NILE.index.year % 4 == 0)),
+            # Two differences need two values of each season, and one has only 1900.
+            lambda: SARIMAX((0, 0, 0), (0, 2, 0, 4)).fit_mle(
+                NILE.mask((NILE.index.year % 4 == 0) & (NILE.index.year != 1900))
+            ),
             "do not determine the gap",
         ),
     ],

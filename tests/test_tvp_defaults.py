@@ -26,10 +26,10 @@ def read(folder, name):
 
 def test_the_shrinkage_density_is_that_of_its_draws():
     prior = Shrinkage(np.array([1.0, 30.0]))
-    logs = np.stack(np.meshgrid(*[np.linspace(-75, 5, 500)] * 2), axis=-1).reshape(-1, 2)
+    logs = np.stack(np.meshgrid(*[np.linspace(-71, 9, 500)] * 2), axis=-1).reshape(-1, 2)
     mass = np.exp(prior.log_prob(np.exp(logs)) + logs.sum(axis=1)) * (80 / 499) ** 2
     assert_allclose(mass.sum(), 1, rtol=1e-6)
-    draws = np.log(prior.sample(jax.random.key(0), (100000,)))
+    draws = np.log(prior.sample(jax.random.key(0), (500000,)))
     assert_allclose(np.cov(draws.T), np.cov(logs.T, aweights=mass), rtol=0.05)
     assert_allclose(draws.mean(axis=0), mass @ logs, atol=0.05)
 
@@ -100,13 +100,13 @@ def test_the_papers_prior_warns_where_it_does_not_suit():
     rng, options = np.random.default_rng(0), {"num_samples": 20, "num_warmup": 20}
     plain = pd.DataFrame(rng.normal(size=(150, 2)), columns=["a", "b"])
     cases = {
-        "lets the drift add .* of 'tbilrate'.*shrinkage": macro()[["growth", "tbilrate"]],
+        "lets the drift add .* of 'tbilrate'.*shrinkage": macro()[["growth", "infl", "tbilrate"]],
         "to the error variance of": plain / 100,
         "sd from the intercept": 100 * (plain + 1),
     }
     for message, data in cases.items():
         with pytest.warns(UserWarning, match=f"does not suit.*{message}"):
-            fit = TVPVAR().fit(data, progress_bar=False, **options)
+            fit = TVPVAR(lags=2).fit(data, progress_bar=False, **options)
         assert "does not suit" in str(fit)
     assert TVPVAR().fit(plain, progress_bar=False, **options).notes == []
 

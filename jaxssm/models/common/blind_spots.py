@@ -159,7 +159,7 @@ class BlindSpots(NamedTuple):
             names += f" and in {len(spots) - _MOST_NAMES} more seasons" * (len(spots) > _MOST_NAMES)
             note = f"{inputs.frame.columns[series]!r} {findings[kind].format(names)}."
             if any(isinstance(spot, Season) for spot in spots):
-                note += " How a path splits into level and seasonal is then arbitrary."
+                note += " Any split of a path into level and seasonal is then arbitrary."
             notes.append(note)
         return notes
 
