@@ -33,10 +33,10 @@ def coverage(make_path, series, seed):
 
 def main(count=20, sizes=(1, 3)):
     warnings.simplefilter("ignore")
-    rows = []
+    rows, seeds = [], range(1000, 1000 + count)  # The prior was tuned on seeds below 200.
     for series in sizes:
         shares = [
-            np.mean([coverage(make_path, series, seed) for seed in range(count)], axis=0)
+            np.mean([coverage(make_path, series, seed) for seed in seeds], axis=0)
             for make_path in PATHS.values()
         ]
         rows.append([str(series), *(f"{drifting:.0%} / {lag:.0%}" for drifting, lag in shares)])

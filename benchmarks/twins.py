@@ -1,6 +1,7 @@
 """Cures for a factor that follows twin series, by their errors in nowcasts of a quarterly series.
 The New York Fed's data, on which nowcast.py scores the chosen cure, play no part here."""
 
+import itertools
 import sys
 import warnings
 
@@ -67,12 +68,12 @@ def simulated(seed, twins):
     return pd.DataFrame(values, months).add_prefix("y"), quarterly
 
 
-def fred_panels(count):
+def fred_panels(count, is_clipped):
     """Panels of 24 series. As in a forecaster's own choice, some come from one release."""
     monthly = jaxssm.datasets.read_fred(data.path("fred_md.csv")).loc["1970":"2018"].dropna(axis=1)
-    # Values are pulled in to ten interquartile ranges, or single ones decide some panels' scores.
-    spread = monthly.quantile(0.75) - monthly.quantile(0.25)
-    monthly = monthly.clip(monthly.median() - 10 * spread, monthly.median() + 10 * spread, axis=1)
+    if is_clipped:  # Otherwise a few wild values decide some panels' scores.
+        reach = 10 * (monthly.quantile(0.75) - monthly.quantile(0.25))
+        monthly = monthly.clip(monthly.median() - reach, monthly.median() + reach, axis=1)
     gdp = jaxssm.datasets.read_fred(data.path("fred_qd.csv")).loc["1970":"2018", "GDPC1"]
     for seed in range(count):
         runs = np.random.default_rng(seed).choice(monthly.shape[1] // 3, 8, replace=False)
@@ -80,21 +81,25 @@ def fred_panels(count):
         yield monthly.iloc[:, columns], 400 * gdp.to_frame("target")
 
 
+def fred_errors(count, factors, is_clipped):
+    return [
+        errors(*panel, factors, pd.Period(first), 40)
+        for panel in fred_panels(count, is_clipped)
+        for first in ("1990Q1", "2000Q1")
+    ]
+
+
 def main(count=6):
     warnings.simplefilter("ignore")
-    cases = {
-        f"simulated, {twins} pairs of twins": lambda twins=twins: [
+    cases = {}
+    for twins in 0, 2:
+        cases[f"simulated, {twins} pairs of twins"] = [
             errors(*simulated(seed, twins), 1, pd.Period("2015Q1"), 24) for seed in range(count)
         ]
-        for twins in (0, 2)
-    }
-    for factors in 1, 3:
-        cases[f"FRED-MD, {factors} factor(s)"] = lambda factors=factors: [
-            errors(*panel, factors, pd.Period(first), 40)
-            for panel in fred_panels(count)
-            for first in ("1990Q1", "2000Q1")
-        ]
-    scores = {name: (pd.concat(case()) ** 2).mean() ** 0.5 for name, case in cases.items()}
+    for is_clipped, factors in itertools.product((True, False), (1, 3)):
+        name = f"FRED-MD, {'clipped' if is_clipped else 'raw'}, {factors} factor(s)"
+        cases[name] = fred_errors(count, factors, is_clipped)
+    scores = {name: (pd.concat(case) ** 2).mean() ** 0.5 for name, case in cases.items()}
     rows = [[name, *map("{:.3f}".format, rmse)] for name, rmse in scores.items()]
     table("Root mean squared errors", ["", *next(iter(scores.values())).index], rows)
 
