@@ -52,7 +52,8 @@ def note(model: "DynamicFactor", frame: pd.DataFrame, params: Params) -> str | N
     others = f"; and {len(findings) - _MOST_NAMED} others" * (len(findings) > _MOST_NAMED)
     weight = ADVISED_PRIOR if model.noise_prior < ADVISED_PRIOR else 2 * model.noise_prior
     return (
-        f"A factor has become one series, so the others hardly move it: "
+        "A factor has become one series, so the others hardly move it: "
         f"{'; '.join(findings[:_MOST_NAMED])}{others}. Give the model noise_prior={weight:g}, "
-        "which keeps every series' noise away from zero; or drop one of two twins."
+        "which keeps every series' noise away from zero; or call fit with "
+        'method="two_step"; or drop one of two twins.'
     )
