@@ -127,9 +127,11 @@ def maximise(
         space = coordinates.scaled(free, floor, found, counts, blocks)
         loss, slope = -np.array([found.log_likelihood], float), _slope(space, free, found)
         budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
-        # Variances at their floor make the likelihood too rough to show the last small gains.
-        at_maximum = slope @ slope < (100 if stuck else 1) * tolerance
-        if at_maximum or stuck or budget <= 0 or stalls >= _MOST_STALLS:
+        # A search that gains no more is judged less strictly. Variances near their floor make the
+        # likelihood rough, and more curved than the E-step's information says.
+        has_stalled = stuck or stalls >= _MOST_STALLS
+        at_maximum = slope @ slope < (100 if has_stalled else 1) * tolerance
+        if at_maximum or has_stalled or budget <= 0:
             # Where the variances' floor is all that bounds the likelihood, it gains by every
             # halving.
             noise = "obs_cov" if "obs_cov" in found.score else "obs_var"
