@@ -107,6 +107,25 @@ def test_a_batch_names_its_series_and_sets_aside_what_single_fits_do():
     assert table.notna().all(axis=None)
 
 
+@pytest.mark.parametrize(
+    "method", ["fit_mle_batch", pytest.param("fit_batch", marks=pytest.mark.slow)]
+)
+def test_a_batch_records_what_it_set_aside_through_files_and_updates(method, tmp_path):
+    table = pd.DataFrame({"calm": seasonal_series(1), "hit": HIT, "late": HIT[7:]})
+    batch = getattr(AIRLINE, method)(table[:-1], outliers="missing", progress_bar=False)
+    batch.save(tmp_path / "batch.nc")
+    loaded = load(tmp_path / "batch.nc")
+    repeated = loaded.update(table)
+    assert_allclose(repeated.forecast(3), batch.update(table[-1:]).forecast(3))
+    note = "taken as missing, at 2020-03 to 2020-06"
+    assert repeated.notes.str.contains(note).tolist() == [False, True, True]
+    assert note in str(repeated["late"])
+    assert_allclose(repeated["late"].idata["outliers"]["value"], HIT[PANDEMIC])
+    revised = loaded.update(table.assign(hit=seasonal_series(0) + 0.01))
+    assert revised["hit"].data.notna().all(axis=None)
+    assert revised.notes.str.contains(note).tolist() == [False, False, True]
+
+
 @pytest.mark.parametrize("refit", [True, 100])
 def test_a_backtest_sets_outliers_aside_at_each_origin(refit):
     options = {"start": "2020-02", "every": 6, "refit": refit}

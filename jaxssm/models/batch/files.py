@@ -1,8 +1,9 @@
 """A batch in a file of `labelled/storage.py`.
 
 In format 4 the group `observed_data` has the values of all series in one array, "y", and each
-regressor's rows in "known_0", "known_1", …. The variables ending in "_starts" and "_counts" say
-which rows a series has. The group `estimate`, or `posterior` after MCMC, has a row for each series.
+regressor's rows in "known_0", "known_1", …. If any values were set aside, "outliers" has their
+periods and values. The variables ending in "_starts" and "_counts" say which rows a series has.
+The group `estimate`, or `posterior` after MCMC, has a row for each series.
 
 In formats 2 and 3 the description had a model and an index for each series.
 """
@@ -50,6 +51,8 @@ def save(
 ) -> None:
     inputs, panel = grouping.inputs, grouping.inputs.panel
     ragged = {"y": panel.y} | {f"known_{i}": x for i, x in enumerate(inputs.known.values())}
+    if inputs.set_aside is not None:
+        ragged["outliers"] = inputs.set_aside
     problem_codes, problems = pd.factorize(panel.problems)
     by_series = {
         "calendar": panel.timeline.number,
@@ -98,4 +101,6 @@ def loaded_grouping(model: "Model", data: "xr.Dataset", saved: dict[str, Any]) -
     idle = {key: data[f"idle_{i}"].values.astype(bool) for i, key in enumerate(saved["idle"])}
     shapes, axes = saved["labels"]
     inputs = BatchInputs(panel, known, sources, *saved["inputs"])
+    if "outliers" in data:
+        inputs = inputs._replace(set_aside=ragged("outliers"))
     return Grouping(model, inputs, None, idle, Labels(shapes, Axes(*axes)))

@@ -26,6 +26,7 @@ class BatchInputs(NamedTuple):
         held_key: that of the `regressors=` which a ready-made model takes into itself.
         option_columns: the columns of a long frame that `regressors=` and the like named.
         absent: what a period without a row is.
+        set_aside: the outliers that have become gaps. Each has a row, of its period and its value.
     """
 
     panel: Panel
@@ -35,6 +36,7 @@ class BatchInputs(NamedTuple):
     option_columns: dict[str, str | list[str]]
     absent: str
     date_forms: Mapping[str, int]
+    set_aside: Ragged | None = None
 
     @property
     def lengths(self) -> np.ndarray:
@@ -47,12 +49,13 @@ class BatchInputs(NamedTuple):
 
     def take(self, series: np.ndarray) -> "BatchInputs":
         known = {key: rows.take(series) for key, rows in self.known.items()}
-        return self._replace(panel=self.panel.take(series), known=known)
+        set_aside = None if self.set_aside is None else self.set_aside.take(series)
+        return self._replace(panel=self.panel.take(series), known=known, set_aside=set_aside)
 
     def cut(self, first: np.ndarray, end: np.ndarray) -> "BatchInputs":
         """Some periods of each series. Its later regressors stay."""
         known = {key: rows.after(first) for key, rows in self.known.items()}
-        return self._replace(panel=self.panel.cut(first, end), known=known)
+        return self._replace(panel=self.panel.cut(first, end), known=known, set_aside=None)
 
     def with_problems(self, problems: Mapping[int, str]) -> "BatchInputs":
         """A series that has one already keeps it."""

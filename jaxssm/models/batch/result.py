@@ -13,7 +13,7 @@ from jaxssm.labelled import frames
 from jaxssm.labelled.panels import ManySeries, quoted
 from jaxssm.models.batch import files, forecasting, reading, updating
 from jaxssm.models.batch.groups import Grouping
-from jaxssm.models.batch.outliers import dominated_series, note_on
+from jaxssm.models.batch.outliers import dominated_series, note_on, notes_on_set_aside, set_aside_in
 from jaxssm.models.common import tables
 from jaxssm.models.common.dominance import OutlierWarning
 from jaxssm.models.common.fit import Setup
@@ -64,7 +64,9 @@ class Batch(Mapping):
         series = int(self.names.get_loc(name))
         if not self._has_estimates[series]:
             raise ValueError(f"Series {name!r} has no estimates: {self.status.iloc[series]}")
-        return self._result(series, self._grouping.setup_of(series), is_for_user=True)
+        result = self._result(series, self._grouping.setup_of(series), is_for_user=True)
+        result._record_outliers(set_aside_in(self._grouping.inputs, series))
+        return result
 
     def _result(self, series: int, setup: Setup, is_for_user: bool = False) -> "Result":
         raise NotImplementedError
@@ -104,6 +106,8 @@ class Batch(Mapping):
         lines = np.full(len(self), "", object)
         for series, notes in self._grouping.blind_spot_notes.items():
             lines[series] = "".join(f"{note}\n" for note in notes)
+        for series, note in notes_on_set_aside(self._grouping.inputs):
+            lines[series] += f"{note}\n"
         for series in self._dominated_series():
             lines[series] += f"{self._note_on_outliers(series)}\n"
         return lines

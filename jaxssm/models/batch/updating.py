@@ -12,7 +12,7 @@ from jaxssm.labelled.long_frames import Rows
 from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
 from jaxssm.labelled.ragged import Ragged
 from jaxssm.labelled.timelines import Timeline
-from jaxssm.models.batch import reading, screening
+from jaxssm.models.batch import outliers, reading, screening
 from jaxssm.models.batch.inputs import BatchInputs
 
 if TYPE_CHECKING:
@@ -147,6 +147,7 @@ def updated(
             owners[kept], periods[kept], None if rest is None else rest[kept], is_labelled
         )
         y = _merged(panel, cells, values[kept], inputs.absent)
+        y = outliers.masked_again(y, inputs.set_aside)
         added = y.counts - panel.y.counts
         after, unread = reading.with_later_regressors(
             model, inputs._replace(panel=panel), added, options, cells

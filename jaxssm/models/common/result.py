@@ -110,10 +110,13 @@ class Result(Checking, Forecasting, Responding, Weighing):
         except TypeError:  # It has no filter.
             return None
 
+    def _record_outliers(self, set_aside: np.ndarray | None) -> None:
+        if set_aside is not None:
+            self._stored[dominance.GROUP] = dominance.as_group(set_aside)
+
     def _announced(self, treated: dominance.Treated) -> Self:
         """A new fit, with the outliers that it has set aside, after its warnings to the user."""
-        if treated.set_aside is not None:
-            self._stored[dominance.GROUP] = dominance.as_group(treated.set_aside)
+        self._record_outliers(treated.set_aside)
         if treated.dominance and not self._is_non_gaussian:
             residuals, remedy = self._residuals_for_outliers(), self.model._outlier_remedy
             dominance.warn_unless_explained(treated.dominance, self.data, residuals, remedy)
