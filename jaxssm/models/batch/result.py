@@ -32,7 +32,8 @@ def warn_of_series(
         listed = [quoted(names, series) for series in list(problems)[:8]]
         listed += ["…"] if len(problems) > 8 else []
         series, problem = next(iter(problems.items()))
-        example = f"For {quoted(names, series)}: {problem}"
+        name = quoted(names, series)
+        example = problem if problem.startswith(name) else f"For {name}: {problem}"
         frames.warn(f"{len(problems)} series {what}: {', '.join(listed)}. {example}", category)
 
 
