@@ -68,12 +68,26 @@ def test_the_posterior_is_that_of_bvarsv(data_folder):
     tables = {k: fit.paths(k).loc[theirs["dates"]] for k in ("volatility", "correlations")}
     tables["coefficients_1981Q4"] = fit.paths().loc[["1981Q4"]]
     responses = fit.impulse_responses(date="1981Q4", shock="tbi").loc[[0, 4, 8, 20]]
+    # The variance of inflation's volatility steps mixes worst in a plain Gibbs run, such as
+    # bvarsv's. It has 0.047, where 66,000 such sweeps have 0.033, as "auto" has. So inflation's
+    # volatility and correlations are compared at bvarsv's value, by regression over our draws.
+    posterior, dates = (
+        fit.idata.posterior,
+        fit.paths().index.get_indexer(tables["volatility"].index),
+    )
+    steps = posterior["volatility_cov"].values[..., 0, 0].ravel()
+    covs = posterior["obs_cov"].values[:, :, dates].reshape(len(steps), -1, 3, 3)
+    sds, (rows, columns) = np.sqrt(np.diagonal(covs, axis1=2, axis2=3)), np.triu_indices(3, 1)
+    correlations = covs[..., rows, columns] / (sds[..., rows] * sds[..., columns])
+    excess, shifts = theirs["volatility_cov_diagonal"][0] - steps.mean(), {}
+    of_inflation = {"volatility": sds * [1, 0, 0], "correlations": correlations * (rows == 0)}
+    for name, draws in of_inflation.items():
+        shifts[name] = excess * np.polyfit(steps, draws.reshape(len(steps), -1), 1)[0]
     for name, table in (tables | {"responses_to_tbi_1981Q4_horizons_0_4_8_20": responses}).items():
         mean, sd = (np.ravel(theirs[name][k]) for k in ("mean", "sd"))
-        # The step of inflation's volatility mixes worst in a plain Gibbs run, such as bvarsv's. It
-        # has 0.047 for it, where 66,000 such sweeps have 0.033, as "auto" has.
-        loose = (name == "volatility") & (np.arange(len(sd)) % 3 == 0)
-        assert (np.abs(np.ravel(table["mean"]) - mean) <= (0.3 + 0.35 * loose) * sd).all(), name
+        gaps = np.abs(np.ravel(table["mean"]) + shifts.get(name, 0) - mean)
+        is_inflation = (name == "volatility") & (np.arange(len(sd)) % 3 == 0)
+        assert (gaps <= np.where(is_inflation, 0.45, 0.3) * sd).all(), name
         assert_allclose(np.ravel(table["sd"]), sd, rtol=0.3)
 
 
