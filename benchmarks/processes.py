@@ -46,6 +46,7 @@ def with_release(job, *args):
 def main(names, *tables):
     """Prints the tables that the arguments name, or all; or else is the process of one job."""
     warnings.simplefilter("ignore")
+    warnings.filterwarnings("error", "jaxssm is running without its C")
     if sys.argv[1:2] == ["--job"]:
         jax.monitoring.register_event_duration_secs_listener(_count)
         name, *arguments = json.loads(sys.argv[2])
