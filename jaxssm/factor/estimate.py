@@ -40,9 +40,9 @@ def _pull(free: Params, floor: Array, score: Params) -> Params:
     return axes.vjp(lambda free: coordinates.from_free(free, floor), free)[1](score)[0]
 
 
-def _slope(space: Coordinates, free: Params, found: em.Expectation) -> np.ndarray:
+def _slope(space: Coordinates, free: Params, expectation: em.Expectation) -> np.ndarray:
     """Of the loss, in the coordinates of the space."""
-    pulled = run(_pull, free, space.floor, found.score)
+    pulled = run(_pull, free, space.floor, expectation.score)
     parts = {k: np.einsum("bi,bij->bj", np.asarray(v), space.roots[k]) for k, v in pulled.items()}
     return -joined(parts).astype(float)
 
@@ -53,8 +53,8 @@ def _loss(
     """With its slope, and the parameters."""
     free = space.free(x.astype(space.floor.dtype))
     params = coordinates.from_free(free, space.floor)
-    found = target.expect(params)
-    return -float(found.log_likelihood), _slope(space, free, found), params
+    expectation = target.expect(params)
+    return -float(expectation.log_likelihood), _slope(space, free, expectation), params
 
 
 def _by_em(
@@ -123,9 +123,10 @@ def maximise(
         free = coordinates.to_free(_off_unit_roots(params), floor)
     while True:
         free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
-        found = target.expect(coordinates.from_free(free, floor))
-        space = coordinates.scaled(free, floor, found, counts, blocks)
-        loss, slope = -np.array([found.log_likelihood], float), _slope(space, free, found)
+        expectation = target.expect(coordinates.from_free(free, floor))
+        space = coordinates.scaled(free, floor, expectation, counts, blocks)
+        loss = -np.array([expectation.log_likelihood], float)
+        slope = _slope(space, free, expectation)
         budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
         # A search that gains no more is judged less strictly. Variances near their floor make the
         # likelihood rough, and more curved than the E-step's information says.
@@ -134,8 +135,8 @@ def maximise(
         if at_maximum or has_stalled or budget <= 0:
             # Where the variances' floor is all that bounds the likelihood, it gains by every
             # halving.
-            noise = "obs_cov" if "obs_cov" in found.score else "obs_var"
-            halving = -np.sum(found.score[noise] * coordinates.from_free(free, floor)[noise])
+            noise = "obs_cov" if "obs_cov" in expectation.score else "obs_var"
+            halving = -np.sum(expectation.score[noise] * coordinates.from_free(free, floor)[noise])
             finished = at_maximum or stuck or stalls > 0
             status = verdict(
                 np, loss, finished, at_maximum, finished and halving > 0.1 * counts.min()
@@ -174,7 +175,7 @@ class _Identified(Objective):
         losses, slopes, params = zip(
             *(_loss(self._target, self._space, row) for row in x), strict=True
         )
-        values = [joined(dynamics.identified(own, self._blocks)[0]) for own in params]
+        values = [joined(dynamics.identified(trial, self._blocks)[0]) for trial in params]
         turned = x @ self._turns
         penalties = 0.5 * np.sum(turned**2, axis=1)
         return Point(losses + penalties, slopes + turned @ self._turns.T, np.array(values, float))
@@ -187,6 +188,6 @@ def standard_errors(target: em.Objective, space: Coordinates, blocks: Blocks) ->
     at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
     origin, first = np.zeros((1, space.size)), np.zeros(1, int)
     objective, flat = _Identified(target, space, blocks), joined(at_floor)[None]
-    found = curvature(objective, first, origin, np.zeros(1), origin + 1, flat, gain=0.05)
+    at_origin = curvature(objective, first, origin, np.zeros(1), origin + 1, flat, gain=0.05)
     shapes = {name: value.shape for name, value in space.params(origin[0]).items()}
-    return Space({}, shapes).by_name(np.where(found.at_maximum[0], found.errors[0], np.nan))
+    return Space({}, shapes).by_name(np.where(at_origin.at_maximum[0], at_origin.errors[0], np.nan))

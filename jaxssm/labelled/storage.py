@@ -87,7 +87,7 @@ def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
         )
     if version > 1 and not vouched:
         frames.warn(f"{path} has lost its checksum: it is damaged, or another program wrote to it.")
-    arrays = {str(k): own.values for k, own in groups.pop("jaxssm_settings", {}).items()}
+    arrays = {str(k): array.values for k, array in groups.pop("jaxssm_settings", {}).items()}
     description = encoding.decode(json.loads(attributes.pop("jaxssm_model")), arrays)
     return (_redated(groups, description["index"]) if version == 1 else groups), description
 

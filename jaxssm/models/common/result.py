@@ -68,9 +68,9 @@ class Result(Checking, Forecasting, Responding, Weighing):
             A row for each number, with its effective sample size and split R-hat too.
         """
         parts = self._leading_rows(prob) + [
-            self._rows_of(own.values, tables.row_labels(own, 2), prob)
-            for own in self._group("posterior").values()
-            if "time" not in own.dims
+            self._rows_of(draws.values, tables.row_labels(draws, 2), prob)
+            for draws in self._group("posterior").values()
+            if "time" not in draws.dims
         ]
         columns = [*tables.STATISTICS[:4], "ess", "r_hat"]
         return pd.concat(parts) if parts else pd.DataFrame(columns=columns)
@@ -80,8 +80,8 @@ class Result(Checking, Forecasting, Responding, Weighing):
         """The rows of `summary()` for the regression coefficients, by the regressors' names. One
         that drifts is given at the last period."""
         table = self.summary()
-        own = table[[label.startswith("coefficients[") for label in table.index]]
-        return own.rename(lambda label: label[len("coefficients[") : -1])
+        coefficient_rows = table[[label.startswith("coefficients[") for label in table.index]]
+        return coefficient_rows.rename(lambda label: label[len("coefficients[") : -1])
 
     def __repr__(self) -> str:
         periods, series = self.data.shape
