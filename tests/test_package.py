@@ -29,7 +29,7 @@ LAYERS = [
     {"linalg"},
     {"programs"},
     {"native"},
-    {"unstable"},
+    {"unstable", "aliases"},
 ]
 
 
