@@ -18,6 +18,6 @@ if __name__ == "__main__":
         fit = ARIMA((0, 1, 1), 12, (0, 1, 1)).fit(ys[row])
         ahead = fit.predict(18, level=[90])
         bands.append(np.column_stack([ahead[k] for k in ("mean", "lo-90", "hi-90")]).tolist())
-        params.append([float(own) for own in fit.model_["coef"].values()])
+        params.append([float(value) for value in fit.model_["coef"].values()])
     seconds = (time.perf_counter() - start) * len(ys) / len(rows)
     print(json.dumps({"seconds": seconds, "rows": list(rows), "bands": bands, "params": params}))

@@ -35,9 +35,9 @@ def vintage(day):
     series = pd.read_csv(path("nowcast/series.csv"), index_col="series").query("in_model == 1")
     raw, columns = pd.read_csv(path(f"nowcast/{day}.csv"), index_col="date", parse_dates=True), {}
     for name, kind in series["transformation"].items():
-        own, lag = raw[name].to_period("M"), 3 if series["frequency"][name] == "q" else 1
-        ratio = own / own.shift(lag)
-        each = {"lin": own, "chg": own.diff(lag), "pch": 100 * (ratio - 1)}
+        levels, lag = raw[name].to_period("M"), 3 if series["frequency"][name] == "q" else 1
+        ratio = levels / levels.shift(lag)
+        each = {"lin": levels, "chg": levels.diff(lag), "pch": 100 * (ratio - 1)}
         columns[name] = each.get(kind, 100 * (ratio ** (12 / lag) - 1))
     frame, quarterly = pd.DataFrame(columns).iloc[1:], series["frequency"] == "q"
     blocks = {k: list(series.index[series[k] == 1]) for k in ("global", "soft", "real", "labor")}

@@ -57,7 +57,7 @@ def growth():
         y = rng.normal(size=(528, 7)) @ rng.normal(size=(7, n)) + rng.normal(size=(528, n))
         gappy = np.where(rng.random(y.shape) < 0.01, np.nan, y)
         jobs = (True, y), (False, gappy), (True, gappy)
-        times = [em_step(DynamicFactor(7, 1, 1, flag), pd.DataFrame(own)) for flag, own in jobs]
+        times = [em_step(DynamicFactor(7, 1, 1, flag), pd.DataFrame(panel)) for flag, panel in jobs]
         rows.append([n, *(1e3 * np.array(times))])
     table("An EM step, ms", ["N", "no gaps", "1 % missing, intercept=False", "1 % missing"], rows)
 

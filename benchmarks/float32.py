@@ -38,9 +38,9 @@ def main():
         rows.append([name])
         for backend, method in ways:
             with jax.enable_x64(False), jaxssm.use_backend(backend):
-                found = evaluate(single, method)
-            error = np.linalg.norm(found[1] - gradient) / np.linalg.norm(gradient)
-            rows[-1].append(f"{abs(found[0] / value - 1):.0e} / {error:.0e}")
+                single_value, single_gradient = evaluate(single, method)
+            error = np.linalg.norm(single_gradient - gradient) / np.linalg.norm(gradient)
+            rows[-1].append(f"{abs(single_value / value - 1):.0e} / {error:.0e}")
     table("Float32", ["workload", "kernels", "scans", "parallel"], rows)
 
 

@@ -63,8 +63,8 @@ def modis(scheme, thin):
     model = Structural(parts, noise="full", scheme=scheme)
     seconds, result = once(lambda: model.fit(frame, num_samples=3000, thin=thin, **ONE))
     ess = result.summary()["ess"]
-    own = ess[~ess.index.str.startswith("obs_cov")].min()
-    return [scheme, 3000 * thin, seconds, ess.min() / seconds, own / seconds]
+    least_of_components = ess[~ess.index.str.startswith("obs_cov")].min()
+    return [scheme, 3000 * thin, seconds, ess.min() / seconds, least_of_components / seconds]
 
 
 def main():

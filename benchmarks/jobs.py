@@ -106,8 +106,8 @@ def forecasts():
         )
         assert job is backtest or median(ours, "value") > median(theirs, "value") - 1e-3
         for name in names:
-            own, peer = median(ours, name), median(theirs, name)
-            rows.append(["60 origins" if job is backtest else name, own, peer, peer / own])
+            seconds, peer = median(ours, name), median(theirs, name)
+            rows.append(["60 origins" if job is backtest else name, seconds, peer, peer / seconds])
     table("Trend and seasonal: a fit and a forecast", ["", "s", "statsmodels, s", "ratio"], rows)
     maps, megabytes = median(ours, "maps"), median(ours, "megabytes")
     print(f"\nAfter its first origin, the backtest adds {maps:.0f} maps and {megabytes:.1f} MB.")
@@ -124,8 +124,8 @@ def samplers():
             row += [median(earlier, "seconds"), median(earlier, "ess"), ratio]
         rows.append(row)
     header = ["", "s", "second fit, s", "its compilations", "worst ESS"]
-    more = ["release, s", "its ESS", "ratio, of ESS/s for Structural"] if earlier else []
-    table("Structural.fit, first sweeps, and seven factors", header + more, rows)
+    release_header = ["release, s", "its ESS", "ratio, of ESS/s for Structural"] if earlier else []
+    table("Structural.fit, first sweeps, and seven factors", header + release_header, rows)
 
 
 def setup():

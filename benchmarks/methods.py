@@ -40,9 +40,9 @@ def savings(n, m):
 
 def main():
     numpyro.enable_x64()
-    found = np.array([[savings(n, m) for n in SERIES] for m in STATES])
+    percents = np.array([[savings(n, m) for n in SERIES] for m in STATES])
     for i, title in enumerate(("A draw of the states", "The likelihood")):
-        rows = [[m, *row] for m, row in zip(STATES, found[..., i], strict=True)]
+        rows = [[m, *row] for m, row in zip(STATES, percents[..., i], strict=True)]
         table(f"{title}: percent saved", ["m", *(f"n = {n}" for n in SERIES)], rows)
 
 

@@ -88,8 +88,10 @@ def bounded():
 
 def against_the_release():
     for job in van, volatility:
-        runs = [own for own in with_release(job) if own]
-        rows = [[name, *(median(own, name) for own in runs)] for name in runs[0][0]]
+        runs = [version_runs for version_runs in with_release(job) if version_runs]
+        rows = [
+            [name, *(median(version_runs, name) for version_runs in runs)] for name in runs[0][0]
+        ]
         table(job.__name__, ["", "jaxssm", "the earlier one"][: 1 + len(runs)], rows)
 
 

@@ -52,19 +52,25 @@ def our_job(intercept):
     """The seconds to the estimates, to the nowcast, and for both on the next vintage."""
     old, new = map(data.vintage, DAYS)
     first, fit = once(lambda: ours(*old, intercept))
-    more, nowcast = once(lambda: our_nowcast(fit))
+    to_nowcast, nowcast = once(lambda: our_nowcast(fit))
     assert fit.converged
     value = fit.log_likelihood + fit.data.count() @ np.log(fit.data.std())
     later = once(lambda: our_nowcast(ours(*new, intercept, fit)))[0]
-    return first, first + more, later, np.nan if intercept else value, nowcast
+    return first, first + to_nowcast, later, np.nan if intercept else value, nowcast
 
 
 def their_job():
     warnings.simplefilter("ignore")
     old, new = map(data.vintage, DAYS)
     first, fit = once(lambda: theirs(*old))
-    more, nowcast = once(lambda: their_nowcast(fit))
-    return first, first + more, once(lambda: their_nowcast(theirs(*new, fit)))[0], fit.llf, nowcast
+    to_nowcast, nowcast = once(lambda: their_nowcast(fit))
+    return (
+        first,
+        first + to_nowcast,
+        once(lambda: their_nowcast(theirs(*new, fit)))[0],
+        fit.llf,
+        nowcast,
+    )
 
 
 def whole_jobs():
@@ -113,8 +119,8 @@ def pseudo_real_time():
             "AR(1)": np.polyval(np.polyfit(gdp[:-1], gdp[1:], 1), gdp[-1]),
         }
         errors[quarter] = pd.Series(nowcasts) - quarterly["GDPC1"][quarter]
-    found = (pd.DataFrame(errors) ** 2).mean(axis=1) ** 0.5
-    table("Root mean squared errors, 2005 to 2016", list(found.index), [list(found)])
+    rmse = (pd.DataFrame(errors) ** 2).mean(axis=1) ** 0.5
+    table("Root mean squared errors, 2005 to 2016", list(rmse.index), [list(rmse)])
 
 
 def main():

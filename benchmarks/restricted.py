@@ -28,8 +28,10 @@ def fit(sweeps, thin, **options):
     seconds, result = once(
         lambda: model.fit(frame.loc[:"2006Q2", ["inf", "une", "tbi"]], **schedule)
     )
-    own = result.idata.posterior["coefficients"].sel(series="tbi", regressor="tbi(-1)").sum("time")
-    return seconds, own.size / float(inefficiency_factor(own))
+    draws = (
+        result.idata.posterior["coefficients"].sel(series="tbi", regressor="tbi(-1)").sum("time")
+    )
+    return seconds, draws.size / float(inefficiency_factor(draws))
 
 
 def rate(sampler, sweeps, thin):

@@ -28,8 +28,8 @@ def fit(name, options, schedule):
 
 
 def show(title, runs):
-    runs = [own for own in runs if own]
-    rows = [[name, *(median(own, name) for own in runs)] for name in runs[0][0]]
+    runs = [version_runs for version_runs in runs if version_runs]
+    rows = [[name, *(median(version_runs, name) for version_runs in runs)] for name in runs[0][0]]
     table(title, ["", "jaxssm", "the earlier one"][: 1 + len(runs)], rows)
 
 

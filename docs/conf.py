@@ -40,9 +40,9 @@ def add_contents(_: Any, name: str, source: list[str]) -> None:
         "Notebooks": ["notebooks/*"],
         "Reference": ["docs/reference/*"],
     }
-    for caption, own in parts.items():
+    for caption, part_pages in parts.items():
         options = f":hidden:\n:glob:\n:caption: {caption}\n"
-        source[0] += "\n".join(["\n```{toctree}", options, *own, "```\n"])
+        source[0] += "\n".join(["\n```{toctree}", options, *part_pages, "```\n"])
 
 
 def keep_equations(*arguments: Any) -> None:

@@ -52,16 +52,16 @@ def check_gradient(spec, y, method, names=None, step=1e-4):
     value, gradient = library_gradient(spec, y, method, names)
     np.testing.assert_allclose(value, oracle.log_likelihood(spec, y), rtol=1e-9)
     rng = np.random.default_rng(0)
-    for name, found in gradient.items():
+    for name, slope in gradient.items():
         change = direction(rng, name, numbers[name])
 
         def moved(size, name=name, change=change):
             return oracle.log_likelihood(*join(numbers | {name: numbers[name] + size * change}))
 
-        size = np.linalg.norm(found) * np.abs(change).max()
+        size = np.linalg.norm(slope) * np.abs(change).max()
         np.testing.assert_allclose(
-            np.sum(found * change), derivative(moved, step), atol=1e-6 * (1 + size), err_msg=name
+            np.sum(slope * change), derivative(moved, step), atol=1e-6 * (1 + size), err_msg=name
         )
         if name.endswith("cov"):
-            np.testing.assert_allclose(found, found.mT, atol=1e-10 * (1 + size))
+            np.testing.assert_allclose(slope, slope.mT, atol=1e-10 * (1 + size))
     return gradient

@@ -17,8 +17,11 @@ def companion(blocks, order):
 
 def big_state(params, periods, intercept, x=None):
     """The states are lags of z, then lags of e, then the intercepts and the coefficients."""
-    (n, r), own = params["loadings"].shape, params["idiosyncratic_ar"]
-    order, lags = max(len(params["factor_ar"]), len(params["factor_ma"]) + 1), max(own.shape[1], 1)
+    (n, r), noise_ar = params["loadings"].shape, params["idiosyncratic_ar"]
+    order, lags = (
+        max(len(params["factor_ar"]), len(params["factor_ma"]) + 1),
+        max(noise_ar.shape[1], 1),
+    )
     weights = np.hstack([np.eye(r), *params["factor_ma"], np.zeros((r, order * r))])[:, : order * r]
     effects = np.broadcast_to(np.eye(n)[:, : n * intercept], (periods, n, n * intercept))
     effects = effects if x is None else np.concatenate([effects, x], axis=2)
@@ -31,7 +34,7 @@ def big_state(params, periods, intercept, x=None):
         ),
         "transition": scipy.linalg.block_diag(
             companion(params["factor_ar"], order),
-            companion(own.T[:, None] * np.eye(n), lags),
+            companion(noise_ar.T[:, None] * np.eye(n), lags),
             np.eye(effects.shape[2]),
         ),
         "state_cov": scipy.linalg.block_diag(

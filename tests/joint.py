@@ -79,8 +79,8 @@ def sweep_z(model, blocks, gaps, vet=True, **options):
     def step(key, state):
         (first, second), (values, states, _) = jax.random.split(key), state
         y = new_data(second, Context(example, values).model, states)
-        own = blank._replace(values={name: values[name] for name in blank.values})
-        moved = sweep.step(first, Program(model, (y + gaps,), {}), own, values)
+        sweep_state = blank._replace(values={name: values[name] for name in blank.values})
+        moved = sweep.step(first, Program(model, (y + gaps,), {}), sweep_state, values)
         return values | moved.values, moved.latent.states, y
 
     def statistics(state):
@@ -112,16 +112,16 @@ def chain_z(model, blocks, gaps, **options):
 
     def step(key, state):
         (first, second), (values, states) = jax.random.split(key), state
-        own = Context(example, values).model
+        built = Context(example, values).model
         y = (
-            new_data(second, own.model, states)
-            if isinstance(own, jaxssm.Restricted)
-            else draw_observations(second, own, states)
+            new_data(second, built.model, states)
+            if isinstance(built, jaxssm.Restricted)
+            else draw_observations(second, built, states)
         )
-        own = blank._replace(
+        sweep_state = blank._replace(
             values={k: values[k] for k in blank.values}, latent=blank.latent._replace(states=states)
         )
-        moved = sweep.step(first, Program(model, (y + gaps,), {}), own, values)
+        moved = sweep.step(first, Program(model, (y + gaps,), {}), sweep_state, values)
         return values | moved.values, moved.latent.states
 
     def statistics(state):

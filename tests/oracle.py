@@ -132,4 +132,4 @@ def disturbances(spec, y):
     }
     mean, cov = posterior(larger, y)
     cov = cov[np.arange(periods), :, np.arange(periods)]
-    return [(mean[:, own], cov[:, own, own]) for own in (slice(m, m + n), slice(m + n, None))]
+    return [(mean[:, part], cov[:, part, part]) for part in (slice(m, m + n), slice(m + n, None))]

@@ -60,7 +60,7 @@ def test_normal_observations_give_the_kalman_filter(name):
     assert_same_moments(run(filter_states, model, y), jaxssm.kalman_filter(linear, y))
 
 
-def test_regressors_of_any_size_as_diffuse_states():
+def test_diffuse_regressors_of_any_size_give_the_kalman_filter():
     rng = np.random.default_rng(0)
     design = np.stack([np.ones(30), 1e6 * rng.normal(size=30), np.arange(30) >= 20], axis=1)
     arrays = {"design": design[:, None], "transition": np.eye(3), "state_var": [0.1, 0, 0]}
@@ -74,7 +74,7 @@ def test_regressors_of_any_size_as_diffuse_states():
 
 
 @pytest.mark.parametrize("family", ["poisson", "volatility"])
-def test_it_is_close_to_a_filter_on_a_grid(family):
+def test_the_filter_is_close_to_one_on_a_grid(family):
     rng, states = np.random.default_rng(1), np.zeros(120)
     for t in range(1, 120):
         states[t] = 0.9 * states[t - 1] + 0.3 * rng.normal()
@@ -118,7 +118,7 @@ def test_expected_counts_stay_sane_over_zeros_and_jumps(start, variance):
     assert_allclose(result.filtered_mean[0], np.log(0.5), rtol=1e-5)
 
 
-def test_student_errors_in_any_units():
+def test_student_errors_ignore_an_outlier_in_any_units():
     rng = np.random.default_rng(2)
     y = 50 + rng.normal(size=120).cumsum() + rng.standard_t(3, size=120)
     y[60] += 1000

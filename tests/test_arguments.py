@@ -56,7 +56,7 @@ def fit():
         (lambda fit: fit.forecast(2, regressors=[1, 2]), "cannot be given: the model has none"),
     ],
 )
-def test_refusals(call, message, fit):
+def test_a_bad_argument_is_refused_by_name(call, message, fit):
     with pytest.raises((TypeError, ValueError), match=message):
         call(fit)
 

@@ -52,7 +52,7 @@ def test_the_setting_decides_what_is_compiled(native):
         jaxssm.use_backend("fast")
 
 
-def test_the_seam_under_other_transformations(native):
+def test_kernels_equal_the_oracle_under_shard_map_pmap_and_checkpoint(native):
     model, ys = to_model(SPEC), np.stack([Y, 2 * Y])
     expected = [oracle.log_likelihood(SPEC, y) for y in ys]
 
@@ -86,7 +86,7 @@ def test_kernels_that_fail_to_load_give_one_notice(copy_without_kernels):
     assert result.stderr.count("running without its C++ kernels") == 1
 
 
-def test_forcing_a_back_end_without_kernels(copy_without_kernels):
+def test_without_kernels_forced_scans_are_quiet_and_forced_kernels_raise(copy_without_kernels):
     result = run(NILE, copy_without_kernels.parent, JAXSSM_BACKEND="scan")
     assert result.stdout.split() == ["-633.4646"] * 2
     assert "kernels" not in result.stderr
@@ -94,7 +94,7 @@ def test_forcing_a_back_end_without_kernels(copy_without_kernels):
     assert "The native back end was asked for, but has no kernels" in result.stderr
 
 
-def test_the_library_without_vector_instructions(native):
+def test_the_portable_library_equals_the_oracle(native):
     code = """
 import numpyro
 numpyro.enable_x64()

@@ -27,20 +27,22 @@ X = np.random.default_rng(0).normal(size=100)
     [lambda x: Structural(Level() + Regression(x)), lambda x: SARIMAX((0, 1, 1), regressors=x)],
 )
 def test_each_origin_is_a_fit_of_its_own(make, window):
-    found = make(X).backtest(NILE, start="1961", steps=3, window=window)
+    backtest = make(X).backtest(NILE, start="1961", steps=3, window=window)
     rows = slice(95 - (window or 95), 95)
     ahead = make(X[rows]).fit_mle(NILE[rows]).forecast(3, regressors=X[95:98]).droplevel(1, axis=1)
-    own, actual = found.forecasts.loc[NILE.index[94]], NILE[95:98].to_numpy()
-    assert list(own["time"]) == list(ahead.index)
-    assert_allclose(own[ahead.columns], ahead)
-    assert_allclose(own["log_score"], stats.norm.logpdf(actual, ahead["mean"], ahead["sd"]))
-    assert_allclose(own["scaled_error"] * NILE[rows].diff().abs().mean(), actual - ahead["mean"])
-    scores, errors = found.scores(), found.forecasts["error"].xs(2, level="horizon")
+    at_origin, actual = backtest.forecasts.loc[NILE.index[94]], NILE[95:98].to_numpy()
+    assert list(at_origin["time"]) == list(ahead.index)
+    assert_allclose(at_origin[ahead.columns], ahead)
+    assert_allclose(at_origin["log_score"], stats.norm.logpdf(actual, ahead["mean"], ahead["sd"]))
+    assert_allclose(
+        at_origin["scaled_error"] * NILE[rows].diff().abs().mean(), actual - ahead["mean"]
+    )
+    scores, errors = backtest.scores(), backtest.forecasts["error"].xs(2, level="horizon")
     assert list(scores["count"]) == [10, 9, 8]
     assert_allclose(
         scores.loc[2, ["mae", "rmse"]], [errors.abs().mean(), (errors**2).mean() ** 0.5]
     )
-    assert len(found.plot().axes) == 4
+    assert len(backtest.plot().axes) == 4
 
 
 @pytest.mark.parametrize("options", [{"refit": False}, {"method": "mcmc", "every": 4} | QUICK])
@@ -84,16 +86,16 @@ def test_the_scores_equal_their_definitions():
         (DynamicFactor(), macro()[:150], {"refit": 2}),
     ],
 )
-def test_every_model(model, data, options):
-    own = model.backtest(data, start=-4, steps=2, **options).forecasts
-    normal = stats.norm.logpdf(own["actual"], own["mean"], own["sd"])
-    assert np.abs(own["log_score"] - normal).mean() < 0.3
+def test_every_models_scores_are_near_those_of_its_normal_bands(model, data, options):
+    table = model.backtest(data, start=-4, steps=2, **options).forecasts
+    normal = stats.norm.logpdf(table["actual"], table["mean"], table["sd"])
+    assert np.abs(table["log_score"] - normal).mean() < 0.3
     assert_allclose(
-        own["crps"], predictive.crps_of_normal(own["actual"], own["mean"], own["sd"]), 0.25
+        table["crps"], predictive.crps_of_normal(table["actual"], table["mean"], table["sd"]), 0.25
     )
 
 
-def test_the_start():
+def test_the_start_is_a_year_a_position_or_a_date_within_the_data():
     model, years = SARIMAX((0, 1, 1)), pd.Series(NILE.to_numpy(), NILE.index.year)
     for data, start in (NILE, 1968), (NILE, 97), (years, 1968), (NILE, pd.Timestamp("1968")):
         assert len(model.backtest(data, start=start).forecasts) == 3

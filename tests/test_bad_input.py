@@ -52,12 +52,12 @@ def model(**changes):
         ({"state_names": ["a"]}, "state_names has 1 names"),
     ],
 )
-def test_bad_models(changes, message):
+def test_a_bad_array_of_a_model_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         model(**changes)
 
 
-def test_bad_starts():
+def test_a_bad_initial_distribution_is_named():
     with pytest.raises(ValueError, match="initial cov must be positive semidefinite"):
         Initial(cov=INDEFINITE)
     with pytest.raises(ValueError, match=r"initial cov has shape \(2,\)"):
@@ -83,12 +83,12 @@ def test_bad_starts():
         (pd.DataFrame({"a": [1], "day": [pd.Timestamp(0)], "c": [1]}), TypeError, "Column 'day'"),
     ],
 )
-def test_bad_data(function, y, error, message):
+def test_bad_observations_are_named(function, y, error, message):
     with pytest.raises(error, match=message):
         function(model(), y)
 
 
-def test_bad_calls():
+def test_a_bad_argument_of_a_function_is_named():
     with pytest.raises(ValueError, match=r"obs_var has shape \(4, 3\).*expected \(5, 3\)"):
         jaxssm.log_likelihood(model(obs_var=np.ones((4, 3))), Y)
     with pytest.raises(ValueError, match="method must be one of"):
@@ -103,7 +103,7 @@ def test_bad_calls():
         model().design = np.ones((3, 2))
 
 
-def test_data_as_users_hold_it():
+def test_frames_lists_and_masked_arrays_give_one_likelihood():
     gappy = np.where(Y == 4, np.nan, Y)
     frame = pd.DataFrame(gappy, index=pd.period_range("2000", periods=5, freq="Q"))
     listed = [[None if np.isnan(value) else value for value in row] for row in gappy]

@@ -43,7 +43,7 @@ def lapack_form(matrix, depth):
     ("length", "width", "size"),
     [(9, 1, 1), (1, 1, 1), (9, 3, 1), (5, 0, 3), (7, 1, 4), (6, 2, 5), (2, 3, 2), (4, 1, 27)],
 )
-def test_everything_equals_lapack(length, width, size):
+def test_factors_solves_and_inverses_equal_lapack(length, width, size):
     band = make_band(length, width, size)
     matrix, depth = symmetric(band), (width + 1) * size
     unread = dense(np.arange(1.0, band.size + 1).reshape(band.shape))
@@ -68,9 +68,11 @@ def test_everything_equals_lapack(length, width, size):
     inside = symmetric(np.ones_like(band))
     assert_allclose(symmetric(inverse), inside * np.linalg.inv(matrix), atol=1e-11)
     assert_allclose(inverse[:, 0], inverse[:, 0].mT, atol=1e-14)
-    for right, found in zip(rights, solves, strict=True):
-        assert all(x.shape == right.shape for x in found)
-        right, both, forward, backward = (np.reshape(x, (len(matrix), -1)) for x in (right, *found))
+    for right, solutions in zip(rights, solves, strict=True):
+        assert all(x.shape == right.shape for x in solutions)
+        right, both, forward, backward = (
+            np.reshape(x, (len(matrix), -1)) for x in (right, *solutions)
+        )
         assert_allclose(both, scipy.linalg.cho_solve_banded((lapack, True), right), atol=1e-10)
         assert_allclose(lower @ forward, right, atol=1e-10)
         assert_allclose(lower.T @ backward, right, atol=1e-10)
@@ -96,7 +98,7 @@ def test_derivatives_equal_finite_differences(width, size):
     assert_allclose(jax.jit(jax.jacfwd(first))(0.0), derivative(first), rtol=1e-6)
 
 
-def test_batches_and_float32():
+def test_a_float32_batch_has_nan_only_for_its_indefinite_band():
     band = make_band(6, 1, 2)
     bands = np.stack([band, 2 * band, -band]).astype("float32")
     values = jax.vmap(lambda band: BandedCholesky(band).log_det())(bands)
@@ -105,7 +107,7 @@ def test_batches_and_float32():
     assert_allclose(values, [exact, exact + 12 * np.log(2), np.nan], rtol=1e-5)
 
 
-def test_bad_input():
+def test_an_indefinite_band_and_wrong_shapes_are_refused():
     band = make_band(4, 1, 2)
     with pytest.raises(ValueError, match="positive definite"):
         BandedCholesky(-band)

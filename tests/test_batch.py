@@ -40,16 +40,18 @@ def result():
     return fit(device=jax.devices()[1])
 
 
-def test_equals_single_fits_at_any_scale(result):
+def test_a_batch_equals_single_fits_at_any_scale(result):
     assert result.converged.all()
     for i, y in enumerate(YS):
-        own = jaxssm.fit_mle(level, y, ONES, constraints=OPTIONS["constraints"])
+        single = jaxssm.fit_mle(level, y, ONES, constraints=OPTIONS["constraints"])
         assert_allclose(
-            [result.log_likelihood[i], result.bic[i]], [own.log_likelihood, own.bic], atol=1e-6
+            [result.log_likelihood[i], result.bic[i]],
+            [single.log_likelihood, single.bic],
+            atol=1e-6,
         )
-        assert_allclose(result.params["noise"][i], own.params["noise"], rtol=1e-3)
+        assert_allclose(result.params["noise"][i], single.params["noise"], rtol=1e-3)
         assert_allclose(
-            [result.std_errors[k][i] for k in ONES], list(own.std_errors.values()), rtol=0.02
+            [result.std_errors[k][i] for k in ONES], list(single.std_errors.values()), rtol=0.02
         )
     assert np.isnan(result.std_errors["drift"]).any()
 
@@ -57,15 +59,15 @@ def test_equals_single_fits_at_any_scale(result):
 def test_bad_series_harm_no_other_on_two_devices(result):
     ys = [*YS, YS[0, :30], np.full(60, np.nan), np.full(60, np.inf), np.ones(60), YS[0, :1]]
     with pytest.warns(RuntimeWarning, match="of 45 series have not converged"):
-        found = fit(ys, chunk_size=16)
-    assert_allclose(found.log_likelihood[:40], result.log_likelihood, atol=1e-7)
-    assert found.converged[40:44].tolist() == [True, False, False, False]
-    assert "no usable data" in found.summary()["status"][41]
+        batch = fit(ys, chunk_size=16)
+    assert_allclose(batch.log_likelihood[:40], result.log_likelihood, atol=1e-7)
+    assert batch.converged[40:44].tolist() == [True, False, False, False]
+    assert "no usable data" in batch.summary()["status"][41]
     short = jaxssm.fit_mle(level, ys[40], ONES, constraints=OPTIONS["constraints"])
-    assert_allclose(found.log_likelihood[40], short.log_likelihood)
+    assert_allclose(batch.log_likelihood[40], short.log_likelihood)
 
 
-def test_regressors_and_starts_for_each_series():
+def test_each_series_has_its_regressors_and_its_start():
     x = RNG.normal(size=(3, 50))
     ys = pd.DataFrame((x * [[1], [2], [3]] + RNG.normal(size=x.shape)).T, columns=list("abc"))
 
@@ -73,7 +75,7 @@ def test_regressors_and_starts_for_each_series():
         return Regression(x).build(obs_var=p["sd"] ** 2)
 
     positive = {"sd": dist.constraints.positive}
-    found = jaxssm.fit_mle_batch(
+    batch = jaxssm.fit_mle_batch(
         build,
         ys,
         {"sd": 1},
@@ -83,9 +85,10 @@ def test_regressors_and_starts_for_each_series():
         progress_bar=False,
     )
     expected = [
-        np.linalg.lstsq(own[:, None], ys[name])[1][0] / 49 for own, name in zip(x, ys, strict=True)
+        np.linalg.lstsq(regressor[:, None], ys[name])[1][0] / 49
+        for regressor, name in zip(x, ys, strict=True)
     ]
-    assert_allclose(found.summary().loc[list("abc"), "sd"] ** 2, expected, rtol=1e-4)
+    assert_allclose(batch.summary().loc[list("abc"), "sd"] ** 2, expected, rtol=1e-4)
 
 
 def child(code, *args):
@@ -98,7 +101,7 @@ def child(code, *args):
     )
 
 
-def test_a_batch_resumes(tmp_path):
+def test_a_batch_resumes_from_its_checkpoint_and_refuses_other_data(tmp_path):
     first = fit(chunk_size=16, checkpoint=tmp_path)
     (tmp_path / "series-16-31.nc").unlink()
     kept = (tmp_path / "series-0-15.nc").stat().st_mtime_ns
@@ -145,7 +148,7 @@ def test_a_killed_sampler_resumes_to_the_same_draws(tmp_path):
     )
 
 
-def test_nuts_for_each_series(tmp_path):
+def test_nuts_gives_each_series_its_conjugate_posterior(tmp_path):
     def model(y):
         variance = numpyro.sample("variance", dist.InverseGamma(3.0, 3.0))
         numpyro.sample("y", jaxssm.StateSpace(Level(0.0).build(obs_var=variance), len(y)), obs=y)
@@ -153,22 +156,22 @@ def test_nuts_for_each_series(tmp_path):
     ys = RNG.normal(size=(5, 30)) * np.arange(1, 6)[:, None]
     ys[3] = np.nan
     with pytest.warns(RuntimeWarning, match="1 of 5 series"):
-        found = jaxssm.nuts_batch(
+        batch = jaxssm.nuts_batch(
             jax.random.key(0), model, ys, checkpoint=tmp_path, chunk_size=3, progress_bar=False
         )
     expected = (3 + 15 * ys.var(axis=1)) / (2 + 29 / 2)
-    assert_allclose(found.samples["variance"].mean(axis=(1, 2)), expected, rtol=0.05)
+    assert_allclose(batch.samples["variance"].mean(axis=(1, 2)), expected, rtol=0.05)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
-def test_devices(capsys):
+def test_a_fit_runs_on_the_device_asked_for_or_says_that_it_is_absent(capsys):
     for call in fit, lambda **options: Structural(Level()).fit_mle(YS[0], **options):
         with pytest.raises(RuntimeError, match=r"no GPU.*pip install"):
             call(device="gpu")
-    found = jaxssm.fit_mle(
+    on_second = jaxssm.fit_mle(
         level, YS[0], ONES, constraints=OPTIONS["constraints"], device=jax.devices()[1]
     )
-    assert found.params["noise"].devices() == {jax.devices()[1]}
+    assert on_second.params["noise"].devices() == {jax.devices()[1]}
     jaxssm.show_config()
     printed = capsys.readouterr().out
     assert all(part in printed for part in ("cpu:1", "float64", "C++ kernels"))

@@ -62,7 +62,7 @@ def test_posteriors_and_forecasts_equal_quadrature(batch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_that_check_fails_without_the_jacobian(monkeypatch):
+def test_the_quadrature_check_fails_with_half_the_jacobian(monkeypatch):
     coordinates = nuts.Nuts._coordinates
 
     def without_half(self, u):
@@ -76,7 +76,7 @@ def test_that_check_fails_without_the_jacobian(monkeypatch):
     assert np.abs(errors_of(broken)).max() > 8
 
 
-def test_one_series_result_a_file_and_an_update(batch, tmp_path):
+def test_one_series_result_a_saved_file_and_an_update_agree_with_the_batch(batch, tmp_path):
     table, result = batch.forecast(2), batch[2]
     assert result.idata.posterior.sizes["draw"] == 1000
     assert_allclose(
@@ -139,7 +139,7 @@ def test_each_series_gets_the_posterior_of_fit(name):
 
 
 @pytest.mark.slow
-def test_a_backtest_by_mcmc():
+def test_a_backtest_by_mcmc_scores_as_that_of_one_series():
     long, model = sales(2, 50).dropna(), Structural(Level())
     plan = {"start": -3, "steps": 2, "method": "mcmc"}
     tested = model.backtest_batch(long, **COLUMNS, **plan, num_kept=1000)

@@ -48,7 +48,7 @@ def assert_same_fit(batch, table, name, result, **future):
     assert_allclose(batch.criteria().loc[name], [result.aic, result.bic], atol=1e-4)
 
 
-def test_several_id_columns(tmp_path):
+def test_several_id_columns_label_results_forecasts_and_files(tmp_path):
     long = sales().dropna().assign(store=lambda x: np.where(x["item"] < 2, "north", "south"))
     long["item"] %= 2
     batch = MODELS[0].fit_mle_batch(
@@ -312,7 +312,7 @@ def test_criteria_count_late_starts_and_coefficients():
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
-def test_update_equals_each_series_own(model):
+def test_an_update_equals_that_of_each_series_alone(model):
     long, names = sales(), ["price", "promo"]
     old, new = long[long["day"] < DAYS[100]], long[long["day"] >= DAYS[98]].copy()
     new.loc[new["day"] == DAYS[98], "sold"] += 5
@@ -341,7 +341,7 @@ def test_update_names_the_series_that_it_cannot_take():
     assert [len(updated[item].data) for item in range(4)] == [120, 91, 91, 120]
 
 
-def test_update_in_each_layout():
+def test_an_update_is_the_same_from_each_layout_of_new_rows():
     long = sales().dropna()
     wide = long.pivot(index="day", columns="item", values="sold")
     batch = MODELS[0].fit_mle_batch(wide[:100], **QUIET)
@@ -367,7 +367,7 @@ def test_update_in_each_layout():
     ],
     ids=["growing", "rolling"],
 )
-def test_a_backtest_equals_each_series_own(model, plan):
+def test_a_backtest_equals_that_of_each_series_alone(model, plan):
     long = sales(3).dropna().query("item != 1 or '2024-01-10' < day < '2024-04-26'")
     tested = model.backtest_batch(long, **COLUMNS, regressors=["promo"], **plan)
     for item in 0, 1:

@@ -94,12 +94,12 @@ SWEEPS = {
 
 
 @pytest.mark.parametrize("name", slow_but(SWEEPS, "covariances"))
-def test_joint_distribution(name):
+def test_each_sweep_keeps_the_joint_distribution(name):
     assert sweep_z(*SWEEPS[name], GAPS) < LIMIT
 
 
 @pytest.mark.slow
-def test_variances_under_any_prior():
+def test_a_variance_under_any_prior_keeps_the_joint_distribution():
     assert sweep_z(variances, [AnyVariance("cycle")], GAPS, vet=False) < LIMIT
 
 
@@ -136,7 +136,7 @@ def test_gaps_in_concrete_data_are_filled_from_their_conditional():
 
 
 @pytest.mark.slow
-def test_shared_noise():
+def test_a_noise_variance_shared_by_series_keeps_the_joint_distribution():
     assert sweep_z(common_level, [SharedNoise("noise")], GAPS, vet=False) < LIMIT
 
 
@@ -173,7 +173,7 @@ def hierarchy(y):
         (regression, blocks.Custom("drift", lambda *_: {"drift": 1.0}), "must return a dict with"),
     ],
 )
-def test_refusals(model, block, message):
+def test_a_block_that_does_not_suit_its_site_is_refused(model, block, message):
     mcmc = MCMC(jaxssm.CollapsedGibbs(model, [block]), num_warmup=1, num_samples=1)
     with pytest.raises(ValueError, match=message):
         mcmc.run(jax.random.key(0), X[..., 0] + GAPS)

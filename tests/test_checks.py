@@ -38,9 +38,11 @@ def test_residuals_and_their_tests_equal_statsmodels():
     assert_allclose(tests["ljung_box"], theirs.test_serial_correlation(None, lags=9)[0, 0, -1])
     assert_allclose(tests["jarque_bera_p"], theirs.test_normality(None)[0, 1])
     assert_allclose(tests["heteroskedasticity_p"], theirs.test_heteroskedasticity(None)[0, 1])
-    found = fit.auxiliary_residuals()
+    auxiliary = fit.auxiliary_residuals()
     spread = np.sqrt(fit.params["obs_var"] - theirs.smoothed_measurement_disturbance_cov[0, 0])
-    assert_allclose(found["outlier", "volume"], theirs.smoothed_measurement_disturbance[0] / spread)
+    assert_allclose(
+        auxiliary["outlier", "volume"], theirs.smoothed_measurement_disturbance[0] / spread
+    )
     events = fit.outliers()
     assert list(zip(events.index.year, events["kind"], strict=True)) == [
         (1899, "break"),
@@ -161,7 +163,7 @@ def test_new_components_are_estimated(tmp_path):
         check_result(result, tmp_path)
 
 
-def test_responses_at_several_dates_to_one_shock():
+def test_responses_can_be_chosen_by_shock_and_plotted_at_several_dates():
     fit = TVPVAR().fit(macro().iloc[:60, :2], num_samples=20, num_warmup=5, progress_bar=False)
     figure = fit.plot_impulse_responses(4, date=["1965Q1", "1970Q1"], shock="unemp")
     assert "at 1965Q1, 1970Q1" in figure.get_suptitle()

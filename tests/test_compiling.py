@@ -45,8 +45,8 @@ def check_fit(fit, build, y):
     assert fit.converged
     assert_allclose(fit.log_likelihood, expected, rtol=1e-10)
     assert all(abs(slope[k] * fit.std_errors[k]) < 1e-3 for k in slope)
-    found, expected = map(jax.tree.leaves, (fit.model, build(fit.params)))
-    for a, b in zip(found, expected, strict=True):
+    leaves, expected = map(jax.tree.leaves, (fit.model, build(fit.params)))
+    for a, b in zip(leaves, expected, strict=True):
         assert_allclose(a, b, strict=True)
 
 
@@ -172,7 +172,7 @@ def test_regressors_go_by_date_and_keep_their_order():
     check_fit(fit, with_intercept(X[20:, :1]), y)
 
 
-def test_a_state_as_long_as_the_data():
+def test_a_state_as_long_as_the_data_is_not_padded():
     def build(p):
         parts = Level(p["q"], initial=(0, 1)) + Seasonal(12, 0.1, initial=(0, 1))
         return parts.build(obs_var=p["h"])
@@ -198,12 +198,12 @@ def test_a_refilled_buffer_is_not_stale(offset, wrap):
 
         return jaxssm.fit_mle(build, Y, ONES | {"b": 0.0}, constraints=POSITIVE).params["b"]
 
-    found = []
+    coefficients = []
     for column in 0, 1:
         buffer[:, 0] = X[:, column]
-        found.append(fit(buffer))
-    assert_allclose(found, [2.9511, 0.3395], atol=1e-4)
-    assert_allclose(fit(X[:, :1].copy()), found[0])
+        coefficients.append(fit(buffer))
+    assert_allclose(coefficients, [2.9511, 0.3395], atol=1e-4)
+    assert_allclose(fit(X[:, :1].copy()), coefficients[0])
 
 
 def test_a_predicate_sees_a_changed_variable():
@@ -233,7 +233,7 @@ def counts_of(exposure, growth=1.0):
     return build
 
 
-def test_a_non_gaussian_model():
+def test_a_non_gaussian_fit_of_another_length_compiles_nothing():
     exposure = RNG.uniform(1, 3, 150)
     y = RNG.poisson(exposure * np.exp(2 + np.cumsum(0.1 * RNG.normal(size=150)))).astype(float)
 
@@ -264,11 +264,11 @@ def test_padding_does_not_let_a_state_explode(backend):
     if backend == "native":
         model, y = counts_of(np.ones(5), 3.0)({"q": 1.0}), np.array([1.0, 2, 1, 4, 9])
         with compiles(3):
-            found = jaxssm.log_likelihood(model, y)
-        assert_allclose(found, jax.jit(jaxssm.log_likelihood)(model, y))
+            padded = jaxssm.log_likelihood(model, y)
+        assert_allclose(padded, jax.jit(jaxssm.log_likelihood)(model, y))
 
 
-def test_a_new_optimiser_that_takes_the_same_steps():
+def test_a_new_optimiser_that_takes_the_same_steps_compiles_nothing():
     def fit(rate, **options):
         build, optimizer = with_intercept(X[:, :1]), optax.sgd(rate)
         init = ONES | {"b": 0.0}
@@ -281,22 +281,22 @@ def test_a_new_optimiser_that_takes_the_same_steps():
         fit(1e-9, max_iterations=200)
 
 
-def test_a_batch():
+def test_a_batch_of_another_size_compiles_nothing():
     def fit(count, n):
         def build(p, x):
             return (Level(p["q"]) + Regression(x)).build(obs_var=p["h"])
 
         x = RNG.normal(size=(count, n, 2))
         ys = np.cumsum(RNG.normal(size=(count, n)), 1) + x[..., 0] + RNG.normal(size=(count, n))
-        found = jaxssm.fit_mle_batch(
+        batch = jaxssm.fit_mle_batch(
             build, ys, ONES, constraints=POSITIVE, regressors=x, progress_bar=False
         )
-        return found, build({k: v[-1] for k, v in found.params.items()}, x[-1]), ys[-1]
+        return batch, build({k: v[-1] for k, v in batch.params.items()}, x[-1]), ys[-1]
 
     fit(20, 70)
     with compiles():
-        found, model, y = fit(29, 111)
-    assert_allclose(found.log_likelihood[-1], jaxssm.log_likelihood(model, y))
+        batch, model, y = fit(29, 111)
+    assert_allclose(batch.log_likelihood[-1], jaxssm.log_likelihood(model, y))
 
 
 MODELS = {
@@ -310,7 +310,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", slow_but(MODELS, "structural", "tvp", "factor var"))
-def test_a_second_run_of_a_sampler_and_its_results(name):
+def test_a_second_run_of_a_sampler_and_its_results_compile_nothing(name):
     def job(scale, rows):
         model, frame = MODELS[name](scale), scale * macro().iloc[:rows, 1:]
         run = {"num_samples": rows // 9, "num_warmup": rows // 7, "progress_bar": False}
@@ -327,7 +327,7 @@ def test_a_second_run_of_a_sampler_and_its_results(name):
 
 
 @pytest.mark.slow
-def test_a_second_factor_model():
+def test_a_second_factor_model_compiles_nothing():
     def job(frame):
         result = DynamicFactor(idiosyncratic_lags=1).fit(frame, progress_bar=False)
         return result.forecast(2), result.paths(), result.update(macro().iloc[len(frame) :][:1])
@@ -360,12 +360,12 @@ def test_old_programs_are_let_go(monkeypatch):
     assert maps_after(range(9, 49)) < before + 40
 
 
-def test_an_option_that_xla_lacks(monkeypatch):
+def test_a_program_runs_though_xla_lacks_an_option(monkeypatch):
     monkeypatch.setattr(cache, "_OPTIONS", {"xla_no_such_option": ""})
     assert cache.run(lambda x: 2 * x, 1.5) == 3
 
 
-def test_two_threads_fit_at_once():
+def test_two_threads_that_fit_at_once_agree():
     def fit(scale):
         result = Structural(Level(name=f"level{scale}")).fit(scale * Y, progress_bar=False)
         return result.summary()["mean"].to_numpy() / scale**2

@@ -49,7 +49,7 @@ def compare(model, peer, params):
         ),
     ],
 )
-def test_unobserved_components(components, settings, params):
+def test_sums_of_components_equal_statsmodels(components, settings, params):
     peer = sm.tsa.UnobservedComponents(Y, use_exact_diffuse=True, **settings)
     compare(components.build(obs_var=0.7), peer, [0.7, *params])
 
@@ -69,12 +69,12 @@ def test_a_damped_cycle_starts_stationary():
 @pytest.mark.parametrize(
     ("ar", "ma"), [([0.5, 0.3], [0.4]), ([0.9], [0.4, -0.2, 0.1]), ([], [0.5])]
 )
-def test_sarimax(ar, ma):
+def test_an_arma_equals_statsmodels(ar, ma):
     peer = sm.tsa.SARIMAX(Y, order=(len(ar), 0, len(ma)))
     compare(ARMA(ar, ma, 1.3).build(obs_var=0), peer, [*ar, *ma, 1.3])
 
 
-def test_sarimax_with_time_varying_regression():
+def test_an_ar_with_a_drifting_regression_equals_statsmodels():
     peer = sm.tsa.SARIMAX(
         Y, X, (1, 0, 0), time_varying_regression=True, mle_regression=False, use_exact_diffuse=True
     )
@@ -92,7 +92,7 @@ def test_fixed_seasonals_of_both_kinds_are_one_model():
     assert_allclose(*parts, atol=1e-9)
 
 
-def test_own_copies_make_independent_series():
+def test_unshared_components_make_independent_series():
     ys, xs = np.column_stack([Y, Y[::-1]]), np.stack([X, X**2], axis=1)
     values = {"level_var": [0.3, 0.5], "arma_ar": [[0.2], [-0.6]], "arma_ma": [[0.1], [0.7]]}
 
@@ -108,7 +108,7 @@ def test_own_copies_make_independent_series():
     )
 
 
-def test_a_shared_component_with_loadings_and_a_known_start():
+def test_a_shared_component_keeps_its_loadings_and_its_known_start():
     components = Level(0.3, loadings=[1, 2], initial=(5, 9)) + Cycle(8, 0.5, 0.1)
     model = components.build(obs_cov=[[1, 0.5], [0.5, 1]])
     assert_allclose(model.design, [[1, 1, 0], [2, 1, 0]])
@@ -117,7 +117,7 @@ def test_a_shared_component_with_loadings_and_a_known_start():
     assert_allclose(first.predicted_cov[0], np.diag([9, 0.1 / 0.75, 0.1 / 0.75]), atol=1e-12)
 
 
-def test_traced_parameters():
+def test_the_gradient_in_traced_parameters_equals_finite_differences():
     @jax.jit
     def function(x):
         components = Trend(x, x**2) + Cycle(9 * x, 0.5 * x, x) + ARMA([0.3 * x], [x / 2], 1.0)
@@ -140,7 +140,7 @@ def test_traced_parameters():
         (lambda: Regression(pd.DataFrame({"price": [1, None]}, ["a", "b"])), "'price'.* at b"),
     ],
 )
-def test_bad_input(make, message):
+def test_a_bad_setting_of_a_component_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make().build(obs_var=1.0)
 
@@ -160,7 +160,7 @@ def test_arima_is_an_arma_of_the_differences(order, seasonal, native):
     assert_allclose(jaxssm.log_likelihood(model, y) + lost * np.log(2 * np.pi) / 2, expected)
 
 
-def test_variances_over_time_and_across_series(native):
+def test_variances_over_time_and_across_series_equal_the_oracle(native):
     rng = np.random.default_rng(0)
     y, scale, cov = rng.normal(size=(9, 2)), rng.uniform(1, 2, 9), np.array([[1, 0.6], [0.6, 2]])
     trend = Trend(scale[:, None, None] * cov, [0.1, 0.2], damping=0.8, correlated=True)
@@ -179,8 +179,8 @@ def test_variances_over_time_and_across_series(native):
         },
     }
     assert_allclose(jaxssm.log_likelihood(model, y), oracle.log_likelihood(spec, y))
-    own = Level(scale, shared=False).build(obs_var=[1.0, 1.0])
-    assert_allclose(own.state_var, np.column_stack([scale, scale]))
+    unshared = Level(scale, shared=False).build(obs_var=[1.0, 1.0])
+    assert_allclose(unshared.state_var, np.column_stack([scale, scale]))
     assert Level(scale).build(obs_var=scale, num_series=1).obs_var.shape == (9, 1)
     with pytest.raises(ValueError, match="same number of rows"):
         (Level(scale) + Regression(y[:5])).build(obs_var=1.0)

@@ -22,15 +22,15 @@ MONTHS = pd.date_range("1949-01-01", "2019-09-01", freq="MS")
         *("%Y年%m月%d日", "%m/%d/%Y 12:00 AM", "%Y-%m-%dT00:00:00Z", " %Y/%m/%d "),
     ],
 )
-def test_months_in_any_spelling(form, order):
-    found = dates.as_index(MONTHS.strftime(form)[::order])[::order]
-    assert list(found.strftime("%Y-%m")) == list(MONTHS.strftime("%Y-%m"))
+def test_months_are_read_in_any_spelling(form, order):
+    index = dates.as_index(MONTHS.strftime(form)[::order])[::order]
+    assert list(index.strftime("%Y-%m")) == list(MONTHS.strftime("%Y-%m"))
 
 
 @pytest.mark.parametrize(
     "form", ["%YQ%q", "%Y-q%q", "Q%q %Y", "Q%q-%y", "%qQ%y", "%yQ%q", "%Y:%q", "Quarter %q, %Y"]
 )
-def test_quarters_in_any_spelling(form):
+def test_quarters_are_read_in_any_spelling(form):
     quarters = pd.period_range("1947Q2", "2019Q3", freq="Q")
     assert dates.as_index(quarters.strftime(form)).equals(quarters)
 
@@ -51,7 +51,7 @@ def test_quarters_in_any_spelling(form):
         (["a", "b", "c"], "3"),
     ],
 )
-def test_dates_as_strings(labels, after):
+def test_dates_as_strings_go_on_by_their_calendar(labels, after):
     assert str(calendars.following(dates.as_index(labels), 1)[0]).startswith(after)
 
 
@@ -67,9 +67,9 @@ def test_days_without_a_year_are_refused():
 
 @pytest.mark.parametrize("step", ["h", "D"])
 @pytest.mark.parametrize("start", ["2021-03-27", "2021-10-30"])
-def test_offsets_across_a_change_of_the_clocks(start, step):
+def test_times_with_offsets_keep_their_order_across_a_change_of_the_clocks(start, step):
     index = pd.date_range(start, periods=60, freq=step, tz="Europe/Paris")
-    for labels in index.astype(str), [pd.Timestamp(str(own)).to_pydatetime() for own in index]:
+    for labels in index.astype(str), [pd.Timestamp(str(time)).to_pydatetime() for time in index]:
         frame = frames.as_frame(pd.Series(np.arange(60.0), labels)[::-1])
         assert frame["y"].tolist() == list(range(60))
 
@@ -106,7 +106,7 @@ HOURS = pd.date_range("2021-01-04", periods=24 * 26, freq="h")
         pd.timedelta_range(0, periods=30, freq="5min"),
     ],
 )
-def test_following_and_skipped_periods(index):
+def test_a_calendar_gives_its_following_and_its_skipped_periods(index):
     assert list(calendars.following(stripped(index[:-3]), 3)) == list(index[-3:])
     whole = frames.periods_of(stripped(index.delete([4, 5, 11])), rhythm=[np.nan])
     assert list(whole) == list(index)

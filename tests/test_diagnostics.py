@@ -13,25 +13,25 @@ DRAWS = np.stack([scipy.signal.lfilter([1], [1, -rho], NOISE) for rho in (0, 0.5
 
 
 @pytest.mark.parametrize("options", [{}, {"lags": 100}, {"method": "quadratic_spectral"}])
-def test_autoregressions(options):
+def test_autoregressions_have_their_known_inefficiency(options):
     assert_allclose(inefficiency_factor(DRAWS, **options), [1, 3, 19], rtol=0.1)
 
 
-def test_the_quadratic_spectral_formula():
+def test_the_quadratic_spectral_estimate_equals_its_formula():
     x = DRAWS[0, :500, 2] - DRAWS[0, :500, 2].mean()
     total = 0
     for i in range(1, 11):
         a = 6 * np.pi * (i / 10) / 5
         kernel = 25 / (12 * np.pi**2 * (i / 10) ** 2) * (np.sin(a) / a - np.cos(a))
         total += kernel * (x[i:] @ x[:-i]) / (x @ x)
-    found = inefficiency_factor(x, method="quadratic_spectral", lags=10)
-    assert_allclose(found, 1 + 2 * 10 / 9 * total)
+    factor = inefficiency_factor(x, method="quadratic_spectral", lags=10)
+    assert_allclose(factor, 1 + 2 * 10 / 9 * total)
 
 
-def test_labels_constants_and_bad_input():
+def test_labels_are_kept_a_constant_gives_nan_and_few_draws_are_refused():
     draws = xr.DataArray(DRAWS * [0, 1, 1], {"x": list("abc")}, ("chain", "draw", "x"))
-    found = inefficiency_factor(xr.Dataset({"v": draws}))["v"]
-    assert np.isnan(found.sel(x="a"))
-    assert_allclose(found.sel(x="b"), 3, rtol=0.1)
+    factors = inefficiency_factor(xr.Dataset({"v": draws}))["v"]
+    assert np.isnan(factors.sel(x="a"))
+    assert_allclose(factors.sel(x="b"), 3, rtol=0.1)
     with pytest.raises(ValueError, match="at least four"):
         inefficiency_factor([1.0, 2.0])

@@ -39,7 +39,7 @@ def run(sources, folder, monkeypatch):
         for p in PAGES
     ],
 )
-def test_page(page, tmp_path, monkeypatch):
+def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
     run(
         re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL),
         tmp_path,
@@ -50,7 +50,7 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.parametrize("data", ["full", "bundled"])
-def test_notebook(path, data, request, tmp_path, monkeypatch):
+def test_each_notebook_runs(path, data, request, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSSM_QUICK", "1")
     monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
     folder = request.getfixturevalue("data_folder").resolve() if data == "full" else ""

@@ -37,20 +37,20 @@ def members(kind):
 
 def public():
     """By the first of its names."""
-    found = {}
+    first_names = {}
     for name, value in exported(jaxssm):
-        found.setdefault(value, name)
-        for member, own in members(value) if inspect.isclass(value) else ():
-            found.setdefault(own, f"{name}.{member}")
-    return {name: value for value, name in found.items()}
+        first_names.setdefault(value, name)
+        for member, function in members(value) if inspect.isclass(value) else ():
+            first_names.setdefault(function, f"{name}.{member}")
+    return {name: value for value, name in first_names.items()}
 
 
 PUBLIC = public()
 
 
 def section(text, title):
-    found = re.search(rf"^{title}:\n((?: +.*\n?|\n)+)", text, re.MULTILINE)
-    return found[1] if found else ""
+    match = re.search(rf"^{title}:\n((?: +.*\n?|\n)+)", text, re.MULTILINE)
+    return match[1] if match else ""
 
 
 def omissions(value):
@@ -77,11 +77,11 @@ def omissions(value):
 
 def test_arguments_and_results_are_explained():
     assert len(PUBLIC) > 150
-    assert {name: own for name, value in PUBLIC.items() if (own := omissions(value))} == {}
+    assert {name: missing for name, value in PUBLIC.items() if (missing := omissions(value))} == {}
 
 
 @pytest.mark.parametrize("name", [k for k, v in PUBLIC.items() if ">>>" in (v.__doc__ or "")])
-def test_example(name, native, tmp_path, monkeypatch):
+def test_each_example_prints_what_its_docstring_shows(name, native, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     failed, _ = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)

@@ -53,7 +53,7 @@ def test_the_fit_is_a_maximum_in_the_units_of_the_data(result):
 
 
 @pytest.mark.slow
-def test_residuals_nowcasts_and_updates(result, tmp_path):
+def test_residuals_nowcasts_and_updates_agree_with_the_data(result, tmp_path):
     errors = result.standardized_residuals
     assert_allclose(errors.std(), 1, atol=0.1)
     assert_allclose(result.ljung_box().loc[0], sm.stats.acorr_ljungbox(errors[0], [5]).iloc[0])
@@ -92,17 +92,17 @@ def test_standard_errors_equal_statsmodels():
     ]
     peer = peer.smooth(start, cov_type="approx")
     assert_allclose(result.log_likelihood, peer.llf)
-    found = np.concatenate(
+    errors = np.concatenate(
         [result.std_errors[k].ravel() for k in ("obs_var", "factor_ar", "idiosyncratic_ar")]
     )
-    assert_allclose(found, peer.bse[5:], rtol=0.01)
+    assert_allclose(errors, peer.bse[5:], rtol=0.01)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"factor_lags": 2, "factor_ma_lags": 1}, {"noise": "full"}, {"factor_lags": 0}]
 )
-def test_other_forms_with_regressors_and_gaps(options, tmp_path):
+def test_each_form_recovers_a_coefficient_despite_gaps(options, tmp_path):
     data, x = DATA.iloc[:, 1::2].copy(), np.random.default_rng(1).normal(size=(93, 4, 1))
     data = data / data.std() + 0.5 * x[:90, :, 0]
     data.iloc[40, 0] = np.nan
@@ -152,7 +152,7 @@ def read(tmp_path, text, encoding="utf-8"):
     return read_fred(tmp_path / "fred.csv")
 
 
-def test_fred_codes(tmp_path):
+def test_fred_series_are_transformed_by_their_codes(tmp_path):
     frame = read(tmp_path, FRED)
     assert list(frame.index.astype(str)) == ["1959-11", "1959-12", "1960-01"]
     assert_allclose(frame.iloc[-1], [np.log(1210 / 1100.25), -0.25, 0.5, -0.5])
@@ -179,7 +179,7 @@ def test_fred_codes(tmp_path):
         ),
     ],
 )
-def test_fred_as_a_spreadsheet_saves_it(text, encoding, tmp_path):
+def test_a_fred_file_reads_the_same_after_a_spreadsheet_has_saved_it(text, encoding, tmp_path):
     assert_frame_equal(read(tmp_path, text, encoding), read(tmp_path, FRED))
 
 
@@ -194,12 +194,12 @@ def test_fred_as_a_spreadsheet_saves_it(text, encoding, tmp_path):
         (",6,-0.5\n,,,,\n", "", "line 5: it has 3 cells"),
     ],
 )
-def test_fred_faults(old, new, message, tmp_path):
+def test_a_fault_in_a_fred_file_is_named(old, new, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, FRED.replace(old, new))
 
 
-def test_the_published_fred_files(data_folder):
+def test_the_published_fred_files_are_read_whole(data_folder):
     monthly, quarterly = (read_fred(data_folder / f"fred_{kind}.csv") for kind in ("md", "qd"))
     assert (monthly.shape, quarterly.shape) == ((729, 128), (259, 246))
     assert (str(monthly.index[-1]), str(quarterly.index[0])) == ("2019-09", "1959Q1")

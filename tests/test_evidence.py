@@ -57,8 +57,11 @@ def test_the_bridge_has_an_honest_error_with_correlated_skewed_draws():
         first, second = (np.sum(v - np.exp(v), 1) - proposal.log_prob(v) for v in (new, kept))
         errors.append(
             [
-                own[0] / own[1]
-                for own in (bridge.bridged(first, second.reshape(2, -1)), bridge.bridged(first))
+                estimate[0] / estimate[1]
+                for estimate in (
+                    bridge.bridged(first, second.reshape(2, -1)),
+                    bridge.bridged(first),
+                )
             ]
         )
     assert_allclose(np.mean(errors, axis=0), 0, atol=0.3)
@@ -72,11 +75,11 @@ def run(model, y, seed=0):
 
 
 def test_a_numpyro_model_equals_quadrature():
-    found = jaxssm.marginal_likelihood(KEY, level, run(level, NILE), NILE)
-    assert abs(found.log_value - level_by_quadrature()) < 4 * found.std_error < 0.06
-    assert found.diffuse == ("level",)
+    evidence = jaxssm.marginal_likelihood(KEY, level, run(level, NILE), NILE)
+    assert abs(evidence.log_value - level_by_quadrature()) < 4 * evidence.std_error < 0.06
+    assert evidence.diffuse == ("level",)
     with pytest.raises(ValueError, match=r"\['level'\] and 'b' has \[\]"):
-        compare({"a": found, "b": found._replace(diffuse=())})
+        compare({"a": evidence, "b": evidence._replace(diffuse=())})
     flat = PRIORS | {"obs_var": dist.ImproperUniform(dist.constraints.positive, (), ())}
     with pytest.raises(ValueError, match="'obs_var' is improper"):
         jaxssm.marginal_likelihood(KEY, level, {}, NILE, priors=flat)
@@ -86,10 +89,10 @@ def test_a_numpyro_model_equals_quadrature():
 def test_the_errors_equal_the_spread_over_seeds():
     model = Structural(Level(), priors=PRIORS)
     fits = (model.fit(NILE, seed=seed, **QUICK) for seed in range(30))
-    found = np.array(
+    estimates = np.array(
         [fit.marginal_likelihood(seed=k, num_samples=1000)[:2] for k, fit in enumerate(fits)]
     )
-    errors = (found[:, 0] - level_by_quadrature()) / found[:, 1]
+    errors = (estimates[:, 0] - level_by_quadrature()) / estimates[:, 1]
     assert abs(errors.mean()) < 0.65 and 0.65 < errors.std() < 1.45
 
 
@@ -105,14 +108,16 @@ def test_counts_equal_quadrature_though_their_draws_are_approximate():
     def density(y, x):
         return stats.poisson.pmf(y, np.exp(x))
 
-    logs = np.array([grid.autoregression(density, COUNTS, 0, 0.7, own)[0] for own in values])
+    logs = np.array(
+        [grid.autoregression(density, COUNTS, 0, 0.7, variance)[0] for variance in values]
+    )
     exact = logsumexp(logs + prior.log_prob(values) + np.log(values)) + np.log(np.log(800) / 59)
     fit = Structural(ARMA([0.7], var=prior), family="poisson").fit(COUNTS, **QUICK)
-    for found in (
+    for evidence in (
         jaxssm.marginal_likelihood(KEY, counts, run(counts, COUNTS), COUNTS),
         fit.marginal_likelihood(),
     ):
-        assert abs(found.log_value - exact) < 4 * found.std_error < 0.08
+        assert abs(evidence.log_value - exact) < 4 * evidence.std_error < 0.08
 
 
 @pytest.mark.slow
@@ -124,13 +129,15 @@ def test_a_tvp_var_equals_the_mean_over_its_prior(options):
     """The oracle draws all else from the priors, and takes the coefficients' dense Gaussian."""
     data, rng, count = macro()[["growth", "infl"]].iloc[:9] / 3, np.random.default_rng(0), 200000
     scales = {"state_var": np.linspace(0.02, 0.1, 6), "volatility_var": np.array([0.3, 1.0])}
-    priors = {name: dist.InverseGamma(4.0, own) for name, own in scales.items()}
+    priors = {name: dist.InverseGamma(4.0, scale) for name, scale in scales.items()}
     priors |= {"contemporaneous_var": dist.InverseGamma(4.0, 0.2), "initial": dist.Normal(0, 0.5)}
     priors |= dict.fromkeys(["initial_volatility", "initial_contemporaneous"], dist.Normal(0, 0.7))
     if not options:
         priors = {k: priors[k] for k in ("state_var", "initial")}
     drifts = "coefficients" not in options
-    priors = {k: own for k, own in priors.items() if drifts or not k.startswith(("state", "cont"))}
+    priors = {
+        k: prior for k, prior in priors.items() if drifts or not k.startswith(("state", "cont"))
+    }
     fit = TVPVAR(priors=priors, **options).fit(data, num_samples=4000, progress_bar=False)
 
     def walk(scale):
@@ -151,19 +158,19 @@ def test_a_tvp_var_equals_the_mean_over_its_prior(options):
             [[first, -link * first], [-link * first, second + link**2 * first]]
         ).transpose(2, 3, 0, 1)
     steps = drifts * (scales["state_var"] / rng.gamma(4, size=(count, 6))).reshape(count, 2, 3)
-    own = 0.25 * x @ x.T + np.einsum("tk,cik,sk->cits", x, steps, x) * np.minimum.outer(
+    signal_cov = 0.25 * x @ x.T + np.einsum("tk,cik,sk->cits", x, steps, x) * np.minimum.outer(
         range(8), range(8)
     )
-    cov = np.einsum("cits,ij->ctisj", own, np.eye(2)) + np.einsum(
+    cov = np.einsum("cits,ij->ctisj", signal_cov, np.eye(2)) + np.einsum(
         "ctij,ts->ctisj", noise, np.eye(8)
     )
     cov = cov.reshape(count, 16, 16)
     logs = -0.5 * (
         np.linalg.slogdet(2 * np.pi * cov)[1] + np.linalg.solve(cov, y.ravel()) @ y.ravel()
     )
-    weights, found = np.exp(logs - logs.max()), fit.marginal_likelihood()
-    error = np.hypot(found.std_error, weights.std() / weights.mean() / count**0.5)
-    assert abs(found.log_value - logs.max() - np.log(weights.mean())) < 4 * error < 0.2
+    weights, evidence = np.exp(logs - logs.max()), fit.marginal_likelihood()
+    error = np.hypot(evidence.std_error, weights.std() / weights.mean() / count**0.5)
+    assert abs(evidence.log_value - logs.max() - np.log(weights.mean())) < 4 * error < 0.2
     assert fit.loo().pareto_k.shape == (8,)
 
 
@@ -192,12 +199,12 @@ def test_other_models_move_with_their_units_alone(name):
         (FactorVAR(), macro()) if name == "factors" else (StochasticVolatility(), macro()["growth"])
     )
     first, second = (model.fit(unit * data, progress_bar=False) for unit in (1, 10))
-    found, count = (
-        [own.marginal_likelihood() for own in (first, second)],
+    evidences, count = (
+        [fit.marginal_likelihood() for fit in (first, second)],
         first.residuals().count().sum(),
     )
-    gap = found[0].log_value - found[1].log_value - count * np.log(10)
-    assert abs(gap) < 4 * np.hypot(found[0].std_error, found[1].std_error) < 0.6
+    gap = evidences[0].log_value - evidences[1].log_value - count * np.log(10)
+    assert abs(gap) < 4 * np.hypot(evidences[0].std_error, evidences[1].std_error) < 0.6
     assert len(first.loo().pareto_k) == len(first.residuals().dropna())
 
 

@@ -28,7 +28,7 @@ def trend(y):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-def test_after_nuts(tmp_path):
+def test_an_export_of_nuts_has_dated_states_and_serves_loo_and_netcdf(tmp_path):
     y = NILE.mask(NILE.index == "1900")
     mcmc = MCMC(NUTS(trend), num_warmup=200, num_samples=300, num_chains=2, progress_bar=False)
     mcmc.run(KEY, y)
@@ -69,7 +69,7 @@ def test_states_and_forecasts_follow_each_draw(monkeypatch):
             assert_allclose(white.std(axis=0), 1, atol=0.08)
 
 
-def test_plates_and_future_values():
+def test_a_plate_is_forecast_with_future_values_from_each_draw():
     def panel(ys):
         slope = numpyro.sample("slope", dist.Normal())
 
@@ -171,7 +171,7 @@ def test_a_second_export_compiles_nothing_yet_sees_what_changed(counts):
     check(1, np.inf)
 
 
-def test_bad_input():
+def test_missing_draws_sites_labels_and_future_values_are_named():
     draws = {"noise": np.ones(3), "drift": np.ones(3)}
     with pytest.raises(ValueError, match=r"no draws of the sites \['drift'\]"):
         jaxssm.to_arviz(KEY, trend, {"noise": np.ones(3)}, NILE)

@@ -55,7 +55,7 @@ def make(name):
     [(name, "native") for name in CASES] + [("illustration 1", "scan")],
     indirect=["backend"],
 )
-def test_everything_equals_the_oracle(name, backend):
+def test_likelihood_score_moments_and_gaps_equal_the_oracle(name, backend):
     model, params, y, x = make(name)
     panel = panel_of(model, y, x, pad=False)
 
@@ -69,7 +69,7 @@ def test_everything_equals_the_oracle(name, backend):
         moments = posterior.mean, posterior.factor_cov(), jax.vmap(posterior.variance)(slopes)
         return posterior.log_likelihood, moments
 
-    (value, found), score = jax.jit(jax.value_and_grad(everything, has_aux=True))(params)
+    (value, smoothed), score = jax.jit(jax.value_and_grad(everything, has_aux=True))(params)
     assert_allclose(value, exact(params), rtol=1e-9)
     for key in params:
         change = direction(np.random.default_rng(1), key, params[key])
@@ -83,13 +83,14 @@ def test_everything_equals_the_oracle(name, backend):
         slice(weights.shape[1]),
         spec["initial"]["diffuse"],
     )
-    assert_allclose(factors_of(params, found[0].path), mean[:, z] @ weights.T, atol=1e-8)
-    assert_allclose(found[1], weights @ cov[:, z, z] @ weights.T, atol=1e-8)
-    own = slice(0 if model.intercept else y.shape[1], None)
+    assert_allclose(factors_of(params, smoothed[0].path), mean[:, z] @ weights.T, atol=1e-8)
+    assert_allclose(smoothed[1], weights @ cov[:, z, z] @ weights.T, atol=1e-8)
+    estimated = slice(0 if model.intercept else y.shape[1], None)
     assert_allclose(
-        np.hstack([found[0].intercept + panel.centre, found[0][2]])[own], mean[0, effects]
+        np.hstack([smoothed[0].intercept + panel.centre, smoothed[0][2]])[estimated],
+        mean[0, effects],
     )
-    assert_allclose(found[2][own], np.diag(cov[0])[effects])
+    assert_allclose(smoothed[2][estimated], np.diag(cov[0])[effects])
     gaps, design = np.isnan(y), spec["design"]
     means, variances = jax.jit(predict.moments)(panel, params, np.flatnonzero(gaps), gaps.sum())
     assert_allclose(means, np.einsum("tia,ta->ti", design, mean), atol=1e-8)
@@ -103,20 +104,20 @@ def test_the_e_step_on_a_padded_panel_equals_the_oracle(name, native):
     def exact(params):
         return oracle.log_likelihood(big_state(params, 13, model.intercept, x)[0], y)
 
-    found = em.expect(panel_of(model, y, x), params)
-    assert_allclose(found.log_likelihood, exact(params), rtol=1e-9)
+    e_step = em.expect(panel_of(model, y, x), params)
+    assert_allclose(e_step.log_likelihood, exact(params), rtol=1e-9)
     for key in params:
         change = direction(np.random.default_rng(1), key, params[key])
         slope = derivative(lambda h, k=key, c=change: exact(params | {k: params[k] + h * c}), 1e-5)
-        assert_allclose(np.sum(found.score[key] * change), slope, 1e-5, 1e-6, err_msg=key)
+        assert_allclose(np.sum(e_step.score[key] * change), slope, 1e-5, 1e-6, err_msg=key)
     if model.intercept:
         cov = oracle.posterior(big_state(params, 13, True, x)[0], y)[1][0, :, 0]
         first = len(cov) - y.shape[1] - (0 if x is None else x.shape[2])
-        assert_allclose(found.intercept_var, np.diag(cov)[first:][: y.shape[1]], rtol=1e-7)
+        assert_allclose(e_step.intercept_var, np.diag(cov)[first:][: y.shape[1]], rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["illustration 1", "gaps and moving average"])
-def test_joint_draws(name, native):
+def test_joint_draws_have_the_oracles_moments(name, native):
     model, params, y, x = make(name)
     spec, weights = big_state(params, 13, True, x)
     mean, cov = oracle.posterior(spec, y)
@@ -134,15 +135,15 @@ def test_joint_draws(name, native):
 
         def one(key):
             draw = posterior.sample(key)
-            own = jnp.hstack(
+            first_period = jnp.hstack(
                 [factors_of(params, draw.path)[0], draw.intercept + panel.centre, draw[2]]
             )
-            return own, predict.sample(key, posterior)[-1]
+            return first_period, predict.sample(key, posterior)[-1]
 
         return jax.lax.map(one, keys)
 
-    found = draws(jax.random.split(jax.random.key(0), 40000))
-    for values, t, linear in zip(found, (0, -1), (rows, spec["design"][-1]), strict=True):
+    samples = draws(jax.random.split(jax.random.key(0), 40000))
+    for values, t, linear in zip(samples, (0, -1), (rows, spec["design"][-1]), strict=True):
         lower = np.linalg.cholesky(linear @ cov[t, :, t] @ linear.T)
         white = np.linalg.solve(lower, (values - linear @ mean[t]).T)
         assert_allclose(white @ white.T / 40000, np.eye(len(white)), atol=0.03)
@@ -163,14 +164,14 @@ def test_the_builder_gives_the_same_model(name, native):
         assert built.num_states == 2
 
 
-def test_stationary_parameters_and_identification():
+def test_free_parameters_are_stationary_and_identification_keeps_the_likelihood():
     free = 2 * np.random.default_rng(0).normal(size=(3, 2, 2))
-    found = DynamicFactor(2, 3).stationary_factors(free)
-    assert np.abs(np.linalg.eigvals(companion(found["factor_ar"], 3))).max() < 1
-    assert_allclose(jax.jit(dynamics.free_form)(*found.values()), free, rtol=1e-6)
+    stationary = DynamicFactor(2, 3).stationary_factors(free)
+    assert np.abs(np.linalg.eigvals(companion(stationary["factor_ar"], 3))).max() < 1
+    assert_allclose(jax.jit(dynamics.free_form)(*stationary.values()), free, rtol=1e-6)
 
     _, params, y, x = make("gaps and moving average")
-    new, _ = jax.device_get(jax.jit(lambda own: dynamics.identified(own, ONE_BLOCK))(params))
+    new, _ = jax.device_get(jax.jit(lambda p: dynamics.identified(p, ONE_BLOCK))(params))
     specs = [big_state(p, 13, True, x) for p in (params, new)]
     assert_allclose(*(oracle.log_likelihood(spec, y) for spec, _ in specs))
     weights, cov = specs[1][1], oracle.expand(specs[1][0], 13).cov
@@ -205,15 +206,15 @@ def test_bridged_gaps_and_aggregates_equal_the_oracle(seed, backend):
     def dense(params):
         return Aggregated(params, 24, panel.intercept, weights)
 
-    found = em.expect(panel, params)
-    assert_allclose(found.log_likelihood, dense(params).log_likelihood(y), rtol=1e-9)
+    e_step = em.expect(panel, params)
+    assert_allclose(e_step.log_likelihood, dense(params).log_likelihood(y), rtol=1e-9)
     for key in params:
         change = direction(np.random.default_rng(1), key, params[key])
         slope = derivative(
             lambda h, k=key, c=change: dense(params | {k: params[k] + h * c}).log_likelihood(y),
             1e-5,
         )
-        assert_allclose(np.sum(found.score[key] * change), slope, 1e-5, 1e-6, err_msg=key)
+        assert_allclose(np.sum(e_step.score[key] * change), slope, 1e-5, 1e-6, err_msg=key)
     (mean, cov), gaps = dense(params).given(y), np.flatnonzero(np.isnan(y))
     means, variances = run(
         predict.moments, panel, params, panel.y.size - y.size + gaps, np.int32(len(gaps))
@@ -222,7 +223,7 @@ def test_bridged_gaps_and_aggregates_equal_the_oracle(seed, backend):
     assert_allclose(variances, np.diag(cov)[gaps], atol=1e-8)
 
 
-def test_draws_in_bridged_gaps(native):
+def test_draws_in_bridged_gaps_have_the_oracles_moments(native):
     params, y, panel, weights = scattered(1)
     (mean, cov), gaps = Aggregated(params, 24, False, weights).given(y), np.isnan(y)
     gaps[:, 8] = False
@@ -254,19 +255,22 @@ def gibbs_z(model, sweep, seen=None):
         unknowns = Unknowns(path.at[:, size:].set(0), jnp.zeros(n), jnp.zeros(0))
         months = explained(blank, params, unknowns) + errors.reshape(seen.shape)
         y = jnp.where(seen, months, 0)
-        for i, own in aggregates_of(model, frame.columns).items():
-            sums, half = jnp.convolve(months[:, i], own)[:periods] * seen[:, i], len(own) // 2
-            y = y.at[:, i].set(jnp.roll(sums, -half) / own[half])
+        for i, weights in aggregates_of(model, frame.columns).items():
+            sums, half = (
+                jnp.convolve(months[:, i], weights)[:periods] * seen[:, i],
+                len(weights) // 2,
+            )
+            y = y.at[:, i].set(jnp.roll(sums, -half) / weights[half])
         return Panel(**vars(blank) | {"y": y})
 
     def start(key):
         *keys, last = jax.random.split(key, 7)
         params = {}
-        for own, (name, prior) in zip(keys, priors.items(), strict=True):
+        for prior_key, (name, prior) in zip(keys, priors.items(), strict=True):
             if name.endswith("_ar"):
-                params[name] = jax.random.truncated_normal(own, -1, 1, prior.shape())
+                params[name] = jax.random.truncated_normal(prior_key, -1, 1, prior.shape())
             else:
-                params[name] = prior.sample(own)
+                params[name] = prior.sample(prior_key)
         params["loadings"] *= blocks.loads
         params |= {name: params[name] * blocks.linked for name in ("factor_ar", "state_cov")}
         prior = factor_prior(params, periods)
@@ -302,7 +306,9 @@ def test_the_gibbs_sampler_keeps_the_joint_distribution(model, native):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("broken", [False, True])
-def test_so_it_does_with_blocks_quarters_and_bridges(broken, native, monkeypatch):
+def test_blocks_quarters_and_bridges_keep_the_joint_distribution_unless_broken(
+    broken, native, monkeypatch
+):
     monkeypatch.setattr(bridges, "_FEW_SERIES", 0)
     if broken:
         right = bridges.Elimination.filled

@@ -75,14 +75,18 @@ def test_mcmc_equals_quadrature(tmp_path):
     model = Structural(ARMA([0.7]), family="poisson", priors={"arma_var": dist.InverseGamma(3, 2)})
     fit = model.fit(y, exposure=2, **QUICK | {"num_samples": 6000})
     values = np.geomspace(0.05, 10, 50)
-    found = [
+    on_grid = [
         grid.autoregression(lambda y, x: stats.poisson.pmf(y, 2 * np.exp(x)), y, 0, 0.7, value)
         for value in values
     ]
-    weights = np.exp([own[0] for own in found]) * stats.invgamma.pdf(values, 3, scale=2) * values
+    weights = (
+        np.exp([log_value for log_value, _ in on_grid])
+        * stats.invgamma.pdf(values, 3, scale=2)
+        * values
+    )
     draws = fit.idata.posterior["arma_var"]
     assert_allclose(np.log(draws).mean(), np.average(np.log(values), 0, weights), atol=0.03)
-    means = np.average([own[1] for own in found], 0, weights)
+    means = np.average([signal for _, signal in on_grid], 0, weights)
     assert_allclose(fit.paths("signal")["mean"].iloc[:, 0], means, atol=0.035)
     assert (fit.sample_forecast(3).values % 1 == 0).all()
     check_result(fit, tmp_path)
@@ -112,13 +116,13 @@ def test_a_regression_has_nothing_else_to_estimate():
 @pytest.mark.parametrize("dispersion", [1e-14, 1e-3, 0.02, 5.0])
 def test_densities_keep_their_digits(dispersion):
     y, r = jnp.array([0.0, 1.0, 7.0, 40.0]), 1 / dispersion
-    found = densities.NegativeBinomial(jnp.full(4, np.log(6)), dispersion).log_prob(y)
+    log_density = densities.NegativeBinomial(jnp.full(4, np.log(6)), dispersion).log_prob(y)
     exact = stats.nbinom(r, r / (r + 6)) if r < 1e9 else stats.poisson(6)
-    assert_allclose(found, exact.logpmf(y), rtol=1e-9)
+    assert_allclose(log_density, exact.logpmf(y), rtol=1e-9)
     y = 6 + (y / 10 - 0.1) * dispersion**0.5
-    found = densities.Gamma(jnp.full(4, np.log(6)), dispersion).log_prob(y)
+    log_density = densities.Gamma(jnp.full(4, np.log(6)), dispersion).log_prob(y)
     exact = stats.gamma(r, scale=6 / r) if r < 1e9 else stats.norm(6, 6 / r**0.5)
-    assert_allclose(found, exact.logpdf(y), rtol=1e-6)
+    assert_allclose(log_density, exact.logpdf(y), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +138,7 @@ def test_densities_keep_their_digits(dispersion):
         ("gaussian", 3, {"exposure": 3}, "has none"),
     ],
 )
-def test_bad_data(family, value, options, message):
+def test_data_outside_a_familys_support_are_named(family, value, options, message):
     y = SIZE.astype(float).mask(INDEX == "2001-05", value)
     with pytest.raises(ValueError, match=message):
         Structural(Level(), family=family).fit_mle(y, **options)

@@ -35,7 +35,7 @@ def test_moments_equal_the_oracle(name, backend):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_everything_equals_statsmodels_in_the_diffuse_periods_too(name, backend):
+def test_the_filter_equals_statsmodels_in_the_diffuse_periods_too(name, backend):
     spec, y = CASES[name]
     if "diffuse" in spec["initial"] and "mean" in spec["initial"]:
         # statsmodels has no mean for a diffuse state, and reports zero until it is determined.
@@ -59,12 +59,12 @@ def test_standardized_residuals_are_the_whitened_data(backend):
     lower = np.linalg.cholesky(joint.y_cov[np.ix_(seen, seen)])
     expected = y.ravel().copy()
     expected[seen] = np.linalg.solve(lower, (expected - joint.y_mean)[seen])
-    found = jaxssm.kalman_filter(to_model(spec), y).standardized_residuals
-    assert_allclose(found.ravel(), expected, atol=1e-10)
+    residuals = jaxssm.kalman_filter(to_model(spec), y).standardized_residuals
+    assert_allclose(residuals.ravel(), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("start", ["diffuse", jaxssm.Initial(cov=1e18)])
-def test_local_level_by_hand(start, backend):
+def test_a_local_level_equals_its_closed_form(start, backend):
     model = jaxssm.LinearGaussian(design=1, transition=1, obs_var=2, state_var=1, initial=start)
     result = jaxssm.kalman_filter(model, [np.nan, 3, 8])
     first = np.inf if isinstance(start, str) else 1e18
@@ -94,7 +94,7 @@ def test_neighbouring_lengths_share_a_program():
 
 
 @pytest.mark.slow
-def test_filter_under_vmap_and_grad():
+def test_the_gradient_of_the_filters_terms_is_that_of_the_likelihood_under_vmap():
     spec, y = CASES["correlated"]
     model, ys = to_model(spec), np.stack([y, y[::-1]])
 
@@ -128,7 +128,7 @@ def test_lyapunov_equals_scipy(size, radius):
     assert_allclose(solve_lyapunov(a, q), expected, atol=1e-8 * np.abs(expected).max())
 
 
-def test_lyapunov_derivatives_and_unit_roots():
+def test_lyapunov_has_its_derivatives_and_gives_nan_at_a_unit_root():
     rng = np.random.default_rng(0)
     arguments = 0.3 * rng.normal(size=(3, 3)), covariance(rng, 3)
     check_grads(jax.jit(solve_lyapunov), arguments, order=2, eps=1e-5)

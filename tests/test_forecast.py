@@ -24,10 +24,10 @@ def exact(spec, y, steps):
 def test_moments_and_paths_equal_the_oracle(name, native):
     spec, y = CASES[name]
     mean, joint = exact(spec, y, 3)
-    found = jaxssm.forecast(to_model(spec), y[:-3], 3)
-    assert_allclose(found.mean, mean, rtol=1e-8)
-    assert_allclose(found.cov, joint[range(3), :, range(3)], rtol=1e-8)
-    assert_allclose(found.var, np.einsum("sisi->si", joint), rtol=1e-8)
+    ahead = jaxssm.forecast(to_model(spec), y[:-3], 3)
+    assert_allclose(ahead.mean, mean, rtol=1e-8)
+    assert_allclose(ahead.cov, joint[range(3), :, range(3)], rtol=1e-8)
+    assert_allclose(ahead.var, np.einsum("sisi->si", joint), rtol=1e-8)
     paths = jaxssm.sample_forecast(jax.random.key(0), to_model(spec), y[:-3], 3, 40000)
     lower = np.linalg.cholesky(joint.reshape(mean.size, -1))
     white = np.linalg.solve(lower, np.reshape(paths - mean, (40000, -1)).T)
@@ -44,7 +44,7 @@ def test_future_regressors_do_not_overwrite_the_past(backend):
     assert_allclose(other.var[:, 0], 25 * one.state_cov[:, 0, 0] + 9)
 
 
-def test_paths_when_the_data_fix_a_state():
+def test_paths_have_the_right_covariance_when_the_data_fix_a_state():
     model = jaxssm.components.ARMA([0.5, 0.3, -0.2], var=1.0).build(obs_var=0.0)
     paths = jaxssm.sample_forecast(jax.random.key(0), model, np.sin(np.arange(9.0)), 2, 20000)
     assert_allclose(np.cov(paths[..., 0].T), [[1, 0.5], [0.5, 1.25]], atol=0.04)
@@ -59,7 +59,7 @@ def test_paths_when_the_data_fix_a_state():
         (0, None, "steps must be at least 1"),
     ],
 )
-def test_bad_input(steps, future, message):
+def test_bad_steps_and_future_values_are_named(steps, future, message):
     spec, y = make_case(0, 12, 1, 2, varying=["design"])
     with pytest.raises(ValueError, match=message):
         jaxssm.forecast(to_model(spec), y, steps, future=future)

@@ -28,11 +28,11 @@ DATA = pd.DataFrame(np.random.default_rng(0).integers(0, 99, (12, 2)), DATES, ["
         DATA.set_axis(pd.Index(DATES.date, name="date")),
     ],
 )
-def test_forms_of_one_frame(data):
+def test_every_form_of_the_data_gives_one_frame(data):
     assert_frame_equal(frames.as_frame(data), DATA, check_freq=False, check_index_type=False)
 
 
-def test_series_arrays_and_missing_values():
+def test_series_and_arrays_get_names_and_na_is_a_gap():
     assert list(frames.as_frame(DATA["a"])) == ["a"]
     assert list(frames.as_frame(DATA.to_numpy())) == ["y0", "y1"]
     assert frames.as_frame(pd.Series([1, None, 3], dtype="Int64"))["y"].isna().tolist() == [0, 1, 0]
@@ -73,7 +73,7 @@ def changed(value):
         (Structural(Regression(np.arange(12))), DATA[::-1], "the same dates, in order"),
     ],
 )
-def test_bad_data(model, data, message):
+def test_unusable_data_are_refused_with_their_cause(model, data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         model.fit(data)
 
@@ -97,7 +97,7 @@ def read(text, **options):
         ("rownames,time,x\n1,1949,1\n2,1949.0833,2\n3,1949.1667,4\n", {}, "1949.1667"),
     ],
 )
-def test_files_as_read_csv_gives_them(text, options, last):
+def test_files_are_understood_as_read_csv_gives_them(text, options, last):
     frame = frames.as_frame(read(text, **options))
     assert frame.to_dict("list") == {"x": [1, 2, 4]}
     assert str(frame.index[-1]).startswith(last)

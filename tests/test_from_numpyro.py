@@ -46,14 +46,14 @@ def check_against_nuts(fit, function, *arguments):
 
 @pytest.mark.contract
 @pytest.mark.parametrize("blocks", [[], ["noise"]], ids=["NUTS", "blocks"])
-def test_it_agrees_with_numpyro(blocks, tmp_path):
+def test_the_posterior_agrees_with_numpyros_nuts(blocks, tmp_path):
     fit = models.from_numpyro(hierarchical_level, blocks=blocks).fit(FLOW, **QUIET)
     check_against_nuts(fit, hierarchical_level, FLOW.to_numpy(float))
     fit.save(tmp_path / "fit.nc")
     assert_frame_equal(models.load(tmp_path / "fit.nc").forecast(3), fit.forecast(3))
 
 
-def test_a_plate_of_series_with_their_own_regressors():
+def test_a_plate_with_regressors_for_each_series_agrees_with_nuts():
     rng, shops = np.random.default_rng(0), ["north", "south", "east"]
     price = pd.DataFrame(rng.normal(size=(42, 3)), columns=shops)
     sales = price[:40] * [-3, 0, 2] + 0.5 * rng.normal(size=(40, 3))
@@ -98,7 +98,7 @@ def test_maximum_likelihood_takes_the_priors_as_bounds():
 
 
 @pytest.mark.slow
-def test_a_plate_of_counts():
+def test_a_plate_of_counts_recovers_each_rate():
     def counts(y):
         def shop(drift):
             return Level(drift**2).build(observation=lambda s, t: dist.Poisson(jnp.exp(s[0])))
@@ -135,6 +135,6 @@ def with_level(observed=lambda y, size: y, site=lambda size: None):
         (with_level(site=lambda size: numpyro.sample("a", dist.Uniform(0, size))), "bounds of 'a'"),
     ],
 )
-def test_what_it_cannot_do_is_named(function, message):
+def test_a_function_that_cannot_be_a_model_is_refused_with_the_reason(function, message):
     with pytest.raises(ValueError, match=message):
         models.from_numpyro(function).fit(FLOW, **QUIET)

@@ -61,22 +61,22 @@ def run(kernel, num_samples=3000, **options):
         (["noise"], "sequential", True),
     ),
 )
-def test_equals_quadrature(blocks, chain_method, progress_bar, quadrature):
+def test_the_posterior_equals_quadrature(blocks, chain_method, progress_bar, quadrature):
     kernel = jaxssm.CollapsedGibbs(trend, blocks, keep_states=True)
     mcmc = run(kernel, num_chains=2, chain_method=chain_method, progress_bar=progress_bar)
     draws = mcmc.get_samples()
-    found = [
+    means = [
         np.log(draws["noise"]).mean(),
         np.log(draws["drift"]).mean(),
         *draws["states"].mean(0)[:, 0],
     ]
-    assert_allclose(found, quadrature, atol=0.05)
+    assert_allclose(means, quadrature, atol=0.05)
     assert_allclose(draws["ratio"], draws["drift"] / draws["noise"])
     assert not np.array_equal(*mcmc.get_samples(group_by_chain=True)["noise"])
 
 
 @pytest.mark.slow
-def test_states_kept_thinned_or_dropped():
+def test_states_are_kept_thinned_or_dropped_as_asked():
     kernels = [
         jaxssm.CollapsedGibbs(trend, ["noise", "drift"], keep_states=k) for k in (True, 7, False)
     ]
@@ -94,7 +94,7 @@ def test_states_kept_thinned_or_dropped():
     )
 
 
-def test_vague_priors_and_a_separate_warm_up():
+def test_chains_go_on_from_a_separate_warm_up_under_vague_priors():
     def vague(y):
         noise = numpyro.sample("noise", dist.InverseGamma(1e-3, 1e-3))
         drift = numpyro.sample("drift", dist.ImproperUniform(dist.constraints.positive, (), ()))

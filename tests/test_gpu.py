@@ -103,7 +103,7 @@ def test_a_batch_is_sized_by_memory_and_finished_series_leave_it(monkeypatch):
 
 
 @pytest.mark.contract
-def test_a_ready_made_model_on_a_gpu(as_a_gpu):
+def test_a_ready_made_model_reaches_its_maximum_on_a_gpu(as_a_gpu):
     result = Structural(Level()).fit_mle(jaxssm.datasets.nile())
     assert result.converged
     assert_allclose(result.log_likelihood, -633.4646, atol=1e-4)
@@ -138,7 +138,7 @@ def test_a_compiled_search_finds_the_higher_peak(optimizer):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_nuts_for_a_batch_on_a_gpu(as_a_gpu):
+def test_nuts_for_a_batch_gives_the_conjugate_posterior_on_a_gpu(as_a_gpu):
     prior = dist.InverseGamma(3.0, 3.0)
 
     def model(y):

@@ -34,7 +34,7 @@ def test_a_program_keeps_to_its_budget(name):
     assert counts.library_calls <= BATCHED_ROUTINES
 
 
-def test_the_bound_on_memory_covers_those_budgets():
+def test_the_bound_on_memory_covers_the_programs_budgets():
     for name, states in ("level", 1), ("trend and seasonal", 13):
         assert BUDGETS[name][2] <= Workload.of_sizes(1, 224, 1, states, True).scan_bytes
 

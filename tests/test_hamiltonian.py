@@ -33,7 +33,7 @@ def volatilities(y, stretch=1.0):
 
 
 @pytest.mark.slow
-def test_a_covariance_and_variances():
+def test_a_move_of_a_covariance_and_variances_keeps_the_joint_distribution():
     assert sweep_z(walks, [blocks.Hamiltonian(["cov", "noise"])], GAPS) < LIMIT
 
 
@@ -58,7 +58,7 @@ def without_jacobian(mapped):
 
 
 @pytest.mark.slow
-def test_in_collapsed_gibbs():
+def test_the_blocks_mix_well_in_collapsed_gibbs():
     y = np.random.default_rng(0).normal(size=(300, 2))
     for model, block in (
         (walks, blocks.Hamiltonian("cov")),

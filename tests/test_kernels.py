@@ -24,7 +24,7 @@ VARIANCES = ["obs_var", "state_var", "y"]
 
 
 @pytest.mark.parametrize("m", [1, 3, 4, 5, 8, 11, 16, 17, 24, 25, 33, 47])
-def test_every_state_dimension(m):
+def test_every_state_dimension_equals_the_oracle(m):
     spec, y = make_case(m, 7, m % 7 + 2, m, full_obs=m % 2, full_state=m % 3, gaps="cells")
     check_gradient(spec, y, METHODS[m % 3])
     spec, y = make_case(m, 7, m + 3, m, start="mixed", sparse=True, gaps="edges")
@@ -45,7 +45,7 @@ def shifting_case(m, offset, rows, start):
     ("m", "offset", "rows"),
     [(5, -1, [0]), (8, -2, [0, 1]), (12, 1, [11, 4]), (13, -1, [0, 1, 6]), (27, -3, [0, 1, 2])],
 )
-def test_transitions_that_shift(m, offset, rows, start, monkeypatch):
+def test_transitions_that_shift_equal_the_oracle(m, offset, rows, start, monkeypatch):
     spec, y = shifting_case(m, offset, rows, start)
     check_gradient(spec, y, "auto", names=[*VARIANCES, "design"])
     check_gradient(spec, y, "auto", names=["transition"], step=1e-6)
@@ -55,7 +55,7 @@ def test_transitions_that_shift(m, offset, rows, start, monkeypatch):
 
 
 @pytest.mark.parametrize("period", slow_but([4, 7, 12, 52], 4, 7, 12))
-def test_a_trend_with_a_dummy_seasonal(period):
+def test_a_trend_with_a_dummy_seasonal_equals_the_oracle(period):
     model = (Trend(0.3, 0.01) + Seasonal(period, 0.1)).build(obs_var=0.5)
     names = ("design", "transition", "selection", "obs_var", "state_var")
     spec = {name: np.asarray(getattr(model, name)) for name in names} | {"initial": "diffuse"}
@@ -66,7 +66,7 @@ def test_a_trend_with_a_dummy_seasonal(period):
 
 @pytest.mark.parametrize("varying", [(), ("obs", "state", "obs_intercept", "state_intercept")])
 @pytest.mark.parametrize("start", ["known", "diffuse", "stationary"])
-def test_one_series_and_one_state(start, varying):
+def test_one_series_and_one_state_equal_the_oracle(start, varying):
     for seed, gaps in enumerate(GAPS):
         check_gradient(*make_case(seed, 40, 1, 1, start=start, gaps=gaps, varying=varying), "auto")
 
@@ -76,9 +76,9 @@ def test_the_likelihood_stops_at_the_last_observation(n):
     """The state's variance would overflow in the gaps that follow."""
     spec, y = make_case(0, 10, n, n, start="diffuse")
     spec["transition"] = 3 * np.eye(n)
-    found = library_gradient(spec, np.vstack([y, np.full((990, n), np.nan)]), "auto")
-    found[1]["y"] = found[1]["y"][:10]
-    jax.tree.map(assert_allclose, found, library_gradient(spec, y, "auto"))
+    with_gaps = library_gradient(spec, np.vstack([y, np.full((990, n), np.nan)]), "auto")
+    with_gaps[1]["y"] = with_gaps[1]["y"][:10]
+    jax.tree.map(assert_allclose, with_gaps, library_gradient(spec, y, "auto"))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -86,10 +86,10 @@ def test_the_likelihood_stops_at_the_last_observation(n):
 def test_steady_stretches_between_gaps_equal_the_scans(method, full):
     spec, y = make_case(1, 700, 5, 2, full_obs=full, full_state=full, start="mixed")
     y[200] = y[300:450, 1] = y[450:560, 2] = y[620:] = np.nan
-    found = library_gradient(spec, y, method)
+    by_kernels = library_gradient(spec, y, method)
     with jaxssm.use_backend("scan"):
         expected = library_gradient(spec, y, "kalman")
-    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9, atol=1e-10), found, expected)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9, atol=1e-10), by_kernels, expected)
 
 
 def test_a_covariance_that_never_moves_still_has_a_gradient():
@@ -104,7 +104,7 @@ def test_a_covariance_that_never_moves_still_has_a_gradient():
     check_gradient(spec, np.random.default_rng(0).normal(size=40), "auto", step=1e-7)
 
 
-def test_diffuse_regressor_that_is_tiny_at_first():
+def test_a_diffuse_regressor_that_is_tiny_at_first_keeps_its_digits():
     rng = np.random.default_rng(1)
     regressor = rng.normal(size=60) * np.where(np.arange(60) < 40, 1e-9, 1)
     spec = {
@@ -153,7 +153,7 @@ def test_the_filter_equals_the_scans(name):
     assert_allclose(terms, expected.log_likelihood_terms, rtol=1e-8, atol=1e-10)
 
 
-def test_a_batch_of_filters_in_float32_with_one_that_has_no_likelihood():
+def test_one_filter_without_a_likelihood_harms_no_other_in_a_float32_batch():
     spec, y = CASES["varying"]
     model = to_model(spec)
     single = jax.tree.map(lambda leaf: leaf.astype("float32"), model)
@@ -164,7 +164,7 @@ def test_a_batch_of_filters_in_float32_with_one_that_has_no_likelihood():
         assert_allclose(field[0], expected, rtol=1e-3, atol=1e-3)
 
 
-def test_a_batch_large_enough_for_threads():
+def test_a_batch_shared_among_threads_equals_its_series_one_by_one():
     spec, _ = make_case(2, 300, 3, 4, start="diffuse")
     ys = np.random.default_rng(2).normal(size=(101, 300, 3))
     ys[7] = np.nan
@@ -176,13 +176,13 @@ def test_a_batch_large_enough_for_threads():
     assert np.flatnonzero(np.isnan(together[0])).tolist() == [7]
 
 
-def test_an_empty_batch():
+def test_an_empty_batch_gives_an_empty_result():
     spec, y = CASES["panel"]
     function = jax.vmap(jaxssm.log_likelihood, (None, 0))
     assert function(to_model(spec), y[None][:0]).shape == (0,)
 
 
-def test_float32_buffers():
+def test_float32_buffers_give_float32_results_near_those_of_float64():
     spec, y = CASES["correlated"]
     model = jax.tree.map(lambda leaf: leaf.astype("float32"), to_model(spec))
     function = jax.value_and_grad(jaxssm.log_likelihood)

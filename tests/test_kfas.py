@@ -85,12 +85,12 @@ def stated(name, read, params):
     return parts.build(ours(name, params), observation=observation), y
 
 
-def expected_likelihood(own, key="loglik"):
-    return own[key] - own["diffuse"] * np.log(2 * np.pi) / 2
+def expected_likelihood(kfas, key="loglik"):
+    return kfas[key] - kfas["diffuse"] * np.log(2 * np.pi) / 2
 
 
-def chosen(result, own):
-    rows, count = np.array(own["rows"]), len(own["mean"][0])
+def chosen(result, kfas):
+    rows, count = np.array(kfas["rows"]), len(kfas["mean"][0])
     variances = np.diagonal(result.cov, axis1=1, axis2=2)
     return np.asarray(result.mean)[rows, :count], np.sqrt(variances[rows, :count])
 
@@ -101,13 +101,13 @@ ALL = [*FITTED, "alcohol_multivariate", "glm_poisson", "glm_gamma", "glm_negbin"
 
 
 @pytest.mark.parametrize("name", slow_but(ALL, "van", "alcohol_multivariate", "glm_gamma"))
-def test_likelihood_and_states(name, read, figures):
-    own = figures[name]
-    model, y = stated(name, read, own["params"])
-    assert_allclose(jaxssm.log_likelihood(model, y), expected_likelihood(own), rtol=2e-7)
-    mean, sd = chosen(jaxssm.smooth(model, y), own)
-    assert_allclose(mean, own["mean"], atol=1e-6)
-    assert_allclose(sd, own["sd"], rtol=1e-5)
+def test_likelihood_and_states_equal_kfas(name, read, figures):
+    kfas = figures[name]
+    model, y = stated(name, read, kfas["params"])
+    assert_allclose(jaxssm.log_likelihood(model, y), expected_likelihood(kfas), rtol=2e-7)
+    mean, sd = chosen(jaxssm.smooth(model, y), kfas)
+    assert_allclose(mean, kfas["mean"], atol=1e-6)
+    assert_allclose(sd, kfas["sd"], rtol=1e-5)
 
 
 def test_the_last_digits_are_those_of_the_dense_formula(read, figures):
@@ -128,18 +128,18 @@ def test_the_last_digits_are_those_of_the_dense_formula(read, figures):
 
 
 @pytest.mark.parametrize("name", slow_but([k for k in ALL[1:8] if k != "drivers"], "boat"))
-def test_weights_correct_them(name, read, figures):
-    own, key = figures[name], jax.random.key(0)
-    model, y = stated(name, read, own["params"])
+def test_importance_weighted_likelihood_and_states_equal_kfas(name, read, figures):
+    kfas, key = figures[name], jax.random.key(0)
+    model, y = stated(name, read, kfas["params"])
     value = jaxssm.log_likelihood(model, y, method="importance", key=key, num_samples=8000)
-    assert_allclose(value, expected_likelihood(own, "loglik_is"), atol=0.03)
-    mean, sd = chosen(jaxssm.smooth(model, y, key, num_samples=8000), own)
-    assert np.abs((mean - own["mean_is"]) / sd).max() < 0.04
-    assert_allclose(sd, own["sd_is"], rtol=0.12)  # KFAS's are from far fewer draws.
+    assert_allclose(value, expected_likelihood(kfas, "loglik_is"), atol=0.03)
+    mean, sd = chosen(jaxssm.smooth(model, y, key, num_samples=8000), kfas)
+    assert np.abs((mean - kfas["mean_is"]) / sd).max() < 0.04
+    assert_allclose(sd, kfas["sd_is"], rtol=0.12)  # KFAS's are from far fewer draws.
 
 
 @pytest.mark.parametrize("name", slow_but(FITTED, "van"))
-def test_estimates(name, read, figures):
+def test_estimates_equal_kfas(name, read, figures):
     parts, family, y, sizes = example(name, read)
     fit = Structural(parts, family=family).fit_mle(y, **sizes)
     assert fit.converged
@@ -149,8 +149,8 @@ def test_estimates(name, read, figures):
 
 
 @pytest.mark.slow
-def test_the_multivariate_estimates(read, figures):
-    own = figures["alcohol_multivariate"]
+def test_the_multivariate_maximum_is_at_least_that_of_kfas(read, figures):
+    kfas = figures["alcohol_multivariate"]
 
     def build(p):
         roots = {name: jnp.tril(root) for name, root in p.items()}
@@ -171,4 +171,4 @@ def test_the_multivariate_estimates(read, figures):
         read("alcohol").to_numpy()[:39, :4],
         start,
     )
-    assert -1e-6 < fit.log_likelihood - expected_likelihood(own) < 0.05
+    assert -1e-6 < fit.log_likelihood - expected_likelihood(kfas) < 0.05

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("native")
 @pytest.mark.parametrize(
     "awkward", [False, True], ids=["plain, at a padded size", "awkward, beyond it"]
 )
-def test_maximum_likelihood(name, awkward):
+def test_each_model_obeys_the_laws_by_maximum_likelihood(name, awkward):
     model, family, periods = ONE_SERIES[name]
     # One period beyond a padded size, updates and batches cross it. That compiles everything twice.
     beyond = 1 if family == "gaussian" or name == "poisson" else 4

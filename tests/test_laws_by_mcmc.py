@@ -23,7 +23,7 @@ QUICK = ("own", "structural", "sarimax", "volatility", "poisson")
         for awkward in (False, True)
     ],
 )
-def test_mcmc(name, awkward):
+def test_each_model_obeys_the_laws_by_mcmc(name, awkward):
     model, family, _ = ONE_SERIES[name]
     data, options = sample(68 if awkward else 64, 1, family, awkward)
     if name == "own counts":
@@ -33,7 +33,7 @@ def test_mcmc(name, awkward):
     assert set(verdicts.values()) == {"holds"}
 
 
-def test_numpyro_functions():
+def test_numpyro_functions_obey_the_laws():
     data, _ = sample(48, 3, awkward=True)
     prices = pd.DataFrame(
         np.random.default_rng(0).normal(size=data.shape), data.index, data.columns

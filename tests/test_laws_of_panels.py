@@ -22,13 +22,13 @@ pytestmark = pytest.mark.usefixtures("native")
     ],
     ids=["own", "structural", "poisson"],
 )
-def test_as_many_periods_as_series(model, family):
+def test_the_laws_hold_with_as_many_periods_as_series(model, family):
     data, options = sample(12, 12, family, awkward=True)
     assert check_model(model, data, methods=["mle"], **options)["column_order"] == "holds"
 
 
 @pytest.mark.parametrize("series", [4, 5])
-def test_as_many_series_as_a_forecast_has_padded_periods(series):
+def test_the_laws_hold_with_as_many_series_as_a_forecast_has_padded_periods(series):
     data = sample(40, series)[0]
     check_model(
         models.Structural(Level(np.linspace(0.01, 0.03, 40))),
@@ -38,7 +38,7 @@ def test_as_many_series_as_a_forecast_has_padded_periods(series):
     )
 
 
-def test_regressors_that_the_components_hold():
+def test_the_laws_hold_with_regressors_inside_the_components():
     data, options = sample(60, 2, awkward=True)
     parts = Level(correlated=True) + Regression(options["regressors"]) + ARMA(ar=0.5, var=0.0)
     check_model(models.Structural(parts, noise="full"), data, methods=["mle"])
@@ -58,22 +58,22 @@ def test_regressors_that_the_components_hold():
     ],
     ids=lambda value: type(value).__name__ if isinstance(value, models.Model) else value,
 )
-def test_models_of_several_series(model, periods):
+def test_models_of_several_series_obey_the_laws(model, periods):
     verdicts = check_model(model, macro().iloc[:periods, [0, 2, 3]])
     assert all(verdicts[law] == reason for law, reason in model.exempt_laws.items())
 
 
-def test_a_factor_that_em_takes_to_a_unit_root():
+def test_a_factor_that_em_takes_to_a_unit_root_converges_and_forecasts():
     fit = models.DynamicFactor().fit_mle(macro().iloc[:61, [0, 2, 3]], progress_bar=False)
     assert fit.converged and np.isfinite(fit.forecast(2)).all(axis=None)
 
 
-def test_a_factor_model_with_regressors_and_gaps():
+def test_a_factor_model_with_regressors_and_gaps_obeys_the_laws():
     data = sample(65, 4, awkward=True)[0]
     x = np.random.default_rng(0).normal(size=(65, 4, 1))
     check_model(models.DynamicFactor(), data, methods=["mle"], regressors=x)
 
 
-def test_an_output_gap_and_a_yield_curve():
+def test_an_output_gap_and_a_yield_curve_obey_the_laws():
     check_model(own_models.OutputGap(), own_models.log_output())
     check_model(own_models.NelsonSiegel(own_models.MONTHS), own_models.yields(80))

@@ -28,13 +28,13 @@ def test_value_equals_statsmodels(name, method, backend):
 
 
 @pytest.mark.parametrize("seed", slow_but(range(12), *range(6)))
-def test_random_models(seed, backend):
+def test_random_models_equal_the_oracle(seed, backend):
     check_gradient(*random_case(seed), (*METHODS, "auto")[seed // 3])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12, 100))
-def test_many_random_models(seed, backend):
+def test_many_random_models_equal_the_oracle_by_every_method(seed, backend):
     for method in METHODS:
         check_gradient(*random_case(seed), method)
     jax.clear_caches()
@@ -42,7 +42,7 @@ def test_many_random_models(seed, backend):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("full", [False, True])
-def test_a_series_without_noise(full, method, backend):
+def test_a_series_without_noise_equals_the_oracle(full, method, backend):
     spec, y = make_case(7, 10, 6, 2, full_obs=full, start="diffuse", gaps="cells")
     if full:
         root = np.random.default_rng(0).normal(size=(6, 5))
@@ -60,19 +60,19 @@ def test_a_series_with_next_to_no_noise_keeps_its_gradient(method, backend):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_fewer_observed_series_than_states_and_a_zero_column(method, backend):
+def test_fewer_observed_series_than_states_and_a_zero_column_equal_the_oracle(method, backend):
     spec, y = make_case(8, 10, 5, 4, gaps="cells")
     spec["design"][:, 1] = 0
     y[3, 1:] = y[4, 2:] = np.nan
     check_gradient(spec, y, method)
 
 
-def test_no_observation_at_all(backend):
+def test_no_observation_at_all_has_log_likelihood_zero(backend):
     spec, y = make_case(9)
     assert jaxssm.log_likelihood(to_model(spec), y * np.nan) == 0
 
 
-def test_integrated_model_without_observation_noise(backend):
+def test_an_integrated_model_without_observation_noise_equals_the_oracle(backend):
     """A seasonal random walk with drift: only the finite variance added to the diffuse lags
     keeps the first innovations' variances above zero."""
     transition = np.eye(5, k=-1)
@@ -89,7 +89,7 @@ def test_integrated_model_without_observation_noise(backend):
     check_gradient(spec, y, "auto", step=1e-5)
 
 
-def test_nearly_collinear_diffuse_states(backend):
+def test_nearly_collinear_diffuse_states_equal_the_oracle(backend):
     """Harmonics of a long period look alike at first, which defeats a tolerance on early steps."""
     blocks = [np.eye(1)]
     for angle in 2 * np.pi * np.arange(1, 5) / 120:
@@ -114,7 +114,7 @@ def test_a_vast_known_variance_gives_the_diffuse_limit(method, backend):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_gradient_with_a_vague_start_beside_a_diffuse_one(method, backend):
+def test_a_vague_start_beside_a_diffuse_one_equals_the_oracle(method, backend):
     spec, y = CASES["correlated"]
     spec = spec | {"initial": spec["initial"] | {"cov": 2e4 * spec["initial"]["cov"]}}
     check_gradient(spec, y, method, step=1e-3 / 3)
@@ -129,7 +129,7 @@ def test_a_level_far_from_zero_loses_no_digits(backend):
 
 
 @pytest.mark.parametrize("name", slow_but(["scalar", "correlated", "deficient", "panel"], "scalar"))
-def test_jvp_and_second_derivatives(name, backend):
+def test_forward_and_second_derivatives_equal_finite_differences(name, backend):
     numbers, join = split(*CASES[name])
     rng = np.random.default_rng(4)
     changes = [{k: direction(rng, k, v) for k, v in numbers.items()} for _ in range(2)]
@@ -155,7 +155,7 @@ def test_jvp_and_second_derivatives(name, backend):
 
 
 @pytest.mark.slow
-def test_reverse_over_reverse_and_third_derivatives(backend):
+def test_second_and_third_derivatives_equal_their_closed_forms(backend):
     """One observation of variance v: the log-likelihood is −(log v + y²/v)/2 and a constant."""
 
     def function(v):
@@ -171,7 +171,7 @@ def test_reverse_over_reverse_and_third_derivatives(backend):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_nested_vmap_over_parameters_and_data(method, backend):
+def test_nested_vmap_over_parameters_and_data_equals_the_oracle(method, backend):
     spec, y = make_case(11, 8, 5, 2, start="diffuse")
     ys = np.stack([y, -y, 2 * y])
     ys[1, 2, 1] = np.nan
@@ -191,7 +191,7 @@ def test_nested_vmap_over_parameters_and_data(method, backend):
         assert_allclose(gradients[i, j].sum(), derivative(exact, 1e-5), rtol=1e-6)
 
 
-def test_inside_a_scan(backend):
+def test_the_likelihood_inside_a_scan_equals_the_oracle(backend):
     spec, y = CASES["scalar"]
     model = to_model(spec)
     total, _ = jax.lax.scan(

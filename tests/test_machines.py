@@ -41,11 +41,11 @@ def one_process(address, rank, delay, folder):
     assert_allclose(fit(YS, chunk_size=2).params["h"], YS.var(axis=1, ddof=1), rtol=1e-5)
     with pytest.raises(ValueError, match=r"different data.*local=True"):
         fit(YS * (1 + rank))
-    own = YS[: 2 + rank] * (1 + 9 * rank)
-    found = fit(own, local=True, checkpoint=folder)
-    assert_allclose(found.params["h"], own.var(axis=1, ddof=1), rtol=1e-5)
+    local_series = YS[: 2 + rank] * (1 + 9 * rank)
+    batch = fit(local_series, local=True, checkpoint=folder)
+    assert_allclose(batch.params["h"], local_series.var(axis=1, ddof=1), rtol=1e-5)
     with pytest.raises((RuntimeError, ValueError), match="cannot resume"):
-        fit(own * (1 + rank), local=True, checkpoint=folder)
+        fit(local_series * (1 + rank), local=True, checkpoint=folder)
 
 
 @pytest.mark.parametrize("delay", [0, pytest.param(45, marks=pytest.mark.slow)])
@@ -63,14 +63,14 @@ def test_two_processes_share_a_batch_or_keep_their_own(delay, tmp_path):
         for rank in range(2)
     ]
     try:
-        assert [own.wait(240) for own in children] == [0, 0]
+        assert [child.wait(240) for child in children] == [0, 0]
     finally:
-        for own in children:
-            own.kill()
+        for child in children:
+            child.kill()
 
 
 @pytest.mark.slow
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+def test_a_dask_cluster_that_loses_a_worker_finishes_the_batch(tmp_path):
     distributed = pytest.importorskip("distributed")
     frame, fit_all, mark = pd.DataFrame(YS.T, columns=list("abcdef")), fit, tmp_path / "lost"
 
@@ -86,6 +86,6 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
         cluster.get_client() as client,
     ):
         parts = [frame.iloc[:, i : i + 2] for i in range(0, 6, 2)]
-        found = pd.concat(client.gather(client.map(fit_part, parts)))
+        summary = pd.concat(client.gather(client.map(fit_part, parts)))
     assert mark.exists()
-    assert_allclose(found["h"], frame.var(), rtol=1e-5)
+    assert_allclose(summary["h"], frame.var(), rtol=1e-5)

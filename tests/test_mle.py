@@ -30,7 +30,7 @@ def check_nile(fit, factor=1.0):
     assert_allclose(fit.log_likelihood + 99 * np.log(factor), -633.4646, atol=5e-5)
 
 
-def test_nile(backend):
+def test_the_nile_has_its_published_estimates_with_errors_and_criteria(backend):
     fit = jaxssm.fit_mle(level, NILE, ONES, constraints=POSITIVE)
     check_nile(fit)
     hessian = jax.jit(
@@ -45,14 +45,14 @@ def test_nile(backend):
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e-3, 1.0, 1e8])
-def test_any_scale_and_poor_starts(factor):
+def test_the_maximum_is_reached_at_any_scale_from_poor_starts(factor):
     for noise, drift in (1, 1), (1e-12, 1e9), (1e10, 1e-10), (1e-30, 1e-30), (1e4, 1e-40):
         init = {"noise": noise, "drift": drift}
         check_nile(jaxssm.fit_mle(level, factor * NILE, init, constraints=POSITIVE), factor)
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1.0, 1e8])
-def test_unconstrained_logarithms_and_softplus(factor):
+def test_logarithms_and_softplus_reach_the_same_maximum(factor):
     fit = jaxssm.fit_mle(lambda p: level(jax.tree.map(jnp.exp, p)), factor * NILE, ONES)
     assert fit.converged
     assert_allclose(np.exp(fit.params["drift"]) / factor**2, 1469.18, rtol=1e-4)
@@ -69,7 +69,7 @@ def test_unconstrained_logarithms_and_softplus(factor):
         optax.chain(optax.clip(1.0), optax.adabelief(0.1)),
     ],
 )
-def test_other_optimizers(optimizer):
+def test_other_optimizers_reach_the_same_maximum(optimizer):
     fit = jaxssm.fit_mle(level, NILE, ONES, constraints=POSITIVE, optimizer=optimizer)
     assert fit.converged
     assert_allclose(fit.log_likelihood, -633.4646, atol=1e-4)
@@ -106,7 +106,7 @@ def test_arma_with_a_mean_equals_statsmodels(factor, offset):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1, 1e6])
-def test_a_full_covariance_at_any_scale(factor):
+def test_a_full_covariance_is_the_sample_covariance_at_any_scale(factor):
     def build(p):
         eye = np.eye(2)
         return jaxssm.LinearGaussian(
@@ -136,7 +136,7 @@ def test_a_variance_at_zero_has_no_standard_error():
     assert "edge of its constraint" in str(fit)
 
 
-def test_parameters_that_are_not_identified():
+def test_parameters_that_are_not_identified_have_no_standard_errors():
     def build(p):
         return level({"noise": p["a"] * p["b"], "drift": p["drift"]})
 
@@ -191,7 +191,7 @@ def test_a_changed_global_is_noticed():
     assert values[0] != values[1]
 
 
-def test_under_jit_and_vmap_with_traced_constants():
+def test_a_fit_converges_under_jit_and_vmap_with_traced_constants():
     def fit(y, unit):
         return jaxssm.fit_mle(
             lambda p: level(jax.tree.map(lambda v: unit * v, p)), y, ONES, constraints=POSITIVE
@@ -204,7 +204,7 @@ def test_under_jit_and_vmap_with_traced_constants():
 
 
 @pytest.mark.filterwarnings("ignore:jaxssm is computing in float32")
-def test_float32(backend):
+def test_float32_reaches_the_maximum_to_its_precision(backend):
     with jax.enable_x64(False):
         fit = jaxssm.fit_mle(level, NILE, ONES, constraints=POSITIVE)
     assert fit.converged
@@ -226,7 +226,7 @@ def test_float32(backend):
         ({"build": lambda p: level({"noise": 0.0, "drift": 0.0})}, ValueError, "no density"),
     ],
 )
-def test_bad_arguments(changes, error, message):
+def test_a_bad_argument_is_named(changes, error, message):
     arguments = {"build": level, "y": NILE, "init": ONES, "constraints": POSITIVE}
     with pytest.raises(error, match=message):
         jaxssm.fit_mle(**(arguments | changes))

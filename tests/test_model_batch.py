@@ -54,7 +54,7 @@ def test_every_layout_gives_each_series_its_own_fit(model, tmp_path):
 
 
 @pytest.mark.parametrize("kind", [0, 1])
-def test_regressors(kind, tmp_path):
+def test_a_batch_with_regressors_equals_single_fits_and_survives_a_file(kind, tmp_path):
     batch = MODELS[kind].fit_mle_batch(LONG, **COLUMNS, regressors=["price"], **QUIET)
     x = PRICES["b"].to_frame()
     model = SARIMAX((0, 1, 1), regressors=x) if kind else Structural(Regression(x) + Level())
@@ -90,13 +90,13 @@ def test_a_bad_series_gets_a_status_and_a_checkpoint_resumes(model, tmp_path, mo
 
 
 @pytest.mark.slow
-def test_counts_with_exposures():
+def test_counts_with_exposures_equal_single_fits():
     model, long = Structural(Level(), family="poisson"), LONG.dropna()
     long = long.assign(sales=(long["sales"] + 30).round(), size=np.exp(long["price"] / 15))
     long = long.query("shop != 'b'")
     batch = model.fit_mle_batch(long, **COLUMNS, exposure="size", **QUIET)
-    own = long.query("shop == 'c'").set_index("month")
-    alone = model.fit_mle(own["sales"], exposure=own["size"])
+    shop = long.query("shop == 'c'").set_index("month")
+    alone = model.fit_mle(shop["sales"], exposure=shop["size"])
     assert_allclose(batch["c"].log_likelihood, alone.log_likelihood)
     assert_allclose(
         batch.forecast(2, exposure=3).loc["c"], alone.forecast(2, exposure=3).iloc[:, :4], 1e-4
@@ -111,6 +111,6 @@ def test_counts_with_exposures():
         ({}, "stacked|two rows"),
     ],
 )
-def test_bad_input(options, message):
+def test_a_bad_argument_of_a_batch_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         MODELS[1].fit_mle_batch(LONG, **options)

@@ -59,7 +59,7 @@ def test_a_vintage_that_starts_earlier_is_cut_to_the_sample():
         (slice(None), 1500, "2022-02-09"),
     ],
 )
-def test_the_start_of_a_backtest(rows, start, first):
+def test_a_backtest_starts_at_the_period_that_start_names(rows, start, first):
     y = walk(pd.date_range("2018-01-01", periods=2600))[rows]
     tested = SARIMAX((0, 1, 0)).backtest(y, start=start, every=2000)
     assert tested.forecasts["time"].iloc[0] == pd.Timestamp(first)

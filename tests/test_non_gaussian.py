@@ -55,12 +55,12 @@ def dense_laplace(name):
     def terms(x):
         return np.nan_to_num(np.log(FAMILIES[name][1](Y, x + 0.3)))
 
-    found = optimize.minimize(
+    mode = optimize.minimize(
         lambda x: -prior.logpdf(x) - terms(x).sum(), np.zeros(len(Y)), jac="3-point", tol=1e-9
     )
-    curvature = (2 * terms(found.x) - terms(found.x + 1e-4) - terms(found.x - 1e-4)) / 1e-8
+    curvature = (2 * terms(mode.x) - terms(mode.x + 1e-4) - terms(mode.x - 1e-4)) / 1e-8
     precision = np.linalg.inv(cov) + np.diag(curvature)
-    return -found.fun - 0.5 * np.linalg.slogdet(precision / (2 * np.pi))[1]
+    return -mode.fun - 0.5 * np.linalg.slogdet(precision / (2 * np.pi))[1]
 
 
 @pytest.mark.parametrize("joint", [False, True])
@@ -91,12 +91,14 @@ def test_gaussian_observations_give_the_exact_result(joint, native):
     model = jaxssm.NonGaussian(
         observation=observation, **{k: v for k, v in spec.items() if k[:3] not in ("obs", "des")}
     )
-    found = jaxssm.importance_sample(KEY, model, y, 5)
+    weighted = jaxssm.importance_sample(KEY, model, y, 5)
     posterior = jaxssm.state_posterior(model, y)
     assert_allclose(
-        [posterior.log_likelihood, found.log_likelihood], oracle.log_likelihood(spec, y), rtol=1e-9
+        [posterior.log_likelihood, weighted.log_likelihood],
+        oracle.log_likelihood(spec, y),
+        rtol=1e-9,
     )
-    assert_allclose(found.effective_sample_size, 5)
+    assert_allclose(weighted.effective_sample_size, 5)
     assert_allclose(posterior.mean, oracle.posterior(spec, y)[0], atol=1e-8)
 
 
@@ -112,9 +114,9 @@ def test_gaussian_observations_give_the_exact_result(joint, native):
 )
 def test_scalar_states_equal_quadrature(name, method, df, native):
     (value, means), model = exact(name), scalar(name)
-    found = jaxssm.importance_sample(KEY, model, Y, 200000, df=df)
-    assert_allclose(found.log_likelihood, value, atol=0.01)
-    assert_allclose(found.mean[:, 0], means, atol=0.01)
+    weighted = jaxssm.importance_sample(KEY, model, Y, 200000, df=df)
+    assert_allclose(weighted.log_likelihood, value, atol=0.01)
+    assert_allclose(weighted.mean[:, 0], means, atol=0.01)
     assert_allclose(jaxssm.log_likelihood(model, Y), dense_laplace(name), atol=1e-5)
     options = {"method": method, "df": df if method == "mh" else None}
     chain = jaxssm.sample_states_mcmc(KEY, model, Y, num_samples=30000, num_warmup=200, **options)
@@ -132,7 +134,7 @@ def test_derivatives_reach_what_the_function_closes_over(backend):
         )
 
 
-def test_fit_mle(native):
+def test_maximum_likelihood_recovers_a_poisson_models_parameters(native):
     y = jaxssm.simulate(KEY, scalar("poisson", 0.3, 2.0), 1000)
     positive = {"variance": dist.constraints.positive}
     fit = jaxssm.fit_mle(
@@ -150,7 +152,7 @@ def walk(observation):
 
 
 @pytest.mark.slow
-def test_laplace_does_not_go_wild(native):
+def test_the_laplace_approximation_stays_near_extreme_data(native):
     model = walk(lambda x, t: dist.Poisson(jnp.exp(x)))
     assert -10 < jaxssm.log_likelihood(model, [0, 1, 1] + [0] * 49) < 0
     assert_allclose(jaxssm.state_posterior(model, np.full(52, 1e7)).mean, np.log(1e7))
@@ -166,7 +168,7 @@ def test_laplace_does_not_go_wild(native):
 
 
 @pytest.mark.slow
-def test_zero_returns_at_any_scale_and_a_long_series(native):
+def test_a_long_series_with_zero_returns_has_a_likelihood_in_any_units_and_mixes(native):
     model = walk(lambda x, t: dist.Normal(0, jnp.exp(x / 2)))
     y = np.random.default_rng(0).normal(size=5000) * (np.arange(5000) % 50 > 0)
     base = jaxssm.log_likelihood(model, y)
@@ -199,7 +201,7 @@ SWEEPS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SWEEPS)
-def test_joint_distribution(name, native):
+def test_each_sweep_keeps_the_joint_distribution(name, native):
     assert chain_z(volatility, SWEEPS[name], np.where(np.isnan(Y), np.nan, 0)[:, None]) < LIMIT
 
 
@@ -252,6 +254,6 @@ def test_the_posterior_of_a_parameter_is_exact(way, native):
         (lambda: jaxssm.importance_sample(KEY, scalar("poisson", 0.0), Y, df=4), "is singular"),
     ],
 )
-def test_bad_input(call, message):
+def test_a_bad_model_or_argument_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()

@@ -107,7 +107,7 @@ def test_a_released_quarter_is_news_for_the_next(fit):
     assert_allclose(later.after, fit.update(quarterly=out).forecast(3)["mean"]["gdp"].iloc[-1])
 
 
-def test_it_equals_statsmodels_at_the_same_parameters():
+def test_likelihood_smoothed_values_and_news_equal_statsmodels():
     owners = {name: [k for k in BLOCKS if name in BLOCKS[k]] for name in BLOCKS["all"]}
     peer = DynamicFactorMQ(OLD[0], endog_quarterly=OLD[1], factors=owners)
     theirs = peer.smooth(peer.start_params)
@@ -171,7 +171,7 @@ def test_a_refit_from_the_last_is_short_and_compiles_nothing(fit):
 
 
 @pytest.mark.slow
-def test_it_saves_loads_and_plots(fit, tmp_path):
+def test_a_loaded_result_gives_the_same_nowcast_and_news_and_plots_them(fit, tmp_path):
     loaded = check_result(fit, tmp_path)
     assert_frame_equal(loaded.nowcast(), fit.nowcast())
     news = loaded.news(NEW[0], quarterly=NEW[1], series="gdp")
@@ -185,7 +185,7 @@ def test_it_saves_loads_and_plots(fit, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_builder_aggregates_too(fit):
+def test_the_built_model_aggregates_quarters_as_the_oracle_does(fit):
     built = fit.model.build(fit.params, OLD[0], quarterly=OLD[1])
     dense = Aggregated(fit._params_in(fit.params), 71, False, {5: GROWTH})
     means = fit.params["intercept"] * [1, 1, 1, 1, 1, 3]
@@ -198,7 +198,9 @@ def test_the_builder_aggregates_too(fit):
 def test_draws_nowcast_like_the_estimates_with_wider_bands(fit, tmp_path):
     draws = model_of().fit_mcmc(OLD[0], quarterly=OLD[1], init=fit, num_samples=4000, **QUIET)
     loaded = check_result(draws, tmp_path)
-    table, point = (own.nowcast().xs("gdp", axis=1, level=1).iloc[-1] for own in (loaded, fit))
+    table, point = (
+        result.nowcast().xs("gdp", axis=1, level=1).iloc[-1] for result in (loaded, fit)
+    )
     assert abs(table["mean"] - point["mean"]) < 0.5 * point["sd"]
     assert point["sd"] < table["sd"] < 1.5 * point["sd"]
     assert (draws.idata.posterior["loadings"].sel(series="a", factor="real") == 0).all()
@@ -209,10 +211,10 @@ def test_draws_nowcast_like_the_estimates_with_wider_bands(fit, tmp_path):
 
 @pytest.mark.slow
 def test_a_backtest_takes_quarters():
-    found = model_of().backtest(
+    backtest = model_of().backtest(
         NEW[0], quarterly=NEW[1], start="2016-01", steps=3, every=3, refit=False
     )
-    assert np.isfinite(found.scores()).all(axis=None)
+    assert np.isfinite(backtest.scores()).all(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -247,7 +249,7 @@ def test_bad_input_is_named(options, arguments, message):
         ({"series": "gdp", "quarterly": NEW[1].add_prefix("x")}, "not fitted as quarterly"),
     ],
 )
-def test_so_it_is_by_news(fit, options, message):
+def test_a_bad_argument_of_news_is_named(fit, options, message):
     with pytest.raises(ValueError, match=message):
         fit.news(NEW[0], **options)
 
@@ -261,7 +263,7 @@ def test_so_it_is_by_news(fit, options, message):
     "initial",
     [{"stationary": [True, True]}, {"diffuse": [True, False], "stationary": [False, True]}],
 )
-def test_aggregates_in_a_users_own_model(weights, initial, backend):
+def test_aggregates_in_a_users_model_equal_the_oracle(weights, initial, backend):
     spec = {
         "design": np.array([[1.0, 0.5], [2.0, -1.0]]),
         "transition": np.diag([1.0 if "diffuse" in initial else 0.9, 0.4]),

@@ -69,7 +69,7 @@ def test_nuts_equals_quadrature_with_every_chain_method(chain_method, backend, q
     assert_allclose(draws.std(axis=0), deviation, rtol=0.12)
 
 
-def test_svi(quadrature):
+def test_svi_comes_near_quadrature(quadrature):
     guide = autoguide.AutoMultivariateNormal(
         trend, init_loc_fn=numpyro.infer.init_to_value(values={"noise": 50.0, "drift": 100.0})
     )
@@ -86,7 +86,7 @@ def test_gaps_pass_validation(form):
     assert distribution.support(form(NILE))
 
 
-def test_a_pandas_series_as_observation():
+def test_a_pandas_series_serves_as_the_observation():
     series = jaxssm.datasets.nile()
     mcmc = MCMC(NUTS(trend), num_warmup=5, num_samples=5, progress_bar=False)
     mcmc.run(jax.random.key(0), series)
@@ -120,17 +120,17 @@ def test_a_batch_axis_is_not_taken_for_time():
     assert_allclose(jaxssm.StateSpace(batch, 3).log_prob(y), [exact(s, y) for s in (1, 2, 3)])
 
 
-def test_plates():
+def test_a_plate_sums_its_series_densities_and_draws_them_apart():
     ys = np.random.default_rng(1).normal(size=(3, 6, 1))
 
     def panel(ys=None):
         shared = numpyro.sample("shared", dist.Exponential(1.0))
         with numpyro.plate("series", 3):
-            own = numpyro.sample("own", dist.Exponential(1.0))
-            numpyro.sample("a", jaxssm.StateSpace(jax.vmap(level)(own), 6), obs=ys)
+            noises = numpyro.sample("noises", dist.Exponential(1.0))
+            numpyro.sample("a", jaxssm.StateSpace(jax.vmap(level)(noises), 6), obs=ys)
             numpyro.sample("b", jaxssm.StateSpace(level(shared), 6), obs=ys)
 
-    value, _ = log_density(panel, (ys,), {}, {"shared": 0.5, "own": jnp.array([1.0, 2.0, 3.0])})
+    value, _ = log_density(panel, (ys,), {}, {"shared": 0.5, "noises": jnp.array([1.0, 2.0, 3.0])})
     expected = sum(exact(i + 1, y) + exact(0.5, y) for i, y in enumerate(ys)) - 6.5
     assert_allclose(value, expected)
     draws = Predictive(panel, num_samples=4)(jax.random.key(0))
@@ -138,7 +138,7 @@ def test_plates():
     assert len(np.unique(draws["b"])) == draws["b"].size
 
 
-def test_posterior_predictive():
+def test_predictive_draws_have_the_models_variance():
     draws = {"noise": jnp.full(300, 3.0), "drift": jnp.full(300, 4.0)}
     y = Predictive(trend, draws)(jax.random.key(0))["y"]
     assert y.shape == (300, 100, 1)

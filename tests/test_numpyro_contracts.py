@@ -46,7 +46,7 @@ def mask(value):
     return lambda: handlers.mask(mask=jnp.asarray(value))
 
 
-def test_masks_scales_and_plates_over_whole_series():
+def test_masks_scales_and_plates_apply_to_whole_series():
     each = np.array([jaxssm.log_likelihood(LEVEL, y) for y in YS])
     kept = np.array([True, False, True])
     assert_allclose(density(Y[:, 0], mask(True)), each[0])
@@ -72,7 +72,7 @@ def test_masks_scales_and_plates_over_whole_series():
         ([lambda: handlers.scale(scale=1.0 + SEEN)], {}, "scale of shape"),
     ],
 )
-def test_none_of_them_runs_over_the_periods(contexts, options, message):
+def test_masks_scales_and_plates_over_periods_are_refused(contexts, options, message):
     with pytest.raises(ValueError, match=message):
         density(Y, *contexts, **options)
 
@@ -100,22 +100,22 @@ def counts(rate=jnp.exp):
     [(handlers.scale(scale=0.5), "scaled"), (handlers.mask(mask=jnp.array(True)), "masked")],
 )
 def test_the_tools_refuse_a_site_that_they_would_misread(wrap, kind):
-    def own(y):
+    def wrapped(y):
         numpyro.sample("q", dist.Normal())
         with wrap:
             numpyro.sample("y", jaxssm.StateSpace(counts(), T), obs=y)
 
     with pytest.raises(ValueError, match=f"'y', which is {kind}"):
-        jaxssm.importance_correction(KEY, own, {"q": np.ones(2)}, np.ones(T))
+        jaxssm.importance_correction(KEY, wrapped, {"q": np.ones(2)}, np.ones(T))
     with pytest.raises(ValueError, match=f"'y', which is {kind}"):
-        jaxssm.CollapsedGibbs(own).init(KEY, 1, None, (np.ones(T),))
+        jaxssm.CollapsedGibbs(wrapped).init(KEY, 1, None, (np.ones(T),))
 
 
 @pytest.mark.parametrize("name", ["state", "states", "time", "series"])
 def test_a_site_may_have_the_name_of_an_axis(name):
-    found = jaxssm.to_arviz(KEY, model, {"h": np.ones(4), name: np.full(4, 2.0)}, Y, name)
-    assert found["posterior"][name].values.tolist() == [[2] * 4]
-    assert len(found["posterior"].data_vars) == 3
+    idata = jaxssm.to_arviz(KEY, model, {"h": np.ones(4), name: np.full(4, 2.0)}, Y, name)
+    assert idata["posterior"][name].values.tolist() == [[2] * 4]
+    assert len(idata["posterior"].data_vars) == 3
 
 
 def test_the_kernel_takes_strategies_has_nuts_fields_and_pickles():
@@ -145,7 +145,7 @@ def test_the_kernel_takes_strategies_has_nuts_fields_and_pickles():
         cases[0],
     ),
 )
-def test_a_support_that_depends_on_another_site(steps):
+def test_a_support_that_depends_on_another_site_equals_quadrature(steps):
     def split(y):
         total = numpyro.sample("total", dist.Gamma(2.0, 2.0))
         part = numpyro.sample("part", dist.Uniform(0.0, total, validate_args=False))
@@ -159,35 +159,35 @@ def test_a_support_that_depends_on_another_site(steps):
     kernel = jaxssm.CollapsedGibbs(split, steps())
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=40000, progress_bar=False)
     mcmc.run(KEY, Y)
-    found = [mcmc.get_samples()[name].mean() for name in ("total", "part")]
-    assert_allclose(found, [weights @ total, weights @ (total * share)], rtol=0.035)
+    means = [mcmc.get_samples()[name].mean() for name in ("total", "part")]
+    assert_allclose(means, [weights @ total, weights @ (total * share)], rtol=0.035)
 
 
 def test_predictive_warns_of_a_diffuse_start_and_replicas_begin_at_the_data():
     draws = {"h": np.ones(200), "q": np.full(200, 0.1)}
     with pytest.warns(UserWarning, match="diffuse start.*replicate=True"):
         Predictive(model, draws)(KEY, None)
-    found = jaxssm.to_arviz(KEY, model, draws, Y + 900, replicate=True, states=False)
-    replicas = found["posterior_predictive"]["y"].values[0, :, :, 0]
+    idata = jaxssm.to_arviz(KEY, model, draws, Y + 900, replicate=True, states=False)
+    replicas = idata["posterior_predictive"]["y"].values[0, :, :, 0]
     first = jaxssm.smooth(Level(0.1).build(obs_var=1.0), Y + 900)
     assert_allclose(replicas.mean(), first.mean[0, 0], atol=0.25)
     assert_allclose(replicas[:, -1].var(), first.cov[0, 0, 0] + 1.1 + 1, rtol=0.3)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_loo_is_finite_with_gaps_and_diffuse_periods():
+def test_loo_is_near_the_likelihood_with_gaps_and_diffuse_periods():
     def batch(y):
         sd = numpyro.sample("sd", dist.HalfNormal())
-        own = (Trend(sd**2, 0.0) + Seasonal(4, 0.0)).build(obs_var=0.0)
+        seasonal = (Trend(sd**2, 0.0) + Seasonal(4, 0.0)).build(obs_var=0.0)
         with numpyro.plate("series", 3):
-            numpyro.sample("y", jaxssm.StateSpace(own, T), obs=y)
+            numpyro.sample("y", jaxssm.StateSpace(seasonal, T), obs=y)
 
     ys = YS.copy()
     ys[0, 9] = np.nan
-    found = jaxssm.to_arviz(KEY, batch, {"sd": RNG.normal(1, 0.02, 400)}, ys, states=False)
-    loo = arviz().loo(found, pointwise=True)
+    idata = jaxssm.to_arviz(KEY, batch, {"sd": RNG.normal(1, 0.02, 400)}, ys, states=False)
+    loo = arviz().loo(idata, pointwise=True)
     assert loo.pareto_k.max() < 0.7
-    total = found["log_likelihood"]["y"].sum(("y_dim_0", "time")).mean()
+    total = idata["log_likelihood"]["y"].sum(("y_dim_0", "time")).mean()
     assert_allclose(getattr(loo, "elpd", None) or loo.elpd_loo, total, atol=0.5)
 
 
@@ -204,13 +204,15 @@ def test_a_model_with_a_lambda_pickles_with_its_derivatives(rate):
     def slope(model):
         return jax.jit(jax.value_and_grad(jaxssm.log_likelihood))(model, 9 + 3 * np.arange(T))
 
-    own = counts(rate)
-    found, expected = (jax.tree.leaves(slope(m)) for m in (pickle.loads(pickle.dumps(own)), own))
-    for pair in zip(found, expected, strict=True):
+    original = counts(rate)
+    unpickled, expected = (
+        jax.tree.leaves(slope(m)) for m in (pickle.loads(pickle.dumps(original)), original)
+    )
+    for pair in zip(unpickled, expected, strict=True):
         assert_allclose(*pair, atol=1e-9)
 
 
-def test_everything_else_pickles():
+def test_regions_distributions_and_ready_made_models_pickle():
     region = regions.Predicate(lambda x: x[0] > 2) & jaxssm.Box(upper=9)
     restricted = pickle.loads(pickle.dumps(jaxssm.Restricted(LEVEL, region)))
     assert restricted.region.contains(np.array([[1.0], [3.0], [10.0]])).tolist() == [0, 1, 0]
@@ -219,10 +221,10 @@ def test_everything_else_pickles():
     )
     assert_allclose(space.log_prob(YS)[0], jaxssm.log_likelihood(LEVEL, Y))
     prior = {"level_var": dist.HalfNormal(1.0)}
-    for own in (
+    for ready_made in (
         Structural(Level() + Seasonal(4), priors=prior),
         TVPVAR(),
         FactorVAR(),
         DynamicFactor(),
     ):
-        assert repr(pickle.loads(pickle.dumps(own))) == repr(own)
+        assert repr(pickle.loads(pickle.dumps(ready_made))) == repr(ready_made)

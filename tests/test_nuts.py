@@ -26,8 +26,8 @@ def posterior_of_the_roots():
     variances = level[..., None] ** 2 + noise[..., None] ** 2 * values
     logs = scipy.stats.norm.logpdf(changes @ vectors, 0, variances**0.5).sum(axis=-1)
     weights = np.exp(logs - logs.max() - 0.5 * (level**2 + noise**2) / scale**2)
-    means = np.array([np.average(own, weights=weights) for own in (level, noise)])
-    squares = np.array([np.average(own**2, weights=weights) for own in (level, noise)])
+    means = np.array([np.average(root, weights=weights) for root in (level, noise)])
+    squares = np.array([np.average(root**2, weights=weights) for root in (level, noise)])
     return means, np.sqrt(squares - means**2)
 
 
@@ -37,8 +37,8 @@ def worst_error(**options):
     posterior, (means, sds) = result.idata.posterior, posterior_of_the_roots()
     roots = np.sqrt([posterior["level_var"].values, posterior["obs_var"].values[..., 0]])
     errors = sds / np.sqrt(result.summary()["ess"].to_numpy())
-    found = [roots.mean(axis=(1, 2)) - means, roots.std(axis=(1, 2)) - sds]
-    return np.max(np.abs(found) / errors)
+    misses = [roots.mean(axis=(1, 2)) - means, roots.std(axis=(1, 2)) - sds]
+    return np.max(np.abs(misses) / errors)
 
 
 @pytest.mark.parametrize("num_warmup", [None, 0])
@@ -46,7 +46,7 @@ def test_the_posterior_equals_quadrature(num_warmup):
     assert worst_error(num_warmup=num_warmup) < 4
 
 
-def test_that_test_sees_a_missing_jacobian(monkeypatch):
+def test_the_quadrature_check_fails_without_the_jacobian(monkeypatch):
     coordinates = nuts.Nuts._coordinates
     monkeypatch.setattr(nuts.Nuts, "_coordinates", lambda *args: (coordinates(*args)[0], 0.0))
     cache.clear()

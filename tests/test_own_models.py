@@ -47,7 +47,7 @@ class LocalLevel(models.Model):
     ],
     ids=["output gap", "yield curve"],
 )
-def test_it_equals_statsmodels(model, data, peer):
+def test_a_users_model_equals_statsmodels(model, data, peer):
     fit, peer = model.fit_mle(data), peer(data)
     same = peer.smooth(np.concatenate([np.ravel(value) for value in fit.params.values()]))
     assert_allclose(fit.log_likelihood, same.llf, rtol=1e-8)

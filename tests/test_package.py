@@ -46,9 +46,9 @@ def imported_parts(path):
 def test_imports_point_down_the_layers():
     depth = {part: i for i, layer in enumerate(LAYERS) for part in layer}
     for path in (ROOT / "jaxssm").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxssm").parts[0].removesuffix(".py")
+        importer = path.relative_to(ROOT / "jaxssm").parts[0].removesuffix(".py")
         for part in imported_parts(path):
-            assert depth[part] >= depth[own], f"{path.name} in {own} imports {part}"
+            assert depth[part] >= depth[importer], f"{path.name} in {importer} imports {part}"
 
 
 UNSTABLE = re.compile(
@@ -123,13 +123,13 @@ def check_tutorials(python, folder):
         assert result.returncode == 0, (page.name, result.stderr)
 
 
-def test_demo(tmp_path):
+def test_the_demo_prints_its_fits_and_saves_a_plot(tmp_path):
     check_demo(sys.executable, tmp_path)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git", "no compiler"])
-def test_installing_outside_the_checkout(source, tmp_path):
+def test_each_kind_of_install_runs_outside_the_checkout(source, tmp_path):
     clone, python = tmp_path / "clone", tmp_path / "env" / "bin" / "python"
     subprocess.run(["git", "clone", "-q", ROOT, clone], check=True)
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)

@@ -15,14 +15,14 @@ from test_states import MORE_CASES, check_draws, check_moments
 
 
 @pytest.mark.parametrize("name", slow_but(MORE_CASES, "scalar"))
-def test_equals_the_oracle(name, monkeypatch):
+def test_the_parallel_method_equals_the_oracle(name, monkeypatch):
     check_gradient(*MORE_CASES[name], "parallel", step=1e-5)
     check_moments(*MORE_CASES[name], "parallel")
     check_draws(*MORE_CASES[name], "parallel", monkeypatch)
 
 
 @pytest.mark.slow
-def test_it_says_why_not():
+def test_the_parallel_method_says_why_it_refuses_a_model():
     model = jaxssm.components.Trend(0.0, 1.0).build(obs_var=0.0)
     with pytest.raises(ValueError, match=r"no variance given the state.*univariate"):
         jaxssm.log_likelihood(model, np.sin(np.arange(4.0)), method="parallel")

@@ -39,12 +39,12 @@ def regression(regressor, method):
     }
 
 
-def test_gradient_across_a_gap(method):
+def test_the_gradient_across_a_gap_equals_the_oracle(method):
     gradient = check_gradient(LEVEL, [1, np.nan, 2], method)
     assert all(np.isfinite(part).all() for part in gradient.values())
 
 
-def test_partly_missing_row(method):
+def test_a_partly_missing_row_has_the_density_of_what_is_seen(method):
     model = jaxssm.LinearGaussian(
         design=np.eye(2),
         transition=np.eye(2),
@@ -64,7 +64,7 @@ def check_sample(spec, y, method):
     assert_allclose(np.cov(draws.T), cov[:, 0, :, 0], atol=0.03)
 
 
-def test_draws_across_a_gap(method):
+def test_draws_across_a_gap_have_the_oracles_moments(method):
     check_sample(LEVEL, [0, np.nan, 0], method)
 
 
@@ -75,7 +75,7 @@ def test_intercepts_count_once_in_draws(method):
     check_sample(spec, [100, 100, 100], method)
 
 
-def test_constant_and_determinant_with_two_series(method):
+def test_the_constant_and_the_determinant_count_both_series(method):
     check_value(*make_case(0, 5, 2, 3, full_obs=True), method)
 
 
@@ -83,7 +83,7 @@ def test_initial_mean_is_kept(method):
     check_value(LEVEL | {"initial": {"mean": [100.0], "cov": [[1.0]]}}, [101.0, 99.0], method)
 
 
-def test_timing_of_a_varying_transition(method):
+def test_a_varying_transition_acts_in_its_period(method):
     varying = {"transition": np.reshape([0.5, 2, -1], (3, 1, 1))}
     check_value(LEVEL | varying | {"initial": {"mean": [3.0], "cov": [[0.1]]}}, [1, 4, -2], method)
 
@@ -91,7 +91,7 @@ def test_timing_of_a_varying_transition(method):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:jaxssm is computing in float32")
 @pytest.mark.parametrize("variance", [1e6, 1.234e6])
-def test_float32_trend_with_a_vague_start(method, variance):
+def test_a_float32_trend_with_a_vague_start_keeps_its_digits(method, variance):
     spec = {
         "design": [[1.0, 0.0]],
         "transition": [[1.0, 1.0], [0.0, 1.0]],
@@ -110,7 +110,7 @@ def test_float32_trend_with_a_vague_start(method, variance):
     assert_allclose(value, exact, rtol=1e-4)
 
 
-def test_singular_state_noise(method):
+def test_singular_state_noise_is_exact_or_refused(method):
     spec = {
         "design": [[1.0, 0.0]],
         "transition": [[0.5, 0.3], [1.0, 0.0]],
@@ -128,7 +128,7 @@ def test_singular_state_noise(method):
     assert_allclose(draw[1:], np.column_stack([y[1:], y[:-1]]), atol=1e-7)
 
 
-def test_diffuse_start_with_correlated_noise(method):
+def test_a_diffuse_start_with_correlated_noise_equals_the_oracle(method):
     spec = {
         "design": np.eye(2),
         "transition": np.eye(2),
@@ -139,7 +139,7 @@ def test_diffuse_start_with_correlated_noise(method):
     check_value(spec, np.random.default_rng(0).normal(size=(10, 2)), method)
 
 
-def test_diffuse_state_seen_late_or_never(method):
+def test_a_diffuse_state_seen_late_is_exact_and_one_never_seen_is_named(method):
     y = np.random.default_rng(1).normal(size=60)
     check_value(regression(np.cos(np.arange(60)) * (np.arange(60) >= 40), method), y, method)
     never = to_model(regression(np.zeros(60), method))
@@ -149,7 +149,7 @@ def test_diffuse_state_seen_late_or_never(method):
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
-def test_no_absolute_tolerance(method, factor):
+def test_the_likelihood_moves_with_units_by_their_jacobian_alone(method, factor):
     y, regressor = np.random.default_rng(2).normal(size=(2, 60))
     y[5] = np.nan
     base = jaxssm.log_likelihood(to_model(regression(regressor, method)), y, method=method)
@@ -165,7 +165,7 @@ def test_no_absolute_tolerance(method, factor):
 
 
 @pytest.mark.parametrize("full", [False, True])
-def test_series_in_very_different_units(method, full):
+def test_series_in_very_different_units_equal_the_oracle(method, full):
     spec, y = make_case(3, 12, 6, 2, full_obs=full, start="diffuse", gaps="cells")
     units = 10.0 ** np.array([-8, 8, 0, 4, -8, 1])
     scaled = spec | {"design": units[:, None] * spec["design"]}

@@ -74,6 +74,6 @@ def test_strict_promotion_changes_no_number(name, native):
     assert_allclose(strict, CALLS[name](), rtol=1e-9)
 
 
-def test_a_function_of_a_user_is_held_to_it():
+def test_a_function_of_a_user_is_held_to_strict_promotion():
     with strictly(), pytest.raises(jax.dtypes.TypePromotionError):
         Level(1.0).build(observation=lambda signal, t: dist.Normal(signal[0] * t))

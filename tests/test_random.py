@@ -20,7 +20,7 @@ def check(draws, distribution):
     assert scipy.stats.chisquare(counts, draws.size * np.diff(levels)).pvalue > 1e-3
 
 
-def test_normals_and_uniforms():
+def test_normals_and_uniforms_have_their_distributions():
     draws = np.asarray(random.normal(KEY, (2 * 10**7,), float))
     check(draws, scipy.stats.norm())
     assert abs(np.mean(draws[1:] * draws[:-1])) < 4 / len(draws) ** 0.5
@@ -28,7 +28,7 @@ def test_normals_and_uniforms():
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5, 1e6])
-def test_gammas(shape):
+def test_gammas_have_their_distribution(shape):
     check(random.gamma(KEY, jnp.full(10**6, shape)), scipy.stats.gamma(shape))
 
 

@@ -29,7 +29,7 @@ def ahead(result, x=None):
 
 
 @pytest.mark.parametrize(
-    ("own", "index"),
+    ("regressor_index", "index"),
     [
         (MONTHS, MONTHS),
         (STARTS, MONTHS),
@@ -41,9 +41,9 @@ def ahead(result, x=None):
         (pd.RangeIndex(44), pd.RangeIndex(44)),
     ],
 )
-def test_any_order_and_any_kind_of_label(own, index):
+def test_regressors_are_matched_in_any_order_by_any_kind_of_label(regressor_index, index):
     expected = ahead(fit(X[:40], Y), X[40:])
-    x, y = pd.DataFrame({"x": X}, own), pd.Series(Y, index[:40])
+    x, y = pd.DataFrame({"x": X}, regressor_index), pd.Series(Y, index[:40])
     result = fit(x.iloc[:40][::-1], y.sample(frac=1, random_state=0))
     for rows in x.iloc[40:], x.iloc[40:][::-1], x, X[40:], pd.DataFrame({"x": X[40:]}):
         assert_allclose(ahead(result, rows), expected, rtol=1e-6)

@@ -40,7 +40,7 @@ def test_stability_equals_eigenvalues_near_the_boundary(n, lags):
     assert not is_stable(np.eye(n, n * lags))
 
 
-def test_the_chance_of_landing_inside():
+def test_the_chance_of_landing_inside_equals_normal_probabilities():
     cov, mean = np.array([[1.0, 0.6], [0.6, 2.0]]), np.array([[0.2, -0.1]])
 
     def chance(region, noise=cov):
@@ -90,13 +90,13 @@ def on_grid(variance, low=0.0, high=1.0, renormalised=True):
 def posterior(**options):
     """The log evidence, and the means of the log variance and of the states."""
     values = np.geomspace(0.01, 30, 80)
-    found = [on_grid(v, **options) for v in values]
+    grid_results = [on_grid(v, **options) for v in values]
     logs = (
-        np.array([own[0] for own in found])
+        np.array([log_value for log_value, _ in grid_results])
         + stats.invgamma.logpdf(values, 3, scale=0.3)
         + np.log(values)
     )
-    means = [[np.log(v), *own[1]] for v, own in zip(values, found, strict=True)]
+    means = [[np.log(v), *states] for v, (_, states) in zip(values, grid_results, strict=True)]
     return logsumexp(logs), np.average(means, axis=0, weights=np.exp(logs - logs.max()))
 
 
@@ -116,21 +116,21 @@ def test_a_bounded_walk_equals_quadrature(method):
         jaxssm.CollapsedGibbs(bounded, [blocks.States(method), "variance"], keep_states=True)
     )
     assert np.all(Box(0, 1).contains(draws["states"]))
-    found = np.array([np.log(draws["variance"]).mean(), *draws["states"][0].mean(axis=0)[:, 0]])
+    means = np.array([np.log(draws["variance"]).mean(), *draws["states"][0].mean(axis=0)[:, 0]])
     exact, approximate = posterior()[1], posterior(renormalised=False)[1]
     assert abs(exact[0] - approximate[0]) > 0.3
     expected = approximate if method.startswith("cogley") else exact
-    assert_allclose(found[0], expected[0], atol=0.05)
-    assert_allclose(found[1:], expected[1:], atol=0.012)
+    assert_allclose(means[0], expected[0], atol=0.05)
+    assert_allclose(means[1:], expected[1:], atol=0.012)
 
 
 def test_the_bayes_factor_equals_quadrature():
     draws = run(jaxssm.CollapsedGibbs(bounded, ["variance"], keep_states=True), None)
     states = draws.pop("states")
-    found = jaxssm.bayes_factor(KEY, lambda p: walk(p["variance"], Box(0, 1)), draws, states)
+    factor = jaxssm.bayes_factor(KEY, lambda p: walk(p["variance"], Box(0, 1)), draws, states)
     expected = posterior()[0] - posterior(low=-4, high=5, renormalised=False)[0]
-    assert abs(found.log_bayes_factor - expected) < 4 * found.std_error < 0.4
-    assert_allclose(found.probability, np.mean(Box(0, 1).contains(states).all(axis=-1)))
+    assert abs(factor.log_bayes_factor - expected) < 4 * factor.std_error < 0.4
+    assert_allclose(factor.probability, np.mean(Box(0, 1).contains(states).all(axis=-1)))
 
 
 def stable_var(y):
@@ -180,6 +180,6 @@ def test_a_start_is_found_far_from_the_data_and_an_empty_region_is_reported():
         (lambda: run(jaxssm.CollapsedGibbs(bounded)), r"\['variance'\] need blocks"),
     ],
 )
-def test_bad_input(call, message):
+def test_a_bad_region_or_argument_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()

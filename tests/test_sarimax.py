@@ -28,7 +28,7 @@ NILE = jaxssm.datasets.nile()
 @pytest.mark.parametrize(
     "name", slow_but(["airline", "huron", "sunspot", "nile"], "airline", "nile")
 )
-def test_it_equals_r(name, data_folder):
+def test_estimates_and_forecasts_equal_r(name, data_folder):
     theirs = json.loads((data_folder / "reference" / "arima.json").read_text())[name]
     y = NILE if name == "nile" else pd.read_csv(data_folder / "reference" / f"{name}.csv")
     fit = SARIMAX(theirs["order"], (*theirs["seasonal"], theirs["period"])).fit_mle(y)
@@ -54,7 +54,7 @@ def at(model, y, values):
 
 
 @pytest.mark.parametrize("seed", slow_but(range(8), 1))
-def test_it_equals_the_general_filter_with_any_gaps(seed, backend):
+def test_the_arma_engine_equals_the_general_filter_with_any_gaps(seed, backend):
     rng = np.random.default_rng(seed)
     order, seasonal = tuple(rng.integers(0, 3, 3)), (*rng.integers(0, 2, 3), 4)
     x, y = rng.normal(size=(53, 2)), rng.normal(size=50).cumsum()
@@ -65,8 +65,8 @@ def test_it_equals_the_general_filter_with_any_gaps(seed, backend):
     shapes = {k: x.shape for k, x in model.component._parameters.items()} | {"coefficients": (2,)}
     values = {k: rng.uniform(-0.45, 0.45, shape) for k, shape in shapes.items()} | {"var": 0.7}
     fit, effect = at(model, y, values), x @ values["coefficients"]
-    own = {name: value for name, value in values.items() if name != "coefficients"}
-    general, rest = ARIMA(order, seasonal, **own).build(obs_var=0.0), y - effect[:50]
+    arma_values = {name: value for name, value in values.items() if name != "coefficients"}
+    general, rest = ARIMA(order, seasonal, **arma_values).build(obs_var=0.0), y - effect[:50]
     lost = (order[1] + 4 * seasonal[1]) * np.log(2 * np.pi) / 2
     assert_allclose(
         fit._given(fit._inputs).log_likelihood, jaxssm.log_likelihood(general, rest) + lost
@@ -85,7 +85,7 @@ def test_it_equals_the_general_filter_with_any_gaps(seed, backend):
     assert_allclose(paths.std(axis=0), table["sd"], rtol=0.03)
 
     def value(h):
-        moved = jax.tree.map(lambda own: own * (1 + h), values)
+        moved = jax.tree.map(lambda leaf: leaf * (1 + h), values)
         return engine.log_likelihood(fit._orders, moved, fit._series())
 
     assert_allclose(jax.jit(jax.grad(value))(0.0), derivative(jax.jit(value)), rtol=1e-6)
@@ -115,15 +115,15 @@ def test_regressors_checks_and_outliers_equal_statsmodels(tmp_path):
     step = np.diff(np.column_stack([exog, y.index >= "1975Q1"]), axis=0)
     cov = sm.tsa.ArmaProcess([1, -fit.params["ar"][0]], [1, fit.params["ma"][0]]).acovf(199)
     gls = sm.GLS(np.diff(y), step, cov[np.abs(np.subtract.outer(range(199), range(199)))]).fit()
-    found = fit.outliers().query("kind == 'break'").loc["1975Q1"]
-    assert_allclose(found["size"], gls.params[-1], rtol=1e-5)
+    shift = fit.outliers().query("kind == 'break'").loc["1975Q1"]
+    assert_allclose(shift["size"], gls.params[-1], rtol=1e-5)
     assert_allclose(
-        found["statistic"], gls.tvalues[-1] * (gls.scale / fit.params["var"]) ** 0.5, 1e-5
+        shift["statistic"], gls.tvalues[-1] * (gls.scale / fit.params["var"]) ** 0.5, 1e-5
     )
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
-def test_units_and_later_fits(unit):
+def test_other_units_scale_the_fit_and_later_fits_compile_nothing(unit):
     model = SARIMAX((0, 1, 1))
     first = model.fit_mle(NILE)
     first.forecast(3)
@@ -161,7 +161,7 @@ def test_mcmc_equals_quadrature(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("period", [24, 52, 168])
-def test_long_periods(period):
+def test_a_long_season_recovers_its_parameters(period):
     truth = ARIMA((1, 0, 0), (0, 1, 1, period), ar=0.6, seasonal_ma=-0.7, var=1.0)
     y = np.array(jaxssm.simulate(jax.random.key(0), truth.build(obs_var=0.0), 12 * period))
     y[[5, 100, 101]] = np.nan
@@ -192,6 +192,6 @@ def test_long_periods(period):
         ),
     ],
 )
-def test_bad_input(call, message):
+def test_a_bad_order_or_argument_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()

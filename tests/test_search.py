@@ -135,5 +135,5 @@ def test_both_metrics_descend_rosenbrock_valleys(metric, lanes):
     x, index = np.tile([-1.2, 1.0], (lanes, 1)), np.arange(lanes)
     start, budget = (x, *evaluate(x, index)), np.full(lanes, 2000)
     with np.errstate(all="ignore"):
-        found = descend(evaluate, index, start, metric, budget, tolerance=1e-13, eps=1e-16)
-    assert_allclose(found.x, np.transpose([ends, ends**2]), atol=1e-4)
+        minimum = descend(evaluate, index, start, metric, budget, tolerance=1e-13, eps=1e-16)
+    assert_allclose(minimum.x, np.transpose([ends, ends**2]), atol=1e-4)

@@ -96,7 +96,7 @@ def test_equal_rules_of_a_user_share_a_program(make):
     assert staged(make(2.0)).code == staged(make(2.0)).code
 
 
-def test_rules_that_differ_only_in_the_second_derivative():
+def test_rules_that_differ_only_in_the_second_derivative_share_no_program():
     def make(factor):
         function = jax.custom_jvp(lambda x: x)
         function.defjvp(lambda xs, changes: (function(*xs), by_defjvp(factor)(*xs) * changes[0]))
@@ -267,7 +267,7 @@ def test_a_distribution_of_a_user_keeps_its_attributes():
         assert_allclose(jaxssm.log_likelihood(pickle.loads(pickle.dumps(wide(2.0))), Y), exact(2))
 
 
-def test_it_keeps_them_under_transformations_and_within_a_staged_function():
+def test_a_users_distribution_keeps_its_attributes_under_transformations_and_staging():
     widths = np.array([2.0, 3.0])
     expected = list(map(exact, widths))
     likelihoods = jax.jit(jax.vmap(jaxssm.log_likelihood, (0, None)))
@@ -282,7 +282,7 @@ def test_it_keeps_them_under_transformations_and_within_a_staged_function():
         lambda inner: dist.TransformedDistribution(inner, dist.transforms.AffineTransform(0, 1)),
     ],
 )
-def test_it_keeps_them_within_another_distribution(wrap):
+def test_a_users_distribution_keeps_its_attributes_within_another(wrap):
     rebuilt = staged(lambda loc: wrap(Wide(loc, 2.0)))(np.float64(1))
     assert_allclose(rebuilt.log_prob(np.zeros(1)), dist.Normal(1, 2).log_prob(0.0))
 

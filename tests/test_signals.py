@@ -38,10 +38,10 @@ def poisson(signal, t):
 )
 def test_a_normal_density_is_exact_under_singular_noise(seed, start, backend):
     spec, y = make_case(seed, 9, 2, 4, r=1, gaps="cells", start=start, varying=["design"])
-    own = {name: value for name, value in spec.items() if name != "obs_var"}
-    own["initial"] = to_model(spec).initial
+    arrays = {name: value for name, value in spec.items() if name != "obs_var"}
+    arrays["initial"] = to_model(spec).initial
     model = jaxssm.NonGaussian(
-        observation=lambda s, t: dist.Normal(s, spec["obs_var"] ** 0.5), **own
+        observation=lambda s, t: dist.Normal(s, spec["obs_var"] ** 0.5), **arrays
     )
     assert_allclose(jaxssm.log_likelihood(model, y), oracle.log_likelihood(spec, y), rtol=1e-9)
     assert_allclose(jaxssm.smooth(model, y).mean, oracle.posterior(spec, y)[0], atol=1e-8)
@@ -53,8 +53,8 @@ def test_negative_curvatures_give_the_dense_answer(backend):
     y, x = np.array([0.1, 6.0, -0.2, 0.3, np.nan, -5.0, 0.2, 0.4]), X[:8]
     parts = Regression(x, initial=(0.0, 1.0)) + Level(0.1, initial=(0.0, 1.0))
     model = parts.build(observation=lambda s, t: dist.StudentT(3.0, s[0], 0.5))
-    found, seen = jaxssm.smooth(model, y), ~np.isnan(y)
-    signal = (found.mean[:, 0] * x + found.mean[:, 1])[seen]
+    smoothed, seen = jaxssm.smooth(model, y), ~np.isnan(y)
+    signal = (smoothed.mean[:, 0] * x + smoothed.mean[:, 1])[seen]
     cov = (np.outer(x, x) + 1 + 0.1 * np.minimum.outer(range(8), range(8)))[seen][:, seen]
     errors = y[seen] - signal
     bend = 4 * (0.75 - errors**2) / (0.75 + errors**2) ** 2
@@ -64,10 +64,10 @@ def test_negative_curvatures_give_the_dense_answer(backend):
     value -= 0.5 * np.linalg.slogdet(np.eye(7) + cov * bend)[1]
     assert_allclose(jaxssm.log_likelihood(model, y), value, rtol=1e-8)
     spread = 1 - x[seen] @ np.linalg.solve(cov + np.diag(1 / bend), x[seen])
-    assert_allclose(found.cov[:, 0, 0], spread, rtol=1e-6)
+    assert_allclose(smoothed.cov[:, 0, 0], spread, rtol=1e-6)
 
 
-def test_the_gradient_with_fixed_states(native):
+def test_the_gradient_with_fixed_states_equals_finite_differences(native):
     def value(h):
         parts = Regression(X[:10] * (1 + h)) + Trend(0.1 + h, 0.0) + Seasonal(2, 0.0)
         model = parts.build(observation=lambda s, t: dist.NegativeBinomial2(jnp.exp(s[0]), 3 + h))
@@ -94,9 +94,9 @@ def test_weights_give_the_exact_smoother_and_forecast(native):
     grid, weights = on_a_grid(y)
     mean, rates = weights @ grid, np.exp(np.outer(grid, X[3:5]))
     assert abs(jaxssm.smooth(regression(3), y).mean[0, 0] - mean) > 0.03
-    found = jaxssm.smooth(regression(3), y, KEY, num_samples=100000)
-    assert_allclose(found.mean[:, 0], mean, atol=0.01)
-    assert_allclose(found.cov[:, 0, 0], weights @ (grid - mean) ** 2, rtol=0.04)
+    smoothed = jaxssm.smooth(regression(3), y, KEY, num_samples=100000)
+    assert_allclose(smoothed.mean[:, 0], mean, atol=0.01)
+    assert_allclose(smoothed.cov[:, 0, 0], weights @ (grid - mean) ** 2, rtol=0.04)
     ahead = jaxssm.forecast(regression(5), y, 2, KEY, num_samples=100000)
     assert_allclose(ahead.mean[:, 0], weights @ rates, rtol=0.02)
     assert_allclose(
@@ -164,7 +164,7 @@ SWEEPS = {
 
 
 @pytest.mark.parametrize("name", slow_but(SWEEPS, "cross-entropy"))
-def test_joint_distribution_with_fixed_states(name, native):
+def test_sweeps_with_fixed_states_keep_the_joint_distribution(name, native):
     assert chain_z(with_fixed_states, SWEEPS[name], GAPS) < LIMIT
 
 
@@ -185,7 +185,7 @@ def drifting(y):
 
 @pytest.mark.slow
 def test_to_arviz_agrees_after_an_exact_and_an_approximate_sampler(native):
-    found = []
+    summaries = []
     for kernel in (
         NUTS(drifting),
         jaxssm.CollapsedGibbs(drifting, [blocks.CrossEntropy("variance")]),
@@ -195,8 +195,10 @@ def test_to_arviz_agrees_after_an_exact_and_an_approximate_sampler(native):
         idata = jaxssm.to_arviz(KEY, drifting, mcmc, Y, steps=2)
         paths = idata.predictions["y"].values
         assert (paths % 1 == 0).all()
-        found.append([*idata.posterior["states"].mean(("chain", "draw"))[:, 0], np.mean(paths < 2)])
-    assert_allclose(*found, atol=0.06)
+        summaries.append(
+            [*idata.posterior["states"].mean(("chain", "draw"))[:, 0], np.mean(paths < 2)]
+        )
+    assert_allclose(*summaries, atol=0.06)
 
 
 @pytest.mark.parametrize("rate", [1e3, 1e6, 1e9])

@@ -33,10 +33,10 @@ PAIRS = [
 
 def check_moments(spec, y, method, tolerance=1e-8):
     mean, cov = oracle.posterior(spec, y)
-    found, t = jaxssm.smooth(to_model(spec), y, method=method), np.arange(len(y))
-    assert_allclose(found.mean, mean, rtol=tolerance, atol=tolerance)
-    assert_allclose(found.cov, cov[t, :, t], rtol=tolerance, atol=tolerance)
-    assert_allclose(found.lag_cov, cov[t[1:], :, t[:-1]], rtol=tolerance, atol=tolerance)
+    smoothed, t = jaxssm.smooth(to_model(spec), y, method=method), np.arange(len(y))
+    assert_allclose(smoothed.mean, mean, rtol=tolerance, atol=tolerance)
+    assert_allclose(smoothed.cov, cov[t, :, t], rtol=tolerance, atol=tolerance)
+    assert_allclose(smoothed.lag_cov, cov[t[1:], :, t[:-1]], rtol=tolerance, atol=tolerance)
 
 
 def check_draws(spec, y, method, monkeypatch, tolerance=1e-8):
@@ -67,13 +67,13 @@ def test_moments_and_joint_draws_equal_the_oracle(name, method, backend, monkeyp
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_random_models(seed, native, monkeypatch):
+def test_moments_and_draws_of_random_models_equal_the_oracle(seed, native, monkeypatch):
     check_moments(*random_case(seed), "auto")
     check_draws(*random_case(seed), "auto", monkeypatch)
 
 
 @pytest.mark.parametrize("m", [6, 13, 18, 27])
-def test_wide_states(m, native, monkeypatch):
+def test_moments_and_draws_of_wide_states_equal_the_oracle(m, native, monkeypatch):
     spec, y = make_case(
         m, 6, m // 2, m, full_state=m % 2, sparse=m < 20, start="mixed", gaps="cells"
     )
@@ -126,7 +126,7 @@ def free_arrays(spec):
 
 
 @pytest.mark.parametrize("name", ["correlated", "VAR(2)"])
-def test_the_factored_posterior(name, native):
+def test_the_factored_posterior_has_the_oracles_density(name, native):
     spec, y = BANDED[name]
     posterior = jaxssm.state_posterior(to_model(spec), y)
     mean, cov = oracle.posterior(spec, y)
@@ -138,7 +138,7 @@ def test_the_factored_posterior(name, native):
 
 
 @pytest.mark.slow
-def test_precision_method_to_second_order(native):
+def test_the_precision_methods_hessian_equals_finite_differences(native):
     spec, y = BANDED["VAR(2)"]
 
     def function(x, method):
@@ -152,7 +152,7 @@ def test_precision_method_to_second_order(native):
 
 
 @pytest.mark.slow
-def test_precision_method_with_tiny_state_noise(backend):
+def test_the_precision_method_is_exact_or_refuses_with_tiny_state_noise(backend):
     spec = {"design": [[1.0]], "transition": [[1.0]], "obs_var": [1.0], "initial": "diffuse"}
     y = 1000 + np.random.default_rng(0).normal(size=100)
     tiny = spec | {"state_var": [1e-10]}
@@ -174,7 +174,7 @@ def test_precision_method_with_tiny_state_noise(backend):
         ((VAGUE[0] | {"initial": {"mean": [1.0, 0.0]}}, VAGUE[1]), "first state is singular"),
     ],
 )
-def test_precision_method_says_why_not(case, message, native):
+def test_the_precision_method_says_why_it_refuses_a_model(case, message, native):
     with pytest.raises(ValueError, match=f'{message}.*"univariate"'):
         jaxssm.smooth(to_model(case[0]), case[1], method="precision")
 
@@ -182,26 +182,26 @@ def test_precision_method_says_why_not(case, message, native):
 @pytest.mark.parametrize("name", ["scalar", "correlated", "panel", "varying full"])
 def test_disturbances_equal_the_oracle(name, backend):
     spec, y = CASES[name]
-    found = jaxssm.smooth_disturbances(to_model(spec), y)
+    smoothed = jaxssm.smooth_disturbances(to_model(spec), y)
     noise, shocks = oracle.disturbances(spec, y)
-    assert_allclose(found.obs_mean, noise[0], atol=1e-9)
-    assert_allclose(found.obs_var, np.diagonal(noise[1], axis1=1, axis2=2), atol=1e-9)
-    assert_allclose(found.state_mean, shocks[0], atol=1e-9)
-    assert_allclose(found.state_cov, shocks[1], atol=1e-9)
+    assert_allclose(smoothed.obs_mean, noise[0], atol=1e-9)
+    assert_allclose(smoothed.obs_var, np.diagonal(noise[1], axis1=1, axis2=2), atol=1e-9)
+    assert_allclose(smoothed.state_mean, shocks[0], atol=1e-9)
+    assert_allclose(smoothed.state_cov, shocks[1], atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["scalar", "panel", "varying full"])
 def test_smoother_equals_statsmodels(name, native):
     spec, y = CASES[name]
-    found, peer = jaxssm.smooth(to_model(spec), y), to_statsmodels(spec, y).smooth()
-    assert_allclose(found.mean, peer.smoothed_state.T, rtol=1e-8, atol=1e-10)
-    assert_allclose(found.cov, peer.smoothed_state_cov.T, rtol=1e-8, atol=1e-10)
+    smoothed, peer = jaxssm.smooth(to_model(spec), y), to_statsmodels(spec, y).smooth()
+    assert_allclose(smoothed.mean, peer.smoothed_state.T, rtol=1e-8, atol=1e-10)
+    assert_allclose(smoothed.cov, peer.smoothed_state_cov.T, rtol=1e-8, atol=1e-10)
     skip = peer.nobs_diffuse
     lag_cov = np.moveaxis(peer.smoothed_state_autocov, -1, 0)
-    assert_allclose(found.lag_cov[skip:], lag_cov[skip:-1], rtol=1e-8, atol=1e-10)
+    assert_allclose(smoothed.lag_cov[skip:], lag_cov[skip:-1], rtol=1e-8, atol=1e-10)
 
 
-def test_under_vmap_and_grad(native):
+def test_the_smoother_has_its_gradient_and_a_bad_member_of_a_batch_gives_nan(native):
     spec, y = CASES["scalar"]
 
     def function(scale):
@@ -217,7 +217,7 @@ def test_under_vmap_and_grad(native):
 
 
 @pytest.mark.parametrize("method", ["auto", "precision"])
-def test_shapes_and_real_normals(method, native):
+def test_draws_have_the_shape_asked_for_and_the_oracles_covariance(method, native):
     spec, y = CASES["scalar"]
     mean, cov = oracle.posterior(spec, y)
 

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("native")
 NILE = jaxssm.datasets.nile()
 
 
-def test_mle_on_the_nile_in_float64_whatever_the_setting(tmp_path):
+def test_the_nile_equals_statsmodels_in_float64_whatever_the_setting(tmp_path):
     with jax.enable_x64(False):
         result = Structural(Level()).fit_mle(NILE)
         check_result(result, tmp_path)
@@ -39,7 +39,7 @@ def test_mle_on_the_nile_in_float64_whatever_the_setting(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:statsmodels")
-def test_regression_with_arma_errors(tmp_path):
+def test_a_regression_with_arma_errors_equals_statsmodels(tmp_path):
     data = macro()
     x = data[["unemp", "tbilrate"]].assign(one=1)
     model = Structural(Regression(x[:-3]) + ARMA(order=(2, 1)), noise=None)
@@ -59,7 +59,7 @@ def test_regression_with_arma_errors(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::jaxssm.models.ConvergenceWarning")
-def test_mcmc_with_gaps_own_levels_and_a_shared_cycle(tmp_path):
+def test_mcmc_recovers_a_shared_cycle_beside_separate_levels_and_gaps(tmp_path):
     rng = np.random.default_rng(0)
     wave = 2 * np.sin(np.arange(80) * 2 * np.pi / 9)
     data = pd.DataFrame(wave[:, None] + rng.normal(size=(80, 2)) + [5, -5], columns=["a", "b"])
@@ -97,7 +97,7 @@ def test_the_schemes_keep_the_joint_distribution(scheme):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_stationarity_transform(sign):
+def test_the_stationarity_transform_is_stable_and_has_its_inverse_and_jacobian(sign):
     transform, x = StationaryTransform(sign), np.random.default_rng(0).normal(size=4)
     y = transform(x)
     assert np.abs(np.roots([1, *(-sign * y)])).max() < 1
@@ -118,7 +118,9 @@ def test_the_schemes_agree_with_plain_nuts_on_modis(data_folder):
         for scheme, thin in (("collapsed", 1), ("conditional", 15), ("integrated", 10))
     ]
     model, frame = results[0].model, results[0].data
-    start = init_to_value(values={name: own.start for name, own in model.parameters(frame).items()})
+    start = init_to_value(
+        values={name: parameter.start for name, parameter in model.parameters(frame).items()}
+    )
     program = as_numpyro(model, model.parameters(frame))
     plain = plain_nuts(program, frame.to_numpy(), init_strategy=start)
     check_agreement(summary_of(plain, results[0]), *(result.summary() for result in results))

@@ -27,7 +27,7 @@ def test_the_interval_of_a_covariance_may_be_negative():
 
 
 @pytest.mark.parametrize(("length", "season"), [(257, 2), (144, 12)])
-def test_the_criteria_of_a_long_regression(length, season):
+def test_a_long_regression_has_criteria_and_prints_them(length, season):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(length, 4))
     y = 0.3 * rng.normal(size=length).cumsum() + x[:, 0] + rng.normal(size=length)
@@ -55,7 +55,7 @@ def test_the_evidence_of_other_data_is_not_compared():
 @pytest.mark.parametrize(
     "model", [Structural(Level()), SARIMAX((1, 1, 0)), own_models.OutputGap()], ids=str
 )
-def test_a_result_crosses_to_another_worker(model):
+def test_a_pickled_result_gives_the_same_forecast(model):
     fit = model.fit_mle(own_models.log_output())
     forecast = fit.forecast(2)
     assert_frame_equal(pickle.loads(pickle.dumps(fit)).forecast(2), forecast)

@@ -68,8 +68,8 @@ def banded(q, y, key):
 
 
 def posterior(q, y, key):
-    found = jaxssm.state_posterior(level(q), y)
-    return found.cov, found.log_prob(found.sample(key)), found.mean
+    states = jaxssm.state_posterior(level(q), y)
+    return states.cov, states.log_prob(states.sample(key)), states.mean
 
 
 def factors(q, y, key):
@@ -169,7 +169,9 @@ def plain(name, backend):
     ),
     indirect=["backend"],
 )
-def test_values_and_gradients(name, backend, transformation):
+def test_values_and_gradients_are_the_same_under_every_transformation(
+    name, backend, transformation
+):
     function = TRANSFORMATIONS[transformation](functools.partial(number, name))
     function = function if transformation.endswith("sharded") else jax.tree_util.Partial(function)
     value, slope = plain(name, backend)
@@ -178,8 +180,8 @@ def test_values_and_gradients(name, backend, transformation):
         if slope is None:
             assert_allclose(jax.jit(lambda f, q: f(q))(function, 0.7), value, rtol=1e-6)
         else:
-            found = jax.jit(jax.value_and_grad(lambda q, f: f(q)))(0.7, function)
-            assert_allclose(found, [value, slope], rtol=1e-6)
+            transformed = jax.jit(jax.value_and_grad(lambda q, f: f(q)))(0.7, function)
+            assert_allclose(transformed, [value, slope], rtol=1e-6)
 
 
 RATES = {
@@ -228,7 +230,7 @@ def test_each_device_takes_its_own_share_of_a_sharded_batch(native):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_one_series_that_is_sharded_over_time(kind, native):
+def test_one_series_that_is_sharded_over_time_keeps_its_likelihood(kind, native):
     y = jax.device_put(YS[0, :8], NamedSharding(mesh(kind), P("i")))
     expected = jaxssm.log_likelihood(level(1.0), YS[0, :8])
     for wrap in jax.jit, lambda f: f:
@@ -250,14 +252,14 @@ def test_a_draw_has_the_slope_of_its_differences(n, m, options, scale, backend):
     model = to_model(spec)
 
     def draw(h):
-        own = jax.tree.map(lambda x: x * (1 + h * jnp.cos(x) / 9), model)
-        own = jax.tree.map(
-            lambda x, old: old * (1 + h) if x.shape[-2:] in ((n, n), (m, m)) else x, own, model
+        moved = jax.tree.map(lambda x: x * (1 + h * jnp.cos(x) / 9), model)
+        moved = jax.tree.map(
+            lambda x, old: old * (1 + h) if x.shape[-2:] in ((n, n), (m, m)) else x, moved, model
         )
         if scale > 1:
-            own = eqx.tree_at(lambda it: it.initial.cov, own, scale * own.initial.cov)
+            moved = eqx.tree_at(lambda it: it.initial.cov, moved, scale * moved.initial.cov)
         method = "auto" if backend == "native" else "univariate"
-        return jnp.sum(jnp.sin(jaxssm.sample_states(jax.random.key(0), own, y, 2, method=method)))
+        return jnp.sum(jnp.sin(jaxssm.sample_states(jax.random.key(0), moved, y, 2, method=method)))
 
     value, slope = jax.jit(jax.value_and_grad(draw))(0.0)
     assert_allclose([value, slope], [draw(0.0), derivative(draw)], rtol=1e-6)

@@ -34,25 +34,31 @@ def test_the_shrinkage_density_is_that_of_its_draws():
     assert_allclose(draws.mean(axis=0), mass @ logs, atol=0.05)
 
 
-def test_only_a_plain_call_takes_the_new_prior():
+def test_only_a_plain_call_takes_the_shrinkage_prior():
     assert TVPVAR(**SV).prior == TVPVAR(coefficients="constant").prior == "shrinkage"
     others = {"priors": {"initial": dist.Normal()}}, {"lower_bound": {"a": 0}}, {"sampler": "mh"}
-    assert {TVPVAR(**SV, **own).prior for own in others} == {TVPVAR().prior} == {"chan-jeliazkov"}
+    assert (
+        {TVPVAR(**SV, **options).prior for options in others}
+        == {TVPVAR().prior}
+        == {"chan-jeliazkov"}
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("name", FILES)
 def test_the_default_converges_in_any_units(name, seed, data_folder):
-    data, found = read(data_folder, name), []
+    data, volatilities = read(data_folder, name), []
     for unit in (1, 0.01):
         with warnings.catch_warnings():
             warnings.simplefilter("error", ConvergenceWarning)
             fit = TVPVAR(lags=2, **SV).fit(unit * data, seed=seed, progress_bar=False)
-        found.append(fit.paths("volatility") / unit)
-    rate = found[0]["mean"]["tbi"]
+        volatilities.append(fit.paths("volatility") / unit)
+    rate = volatilities[0]["mean"]["tbi"]
     assert 1980 <= rate.idxmax().year <= 1981 and 1.4 < rate["1981Q1"] < 2.6
-    assert ((found[0]["mean"] - found[1]["mean"]) / found[0]["sd"]).abs().max(axis=None) < 0.3
+    assert ((volatilities[0]["mean"] - volatilities[1]["mean"]) / volatilities[0]["sd"]).abs().max(
+        axis=None
+    ) < 0.3
 
 
 @pytest.mark.slow
@@ -96,7 +102,7 @@ def test_absorbed_errors_warn_and_fewer_paths_are_kept(tmp_path):
     options = {"num_samples": 230, "num_warmup": 100, "progress_bar": False}
     with pytest.warns(ConvergenceWarning, match="absorbed the errors.*shrinkage") as caught:
         whole, lean = (TVPVAR().fit(30 * data, thin_paths=k, **options) for k in (1, 7))
-    assert not any("longer" in str(own.message) for own in caught)
+    assert not any("longer" in str(warning.message) for warning in caught)
     assert_array_equal(lean.summary(), whole.summary())
     assert_array_equal(
         lean.idata["paths"]["coefficients"], whole.idata.posterior["coefficients"][:, ::7]

@@ -38,7 +38,7 @@ def test_the_mixture_has_the_density_of_log_chi_squared():
 
 
 @pytest.mark.slow
-def test_a_bound_on_the_last_column(tmp_path):
+def test_forecasts_keep_to_a_bound_on_the_last_column(tmp_path):
     result = TVPVAR(lower_bound={"tbilrate": 0.0}, **SV).fit(DATA, **SHORT)
     assert result.sample_forecast(8).sel(series="tbilrate").min() >= 0
     responses = result.impulse_responses(4, size=0.25)["mean"]
@@ -60,7 +60,7 @@ def test_no_chain_of_a_whole_path_scheme_is_held_by_its_start(data_folder):
 
 
 @pytest.mark.slow
-def test_a_stable_var_with_a_training_sample(tmp_path):
+def test_a_stable_var_with_a_training_sample_has_only_stable_draws(tmp_path):
     result = TVPVAR(restriction="stable", **SV).fit(DATA, **SHORT)
     coefficients = result.idata.posterior["coefficients"].values
     assert np.abs(np.linalg.eigvals(coefficients[..., 1:])).max() < 1
@@ -70,7 +70,7 @@ def test_a_stable_var_with_a_training_sample(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param(SV, marks=pytest.mark.slow)])
-def test_four_trending_series_near_400(options):
+def test_the_bands_of_four_trending_series_near_400_hold_their_next_values(options):
     levels = 400 + np.cumsum(0.5 + 0.1 * np.random.default_rng(0).normal(size=(150, 4)), axis=0)
     table = TVPVAR(lags=2, **options).fit(levels, **SHORT).forecast(1)
     assert ((table["lower"] < levels[-1] + 0.5) & (levels[-1] + 0.5 < table["upper"])).all(
@@ -113,12 +113,12 @@ def test_the_sweep_keeps_the_joint_distribution(options):
         state = chain.first_state(key, sampler, arguments)
         moved = sampler.step(key, jnp.asarray(arguments.y), state)
         return {
-            name: own._replace(
+            name: part_state._replace(
                 latent=state[name].latent,
                 memories=state[name].memories,
                 iteration=state[name].iteration,
             )
-            for name, own in moved.items()
+            for name, part_state in moved.items()
         }
 
     blank = jax.jit(first)(jax.random.key(0))
@@ -130,10 +130,10 @@ def test_the_sweep_keeps_the_joint_distribution(options):
 
     def start(key):
         state = {}
-        for own, (part, (noise, first)) in zip(
+        for part_key, (part, (noise, first)) in zip(
             jax.random.split(key, 3), names.items(), strict=True
         ):
-            keys = jax.random.split(own, 3)
+            keys = jax.random.split(part_key, 3)
             variance = sampler.priors[noise].sample(keys[0])
             steps = variance**0.5 * jax.random.normal(keys[1], (7, len(variance)))
             path = jnp.cumsum(jnp.vstack([sampler.priors[first].sample(keys[2]), steps]), axis=0)
@@ -162,10 +162,13 @@ def test_the_sweep_keeps_the_joint_distribution(options):
             normals = normals.at[:, 0].set(jnp.where(low < 30, tail, low))
         y = mean + jnp.sum(root * normals[:, None], axis=-1)
         moved = sampler.step(keys[2], y[:, np.argsort(sampler.order)], state)
-        return {name: own._replace(memories=blank[name].memories) for name, own in moved.items()}
+        return {
+            name: part_state._replace(memories=blank[name].memories)
+            for name, part_state in moved.items()
+        }
 
     def statistics(state):
-        return [own.values for own in state.values()], [
+        return [part_state.values for part_state in state.values()], [
             p[np.array([0, -1])] for p in sampler.paths(state).values()
         ]
 
@@ -173,19 +176,19 @@ def test_the_sweep_keeps_the_joint_distribution(options):
 
 
 def test_the_alternative_prior_is_made_proper_only_for_a_restriction():
-    free, stable = (TVPVAR(prior="alternative", restriction=own) for own in (None, "stable"))
+    free, stable = (TVPVAR(prior="alternative", restriction=name) for name in (None, "stable"))
     assert [priors_of(model, DATA)["state_cov"].arguments[0] for model in (free, stable)] == [4, 7]
     with pytest.raises(ValueError, match="improper"):
         free.fit(DATA, **SHORT).stability_bayes_factor()
 
 
 @pytest.mark.slow
-def test_the_bayes_factor_of_stability():
+def test_the_bayes_factor_of_stability_counts_the_stable_draws():
     result = TVPVAR(prior="primiceri").fit(DATA, progress_bar=False)
-    found = result.stability_bayes_factor()
+    factor = result.stability_bayes_factor()
     inside = Stable(2).contains(result.idata.posterior["coefficients"].values.reshape(4000, -1, 6))
-    assert found.probability == np.mean(np.all(np.asarray(inside), axis=1)) > 0
-    assert found.log_bayes_factor > np.log(found.probability)
+    assert factor.probability == np.mean(np.all(np.asarray(inside), axis=1)) > 0
+    assert factor.log_bayes_factor > np.log(factor.probability)
 
 
 @pytest.mark.parametrize(
@@ -205,6 +208,6 @@ def test_the_bayes_factor_of_stability():
         ({"prior": "primiceri", "training": 3}, "training sample is too short"),
     ],
 )
-def test_bad_options(options, message):
+def test_a_bad_option_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         TVPVAR(**options).fit(DATA, **SHORT)

@@ -59,8 +59,8 @@ def test_factor_var_recovers_a_factor(tmp_path):
         1 + 0.3 * y[-1] + 0.7 * factor[-1] * np.array([1, -1, 0.5, 2]),
         atol=0.6,
     )
-    own = result.impulse_responses(1, size=1)["mean"][("y0", "factor 1")]
-    assert_allclose(own, [1, 0.7 + 0.3], atol=0.15)
+    response = result.impulse_responses(1, size=1)["mean"][("y0", "factor 1")]
+    assert_allclose(response, [1, 0.7 + 0.3], atol=0.15)
     check_result(result, tmp_path)
 
 
@@ -89,7 +89,7 @@ def test_the_schemes_keep_the_joint_distribution(scheme, factors):
         ),
     ],
 )
-def test_bad_settings(make, message):
+def test_a_bad_setting_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make().fit(DATA, **QUICK)
 

@@ -45,7 +45,7 @@ def returns(periods=600):
 
 
 @pytest.mark.slow
-def test_heavy_tails_a_mean_and_a_regressor(tmp_path):
+def test_a_mean_and_a_regressor_are_recovered_under_heavy_tails(tmp_path):
     y, x, h = returns()
     y.iloc[7] = np.nan
     model = StochasticVolatility("student_t", constant=True, regressors=x)
@@ -61,7 +61,7 @@ def test_heavy_tails_a_mean_and_a_regressor(tmp_path):
     assert_allclose(np.mean(paths < levels.to_numpy(), axis=(0, 1)), [[0.05, 0.5]] * 2, atol=0.025)
 
 
-def test_units_forecasts_and_a_second_fit(tmp_path):
+def test_forecasts_agree_with_each_other_and_other_units_compile_nothing(tmp_path):
     y, model = returns()[0], StochasticVolatility()
     fit = model.fit(y, **QUICK)
     check_result(fit, tmp_path)
@@ -75,7 +75,7 @@ def test_units_forecasts_and_a_second_fit(tmp_path):
 
 
 @pytest.mark.slow
-def test_joint_distribution():
+def test_the_blocks_keep_the_joint_distribution():
     priors = {
         "mean": dist.Normal(0.0, 1.0),
         "persistence": dist.Beta(5.0, 3.0),
@@ -88,7 +88,7 @@ def test_joint_distribution():
     assert chain_z(model, steps, np.zeros((6, 1)), steps=8) < LIMIT
 
 
-def test_bad_input():
+def test_several_series_unknown_errors_and_zero_returns_are_named():
     y = returns()[0]
     with pytest.raises(ValueError, match="takes one series"):
         StochasticVolatility().fit(pd.DataFrame({"a": y, "b": -y}))
