@@ -138,6 +138,8 @@ def test_a_zero_return_leaves_a_diffuse_volatility_unknown():
     result = filtered(volatility, np.r_[0.0, 0.01, np.zeros(118)], 0.1)
     assert np.isinf(result.filtered_cov[0]) and np.isfinite(result.filtered_cov[1:]).all()
     assert abs(result.filtered_mean[1, 0] - np.log(1e-4)) < 1
+    # The log-density of a zero has no curvature, so each period adds the state's variance.
+    assert_allclose(np.diff(result.filtered_cov[1:, 0, 0]), 0.1, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -162,3 +164,4 @@ def test_a_row_without_a_density_gives_nan_from_there_on():
     result = filtered(poisson, np.where(np.arange(120) == 50, 2.5, COUNTS))
     assert np.isnan(result.filtered_mean[:, 0]).tolist() == [False] * 50 + [True] * 70
     assert np.isfinite(result.predicted_cov[50])
+    assert_allclose(result.predicted_cov[:51], filtered(poisson, COUNTS).predicted_cov[:51])

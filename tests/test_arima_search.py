@@ -20,10 +20,13 @@ def test_the_likelihood_is_that_of_the_estimates_where_seasonal_roots_cancel():
     exact = [arma_oracle.log_likelihood(np.diff(y), batch[k].params, 12) for k, y in series.items()]
     assert batch.converged.all()
     assert_allclose(batch.log_likelihood, exact, rtol=0, atol=1e-6)
-    assert batch.forecast(18).notna().all(axis=None)
+    table = batch.forecast(18)
+    assert table.notna().all(axis=None)
     cancelling = batch.notes[batch.notes.str.contains("seasonal_ar and seasonal_ma have roots")]
     assert len(cancelling) >= 3
     assert " ".join(batch[cancelling.index[0]].notes) == cancelling.iloc[0]
+    for seed in cancelling.index:
+        assert_allclose(table.loc[seed], batch[seed].forecast(18).iloc[:, :4], rtol=1e-4, atol=1e-4)
 
 
 def test_a_maximum_on_the_boundary_is_a_result_with_a_note(backend):

@@ -133,7 +133,8 @@ def test_traced_bad_values_give_nan(method, backend):
         y = numbers.pop("y")
         return jaxssm.log_likelihood(model(**numbers), y, method=method)
 
-    assert np.isfinite(function(good)[0])
+    good_value, _ = function(good)
+    assert_allclose(good_value, jaxssm.log_likelihood(model(), Y), equal_nan=False)
     for name, value in TRACED_FAULTS.items():
         value, gradient = function(good | {name: np.asarray(value)})
         assert np.isnan(value), name

@@ -132,7 +132,10 @@ def test_an_update_after_mcmc_draws_the_states_again(name, tmp_path):
     table, expected = longer.forecast(1), whole.forecast(1)
     assert_allclose((table["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.25)
     assert_allclose(longer.residuals().std(), 1, atol=0.3)
-    assert np.isfinite(longer.diagnostics().to_numpy()).all()
+    tests, residuals = longer.diagnostics(), longer.residuals()
+    assert np.isfinite(tests.to_numpy()).all()
+    normality = [sm.stats.jarque_bera(residuals[column].dropna())[0] for column in residuals]
+    assert_allclose(tests["jarque_bera"], normality)
     check_result(longer, tmp_path)
 
 

@@ -317,7 +317,10 @@ def test_a_second_run_of_a_sampler_and_its_results_compile_nothing(name):
         run |= {"thin": int(scale), "seed": rows, "num_chains": int(scale)}
         result = (model.fit_mcmc if name == "factors" else model.fit)(frame, **run)
         assert len(result.paths()) == result.idata.posterior.sizes["time"] <= rows
-        assert np.isfinite(result.forecast(4 + int(scale))).all(axis=None)
+        ahead = result.forecast(4 + int(scale))
+        assert np.isfinite(ahead).all(axis=None) and len(ahead) == 4 + int(scale)
+        # A program that kept the first run's data would forecast in the first run's units.
+        assert_allclose(ahead["median"]["unemp"].iloc[0], frame["unemp"].iloc[-1], rtol=0.3)
         if hasattr(model, "lags"):
             assert len(result.impulse_responses(4 + int(scale), size=scale)) == 5 + int(scale)
 

@@ -134,7 +134,7 @@ def test_a_change_of_spacing_is_named(steps, where):
         frames.periods_of(index)
 
 
-def test_rows_that_are_only_roughly_even():
+def test_rows_that_are_only_roughly_even_are_periods_with_a_warning():
     days = 10 * np.arange(40) + np.random.default_rng(0).integers(-1, 2, 40)
     with pytest.warns(UserWarning, match="roughly even"):
         assert len(frames.periods_of(pd.to_datetime(days, unit="D"))) == 40

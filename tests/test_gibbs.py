@@ -105,4 +105,6 @@ def test_chains_go_on_from_a_separate_warm_up_under_vague_priors():
     mcmc.warmup(jax.random.key(0), Y)
     draws = [mcmc.run(jax.random.key(i), Y) or mcmc.get_samples()["noise"] for i in (1, 2)]
     assert np.isfinite(draws).all()
+    # The changes of a local level have the variance 2 noise + drift, and here little drift.
+    assert_allclose(np.median(draws), np.nanvar(np.diff(Y)) / 2, rtol=0.4)
     assert not np.array_equal(*draws)

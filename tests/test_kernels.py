@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxssm
+import oracle
 from cases import CASES, GAPS, METHODS, make_case, punch, to_model
 from differences import check_gradient, library_gradient
 from jaxssm.components import Level, Regression, Seasonal, Trend
@@ -205,7 +206,8 @@ def test_every_buffer_is_checked(index):
     def spoil(function):
         return lambda items: [function(x) if i == index else x for i, x in enumerate(items)]
 
-    assert np.isfinite(raw_call()[0])
+    value, *_ = raw_call()
+    assert_allclose(value, oracle.log_likelihood(*CASES["correlated"]), rtol=1e-9)
     faults = [lambda x: x[..., 1:], lambda x: x[None], lambda x: x[0], lambda x: x.astype("int32")]
     for fault in faults:
         with pytest.raises(jax.errors.JaxRuntimeError, match="jaxssm kernel"):

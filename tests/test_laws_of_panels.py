@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
+import jaxssm
 import own_models
 from jaxssm import models
 from jaxssm.components import ARMA, Level, Regression
@@ -65,7 +67,15 @@ def test_models_of_several_series_obey_the_laws(model, periods):
 
 def test_a_factor_that_em_takes_to_a_unit_root_converges_and_forecasts():
     fit = models.DynamicFactor().fit_mle(macro().iloc[:61, [0, 2, 3]], progress_bar=False)
-    assert fit.converged and np.isfinite(fit.forecast(2)).all(axis=None)
+    ahead = fit.forecast(2)
+    assert fit.converged and np.isfinite(ahead).all(axis=None)
+    built = fit.model.build(fit.params, fit.data)
+    future = {"obs_intercept": built.obs_intercept[:2]}
+    by_the_filter = jaxssm.forecast(built, fit.data, 2, future=future)
+    assert_allclose(ahead["mean"], by_the_filter.mean, rtol=1e-6)
+    # The built model takes the intercepts as known. Estimating them adds at most one part in T.
+    excess = ahead["sd"].to_numpy() ** 2 / by_the_filter.var - 1
+    assert ((excess > 0) & (excess < 1 / 60)).all()
 
 
 def test_a_factor_model_with_regressors_and_gaps_obeys_the_laws():

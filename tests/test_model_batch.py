@@ -80,6 +80,7 @@ def test_a_bad_series_gets_a_status_and_a_checkpoint_resumes(model, tmp_path, mo
     with pytest.warns(UserWarning, match="4 series have no estimates"):
         table = batch.forecast(2)
     assert table.loc["flat"].isna().all(axis=None) and table.loc["a"].notna().all(axis=None)
+    assert_allclose(table.loc["a"], model.fit_mle(y).forecast(2).iloc[:, :4], rtol=1e-4)
     with pytest.raises(ValueError, match="'flat' has no estimates"):
         batch["flat"]
     monkeypatch.setattr(model._batch_engine(), "estimates", None)

@@ -152,7 +152,7 @@ def walk(observation):
 
 
 @pytest.mark.slow
-def test_the_laplace_approximation_stays_near_extreme_data(native):
+def test_laplace_is_sane_on_extreme_counts_or_says_that_it_has_no_mode(native):
     model = walk(lambda x, t: dist.Poisson(jnp.exp(x)))
     assert -10 < jaxssm.log_likelihood(model, [0, 1, 1] + [0] * 49) < 0
     assert_allclose(jaxssm.state_posterior(model, np.full(52, 1e7)).mean, np.log(1e7))

@@ -71,7 +71,11 @@ def test_a_stored_result_opens_whole(path):
         for name in set(tree.children) - {"jaxssm_settings"}:
             xr.testing.assert_equal(groups[name], tree[name].to_dataset())
     future = {"regressors": np.ones(2)} if path.stem == "structural_mle" else {}
-    assert np.isfinite(result.forecast(2, **future)).all(axis=None)
+    ahead = result.forecast(2, **future)
+    assert np.isfinite(ahead).all(axis=None)
+    last_values = result.data.ffill().iloc[-1]
+    assert ((ahead["mean"] - last_values).abs() < 5 * ahead["sd"]).all(axis=None)
+    assert (ahead["sd"] < 3 * result.data.std()).all(axis=None)
 
 
 @pytest.mark.parametrize(

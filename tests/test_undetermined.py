@@ -113,7 +113,13 @@ def test_an_arima_without_sundays_equals_one_of_a_six_day_week(tmp_path):
 
 def test_few_harmonics_determine_an_unseen_season():
     fit = Structural(Level() + TrigSeasonal(7, 0.0, harmonics=1)).fit_mle(SALES)
-    assert fit.notes == [] and fit.forecast(7).notna().all(axis=None)
+    ahead = fit.forecast(7)
+    assert fit.notes == [] and ahead.notna().all(axis=None)
+    # The level hardly moves, so the forecast is that of a regression on the harmonic.
+    angles = 2 * np.pi * np.arange(140) / 7
+    x = np.column_stack([np.ones(140), np.sin(angles), np.cos(angles)])
+    expected = sm.OLS(SALES.to_numpy(), x, missing="drop").fit().predict(x[:7])
+    assert_allclose(ahead["mean"].squeeze(), expected, rtol=1e-3)
 
 
 def test_closed_days_and_holidays_equal_a_glm():
