@@ -1,94 +1,110 @@
 """Operations on the small matrices inside a scan.
 
-`matmul`, `cholesky` and `lower_inverse` leave NumPy's arrays to NumPy.
+Given only NumPy's arrays, `matmul`, `cholesky` and `lower_inverse` compute in NumPy, and so compile
+nothing.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray
 from jaxssm.programs.trees import namespace
 
-# Below this many multiplications, XLA fuses a product written as a sum into its neighbours,
+# For a function that returns JAX's arrays when given JAX's, and NumPy's when given NumPy's.
+ArrayT = TypeVar("ArrayT", Array, np.ndarray, AnyArray)
+
+# Up to this many multiplications, XLA fuses a product written as a sum into its neighbours,
 # which beats calling a matrix routine.
-_FUSED_PRODUCT = 600
+_MAX_FUSED_MULTIPLICATIONS = 600
 
 
-def mm(a: Array, b: Array) -> Array:
-    """a @ b for a matrix `a` and a matrix or vector `b`, at full precision on every device."""
+def mm(a: AnyArray, b: AnyArray) -> Array:
+    """Returns a @ b for a matrix `a` and a matrix or vector `b`, in full precision everywhere."""
     if b.ndim == 1:
         return jnp.sum(a * b, axis=-1)
-    if a.shape[1] == 1 or a.size * b.shape[1] <= _FUSED_PRODUCT:
+    if a.shape[1] == 1 or a.size * b.shape[1] <= _MAX_FUSED_MULTIPLICATIONS:
         return jnp.sum(a[:, :, None] * b, axis=1)
     return matmul(a, b)
 
 
 def each_mm(a: Array, b: Array) -> Array:
-    """`mm` along a leading axis. Over many periods, sums beat the routine only for the smallest."""
+    """Returns a[t] @ b[t] for each t along the leading axis.
+
+    Over many periods, the sums of `mm` beat a matrix routine only for the smallest matrices.
+    """
     return jax.vmap(mm)(a, b) if a.shape[1] <= 4 or a.shape[2] == 1 else matmul(a, b)
 
 
-def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """a @ b without the rounding to ten bits that GPUs apply to float32 by default."""
+def matmul(a: AnyArray, b: AnyArray) -> Array:
+    """Returns a @ b without the rounding to ten bits that GPUs apply to float32 by default."""
     if namespace(a, b) is np:
         return a @ b  # type: ignore[return-value]
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def symmetrize(a: Array) -> Array:
-    return 0.5 * (a + a.mT)
+def symmetrize(matrices: ArrayT) -> ArrayT:
+    """Returns (A + A') / 2 for each matrix A in (…, k, k)."""
+    return 0.5 * (matrices + matrices.mT)
 
 
-def diagonal(a: Array) -> Array:
-    return namespace(a).diagonal(a, axis1=-2, axis2=-1)
+def diagonal(matrices: ArrayT) -> ArrayT:
+    """Returns the diagonals (…, k) of matrices (…, k, k)."""
+    return namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def lower_inverse(lower: Array) -> Array:
-    """The inverses of lower triangular matrices."""
+def lower_inverse(lower: ArrayT) -> ArrayT:
+    """Returns the inverses of lower triangular matrices, (…, k, k)."""
     if lower.shape[-1] == 1:
         return 1 / lower
-    if namespace(lower) is np:
-        return np.tril(np.linalg.inv(lower))  # type: ignore[return-value]
+    if not isinstance(lower, Array):
+        return np.tril(np.linalg.inv(lower))
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
-def cholesky(a: Array) -> Array:
-    """The lower Cholesky factors of positive definite matrices; NaN for any other."""
-    xp = namespace(a)
+def cholesky(matrices: ArrayT) -> ArrayT:
+    """Returns the lower Cholesky factors of matrices (…, k, k); NaN unless positive definite."""
+    xp = namespace(matrices)
     try:
-        return xp.sqrt(a) if a.shape[-1] == 1 else xp.linalg.cholesky(a)
+        return xp.sqrt(matrices) if matrices.shape[-1] == 1 else xp.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
-        return a * np.nan
+        return matrices * np.nan
 
 
-def householder_qr(a: Array) -> tuple[Array, Array]:
-    """The reduced Q and R of a matrix of any rank. They have no derivative.
+def householder_qr(matrix: Array) -> tuple[Array, Array]:
+    """Returns the reduced Q and R of a matrix of any rank. They have no derivative.
 
-    A GPU's routine for Q takes a batch one matrix at a time. This forms it from the reflections V
-    as I − V W V′ (Schreiber and Van Loan 1989).
+    A GPU's routine for Q takes a batch one matrix at a time. This forms Q from the reflections V as
+    the first columns of I − V W V′, for a triangular W (Schreiber and Van Loan 1989).
     """
-    packed, weights = jnp.linalg.qr(a, mode="raw")
-    size = len(weights)
-    first_columns = jnp.eye(len(a), size, dtype=a.dtype)
-    reflections = jnp.tril(packed.T[:, :size], -1) + first_columns
-    overlaps = weights * jnp.tril(matmul(reflections.T, reflections), -1)
-    mixing = lower_inverse(first_columns[:size] + overlaps).T * weights
-    basis = first_columns - matmul(reflections, matmul(mixing, reflections[:size].T))
-    return basis, jnp.triu(packed.T[:size])
+    packed, scales = jnp.linalg.qr(matrix, mode="raw")
+    num_reflections = len(scales)
+    identity_columns = jnp.eye(len(matrix), num_reflections, dtype=matrix.dtype)
+    v = jnp.tril(packed.T[:, :num_reflections], -1) + identity_columns
+    overlaps = scales * jnp.tril(matmul(v.T, v), -1)
+    w = lower_inverse(identity_columns[:num_reflections] + overlaps).T * scales
+    q = identity_columns - matmul(v, matmul(w, v[:num_reflections].T))
+    return q, jnp.triu(packed.T[:num_reflections])
 
 
-def block_diagonal(blocks: list[Any]) -> Any:
-    """Of square blocks. Those that are NumPy arrays make one constant."""
-    ends = np.cumsum([len(block) for block in blocks])
-    matrix, traced = np.zeros((ends[-1], ends[-1])), []
-    for block, end in zip(blocks, ends, strict=True):
+def block_diagonal(blocks: Sequence[AnyArray]) -> AnyArray:
+    """Returns the matrix with these square blocks on its diagonal.
+
+    The blocks that are NumPy's arrays make one constant, to which each of JAX's is added.
+    """
+    block_ends = np.cumsum([len(block) for block in blocks])
+    size = block_ends[-1]
+    constant_part = np.zeros((size, size))
+    padded_blocks = []
+    for block, end in zip(blocks, block_ends, strict=True):
         start = end - len(block)
         if isinstance(block, Array):
-            traced.append(jnp.pad(block, (start, ends[-1] - end)))
+            padded_blocks.append(jnp.pad(block, (start, size - end)))
         else:
-            matrix[start:end, start:end] = block
-    return sum(traced, matrix)
+            constant_part[start:end, start:end] = block
+    return sum(padded_blocks, constant_part)
