@@ -12,12 +12,12 @@ from t to t + 1.
 Every component also takes these keywords:
 
 - `name`: the prefix of its states and parameters.
-- `shared`: with several series, whether all see one copy (the default) or each has its own. A
-  parameter of an own copy may have a leading axis with a value for each series.
-- `correlated`: each series has its own copy, and their disturbances are correlated. A variance is
-  then a covariance, (n, n) or (T, n, n).
+- `shared`: with several series, whether all share one copy (the default) or each has a separate
+  one. A parameter of separate copies may have a leading axis with a value for each series.
+- `correlated`: each series has a separate copy, and their disturbances are correlated. A variance
+  is then a covariance, (n, n) or (T, n, n).
 - `loadings`: (n,), how much of a shared component each series gets.
-- `initial`: (mean, variance) of independent first states, in place of the component's own start.
+- `initial`: (mean, variance) of independent first states, in place of the default start.
 """
 
 import copy
@@ -25,16 +25,22 @@ import numbers
 from typing import Any
 
 import numpy as np
-from jax import Array
 
+from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.labelled.regressors import Regressors, as_regressors
 from jaxssm.labelled.rounding import without_rounding_errors
-from jaxssm.programs.limits import MOST_LAGS
 from jaxssm.programs.trees import is_traced, namespace
-from jaxssm.spec.arrays import as_floats, check_finite
-from jaxssm.spec.component import Component, Parameter
+from jaxssm.spec.arrays import check_finite
+from jaxssm.spec.component import Component, Parameter, ParameterInput
+from jaxssm.spec.component_arguments import (
+    as_orders,
+    as_whole_number,
+    is_damped,
+    make_lag_parameters,
+)
 from jaxssm.spec.polynomials import differencing, lag_polynomials, shifted
 from jaxssm.spec.sums import Sum
+from jaxssm.spec.transitions import companion_matrix, name_with_lags, rotation_matrix
 
 __all__ = [
     "ARIMA",
@@ -49,40 +55,8 @@ __all__ = [
 ]
 
 
-_NONE = np.zeros(0)
-_MOST_DIFFERENCES = 20
-
-
-def _rotation(angle: Any) -> Any:
-    xp, angle = namespace(angle), angle[..., None, None]
-    return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
-
-
-def _lags(name: str, count: int) -> list[str]:
-    return [name, *(f"{name}_lag{k}" for k in range(1, count))]
-
-
-def _companion(first_row: Any) -> Any:
-    size = first_row.shape[-1]
-    return np.eye(size, 1) * first_row[..., None, :] + np.eye(size, k=-1)
-
-
-def _whole(what: str, value: Any, least: int) -> int:
-    if (
-        not isinstance(value, numbers.Real)
-        or value != int(float(value))
-        or int(float(value)) < least
-    ):
-        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    if int(float(value)) > MOST_LAGS:
-        raise ValueError(f"{what} must be at most {MOST_LAGS:,}, not {value!r}.")
-    return int(float(value))
-
-
-def _is_damped(what: str, damping: Any) -> bool:
-    if isinstance(damping, numbers.Real) and not 0 <= float(damping) <= 1:
-        raise ValueError(f"The damping of a {what} must lie from 0 to 1, not {damping!r}.")
-    return not (isinstance(damping, numbers.Real) and damping == 1)
+_NO_COEFFICIENTS = np.zeros(0)
+_MAX_DIFFERENCES = 20
 
 
 class Level(Component):
@@ -99,10 +73,10 @@ class Level(Component):
         ('level', 'seasonal', 'seasonal_lag1', 'seasonal_lag2')
     """
 
-    def __init__(self, var: Any = None, *, name: str = "level", **options: Any) -> None:
+    def __init__(self, var: ParameterInput = None, *, name: str = "level", **options: Any) -> None:
         super().__init__([name], [1.0], {"var": Parameter("variance", var)}, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
         return np.eye(1), values["var"][..., None]
 
 
@@ -112,8 +86,8 @@ class Trend(Component):
     `level_var=0` gives a smooth trend, and `slope_var=0` a random walk with a fixed drift.
 
     Args:
-        level_var: of the level's own steps.
-        slope_var: of the slope's steps.
+        level_var: the variance of the level's steps, apart from the slope.
+        slope_var: the variance of the slope's steps.
         damping: the share of the slope left after a step; None to estimate it. With any but the
             plain number 1, the slope is stationary about zero, and forecasts level off.
         name: the prefix of its states and parameters.
@@ -122,10 +96,10 @@ class Trend(Component):
 
     def __init__(
         self,
-        level_var: Any = None,
-        slope_var: Any = None,
+        level_var: ParameterInput = None,
+        slope_var: ParameterInput = None,
         *,
-        damping: Any = 1,
+        damping: ParameterInput = 1,
         name: str = "trend",
         **options: Any,
     ) -> None:
@@ -133,13 +107,13 @@ class Trend(Component):
             "level_var": Parameter("variance", level_var),
             "slope_var": Parameter("variance", slope_var),
         }
-        if _is_damped("trend", damping):
+        if is_damped("trend", damping):
             parameters["damping"] = Parameter("damping", damping)
             self._start = "diffuse", "stationary"
         states = [f"{name}_level", f"{name}_slope"]
         super().__init__(states, [1.0, 0.0], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
         variances = namespace(values).stack([values["level_var"], values["slope_var"]], axis=-1)
         damping = values.get("damping", np.ones(()))[..., None, None]
         return np.array([[1.0, 1.0], [0.0, 0.0]]) + damping * np.diag([0.0, 1.0]), variances
@@ -158,14 +132,16 @@ class Seasonal(Component):
     """
 
     def __init__(
-        self, period: int, var: Any = None, *, name: str = "seasonal", **options: Any
+        self, period: int, var: ParameterInput = None, *, name: str = "seasonal", **options: Any
     ) -> None:
-        size = _whole("The period of a dummy seasonal", period, 2) - 1
-        parameters, self._rhythm = {"var": Parameter("variance", var)}, (size + 1.0,)
-        super().__init__(_lags(name, size), np.eye(1, size)[0], parameters, name=name, **options)
+        period = as_whole_number("The period of a dummy seasonal", period, 2)
+        self._rhythm = (float(period),)
+        states = name_with_lags(name, period - 1)
+        parameters = {"var": Parameter("variance", var)}
+        super().__init__(states, np.eye(1, len(states))[0], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
-        return _companion(-np.ones(len(self._states))), values["var"][..., None]
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return companion_matrix(-np.ones(len(self._states))), values["var"][..., None]
 
 
 class TrigSeasonal(Component):
@@ -183,7 +159,7 @@ class TrigSeasonal(Component):
     def __init__(
         self,
         period: float,
-        var: Any = None,
+        var: ParameterInput = None,
         *,
         harmonics: int | None = None,
         name: str = "seasonal",
@@ -191,21 +167,26 @@ class TrigSeasonal(Component):
     ) -> None:
         if not isinstance(period, numbers.Real) or not 2 <= float(period) < np.inf:
             raise ValueError(f"The period of a seasonal must be at least 2, not {period!r}.")
-        most = int(period // 2)
-        count = _whole("harmonics", most if harmonics is None else harmonics, 1)
-        if count > most:
-            raise ValueError(f"A period of {period} has at most {most} harmonics, not {count}.")
-        size = 2 * count - (2 * count == period)
+        max_waves = int(period // 2)
+        num_waves = as_whole_number("harmonics", max_waves if harmonics is None else harmonics, 1)
+        if num_waves > max_waves:
+            raise ValueError(
+                f"A period of {period} has at most {max_waves} harmonics, not {num_waves}."
+            )
+        size = 2 * num_waves - 1 if 2 * num_waves == period else 2 * num_waves
         self._rhythm = (float(period),)
-        states = [f"{name}_{j}{star}" for j in range(1, count + 1) for star in ("", "*")][:size]
-        design, parameters = np.tile([1.0, 0.0], count)[:size], {"var": Parameter("variance", var)}
-        super().__init__(states, design, parameters, name=name, **options)
+        states = [f"{name}_{j}{star}" for j in range(1, num_waves + 1) for star in ("", "*")]
+        design = np.tile([1.0, 0.0], num_waves)
+        parameters = {"var": Parameter("variance", var)}
+        super().__init__(states[:size], design[:size], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
         size = len(self._states)
-        count = (size + 1) // 2
-        blocks = _rotation(2 * np.pi * np.arange(1, count + 1) / self._rhythm[0])
-        transition = (blocks[:, :, None] * np.eye(count)[:, None, :, None]).reshape(2 * count, -1)
+        num_waves = (size + 1) // 2
+        (period,) = self._rhythm
+        rotations = rotation_matrix(2 * np.pi * np.arange(1, num_waves + 1) / period)
+        diagonal_blocks = rotations[:, :, None] * np.eye(num_waves)[:, None, :, None]
+        transition = diagonal_blocks.reshape(2 * num_waves, -1)
         return transition[:size, :size], values["var"][..., None] * np.ones(size)
 
 
@@ -216,7 +197,7 @@ class Cycle(Component):
         period: in steps; it need not be whole.
         damping: the share of the amplitude left after a step. The plain number 1 gives an undamped
             cycle with a diffuse start.
-        var: of the noise of each of its two states.
+        var: the variance of the noise of each of its two states.
         frequency: in radians a step, in place of `period`.
         name: the prefix of its states and parameters.
         **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
@@ -224,52 +205,32 @@ class Cycle(Component):
 
     def __init__(
         self,
-        period: Any = None,
-        damping: Any = None,
-        var: Any = None,
+        period: ParameterInput = None,
+        damping: ParameterInput = None,
+        var: ParameterInput = None,
         *,
-        frequency: Any = None,
+        frequency: ParameterInput = None,
         name: str = "cycle",
         **options: Any,
     ) -> None:
         if period is not None and frequency is not None:
             raise ValueError("Give a cycle its period or its frequency, not both.")
-        kind, value = ("frequency", frequency) if period is None else ("period", period)
+        kind, timing = ("frequency", frequency) if period is None else ("period", period)
         if isinstance(period, numbers.Real) and not float(period) >= 2:
             raise ValueError(f"The period of a cycle must be at least 2, not {period!r}.")
         parameters = {
-            kind: Parameter(kind, value),
+            kind: Parameter(kind, timing),
             "damping": Parameter("damping", damping),
             "var": Parameter("variance", var),
         }
         self._rhythm = (float(period) if isinstance(period, numbers.Real) else np.nan,)
-        self._start = "stationary" if _is_damped("cycle", damping) else "diffuse"
+        self._start = "stationary" if is_damped("cycle", damping) else "diffuse"
         super().__init__([name, f"{name}*"], [1.0, 0.0], parameters, name=name, **options)
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
         angle = 2 * np.pi / values["period"] if "period" in values else values["frequency"]
-        transition = values["damping"][..., None, None] * _rotation(angle)
+        transition = values["damping"][..., None, None] * rotation_matrix(angle)
         return transition, values["var"][..., None] * np.ones(2)
-
-
-def _orders(what: str, order: Any) -> tuple[int, ...]:
-    return tuple(_whole(f"Each part of {what}", own, 0) for own in order)
-
-
-def _coefficients(name: str, given: dict[str, Any], counts: Any) -> dict[str, Parameter]:
-    """Those that have any. A count of None is that of the value."""
-    parameters = {}
-    for (key, value), wanted in zip(given.items(), counts, strict=True):
-        shape, count = None, 0
-        if value is not None:
-            free = Parameter(key, value).is_free
-            shape = value.shape() if free else as_floats(f"{name}_{key}", value).shape
-            count = shape[-1] if shape else 1
-        if wanted not in (None, count) and shape:
-            raise ValueError(f"{name}_{key} has {count} coefficients, but order is {wanted}.")
-        if count := count if wanted is None else wanted:
-            parameters[key] = Parameter(key[-2:], value, (count,))
-    return parameters
 
 
 class ARMA(Component):
@@ -280,7 +241,7 @@ class ARMA(Component):
     Args:
         ar: (p,), stationary.
         ma: (q,).
-        var: of e[t].
+        var: the variance of e[t].
         order: (p, q), for coefficients that are left out.
         name: the prefix of its states and parameters.
         **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
@@ -290,9 +251,9 @@ class ARMA(Component):
 
     def __init__(
         self,
-        ar: Any = None,
-        ma: Any = None,
-        var: Any = None,
+        ar: ParameterInput = None,
+        ma: ParameterInput = None,
+        var: ParameterInput = None,
         *,
         order: tuple[int, int] | None = None,
         name: str = "arma",
@@ -303,18 +264,20 @@ class ARMA(Component):
                 f"order must be a pair (p, q), not {order!r}. For an order (p, d, q) with "
                 "differences, use ARIMA."
             )
-        counts = (None, None) if order is None else _orders("order", order)
-        parameters = _coefficients(name, {"ar": ar, "ma": ma}, counts)
-        p, q = (parameters[key].shape[0] if key in parameters else 0 for key in ("ar", "ma"))
-        parameters["var"], states = Parameter("variance", var), _lags(name, max(p, q + 1))
+        orders = (None, None) if order is None else as_orders("order", order)
+        parameters = make_lag_parameters(name, {"ar": ar, "ma": ma}, orders)
+        p = parameters["ar"].shape[0] if "ar" in parameters else 0
+        q = parameters["ma"].shape[0] if "ma" in parameters else 0
+        parameters["var"] = Parameter("variance", var)
+        states = name_with_lags(name, max(p, q + 1))
         super().__init__(states, np.eye(1, len(states))[0], parameters, name=name, **options)
 
-    def _row(self, values: dict[str, Array]) -> Any:
-        return self._design + shifted(values.get("ma", _NONE), 1, len(self._states))
+    def _design_row(self, values: dict[str, AnyArray]) -> AnyArray:
+        return self._design + shifted(values.get("ma", _NO_COEFFICIENTS), 1, len(self._states))
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
-        ar = shifted(values.get("ar", _NONE), 0, len(self._states))
-        return _companion(ar), values["var"][..., None]
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        ar = shifted(values.get("ar", _NO_COEFFICIENTS), 0, len(self._states))
+        return companion_matrix(ar), values["var"][..., None]
 
 
 class ARIMA(Component):
@@ -332,7 +295,7 @@ class ARIMA(Component):
         ma: (q,).
         seasonal_ar: (P,).
         seasonal_ma: (Q,).
-        var: of e.
+        var: the variance of e.
         name: the prefix of its states and parameters.
         **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
@@ -342,11 +305,11 @@ class ARIMA(Component):
         order: tuple[int, int, int],
         seasonal_order: tuple[int, int, int, int] | None = None,
         *,
-        ar: Any = None,
-        ma: Any = None,
-        seasonal_ar: Any = None,
-        seasonal_ma: Any = None,
-        var: Any = None,
+        ar: ParameterInput = None,
+        ma: ParameterInput = None,
+        seasonal_ar: ParameterInput = None,
+        seasonal_ma: ParameterInput = None,
+        var: ParameterInput = None,
         name: str = "arima",
         **options: Any,
     ) -> None:
@@ -354,38 +317,42 @@ class ARIMA(Component):
             raise ValueError(f"order must be (p, d, q), not {order!r}.")
         if seasonal_order is not None and np.shape(seasonal_order) != (4,):
             raise ValueError(f"seasonal_order must be (P, D, Q, period), not {seasonal_order!r}.")
-        p, d, q = self.order = _orders("order", order)
+        p, d, q = self.order = as_orders("order", order)
         seasonal = (0, 0, 0, 0) if seasonal_order is None else seasonal_order
-        big_p, big_d, big_q, period = self.seasonal_order = _orders("seasonal_order", seasonal)
-        if any(self.seasonal_order[:3]):
-            self._rhythm = (float(_whole("The period of seasonal_order", period, 2)),)
-        _whole("The longest lag of an ARIMA", max(p, q, d) + period * max(big_p, big_d, big_q), 0)
-        if max(d, big_d) > _MOST_DIFFERENCES:
+        big_p, big_d, big_q, period = self.seasonal_order = as_orders("seasonal_order", seasonal)
+        if big_p or big_d or big_q:
+            self._rhythm = (float(as_whole_number("The period of seasonal_order", period, 2)),)
+        longest_lag = max(p, q, d) + period * max(big_p, big_d, big_q)
+        as_whole_number("The longest lag of an ARIMA", longest_lag, 0)
+        if max(d, big_d) > _MAX_DIFFERENCES:
             raise ValueError(
-                f"An ARIMA takes at most {_MOST_DIFFERENCES} differences of each kind."
+                f"An ARIMA takes at most {_MAX_DIFFERENCES} differences of each kind, but d is {d} "
+                f"and D is {big_d}."
             )
-        given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
-        parameters = _coefficients(name, given, (p, q, big_p, big_q))
+        coefficients = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
+        parameters = make_lag_parameters(name, coefficients, (p, q, big_p, big_q))
         parameters["var"] = Parameter("variance", var)
         self._differences = differencing(d, big_d, period)
-        size = max(p + period * big_p, q + period * big_q + 1)
-        past = _lags(name, len(self._differences) + 1)[1:]
-        self._start = ("stationary",) * size + ("diffuse",) * len(past)
-        design = np.append(np.eye(1, size), self._differences)
-        super().__init__(
-            _lags(f"{name}_arma", size) + past, design, parameters, name=name, **options
-        )
+        arma_size = max(p + period * big_p, q + period * big_q + 1)
+        lag_names = name_with_lags(name, len(self._differences) + 1)[1:]
+        self._start = ("stationary",) * arma_size + ("diffuse",) * len(lag_names)
+        states = name_with_lags(f"{name}_arma", arma_size) + lag_names
+        design = np.append(np.eye(1, arma_size), self._differences)
+        super().__init__(states, design, parameters, name=name, **options)
 
-    def _row(self, values: dict[str, Array]) -> Any:
-        ma = lag_polynomials(values, self.seasonal_order[3])[1]
+    def _design_row(self, values: dict[str, AnyArray]) -> AnyArray:
+        _, ma = lag_polynomials(values, period=self.seasonal_order[-1])
         return self._design + shifted(ma, 1, len(self._states))
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
-        size, first = len(self._states), len(self._states) - len(self._differences)
-        ar = shifted(lag_polynomials(values, self.seasonal_order[3])[0], 0, size)
-        is_past = np.arange(size)[:, None] == first
-        own = _companion(ar) * ~is_past + is_past * self._row(values)[..., None, :]
-        return own, values["var"][..., None]
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        size = len(self._states)
+        ar, _ = lag_polynomials(values, period=self.seasonal_order[-1])
+        companion = companion_matrix(shifted(ar, 0, size))
+        # The first lag of u is the period before's u, so its row of the transition is the design.
+        is_first_lag = np.arange(size)[:, None] == size - len(self._differences)
+        other_rows = companion * ~is_first_lag
+        transition = other_rows + is_first_lag * self._design_row(values)[..., None, :]
+        return transition, values["var"][..., None]
 
 
 class Regression(Component):
@@ -395,38 +362,43 @@ class Regression(Component):
         x: (T,) or (T, k), or (T, n, k) if the series have different regressors. A DataFrame's
             columns name the states. `Structural` matches labelled rows to the data by label, and
             needs no value where those have a gap. `build` goes by position.
-        var: of each coefficient's random steps, a number or (k,). Zero keeps them fixed.
+        var: the variance of each coefficient's steps, a number or (k,). Zero keeps them fixed.
         name: the prefix of its states and parameters.
         **options: `shared`, `correlated`, `loadings` and `initial`, as in `jaxssm.components`.
     """
 
-    def __init__(self, x: Any, var: Any = 0.0, *, name: str = "regression", **options: Any) -> None:
+    def __init__(
+        self, x: DataInput, var: ParameterInput = 0.0, *, name: str = "regression", **options: Any
+    ) -> None:
         self._regressors = as_regressors(f"x of {name}", x)
         design, _, labels = self._regressors
         if not 1 <= design.ndim <= 3 or not design.size:
             raise ValueError(
                 f"x of {name} has shape {design.shape}: expected (T,), (T, k) or (T, n, k)."
             )
-        design = design.reshape(len(design), -1, design.shape[-1] if design.ndim > 1 else 1)
-        design, count = without_rounding_errors(design), design.shape[-1]
-        states = [f"{name}_{label}" for label in (range(count) if labels is None else labels)]
-        parameters = {"var": Parameter("variance", var, (count,))}
+        num_columns = design.shape[-1] if design.ndim > 1 else 1
+        design = without_rounding_errors(design.reshape(len(design), -1, num_columns))
+        states = [f"{name}_{label}" for label in (range(num_columns) if labels is None else labels)]
+        parameters = {"var": Parameter("variance", var, (num_columns,))}
         super().__init__(states, design, parameters, name=name, **options)
 
-    def _with_columns(self, kept: np.ndarray) -> "Regression":
-        part, (_, rows, columns), var = copy.copy(self), self._regressors, self._parameters["var"]
-        part._design, part._states = self._design[..., kept], np.array(self._states)[kept].tolist()
-        part._regressors = Regressors(
-            part._design, rows, None if columns is None else columns[kept]
-        )
-        is_by_column = not var.is_free and np.shape(var.value)[-1:] == kept.shape
-        value = np.asarray(var.value)[..., kept] if is_by_column else var.value
-        part._parameters = self._parameters | {
-            "var": Parameter("variance", value, (int(kept.sum()),))
-        }
-        return part
+    def _with_columns(self, is_kept: np.ndarray) -> "Regression":
+        """Returns a copy that has only the regressors in a mask, (k,)."""
+        _, rows, columns = self._regressors
+        subset = copy.copy(self)
+        subset._design = self._design[..., is_kept]
+        subset._states = np.array(self._states)[is_kept].tolist()
+        kept_columns = None if columns is None else columns[is_kept]
+        subset._regressors = Regressors(subset._design, rows, kept_columns)
+        var = self._parameters["var"]
+        value = var.value
+        if value is not None and not var.is_free and np.shape(value)[-1:] == is_kept.shape:
+            value = np.asarray(value)[..., is_kept]
+        kept_var = Parameter("variance", value, (int(is_kept.sum()),))
+        subset._parameters = self._parameters | {"var": kept_var}
+        return subset
 
-    def _row(self, values: dict[str, Array]) -> Any:
+    def _design_row(self, values: dict[str, AnyArray]) -> AnyArray:
         _, rows, columns = self._regressors
         if not is_traced(self._design) and not np.isfinite(self._design).all():
             if rows is not None and columns is not None:
@@ -437,5 +409,5 @@ class Regression(Component):
             check_finite(f"x of {self.name}", self._regressors.values)
         return self._design
 
-    def _dynamics(self, **values: Array) -> tuple[Any, Any]:
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
         return np.eye(len(self._states)), values["var"]

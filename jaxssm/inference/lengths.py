@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.lengths import padded
-from jaxssm.spec.padding import padded_length, padded_model
+from jaxssm.spec.padding import pad_model, padded_length
 
 
 def run_padded(
@@ -24,7 +24,7 @@ def run_padded(
     if not is_eager(model, y, options):
         return None
     length = padded_length(model, len(y), method, moments)
-    result = run(function, padded_model(model, length), padded(y, length, np.nan), *options)
+    result = run(function, pad_model(model, length), padded(y, length, np.nan), *options)
     first = np.asarray(jax.tree.leaves(result)[0])
     failed = np.isnan(first[: len(y)] if first.ndim else first).any()
     return None if failed and length > len(y) else result

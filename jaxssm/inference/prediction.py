@@ -20,7 +20,7 @@ from jaxssm.laplace import prediction as weighted
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_observations
-from jaxssm.spec.future import extended
+from jaxssm.spec.future import extend_model
 from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
 from jaxssm.spec.linear_gaussian import LinearGaussian, check_periods
 from jaxssm.spec.non_gaussian import NonGaussian, draw_observations, is_within, with_signal
@@ -79,7 +79,7 @@ def with_future(
     check_dates(y, model)
     y = as_observations(y, model.num_series)
     padded = namespace(y).pad(y, ((0, steps), (0, 0)), constant_values=np.nan)
-    longer = extended(linear_part(model), len(y), steps, future)
+    longer = extend_model(linear_part(model), len(y), steps, future)
     return with_signal(model, longer) if isinstance(model, NonGaussian) else longer, padded
 
 

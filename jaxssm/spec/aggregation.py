@@ -1,18 +1,20 @@
-"""Series that are seen only as weighted sums over several periods."""
+"""Models of series that are observed only as weighted sums over several periods."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats, as_observations
 from jaxssm.spec.initial import Initial, masks
 from jaxssm.spec.linear_gaussian import LinearGaussian, time_varying
 from jaxssm.spec.polynomials import shifted
 
-# From the last month back. "growth" is Mariano and Murasawa's (2003).
+# The weights of months in a quarter's value, from its last month back. "growth" is Mariano and
+# Murasawa's (2003).
 WEIGHTS = {
     "growth": np.array([1, 2, 3, 2, 1]) / 3,
     "average": np.ones(3) / 3,
@@ -21,91 +23,115 @@ WEIGHTS = {
 }
 
 
-def as_weights(kind: Any) -> np.ndarray:
-    own = WEIGHTS.get(kind) if isinstance(kind, str) else np.asarray(as_floats("weights", kind))
-    if own is None or own.ndim != 1 or not own.size:
+def _as_weights(scheme: str | ArrayInput) -> np.ndarray:
+    """Returns the weights of one series, from a name in `WEIGHTS` or a row of numbers."""
+    if isinstance(scheme, str):
+        weights = WEIGHTS.get(scheme)
+    else:
+        weights = np.asarray(as_floats("weights", scheme))
+    if weights is None or weights.ndim != 1 or not weights.size:
         raise ValueError(
-            f"Weights must be a row of numbers, or one of {list(WEIGHTS)}, not {kind!r}."
+            f"Weights must be a row of numbers, or one of {list(WEIGHTS)}, not {scheme!r}."
         )
-    return own
+    return weights
+
+
+def _disturbance_cov(model: LinearGaussian) -> Array:
+    """Returns R Q R', (m, m) or (T, m, m)."""
+    cov = model.state_cov
+    if cov is None:
+        assert model.state_var is not None
+        cov = model.state_var[..., None] * np.eye(model.state_var.shape[-1])
+    return cov if model.selection is None else model.selection @ cov @ model.selection.mT
+
+
+def _augment_initial(model: LinearGaussian, size: int, noise_variances: list[Array]) -> Initial:
+    """Returns the start of `size` states, of which the model's come first.
+
+    Unless all those are stationary, an added noise starts with its variance, and a lag at zero.
+    """
+    is_diffuse, is_stationary = masks(model.initial, model.num_states)
+    if is_stationary.all():
+        return Initial(stationary=True)
+    mean, cov = model.initial.mean, model.initial.cov
+    padded_cov = 0 if cov is None else shifted(shifted(cov, 0, size).T, 0, size)
+    return Initial(
+        None if mean is None else shifted(mean, 0, size),
+        padded_cov + jnp.diag(sum(noise_variances)),
+        diffuse=shifted(is_diffuse, 0, size),
+        stationary=shifted(is_stationary, 0, size),
+    )
 
 
 def with_aggregates(model: LinearGaussian, weights: Mapping[int, np.ndarray]) -> LinearGaussian:
-    """The design and the noise of those series are taken from the first period.
+    """Returns the model in which each series in `weights` is observed as Σ weights[k] y[t − k].
 
-    For each, the state gains its noise, and the past values of its signal and that noise.
+    For each such series, the state gains its noise, and the past values of its signal plus that
+    noise. Its design and the variance of its noise are taken from the first period.
     """
     m, n = model.num_states, model.num_series
-    size, design = m + sum(map(len, weights.values())), jnp.asarray(model.design)
-    transition, whole = (
-        shifted(shifted(model.transition, 0, size).mT, 0, size).mT,
-        shifted(design, 0, size),
-    )
-    variances, intercept, place = jnp.asarray(model.obs_var), model.obs_intercept, m
-    names = list(model.state_names or (f"state {i}" for i in range(m)))
-    noises, units = [], np.eye(size)
-    for series, own in weights.items():
-        value = shifted(design.reshape(-1, n, m)[0, series], 0, size) + units[place]
-        past = units[place + 1 : place + len(own)]
-        transition = transition + past.T @ jnp.vstack([value, past])[: len(past)]
-        whole = whole.at[..., series, :].set(own[0] * value + own[1:] @ past)
-        noises.append(variances.reshape(-1, n)[0, series] * units[place])
-        variances = variances.at[..., series].set(0)
-        if intercept is not None:
-            rows = jnp.asarray(intercept).reshape(-1, n)
-            lagged = rows[
-                np.maximum(np.arange(len(rows))[:, None] - np.arange(len(own)), 0), series
-            ]
-            intercept = rows.at[:, series].set(lagged @ own).reshape(intercept.shape)
-        names += [
-            f"series_{series}_noise",
-            *(f"series_{series}_lag{k}" for k in range(1, len(own))),
-        ]
-        place += len(own)
-    own_var: Any = model.state_var
-    cov = (
-        own_var[..., None] * np.eye(own_var.shape[-1])
-        if model.state_cov is None
-        else model.state_cov
-    )
-    cov = cov if model.selection is None else model.selection @ cov @ model.selection.mT
-    diffuse, stationary = masks(model.initial, m)
-    start = Initial(stationary=True)
-    if not stationary.all():
-        mean, first = model.initial.mean, model.initial.cov
-        wider = 0 if first is None else shifted(shifted(first, 0, size).T, 0, size)
-        start = Initial(
-            None if mean is None else shifted(mean, 0, size),
-            wider + jnp.diag(sum(noises)),
-            diffuse=shifted(diffuse, 0, size),
-            stationary=shifted(stationary, 0, size),
-        )
+    size = m + sum(map(len, weights.values()))
+    original_design = jnp.asarray(model.design)
+    transition = shifted(shifted(model.transition, 0, size).mT, 0, size).mT
+    design = shifted(original_design, 0, size)
+    obs_var = jnp.asarray(model.obs_var)
+    obs_intercept = model.obs_intercept
+    state_names = list(model.state_names or (f"state {i}" for i in range(m)))
+    noise_variances = []  # for each series, (size,) with its variance at the state of its noise
+    identity = np.eye(size)
+    noise_index = m
+    for series, lag_weights in weights.items():
+        span = len(lag_weights)
+        # These rows read the series' value in this period, and in earlier ones, off the state.
+        signal_row = shifted(original_design.reshape(-1, n, m)[0, series], 0, size)
+        present_row = signal_row + identity[noise_index]
+        lag_rows = identity[noise_index + 1 : noise_index + span]
+        transition = transition + lag_rows.T @ jnp.vstack([present_row, lag_rows])[: span - 1]
+        aggregate_row = lag_weights[0] * present_row + lag_weights[1:] @ lag_rows
+        design = design.at[..., series, :].set(aggregate_row)
+        noise_variances.append(obs_var.reshape(-1, n)[0, series] * identity[noise_index])
+        obs_var = obs_var.at[..., series].set(0)
+        if obs_intercept is not None:
+            intercepts = jnp.asarray(obs_intercept).reshape(-1, n)
+            lagged_periods = np.maximum(np.arange(len(intercepts))[:, None] - np.arange(span), 0)
+            aggregated = intercepts[lagged_periods, series] @ lag_weights
+            obs_intercept = intercepts.at[:, series].set(aggregated).reshape(obs_intercept.shape)
+        state_names.append(f"series_{series}_noise")
+        state_names += [f"series_{series}_lag{k}" for k in range(1, span)]
+        noise_index += span
+    disturbance_cov = _disturbance_cov(model)
+    initial = _augment_initial(model, size, noise_variances)
+    padded_cov = shifted(shifted(disturbance_cov, 0, size).mT, 0, size)
+    state_intercept = model.state_intercept
     return LinearGaussian(
-        design=whole,
-        obs_var=variances,
-        obs_intercept=intercept,
+        design=design,
+        obs_var=obs_var,
+        obs_intercept=obs_intercept,
         transition=transition,
-        state_cov=shifted(shifted(cov, 0, size).mT, 0, size) + jnp.diag(sum(noises)),
-        state_intercept=None
-        if model.state_intercept is None
-        else shifted(model.state_intercept, 0, size),
-        initial=start,
-        state_names=names,
+        state_cov=padded_cov + jnp.diag(sum(noise_variances)),
+        state_intercept=None if state_intercept is None else shifted(state_intercept, 0, size),
+        initial=initial,
+        state_names=state_names,
     )
 
 
-def aggregate(model: LinearGaussian, y: Any, weights: Mapping[int, Any]) -> LinearGaussian:
-    """The model in which some series are seen only as aggregates, as a quarter's is of its months.
+def aggregate(
+    model: LinearGaussian, y: DataInput, weights: Mapping[int, str | ArrayInput]
+) -> LinearGaussian:
+    """Returns the model in which some series are observed only as sums over several periods.
 
-    Put each aggregate into y at the last period that it covers, with NaN between. The series' own
-    noise is aggregated too. The model's states keep their places, and further ones follow them.
+    A quarterly series in a monthly model is one. Put each aggregate into y at the last period that
+    it covers, with NaN between. The series' observation noise is aggregated too. The model's states
+    keep their positions, and further ones follow them.
 
     Args:
-        model: of the series in every period, with `obs_var`. Its design and that noise are
-            constant.
-        y: the data, (T, n). Unless the model is stationary, no value may reach back before them.
-        weights: by the series' positions: a row of numbers from the last period back; or "growth"
-            for a quarter's growth rate from monthly ones, "average", "sum" or "last".
+        model: the model of the series in every period. It must have `obs_var`, and neither that nor
+            its design may vary in time.
+        y: the data, (T, n). Unless the model is stationary, no aggregate may cover a period before
+            the first row.
+        weights: for each aggregated series, by its position in y: a row of numbers from the last
+            period back; or "growth" for a quarter's growth rate from monthly ones, "average", "sum"
+            or "last".
 
     Returns:
         A `LinearGaussian` for y.
@@ -118,26 +144,31 @@ def aggregate(model: LinearGaussian, y: Any, weights: Mapping[int, Any]) -> Line
         array([0.8, 0.9, 1.3, 1.7, 2.1, 2.2]...)
     """
     if not isinstance(model, LinearGaussian) or model.obs_var is None:
-        raise TypeError("model must be a LinearGaussian with obs_var.")
-    if varying := {"design", "obs_var"} & set(time_varying(model)):
-        raise ValueError(f"aggregate needs a constant {varying.pop()}.")
-    if (
-        not isinstance(weights, Mapping)
-        or not weights
-        or not set(weights) <= set(range(model.num_series))
-    ):
-        raise ValueError(
-            f"weights must be a dict by positions below {model.num_series}, not {weights!r}."
+        raise TypeError(
+            "model must be a LinearGaussian with obs_var: aggregate cannot take another kind of "
+            "model, or one with obs_cov."
         )
-    rows, y = (
-        {k: as_weights(own) for k, own in weights.items()},
-        as_observations(y, model.num_series),
-    )
-    steady = masks(model.initial, model.num_states)[1].all() and not time_varying(model)
-    for series, own in rows.items():
-        if not (steady or is_traced(y) or np.isnan(np.asarray(y)[: len(own) - 1, series]).all()):
-            raise ValueError(
-                f"Series {series} has a value in its first {len(own) - 1} rows, which reaches back "
-                "before the model starts. Mark it as NaN, or add rows of NaN before the data."
-            )
-    return with_aggregates(model, rows)
+    if varying_names := {"design", "obs_var"} & set(time_varying(model)):
+        raise ValueError(
+            f"aggregate needs a constant {varying_names.pop()}, but the model's varies in time."
+        )
+    positions = set(range(model.num_series))
+    if not isinstance(weights, Mapping) or not weights or not set(weights) <= positions:
+        raise ValueError(
+            "weights must be a dict whose keys are the series' positions below "
+            f"{model.num_series}, such as {{0: 'sum'}}, not {weights!r}."
+        )
+    series_weights = {series: _as_weights(scheme) for series, scheme in weights.items()}
+    observations = as_observations(y, model.num_series)
+    _, is_stationary = masks(model.initial, model.num_states)
+    # Only a stationary model says what the periods before its first were like.
+    has_past = is_stationary.all() and not time_varying(model)
+    if not has_past and not is_traced(observations):
+        for series, lag_weights in series_weights.items():
+            num_lags = len(lag_weights) - 1
+            if not np.isnan(np.asarray(observations)[:num_lags, series]).all():
+                raise ValueError(
+                    f"Series {series} has a value in its first {num_lags} rows, which reaches back "
+                    "before the model starts. Mark it as NaN, or add rows of NaN before the data."
+                )
+    return with_aggregates(model, series_weights)

@@ -1,148 +1,176 @@
-"""What every component is."""
+"""The base class of components, which turns one's parameters into its block of a model."""
 
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-from jax import Array
 from numpyro.distributions import Distribution
 
+from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.programs.trees import namespace
 from jaxssm.spec import arrays
 from jaxssm.spec.polynomials import shifted
-from jaxssm.spec.sums import Sum
+from jaxssm.spec.sums import ComponentBlock, Sum
 
-Kind = TypeVar("Kind")
+_Base = TypeVar("_Base")
+
+# What a user gives for a component's parameter: its value, or a prior or None to estimate it.
+ParameterInput: TypeAlias = ArrayInput | Distribution | None
+
+_SHAPE_ADVICE = (
+    " For one model of several series, each with its own value, pass shared=False. For one series "
+    "whose obs_var varies in time too, pass num_series=1 to build."
+)
 
 
 class Parameter(NamedTuple):
+    """One parameter of a component. Its kind sets its support, start and default prior."""
+
     kind: str  # "variance", "frequency", "period", "damping", "ar", "ma" or "loadings"
-    value: Any  # a number or array; a prior or None if it is to be estimated
+    value: ParameterInput
     shape: tuple[int, ...] = ()  # for one series
-    is_timed: bool | None = None  # whether its first axis is time; None to go by its axes
+    is_timed: bool | None = None  # whether its first axis is time; None to infer it from its shape
 
     @property
     def is_free(self) -> bool:
+        """Whether the parameter is to be estimated."""
         return self.value is None or isinstance(self.value, Distribution)
 
 
-class _Block(NamedTuple):
-    name: str
-    states: list[str]
-    design: Array  # (n, m) or (T, n, m)
-    transition: Array
-    noisy: np.ndarray  # which states have a disturbance
-    noise: Array  # their variances or, if `full`, their covariance; perhaps for each period
-    full: bool
-    starts: np.ndarray
-    moments: tuple[Array, Array]  # the mean and variance of a known start
+def _select_variances(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
+    return {key: parameter for key, parameter in parameters.items() if parameter.kind == "variance"}
 
 
-def _variances(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
-    return {key: own for key, own in parameters.items() if own.kind == "variance"}
+def subclasses_named(base: type[_Base], name: str) -> list[type[_Base]]:
+    """Returns the subclasses of `base`, at any depth, that have this name, the latest first.
 
-
-def subclasses_named(base: type[Kind], name: str) -> list[type[Kind]]:
-    """Among the classes that are defined already, the latest first. Nothing is imported."""
+    It imports nothing, so it finds only the classes that are defined already.
+    """
     matches = []
-    for kind in reversed(base.__subclasses__()):
-        matches += subclasses_named(kind, name)
-        if kind.__qualname__ == name:
-            matches.append(kind)
+    for subclass in reversed(base.__subclasses__()):
+        matches += subclasses_named(subclass, name)
+        if subclass.__qualname__ == name:
+            matches.append(subclass)
     return matches
 
 
 class Component(Sum):
-    """One part of a series. A subclass describes one copy of it, for one series."""
+    """One additive part of a series, such as a trend.
 
-    _start: str | tuple[str, ...] = "diffuse"  # of all states, or of each
-    _rhythm: tuple[float, ...] = ()  # the periods of its waves; NaN for one that is not known
-    _arguments: tuple[tuple, dict[str, Any]]  # of the constructor, for saving a result
+    A subclass describes one copy of it, for one series: it passes the names of its states, its row
+    of the design and its parameters to `__init__`, and defines `_dynamics`. From that, this class
+    makes a copy that n series share, or a copy for each.
+    """
 
-    def __new__(cls, *args: Any, **keywords: Any) -> "Component":
+    _start: str | tuple[str, ...] = "diffuse"  # or "stationary": for all states, or for each
+    _rhythm: tuple[float, ...] = ()  # its seasonal or cyclical periods; NaN for one not known
+    _arguments: tuple[tuple, dict[str, object]]  # of the constructor, for saving a result
+
+    def __new__(cls, *args: object, **keywords: object) -> "Component":
         component = super().__new__(cls)
         component._arguments = (
             arrays.copied(args),
-            {k: arrays.copied(v) for k, v in keywords.items()},
+            {name: arrays.copied(argument) for name, argument in keywords.items()},
         )
         return component
 
     def __init__(
         self,
         states: list[str],
-        design: Any,
+        design: ArrayInput,
         parameters: dict[str, Parameter],
         *,
         name: str,
         shared: bool | None = None,
         correlated: bool = False,
-        loadings: Any = None,
-        initial: tuple[Any, Any] | None = None,
-        **unknown: Any,
+        loadings: ParameterInput = None,
+        initial: tuple[ArrayInput, ArrayInput] | None = None,
+        **unknown: object,
     ) -> None:
         if unknown:
-            own = inspect.signature(type(self).__init__).parameters
-            names = [key for key in own if key not in ("self", "options")]
+            signature = inspect.signature(type(self).__init__)
+            argument_names = [key for key in signature.parameters if key not in ("self", "options")]
             raise TypeError(
                 f"{type(self).__name__} has no argument {next(iter(unknown))!r}. It takes "
-                f"{', '.join(names)}, shared, correlated, loadings and initial."
+                f"{', '.join(argument_names)}, shared, correlated, loadings and initial."
             )
         if not isinstance(name, str) or not name:
-            raise TypeError(f"A component's name must be a string, not {name!r}.")
-        shared = correlated is not True if shared is None else shared
+            raise TypeError(f"A component's name must be a string that is not empty, not {name!r}.")
+        if shared is None:
+            shared = correlated is not True
         for key, flag in ("shared", shared), ("correlated", correlated):
             if isinstance(flag, str) or flag not in (True, False):
                 raise TypeError(f"{key} of {name} must be True or False, not {flag!r}.")
-        if correlated and (shared or any(own.shape for own in _variances(parameters).values())):
-            raise ValueError(f"{name} cannot be correlated: it is shared, or a regression.")
+        if correlated:
+            variances = _select_variances(parameters).values()
+            if shared or any(variance.shape for variance in variances):
+                raise ValueError(
+                    f"{name} cannot be correlated: it is shared, or a regression. Leave out "
+                    "shared=True, or correlated=True."
+                )
         if loadings is not None and not shared:
             raise ValueError(f"{name} has loadings, which only a shared component can have.")
         if initial is not None and (not isinstance(initial, tuple | list) or len(initial) != 2):
             raise ValueError(f"initial of {name} must be a pair (mean, variance), not {initial!r}.")
-        self.name, self.shared, self.correlated = name, shared, correlated
-        self._states, self._design, self._initial = (
-            states,
-            arrays.as_floats(name, design),
-            arrays.copied(initial),
-        )
+        self.name = name
+        self.shared = shared
+        self.correlated = correlated
+        self._states = states
+        self._design = arrays.as_floats(name, design)
+        self._initial = arrays.copied(initial)
         if loadings is not None:
             parameters = parameters | {"loadings": Parameter("loadings", loadings)}
         self._parameters = {
-            k: x._replace(value=arrays.copied(x.value)) for k, x in parameters.items()
+            key: parameter._replace(value=arrays.copied(parameter.value))
+            for key, parameter in parameters.items()
         }
         super().__init__(self)
 
-    def _dynamics(self, **values: Array) -> tuple[Array, Array]:
-        """The transition (…, m, m), and the variances (…, r) of the disturbances, which drive the
-        first states. The values may have leading axes, which all variances share."""
+    def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Returns the transition (…, m, m), and the variances (…, r) of the disturbances.
+
+        The r disturbances drive the first r states. The parameters' values may have leading axes,
+        which all the variances share.
+        """
         raise NotImplementedError
 
-    def _row(self, values: dict[str, Array]) -> Any:
-        """The design: (m,), or (T, 1 or n, m)."""
+    def _design_row(self, values: dict[str, AnyArray]) -> AnyArray:
+        """Returns one copy's design at these values of the parameters: (m,) or (T, 1 or n, m)."""
         return self._design
 
     def _shape(self, parameter: Parameter, n: int) -> tuple[int, ...]:
+        """Returns a parameter's shape in one period of a model of n series."""
         if self.correlated and parameter.kind == "variance":
             return n, n
-        each_series = parameter.kind == "loadings" or not self.shared
-        return (n, *parameter.shape) if each_series else parameter.shape
+        is_per_series = parameter.kind == "loadings" or not self.shared
+        return (n, *parameter.shape) if is_per_series else parameter.shape
 
-    def _over_time(self, parameter: Parameter, given: tuple[int, ...], n: int) -> tuple | None:
-        """If a value of this shape is a variance for each period, its shape with every axis."""
+    def _over_time(
+        self, parameter: Parameter, value_shape: tuple[int, ...], n: int
+    ) -> tuple[int, ...] | None:
+        """Returns the shape, with every axis, of a value that is a variance for each period.
+
+        For any other value it returns None.
+        """
         if parameter.is_timed is not None:
-            return given if parameter.is_timed else None
-        shape = self._shape(parameter, n)
-        if parameter.kind != "variance" or not given:
+            return value_shape if parameter.is_timed else None
+        period_shape = self._shape(parameter, n)
+        if parameter.kind != "variance" or not value_shape:
             return None
-        if len(given) == len(shape) + 1 and (shape or given[0] not in (1, n)):
-            return given
-        alone = len(given) == len(shape) == 1 and given[0] not in (1, *shape)
-        return (*given, *[1] * len(shape)) if alone else None
+        length = value_shape[0]
+        has_extra_axis = len(value_shape) == len(period_shape) + 1
+        # In place of one number, a row of 1 or n is taken for the series' values, not the periods'.
+        if has_extra_axis and (period_shape or length not in (1, n)):
+            return value_shape
+        # In place of a row, one that cannot be broadcast to it has a number for each period.
+        if len(value_shape) == len(period_shape) == 1 and length not in (1, *period_shape):
+            return length, 1
+        return None
 
     @property
     def _starts(self) -> np.ndarray:
-        """Of the states of one copy."""
+        """How each state of one copy starts: "diffuse", "stationary" or "known"."""
         start = self._start if self._initial is None else "known"
         return np.broadcast_to(start, len(self._states))
 
@@ -150,32 +178,41 @@ class Component(Sum):
     def _lag_coefficients(self) -> int:
         """How many AR and MA coefficients of one copy are to be estimated."""
         return sum(
-            x.shape[0] for x in self._parameters.values() if x.is_free and x.kind in ("ar", "ma")
+            parameter.shape[0]
+            for parameter in self._parameters.values()
+            if parameter.is_free and parameter.kind in ("ar", "ma")
         )
 
-    def _implied_series(self, params: Mapping[str, Any]) -> int:
-        counts = [self._design.shape[1] if self._design.ndim == 3 else 1]
+    def _implied_series(self, params: Mapping[str, ArrayInput]) -> int:
+        """Returns the number of series that the regressors and the parameters' shapes imply."""
+        series_counts = [self._design.shape[1] if self._design.ndim == 3 else 1]
         for key, parameter in self._parameters.items():
-            value = params.get(f"{self.name}_{key}", None if parameter.is_free else parameter.value)
-            if np.ndim(value) >= (rank := len(self._shape(parameter, 1))) > len(parameter.shape):
-                counts.append(np.shape(value)[-rank])
-        return max(counts)
+            fixed_value = None if parameter.is_free else parameter.value
+            value = params.get(f"{self.name}_{key}", fixed_value)
+            if value is None:
+                continue
+            ndim = len(self._shape(parameter, 1))
+            has_series_axis = ndim > len(parameter.shape)
+            if np.ndim(value) >= ndim and has_series_axis:
+                series_counts.append(np.shape(value)[-ndim])
+        return max(series_counts)
 
-    def _spread(self, name: str, value: Any, shape: tuple[int, ...], variance: bool) -> Array:
-        value = arrays.as_floats(name, value)
-        arrays.check_finite(name, value)
-        if variance:
-            arrays.check_variances(name, value)
+    def _check_and_broadcast(
+        self, name: str, value: ArrayInput, shape: tuple[int, ...], *, is_variance: bool
+    ) -> AnyArray:
+        """Returns a value broadcast to `shape`. It must be finite, and a variance not negative."""
+        array = arrays.as_floats(name, value)
+        arrays.check_finite(name, array)
+        if is_variance:
+            arrays.check_variances(name, array)
         try:
-            return namespace(value).broadcast_to(value, shape)
+            return namespace(array).broadcast_to(array, shape)
         except ValueError:
-            hint = (
-                " For one model of several series, each with its own value, pass shared=False. For "
-                "one series whose obs_var varies in time too, pass num_series=1 to build."
-            ) * self.shared
-            raise ValueError(f"{name} has shape {value.shape}: expected {shape}.{hint}") from None
+            advice = _SHAPE_ADVICE if self.shared else ""
+            raise ValueError(f"{name} has shape {array.shape}: expected {shape}.{advice}") from None
 
-    def _values(self, params: Mapping[str, Any], n: int) -> dict[str, Array]:
+    def _resolve_values(self, params: Mapping[str, ArrayInput], n: int) -> dict[str, AnyArray]:
+        """Returns each parameter's value with all its axes: from `params`, or its fixed one."""
         values = {}
         for key, parameter in self._parameters.items():
             name = f"{self.name}_{key}"
@@ -184,62 +221,98 @@ class Component(Sum):
                     f"{name} has no value. Give it to the component, or pass "
                     f"params={{{name!r}: ...}}, or estimate it with jaxssm.models.Structural."
                 )
-            value, shape = params.get(name, parameter.value), self._shape(parameter, n)
-            value, variance = arrays.as_floats(name, value), parameter.kind == "variance"
-            if timed := self._over_time(parameter, value.shape, n):
-                value, shape = value.reshape(timed), (timed[0], *shape)
-            if variance and self.correlated:
-                value = (
-                    value if value.ndim > 1 else self._spread(name, value, (n,), True) * np.eye(n)
-                )
-                if value.shape != shape:
-                    raise ValueError(f"{name} has shape {value.shape}: expected {shape}.")
-                arrays.check_covariance(name, value)
-            values[key] = self._spread(name, value, shape, variance and not self.correlated)
-        return values | self._alike({key: values[key] for key in _variances(self._parameters)})
+            array = arrays.as_floats(name, params.get(name, parameter.value))
+            shape = self._shape(parameter, n)
+            if shape_over_time := self._over_time(parameter, array.shape, n):
+                array = array.reshape(shape_over_time)
+                shape = (len(array), *shape)
+            if parameter.kind == "variance" and self.correlated:
+                if array.ndim <= 1:
+                    diagonal = self._check_and_broadcast(name, array, (n,), is_variance=True)
+                    array = diagonal * np.eye(n)
+                if array.shape != shape:
+                    raise ValueError(f"{name} has shape {array.shape}: expected {shape}.")
+                arrays.check_covariance(name, array)
+            is_variance = parameter.kind == "variance" and not self.correlated
+            values[key] = self._check_and_broadcast(name, array, shape, is_variance=is_variance)
+        variances = {key: values[key] for key in _select_variances(self._parameters)}
+        return values | self._share_time_axis(variances)
 
-    def _alike(self, variances: dict[str, Array]) -> dict[str, Array]:
-        """With a time axis for all, if one has it."""
-        shapes = {own.shape for own in variances.values()}
-        if len({shape for shape in shapes if len(shape) == max(map(len, shapes))}) > 1:
-            raise ValueError(f"The variances of {self.name} differ in length: {sorted(shapes)}.")
-        return {k: namespace(v).broadcast_to(v, max(shapes, key=len)) for k, v in variances.items()}
+    def _share_time_axis(self, variances: dict[str, AnyArray]) -> dict[str, AnyArray]:
+        """Returns the variances with a time axis for all of them, if one has it."""
+        shapes = {variance.shape for variance in variances.values()}
+        full_shape = max(shapes, key=len, default=())
+        if any(len(shape) == len(full_shape) and shape != full_shape for shape in shapes):
+            raise ValueError(
+                f"The variances of {self.name} differ in length: {sorted(shapes)}. Those that vary "
+                "in time must have the same number of periods."
+            )
+        return {
+            key: namespace(variance).broadcast_to(variance, full_shape)
+            for key, variance in variances.items()
+        }
 
     def _state_names(self, n: int) -> list[str]:
+        """Returns the names of the states of all copies, in a model of n series."""
         if self.shared:
             return self._states
         return [f"{state}[{i}]" for i in range(n) for state in self._states]
 
-    def _moments(self, copies: int) -> tuple[Any, Any]:
-        shape = (copies, len(self._states))
+    def _initial_moments(self, num_copies: int) -> tuple[AnyArray, AnyArray]:
+        """Returns the initial means and variances of all copies' states; zeros by default."""
+        shape = (num_copies, len(self._states))
         if self._initial is None:
             return np.zeros(shape).ravel(), np.zeros(shape).ravel()
-        mean = self._spread(f"The initial mean of {self.name}", self._initial[0], shape, False)
-        var = self._spread(f"The initial variance of {self.name}", self._initial[1], shape, True)
-        return mean.ravel(), var.ravel()
+        mean, variance = self._initial
+        means = self._check_and_broadcast(
+            f"The initial mean of {self.name}", mean, shape, is_variance=False
+        )
+        variances = self._check_and_broadcast(
+            f"The initial variance of {self.name}", variance, shape, is_variance=True
+        )
+        return means.ravel(), variances.ravel()
 
-    def _block(self, params: Mapping[str, Any], n: int, selection: bool) -> _Block:
-        values, size = self._values(params, n), len(self._states)
+    def _build_block(
+        self, params: Mapping[str, ArrayInput], n: int, selection: bool
+    ) -> ComponentBlock:
+        """Returns the component's part of a model of n series. The states go copy by copy.
+
+        Without `selection`, a state that has no disturbance gets one of zero variance.
+        """
+        values = self._resolve_values(params, n)
+        states_per_copy = len(self._states)
+        num_copies = 1 if self.shared else n
         loadings = values.pop("loadings", None)
-        row = self._row(values)
+        row = self._design_row(values)
         if row.ndim == 3 and row.shape[1] not in (1, n):
             raise ValueError(f"{self.name} has regressors for {row.shape[1]} series, not {n}.")
         design = row if loadings is None else loadings[:, None] * row
-        states, copies = self._state_names(n), 1 if self.shared else n
         transition, variances = self._dynamics(**values)
-        if not selection and variances.shape[-1] < size:
-            variances = shifted(variances, 0, size)
-        if not self.shared:
+        if not selection and variances.shape[-1] < states_per_copy:
+            variances = shifted(variances, 0, states_per_copy)
+        if not self.shared:  # Both matrices become block diagonal, with a block for each series.
             transition = transition[..., None, :] * np.eye(n)[:, None, :, None]
-            transition = transition.reshape(n * size, -1)
+            transition = transition.reshape(n * states_per_copy, -1)
             design = design[..., None, :] * np.eye(n)[..., None]
             design = design.reshape(*design.shape[:-2], -1)
-        count = variances.shape[-1]
-        if self.correlated:
-            noise = variances[..., None, :, :] * np.eye(count)[:, None]
-            noise = noise.reshape(*noise.shape[:-4], n * count, n * count)
+        num_disturbances = variances.shape[-1]
+        if self.correlated:  # A disturbance is correlated only with the same one of other copies.
+            noise = variances[..., None, :, :] * np.eye(num_disturbances)[:, None]
+            noise = noise.reshape(*noise.shape[:-4], n * num_disturbances, n * num_disturbances)
+        elif self.shared:
+            noise = variances
         else:
-            noise = variances if self.shared else variances.reshape(*variances.shape[:-2], -1)
-        noisy, starts = (np.tile(own, copies) for own in (np.arange(size) < count, self._starts))
-        own = noisy, noise, self.correlated, starts, self._moments(copies)
-        return _Block(self.name, states, design, transition, *own)
+            noise = variances.reshape(*variances.shape[:-2], -1)
+        initial_means, initial_variances = self._initial_moments(num_copies)
+        return ComponentBlock(
+            name=self.name,
+            state_names=self._state_names(n),
+            design=design,
+            transition=transition,
+            has_disturbance=np.tile(np.arange(states_per_copy) < num_disturbances, num_copies),
+            noise=noise,
+            is_correlated=self.correlated,
+            starts=np.tile(self._starts, num_copies),
+            initial_means=initial_means,
+            initial_variances=initial_variances,
+        )

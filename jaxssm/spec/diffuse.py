@@ -1,34 +1,42 @@
-"""What a model's diffuse states are, and how its observations load on them."""
+"""Finds a model's diffuse states, and the loadings of its observations on them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxssm.spec.initial import masks
-from jaxssm.spec.kinds import linear_part
+from jaxssm.spec.kinds import AnyModel, linear_part
 
 
-def diffuse_states(model: Any) -> np.ndarray:
-    return np.flatnonzero(masks(linear_part(model).initial, model.num_states)[0])
+def diffuse_states(model: AnyModel) -> np.ndarray:
+    """Returns the indices of the states that have a diffuse start."""
+    is_diffuse, _ = masks(linear_part(model).initial, model.num_states)
+    return np.flatnonzero(is_diffuse)
 
 
-def diffuse_names(model: Any) -> tuple[str, ...]:
+def diffuse_names(model: AnyModel) -> tuple[str, ...]:
+    """Returns the names of the diffuse states; "state 2" and so on if the model names none."""
     names = linear_part(model).state_names
     return tuple(names[i] if names else f"state {i}" for i in diffuse_states(model))
 
 
-def loadings_on(model: Any, states: np.ndarray, seen: np.ndarray) -> Iterator[np.ndarray]:
-    """The loadings of each observation that is `seen`, (T, n), on some states' first values."""
-    model = linear_part(model)
-    if seen.shape[1] != model.num_series:  # The series share some signals.
-        seen = np.repeat(seen.any(axis=1, keepdims=True), model.num_series, axis=1)
-    m = model.num_states
-    designs = np.broadcast_to(model.design, (*seen.shape, m))
-    transitions, loadings = (
-        np.broadcast_to(model.transition, (len(seen), m, m)),
-        np.eye(m)[:, states],
-    )
-    for design, transition, cells in zip(designs, transitions, seen, strict=True):
-        yield from design[cells] @ loadings
-        loadings = transition @ loadings
+def loadings_on(
+    model: AnyModel, state_indices: np.ndarray, is_observed: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yields each observed value's loadings on the first values of some states, in order of time.
+
+    Those of period t are the rows of Z[t] A[t−1] … A[0], in the columns `state_indices`.
+    `is_observed` is (T, n).
+    """
+    linear = linear_part(model)
+    if is_observed.shape[1] != linear.num_series:
+        # The series share some signals, so any observed series may depend on every signal.
+        has_data = is_observed.any(axis=1, keepdims=True)
+        is_observed = np.repeat(has_data, linear.num_series, axis=1)
+    m = linear.num_states
+    designs = np.broadcast_to(linear.design, (*is_observed.shape, m))
+    transitions = np.broadcast_to(linear.transition, (len(is_observed), m, m))
+    state_loadings = np.eye(m)[:, state_indices]
+    for design, transition, observed_rows in zip(designs, transitions, is_observed, strict=True):
+        yield from design[observed_rows] @ state_loadings
+        state_loadings = transition @ state_loadings

@@ -1,40 +1,43 @@
-"""Extends a model past the end of its data."""
+"""Extends a model past the end of its data, for a forecast."""
 
 from collections.abc import Mapping
-from typing import Any
 
+from jaxssm.aliases import ArrayInput
 from jaxssm.programs.trees import namespace
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, replace, time_varying
 
 
-def extended(
-    model: LinearGaussian, periods: int, steps: int, future: Mapping[str, Any] | None
+def extend_model(
+    model: LinearGaussian, periods: int, steps: int, future: Mapping[str, ArrayInput] | None
 ) -> LinearGaussian:
-    """The model over `periods + steps` periods, with the arrays in `future` for the new ones."""
-    future, varying = dict(future or {}), time_varying(model)
-    own = [name for name in AXES if getattr(model, name) is not None]
-    if unknown := [name for name in future if name not in own]:
-        raise ValueError(f"future names {unknown}, but the model's arrays are {own}.")
-    changes = {}
-    for name in own:
-        past, length = getattr(model, name), varying.get(name, periods)
-        core = past.shape[-len(AXES[name]) :]
+    """Returns the model over `periods + steps` periods, with `future`'s arrays for the new ones."""
+    future = dict(future or {})
+    time_lengths = time_varying(model)
+    array_names = [name for name in AXES if getattr(model, name) is not None]
+    if unknown_names := [name for name in future if name not in array_names]:
+        raise ValueError(f"future names {unknown_names}, but the model's arrays are {array_names}.")
+    extended_arrays = {}
+    for name in array_names:
+        past = getattr(model, name)
+        length = time_lengths.get(name, periods)
+        period_shape = past.shape[-len(AXES[name]) :]
+        future_shape = (steps, *period_shape)
         if name in future and length in (periods, periods + steps):
             ahead = as_floats(f"future[{name!r}]", future[name])
-            if ahead.shape not in (core, (steps, *core)):
+            if ahead.shape not in (period_shape, future_shape):
                 raise ValueError(
-                    f"future[{name!r}] has shape {ahead.shape}: expected {(steps, *core)}, or "
-                    f"{core} if it does not vary."
+                    f"future[{name!r}] has shape {ahead.shape}: expected {future_shape}, or "
+                    f"{period_shape} if it does not vary."
                 )
             past = as_floats(name, past)
             xp = namespace(past, ahead)
-            past = xp.broadcast_to(past, (length, *core))[:periods]
-            changes[name] = xp.concatenate([past, xp.broadcast_to(ahead, (steps, *core))])
-        elif name in varying and length != periods + steps:
+            past = xp.broadcast_to(past, (length, *period_shape))[:periods]
+            extended_arrays[name] = xp.concatenate([past, xp.broadcast_to(ahead, future_shape)])
+        elif name in time_lengths and length != periods + steps:
             raise ValueError(
                 f"{name} has shape {past.shape}, but {periods} periods of data and {steps} steps "
-                f"ahead need {(periods + steps, *core)}. Give the model that many periods, or give "
-                f"it {periods} and pass the rest as future={{{name!r}: ...}}."
+                f"ahead need {(periods + steps, *period_shape)}. Give the model that many periods, "
+                f"or give it {periods} and pass the rest as future={{{name!r}: ...}}."
             )
-    return replace(model, **changes) if changes else model
+    return replace(model, **extended_arrays) if extended_arrays else model

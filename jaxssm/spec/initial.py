@@ -1,18 +1,18 @@
 """The distribution of the first state."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import ArrayInput
 from jaxssm.programs.trees import is_traced, to_device
 from jaxssm.spec.arrays import as_floats, check_covariance, check_finite
 
 Mask = tuple[bool, ...]
 
 
-def _as_mask(name: str, mask: Any) -> Mask | bool:
+def _as_mask(name: str, mask: ArrayInput | None) -> Mask | bool:
+    """Returns a flag for each state, or one for all, in a form that can be hashed."""
     if mask is None:
         return False
     if is_traced(mask):
@@ -24,6 +24,25 @@ def _as_mask(name: str, mask: Any) -> Mask | bool:
     if array.ndim > 1 or not (array.dtype == bool or np.isin(array, (0, 1)).all()):
         raise ValueError(f"Initial's {name} must be True or False for each state, not {mask!r}.")
     return bool(array) if array.ndim == 0 else tuple(map(bool, array.tolist()))
+
+
+def _as_mean(mean: ArrayInput) -> Array:
+    """Returns the checked initial mean. A number stands for one state."""
+    vector = as_floats("initial mean", mean)
+    check_finite("initial mean", vector)
+    return to_device(vector.reshape(vector.shape or (1,)))
+
+
+def _as_cov(cov: ArrayInput) -> Array:
+    """Returns the checked initial covariance. A number stands for one state."""
+    matrix = as_floats("initial cov", cov)
+    if matrix.ndim == 0:
+        matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"initial cov has shape {matrix.shape}, but must be (m, m).")
+    check_finite("initial cov", matrix)
+    check_covariance("initial cov", matrix)
+    return to_device(matrix)
 
 
 class Initial(eqx.Module):
@@ -48,54 +67,52 @@ class Initial(eqx.Module):
     stationary: Mask | bool = eqx.field(static=True)
 
     def __init__(
-        self, mean: Any = None, cov: Any = None, *, diffuse: Any = None, stationary: Any = None
+        self,
+        mean: ArrayInput | None = None,
+        cov: ArrayInput | None = None,
+        *,
+        diffuse: ArrayInput | None = None,
+        stationary: ArrayInput | None = None,
     ) -> None:
-        if mean is not None:
-            mean = as_floats("initial mean", mean)
-            check_finite("initial mean", mean)
-            mean = to_device(mean.reshape(mean.shape or (1,)))
-        if cov is not None:
-            cov = as_floats("initial cov", cov)
-            cov = cov.reshape(1, 1) if cov.ndim == 0 else cov
-            if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
-                raise ValueError(f"initial cov has shape {cov.shape}, but must be (m, m).")
-            check_finite("initial cov", cov)
-            check_covariance("initial cov", cov)
-            cov = to_device(cov)
-        self.mean, self.cov = mean, cov
+        self.mean = None if mean is None else _as_mean(mean)
+        self.cov = None if cov is None else _as_cov(cov)
         self.diffuse = _as_mask("diffuse", diffuse)
         self.stationary = _as_mask("stationary", stationary)
 
 
 def masks(initial: Initial, num_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which states are diffuse, and which stationary."""
+    """Returns two masks (m,): of the diffuse states, and of the stationary ones."""
     shape = (num_states,)
     return np.broadcast_to(initial.diffuse, shape), np.broadcast_to(initial.stationary, shape)
 
 
 def as_initial(initial: Initial | str, num_states: int) -> Initial:
-    """`initial` as an `Initial`, checked against the number of states."""
+    """Returns a model's argument `initial` as an `Initial` that suits its number of states."""
     if isinstance(initial, str) and initial in ("diffuse", "stationary"):
         return Initial(**{initial: True})
     if not isinstance(initial, Initial):
         raise ValueError(
             f'initial must be "diffuse", "stationary" or a jaxssm.Initial, not {initial!r}.'
         )
-    for name, rank in ("mean", 1), ("cov", 2), ("diffuse", 1), ("stationary", 1):
-        value, wanted = getattr(initial, name), (num_states,) * rank
-        if value is not None and not isinstance(value, bool) and np.shape(value) != wanted:
+    for name, ndim in ("mean", 1), ("cov", 2), ("diffuse", 1), ("stationary", 1):
+        field = getattr(initial, name)
+        expected_shape = (num_states,) * ndim
+        if field is not None and not isinstance(field, bool) and np.shape(field) != expected_shape:
             raise ValueError(
-                f"initial {name} has shape {np.shape(value)}, but the model has {num_states} "
-                f"states: expected {wanted}."
+                f"initial {name} has shape {np.shape(field)}, but the model has {num_states} "
+                f"states: expected {expected_shape}."
             )
-    diffuse, stationary = masks(initial, num_states)
-    if (diffuse & stationary).any():
-        both = np.flatnonzero(diffuse & stationary).tolist()
-        raise ValueError(f"initial marks states {both} as both diffuse and stationary.")
-    if initial.mean is None and initial.cov is None and not (diffuse | stationary).all():
-        rest = np.flatnonzero(~(diffuse | stationary)).tolist()
+    is_diffuse, is_stationary = masks(initial, num_states)
+    if (is_diffuse & is_stationary).any():
+        marked_twice = np.flatnonzero(is_diffuse & is_stationary).tolist()
         raise ValueError(
-            f"initial says nothing of states {rest}: mark them diffuse or stationary, or give a "
-            "mean and a cov."
+            f"initial marks states {marked_twice} as both diffuse and stationary. Choose one for "
+            "each state."
+        )
+    if initial.mean is None and initial.cov is None and not (is_diffuse | is_stationary).all():
+        unmarked = np.flatnonzero(~(is_diffuse | is_stationary)).tolist()
+        raise ValueError(
+            f"initial says nothing of states {unmarked}: mark them diffuse or stationary, or give "
+            "a mean and a cov."
         )
     return initial

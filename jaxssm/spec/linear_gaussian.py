@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.linalg.lyapunov import unit_root_margin
 from jaxssm.programs.trees import is_traced, to_device
 from jaxssm.spec import arrays
@@ -64,25 +65,25 @@ class LinearGaussian(eqx.Module):
     state_intercept: Array | None
     initial: Initial
     state_names: tuple[str, ...] | None = eqx.field(static=True)
-    # Tells a time axis from the batch axes that `vmap` puts in front of it.
+    # The arrays that have a time axis. Shapes cannot tell it from the batch axes that `vmap` adds.
     _time_varying: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
         *,
-        design: Any,
-        transition: Any,
+        design: ArrayInput,
+        transition: ArrayInput,
         initial: Initial | str,
-        obs_var: Any = None,
-        obs_cov: Any = None,
-        state_var: Any = None,
-        state_cov: Any = None,
-        selection: Any = None,
-        obs_intercept: Any = None,
-        state_intercept: Any = None,
+        obs_var: ArrayInput | None = None,
+        obs_cov: ArrayInput | None = None,
+        state_var: ArrayInput | None = None,
+        state_cov: ArrayInput | None = None,
+        selection: ArrayInput | None = None,
+        obs_intercept: ArrayInput | None = None,
+        state_intercept: ArrayInput | None = None,
         state_names: Sequence[str] | None = None,
     ) -> None:
-        given = {
+        arguments = {
             "design": design,
             "transition": transition,
             "obs_var": obs_var,
@@ -94,17 +95,27 @@ class LinearGaussian(eqx.Module):
             "state_intercept": state_intercept,
         }
         for noise in ("obs", "state"):
-            if (given[f"{noise}_var"] is None) == (given[f"{noise}_cov"] is None):
+            has_var = arguments[f"{noise}_var"] is not None
+            has_cov = arguments[f"{noise}_cov"] is not None
+            if has_var == has_cov:
                 raise ValueError(
                     f"Give exactly one of {noise}_var (a diagonal) and {noise}_cov (a matrix). "
                     "Zeros stand for no noise."
                 )
-        values = _checked({name: value for name, value in given.items() if value is not None})
+        system_arrays = {
+            name: arrays.as_floats(name, argument)
+            for name, argument in arguments.items()
+            if argument is not None
+        }
+        system_arrays = _validate_arrays(system_arrays)
         for name in AXES:
-            setattr(self, name, to_device(values[name]) if name in values else None)
-        self._time_varying = tuple(k for k, v in values.items() if v.ndim > len(AXES[k]))
+            setattr(self, name, to_device(system_arrays[name]) if name in system_arrays else None)
+        self._time_varying = tuple(
+            name for name, array in system_arrays.items() if array.ndim > len(AXES[name])
+        )
         self.initial = as_initial(initial, self.num_states)
-        state_names = [state_names] if isinstance(state_names, str) else state_names
+        if isinstance(state_names, str):
+            state_names = [state_names]
         self.state_names = None if state_names is None else tuple(map(str, state_names))
         if self.state_names is not None and len(self.state_names) != self.num_states:
             raise ValueError(
@@ -112,7 +123,8 @@ class LinearGaussian(eqx.Module):
                 f"{self.num_states} states."
             )
         if not _may_be_a_draw(transition):
-            _check_stationary(values["transition"], masks(self.initial, self.num_states)[1])
+            _, is_stationary = masks(self.initial, self.num_states)
+            _check_stationary(system_arrays["transition"], is_stationary)
 
     @property
     def num_series(self) -> int:
@@ -126,99 +138,117 @@ class LinearGaussian(eqx.Module):
 
 
 def replace(model: LinearGaussian, **changes: Any) -> LinearGaussian:
-    """The model with some arguments changed, checked again."""
-    names = (*AXES, "initial", "state_names")
-    return LinearGaussian(**({name: getattr(model, name) for name in names} | changes))
+    """Returns the model with some arguments of its constructor changed, and checks it again."""
+    arguments = {name: getattr(model, name) for name in (*AXES, "initial", "state_names")}
+    return LinearGaussian(**(arguments | changes))
 
 
 def batch_shape(model: LinearGaussian) -> tuple[int, ...]:
-    """The leading axes of a model that `jax.vmap` returned."""
-    return model.design.shape[: -2 - ("design" in model._time_varying)]
+    """Returns the leading axes of a model that came out of `jax.vmap`; () for a single model."""
+    unbatched_ndim = 3 if "design" in model._time_varying else 2
+    return model.design.shape[:-unbatched_ndim]
 
 
 def time_varying(model: LinearGaussian) -> dict[str, int]:
-    """The length of the time axis of each array that has one."""
-    return {k: getattr(model, k).shape[-1 - len(AXES[k])] for k in model._time_varying}
+    """Returns the length of the time axis of each array that has one, by the array's name."""
+    return {name: getattr(model, name).shape[-1 - len(AXES[name])] for name in model._time_varying}
 
 
-_NO_BATCH = (
+# What looks like a time axis of the wrong length may be meant as an axis of models or series.
+_BATCH_ADVICE = (
     " For a batch of models, as in a plate, build them under jax.vmap. For a component with a "
     "variance for each series, pass shared=False."
 )
 
 
-def check_periods(model: LinearGaussian, periods: int, source: str) -> None:
+def check_periods(model: LinearGaussian, periods: int, length_source: str) -> None:
+    """Raises a ValueError unless every time axis of the model has length `periods`.
+
+    `length_source` says in the message where that length comes from, as "y has" does.
+    """
     if not isinstance(model, LinearGaussian):
         raise TypeError(f"model must be a jaxssm.LinearGaussian, not {type(model).__name__}.")
     for name, length in time_varying(model).items():
         if length != periods:
             shape = getattr(model, name).shape[-1 - len(AXES[name]) :]
+            advice = _BATCH_ADVICE if name.startswith("state_") else ""
             raise ValueError(
-                f"{name} has shape {shape}, but {source} {periods} periods: expected "
-                f"{(periods, *shape[1:])}, or {shape[1:]} if it does not vary."
-                + _NO_BATCH
-                * name.startswith("state_")
+                f"{name} has shape {shape}, but {length_source} {periods} periods: expected "
+                f"{(periods, *shape[1:])}, or {shape[1:]} if it does not vary.{advice}"
             )
 
 
-def _checked(given: dict[str, Any]) -> dict[str, Any]:
-    values = {name: arrays.as_floats(name, value) for name, value in given.items()}
+def _axis_sizes(system_arrays: dict[str, AnyArray]) -> dict[str, int]:
+    """Returns n, m and r by their letters, as the design, transition and selection imply them."""
     for name in ("design", "transition", "selection"):
-        if name in values and (values[name].ndim not in (0, 2, 3) or 0 in values[name].shape):
+        matrix = system_arrays.get(name)
+        if matrix is not None and (matrix.ndim not in (0, 2, 3) or 0 in matrix.shape):
             axes = ", ".join(AXES[name])
             raise ValueError(
-                f"{name} has shape {values[name].shape}: expected ({axes}) or (T, {axes}), for "
+                f"{name} has shape {matrix.shape}: expected ({axes}) or (T, {axes}), for "
                 "n series, m states and r disturbances."
             )
 
-    def size(name: str, axis: int) -> int:
-        return values[name].shape[axis] if values[name].ndim else 1
+    def axis_size(name: str, axis: int) -> int:
+        return system_arrays[name].shape[axis] if system_arrays[name].ndim else 1
 
-    sizes = {"n": size("design", -2), "m": size("transition", -1)}
-    sizes["r"] = size("selection", -1) if "selection" in values else sizes["m"]
-    lengths = {}
-    for name in sorted(values, key=lambda name: name != "transition"):
-        value, wanted = values[name], tuple(sizes[axis] for axis in AXES[name])
-        if value.ndim == 0 and max(wanted) == 1:
-            value = values[name] = value.reshape(wanted)
-        if value.shape != wanted and value.shape[1:] != wanted:
+    sizes = {"n": axis_size("design", -2), "m": axis_size("transition", -1)}
+    sizes["r"] = axis_size("selection", -1) if "selection" in system_arrays else sizes["m"]
+    return sizes
+
+
+def _validate_arrays(system_arrays: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    """Checks the shapes and values of the arrays, and returns them with axes added to a number."""
+    sizes = _axis_sizes(system_arrays)
+    valid_arrays = dict(system_arrays)
+    time_lengths = {}
+    # The transition comes first: it sets m, so a fault in it would be blamed on the other arrays.
+    for name in sorted(system_arrays, key=lambda name: name != "transition"):
+        array = system_arrays[name]
+        period_shape = tuple(sizes[axis] for axis in AXES[name])
+        if array.ndim == 0 and max(period_shape) == 1:
+            array = valid_arrays[name] = array.reshape(period_shape)
+        if array.shape != period_shape and array.shape[1:] != period_shape:
             raise ValueError(
-                f"{name} has shape {value.shape}, but the model has {sizes['n']} series (the rows "
+                f"{name} has shape {array.shape}, but the model has {sizes['n']} series (the rows "
                 f"of design), {sizes['m']} states (the columns of transition) and {sizes['r']} "
-                f"disturbances: expected {wanted}, or (T, {', '.join(map(str, wanted))}) if it "
-                "varies in time."
+                f"disturbances: expected {period_shape}, or "
+                f"(T, {', '.join(map(str, period_shape))}) if it varies in time."
             )
-        if value.shape != wanted:
-            lengths[name] = len(value)
-        arrays.check_finite(name, value)
+        if array.shape != period_shape:
+            time_lengths[name] = len(array)
+        arrays.check_finite(name, array)
         if name.endswith("_var"):
-            arrays.check_variances(name, value)
+            arrays.check_variances(name, array)
         elif name.endswith("_cov"):
-            arrays.check_covariance(name, value)
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has shape {values[name].shape}" for name in lengths)
-        raise ValueError(f"Time axes must all have the same length T, but {found}.")
-    return values
+            arrays.check_covariance(name, array)
+    if len(set(time_lengths.values())) > 1:
+        shapes = ", ".join(f"{name} has shape {valid_arrays[name].shape}" for name in time_lengths)
+        raise ValueError(f"Time axes must all have the same length T, but {shapes}.")
+    return valid_arrays
 
 
-def _may_be_a_draw(value: Any) -> bool:
-    """Whether NumPyro may have drawn this value.
+def _may_be_a_draw(argument: ArrayInput) -> bool:
+    """Returns whether NumPyro may have drawn this argument at random.
 
     NumPyro first runs a model on concrete random values to find its sites, and looks for a
     valid starting point only afterwards. An explosive draw must not end the run there.
     """
-    in_model = bool(active_handlers())
-    return in_model and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    if not active_handlers():
+        return False
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(argument))
 
 
-def _check_stationary(transition: Any, stationary: np.ndarray) -> None:
-    if is_traced(transition) or not stationary.any():
+def _check_stationary(transition: AnyArray, is_stationary: np.ndarray) -> None:
+    """Raises a ValueError if the states with a stationary start have no stationary distribution."""
+    if is_traced(transition) or not is_stationary.any():
         return
-    first = transition[0] if transition.ndim == 3 else transition
-    radius = np.abs(np.linalg.eigvals(first[np.ix_(stationary, stationary)])).max()
+    first_transition = transition[0] if transition.ndim == 3 else transition
+    stationary_block = first_transition[np.ix_(is_stationary, is_stationary)]
+    radius = np.abs(np.linalg.eigvals(stationary_block)).max()
     if radius >= 1 - unit_root_margin(jnp.result_type(transition)):
         raise ValueError(
             f"A stationary start needs a stable transition, but that of states "
-            f"{np.flatnonzero(stationary).tolist()} has an eigenvalue of modulus {radius:.6g} (a "
-            "unit root or an explosive one). Start such states as diffuse."
+            f"{np.flatnonzero(is_stationary).tolist()} has an eigenvalue of modulus {radius:.6g} "
+            "(a unit root or an explosive one). Start such states as diffuse."
         )

@@ -1,7 +1,8 @@
-"""Periods without data after the end of a model, which leave its likelihood as it is.
+"""Adds periods without data after the end of a model, which leave its likelihood as it is.
 
-Only what is declared to run over time is padded: y, the regressors, and a model's time-varying
-arrays. An array that a function closes over never is.
+Series of different lengths can then share one compiled program. Only what is declared to run over
+time is padded: y, the regressors, and a model's time-varying arrays. An array that a function
+closes over never is.
 """
 
 import dataclasses
@@ -11,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxssm.aliases import AnyArray
 from jaxssm.native import devices
 from jaxssm.programs import dataflow
 from jaxssm.programs.lengths import padded, shared_length
@@ -21,69 +23,82 @@ from jaxssm.spec.non_gaussian import NonGaussian, with_signal
 
 
 def padded_length(
-    model: AnyModel, periods: int, method: str = "auto", moments: bool = False
+    model: AnyModel, periods: int, method: str = "auto", with_moments: bool = False
 ) -> int:
-    """The length at which to compute the likelihood or, with `moments`, to smooth."""
-    if isinstance(model, NonGaussian):  # Its density is worked out in the padding too.
+    """Returns the length at which to compute the likelihood or, `with_moments`, to smooth."""
+    if isinstance(model, NonGaussian):  # Its density is computed in the padding too.
         return shared_length(periods)
     if method == "precision":  # The band of an explosive model would lose its digits.
         return periods
     if method == "parallel" or not devices.has_kernels():
         return shared_length(periods)
-    arrays = [getattr(model, name) for name in time_varying(linear_part(model))]
-    size = model.num_series + sum(math.prod(array.shape[1:]) for array in arrays)
-    return shared_length(periods, size + 2 * model.num_states**2 * moments)
+    # To the kernels, a padded period costs little beyond the memory of its numbers.
+    varying_arrays = [getattr(model, name) for name in time_varying(linear_part(model))]
+    row_size = model.num_series + sum(math.prod(array.shape[1:]) for array in varying_arrays)
+    if with_moments:
+        row_size += 2 * model.num_states**2
+    return shared_length(periods, row_size)
 
 
-def padded_model(model: AnyModel, length: int) -> AnyModel:
-    """A concrete model whose time-varying arrays repeat their last period. An observation
-    function is not called for the periods added, which have no data."""
-    if not (names := list(time_varying(linear_part(model)))):
+def pad_model(model: AnyModel, length: int) -> AnyModel:
+    """Returns a concrete model whose time-varying arrays repeat their last period up to `length`.
+
+    An observation function is not called for the added periods, which have no data.
+    """
+    names = list(time_varying(linear_part(model)))
+    if not names:
         return model
     if isinstance(model, NonGaussian):
-        return with_signal(model, linear_part(padded_model(model.signal, length)))
+        return with_signal(model, linear_part(pad_model(model.signal, length)))
     arrays = [padded(getattr(model, name), length) for name in names]
     return eqx.tree_at(lambda linear: [getattr(linear, name) for name in names], model, arrays)
 
 
 def sources_of(build: Staged) -> AnyModel:
-    """The model of a staged `build`, with the `Source` of each array in its place."""
+    """Returns the model of a staged `build`, with the `Source` of each array in its place."""
     return jax.tree.unflatten(build.structure, build.code.outputs)
 
 
-def _observation_of(build: Staged) -> tuple[Staged, list]:
-    """The observation function of a `NonGaussian`'s build, and the build's other constants."""
-    observation, constants = sources_of(build).observation, list(build.constants)  # type: ignore[union-attr]
-    numbers = constants.pop(observation.numbers.place)
-    with_numbers = dataclasses.replace(observation, numbers=numbers)
-    return dataflow.without_negative_periods(with_numbers), constants
+def _split_off_observation(build: Staged) -> tuple[Staged, list[AnyArray]]:
+    """Returns the observation function of a `NonGaussian`'s build, and its other constants."""
+    sources = jax.tree.unflatten(build.structure, build.code.outputs)
+    constants = list(build.constants)
+    numbers = constants.pop(sources.observation.numbers.place)
+    observation = dataclasses.replace(sources.observation, numbers=numbers)
+    return dataflow.without_negative_periods(observation), constants
 
 
 def allows_padding(
     short: tuple[Staged, AnyModel], long: tuple[Staged, AnyModel], lengths: tuple[int, int]
 ) -> bool:
-    """Whether more rows of regressors leave the first periods of a `build`'s model as they are.
+    """Returns whether more rows of regressors leave the first periods of a built model as they are.
 
     Args:
-        short, long: the staged build and the shapes of its model, for the two `lengths`.
+        short: the staged `build` and the shapes of its model, at the first of the lengths.
+        long: the same at the second.
+        lengths: the numbers of periods without the padding, and with it.
     """
-    (short_build, short_model), (long_build, long_model) = short, long
-    sizes = [(model.num_series, model.num_states) for model in (short_model, long_model)]
-    timed = time_varying(linear_part(short_model))
-    if sizes[0] != sizes[1] or time_varying(linear_part(long_model)) != dict.fromkeys(
-        timed, lengths[1]
-    ):
+    short_build, short_model = short
+    long_build, long_model = long
+    _, long_length = lengths
+    short_sizes = short_model.num_series, short_model.num_states
+    long_sizes = long_model.num_series, long_model.num_states
+    expected_lengths = dict.fromkeys(time_varying(linear_part(short_model)), long_length)
+    if short_sizes != long_sizes or time_varying(linear_part(long_model)) != expected_lengths:
         return False
-    constants = short_build.constants, long_build.constants
+    short_constants = short_build.constants
+    long_constants = long_build.constants
     if isinstance(short_model, NonGaussian):
-        (first, first_rest), (second, second_rest) = map(_observation_of, (short_build, long_build))
-        constants = first_rest, second_rest
-        if not np.array_equal(first.numbers, second.numbers, equal_nan=True):
+        short_function, short_constants = _split_off_observation(short_build)
+        long_function, long_constants = _split_off_observation(long_build)
+        if not np.array_equal(short_function.numbers, long_function.numbers, equal_nan=True):
             return False
-        if not dataflow.is_row_by_row(first.code, second.code, lengths, period=True):
+        if not dataflow.is_row_by_row(
+            short_function.code, long_function.code, lengths, period=True
+        ):
             return False
     return (
-        dataflow.are_alike(*constants, lengths)
+        dataflow.are_alike(short_constants, long_constants, lengths)
         and np.array_equal(short_build.numbers, long_build.numbers, equal_nan=True)
         and dataflow.is_row_by_row(short_build.code, long_build.code, lengths)
     )

@@ -1,43 +1,50 @@
 """Polynomials in the lag operator B, as their coefficients from B¹ on, along the last axis."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from jaxssm.aliases import AnyArray, Params
+from jaxssm.linalg.small import ArrayT
 from jaxssm.programs.trees import namespace
 
 
-def shifted(coefficients: Any, before: int, size: int) -> Any:
-    """With zeros before and after, `size` in all."""
-    after = size - before - coefficients.shape[-1]
-    margins = [(0, 0)] * (coefficients.ndim - 1) + [(before, after)]
-    return namespace(coefficients).pad(coefficients, margins)
+def shifted(array: ArrayT, offset: int, size: int) -> ArrayT:
+    """Pads the last axis to `size` with zeros, of which `offset` come first."""
+    trailing_zeros = size - offset - array.shape[-1]
+    pad_widths = [(0, 0)] * (array.ndim - 1) + [(offset, trailing_zeros)]
+    return namespace(array).pad(array, pad_widths)
 
 
-def product(plain: Any, seasonal: Any, period: int, sign: int) -> Any:
-    """The c for which 1 + sign Σ c B = (1 + sign Σ plain B) (1 + sign Σ seasonal B^period)."""
-    count = seasonal.shape[-1]
-    size = plain.shape[-1] + period * count
-    total = shifted(plain, 0, size)
-    for j in range(1, count + 1):
-        factor = np.eye(1, size, j * period - 1)[0] + sign * shifted(plain, j * period, size)
-        total = total + seasonal[..., j - 1 : j] * factor
-    return total
+def multiply_polynomials(ordinary: ArrayT, seasonal: ArrayT, period: int, sign: int) -> ArrayT:
+    """Returns the coefficients c, (…, p + period P), of the product of two lag polynomials.
+
+        1 + sign Σ c[k] Bᵏ = (1 + sign Σ ordinary[i] Bⁱ) (1 + sign Σ seasonal[j] B^(j period))
+
+    `ordinary` is (…, p) and `seasonal` (…, P). `sign` is −1 for an AR and 1 for an MA.
+    """
+    seasonal_order = seasonal.shape[-1]
+    degree = ordinary.shape[-1] + period * seasonal_order
+    coefficients = shifted(ordinary, 0, degree)
+    for j in range(1, seasonal_order + 1):
+        seasonal_lag = np.eye(1, degree, j * period - 1)[0]
+        lagged_polynomial = seasonal_lag + sign * shifted(ordinary, j * period, degree)
+        coefficients = coefficients + seasonal[..., j - 1 : j] * lagged_polynomial
+    return coefficients
 
 
-def differencing(plain: int, seasonal: int, period: int) -> np.ndarray:
-    """The c for which 1 − Σ c B = (1 − B)^plain (1 − B^period)^seasonal."""
-    total = np.zeros(0)
-    for lag in [1] * plain + [period] * seasonal:
-        total = product(total, np.ones(1), lag, -1)
-    return total
+def differencing(order: int, seasonal_order: int, period: int) -> np.ndarray:
+    """Returns the c for which 1 − Σ c[k] Bᵏ = (1 − B)^order (1 − B^period)^seasonal_order."""
+    coefficients: np.ndarray = np.zeros(0)
+    for lag in [1] * order + [period] * seasonal_order:
+        coefficients = multiply_polynomials(coefficients, np.ones(1), lag, -1)
+    return coefficients
 
 
-def lag_polynomials(values: Mapping[str, Any], period: int) -> tuple[Any, Any]:
-    """The AR and MA coefficients of a seasonal ARMA, from whichever of its four parts it has."""
-    none = np.zeros(0)
-    return (
-        product(values.get("ar", none), values.get("seasonal_ar", none), period, -1),
-        product(values.get("ma", none), values.get("seasonal_ma", none), period, 1),
-    )
+def lag_polynomials(params: Params, period: int) -> tuple[AnyArray, AnyArray]:
+    """Returns the AR and the MA coefficients of a seasonal ARMA, with its factors multiplied out.
+
+    `params` may hold any of "ar", "ma", "seasonal_ar" and "seasonal_ma".
+    """
+    empty = np.zeros(0)
+    ar = multiply_polynomials(params.get("ar", empty), params.get("seasonal_ar", empty), period, -1)
+    ma = multiply_polynomials(params.get("ma", empty), params.get("seasonal_ma", empty), period, 1)
+    return ar, ma

@@ -1,46 +1,54 @@
-"""NumPyro constraints for the coefficients of a stationary AR or an invertible MA."""
-
-from typing import Any
+"""The NumPyro constraint and transform for the coefficients of a stationary AR or invertible MA."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
+from jaxssm.aliases import ArrayInput
+from jaxssm.linalg.small import ArrayT
 from jaxssm.programs.trees import namespace
 
 
-def from_partials(partials: Any) -> Any:
-    """AR coefficients from partial autocorrelations, by the Durbin–Levinson recursion."""
+def from_partials(partials: ArrayT) -> ArrayT:
+    """Returns the AR coefficients (…, p) that have these partial autocorrelations (…, p).
+
+    It is the Durbin–Levinson recursion: a partial autocorrelation r takes the coefficients a to
+    (a − r reversed(a), r).
+    """
     coefficients = partials[..., :0]
     for k in range(partials.shape[-1]):
-        last = partials[..., k : k + 1]
-        coefficients = coefficients - last * coefficients[..., ::-1]
-        coefficients = namespace(partials).concatenate([coefficients, last], -1)
+        partial = partials[..., k : k + 1]
+        coefficients = coefficients - partial * coefficients[..., ::-1]
+        coefficients = namespace(partials).concatenate([coefficients, partial], -1)
     return coefficients
 
 
-def to_partials(coefficients: Array) -> Array:
-    """The reverse. The roots lie outside the unit circle if all lie strictly within (−1, 1)."""
-    size = coefficients.shape[-1]
+def to_partials(coefficients: ArrayT) -> ArrayT:
+    """Returns the partial autocorrelations (…, p) of an AR, by undoing `from_partials`.
+
+    The AR's roots lie outside the unit circle if all of them lie strictly within (−1, 1).
+    """
+    order = coefficients.shape[-1]
     partials = []
-    for _ in range(size):
-        rest, last = coefficients[..., :-1], coefficients[..., -1:]
-        coefficients = (rest + last * rest[..., ::-1]) / ((1 - last) * (1 + last))
-        partials.append(last)
+    for _ in range(order):
+        earlier, partial = coefficients[..., :-1], coefficients[..., -1:]
+        coefficients = (earlier + partial * earlier[..., ::-1]) / ((1 - partial) * (1 + partial))
+        partials.append(partial)
     return namespace(partials).concatenate(partials[::-1], axis=-1)
 
 
 class Stationary(constraints.Constraint):
-    """AR coefficients or, with `side` −1, MA coefficients."""
+    """The coefficients of a stationary AR or, with `side` −1, of an invertible MA."""
 
     event_dim = 1
 
     def __init__(self, side: int = 1) -> None:
         self.side = side
 
-    def __call__(self, value: Any) -> Array:
-        return jnp.all(jnp.abs(to_partials(self.side * jnp.asarray(value))) < 1, axis=-1)
+    def __call__(self, value: ArrayInput) -> Array:
+        partials = to_partials(self.side * jnp.asarray(value))
+        return jnp.all(jnp.abs(partials) < 1, axis=-1)
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.zeros_like(prototype)
@@ -53,7 +61,7 @@ class Stationary(constraints.Constraint):
 
 
 class StationaryTransform(transforms.Transform):
-    """From the real line, through partial autocorrelations tanh(x)."""
+    """Maps any real x to `side` times the AR coefficients with partial autocorrelations tanh(x)."""
 
     domain = constraints.real_vector
 
@@ -70,12 +78,16 @@ class StationaryTransform(transforms.Transform):
     def _inverse(self, y: Array) -> Array:
         return jnp.arctanh(to_partials(self.side * y))
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        """The k-th step maps k coefficients by I − r J, for the reversal J, whose eigenvalues are
-        ±1; tanh adds a factor of 1 − r²."""
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
+        """Returns Σ (⌈k/2⌉ + 1) log(1 − r[k]) + (⌊k/2⌋ + 1) log(1 + r[k]), for r = tanh(x).
+
+        The k-th step of the recursion maps k coefficients by I − r J, for the reversal J, whose
+        eigenvalues are ±1; tanh adds a factor of 1 − r².
+        """
         k = jnp.arange(x.shape[-1])
-        less, more = (jnp.log(2) + jax.nn.log_sigmoid(sign * 2 * x) for sign in (-1, 1))
-        return jnp.sum(((k + 1) // 2 + 1) * less + (k // 2 + 1) * more, axis=-1)
+        log_one_minus = jnp.log(2) + jax.nn.log_sigmoid(-2 * x)
+        log_one_plus = jnp.log(2) + jax.nn.log_sigmoid(2 * x)
+        return jnp.sum(((k + 1) // 2 + 1) * log_one_minus + (k // 2 + 1) * log_one_plus, axis=-1)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         return (), ((), {"side": self.side})

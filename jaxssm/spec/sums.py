@@ -1,24 +1,58 @@
-"""How a sum of components becomes one model."""
+"""Adds components together, and builds one model from their blocks."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.linalg.small import block_diagonal
 from jaxssm.programs.limits import check_states
 from jaxssm.programs.trees import namespace
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial
-from jaxssm.spec.kinds import linear_part
+from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian
-from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.non_gaussian import NonGaussian, ObservationFunction
 from jaxssm.spec.polynomials import shifted
 
 if TYPE_CHECKING:
     from jaxssm.spec.component import Component
+
+
+class ComponentBlock(NamedTuple):
+    """One component's part of a model of n series, with m states and r disturbances."""
+
+    name: str
+    state_names: list[str]
+    design: AnyArray  # broadcasts to (n, m) or (T, n, m)
+    transition: AnyArray  # (m, m)
+    has_disturbance: np.ndarray  # (m,), true for r states
+    noise: AnyArray  # variances (r,) or, if `is_correlated`, a covariance (r, r); perhaps (T, …)
+    is_correlated: bool
+    starts: np.ndarray  # (m,): "diffuse", "stationary" or "known"
+    initial_means: AnyArray  # (m,), of a known start
+    initial_variances: AnyArray  # (m,), of a known start
+
+    @property
+    def num_disturbances(self) -> int:
+        return sum(self.has_disturbance)
+
+    @property
+    def noise_time_shape(self) -> tuple[int, ...]:
+        """(T,) if the noise varies in time, and otherwise ()."""
+        return self.noise.shape[:-2] if self.is_correlated else self.noise.shape[:-1]
+
+
+def _repeated_names(names: list[str]) -> list[str]:
+    return sorted({name for name in names if names.count(name) > 1})
+
+
+def _parameter_names(components: Iterable["Component"]) -> list[str]:
+    """Returns the full names, such as "level_var", of all parameters, whether fixed or free."""
+    return [f"{component.name}_{key}" for component in components for key in component._parameters]
 
 
 class Sum:
@@ -29,12 +63,15 @@ class Sum:
     """
 
     def __init__(self, *parts: "Component") -> None:
-        names = [part.name for part in parts]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"Two components are named {twice[0]!r}. Give one another name=.")
-        names = [f"{part.name}_{key}" for part in parts for key in part._parameters]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"Two parameters are named {twice[0]!r}. Change a component's name=.")
+        if repeated := _repeated_names([part.name for part in parts]):
+            raise ValueError(
+                f"Two components are named {repeated[0]!r}. Pass another name= to one of them."
+            )
+        if repeated := _repeated_names(_parameter_names(parts)):
+            raise ValueError(
+                f"Two parameters are named {repeated[0]!r}. Pass another name= to the component "
+                "of one of them."
+            )
         self._parts = parts
 
     def __add__(self, other: "Sum") -> "Sum":
@@ -43,6 +80,7 @@ class Sum:
         return Sum(*self, *other)
 
     def __radd__(self, other: int) -> "Sum":
+        # Python's `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __iter__(self) -> Iterator["Component"]:
@@ -51,18 +89,40 @@ class Sum:
     def __repr__(self) -> str:
         return " + ".join(f"{type(part).__name__}(name={part.name!r})" for part in self)
 
+    @overload
     def build(
         self,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, ArrayInput] | None = None,
         *,
-        obs_var: Any = None,
-        obs_cov: Any = None,
-        obs_intercept: Any = None,
-        observation: Callable[..., Any] | None = None,
+        obs_var: ArrayInput | None = None,
+        obs_cov: ArrayInput | None = None,
+        obs_intercept: ArrayInput | None = None,
         num_series: int | None = None,
-    ) -> Any:
-        """The model in which each series is the sum of the components, plus noise: a
-        `LinearGaussian`. With `observation`, a `NonGaussian` that has that sum as its signal.
+    ) -> LinearGaussian: ...
+
+    @overload
+    def build(
+        self,
+        params: Mapping[str, ArrayInput] | None = None,
+        *,
+        obs_intercept: ArrayInput | None = None,
+        observation: ObservationFunction,
+        num_series: int | None = None,
+    ) -> NonGaussian: ...
+
+    def build(
+        self,
+        params: Mapping[str, ArrayInput] | None = None,
+        *,
+        obs_var: ArrayInput | None = None,
+        obs_cov: ArrayInput | None = None,
+        obs_intercept: ArrayInput | None = None,
+        observation: ObservationFunction | None = None,
+        num_series: int | None = None,
+    ) -> LinearGaussian | NonGaussian:
+        """Builds the `LinearGaussian` in which each series is the components' sum plus noise.
+
+        With `observation`, it builds a `NonGaussian` that has that sum as its signal.
 
         Args:
             params: values for the parameters that were left out, by names such as "level_var". It
@@ -72,43 +132,51 @@ class Sum:
             obs_cov: in place of `obs_var`, (n, n).
             obs_intercept: (n,) or (T, n).
             observation: as for `NonGaussian`, in place of the noise.
-            num_series: with `observation` it is by default what `obs_intercept`, the loadings, the
-                regressors or the parameters of a component that is not shared say; or else one.
+            num_series: the number of series, n. With `observation`, the default is read from the
+                shapes of `obs_intercept`, the loadings, the regressors and the parameters of
+                components that are not shared; it is one if none of them has an axis of series.
 
         Returns:
             The model, with named states.
         """
-        known = [f"{part.name}_{key}" for part in self for key in part._parameters]
+        parameter_names = _parameter_names(self)
         params = dict(params or {})
-        noise = {
-            key: params.pop(key) for key in ("obs_var", "obs_cov") if key in params.keys() - known
-        }
-        if noise and (obs_var is not None or obs_cov is not None):
-            raise ValueError(f"The noise is given twice: params has {next(iter(noise))} too.")
-        obs_var, obs_cov = noise.get("obs_var", obs_var), noise.get("obs_cov", obs_cov)
-        if unknown := [name for name in params if name not in known]:
-            raise ValueError(f"params names {unknown}, but the components have {known}.")
-        if sum(own is not None for own in (obs_var, obs_cov, observation)) != 1:
+        noise_params = {}
+        for key in ("obs_var", "obs_cov"):
+            # The variance of a component that is named "obs" is not the observation noise.
+            if key in params and key not in parameter_names:
+                noise_params[key] = params.pop(key)
+        if noise_params and (obs_var is not None or obs_cov is not None):
+            raise ValueError(
+                f"The noise is given twice: params has {next(iter(noise_params))} too. Give it in "
+                "params or as an argument."
+            )
+        obs_var = noise_params.get("obs_var", obs_var)
+        obs_cov = noise_params.get("obs_cov", obs_cov)
+        if unknown_names := [name for name in params if name not in parameter_names]:
+            raise ValueError(
+                f"params names {unknown_names}, but the components have {parameter_names}."
+            )
+        choices = [choice for choice in (obs_var, obs_cov, observation) if choice is not None]
+        if len(choices) != 1:
             raise ValueError(
                 "Give exactly one of obs_var (a diagonal), obs_cov (a matrix) and observation."
             )
         if observation is not None:
-            n = num_series or max(
-                [*np.shape(obs_intercept)[-1:], *(part._implied_series(params) for part in self)]
-            )
+            n = num_series or _infer_num_series(self, params, obs_intercept)
             return assembled(self, params, n, observation=observation, obs_intercept=obs_intercept)
-        shape = arrays.as_floats(
-            "The observation noise", obs_var if obs_cov is None else obs_cov
-        ).shape
-        n = shape[-1] if shape else 1
-        if num_series == 1 and obs_cov is None and len(shape) == 1 and n > 1:
-            obs_var, n = arrays.as_floats("obs_var", obs_var)[:, None], 1
+        noise = arrays.as_floats("The observation noise", obs_var if obs_cov is None else obs_cov)
+        n = noise.shape[-1] if noise.shape else 1
+        if num_series == 1 and obs_cov is None and noise.ndim == 1 and n > 1:
+            obs_var = noise[:, None]  # It holds a variance for each period, not for each series.
+            n = 1
         if num_series not in (None, n):
             raise ValueError(f"The noise has {n} series, but num_series is {num_series}.")
-        given = {"obs_var": obs_var, "obs_cov": obs_cov, "obs_intercept": obs_intercept}
-        return assembled(self, params, n, **given)
+        return assembled(
+            self, params, n, obs_var=obs_var, obs_cov=obs_cov, obs_intercept=obs_intercept
+        )
 
-    def decompose(self, model: Any, states: Any) -> dict[str, Array]:
+    def decompose(self, model: AnyModel, states: ArrayInput) -> dict[str, Array]:
         """Splits the signal into the components' parts.
 
         Args:
@@ -118,70 +186,132 @@ class Sum:
         Returns:
             By the components' names, each one's part in each series, (…, T, n).
         """
-        states, model = jnp.asarray(states), linear_part(model)
-        if states.ndim < 2 or states.shape[-1] != model.num_states:
+        states = jnp.asarray(states)
+        linear = linear_part(model)
+        if states.ndim < 2 or states.shape[-1] != linear.num_states:
             raise ValueError(
-                f"states has shape {states.shape}: expected (..., T, {model.num_states})."
+                f"states has shape {states.shape}: expected (..., T, {linear.num_states})."
             )
         return {
-            name: jnp.sum(model.design[..., own] * states[..., None, own], axis=-1)
-            for name, own in state_slices(self, model.num_series).items()
+            name: jnp.sum(linear.design[..., columns] * states[..., None, columns], axis=-1)
+            for name, columns in state_slices(self, linear.num_series).items()
         }
 
 
-def _joined(parts: list[Any]) -> Any:
+def _infer_num_series(
+    components: Sum, params: Mapping[str, ArrayInput], obs_intercept: ArrayInput | None
+) -> int:
+    """Returns the largest number of series that the intercept or any component implies."""
+    series_counts = [] if obs_intercept is None else list(np.shape(obs_intercept)[-1:])
+    series_counts += [component._implied_series(params) for component in components]
+    return max(series_counts)
+
+
+def _concatenate_columns(parts: list[AnyArray]) -> AnyArray:
     return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
 
 
-def _state_noise(blocks: list[Any]) -> dict[str, Any]:
-    periods = max((b.noise.shape[: b.noise.ndim - 1 - b.full] for b in blocks), key=len)
-    if not any(b.full for b in blocks):
-        each = [namespace(b.noise).broadcast_to(b.noise, (*periods, sum(b.noisy))) for b in blocks]
-        return {"state_var": _joined(each)}
-    total, start, size = 0, 0, sum(sum(b.noisy) for b in blocks)
-    for b in blocks:
-        cov = b.noise if b.full else b.noise[..., None] * np.eye(sum(b.noisy))
-        total = total + shifted(shifted(cov, start, size).mT, start, size)
-        start += sum(b.noisy)
-    return {"state_cov": total}
+def _combine_variances(blocks: list[ComponentBlock]) -> AnyArray:
+    """Returns the model's `state_var`, (r,) or (T, r), for blocks of which none is correlated."""
+    time_shape = max((block.noise_time_shape for block in blocks), key=len)
+    variances = [
+        namespace(block.noise).broadcast_to(block.noise, (*time_shape, block.num_disturbances))
+        for block in blocks
+    ]
+    return _concatenate_columns(variances)
 
 
-def assembled(
-    components: Sum, params: Mapping[str, Any], n: int, selection: bool = True, **observation: Any
-) -> Any:
-    """The model for n series. Without `selection`, a state that has no disturbance gets one of
-    zero variance, which keeps the state noise diagonal."""
-    check_states(max(span.stop for span in state_slices(components, n).values()))
-    blocks = [part._block(params, n, selection) for part in components]
-    lengths = {b.name: len(b.design) for b in blocks if b.design.ndim == 3}
-    lead = (*set(lengths.values()), n)
-    lengths |= {f"{b.name}'s variance": len(b.noise) for b in blocks if b.noise.ndim > 1 + b.full}
+def _combine_covariances(blocks: list[ComponentBlock]) -> ArrayInput:
+    """Returns the model's block-diagonal `state_cov`, (r, r) or (T, r, r)."""
+    size = sum(block.num_disturbances for block in blocks)
+    state_cov: AnyArray | int = 0
+    offset = 0
+    for block in blocks:
+        if block.is_correlated:
+            block_cov = block.noise
+        else:
+            block_cov = block.noise[..., None] * np.eye(block.num_disturbances)
+        state_cov = state_cov + shifted(shifted(block_cov, offset, size).mT, offset, size)
+        offset += block.num_disturbances
+    return state_cov
+
+
+def _broadcast_designs(blocks: list[ComponentBlock], n: int) -> list[AnyArray]:
+    """Returns each block's design as (n, m), or as (T, n, m) if that of any block varies in time.
+
+    It raises a ValueError unless all the designs and variances that vary have the same T.
+    """
+    design_lengths = {block.name: len(block.design) for block in blocks if block.design.ndim == 3}
+    noise_lengths = {
+        f"{block.name}'s variance": len(block.noise) for block in blocks if block.noise_time_shape
+    }
+    lengths = design_lengths | noise_lengths
     if len(set(lengths.values())) > 1:
         raise ValueError(
             "The regressors, and variances that vary in time, must have the same number of rows, "
             f"not {lengths}."
         )
-    designs = [namespace(b.design).broadcast_to(b.design, (*lead, len(b.states))) for b in blocks]
-    starts = np.concatenate([b.starts for b in blocks])
-    moments = []
+    time_shape = tuple(set(design_lengths.values()))
+    return [
+        namespace(block.design).broadcast_to(block.design, (*time_shape, n, len(block.state_names)))
+        for block in blocks
+    ]
+
+
+def assembled(
+    components: Sum,
+    params: Mapping[str, ArrayInput],
+    n: int,
+    selection: bool = True,
+    **observation_arguments: Any,
+) -> LinearGaussian | NonGaussian:
+    """Returns the model of a sum of components for n series.
+
+    Args:
+        components: the sum.
+        params: the values of the parameters, by their full names.
+        n: the number of series.
+        selection: if False, a state that has no disturbance gets one of zero variance, which keeps
+            the state noise diagonal.
+        **observation_arguments: passed to the model, which is a `NonGaussian` if they include
+            `observation`.
+    """
+    check_states(max(span.stop for span in state_slices(components, n).values()))
+    blocks = [component._build_block(params, n, selection) for component in components]
+    designs = _broadcast_designs(blocks, n)
+    starts = np.concatenate([block.starts for block in blocks])
+    initial_mean = initial_cov = None
     if "known" in starts:
-        mean, variances = (_joined([b.moments[i] for b in blocks]) for i in range(2))
-        moments = [mean, variances * np.eye(len(starts))]
-    noisy = np.concatenate([b.noisy for b in blocks])
-    return (NonGaussian if "observation" in observation else LinearGaussian)(
-        design=_joined(designs),
-        transition=block_diagonal([b.transition for b in blocks]),
-        **_state_noise(blocks),
-        selection=None if noisy.all() else np.eye(len(noisy))[:, noisy],
-        initial=Initial(*moments, diffuse=starts == "diffuse", stationary=starts == "stationary"),
-        state_names=[name for b in blocks for name in b.states],
-        **observation,
+        initial_mean = _concatenate_columns([block.initial_means for block in blocks])
+        initial_variances = _concatenate_columns([block.initial_variances for block in blocks])
+        initial_cov = initial_variances * np.eye(len(starts))
+    has_disturbance = np.concatenate([block.has_disturbance for block in blocks])
+    is_correlated = any(block.is_correlated for block in blocks)
+    model_class = NonGaussian if "observation" in observation_arguments else LinearGaussian
+    return model_class(
+        design=_concatenate_columns(designs),
+        transition=block_diagonal([block.transition for block in blocks]),
+        state_var=None if is_correlated else _combine_variances(blocks),
+        state_cov=_combine_covariances(blocks) if is_correlated else None,
+        selection=None if has_disturbance.all() else np.eye(len(starts))[:, has_disturbance],
+        initial=Initial(
+            initial_mean,
+            initial_cov,
+            diffuse=starts == "diffuse",
+            stationary=starts == "stationary",
+        ),
+        state_names=[name for block in blocks for name in block.state_names],
+        **observation_arguments,
     )
 
 
 def state_slices(components: Iterable["Component"], num_series: int) -> dict[str, slice]:
-    slices, start = {}, 0
-    for part in components:
-        size = len(part._states) * (1 if part.shared else num_series)
-        slices[part.name] = slice(start, start := start + size)
+    """Returns where each component's states lie in the model's state, by the component's name."""
+    slices = {}
+    start = 0
+    for component in components:
+        num_copies = 1 if component.shared else num_series
+        end = start + len(component._states) * num_copies
+        slices[component.name] = slice(start, end)
+        start = end
     return slices
