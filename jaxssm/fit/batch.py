@@ -2,37 +2,44 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 from numpyro.distributions.constraints import Constraint
 
-from jaxssm.fit import many, plan
+from jaxssm.aliases import ArrayInput, DataInput, Params
+from jaxssm.fit import plan
 from jaxssm.fit.chunks import Job, run_chunks
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import (
+    BuildFunction,
     Likelihood,
-    likelihood_of,
-    padded_regressors,
-    shared_build,
-    staged_build,
+    make_likelihood,
+    pad_regressors,
+    stage_build,
+    stage_for_shared_length,
 )
+from jaxssm.fit.many import make_batch_search
 from jaxssm.fit.mle import as_limit
 from jaxssm.fit.objective import Data
-from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
-from jaxssm.fit.space import Params, checked_parameters, joined
+from jaxssm.fit.optimizer import DeviceSearch, as_static_optimizer, search_one
+from jaxssm.fit.space import checked_parameters, joined
 from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.inference.checks import as_count, as_flag, checked_data
 from jaxssm.labelled.batches import as_batch, per_series
 from jaxssm.programs.cache import identity
 from jaxssm.programs.lengths import padded
 from jaxssm.programs.trees import to_device
+from jaxssm.spec.kinds import AnyModel
 
 if TYPE_CHECKING:
     import optax
+
+# What a user may pass for many series: one array or table, or a list or a dict of series.
+ManySeriesInput: TypeAlias = DataInput | Sequence[DataInput] | Mapping[Hashable, DataInput]
 
 
 class BatchResult(NamedTuple):
@@ -40,13 +47,13 @@ class BatchResult(NamedTuple):
 
     Attributes:
         params: the estimates, by name. A series that could not be fitted has NaN.
-        std_errors: theirs; NaN at a bound or without identification.
-        log_likelihood: at the estimates.
-        converged: whether each is a maximum.
+        std_errors: their standard errors; NaN for an estimate at a bound or not identified.
+        log_likelihood: its value at the estimates.
+        converged: whether each search ended at a maximum.
         status: how each search ended, in words.
-        num_iterations: the steps that it took.
+        num_iterations: the number of steps that each search took.
         aic: Akaike's criterion, as for `MLEResult`.
-        bic: Schwarz's.
+        bic: Schwarz's criterion, as for `MLEResult`.
         names: the columns of a DataFrame, or else the positions.
     """
 
@@ -61,45 +68,55 @@ class BatchResult(NamedTuple):
     names: pd.Index
 
     def summary(self) -> pd.DataFrame:
-        """The whole batch at a glance.
+        """Tabulates the whole batch.
 
         Returns:
             A row for each series, with its estimates, log-likelihood and status.
         """
-        columns = {
-            name + (str(list(index)) if index else ""): value[(slice(None), *index)]
-            for name, value in self.params.items()
-            for index in np.ndindex(value.shape[1:])
-        }
-        return pd.DataFrame(
-            columns | {"log_likelihood": self.log_likelihood, "status": self.status}, self.names
+        columns = {}
+        for name, estimates in self.params.items():
+            for element in np.ndindex(estimates.shape[1:]):
+                label = name + str(list(element)) if element else name
+                columns[label] = estimates[:, *element]
+        columns["log_likelihood"] = self.log_likelihood
+        columns["status"] = self.status
+        return pd.DataFrame(columns, self.names)
+
+
+def _stack_starts(
+    init: Params, user_starts: Mapping[str, DataInput], series_names: pd.Index
+) -> np.ndarray:
+    """Returns the starting values, (series, size): `user_starts`, or else those of `init`."""
+    unknown_names = [name for name in user_starts if name not in init]
+    if unknown_names:
+        raise ValueError(
+            f"starts names {unknown_names}, but init has only {list(init)}. Give every parameter "
+            "a starting value in init."
         )
-
-
-def _starts(params: Params, starts: Mapping[str, Any], names: pd.Index) -> np.ndarray:
-    count = len(names)
-    if unknown := [name for name in starts if name not in params]:
-        raise ValueError(f"starts names {unknown}, but init has only {list(params)}.")
-    each = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in params.items()}
-    for name, value in starts.items():
-        value = per_series("starts", value, names)
-        if value.shape != each[name].shape:
+    starts = {
+        name: np.broadcast_to(start, (len(series_names), *start.shape))
+        for name, start in init.items()
+    }
+    for name, user_start in user_starts.items():
+        rows = per_series("starts", user_start, series_names)
+        if rows.shape != starts[name].shape:
             raise ValueError(
-                f"starts[{name!r}] has shape {value.shape}: expected {each[name].shape}."
+                f"starts[{name!r}] has shape {rows.shape}: expected {starts[name].shape}, which is "
+                f"the number of series and then the shape of init[{name!r}]."
             )
-        each[name] = value.astype(each[name].dtype)
-    return joined(each, leading=1)
+        starts[name] = rows.astype(starts[name].dtype)
+    return joined(starts, leading=1)
 
 
 def fit_mle_batch(
-    build: Callable[..., Any],
-    ys: Any,
-    init: Mapping[str, Any],
+    build: BuildFunction,
+    ys: ManySeriesInput,
+    init: Mapping[str, ArrayInput],
     *,
     constraints: Mapping[str, Constraint] | None = None,
-    device: Any = None,
-    starts: Mapping[str, Any] | None = None,
-    regressors: Any = None,
+    device: plan.Device = None,
+    starts: Mapping[str, DataInput] | None = None,
+    regressors: ManySeriesInput | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     max_iterations: int = 2000,
     method: str = "auto",
@@ -110,7 +127,7 @@ def fit_mle_batch(
 ) -> BatchResult:
     """Fits one model to each of many series. A series that fails gets a status, and harms no other.
 
-    Each gets the search of `fit_mle`.
+    Each series gets the same search as in `fit_mle`.
 
     Args:
         build: as for `fit_mle`.
@@ -122,88 +139,113 @@ def fit_mle_batch(
         device: "auto", "cpu", "gpu" or a `jax.Device`. All devices of the kind share the work.
         starts: starting values with a leading axis of B, in place of some of `init`.
         regressors: an array or a dict of arrays with a leading axis of B. `build` then gets each
-            series' part as its second argument. Shared regressors it can simply close over. A
+            series' part as its second argument. It can simply close over shared regressors. A
             DataFrame with the columns of `ys`, or a list of pandas objects, is matched by label.
         optimizer: as for `fit_mle`.
-        max_iterations: for each series.
+        max_iterations: the most steps of the optimiser, for each series.
         method: as for `log_likelihood`.
         chunk_size: the series in work at one time, which bounds memory. By default it is up to 8192
             on a CPU, and on a GPU what fits into half of its memory.
         checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
-        progress_bar: whether to show one.
+        progress_bar: whether to show a progress bar.
         local: under `jax.distributed`, whether each process passes and gets only its own series. By
             default all pass the same ones, share the work and get all the results.
 
     Returns:
         The estimates, with a leading axis for the series.
     """
-    most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
+    max_iterations = as_limit(max_iterations)
+    params, space = checked_parameters(init, constraints)
     local = as_flag("local", local)
-    ys, others, names = as_batch(
-        ys, regressors, lambda _, own: build(jax.tree.map(to_device, params), *own)
-    )
-    first, size = _starts(params, {} if starts is None else starts, names), len(space.kinds()[0])
-    staged, model = staged_build(build, method, params, *take(others, 0))
-    checked_data(model, np.zeros(ys.shape[1:]), any_kind=True)
-    ys, periods = ys.reshape(*ys.shape[:2], -1), ys.shape[1]
-    chosen = plan.devices_for(device, plan.Workload.of_model(len(ys), periods, model))
-    with jax.default_device(chosen[0]):
-        staged, length = shared_build(
-            build, (staged, model), method, periods, params, *take(others, 0)
+
+    def build_example(_y: np.ndarray, example_args: tuple) -> AnyModel:
+        return build(jax.tree.map(to_device, params), *example_args)
+
+    # `build_args` is what `build` takes after the parameters: the regressors, or nothing.
+    observations, build_args, names = as_batch(ys, regressors, build_example)
+    start_vectors = _stack_starts(params, {} if starts is None else starts, names)
+    num_params = len(space.kinds().is_bounded)
+    staged, model_shapes = stage_build(build, method, params, *take(build_args, 0))
+    checked_data(model_shapes, np.zeros(observations.shape[1:]), any_kind=True)
+    num_series, periods = observations.shape[:2]
+    observations = observations.reshape(num_series, periods, -1)
+
+    unpadded_workload = plan.Workload.of_model(num_series, periods, model_shapes)
+    batch_devices = plan.devices_for(device, unpadded_workload)
+    with jax.default_device(batch_devices[0]):
+        staged, length = stage_for_shared_length(
+            build, (staged, model_shapes), method, periods, params, *take(build_args, 0)
         )
-        target = likelihood_of(staged, space, method)
-    workload = plan.Workload.of_model(len(ys), length, model)
-    threads = plan.threads_for(workload, chosen) if optimizer is None else 1
+        likelihood = make_likelihood(staged, space, method)
+    workload = plan.Workload.of_model(num_series, length, model_shapes)
+    num_threads = plan.choose_num_threads(workload, batch_devices) if optimizer is None else 1
     if chunk_size is None:
-        chunk_size = plan.chunk_size_for(workload, chosen, size, ys.shape[2])
-    workload = workload._replace(size=min(len(ys), as_count("chunk_size", chunk_size)))
-    linear = workload.is_gaussian
-    search = many.searcher(
-        target, plan.width_for(workload, chosen), most, linear, chosen, optimizer
+        row_size = observations.shape[2]
+        chunk_size = plan.choose_chunk_size(workload, batch_devices, num_params, row_size)
+    chunk_workload = workload._replace(size=min(num_series, as_count("chunk_size", chunk_size)))
+    width = plan.width_for(chunk_workload, batch_devices)
+    search = make_batch_search(
+        likelihood, width, max_iterations, workload.is_gaussian, batch_devices, optimizer
     )
 
-    def data_of(index: np.ndarray) -> Data:
-        rows = padded(ys[index], length, np.nan, axis=1)
-        rows[np.isinf(rows).any(axis=(1, 2))] = np.nan
-        return rows, *padded_regressors(take(others, index), periods, length, axis=1)
+    def gather_data(series: np.ndarray) -> Data:
+        y = padded(observations[series], length, np.nan, axis=1)
+        y[np.isinf(y).any(axis=(1, 2))] = np.nan  # A series with an infinite value is unusable.
+        return y, *pad_regressors(take(build_args, series), periods, length, axis=1)
 
-    def work(index: np.ndarray) -> tuple:
-        data = data_of(index)
-        found = search(data, first[index])
-        usable = ~np.isnan(data[0]).all(axis=(1, 2)) & (found.status != Status.INVALID_START)
-        values, errors = (
-            np.where(usable[:, None], x, np.nan) for x in (found.values, found.errors)
-        )
+    def fit_chunk(series: np.ndarray) -> tuple:
+        data = gather_data(series)
+        outcome = search(data, start_vectors[series])
+        y = data[0]
+        is_usable = ~np.isnan(y).all(axis=(1, 2)) & (outcome.status != Status.INVALID_START)
         return (
-            space.by_name(values),
-            space.by_name(errors),
-            np.where(usable, -found.search.loss, np.nan),
-            np.where(usable, found.status, Status.INVALID_START),
-            found.search.iterations,
+            space.by_name(np.where(is_usable[:, None], outcome.values, np.nan)),
+            space.by_name(np.where(is_usable[:, None], outcome.errors, np.nan)),
+            np.where(is_usable, -outcome.search.loss, np.nan),
+            np.where(is_usable, outcome.status, Status.INVALID_START),
+            outcome.search.iterations,
         )
 
-    def program() -> tuple:
-        example = take(data_of(np.zeros(1, int)), 0)
+    def trace_program() -> tuple:
+        example = take(gather_data(np.zeros(1, int)), 0)
         if optimizer is None:
-            return identity(Likelihood.__call__, target, np.zeros(size), example)
-        settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), linear)
-        return identity(search_one, settings, first[0], example)
+            return identity(Likelihood.__call__, likelihood, np.zeros(num_params), example)
+        settings = DeviceSearch(
+            likelihood,
+            as_static_optimizer(optimizer),
+            np.int32(max_iterations),
+            workload.is_gaussian,
+        )
+        return identity(search_one, settings, start_vectors[0], example)
 
-    like = params, params, ys.dtype.type(0), np.int32(0), np.int32(0)
-    job = Job(work, like, len(ys), program, (ys, first, others, most))
-    estimates, errors, values, status, steps = run_chunks(
-        job, chunk_size, checkpoint, progress_bar, local, threads
+    job = Job(
+        compute=fit_chunk,
+        result_shapes=(params, params, observations.dtype.type(0), np.int32(0), np.int32(0)),
+        num_series=num_series,
+        trace_program=trace_program,
+        inputs=(observations, start_vectors, build_args, max_iterations),
     )
-    converged = status == Status.CONVERGED
+    estimates, std_errors, log_likelihoods, status_codes, num_iterations = run_chunks(
+        job, chunk_size, checkpoint, progress_bar, local, num_threads
+    )
+    converged = status_codes == Status.CONVERGED
     if not converged.all():
         warnings.warn(
-            f"{np.sum(~converged)} of {len(ys)} series have not converged. See the result's "
-            "status.",
+            f"{np.sum(~converged)} of {num_series} series have not converged. The result's status "
+            "gives the reason for each.",
             RuntimeWarning,
             stacklevel=2,
         )
-    seen = np.maximum(1, np.sum(~np.isnan(ys).all(axis=2), axis=1))
-    criteria = (weight * size - 2 * values for weight in (2, np.log(seen)))
-    messages = np.array([MESSAGES[own] for own in Status], object)[status]
-    ordered = ({name: part[name] for name in init} for part in (estimates, errors))
-    return BatchResult(*ordered, values, converged, messages, steps, *criteria, names)  # type: ignore[call-arg, arg-type]
+    num_observed_periods = np.maximum(1, np.sum(~np.isnan(observations).all(axis=2), axis=1))
+    messages = np.array([MESSAGES[status] for status in Status], object)
+    return BatchResult(
+        params={name: estimates[name] for name in init},
+        std_errors={name: std_errors[name] for name in init},
+        log_likelihood=log_likelihoods,
+        converged=converged,
+        status=messages[status_codes],
+        num_iterations=num_iterations,
+        aic=2 * num_params - 2 * log_likelihoods,
+        bic=np.log(num_observed_periods) * num_params - 2 * log_likelihoods,
+        names=names,
+    )

@@ -1,11 +1,11 @@
-"""Works through a batch in chunks, on every machine."""
+"""Works through a batch in chunks, with checkpoints, on one machine or on several."""
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +13,32 @@ import numpy as np
 from jax.experimental import multihost_utils
 from tqdm.auto import tqdm
 
+from jaxssm.aliases import PyTree
 from jaxssm.fit import machines
 from jaxssm.fit.lanes import stop_signal
+from jaxssm.fit.plan import divide_rounding_up
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.labelled.digests import digest
 from jaxssm.native import backend, devices
 
 
 class Job(NamedTuple):
-    """A batch, as its chunks see it.
+    """A computation for each series of a batch, in a form that can be cut into chunks.
 
     Attributes:
-        work: from the indices of some series, their results.
-        like: the shapes and types of one series' results.
-        size: how many series there are.
-        program: gives the traced program and the arrays that it closes over.
-        data: all other arrays and settings that decide the results.
+        compute: takes the indices of some series, and returns a pytree with a row for each.
+        result_shapes: a pytree with the shapes and types of one series' results.
+        num_series: how many series there are.
+        trace_program: returns the traced program and the arrays that it closes over. With
+            `inputs`, they tell whether a checkpoint or another process has the same job.
+        inputs: all other arrays and settings that decide the results.
     """
 
-    work: Callable[[np.ndarray], Any]
-    like: Any
-    size: int
-    program: Callable[[], tuple[Any, list[Any]]]
-    data: Any
+    compute: Callable[[np.ndarray], object]
+    result_shapes: object
+    num_series: int
+    trace_program: Callable[[], tuple[object, Sequence[object]]]
+    inputs: object
 
 
 def run_chunks(
@@ -44,48 +47,68 @@ def run_chunks(
     folder: str | os.PathLike | None,
     progress_bar: bool,
     local: bool,
-    threads: int = 1,
-) -> Any:
-    """The results of all series.
+    num_threads: int = 1,
+) -> PyTree:
+    """Returns the results of all series, as a pytree of NumPy arrays with a row for each.
 
-    Under `jax.distributed` the processes share out the chunks, and each gets all the results. If
-    the batch is `local`, each has series of its own, and they only wait for each other at the end.
+    Args:
+        chunk_size: the most series in one chunk.
+        folder: that of the checkpoint, which keeps each finished chunk.
+        local: under `jax.distributed`, whether each process has series of its own. They then only
+            wait for each other at the end. Otherwise they share out the chunks, and each gets all
+            the results.
+        num_threads: how many chunks are in work at once.
     """
-    work, like, count = job[:3]
-    results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), like)
-    process, processes = (0, 1) if local else (jax.process_index(), jax.process_count())
-    chunk_size, x64 = min(chunk_size, -(-count // processes)), jnp.result_type(float) == np.float64
-    device, back_end = devices.default(), backend.setting()  # Another thread does not see them.
-    owners = np.arange(count) // chunk_size % processes
-    if processes > 1:
-        machines.check_same(digest((job.program()[1], job.data, chunk_size)))
+    num_series = job.num_series
+    results = jax.tree.map(
+        lambda leaf: np.zeros((num_series, *leaf.shape), leaf.dtype), job.result_shapes
+    )
+    this_process = 0 if local else jax.process_index()
+    num_processes = 1 if local else jax.process_count()
+    chunk_size = min(chunk_size, divide_rounding_up(num_series, num_processes))
+    process_of_series = np.arange(num_series) // chunk_size % num_processes
+    if num_processes > 1:
+        _, program_arrays = job.trace_program()
+        machines.check_same_inputs(digest((program_arrays, job.inputs, chunk_size)))
     elif folder is not None and jax.process_count() > 1:
         folder = Path(folder, f"process-{jax.process_index()}")
 
-    def one(start: int) -> int:
-        index = np.arange(start, min(start + chunk_size, count))
-        with jax.enable_x64(x64), jax.default_device(device), backend.use_backend(back_end):
-            found = checkpoint.piece(f"series-{start}-{index[-1]}", like, lambda: work(index))
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
-            whole[index] = part
-        return len(index)
+    # Another thread does not see these settings, so each chunk sets them again.
+    is_x64 = jnp.result_type(float) == np.float64
+    device = devices.default()
+    back_end = backend.setting()
 
-    starts, total = (
-        range(process * chunk_size, count, processes * chunk_size),
-        np.sum(owners == process),
-    )
-    with machines.together():
-        checkpoint = Checkpoint(folder, lambda: (job.program(), job.data))
+    def run_chunk(first_series: int) -> int:
+        """Fills in the results of one chunk, and returns its number of series."""
+        series = np.arange(first_series, min(first_series + chunk_size, num_series))
+        with jax.enable_x64(is_x64), jax.default_device(device), backend.use_backend(back_end):
+            chunk_results = checkpoint.piece(
+                f"series-{first_series}-{series[-1]}",
+                job.result_shapes,
+                lambda: job.compute(series),
+            )
+        pairs = zip(jax.tree.leaves(results), jax.tree.leaves(chunk_results), strict=True)
+        for all_rows, chunk_rows in pairs:
+            all_rows[series] = chunk_rows
+        return len(series)
+
+    chunk_starts = range(this_process * chunk_size, num_series, num_processes * chunk_size)
+    num_series_here = int(np.sum(process_of_series == this_process))
+    with machines.wait_for_all_processes():
+        checkpoint = Checkpoint(folder, lambda: (job.trace_program(), job.inputs))
         stop = threading.Event()
-        pool = ThreadPoolExecutor(threads, initializer=stop_signal.set, initargs=(stop,))
+        pool = ThreadPoolExecutor(num_threads, initializer=stop_signal.set, initargs=(stop,))
+        map_chunks = pool.map if num_threads > 1 else map
         try:
-            with tqdm(total=int(total), unit=" series", disable=not progress_bar) as bar:
-                for done in (pool.map if threads > 1 else map)(one, starts):
-                    bar.update(done)
+            with tqdm(total=num_series_here, unit=" series", disable=not progress_bar) as bar:
+                for num_finished in map_chunks(run_chunk, chunk_starts):
+                    bar.update(num_finished)
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
-    if processes == 1:
+    if num_processes == 1:
         return results
-    gathered = multihost_utils.process_allgather(results)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[owners, np.arange(count)], gathered)
+    results_by_process = multihost_utils.process_allgather(results)
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf)[process_of_series, np.arange(num_series)], results_by_process
+    )

@@ -1,16 +1,18 @@
-"""The loss of a fit by maximum likelihood, in a form that many fits can share."""
+"""The loss of a fit by maximum likelihood, in a form whose program many fits can share."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, Params
+from jaxssm.fit.lanes import TreeT
 from jaxssm.fit.objective import Data
-from jaxssm.fit.space import Params, Space, joined
+from jaxssm.fit.space import Space, joined
 from jaxssm.inference.checks import check_likelihood_method
 from jaxssm.inference.likelihood import unchecked_log_likelihood
 from jaxssm.programs.lengths import padded, trimmed
@@ -21,62 +23,84 @@ from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, replace, ti
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
 from jaxssm.spec.padding import allows_padding, padded_length, sources_of
 
+# A user's `build`: it takes the parameters, and the regressors if there are any.
+BuildFunction: TypeAlias = Callable[..., LinearGaussian | NonGaussian]
+
 
 class Likelihood(NamedTuple):
-    """The negative log-likelihood, as a `Target`.
+    """The negative log-likelihood, as a `LossFunction` that reports the parameters.
 
     Attributes:
-        build: a pytree that makes the model from the parameters and the data after y.
+        build: a pytree that makes the model from the parameters and from the data after y.
+        space: the parameters' constraints and shapes.
+        method: as for `log_likelihood`.
     """
 
-    build: TreeFunction[Any]
+    build: TreeFunction[AnyModel]
     space: Space
     method: str = "auto"
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        y, *others = data
+        y, *regressors = data
         params = self.space.constrain(x)
-        loss = -total_log_likelihood(self.build(params, *others), y, self.method)
+        loss = -total_log_likelihood(self.build(params, *regressors), y, self.method)
         return loss.astype(x.dtype), joined(params).astype(x.dtype)
 
 
 def total_log_likelihood(model: AnyModel, y: Array, method: str = "auto") -> Array:
-    """Of one model, or of a batch that has a model for each column of y."""
+    """Returns the log-likelihood of y, (T, n). A batch of models has one for each column of y, and
+    their log-likelihoods are summed."""
     if not batch_shape(linear_part(model)):
         return unchecked_log_likelihood(model, y, method)
-    of_each = jax.vmap(lambda member, column: unchecked_log_likelihood(member, column, method))
-    return jnp.sum(of_each(model, y.T[..., None]))
+    by_column = jax.vmap(lambda member, column: unchecked_log_likelihood(member, column, method))
+    return jnp.sum(by_column(model, y.T[..., None]))
 
 
 class _DiagonalNoise(NamedTuple):
-    """A build whose selection only picks a state for each disturbance. Without that selection the
-    state noise stays diagonal, which saves a tenth of the time."""
+    """Wraps a build whose selection only picks a state for each disturbance.
+
+    Its models have a variance for each state and no selection. The state noise then stays diagonal,
+    which saves a tenth of the time.
+    """
 
     build: Staged
 
-    def __call__(self, *arguments: Any) -> AnyModel:
+    def __call__(self, *arguments: object) -> AnyModel:
         model = self.build(*arguments)
-        linear: Any = linear_part(model)
+        linear = linear_part(model)
+        assert linear.selection is not None
+        assert linear.state_var is not None
         variances = jnp.sum(linear.selection**2 * linear.state_var[..., None, :], axis=-1)
         linear = replace(linear, selection=None, state_var=variances)
         return with_signal(model, linear) if isinstance(model, NonGaussian) else linear
 
 
 def with_diagonal_noise(build: Staged) -> TreeFunction[AnyModel]:
-    """The same build, with diagonal state noise if its selection allows that."""
-    sources: Any = linear_part(sources_of(build))
+    """Returns the same build, with diagonal state noise if its selection allows that."""
+    sources: Any = linear_part(sources_of(build))  # Each array is replaced by its `Source`.
     if sources.selection is None or sources.selection.kind != "constant" or not sources.state_var:
         return build
-    used = np.asarray(build.constants[sources.selection.place]) != 0
-    only_picks = used.ndim == 2 and (used.sum(axis=0) == 1).all() and (used.sum(axis=1) <= 1).all()
-    return _DiagonalNoise(build) if only_picks else build
+    is_nonzero = np.asarray(build.constants[sources.selection.place]) != 0
+    if is_nonzero.ndim != 2:
+        return build
+    states_per_disturbance = is_nonzero.sum(axis=0)
+    disturbances_per_state = is_nonzero.sum(axis=1)
+    if (states_per_disturbance == 1).all() and (disturbances_per_state <= 1).all():
+        return _DiagonalNoise(build)
+    return build
 
 
-def staged_build(build: Callable[..., Any], method: str, *examples: Any) -> tuple[Staged, Any]:
-    """A user's `build`, and its model with shapes in place of arrays."""
+def stage_build(
+    build: BuildFunction, method: str, *examples: object
+) -> tuple[Staged, LinearGaussian | NonGaussian]:
+    """Traces a user's `build` on examples of its arguments.
 
-    def checked(*args: Any) -> Any:
-        model = build(*args)
+    Returns:
+        The staged function, and its model with shapes in place of arrays.
+    """
+
+    def build_and_check(*arguments: object) -> LinearGaussian | NonGaussian:
+        model = build(*arguments)
         if not isinstance(model, LinearGaussian | NonGaussian):
             raise TypeError(
                 f"build must return a LinearGaussian or a NonGaussian, not {type(model).__name__}."
@@ -84,52 +108,66 @@ def staged_build(build: Callable[..., Any], method: str, *examples: Any) -> tupl
         check_likelihood_method(model, method)
         return model
 
-    return stage(checked, *examples)
+    return stage(build_and_check, *examples)
 
 
-def padded_regressors(regressors: Any, periods: int, length: int, axis: int = 0) -> Any:
-    """Those that have a row for each period, with copies of their last row."""
+def pad_regressors(regressors: TreeT, periods: int, length: int, axis: int = 0) -> TreeT:
+    """Pads the regressors that have `periods` rows to `length`, with copies of their last row."""
 
-    def pad(array: np.ndarray) -> np.ndarray:
-        has_periods = array.shape[axis : axis + 1] == (periods,)
-        return padded(array, length, axis=axis) if has_periods else array
+    def pad(array: AnyArray) -> AnyArray:
+        has_time_axis = array.shape[axis : axis + 1] == (periods,)
+        return padded(array, length, axis=axis) if has_time_axis else array
 
     return jax.tree.map(pad, regressors)
 
 
-def shared_build(
-    build: Callable[..., Any],
-    staged: tuple[Staged, AnyModel],
+def stage_for_shared_length(
+    build: BuildFunction,
+    unpadded: tuple[Staged, AnyModel],
     method: str,
     periods: int,
     params: Params,
-    *regressors: Any,
+    *regressors: object,
 ) -> tuple[Staged, int]:
-    """A `build` staged for a length that other data share, and that length. If padding could
-    change the model's own periods, it stays as it was `staged`."""
-    short_build, model = staged
+    """Returns `build` staged for a padded length that other data share, and that length.
+
+    If padding could change the model in the periods of the data, it returns the unpadded build and
+    `periods`.
+
+    Args:
+        unpadded: what `stage_build` returned for the data's own length, `periods`.
+    """
+    short_build, model = unpadded
     length = padded_length(model, periods, method)
     if length == periods or not jax.tree.leaves(regressors):
-        return short_build, periods if time_varying(linear_part(model)) else length
+        if time_varying(linear_part(model)):
+            return short_build, periods
+        return short_build, length
     try:
-        longer = padded_regressors(regressors, periods, length)
-        long = staged_build(build, method, params, *longer)
+        long_regressors = pad_regressors(regressors, periods, length)
+        long_build, long_model = stage_build(build, method, params, *long_regressors)
     except (TypeError, ValueError):  # It combines the regressors with an array of its own.
         return short_build, periods
-    if allows_padding(staged, long, (periods, length)):
-        # An observation's numbers include the length of its arrays, which `cut_to` gives back.
-        pairs = zip(short_build.constants, long[0].constants, strict=True)
-        constants = [first if first.shape == second.shape else second for first, second in pairs]
-        return dataclasses.replace(long[0], constants=constants), length
-    return short_build, periods
+    if not allows_padding(unpadded, (long_build, long_model), (periods, length)):
+        return short_build, periods
+    # An observation's numbers include the length of its arrays, which `trim_model` gives back. So
+    # the short build's constants stay wherever their shapes allow.
+    constants = [
+        short if short.shape == long.shape else long
+        for short, long in zip(short_build.constants, long_build.constants, strict=True)
+    ]
+    return dataclasses.replace(long_build, constants=constants), length
 
 
-def likelihood_of(build: Staged, space: Space, method: str) -> Likelihood:
-    return Likelihood(build if method == "precision" else with_diagonal_noise(build), space, method)
+def make_likelihood(build: Staged, space: Space, method: str) -> Likelihood:
+    """Returns the loss of a staged build, with diagonal state noise where the filter can use it."""
+    if method == "precision":
+        return Likelihood(build, space, method)
+    return Likelihood(with_diagonal_noise(build), space, method)
 
 
-def cut_to(model: Any, like: Any) -> Any:
-    """The model of a longer build, with the shapes of the original."""
-    pairs = zip(jax.tree.leaves(model), jax.tree.leaves(like), strict=True)
-    leaves = [trimmed(leaf, shaped.shape) for leaf, shaped in pairs]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+def trim_model(padded_model: AnyModel, model_shapes: TreeT) -> TreeT:
+    """Cuts the arrays of a padded build's model back to those of the unpadded model's shapes."""
+    pairs = zip(jax.tree.leaves(padded_model), jax.tree.leaves(model_shapes), strict=True)
+    arrays = [trimmed(array, unpadded.shape) for array, unpadded in pairs]
+    return jax.tree.unflatten(jax.tree.structure(model_shapes), arrays)

@@ -1,4 +1,4 @@
-"""The search for many problems of one shape, on the devices that suit them."""
+"""Runs the search for many problems of one shape, on the devices that suit them."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxssm.fit.lanes import Lanes
-from jaxssm.fit.objective import Data, HostObjective, Target
-from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
+from jaxssm.fit.objective import Data, HostObjective, LossFunction
+from jaxssm.fit.optimizer import DeviceSearch, as_static_optimizer, search_one
 from jaxssm.fit.plan import Workload, width_for
 from jaxssm.fit.search import Found, search_from_host
 from jaxssm.native import devices
@@ -17,44 +17,57 @@ if TYPE_CHECKING:
     import optax
 
 
-def searcher(
-    target: Target,
+def make_batch_search(
+    loss_function: LossFunction,
     width: int,
-    most: int,
-    continuous: bool,
-    chosen: Sequence[jax.Device],
+    max_iterations: int,
+    is_continuous: bool,
+    batch_devices: Sequence[jax.Device],
     optimizer: "optax.GradientTransformation | None" = None,
 ) -> Callable[[Data, np.ndarray], Found]:
-    """A function of the problems' data and constrained starts, which takes `width` at a time.
+    """Returns a function that searches problems from their data and constrained starting values.
 
-    The host steps the search on any device, unless there is an `optimizer`.
+    It evaluates `width` problems in a call. The host steps the search, whatever the devices, unless
+    there is an `optimizer`.
     """
-    settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), continuous)
-    in_turn = devices.is_cpu(chosen[0])
-    compiled = Lanes(search_one, settings, len(chosen) if in_turn else width, chosen, in_turn)
+    settings = DeviceSearch(
+        loss_function, as_static_optimizer(optimizer), np.int32(max_iterations), is_continuous
+    )
+    # On a CPU each device runs one whole search at a time, so that none waits for the slowest.
+    is_cpu = devices.is_cpu(batch_devices[0])
+    device_width = len(batch_devices) if is_cpu else width
+    device_search = Lanes(search_one, settings, device_width, batch_devices, in_turn=is_cpu)
 
     def search(data: Data, starts: np.ndarray) -> Found:
-        with jax.default_device(chosen[0]):
+        with jax.default_device(batch_devices[0]):
             if optimizer is not None:
-                return compiled(starts, data, np.arange(len(starts)))
-            objective = HostObjective(target, data, starts, width, chosen, continuous)
-            return search_from_host(objective, most)
+                return device_search(starts, data, np.arange(len(starts)))
+            objective = HostObjective(
+                loss_function, data, starts, width, batch_devices, is_continuous
+            )
+            return search_from_host(objective, max_iterations)
 
     return search
 
 
 def search_many(
-    target: Target,
+    loss_function: LossFunction,
     data: Data,
     starts: np.ndarray,
     workload: Workload,
-    most: int,
-    chosen: Sequence[jax.Device] = (),
+    max_iterations: int,
+    batch_devices: Sequence[jax.Device] = (),
     is_continuous: bool = True,
 ) -> Found:
-    """By default on the device in use."""
-    chosen = chosen or devices.resolve(None)[:1]
-    width = width_for(workload, chosen)
-    return searcher(target, width, most, is_continuous and workload.is_gaussian, chosen)(
-        tuple(data), starts
-    )
+    """Searches many problems side by side, by default on the device in use.
+
+    Args:
+        data: NumPy arrays with a leading axis for the problems.
+        starts: their constrained starting values, (problems, size).
+        is_continuous: whether Gaussian data may be moved by a rounding error. Others never are.
+    """
+    batch_devices = batch_devices or devices.resolve(None)[:1]
+    width = width_for(workload, batch_devices)
+    may_perturb = is_continuous and workload.is_gaussian
+    search = make_batch_search(loss_function, width, max_iterations, may_perturb, batch_devices)
+    return search(tuple(data), starts)

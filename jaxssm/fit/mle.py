@@ -1,28 +1,31 @@
 """Maximum likelihood for one data set."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
+from jaxssm.aliases import AnyArray, ArrayInput, DataInput, Params
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import (
+    BuildFunction,
     Likelihood,
-    cut_to,
-    likelihood_of,
-    padded_regressors,
-    shared_build,
-    staged_build,
+    make_likelihood,
+    pad_regressors,
+    stage_build,
+    stage_for_shared_length,
+    trim_model,
 )
-from jaxssm.fit.objective import Data, HostObjective, Target
-from jaxssm.fit.optimizer import DeviceSearch, as_structure, search_one
+from jaxssm.fit.objective import Data, HostObjective, LossFunction
+from jaxssm.fit.optimizer import DeviceSearch, as_static_optimizer, search_one
+from jaxssm.fit.plan import Device
 from jaxssm.fit.result import MLEResult
 from jaxssm.fit.search import Found, search_from_host
-from jaxssm.fit.space import Params, checked_parameters, joined
+from jaxssm.fit.space import checked_parameters, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.inference.checks import as_count, checked_data
 from jaxssm.inference.likelihood import log_likelihood
@@ -32,66 +35,74 @@ from jaxssm.native.platform import by_platform
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.lengths import padded
 from jaxssm.programs.trees import is_traced, join, namespace, split, to_device
+from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
-from jaxssm.spec.non_gaussian import NonGaussian
 
 if TYPE_CHECKING:
     import optax
 
-Build = Callable[..., LinearGaussian | NonGaussian]
 
-
-def as_limit(max_iterations: Any) -> int:
+def as_limit(max_iterations: object) -> int:
+    """Checks a user's `max_iterations`, and returns it capped to what an int32 can hold."""
     return min(as_count("max_iterations", max_iterations), 2**31 - 1)
 
 
 def maximise(
-    target: Target,
+    loss_function: LossFunction,
     data: Data,
-    start: Any,
-    most: int,
-    optimizer: Any = None,
-    continuous: bool = True,
+    start: AnyArray,
+    max_iterations: int,
+    optimizer: "optax.GradientTransformation | None" = None,
+    is_continuous: bool = True,
 ) -> Found:
-    """One search on the device in use: from the host, unless it is traced or has an optimizer.
+    """Runs one search on the device in use, and returns its result without an axis of lanes.
+
+    The host steps the search, unless it is traced or has an optimizer.
 
     Args:
-        data: y, (T, n), and whatever else the target takes.
+        data: y, (T, n), and whatever else the loss function takes.
         start: the constrained starting values, as a vector.
+        is_continuous: whether y may be moved by a rounding error, to detect an exact fit.
     """
-    eager, data = is_eager(target, data, start), (data[0].astype(jnp.result_type(float)), *data[1:])
-    if eager and optimizer is None:
-        objective = HostObjective(target, take(data, None), start[None], continuous=continuous)
-        return take(search_from_host(objective, most), 0)
-    settings = DeviceSearch(target, as_structure(optimizer), np.int32(most), continuous)
-    if eager:
+    runs_eagerly = is_eager(loss_function, data, start)
+    y, *other_data = data
+    data = (y.astype(jnp.result_type(float)), *other_data)
+    if runs_eagerly and optimizer is None:
+        objective = HostObjective(
+            loss_function, take(data, None), start[None], is_continuous=is_continuous
+        )
+        return take(search_from_host(objective, max_iterations), 0)
+    settings = DeviceSearch(
+        loss_function, as_static_optimizer(optimizer), np.int32(max_iterations), is_continuous
+    )
+    if runs_eagerly:
         return jax.device_get(run(search_one, settings, start, data))
     if not axes.is_mapped():
         return run(search_one, settings, start, data)
     # optax's line search does not keep track of the axes of a `shard_map`, so it is not shown them.
     arrays, structure = split((settings, start, data))
 
-    def search(*arrays: Any) -> Found:
+    def search(*arrays: jax.Array) -> Found:
         return search_one(*join(structure, iter(arrays)))
 
     return by_platform(search, search, *map(jnp.asarray, arrays))
 
 
-def _model_at(build: Build, params: Params, *regressors: Any) -> Any:
+def _build_model(build: BuildFunction, params: Params, *regressors: object) -> AnyModel:
     return build(params, *regressors)
 
 
 def fit_mle(
-    build: Build,
-    y: Any,
-    init: Mapping[str, Any],
+    build: BuildFunction,
+    y: DataInput,
+    init: Mapping[str, ArrayInput],
     *,
     constraints: Mapping[str, Constraint] | None = None,
-    regressors: Any = None,
+    regressors: DataInput | Mapping[str, DataInput] | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     max_iterations: int = 2000,
     method: str = "auto",
-    device: Any = None,
+    device: Device = None,
 ) -> MLEResult:
     """Maximises the log-likelihood. Warns if it does not converge. It works under `jit` and `vmap`.
 
@@ -115,7 +126,7 @@ def fit_mle(
         device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" leaves a small model on the CPU.
 
     Returns:
-        The estimates, their standard errors and the verdict.
+        The estimates, their standard errors, and whether the search converged.
 
     Example:
         >>> import jaxssm, numpyro.distributions as dist
@@ -127,39 +138,56 @@ def fit_mle(
         >>> print(f"{fit.log_likelihood:.2f}", bool(fit.converged))
         -633.46 True
     """
-    most, (params, space) = as_limit(max_iterations), checked_parameters(init, constraints)
-    others = () if regressors is None else (rows_for(y, regressors),)
-    staged, like = staged_build(build, method, params, *others)
-    given, y = y, checked_data(like, y, any_kind=True)
-    if not is_traced(y) and np.isnan(y).all():
-        raise ValueError("y has no observed value to fit.")
-    periods = namespace(y).sum(~namespace(y).isnan(y).all(axis=1))
-    eager, start = is_eager(staged, y, params, space, others), joined(params)
-    with jax.default_device(devices.for_one_fit(device, like.num_series, like.num_states)):
-        target, data = Likelihood(staged, space, method), (y, *others)
-        if eager:
-            staged, length = shared_build(build, (staged, like), method, len(y), params, *others)
-            target = likelihood_of(staged, space, method)
-            data = padded(y, length, np.nan), *padded_regressors(others, len(y), length)
-        found = maximise(target, data, start, most, optimizer, isinstance(like, LinearGaussian))
-        if eager and found.status == Status.INVALID_START:
-            first_model = build(*jax.tree.map(to_device, (params, *others)))
-            log_likelihood(first_model, given, method=method)  # raises, with the cause
-        values, errors = (
-            {name: to_device(own[name].astype(start.dtype)) for name in init}
-            for own in map(space.by_name, (found.values, found.errors))
+    max_iterations = as_limit(max_iterations)
+    params, space = checked_parameters(init, constraints)
+    build_args = () if regressors is None else (rows_for(y, regressors),)  # after the parameters
+    staged, model_shapes = stage_build(build, method, params, *build_args)
+    observations = checked_data(model_shapes, y, any_kind=True)
+    if not is_traced(observations) and np.isnan(observations).all():
+        raise ValueError("y has no observed value to fit: all of its values are missing (NaN).")
+    xp = namespace(observations)
+    num_observed_periods = xp.sum(~xp.isnan(observations).all(axis=1))
+    runs_eagerly = is_eager(staged, observations, params, space, build_args)
+    start = joined(params)
+
+    def to_params(vector: AnyArray) -> dict[str, jax.Array]:
+        """Splits a vector into JAX arrays, in the order of `init`."""
+        arrays = space.by_name(vector)
+        return {name: to_device(arrays[name].astype(start.dtype)) for name in init}
+
+    fit_device = devices.for_one_fit(device, model_shapes.num_series, model_shapes.num_states)
+    with jax.default_device(fit_device):
+        if runs_eagerly:  # The data are padded, so that other lengths share the program.
+            periods = len(observations)
+            staged, length = stage_for_shared_length(
+                build, (staged, model_shapes), method, periods, params, *build_args
+            )
+            likelihood = make_likelihood(staged, space, method)
+            search_y: AnyArray = padded(observations, length, np.nan)
+            search_args = pad_regressors(build_args, periods, length)
+        else:
+            likelihood = Likelihood(staged, space, method)
+            search_y, search_args = observations, build_args
+        is_gaussian = isinstance(model_shapes, LinearGaussian)
+        outcome = maximise(
+            likelihood, (search_y, *search_args), start, max_iterations, optimizer, is_gaussian
         )
-        model = cut_to(run(_model_at, staged, values, *data[1:]), like)
-    facts = {
-        "log_likelihood": -found.search.loss,
-        "converged": found.status == Status.CONVERGED.value,
-        "num_iterations": found.search.iterations,
-        "num_periods": periods,
-        "_status": found.status,
+        if runs_eagerly and outcome.status == Status.INVALID_START:
+            first_model = build(*jax.tree.map(to_device, (params, *build_args)))
+            log_likelihood(first_model, y, method=method)  # This raises an error with the cause.
+        estimates = to_params(outcome.values)
+        std_errors = to_params(outcome.errors)
+        model = trim_model(run(_build_model, staged, estimates, *search_args), model_shapes)
+    scalars = {
+        "log_likelihood": -outcome.search.loss,
+        "converged": outcome.status == Status.CONVERGED.value,
+        "num_iterations": outcome.search.iterations,
+        "num_periods": num_observed_periods,
+        "_status": outcome.status,
     }
-    if eager:
-        facts = {name: value.item() for name, value in facts.items()}
-    result = MLEResult(values, errors, model=model, num_params=len(found.search.x), **facts)
-    if eager and not result.converged:
-        warnings.warn(f"fit_mle has {result.message}.", RuntimeWarning, stacklevel=2)
-    return result
+    if runs_eagerly:
+        scalars = {name: scalar.item() for name, scalar in scalars.items()}
+    fit = MLEResult(estimates, std_errors, model=model, num_params=len(outcome.search.x), **scalars)
+    if runs_eagerly and not fit.converged:
+        warnings.warn(f"fit_mle has {fit.message}.", RuntimeWarning, stacklevel=2)
+    return fit

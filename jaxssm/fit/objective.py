@@ -1,240 +1,316 @@
-"""What a search minimises, for many problems at once, and where the search keeps its books.
+"""Evaluates the loss that a search minimises, for many problems at once.
 
-Every array of a search has a leading axis of lanes, each a problem, and `index` says which. The
-search is written once, without masks, and runs in one of two ways:
+Every array of a search has a leading axis of lanes, and `index` says which problem each lane works
+on. The search is written once, without masks, and runs in one of two ways:
 
 - From the host, in NumPy. Only the loss is compiled, and a lane that has finished drops out.
 - Wholly on the device, with one lane. That serves `jit`, `vmap` and optax.
+
+An `Objective` hides the difference: it supplies the array library, the loops and the loss.
 """
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.fit.lanes import Lanes, State, host_loop, take
+from jaxssm.aliases import AnyArray, PyTree
+from jaxssm.fit.lanes import ArrayT, LaneArray, Lanes, TreeT, loop_on_host, take
 from jaxssm.fit.space import Space
 from jaxssm.native import axes, devices
 from jaxssm.programs.cache import Bound, on_device_if_large
 from jaxssm.programs.lengths import padded, shared_count
 from jaxssm.programs.stacks import Template
 
-Data = tuple[Any, ...]  # of one problem: y, (T, n), and then anything else
+# The data of one problem: y, (T, n), and then any other pytrees that its loss takes.
+Data: TypeAlias = tuple[PyTree, ...]
 
 
-class Target(Protocol):
-    """A pytree."""
+class LossFunction(Protocol):
+    """The loss of one problem. It is a pytree, so that a program takes it as an argument."""
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The parameters that the coordinates stand for."""
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        """The loss at unconstrained coordinates, and the values to report there."""
+        """Returns the loss at the coordinates x, and a vector of the values to report there."""
 
 
 class Separate(NamedTuple):
-    """A `Target` for each problem, whose data end with the arrays that fill a template.
+    """A `LossFunction` for problems whose own loss functions differ in some of their arrays.
 
     Attributes:
-        space: of any one of them. They may differ in their bounds, but not in their `kinds`.
+        template: what the loss functions share. The last part of a problem's data holds the arrays
+            that complete it.
+        space: that of any one problem. They may differ in their bounds, but not in their `kinds`.
     """
 
     template: Template
     space: Space
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        return self.template.filled(data[-1])(x, data[:-1])
+        loss_function = self.template.filled(data[-1])
+        return loss_function(x, data[:-1])
 
 
 class Point(NamedTuple):
-    loss: Any
-    slope: Any
-    values: Any
+    """What an `Objective` computes at some coordinates."""
+
+    loss: LaneArray  # (lanes,)
+    gradient: LaneArray  # (lanes, size)
+    values: LaneArray  # (lanes, reported): what the loss function reports
 
 
-def rounding(loss: Any, eps: float) -> Any:
-    """Changes of the loss below this are rounding error."""
+def rounding_error(loss: LaneArray, eps: float) -> LaneArray:
+    """Returns the size below which a change of the loss may be rounding error."""
     return 8 * eps * (abs(loss) + 10)
+
+
+def _perturb(y: ArrayT) -> ArrayT:
+    """Moves each observation of y, (problems, T, n), by a few rounding errors.
+
+    The signs of the moves look random, but are the same in every call.
+    """
+    float_info = jnp.finfo(float)
+    _, num_periods, num_series = y.shape
+    signs = np.sign(np.sin(np.arange(1.0, num_periods * num_series + 1) ** 2))
+    signs = signs.reshape(num_periods, num_series).astype(y.dtype)
+    perturbed = y * (1 + 4 * float(float_info.eps) * signs)
+    perturbed += float(float_info.tiny) ** 0.4 * signs  # A factor alone would not move a zero.
+    return perturbed
 
 
 class Objective:
     """The loss of some problems, and the loops that a search runs over them.
 
     Attributes:
-        counts, periods: for each problem, how many values it has, and how many rows with any.
-        continuous: whether the data may be moved by a rounding error.
+        xp: the array library, NumPy or `jax.numpy`.
+        eps: the machine epsilon of the numbers that the loss is computed in.
+        counts: (problems,), the number of observed values of each problem.
+        observed_periods: (problems,), the number of its periods that have any.
+        is_continuous: whether the data may be moved by a rounding error, as counts may not.
+        is_bounded, is_log: (size,), as in `CoordinateFlags`.
     """
 
     xp: ModuleType = np
     eps: float
-    counts: Any
-    periods: Any
-    continuous: bool
-    logs: np.ndarray
-    bounded: np.ndarray
+    counts: LaneArray
+    observed_periods: LaneArray
+    is_continuous: bool
+    is_bounded: np.ndarray
+    is_log: np.ndarray
 
-    def _describe(self, y: Any, continuous: bool) -> None:
-        seen = y == y
-        self.counts = seen.sum(axis=(1, 2), dtype="int32")
-        self.periods = self.counts if y.shape[2] == 1 else seen.any(axis=2).sum(axis=1)
-        self.eps, self.continuous = float(jnp.finfo(float).eps), continuous
+    def _set_attributes(self, y: LaneArray, space: Space, is_continuous: bool) -> None:
+        """Sets the attributes from y, (problems, T, n), and from the parameters' space."""
+        is_observed = y == y  # This finds NaN in either array library.
+        self.counts = is_observed.sum(axis=(1, 2), dtype="int32")
+        if y.shape[2] == 1:
+            self.observed_periods = self.counts
+        else:
+            self.observed_periods = is_observed.any(axis=2).sum(axis=1)
+        self.eps = float(jnp.finfo(float).eps)
+        self.is_continuous = is_continuous
+        self.is_bounded, self.is_log = space.kinds()
 
-    def _shaken(self, y: Any) -> Any:
-        info = jnp.finfo(float)
-        signs = np.sign(np.sin(np.arange(1.0, y.shape[1] * y.shape[2] + 1) ** 2))
-        signs = signs.reshape(y.shape[1:]).astype(y.dtype)
-        shaken = y * (1 + 4 * float(info.eps) * signs)
-        shaken += float(info.tiny) ** 0.4 * signs
-        return shaken
+    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Point:
+        """Evaluates the problems `index`, (lanes,), at the coordinates x, (lanes, size).
 
-    def evaluate(self, x: Any, index: Any, shaken: bool = False) -> Point:
-        """With `shaken`, each datum moves by a few rounding errors."""
+        With `shaken`, each observation first moves by a few rounding errors.
+        """
         raise NotImplementedError
 
-    def loss(self, x: Any, index: Any) -> Any:
+    def loss(self, x: LaneArray, index: LaneArray) -> LaneArray:
+        """Returns the loss alone, (lanes,)."""
         return self.evaluate(x, index).loss
 
-    def start(self, log_factor: Any, index: Any) -> tuple[Any, Any]:
-        """`Space.rescaled` of the starting values."""
+    def rescale_start(self, log_factor: LaneArray, index: LaneArray) -> tuple[LaneArray, LaneArray]:
+        """Returns `Space.rescale_variances` of the starting values of the problems `index`."""
         raise NotImplementedError
 
     def loop(
-        self, going: Callable[[State], Any], body: Callable[[State], State], state: State
-    ) -> State:
-        return host_loop(going, body, state)
+        self, is_active: Callable[[TreeT], LaneArray], body: Callable[[TreeT], TreeT], state: TreeT
+    ) -> TreeT:
+        """Applies `body` to each lane of `state` for as long as the lane is active."""
+        return loop_on_host(is_active, body, state)
 
-    def where(self, lanes: Any, body: Callable[[State], State], state: State) -> State:
-        """Applies `body` once to some lanes."""
+    def apply_where(
+        self, condition: LaneArray, body: Callable[[TreeT], TreeT], state: TreeT
+    ) -> TreeT:
+        """Applies `body` once to the lanes of `state` where `condition`, (lanes,), holds."""
 
-        def once(pair: tuple[Any, State]) -> tuple[Any, State]:
-            return self.xp.zeros_like(pair[0]), body(pair[1])
+        def is_pending(carry: tuple[LaneArray, TreeT]) -> LaneArray:
+            pending, _ = carry
+            return pending
 
-        return self.loop(lambda pair: pair[0], once, (lanes, state))[1]
+        def apply_once(carry: tuple[LaneArray, TreeT]) -> tuple[LaneArray, TreeT]:
+            pending, lanes = carry
+            return self.xp.zeros_like(pending), body(lanes)
+
+        _, state = self.loop(is_pending, apply_once, (condition, state))
+        return state
 
 
-def _packed(target: Target, x: Array, data: Data) -> Array:
-    (loss, values), slope = axes.value_and_grad(target, has_aux=True)(x, data)
-    return jnp.concatenate([loss[None], slope, values])
+def _evaluate_packed(loss_function: LossFunction, x: Array, data: Data) -> Array:
+    """Returns the loss, its gradient and the reported values as one vector."""
+    (loss, values), gradient = axes.value_and_grad(loss_function, has_aux=True)(x, data)
+    return jnp.concatenate([loss[None], gradient, values])
+
+
+def _evaluate_packed_at_y(fixed: tuple[LossFunction, list[object]], x: Array, y: Array) -> Array:
+    """Returns `_evaluate_packed` for a problem whose data other than y are `fixed`."""
+    loss_function, other_data = fixed
+    return _evaluate_packed(loss_function, x, (y, *other_data))
+
+
+def _rescale_one_start(
+    source: Space | Separate, log_factor: Array, data: tuple[Array, list[np.ndarray]]
+) -> Array:
+    """Returns one problem's rescaled coordinates and their derivative, as (2, size)."""
+    values, differing_arrays = data
+    if isinstance(source, Separate):
+        space = source.template.filled(differing_arrays).space
+    else:
+        space = source
+    return jnp.stack(space.rescale_variances(values, log_factor))
 
 
 class HostObjective(Objective):
-    """Problems whose search the host steps.
+    """Problems whose search the host steps, in NumPy.
 
     Args:
+        loss_function: that of every problem.
         data: NumPy arrays with a leading axis for the problems.
         starts: their constrained starting values, (problems, size).
-        width: how many the compiled loss takes at once.
+        width: how many problems the compiled loss takes in a call.
+        batch_devices: the devices that share those; by default the one in use.
+        is_continuous: whether the data may be moved by a rounding error.
     """
 
     def __init__(
         self,
-        target: Target,
+        loss_function: LossFunction,
         data: Data,
-        starts: np.ndarray,
+        starts: AnyArray,
         width: int = 1,
-        spread_over: Sequence[Any] = (),
-        continuous: bool = True,
+        batch_devices: Sequence[jax.Device] = (),
+        is_continuous: bool = True,
     ) -> None:
-        self._describe(data[0], continuous)
-        self.bounded, self.logs = target.space.kinds()
-        self._starts, self._dtype = starts, starts.dtype
-        self._target, self._alone = target, len(starts) == width == 1
-        self._data = self._resident = data
-        if len(spread_over) == 1 and not devices.is_cpu(spread_over[0]) and not self._alone:
-            # A GPU keeps the data, in a number of rows that other chunks share.
-            rows = shared_count(len(starts))
-            self._resident = jax.device_put(jax.tree.map(lambda leaf: padded(leaf, rows), data))
-        self._lone: tuple[Bound, Any] | None = None
-        self._slopes = Lanes(_packed, target, width, spread_over)
+        self._set_attributes(data[0], loss_function.space, is_continuous)
+        self._loss_function = loss_function
+        self._starts = starts
+        self._start_coordinates: np.ndarray | None = None
+        self._dtype = starts.dtype
         self._width = width
-        self._coordinates: np.ndarray | None = None
+        self._is_single = len(starts) == width == 1
+        self._host_data = data
+        self._resident_data = data
+        is_one_gpu = len(batch_devices) == 1 and not devices.is_cpu(batch_devices[0])
+        if is_one_gpu and not self._is_single:
+            # A GPU keeps the data, padded to a number of rows that other chunks share.
+            num_rows = shared_count(len(starts))
+            padded_data = jax.tree.map(lambda leaf: padded(leaf, num_rows), data)
+            self._resident_data = jax.device_put(padded_data)
+        self._single_program_and_y: tuple[Bound, AnyArray] | None = None
+        self._batch_program = Lanes(_evaluate_packed, loss_function, width, batch_devices)
 
     def start_at(self, x: np.ndarray) -> None:
         """Replaces the starts by coordinates, which near a bound keep more digits than values."""
-        self._coordinates = x
+        self._start_coordinates = x
 
-    def _evaluate_alone(self, x: np.ndarray, shaken: bool) -> np.ndarray:
-        if self._lone is None:
-            y, *others = take(self._data, 0)
-            self._lone = (
-                Bound(_packed_alone, (self._target, others), x[0], y),
-                on_device_if_large(y),
-            )
-        program, y = self._lone
-        y = self._shaken(self._data[0])[0] if shaken else y
+    def _evaluate_single(self, x: LaneArray, perturb_y: bool) -> np.ndarray:
+        """Returns `_evaluate_packed` of the only problem at each row of x, with a call for each."""
+        if self._single_program_and_y is None:
+            y, *other_data = take(self._host_data, 0)
+            program = Bound(_evaluate_packed_at_y, (self._loss_function, other_data), x[0], y)
+            self._single_program_and_y = program, on_device_if_large(y)
+        program, y = self._single_program_and_y
+        if perturb_y:
+            stacked_y = self._host_data[0]
+            y = _perturb(stacked_y)[0]
         return np.array([np.asarray(program(row, y)) for row in x], float)
 
-    def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
-        size, x, data = x.shape[1], x.astype(self._dtype, copy=False), self._resident
-        if self._alone:
-            packed = self._evaluate_alone(x, shaken)
+    def _evaluate_batch(self, x: LaneArray, index: LaneArray, perturb_y: bool) -> np.ndarray:
+        """Returns `_evaluate_packed` of the problems `index`, each at its row of x."""
+        data = self._resident_data
+        if perturb_y:
+            y, *other_data = take(self._host_data, index)
+            data = (_perturb(y), *other_data)
+            index = np.arange(len(x))
+        return self._batch_program(x, data, index, pad_y_with_nan=True).astype(float, copy=False)
+
+    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Point:
+        size = x.shape[1]
+        x = x.astype(self._dtype, copy=False)
+        if self._is_single:
+            packed = self._evaluate_single(x, shaken)
         else:
-            if shaken:
-                data = take(self._data, index)
-                data, index = (self._shaken(data[0]), *data[1:]), np.arange(len(x))
-            packed = self._slopes(x, data, index, blanks_idle=True).astype(float, copy=False)
+            packed = self._evaluate_batch(x, index, shaken)
         return Point(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
 
-    def start(self, log_factor: np.ndarray, index: np.ndarray) -> tuple[Any, Any]:
-        if self._coordinates is None:
-            x = self._target.space.on_host(self._starts[index].astype(float))
+    def rescale_start(self, log_factor: LaneArray, index: LaneArray) -> tuple[LaneArray, LaneArray]:
+        loss_function = self._loss_function
+        if self._start_coordinates is None:
+            x = loss_function.space.unconstrain_on_host(self._starts[index].astype(float))
         else:
-            x = self._coordinates[index]
+            x = self._start_coordinates[index]
         if x is not None:
-            return x + np.where(self.logs, log_factor[:, None], 0), self.logs
-        source = self._target if isinstance(self._target, Separate) else self._target.space
-        arrays = self._data[-1] if isinstance(source, Separate) else []
-        lanes = Lanes(_rescaled_lane, source, self._width)
-        both = lanes(log_factor.astype(self._dtype), (self._starts, arrays), index).astype(float)
-        return both[:, 0], both[:, 1]
-
-
-def _packed_alone(fixed: tuple[Target, list[Any]], x: Array, y: Array) -> Array:
-    return _packed(fixed[0], x, (y, *fixed[1]))
-
-
-def _rescaled_lane(source: Space | Separate, log_factor: Array, data: tuple[Array, list]) -> Array:
-    values, arrays = data
-    space = source.template.filled(arrays).space if isinstance(source, Separate) else source
-    return jnp.stack(space.rescaled(values, log_factor))
+            return x + np.where(self.is_log, log_factor[:, None], 0), self.is_log
+        # NumPy cannot invert some constraint, so a program does.
+        if isinstance(loss_function, Separate):
+            program = Lanes(_rescale_one_start, loss_function, self._width)
+            differing_arrays = self._host_data[-1]
+        else:
+            program = Lanes(_rescale_one_start, loss_function.space, self._width)
+            differing_arrays = []
+        data = self._starts, differing_arrays
+        stacked = program(log_factor.astype(self._dtype), data, index).astype(float)
+        return stacked[:, 0], stacked[:, 1]
 
 
 class DeviceObjective(Objective):
-    """One problem, within a trace."""
+    """One problem, whose whole search is traced. Its arrays have a single lane."""
 
     xp = jnp
 
-    def __init__(self, target: Target, data: Data, start: Array, continuous: bool = True) -> None:
-        self._describe(data[0][None], continuous)
-        self.bounded, self.logs = target.space.kinds()
-        self._data, self._start, self._space = data, start, target.space
-        self._target = jax.jit(lambda x, data: target(x, data))
+    def __init__(
+        self, loss_function: LossFunction, data: Data, start: Array, is_continuous: bool = True
+    ) -> None:
+        y = data[0]
+        self._set_attributes(y[None], loss_function.space, is_continuous)
+        self._data = data
+        self._start = start
+        self._space = loss_function.space
+        self._loss_function = jax.jit(lambda x, data: loss_function(x, data))
 
-    def one_loss(self, x: Array) -> Array:
-        return self._target(x, self._data)[0]
+    def scalar_loss(self, x: AnyArray) -> LaneArray:
+        """Returns the loss at x, (size,), without an axis of lanes."""
+        loss, _ = self._loss_function(x, self._data)
+        return loss
 
-    def loss(self, x: Array, index: Array) -> Array:
-        return self.one_loss(x[0])[None]
+    def loss(self, x: LaneArray, index: LaneArray) -> LaneArray:
+        return self.scalar_loss(x[0])[None]
 
-    def evaluate(self, x: Array, index: Array, shaken: bool = False) -> Point:
-        data = self._data
+    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Point:
         if shaken:
-            data = self._shaken(data[0][None])[0], *data[1:]
-            loss, values = self._target(x[0], data)
-            return Point(loss[None], None, values[None])
-        function = axes.value_and_grad(self._target, has_aux=True)
-        (loss, values), slope = jax.lax.map(lambda row: function(row, data), x)
-        return Point(loss, slope, values)
+            y, *other_data = self._data
+            perturbed_data = (_perturb(y[None])[0], *other_data)
+            loss, values = self._loss_function(x[0], perturbed_data)
+            # No caller reads this gradient within a trace, so none is compiled.
+            return Point(loss[None], None, values[None])  # type: ignore[arg-type]
+        with_gradient = axes.value_and_grad(self._loss_function, has_aux=True)
+        (loss, values), gradient = jax.lax.map(lambda row: with_gradient(row, self._data), x)
+        return Point(loss, gradient, values)
 
-    def start(self, log_factor: Array, index: Array) -> tuple[Array, Array]:
-        x, direction = self._space.rescaled(self._start, log_factor[0])
-        return x[None], direction[None]
+    def rescale_start(self, log_factor: LaneArray, index: LaneArray) -> tuple[LaneArray, LaneArray]:
+        x, direction = self._space.rescale_variances(self._start, log_factor[0])
+        return x[None], direction[None]  # type: ignore[return-value]  # tracers as lane arrays
 
     def loop(
-        self, going: Callable[[State], Any], body: Callable[[State], State], state: State
-    ) -> State:
-        return axes.while_loop(lambda state: going(state)[0], body, state)
+        self, is_active: Callable[[TreeT], LaneArray], body: Callable[[TreeT], TreeT], state: TreeT
+    ) -> TreeT:
+        return axes.while_loop(lambda state: is_active(state)[0], body, state)

@@ -1,7 +1,5 @@
 """The result of a fit by maximum likelihood."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,8 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.fit.verdict import MESSAGES, Status
+from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.non_gaussian import NonGaussian
 
 
 class MLEResult(eqx.Module):
@@ -18,33 +18,38 @@ class MLEResult(eqx.Module):
         params: the estimates, by name.
         std_errors: from the observed information, on the scale of `params`. NaN for an estimate
             at the edge of its constraint or not identified, and if the fit did not converge.
-        log_likelihood: at the estimates.
+        log_likelihood: its value at the estimates.
         converged: whether the search ended at a local maximum: the curvature there is of the
             right sign, and a Newton step would gain less than 1e-4.
         model: the model at the estimates.
-        num_iterations: of the optimiser.
+        num_iterations: the number of steps that the optimiser took.
         num_params: the number of free parameters. Diffuse states do not count.
         num_periods: the number of periods with an observation.
     """
 
     params: dict[str, Array]
     std_errors: dict[str, Array]
-    log_likelihood: Any
-    converged: Any
-    model: Any
-    num_iterations: Any
-    num_periods: Any
-    _status: Any
+    # These scalars are Python's own, unless the fit ran under `jit` or `vmap`.
+    log_likelihood: float | Array
+    converged: bool | Array
+    model: LinearGaussian | NonGaussian
+    num_iterations: int | Array
+    num_periods: int | Array
+    _status: int | Array
     num_params: int = eqx.field(static=True)
 
     @property
-    def aic(self) -> Any:
-        """2 k − 2 log-likelihood, for k free parameters. Diffuse states do not count."""
+    def aic(self) -> float | Array:
+        """Akaike's criterion, 2 k − 2 log-likelihood, for k free parameters.
+
+        Diffuse states do not count.
+        """
         return 2 * self.num_params - 2 * self.log_likelihood
 
     @property
-    def bic(self) -> Any:
-        """k log T − 2 log-likelihood, for k free parameters and T periods with data."""
+    def bic(self) -> float | Array:
+        """Schwarz's criterion, k log T − 2 log-likelihood, for k free parameters and T periods
+        with data."""
         log = np.log if isinstance(self.num_periods, int) else jnp.log
         return log(self.num_periods) * self.num_params - 2 * self.log_likelihood
 
@@ -54,21 +59,22 @@ class MLEResult(eqx.Module):
         return MESSAGES[Status(int(self._status))]
 
     def summary(self) -> pd.DataFrame:
-        """The estimates and their standard errors.
+        """Tabulates the estimates and their standard errors.
 
         Returns:
-            A table with a row for each number.
+            A table with a row for each scalar parameter, and for each element of an array.
         """
         rows = {}
-        for name, value in self.params.items():
-            estimates, errors = np.asarray(value), np.asarray(self.std_errors[name])
+        for name, parameter in self.params.items():
+            estimates = np.asarray(parameter)
+            errors = np.asarray(self.std_errors[name])
             for index in np.ndindex(estimates.shape):
                 label = f"{name}[{', '.join(map(str, index))}]" if index else name
                 rows[label] = estimates[index], errors[index]
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error"])
 
     def __str__(self) -> str:
-        if not isinstance(self.converged, bool):
+        if not isinstance(self.converged, bool):  # The fit was traced, and may hold many results.
             return repr(self)
         table = self.summary()
         lines = [

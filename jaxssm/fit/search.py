@@ -1,4 +1,4 @@
-"""The one search for a maximum, from any start and at any scale.
+"""The search for a maximum that all fits share. It works from any start and at any scale.
 
 1. All variances are brought to the scale of the data together.
 2. From the host, each coordinate without a natural unit is probed for one. BFGS steps follow, and
@@ -7,239 +7,346 @@
    probes found. They end when a descent has stopped by itself and no probe improves on it.
 4. If that ends at no maximum, the rounds run once more, from the start.
 
-Where a variance ends at zero, a second descent starts from the opposite corner.
+Where a variance ends at zero, a second descent starts from the opposite corner, with that variance
+raised and the others lowered.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxssm.fit.descent import Dense, descend
-from jaxssm.fit.lanes import chosen, take
-from jaxssm.fit.objective import HostObjective, Objective, rounding
-from jaxssm.fit.start import Search, probed, scaled_start, with_units
-from jaxssm.fit.verdict import GAIN, Status, curvature, verdict
+from jaxssm.fit.descent import Dense, LossAndGradient, descend
+from jaxssm.fit.lanes import LaneArray, TreeT, select_lanes, take
+from jaxssm.fit.objective import HostObjective, Objective, rounding_error
+from jaxssm.fit.start import SearchState, find_units, probe_coordinates, rescale_to_data
+from jaxssm.fit.verdict import NEGLIGIBLE_GAIN, KnownCurvature, Status, curvature, verdict
 
-_MOST_ROUNDS = 50
-_ROOT_CURVATURE = 4.0  # a first guess, to which the size of the slope is added
-_ROUGH = 1e-2  # the gain in sight at which a rough descent ends
-_RAISED, _LOWERED = 2.0, 3.0  # in the log, for a second opinion
-_LONGEST = 2.0  # step of a coordinate that maps to a bounded set, beyond which the loss may be flat
+# Takes a search and the number of steps that each lane has left. Returns it after one descent.
+DescentFunction: TypeAlias = Callable[[SearchState, LaneArray], SearchState]
+# The most steps of a search. As an int32 it is an argument of a program, not part of its key.
+IterationLimit: TypeAlias = int | np.int32
+
+_MAX_ROUNDS = 50
+_ROOT_CURVATURE = 4.0  # a first guess for a root, to which the size of its gradient is added
+_ROUGH_TOLERANCE = 1e-2  # the g'H g at which a rough descent ends
+_LOG_RAISE = 2.0  # of a variance at zero, beyond where it begins to matter, in the opposite corner
+_LOG_DROP = 3.0  # of the other variances there
+_MAX_BOUNDED_STEP = (
+    2.0  # of a coordinate that maps to a bounded set. Beyond it the loss may be flat.
+)
 
 
 class Found(NamedTuple):
-    """The end of a search.
+    """The result of some searches. Each array has a leading axis of lanes, unless there is one
+    search and that lane has been taken.
 
     Attributes:
-        values, errors: what the target reports, and the standard errors of that.
-        cov: the inverse Hessian in the coordinates x.
+        search: the state in which they ended.
+        status: each one's `Status`.
+        trusted: whether the curvature alone vouches for the status.
+        values: (lanes, reported), what the loss function reports at the end.
+        errors: the standard errors of those values.
+        cov: (lanes, size, size), the inverse Hessian in the coordinates x.
     """
 
-    search: Search
-    status: Any
-    trusted: Any  # whether the curvature alone vouches for the status
-    values: Any
-    errors: Any
-    cov: Any
+    search: SearchState
+    status: LaneArray
+    trusted: LaneArray
+    values: LaneArray
+    errors: LaneArray
+    cov: LaneArray
 
 
-def bfgs(
-    objective: HostObjective, search: Search, budget: Any, slope: Any = None, rough: bool = False
-) -> Search:
-    """One descent. A `rough` one ends early.
+class _RoundsLoop(NamedTuple):
+    search: SearchState
+    rounds: LaneArray
+    is_done: LaneArray
 
-    It moves a positive parameter by its root u, as x = origin + 2 log |u|. A maximum at zero is
-    then an ordinary one, where in the logarithm it would take dozens of steps to approach.
+
+class _CornersLoop(NamedTuple):
+    best: SearchState
+    next_start: SearchState
+    turns: LaneArray
+
+
+def _select_states(xp: ModuleType, condition: LaneArray, if_true: TreeT, if_false: TreeT) -> TreeT:
+    """Applies `select_lanes` to each array of two states."""
+    return jax.tree.map(lambda *leaves: select_lanes(xp, condition, *leaves), if_true, if_false)
+
+
+def _guess_inverse_hessian(
+    objective: HostObjective,
+    evaluate: LossAndGradient,
+    u: np.ndarray,
+    gradient: LaneArray,
+    scale: LaneArray,
+) -> Dense:
+    """Returns the first inverse Hessian of `_run_bfgs`, in its coordinates u, (lanes, size).
+
+    A root has a natural unit, so its curvature is guessed. That of the other coordinates is
+    measured by forward differences of the gradient.
     """
-    logs, bounded, eps = objective.logs, objective.bounded, objective.eps
-    (lanes, size), index = search.x.shape, search.index
+    num_lanes, size = u.shape
+    hessian = np.eye(size) * (_ROOT_CURVATURE + np.abs(gradient))[:, None]
+    non_roots = np.flatnonzero(~objective.is_log)
+    if not len(non_roots):
+        return Dense(np.eye(size) / hessian.sum(1)[:, None])
+    units = np.where(objective.is_bounded, np.minimum(scale, 1), scale)
+    steps = objective.eps**0.4 * units[:, non_roots]
+    points = (u[:, None] + steps[..., None] * np.eye(size)[non_roots]).reshape(-1, size)
+    _, gradients = evaluate(points, np.repeat(np.arange(num_lanes), len(non_roots)))
+    differences = (gradients.reshape(num_lanes, -1, size) - gradient[:, None]) / steps[..., None]
+    hessian[:, non_roots[:, None], non_roots] = differences[..., non_roots]
+    return Dense.from_hessian(hessian)
 
-    least, limits = np.where(logs, eps**0.75, 0), np.where(bounded, _LONGEST, np.inf)
 
-    def roots(u: np.ndarray) -> np.ndarray:
-        return np.copysign(np.maximum(np.abs(u), least), u)
+def _run_bfgs(
+    objective: HostObjective,
+    search: SearchState,
+    budget: LaneArray,
+    gradient: LaneArray | None = None,
+    is_rough: bool = False,
+) -> SearchState:
+    """Runs one BFGS descent from the host, and returns the search at its end.
 
-    def to_x(u: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return np.where(logs, search.x[places] + np.log(u * u), u)
+    It moves a positive parameter by its root u, as x = x₀ + 2 log |u|, from u = 1. A maximum at
+    zero is then an ordinary one, where in the logarithm it would take dozens of steps to approach.
+    For every other coordinate, u is x.
 
-    def evaluate(u: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        u = roots(u)
-        loss, slope, _ = objective.evaluate(to_x(u, places), index[places])
-        return loss, np.where(logs, 2 * slope / u, slope)
+    Args:
+        budget: (lanes,), the most steps that each lane may take.
+        gradient: in x, at the search's point, if it has been computed already.
+        is_rough: whether to end early, at a loose tolerance.
+    """
+    is_log, is_bounded, eps = objective.is_log, objective.is_bounded, objective.eps
+    all_lanes = np.arange(len(search.x))
+    min_roots = np.where(is_log, eps**0.75, 0)
+    max_steps = np.where(is_bounded, _MAX_BOUNDED_STEP, np.inf)
 
-    def longest(u: np.ndarray) -> np.ndarray:
-        return np.where(logs, np.maximum(np.abs(u), 1), limits)
+    def keep_roots_off_zero(u: np.ndarray) -> np.ndarray:
+        return np.copysign(np.maximum(np.abs(u), min_roots), u)
 
-    u, places = np.where(logs, 1.0, search.x), np.arange(lanes)
-    slope = evaluate(u, places)[1] if slope is None else np.where(logs, 2, 1) * slope
-    # A root has a natural unit. The curvature of the other coordinates must be measured.
-    hessian = np.eye(size) * (_ROOT_CURVATURE + np.abs(slope))[:, None]
-    if len(others := np.flatnonzero(~logs)):
-        steps = eps**0.4 * np.where(bounded, np.minimum(search.scale, 1), search.scale)[:, others]
-        points = (u[:, None] + steps[..., None] * np.eye(size)[others]).reshape(-1, size)
-        moved = evaluate(points, np.repeat(places, len(others)))[1].reshape(lanes, -1, size)
-        changes = (moved - slope[:, None]) / steps[..., None]
-        hessian[:, others[:, None], others] = changes[..., others]
-    metric = (
-        Dense.of_hessian(hessian) if len(others) else Dense(np.eye(size) / hessian.sum(1)[:, None])
+    def to_x(u: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        return np.where(is_log, search.x[lanes] + np.log(u * u), u)
+
+    def evaluate(u: np.ndarray, lanes: np.ndarray) -> tuple[LaneArray, LaneArray]:
+        u = keep_roots_off_zero(u)
+        point = objective.evaluate(to_x(u, lanes), search.problem[lanes])
+        return point.loss, np.where(is_log, 2 * point.gradient / u, point.gradient)
+
+    def limit_steps(u: np.ndarray) -> np.ndarray:
+        return np.where(is_log, np.maximum(np.abs(u), 1), max_steps)
+
+    first_u = np.where(is_log, 1.0, search.x)
+    if gradient is None:
+        _, u_gradient = evaluate(first_u, all_lanes)
+    else:
+        u_gradient = np.where(is_log, 2, 1) * gradient
+    tolerance = _ROUGH_TOLERANCE if is_rough else min(4000 * eps, 1e-6)
+    descent = descend(
+        evaluate,
+        all_lanes,
+        (first_u, search.loss, u_gradient),
+        _guess_inverse_hessian(objective, evaluate, first_u, u_gradient, search.scale),
+        budget,
+        tolerance=tolerance,
+        eps=eps,
+        longest=limit_steps,
     )
-    tolerance = _ROUGH if rough else min(4000 * eps, 1e-6)
-    start = u, search.loss, slope
-    found = descend(
-        evaluate, places, start, metric, budget, tolerance=tolerance, eps=eps, longest=longest
-    )
-    u = roots(found.x)
-    scale = np.sqrt(np.abs(np.diagonal(found.metric.inverse, axis1=1, axis2=2)))
-    scale = np.where(logs, 2 * scale / np.abs(u), scale)
-    flat = bounded & (scale > 0.1 * eps**-0.2)
-    return Search(
-        index,
-        to_x(u, places),
-        found.loss,
-        np.where(flat, 1, np.where((scale > 0) & np.isfinite(scale), scale, search.scale)),
-        flat,
-        search.iterations + budget - found.budget,
-        found.has_ended(tolerance),
+
+    # The inverse Hessian gives each coordinate's standard error, which is its new unit.
+    last_u = keep_roots_off_zero(descent.x)
+    u_scale = np.sqrt(np.abs(np.diagonal(descent.inverse_hessian.matrix, axis1=1, axis2=2)))
+    scale = np.where(is_log, 2 * u_scale / np.abs(last_u), u_scale)
+    at_bound = is_bounded & (scale > 0.1 * eps**-0.2)
+    usable_scale = np.where((scale > 0) & np.isfinite(scale), scale, search.scale)
+    return SearchState(
+        problem=search.problem,
+        x=to_x(last_u, all_lanes),
+        loss=descent.loss,
+        scale=np.where(at_bound, 1, usable_scale),
+        at_bound=at_bound,
+        iterations=search.iterations + budget - descent.budget,
+        finished=descent.has_ended(tolerance),
     )
 
 
-def _is_cornered(objective: Objective, search: Search) -> Any:
-    return (search.flat & objective.logs).any(axis=1) & search.finished
+def _has_variance_at_zero(objective: Objective, search: SearchState) -> LaneArray:
+    """Returns whether each lane has finished with some positive parameter at zero."""
+    return (search.at_bound & objective.is_log).any(axis=1) & search.finished
 
 
-def _opposite_corner(objective: Objective, search: Search) -> Any:
-    """Variances often stand in for each other, as a level's does for a slope's, so that each has a
-    local maximum with the other at zero. Here those at zero are raised until they matter, and the
-    rest are lowered, but for the best determined of several."""
+def _find_opposite_corner(objective: Objective, search: SearchState) -> LaneArray:
+    """Returns coordinates, (lanes, size), from which a descent may reach another maximum.
+
+    Variances often stand in for each other, as a level's does for a slope's, so that each has a
+    local maximum with the other at zero. Here those at zero are raised until they matter. The
+    others are lowered, but for the best determined of several.
+    """
     xp = objective.xp
-    at_zero, alive = search.flat & objective.logs, ~search.flat & objective.logs
-    scales = xp.where(alive, search.scale, xp.inf)
-    is_alone = alive.sum(axis=1, keepdims=True) == 1
-    lowered = alive & (is_alone | (scales > scales.min(axis=1, keepdims=True)))
-    slope = objective.evaluate(search.x, search.index).slope
-    raised = at_zero & (slope > 0)
-    return xp.where(raised, search.x + _RAISED - xp.log(slope), search.x - _LOWERED * lowered)
+    is_zero = search.at_bound & objective.is_log
+    is_positive = ~search.at_bound & objective.is_log
+    scales = xp.where(is_positive, search.scale, xp.inf)
+    has_one_positive = is_positive.sum(axis=1, keepdims=True) == 1
+    is_lowered = is_positive & (has_one_positive | (scales > scales.min(axis=1, keepdims=True)))
+    gradient = objective.evaluate(search.x, search.problem).gradient
+    is_raised = is_zero & (gradient > 0)
+    # Near zero the gradient in a log is proportional to the variance, so it is one at x − log g.
+    raised_x = search.x + _LOG_RAISE - xp.log(gradient)
+    return xp.where(is_raised, raised_x, search.x - _LOG_DROP * is_lowered)
 
 
 def _second_opinion(
-    objective: HostObjective, search: Search, most: Callable[[Search], Any]
-) -> Search:
-    """The better of a search's end, and that of a descent from the opposite corner."""
-    x = _opposite_corner(objective, search)
-    loss, slope, _ = objective.evaluate(x, search.index)
-    other = bfgs(objective, search._replace(x=x, loss=loss), most(search), slope, rough=True)
-    better = other.loss < search.loss - GAIN
-    other = objective.where(better, lambda own: bfgs(objective, own, most(own)), other)
-    better &= other.finished
-    return Search(*(chosen(np, better, *pair) for pair in zip(other, search, strict=True)))
+    objective: HostObjective, search: SearchState, get_budget: Callable[[SearchState], LaneArray]
+) -> SearchState:
+    """Descends from the opposite corner, and returns the better of that end and the search's."""
+
+    def refine(lanes: SearchState) -> SearchState:
+        return _run_bfgs(objective, lanes, get_budget(lanes))
+
+    x = _find_opposite_corner(objective, search)
+    loss, gradient, _ = objective.evaluate(x, search.problem)
+    corner = search._replace(x=x, loss=loss)
+    rival = _run_bfgs(objective, corner, get_budget(search), gradient, is_rough=True)
+    is_better = rival.loss < search.loss - NEGLIGIBLE_GAIN
+    rival = objective.apply_where(is_better, refine, rival)
+    return _select_states(np, is_better & rival.finished, rival, search)
 
 
-def _in_rounds(
+def _search_in_rounds(
     objective: Objective,
-    search: Search,
-    descent: Callable[[Search, Any], Search],
-    most: Any,
-    has_units: Any = False,
-) -> Search:
-    """A search that `has_units` for its coordinates begins with a descent."""
+    search: SearchState,
+    run_descent: DescentFunction,
+    max_iterations: IterationLimit,
+    has_units: LaneArray | bool = False,
+) -> SearchState:
+    """Alternates a probe of each coordinate with a descent, until the probes gain nothing.
+
+    A search that `has_units` for its coordinates skips the probes of the first round.
+    """
     xp = objective.xp
 
-    def unfinished(state: tuple[Search, Any, Any]) -> Any:
-        search, rounds, done = state
-        return ~done & (rounds < _MOST_ROUNDS) & xp.isfinite(search.loss)
+    def is_active(state: _RoundsLoop) -> LaneArray:
+        return ~state.is_done & (state.rounds < _MAX_ROUNDS) & xp.isfinite(state.search.loss)
 
-    def one_round(state: tuple[Search, Any, Any]) -> tuple[Search, Any, Any]:
-        before, rounds, _ = state
-        search = objective.where(
-            (rounds > 0) | xp.logical_not(has_units), lambda s: probed(objective, s), before
-        )
-        noise = 1e-7 + 10 * rounding(search.loss, objective.eps)
-        settled = before.finished & (before.loss - search.loss <= noise)
-        done = settled | (search.iterations >= most)
-        search = search._replace(finished=settled)
+    def probe_all(lanes: SearchState) -> SearchState:
+        return probe_coordinates(objective, lanes)
 
-        def descended(search: Search) -> Search:
-            return descent(search, most - search.iterations)._replace(scale=search.scale)
+    def descend_keeping_units(lanes: SearchState) -> SearchState:
+        return run_descent(lanes, max_iterations - lanes.iterations)._replace(scale=lanes.scale)
 
-        return objective.where(~done, descended, search), rounds + 1, done
+    def run_round(state: _RoundsLoop) -> _RoundsLoop:
+        before = state.search
+        needs_probes = (state.rounds > 0) | xp.logical_not(has_units)
+        after = objective.apply_where(needs_probes, probe_all, before)
+        noise = 1e-7 + 10 * rounding_error(after.loss, objective.eps)
+        has_settled = before.finished & (before.loss - after.loss <= noise)
+        is_done = has_settled | (after.iterations >= max_iterations)
+        after = after._replace(finished=has_settled)
+        after = objective.apply_where(~is_done, descend_keeping_units, after)
+        return _RoundsLoop(after, state.rounds + 1, is_done)
 
-    start = search, 0 * search.index, xp.zeros_like(search.finished)
-    search, _, done = objective.loop(unfinished, one_round, start)
+    first = _RoundsLoop(search, 0 * search.problem, xp.zeros_like(search.finished))
+    last = objective.loop(is_active, run_round, first)
     # A search that keeps gaining in every round has found no maximum, however long it may go on.
-    return search._replace(finished=search.finished | ~done)
+    return last.search._replace(finished=last.search.finished | ~last.is_done)
 
 
-def _judged(objective: Objective, search: Search) -> Found:
-    xp, index = objective.xp, search.index
-    shaken = objective.evaluate(search.x, index, objective.continuous)
-    # The slope of a logarithm that has run to its bound is its curvature too.
-    known = (search.flat & objective.logs, shaken.slope) if xp is np else None
-    bend = curvature(objective, index, search.x, search.loss, search.scale, search.flat, known)
-    exact = ~(abs(shaken.loss - search.loss) < 0.1 * objective.periods[index])
-    status = verdict(xp, search.loss, search.finished, bend.at_maximum, exact, bend.blank)
+def _assess(objective: Objective, search: SearchState) -> Found:
+    """Returns the status, the values and their standard errors at the end of a search."""
+    xp = objective.xp
+    problem, scale = search.problem, search.scale
+    perturbed = objective.evaluate(search.x, problem, objective.is_continuous)
+    known_curvature = None
+    if xp is np:
+        known_curvature = KnownCurvature(search.at_bound & objective.is_log, perturbed.gradient)
+    hessian = curvature(
+        objective, problem, search.x, search.loss, scale, search.at_bound, known_curvature
+    )
+    # If rounding errors in the data move the loss, the model has fitted the data exactly.
+    is_exact_fit = ~(abs(perturbed.loss - search.loss) < 0.1 * objective.observed_periods[problem])
+    status = verdict(
+        xp, search.loss, search.finished, hessian.at_maximum, is_exact_fit, hessian.is_uninformative
+    )
     converged = status == Status.CONVERGED.value
-    hopeless = (status == Status.INVALID_START.value) | (status == Status.EXACT_FIT.value)
-    errors = xp.where(converged[:, None], bend.errors, xp.nan)
-    cov = bend.inverse * search.scale[:, None] * search.scale[..., None]
-    return Found(search, status, (converged & bend.regular) | hopeless, shaken.values, errors, cov)
+    is_hopeless = (status == Status.INVALID_START.value) | (status == Status.EXACT_FIT.value)
+    errors = xp.where(converged[:, None], hessian.errors, xp.nan)
+    cov = hessian.inverse_hessian * scale[:, None] * scale[..., None]
+    is_trusted = (converged & hessian.is_regular) | is_hopeless
+    return Found(search, status, is_trusted, perturbed.values, errors, cov)
 
 
-def search_from_host(objective: HostObjective, most: int) -> Found:
-    """At most `most` steps for each problem."""
-    size = len(objective.logs)
+def search_from_host(objective: HostObjective, max_iterations: int) -> Found:
+    """Runs the search of each of the objective's problems, for at most `max_iterations` steps."""
+    size = len(objective.is_log)
 
-    def budget(search: Search) -> np.ndarray:
-        return np.minimum(most - search.iterations, 100 + 10 * size)
+    def get_budget(search: SearchState) -> np.ndarray:
+        """Returns the most steps that one descent may take."""
+        return np.minimum(max_iterations - search.iterations, 100 + 10 * size)
 
-    def descent(search: Search, _: Any) -> Search:
-        return bfgs(objective, search, budget(search))
+    def run_descent(search: SearchState, _iterations_left: LaneArray) -> SearchState:
+        return _run_bfgs(objective, search, get_budget(search))
 
-    def reconsidered(search: Search) -> Search:
-        return _second_opinion(objective, search, budget)
+    def try_opposite_corner(search: SearchState) -> SearchState:
+        return _second_opinion(objective, search, get_budget)
 
-    def again(found: Found) -> Found:
-        return _judged(objective, _in_rounds(objective, found.search, descent, most))
+    def continue_in_rounds(outcome: Found) -> Found:
+        search = _search_in_rounds(objective, outcome.search, run_descent, max_iterations)
+        return _assess(objective, search)
 
-    def afresh(found: Found) -> Found:
-        index, steps = found.search.index, found.search.iterations
-        other = again(found._replace(search=take(start, index)._replace(iterations=steps)))
-        better = other.search.loss < found.search.loss + GAIN
-        return jax.tree.map(lambda a, b: chosen(np, better, a, b), other, found)
+    def restart_in_rounds(outcome: Found) -> Found:
+        restart = take(start, outcome.search.problem)._replace(iterations=outcome.search.iterations)
+        rival = continue_in_rounds(outcome._replace(search=restart))
+        is_as_good = rival.search.loss < outcome.search.loss + NEGLIGIBLE_GAIN
+        return _select_states(np, is_as_good, rival, outcome)
 
     with np.errstate(all="ignore"):
-        start, slope = scaled_start(objective, np.arange(len(objective.counts)), size)
-        search = start
-        if not objective.bounded.all():
-            search, slope = with_units(objective, search), None
-        search = bfgs(objective, search, budget(search), slope)
-        search = objective.where(_is_cornered(objective, search), reconsidered, search)
-        found = _judged(objective, search)
-        found = objective.where(~found.trusted, again, found)
-        return objective.where(found.status == Status.NOT_A_MAXIMUM, afresh, found)
+        start, gradient = rescale_to_data(objective, np.arange(len(objective.counts)), size)
+        if objective.is_bounded.all():
+            search = _run_bfgs(objective, start, get_budget(start), gradient)
+        else:
+            search = find_units(objective, start)
+            search = _run_bfgs(objective, search, get_budget(search))
+        is_in_corner = _has_variance_at_zero(objective, search)
+        search = objective.apply_where(is_in_corner, try_opposite_corner, search)
+        outcome = _assess(objective, search)
+        outcome = objective.apply_where(~outcome.trusted, continue_in_rounds, outcome)
+        has_failed = outcome.status == Status.NOT_A_MAXIMUM
+        return objective.apply_where(has_failed, restart_in_rounds, outcome)
 
 
 def search_on_device(
-    objective: Objective, size: int, descent: Callable[[Search, Any], Search], most: Any
+    objective: Objective, size: int, run_descent: DescentFunction, max_iterations: IterationLimit
 ) -> Found:
-    """Both descents are turns of one loop, so that they are compiled once."""
+    """Runs the search of one problem with `size` coordinates, within a trace.
+
+    The rounds from the start and those from the opposite corner are two turns of one loop, so that
+    they are compiled once.
+    """
     xp = objective.xp
 
-    def one_turn(state: tuple[Search, Search, Any]) -> tuple[Search, Search, Any]:
+    def run_turn(state: _CornersLoop) -> _CornersLoop:
         best, start, turns = state
-        has_units = (turns > 0) | objective.bounded.all()
-        end = _in_rounds(objective, start, descent, most, has_units)
-        is_better = (turns == 0) | (end.finished & (end.loss < best.loss - GAIN))
-        best = Search(*(chosen(xp, is_better, *pair) for pair in zip(end, best, strict=True)))
-        x = _opposite_corner(objective, best)
-        scale = xp.where(objective.logs, 1, best.scale)
-        loss, unfinished = objective.loss(x, best.index), xp.zeros_like(best.finished)
-        return best, best._replace(x=x, loss=loss, scale=scale, finished=unfinished), turns + 1
+        has_units = (turns > 0) | objective.is_bounded.all()
+        end = _search_in_rounds(objective, start, run_descent, max_iterations, has_units)
+        is_better = (turns == 0) | (end.finished & (end.loss < best.loss - NEGLIGIBLE_GAIN))
+        best = _select_states(xp, is_better, end, best)
+        x = _find_opposite_corner(objective, best)
+        corner = best._replace(
+            x=x,
+            scale=xp.where(objective.is_log, 1, best.scale),
+            loss=objective.loss(x, best.problem),
+            finished=xp.zeros_like(best.finished),
+        )
+        return _CornersLoop(best, corner, turns + 1)
 
-    def goes_on(state: tuple[Search, Search, Any]) -> Any:
+    def is_active(state: _CornersLoop) -> LaneArray:
         best, _, turns = state
-        return (turns == 0) | ((turns == 1) & _is_cornered(objective, best))
+        return (turns == 0) | ((turns == 1) & _has_variance_at_zero(objective, best))
 
-    start = scaled_start(objective, xp.zeros(1, "int32"), size)[0]
-    return _judged(objective, objective.loop(goes_on, one_turn, (start, start, start.index))[0])
+    start, _ = rescale_to_data(objective, xp.zeros(1, "int32"), size)
+    first = _CornersLoop(start, start, turns=start.problem)  # The only problem's index is zero.
+    return _assess(objective, objective.loop(is_active, run_turn, first).best)

@@ -1,8 +1,12 @@
-"""Maps a dict of constrained parameters to one unconstrained vector, and back."""
+"""Maps a dict of constrained parameters to one unconstrained vector, and back.
+
+In this folder, "values" are the constrained numbers that a model sees, and "coordinates", or x, are
+the unconstrained numbers that a search moves. Both lie in a vector in the order of their names.
+"""
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,161 +14,223 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
+from numpyro.distributions.transforms import Transform
 
+from jaxssm.aliases import AnyArray, ArrayInput, Params
+from jaxssm.fit.lanes import ArrayT
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.stationarity import Stationary, to_partials
 
-Params = dict[str, Any]
-_ABOVE = (constraints.greater_than, constraints.greater_than_eq)
-_FINITE = (constraints.interval, Stationary)
+_LOWER_BOUNDS = (constraints.greater_than, constraints.greater_than_eq)
+_BOUNDED_SETS = (constraints.interval, Stationary)
 
 
-def _elementwise(constraint: Constraint) -> Constraint:
+def _strip_independent(constraint: Constraint) -> Constraint:
+    """Returns the constraint on each element, without any `independent` around it."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
 def _is_real(constraint: Constraint) -> bool:
-    return _elementwise(constraint) is constraints.real
+    return _strip_independent(constraint) is constraints.real
 
 
 def _is_positive(constraint: Constraint) -> bool:
-    """Whether the coordinates are logarithms."""
-    own = _elementwise(constraint)
-    if type(own) in _ABOVE:
-        return not is_traced(own.lower_bound) and not np.any(own.lower_bound)
-    return own is constraints.positive or own is constraints.nonnegative
+    """Returns whether the only bound is zero, so that the coordinates are logarithms."""
+    elementwise = _strip_independent(constraint)
+    if type(elementwise) in _LOWER_BOUNDS:
+        return not is_traced(elementwise.lower_bound) and not np.any(elementwise.lower_bound)
+    return elementwise is constraints.positive or elementwise is constraints.nonnegative
 
 
 def _has_unit(constraint: Constraint) -> bool:
-    """Whether a step of one in the coordinates is a moderate one, whatever the data's scale."""
-    return _is_positive(constraint) or isinstance(_elementwise(constraint), _FINITE)
+    """Returns whether a step of one in the coordinates is moderate, whatever the data's scale."""
+    return _is_positive(constraint) or isinstance(_strip_independent(constraint), _BOUNDED_SETS)
 
 
-def _is_inside(constraint: Constraint, value: Array) -> Array:
+def _is_inside_on_device(constraint: Constraint, value: Array) -> Array:
+    # A value on the boundary may satisfy the constraint, but its coordinates are infinite.
     return jnp.all(constraint(value)) & jnp.all(jnp.isfinite(biject_to(constraint).inv(value)))
 
 
-def is_inside(constraint: Constraint, value: Any) -> Any:
-    """Whether a value lies strictly inside a constraint."""
-    if is_traced(value) or not (_is_real(constraint) or _is_positive(constraint)):
-        if isinstance(constraint, Stationary) and not is_traced(value):
-            return (np.abs(to_partials(constraint.side * np.asarray(value))) < 1).all()
-        return run(_is_inside, constraint, value)
-    return np.isfinite(value).all() and (_is_real(constraint) or (value > 0).all())
+def is_inside(constraint: Constraint, value: AnyArray) -> bool | np.bool_ | Array:
+    """Returns whether a value lies strictly inside a constraint.
+
+    The usual constraints are checked in NumPy, which compiles nothing.
+    """
+    if not is_traced(value):
+        if _is_real(constraint):
+            return np.isfinite(value).all()
+        if _is_positive(constraint):
+            return np.isfinite(value).all() and (value > 0).all()
+        if isinstance(constraint, Stationary):
+            partials = to_partials(constraint.side * np.asarray(value))
+            return (np.abs(partials) < 1).all()
+    return run(_is_inside_on_device, constraint, value)
+
+
+class CoordinateFlags(NamedTuple):
+    """What a search needs to know of each coordinate. Both arrays are (size,).
+
+    Attributes:
+        is_bounded: whether it maps to a positive number or into a bounded set. It then has a
+            natural unit, and its value nears a bound as it runs to infinity.
+        is_log: whether it is the logarithm of a positive number.
+    """
+
+    is_bounded: np.ndarray
+    is_log: np.ndarray
 
 
 class Space(NamedTuple):
-    """Parameters lie in a vector in the order of their names."""
+    """The constraints and shapes of some parameters, by name."""
 
     constraints: dict[str, Constraint]
     shapes: dict[str, tuple[int, ...]]
 
-    def _free_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {
-            name: shape if self._is_plain(name) else self._map(name).inverse_shape(shape)
-            for name, shape in self.shapes.items()
-        }
-
-    def _is_plain(self, name: str) -> bool:
+    def _is_real_or_positive(self, name: str) -> bool:
         return _is_real(self.constraints[name]) or _is_positive(self.constraints[name])
 
-    def _map(self, name: str) -> Any:
+    def _make_transform(self, name: str) -> Transform:
+        """Returns the bijection from a parameter's coordinates to its values."""
         return biject_to(self.constraints[name])
 
-    def on_host(self, values: np.ndarray) -> np.ndarray | None:
-        """The coordinates of some values (…, size), if NumPy can work them out."""
-        parts = {}
-        for name, value in self.by_name(values).items():
-            if isinstance(own := self.constraints[name], Stationary):
-                value = np.arctanh(to_partials(own.side * value))
-            elif not self._is_plain(name):
-                return None
-            parts[name] = np.log(value) if _is_positive(own) else value
-        return joined(parts, values.ndim - 1)
+    def _find_coordinate_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Returns the shapes of the coordinates. A covariance matrix has fewer than values."""
+        shapes = {}
+        for name, shape in self.shapes.items():
+            if self._is_real_or_positive(name):
+                shapes[name] = shape
+            else:
+                shapes[name] = self._make_transform(name).inverse_shape(shape)
+        return shapes
 
-    def kinds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which coordinates have a natural unit and run to a bound, and which are logarithms."""
-        names, shapes = sorted(self.shapes), self._free_shapes()
-        flags = [(_has_unit(own), _is_positive(own)) for own in map(self.constraints.get, names)]
-        bounded, logs = np.repeat(flags, [math.prod(shapes[name]) for name in names], axis=0).T
-        return bounded, logs
+    def kinds(self) -> CoordinateFlags:
+        """Returns which coordinates run to a bound, and which of them are logarithms."""
+        shapes = self._find_coordinate_shapes()
+        flags, sizes = [], []
+        for name in sorted(self.shapes):
+            constraint = self.constraints.get(name)
+            flags.append((_has_unit(constraint), _is_positive(constraint)))
+            sizes.append(math.prod(shapes[name]))
+        is_bounded, is_log = np.repeat(flags, sizes, axis=0).T
+        return CoordinateFlags(is_bounded, is_log)
 
-    def constrain(self, x: Array) -> Params:
-        return {k: self._map(k)(v) for k, v in _split(x, self._free_shapes()).items()}
+    def constrain(self, x: AnyArray) -> dict[str, Array]:
+        """Returns the parameters at the coordinates x, (size,)."""
+        coordinates = _split_vector(x, self._find_coordinate_shapes())
+        return {name: self._make_transform(name)(part) for name, part in coordinates.items()}
 
     def log_jacobian(self, x: Array) -> Array:
-        parts = ((self._map(k), v) for k, v in _split(x, self._free_shapes()).items())
-        return sum((jnp.sum(m.log_abs_det_jacobian(v, m(v))) for m, v in parts), x.dtype.type(0))
+        """Returns log |det ∂values/∂x| of `constrain` at the coordinates x, (size,)."""
+        total = x.dtype.type(0)
+        for name, part in _split_vector(x, self._find_coordinate_shapes()).items():
+            transform = self._make_transform(name)
+            total = total + jnp.sum(transform.log_abs_det_jacobian(part, transform(part)))
+        return total
 
     def unconstrain(self, params: Params) -> Array:
-        return joined({name: self._map(name).inv(params[name]) for name in self.shapes})
+        """Returns the coordinates of some parameters, (size,)."""
+        return joined({name: self._make_transform(name).inv(params[name]) for name in self.shapes})
 
-    def by_name(self, values: Any) -> Params:
-        """Constrained values (…, size), as parameters."""
-        return _split(values, self.shapes)
+    def unconstrain_on_host(self, values: AnyArray) -> np.ndarray | None:
+        """Returns the coordinates of some values, (…, size), or None if that would take JAX."""
+        coordinates = {}
+        for name, parameter in self.by_name(values).items():
+            constraint = self.constraints[name]
+            if isinstance(constraint, Stationary):
+                coordinates[name] = np.arctanh(to_partials(constraint.side * parameter))
+            elif _is_positive(constraint):
+                coordinates[name] = np.log(parameter)
+            elif _is_real(constraint):
+                coordinates[name] = parameter
+            else:
+                return None
+        return joined(coordinates, values.ndim - 1)
 
-    def rescaled(self, values: Array, log_factor: Array) -> tuple[Array, Array]:
-        """The coordinates of some values when every variance-like parameter is multiplied by one
-        factor, and their slope in its log.
+    def by_name(self, values: ArrayT) -> dict[str, ArrayT]:
+        """Splits a vector of constrained values, (…, size), into named parameters."""
+        return _split_vector(values, self.shapes)
 
-        Such a parameter stays valid at any positive multiple, but not when negated.
+    def rescale_variances(self, values: Array, log_factor: AnyArray) -> tuple[Array, Array]:
+        """Multiplies every parameter that is like a variance by exp(`log_factor`).
+
+        Such a parameter stays valid at any positive multiple, but not when it is negated.
+
+        Returns:
+            The coordinates of the rescaled values, and their derivative in `log_factor`.
         """
 
-        def coordinates(log_factor: Array) -> Array:
+        def compute_coordinates(log_factor: Array) -> Array:
             params = {}
             for name, value in self.by_name(values).items():
-                valid = self.constraints[name]
-                cone = jnp.all(valid(1e6 * value) & valid(1e-6 * value) & ~valid(-value))
-                params[name] = value * jnp.where(cone, jnp.exp(log_factor), 1)
+                is_valid = self.constraints[name]
+                is_like_variance = jnp.all(
+                    is_valid(1e6 * value) & is_valid(1e-6 * value) & ~is_valid(-value)
+                )
+                params[name] = value * jnp.where(is_like_variance, jnp.exp(log_factor), 1)
             return self.unconstrain(params)
 
-        return jax.jvp(coordinates, (log_factor,), (jnp.ones_like(log_factor),))
+        return jax.jvp(compute_coordinates, (log_factor,), (jnp.ones_like(log_factor),))
 
 
-def _split(vector: Any, shapes: dict[str, tuple[int, ...]]) -> Params:
-    parts, start = {}, 0
+def _split_vector(vector: ArrayT, shapes: dict[str, tuple[int, ...]]) -> dict[str, ArrayT]:
+    """Cuts the last axis of a vector into arrays of these shapes, in the order of their names."""
+    arrays = {}
+    leading_shape = vector.shape[:-1]
+    start = 0
     for name in sorted(shapes):
         end = start + math.prod(shapes[name])
-        parts[name] = vector[..., start:end].reshape((*vector.shape[:-1], *shapes[name]))
+        arrays[name] = vector[..., start:end].reshape(leading_shape + shapes[name])
         start = end
-    return parts
+    return arrays
 
 
-def joined(params: Params, leading: int = 0) -> Any:
-    """Parameters as one vector, after some leading axes."""
-    parts = [
-        own.reshape(*own.shape[:leading], math.prod(own.shape[leading:]))
-        for own in map(params.__getitem__, sorted(params))
-    ]
-    return namespace(parts).concatenate(parts, axis=-1)
+def joined(params: Mapping[str, ArrayT], leading: int = 0) -> ArrayT:
+    """Returns the parameters as one vector, in the order of their names.
+
+    Args:
+        leading: how many leading axes, such as that of a batch, stay in front of the vector.
+    """
+    vectors = []
+    for name in sorted(params):
+        shape = params[name].shape
+        vectors.append(params[name].reshape(*shape[:leading], math.prod(shape[leading:])))
+    return namespace(vectors).concatenate(vectors, axis=-1)
 
 
 def checked_parameters(
-    init: Mapping[str, Any], given: Mapping[str, Constraint] | None
-) -> tuple[Params, Space]:
-    """The starting values as arrays, and their space."""
+    init: Mapping[str, ArrayInput], user_constraints: Mapping[str, Constraint] | None
+) -> tuple[dict[str, AnyArray], Space]:
+    """Checks a user's starting values and constraints. Returns the values as arrays, and their
+    space, in which a parameter without a constraint is free on the real line."""
     if not isinstance(init, Mapping) or not init:
         raise TypeError(f"init must be a dict of starting values, by name, not {init!r}.")
-    own = dict(given or {})
-    if unknown := [name for name in own if name not in init]:
-        raise ValueError(f"constraints names {unknown}, but init has only {list(init)}.")
-    params = {}
-    for name, start in init.items():
-        value = params[name] = as_floats(f"init[{name!r}]", start).astype(jnp.result_type(float))
-        constraint = own.setdefault(name, constraints.real)
+    all_constraints = dict(user_constraints or {})
+    unknown_names = [name for name in all_constraints if name not in init]
+    if unknown_names:
+        raise ValueError(
+            f"constraints names {unknown_names}, but init has only {list(init)}. Give every "
+            "parameter a starting value in init."
+        )
+    params: dict[str, AnyArray] = {}
+    for name, user_start in init.items():
+        start = as_floats(f"init[{name!r}]", user_start).astype(jnp.result_type(float))
+        constraint = all_constraints.setdefault(name, constraints.real)
         if not isinstance(constraint, Constraint):
             raise TypeError(
                 f"constraints[{name!r}] must be a NumPyro constraint, such as "
                 f"numpyro.distributions.constraints.positive, not {constraint!r}."
             )
-        inside = is_inside(constraint, value)
-        if not is_traced(inside) and not inside:
+        is_valid = is_inside(constraint, start)
+        if not is_traced(is_valid) and not is_valid:
             raise ValueError(
-                f"init[{name!r}] is {value}, which is not strictly inside its constraint, "
-                f"{constraint}."
+                f"init[{name!r}] is {start}, which is not strictly inside its constraint, "
+                f"{constraint}. Start from a finite value that is inside it and off its boundary."
             )
-    return params, Space(own, {name: value.shape for name, value in params.items()})
+        params[name] = start
+    shapes = {name: start.shape for name, start in params.items()}
+    return params, Space(all_constraints, shapes)

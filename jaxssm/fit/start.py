@@ -1,121 +1,205 @@
-"""Where a search stands, and how it gets from a poor start to the scale of the data."""
+"""The state of a search, and how a search gets from a poor start to the scale of the data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.fit.lanes import chosen
+from jaxssm.fit.lanes import LaneArray, select_lanes
 from jaxssm.fit.objective import HostObjective, Objective
-from jaxssm.fit.probe import Line, probe
+from jaxssm.fit.probe import Line, probe_line
 
-_FAR = 10.0  # the gain of one coordinate, above which a start counts as poor
-
-
-class Search(NamedTuple):
-    index: Any
-    x: Any
-    loss: Any
-    scale: Any  # of each coordinate: about a standard error
-    flat: Any  # for each coordinate, whether it is at a bound
-    iterations: Any
-    finished: Any  # whether the search ended by itself
+_POOR_START_GAIN = 10.0  # A start is poor if moving one coordinate lowers the loss by more.
+_MAX_RESCALINGS = 30
+_MAX_REPAIRS = 10
 
 
-class _Scale(NamedTuple):
-    index: Any
-    log_factor: Any
-    x: Any
-    loss: Any
-    slope: Any
-    step: Any  # that the slope calls for
-    share: Any  # of it to try
-    count: Any
+class SearchState(NamedTuple):
+    """Where some searches stand. Each array has a leading axis of lanes."""
+
+    problem: LaneArray  # the index of each lane's problem
+    x: LaneArray  # (lanes, size), the coordinates
+    loss: LaneArray
+    scale: LaneArray  # (lanes, size), each coordinate's unit: about a standard error
+    at_bound: LaneArray  # (lanes, size), whether a coordinate has run to a bound
+    iterations: LaneArray
+    finished: LaneArray  # whether the search ended by itself, and not at its limit of steps
 
 
-def scaled_start(objective: Objective, index: Any, size: int) -> tuple[Search, Any]:
-    """The start, and the slope there.
+class _Rescaling(NamedTuple):
+    """The best common factor on the variances so far, and the next step in its logarithm."""
 
-    In the log s of a factor on all variances, the loss is n s / 2 + S exp(−s) / 2, so its slope
-    gives the minimum. Half that step is right where the parameters are standard deviations.
+    problem: LaneArray
+    log_factor: LaneArray
+    x: LaneArray
+    loss: LaneArray
+    gradient: LaneArray
+    step: LaneArray  # what the gradient calls for
+    share: LaneArray  # the multiple of that step to try
+    attempts: LaneArray
+
+
+class _ProbeLoop(NamedTuple):
+    probes_done: LaneArray
+    search: SearchState
+
+
+class _RepairLoop(NamedTuple):
+    search: SearchState
+    gain: LaneArray  # of the last move of one coordinate
+    repairs: LaneArray
+
+
+def rescale_to_data(
+    objective: Objective, problem: LaneArray, size: int
+) -> tuple[SearchState, LaneArray]:
+    """Multiplies all variances of the starting values by the one factor that suits the data.
+
+    In the log s of that factor, the loss of n observations is n s / 2 + S exp(−s) / 2, for some sum
+    of squares S. Where its derivative is d, the minimum is thus a step of log(1 − 2 d / n) away.
+    Half that step is right where the parameters are standard deviations.
+
+    Args:
+        problem: (lanes,), the index of each lane's problem.
+        size: the number of coordinates.
+
+    Returns:
+        The first state of the search, and the gradient there, (lanes, size).
     """
     xp = objective.xp
 
-    def attempt(old: _Scale) -> _Scale:
+    def try_step(old: _Rescaling) -> _Rescaling:
         log_factor = old.log_factor + old.share * old.step
-        x, direction = objective.start(log_factor, old.index)
-        loss, slope, _ = objective.evaluate(x, old.index)
-        along = xp.sum(xp.where(direction != 0, slope * direction, 0), axis=1)
-        step = xp.log(xp.maximum(1 - 2 * along / objective.counts[old.index], 1e-10))
+        x, direction = objective.rescale_start(log_factor, old.problem)
+        loss, gradient, _ = objective.evaluate(x, old.problem)
+        derivative = xp.sum(xp.where(direction != 0, gradient * direction, 0), axis=1)
+        step = xp.log(xp.maximum(1 - 2 * derivative / objective.counts[old.problem], 1e-10))
         # Diffuse states take some of the n, so the steps down from far too high fall short.
-        share = xp.where((step < 0.8 * old.step) & (old.step < 0), 2 * old.share, 1)
-        better = (old.count == 0) | (loss < old.loss)
-        new = log_factor, x, loss, slope, step.astype(loss.dtype), share
-        kept = *old[1:6], xp.minimum(old.share, 2) / 2
-        parts = (chosen(xp, better, *pair) for pair in zip(new, kept, strict=True))
-        return _Scale(old.index, *parts, old.count + 1)  # type: ignore[call-arg]
-
-    def unfinished(state: _Scale) -> Any:
-        far = (abs(state.step * state.share) > 0.3) & (state.share > 0.2) & (state.count < 30)
-        return (state.count == 0) | (far & xp.isfinite(state.step))
-
-    zeros, blank = xp.zeros(len(index)), xp.zeros((len(index), size))
-    first = _Scale(index, zeros, blank, zeros, blank, zeros, zeros + 1, 0 * index)
-    found = objective.loop(unfinished, attempt, first)
-    search = Search(index, found.x, found.loss, blank + 1, blank > 0, 0 * index, zeros > 0)
-    return search, found.slope
-
-
-def probed(objective: Objective, search: Search, places: np.ndarray | None = None) -> Search:
-    """After a probe of each coordinate, or of some."""
-    xp, size = objective.xp, search.x.shape[1]
-    order = xp.asarray(np.arange(size) if places is None else places)
-
-    def one(state: tuple[Any, Search]) -> tuple[Any, Search]:
-        place, s = state
-        own = xp.arange(size) == order[place][:, None]
-        first = xp.where(own, xp.maximum(s.scale, objective.eps**0.5 * abs(s.x)), 0).sum(axis=1)
-        line = probe(
-            objective, Line(s.index, s.x, s.loss, own.astype(s.x.dtype), first, s.finished)
-        )
-        return place + 1, s._replace(
-            x=line.x,
-            loss=line.loss,
-            scale=xp.where(own, line.scale[:, None], s.scale),
-            flat=xp.where(own, line.flat[:, None], s.flat),
+        fell_short = (step < 0.8 * old.step) & (old.step < 0)
+        share = xp.where(fell_short, 2 * old.share, 1)
+        is_better = (old.attempts == 0) | (loss < old.loss)
+        step = step.astype(loss.dtype)
+        reduced_share = xp.minimum(old.share, 2) / 2
+        return _Rescaling(
+            problem=old.problem,
+            log_factor=select_lanes(xp, is_better, log_factor, old.log_factor),
+            x=select_lanes(xp, is_better, x, old.x),
+            loss=select_lanes(xp, is_better, loss, old.loss),
+            gradient=select_lanes(xp, is_better, gradient, old.gradient),
+            step=select_lanes(xp, is_better, step, old.step),
+            share=select_lanes(xp, is_better, share, reduced_share),
+            attempts=old.attempts + 1,
         )
 
-    return objective.loop(lambda state: state[0] < len(order), one, (0 * search.index, search))[1]
+    def is_active(state: _Rescaling) -> LaneArray:
+        is_far = abs(state.step * state.share) > 0.3
+        is_worth_trying = is_far & (state.share > 0.2) & (state.attempts < _MAX_RESCALINGS)
+        return (state.attempts == 0) | (is_worth_trying & xp.isfinite(state.step))
+
+    zeros = xp.zeros(len(problem))
+    zero_vectors = xp.zeros((len(problem), size))
+    first = _Rescaling(
+        problem=problem,
+        log_factor=zeros,
+        x=zero_vectors,
+        loss=zeros,
+        gradient=zero_vectors,
+        step=zeros,
+        share=zeros + 1,
+        attempts=0 * problem,
+    )
+    last = objective.loop(is_active, try_step, first)
+    search = SearchState(
+        problem=problem,
+        x=last.x,
+        loss=last.loss,
+        scale=zero_vectors + 1,
+        at_bound=zero_vectors > 0,
+        iterations=0 * problem,
+        finished=zeros > 0,
+    )
+    return search, last.gradient
 
 
-def _best_move(objective: HostObjective, search: Search, places: np.ndarray) -> Search:
-    """Probes some coordinates from one point, and moves only the one that gains most. A mean that
-    is far off must be mended before an autoregression makes up for it with a unit root."""
-    (lanes, size), count = search.x.shape, len(places)
-    index, x, loss = (np.repeat(own, count, axis=0) for own in search[:3])
-    directions = np.tile(np.eye(size)[places], (lanes, 1))
-    first = np.maximum(1, objective.eps**0.5 * np.abs(search.x[:, places])).ravel()
-    line = probe(objective, Line(index, x, loss, directions, first, first < 0))
-    best = count * np.arange(lanes) + np.argmin(line.loss.reshape(lanes, count), axis=1)
+def probe_coordinates(
+    objective: Objective, search: SearchState, coordinates: np.ndarray | None = None
+) -> SearchState:
+    """Probes some coordinates in turn, by default all. Each moves to its best and gets a unit."""
+    xp = objective.xp
+    size = search.x.shape[1]
+    order = xp.asarray(np.arange(size) if coordinates is None else coordinates)
+
+    def probe_next(state: _ProbeLoop) -> _ProbeLoop:
+        probes_done, search = state
+        is_probed = xp.arange(size) == order[probes_done][:, None]
+        # The first step must not be lost in the rounding of x.
+        first_steps = xp.maximum(search.scale, objective.eps**0.5 * abs(search.x))
+        first_step = xp.where(is_probed, first_steps, 0).sum(axis=1)
+        direction = is_probed.astype(search.x.dtype)
+        # A probe reads only the shape and type of `at_bound`, which `finished` has too.
+        line = Line(search.problem, search.x, search.loss, direction, first_step, search.finished)
+        line = probe_line(objective, line)
+        return _ProbeLoop(
+            probes_done + 1,
+            search._replace(
+                x=line.x,
+                loss=line.loss,
+                scale=xp.where(is_probed, line.scale[:, None], search.scale),
+                at_bound=xp.where(is_probed, line.at_bound[:, None], search.at_bound),
+            ),
+        )
+
+    first = _ProbeLoop(0 * search.problem, search)
+    return objective.loop(lambda state: state.probes_done < len(order), probe_next, first).search
+
+
+def _move_best_coordinate(
+    objective: HostObjective, search: SearchState, coordinates: np.ndarray
+) -> SearchState:
+    """Probes some coordinates from one point, and moves only the one that gains most.
+
+    A mean that is far off must be mended before an autoregression makes up for it with a unit root.
+    """
+    num_lanes, size = search.x.shape
+    num_probes = len(coordinates)
+    first_steps = np.maximum(1, objective.eps**0.5 * np.abs(search.x[:, coordinates])).ravel()
+    lines = Line(
+        problem=np.repeat(search.problem, num_probes, axis=0),
+        x=np.repeat(search.x, num_probes, axis=0),
+        loss=np.repeat(search.loss, num_probes, axis=0),
+        direction=np.tile(np.eye(size)[coordinates], (num_lanes, 1)),
+        scale=first_steps,
+        at_bound=first_steps < 0,
+    )
+    lines = probe_line(objective, lines)
+    best_probe = np.argmin(lines.loss.reshape(num_lanes, num_probes), axis=1)
+    best_line = num_probes * np.arange(num_lanes) + best_probe
     scale = search.scale.copy()
-    scale[:, places] = line.scale.reshape(lanes, count)
-    return search._replace(x=line.x[best], loss=line.loss[best], scale=scale)
+    scale[:, coordinates] = lines.scale.reshape(num_lanes, num_probes)
+    return search._replace(x=lines.x[best_line], loss=lines.loss[best_line], scale=scale)
 
 
-def with_units(objective: HostObjective, search: Search) -> Search:
+def find_units(objective: HostObjective, search: SearchState) -> SearchState:
     """Finds the units of the coordinates that have no natural one, and mends a poor start."""
-    unitless, logs = np.flatnonzero(~objective.bounded), np.flatnonzero(objective.logs)
+    unitless_coordinates = np.flatnonzero(~objective.is_bounded)
+    log_coordinates = np.flatnonzero(objective.is_log)
 
-    def is_gross(state: tuple[Search, np.ndarray, np.ndarray]) -> np.ndarray:
-        """Whether one coordinate accounted for most of the squares."""
-        return (state[1] > objective.counts[state[0].index] / 4) & (state[2] < 10)
+    def needs_repair(state: _RepairLoop) -> LaneArray:
+        """Returns whether one coordinate accounted for most of the sum of squares."""
+        is_large_gain = state.gain > objective.counts[state.search.problem] / 4
+        return is_large_gain & (state.repairs < _MAX_REPAIRS)
 
-    def mend(state: tuple[Search, np.ndarray, np.ndarray]) -> tuple[Search, np.ndarray, np.ndarray]:
-        before = probed(objective, state[0], logs)
-        after = _best_move(objective, before, unitless)
-        return after, before.loss - after.loss, state[2] + 1
+    def repair(state: _RepairLoop) -> _RepairLoop:
+        before = probe_coordinates(objective, state.search, log_coordinates)
+        after = _move_best_coordinate(objective, before, unitless_coordinates)
+        return _RepairLoop(after, before.loss - after.loss, state.repairs + 1)
 
-    first = _best_move(objective, search, unitless)
-    gain = search.loss - first.loss
-    search = objective.loop(is_gross, mend, (first, gain, 0 * search.index))[0]
-    order = np.argsort(~objective.logs, stable=True)
-    return objective.where(gain > _FAR, lambda own: probed(objective, own, order), search)
+    after_first_move = _move_best_coordinate(objective, search, unitless_coordinates)
+    first_gain = search.loss - after_first_move.loss
+    first = _RepairLoop(after_first_move, first_gain, 0 * search.problem)
+    search = objective.loop(needs_repair, repair, first).search
+    variances_first = np.argsort(~objective.is_log, stable=True)
+    return objective.apply_where(
+        first_gain > _POOR_START_GAIN,
+        lambda lanes: probe_coordinates(objective, lanes, variances_first),
+        search,
+    )

@@ -1,14 +1,21 @@
-"""Judges the end of a search by the curvature there, and gives standard errors."""
+"""Tests by the curvature whether a search has reached a maximum, and gives standard errors."""
 
 import enum
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-from jaxssm.fit.objective import Objective, rounding
+import numpy as np
 
-GAIN = 1e-4  # At a maximum, a Newton step would add less than this.
+from jaxssm.fit.lanes import LaneArray
+from jaxssm.fit.objective import Objective, rounding_error
+
+# At a maximum, a Newton step would add less than this to the log-likelihood.
+NEGLIGIBLE_GAIN = 1e-4
 
 
 class Status(enum.IntEnum):
+    """How a search ended. `MESSAGES` says it in words."""
+
     CONVERGED = 0
     ITERATION_LIMIT = 1
     NOT_A_MAXIMUM = 2
@@ -36,103 +43,164 @@ MESSAGES = {
 
 
 def verdict(
-    xp: Any, loss: Any, finished: Any, at_maximum: Any, exact: Any = False, blank: Any = False
-) -> Any:
-    """Each lane's `Status`.
+    xp: ModuleType,
+    loss: LaneArray,
+    finished: LaneArray | np.bool_ | bool,
+    at_maximum: LaneArray | np.bool_ | bool,
+    is_exact_fit: LaneArray | np.bool_ | bool = False,
+    is_uninformative: LaneArray | bool = False,
+) -> LaneArray:
+    """Returns each lane's `Status`, as an int32. A later test below overrides an earlier one.
 
     Args:
-        finished: whether the search ended by itself.
-        exact: whether the loss depends on the data's rounding errors.
-        blank: whether it depends on no parameter.
+        xp: the array library.
+        loss: (lanes,), at the end of the search.
+        finished: whether the search ended by itself, and not at its limit of steps.
+        at_maximum: whether the likelihood has a maximum there.
+        is_exact_fit: whether the loss depends on the data's rounding errors.
+        is_uninformative: whether the loss depends on no parameter.
     """
     status = xp.where(at_maximum, Status.CONVERGED.value, Status.NOT_A_MAXIMUM.value)
     status = xp.where(finished, status, Status.ITERATION_LIMIT.value)
-    status = xp.where(blank, Status.NO_INFORMATION.value, status)
-    status = xp.where(exact, Status.EXACT_FIT.value, status)
+    status = xp.where(is_uninformative, Status.NO_INFORMATION.value, status)
+    status = xp.where(is_exact_fit, Status.EXACT_FIT.value, status)
     return xp.where(xp.isfinite(loss), status, Status.INVALID_START.value).astype("int32")
 
 
 class Curvature(NamedTuple):
-    """What a Hessian says. It is in the units of `scale`.
+    """What the Hessian of the loss shows, for each lane. It is measured in the units of `scale`.
 
     Attributes:
         at_maximum: whether it has the right sign, and a Newton step would gain next to nothing.
-        blank: whether it is zero, and no coordinate is at a bound.
-        regular: whether it agrees with the scales and the bounds that it was given, so that no
+        is_uninformative: whether it is zero, and no coordinate is at a bound.
+        is_regular: whether it agrees with the scales and the bounds that it was given, so that no
             plateau can be hiding a better point.
-        errors: the delta-method standard errors of the reported values.
-        inverse: of the Hessian, with zeros for the directions that are not curved.
+        errors: (lanes, reported), the delta-method standard errors of the reported values.
+        inverse_hessian: (lanes, size, size), with zeros for the directions that are not curved.
     """
 
-    at_maximum: Any
-    blank: Any
-    regular: Any
-    errors: Any
-    inverse: Any
+    at_maximum: LaneArray
+    is_uninformative: LaneArray
+    is_regular: LaneArray
+    errors: LaneArray
+    inverse_hessian: LaneArray
+
+
+class KnownCurvature(NamedTuple):
+    """Coordinates at a bound that need no differences. Both arrays are (lanes, size)."""
+
+    is_known: LaneArray
+    gradient: LaneArray  # For a logarithm that has run to its bound, this is its curvature too.
+
+
+def _evaluate_neighbours(
+    objective: Objective, problem: LaneArray, x: LaneArray, moves: LaneArray, skip: LaneArray | None
+) -> tuple[LaneArray, LaneArray]:
+    """Evaluates the loss at x plus and minus each row of `moves`, (lanes, size, size).
+
+    Args:
+        skip: (lanes, size), the moves to leave out, which get zeros. It works on the host only.
+
+    Returns:
+        The gradients, (lanes, 2, size, size), and the reported values, (lanes, 2, size, reported).
+        The second axis is the sign of the move, and the third is the coordinate that moves.
+    """
+    xp = objective.xp
+    num_lanes, size = x.shape
+    points = (x[:, None] + xp.concatenate([moves, -moves], axis=1)).reshape(-1, size)
+    point_problems = xp.repeat(problem, 2 * size)
+    if skip is None:
+        _, gradients, values = objective.evaluate(points, point_problems)
+    else:
+        is_needed = ~xp.tile(skip, 2).ravel()
+        is_needed[0] = True  # At least one point must show how many values are reported.
+        evaluated = objective.evaluate(points[is_needed], point_problems[is_needed])
+        gradients = xp.zeros((len(points), evaluated.gradient.shape[1]))
+        values = xp.zeros((len(points), evaluated.values.shape[1]))
+        gradients[is_needed] = evaluated.gradient
+        values[is_needed] = evaluated.values
+    return (
+        gradients.reshape(num_lanes, 2, size, size),
+        values.reshape(num_lanes, 2, size, values.shape[1]),
+    )
 
 
 def curvature(
     objective: Objective,
-    index: Any,
-    x: Any,
-    loss: Any,
-    scale: Any,
-    flat: Any,
-    known: tuple[Any, Any] | None = None,
-    gain: float = GAIN,
+    problem: LaneArray,
+    x: LaneArray,
+    loss: LaneArray,
+    scale: LaneArray,
+    at_bound: LaneArray,
+    known_curvature: KnownCurvature | None = None,
+    gain: float = NEGLIGIBLE_GAIN,
 ) -> Curvature:
-    """From central differences of the exact score, with steps that are a small part of a standard
-    error. That is accurate to about seven digits in float64, and compiles nothing new.
+    """Measures the Hessian of the loss at x, and returns what it shows.
 
-    Coordinates that are `flat`, at a bound, are held fixed. A value that depends on nothing else,
-    or on a direction without curvature, has no standard error.
+    The Hessian comes from central differences of the exact gradient g, with steps that are a small
+    part of a standard error. That is accurate to about seven digits in float64, and compiles
+    nothing new. With its eigenvalues c_k and eigenvectors v_k, a Newton step would gain
+    Σ (g'v_k)² / (2 c_k), and a reported value with gradient j has the variance Σ (j'v_k)² / c_k.
+
+    Coordinates that are at a bound are held fixed. A value that depends on nothing else, or on a
+    direction without curvature, has no standard error.
 
     Args:
-        known: on the host: flat coordinates that need no differences, and their curvatures.
+        problem: (lanes,), the index of each lane's problem.
+        x: (lanes, size).
+        loss: (lanes,), at x.
+        scale: (lanes, size), each coordinate's unit: about a standard error.
+        at_bound: (lanes, size).
+        known_curvature: saves evaluations, on the host only.
+        gain: the most that a Newton step may gain at a maximum.
     """
-    xp, (lanes, size), eps = objective.xp, x.shape, objective.eps
-    step, free, identity = eps**0.25, ~flat, xp.eye(size, dtype=x.dtype)
+    xp, eps = objective.xp, objective.eps
+    step = eps**0.25
+    is_free = ~at_bound
+    identity = xp.eye(x.shape[1], dtype=x.dtype)
     moves = step * scale[:, None] * identity
-    points = x[:, None] + xp.concatenate([moves, -moves], axis=1)
-    points, owners = points.reshape(-1, size), xp.repeat(index, 2 * size)
-    if known is None:
-        slopes, values = objective.evaluate(points, owners)[1:]
-    else:
-        needed = ~xp.tile(known[0], 2).ravel()
-        needed[0] = True
-        found = objective.evaluate(points[needed], owners[needed])
-        slopes, values = (xp.zeros((len(points), own.shape[1])) for own in found[1:])
-        slopes[needed], values[needed] = found[1:]
-    slopes = slopes.reshape(lanes, 2, size, size) * scale[:, None, None]
-    values = values.reshape(lanes, 2, size, values.shape[1])
-    hessian = (slopes[:, 0] - slopes[:, 1]) / (2 * step)
-    own = xp.diagonal(hessian, axis1=1, axis2=2)
-    slope = xp.diagonal(slopes[:, 0] + slopes[:, 1], axis1=1, axis2=2) / 2
-    if known is not None:
-        own, slope = (xp.where(*known, measured) for measured in (own, slope))
-    hessian = xp.where(free[:, None] & free[..., None], (hessian + hessian.mT) / 2, identity)
-    finite = xp.isfinite(hessian).all(axis=(1, 2))
-    curvatures, directions = xp.linalg.eigh(xp.where(finite[:, None, None], hessian, -identity))
+    skip = None if known_curvature is None else known_curvature.is_known
+    gradients, values = _evaluate_neighbours(objective, problem, x, moves, skip)
+    gradients = gradients * scale[:, None, None]
 
-    least = 10 * eps**0.5
-    along = xp.sum(xp.where(xp.isfinite(slope), slope, 1)[..., None] * directions, axis=1)
-    remaining = 0.5 * xp.sum(along**2 / xp.maximum(curvatures, least), axis=1)
-    at_maximum = (remaining <= gain + 10 * rounding(loss, eps)) & (curvatures[:, 0] > -step)
-    curved = curvatures > least
+    hessian = (gradients[:, 0] - gradients[:, 1]) / (2 * step)
+    diagonal = xp.diagonal(hessian, axis1=1, axis2=2)
+    gradient = xp.diagonal(gradients[:, 0] + gradients[:, 1], axis1=1, axis2=2) / 2
+    if known_curvature is not None:
+        diagonal = xp.where(known_curvature.is_known, known_curvature.gradient, diagonal)
+        gradient = xp.where(known_curvature.is_known, known_curvature.gradient, gradient)
+    hessian = xp.where(is_free[:, None] & is_free[..., None], (hessian + hessian.mT) / 2, identity)
+    is_finite = xp.isfinite(hessian).all(axis=(1, 2))
+    curvatures, directions = xp.linalg.eigh(xp.where(is_finite[:, None, None], hessian, -identity))
+
+    # The test of a maximum. The curvatures are in ascending order.
+    min_curvature = 10 * eps**0.5
+    finite_gradient = xp.where(xp.isfinite(gradient), gradient, 1)
+    slopes = xp.sum(finite_gradient[..., None] * directions, axis=1)
+    newton_gain = 0.5 * xp.sum(slopes**2 / xp.maximum(curvatures, min_curvature), axis=1)
+    at_maximum = (newton_gain <= gain + 10 * rounding_error(loss, eps)) & (curvatures[:, 0] > -step)
+    is_curved = curvatures > min_curvature
     # Towards a bound the loss flattens from above. On a false plateau it does so from below.
-    fitting = xp.where(flat, own > 0, (own > 1e-2) & (own < 1e6)).all(axis=1)
-    regular = fitting & (curvatures[:, 0] > 1e-3)
+    matches_scale = xp.where(at_bound, diagonal > 0, (diagonal > 1e-2) & (diagonal < 1e6))
+    is_regular = matches_scale.all(axis=1) & (curvatures[:, 0] > 1e-3)
 
-    jacobian = xp.where(free[..., None], values[:, 0] - values[:, 1], 0) / (2 * step)
-    weights = _product(xp, jacobian.mT, directions) ** 2
-    inverses = xp.where(curved, 1 / curvatures, 0)[:, None]
-    total = weights.sum(axis=2)
-    defined = (total > 0) & (xp.sum(weights * ~curved[:, None], axis=2) <= step * total)
-    errors = xp.where(defined, xp.sqrt(xp.sum(weights * inverses, axis=2)), xp.nan)
-    blank = finite & (abs(curvatures) <= least).all(axis=1) & (abs(slope) <= least).all(axis=1)
-    inverse = _product(xp, directions * inverses, directions.mT)
-    return Curvature(at_maximum, blank, regular, errors, inverse)
+    # The delta method. The weights are (j'v_k)², as (lanes, reported, size).
+    jacobian = xp.where(is_free[..., None], values[:, 0] - values[:, 1], 0) / (2 * step)
+    weights = _multiply_matrices(xp, jacobian.mT, directions) ** 2
+    variances = xp.where(is_curved, 1 / curvatures, 0)[:, None]
+    total_weight = weights.sum(axis=2)
+    uncurved_weight = xp.sum(weights * ~is_curved[:, None], axis=2)
+    is_identified = (total_weight > 0) & (uncurved_weight <= step * total_weight)
+    errors = xp.where(is_identified, xp.sqrt(xp.sum(weights * variances, axis=2)), xp.nan)
+
+    has_no_curvature = is_finite & (abs(curvatures) <= min_curvature).all(axis=1)
+    is_uninformative = has_no_curvature & (abs(gradient) <= min_curvature).all(axis=1)
+    inverse_hessian = _multiply_matrices(xp, directions * variances, directions.mT)
+    return Curvature(at_maximum, is_uninformative, is_regular, errors, inverse_hessian)
 
 
-def _product(xp: Any, a: Any, b: Any) -> Any:
-    return a @ b if xp.__name__ == "numpy" else xp.matmul(a, b, precision="highest")
+def _multiply_matrices(xp: ModuleType, left: LaneArray, right: LaneArray) -> LaneArray:
+    """Returns `left @ right` at full precision, which is not JAX's default on every device."""
+    if xp.__name__ == "numpy":
+        return left @ right
+    return xp.matmul(left, right, precision="highest")

@@ -229,10 +229,10 @@ def fit_each(grouping: Grouping, most: int, run: Run) -> ModelBatch:
     engine = max((group.engine for group in grouping.groups), key=lambda x: len(x.inputs.lengths))
     chosen = engine.devices
     workload = engine.workload._replace(size=len(grouping.inputs.lengths))
-    chunk_size = plan.chunk_size_for(workload, chosen, max(size, 1), grouping.inputs.row_size)
+    chunk_size = plan.choose_chunk_size(workload, chosen, max(size, 1), grouping.inputs.row_size)
     like = Fits(*(rows[0] for rows in Fits.blank(1, size)))
     fits = Fits(
-        *run_job(grouping, work, like, most, run, chunk_size, plan.threads_for(workload, chosen))
+        *run_job(grouping, work, like, most, run, chunk_size, plan.choose_num_threads(workload, chosen))
     )
     failed = np.flatnonzero(fits.status == Status.INVALID_START)
     return ModelBatch(
