@@ -112,7 +112,7 @@ def nuts_batch(
     check_key(key)
 
     def example(y: np.ndarray, own: tuple) -> Any:
-        sites = map(state_space, trace_at(model, {}, (y, *own), {}, typical=True).values())
+        sites = map(state_space, trace_at(model, {}, (y, *own), {}, use_medians=True).values())
         return next((site.model for site in sites if site), None)
 
     (ys, others, names), chosen = as_batch(ys, regressors, example), devices.resolve(device)

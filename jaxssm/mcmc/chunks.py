@@ -1,72 +1,87 @@
 """Maps a function over posterior draws in bounded memory."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import PyTree
 from jaxssm.native import axes
 from jaxssm.programs.cache import Bound
 from jaxssm.programs.lengths import padded
 
-_CHUNK_BYTES, _CHUNK_DRAWS = 2**25, 512
+# The draws in a chunk take at most this many bytes, and so do their results.
+_CHUNK_BYTES = 2**25
+_CHUNK_DRAWS = 512
 
 
-def _room(draw: Any) -> int:
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(draw))
-    return min(_CHUNK_DRAWS, max(1, _CHUNK_BYTES // max(1, size)))
+def _chunk_length(example: object) -> int:
+    """Returns how many trees of arrays like `example` a chunk may hold."""
+    num_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(example))
+    return min(_CHUNK_DRAWS, max(1, _CHUNK_BYTES // max(1, num_bytes)))
 
 
-def _chunk(fixed: tuple, draws: Any, first: Array, count: Array) -> Any:
-    function, shared, key = fixed
+def _map_chunk(
+    call: tuple[Callable[..., object], tuple, Array], draws: object, start: Array, count: Array
+) -> object:
+    """Returns the outputs for the first `count` draws of a chunk, followed by rows of zeros.
+
+    A draw's key depends on its index in the whole run, so the chunks' length does not matter.
+    """
+    function, shared, key = call
 
     @jax.jit
-    def one(i: Array) -> Any:
-        draw = jax.tree.map(lambda leaf: leaf[i], draws)
-        return function(*shared, jax.random.fold_in(key, first + i), draw)
+    def compute_output(row: Array) -> object:
+        draw = jax.tree.map(lambda leaf: leaf[row], draws)
+        return function(*shared, jax.random.fold_in(key, start + row), draw)
 
-    def write(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda rows, value: rows.at[i].set(value), results, one(i))
+    def write_output(row: Array, buffers: object) -> object:
+        output = compute_output(row)
+        return jax.tree.map(lambda buffer, value: buffer.at[row].set(value), buffers, output)
 
-    shapes = one.eval_shape(count)
-    room = min([_room(shapes), *map(len, jax.tree.leaves(draws))])
-    blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-    return axes.fori_loop(0, count, write, blank)
+    shapes = compute_output.eval_shape(count)
+    num_rows = min([_chunk_length(shapes), *map(len, jax.tree.leaves(draws))])
+    buffers = jax.tree.map(lambda leaf: jnp.zeros((num_rows, *leaf.shape), leaf.dtype), shapes)
+    return axes.fori_loop(0, count, write_output, buffers)
 
 
 def map_draws(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     key: Array,
-    draws: Any,
+    draws: PyTree,
     shared: tuple | None = None,
     count: int | None = None,
-) -> Any:
-    """`function(*shared, key, draw)` of each draw, as NumPy arrays.
+) -> PyTree:
+    """Returns `function(*shared, key, draw)` for each draw, stacked as NumPy arrays.
 
-    One draw is worked on at a time, and results leave the device in chunks.
+    One draw is worked on at a time, and the outputs leave the device in chunks.
 
     Args:
-        draws: along the leading axis of each leaf. If there is no leaf, give their `count`.
-        shared: pytrees. If given, the function must close over nothing, and its program is kept.
+        draws: a tree of arrays with the draws along their first axis.
+        shared: pytrees that are the same for all draws. If they are given, the function must close
+            over nothing, and its compiled program is cached.
+        count: the number of draws, which is needed only if `draws` has no arrays.
     """
     draws = jax.tree.map(np.asarray, draws)
     count = count or len(jax.tree.leaves(draws)[0])
-    width = _room(jax.tree.map(lambda leaf: leaf[0], draws))
+    input_length = _chunk_length(jax.tree.map(lambda leaf: leaf[0], draws))
 
-    def arguments(start: int, size: int) -> tuple:
-        part = jax.tree.map(lambda leaf: padded(leaf[start : start + size], width), draws)
-        return part, np.int32(start), np.int32(size)
+    def chunk_arguments(start: int, size: int) -> tuple:
+        chunk = jax.tree.map(lambda leaf: padded(leaf[start : start + size], input_length), draws)
+        return chunk, np.int32(start), np.int32(size)
 
-    fixed = function, shared or (), key
-    program = Bound(_chunk, fixed, *arguments(0, 1), keep=shared is not None)
-    room = jax.tree.leaves(program.shapes)[0].shape[0]
-    results = jax.tree.map(lambda s: np.empty((count, *s.shape[1:]), s.dtype), program.shapes)
-    for start in range(0, count, room):
-        size = min(room, count - start)
-        found = program(*arguments(start, size))
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
-            whole[start : start + size] = np.asarray(part)[:size]
-    return results
+    call = function, shared or (), key
+    program = Bound(_map_chunk, call, *chunk_arguments(0, 1), keep=shared is not None)
+    first_buffer, *_ = jax.tree.leaves(program.shapes)
+    chunk_length = first_buffer.shape[0]
+    outputs = jax.tree.map(
+        lambda buffer: np.empty((count, *buffer.shape[1:]), buffer.dtype), program.shapes
+    )
+    for start in range(0, count, chunk_length):
+        size = min(chunk_length, count - start)
+        buffers = program(*chunk_arguments(start, size))
+        for output, buffer in zip(jax.tree.leaves(outputs), jax.tree.leaves(buffers), strict=True):
+            output[start : start + size] = np.asarray(buffer)[:size]
+    return outputs

@@ -1,12 +1,22 @@
-"""The density of the data and the states together, as a sum of Gaussian terms."""
+"""Writes the joint density of the data and the states as a sum of Gaussian terms.
 
-from typing import Any, NamedTuple
+Given the states x, every equation of the model has known errors:
+
+    observations    y[t] − obs_intercept[t] − design[t] x[t]
+    transitions     x[t + 1] − state_intercept[t] − transition[t] x[t]
+    start           x[0] − mean
+
+Blocks that condition on the states read their conditional distributions from these terms.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray
 from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul, mm
 from jaxssm.native import random
 from jaxssm.precision.restriction import Rejections, expected_states
@@ -17,115 +27,150 @@ from jaxssm.spec.system import System, but_last, is_full, noise_array, timed_arr
 
 
 class Term(NamedTuple):
-    """Rows of errors that are N(0, noise). A variable without variance is left out."""
+    """N rows of k errors, each row N(0, noise). A variable of zero variance is left out.
 
-    errors: Array  # (N, k), zero where not counted
-    noise: Array  # as in `System`
-    counts: Array  # (N, k), the same along a row if the noise is full
-    scatter: Array | None = None  # of further errors, which `counts` include; (N or 1, k, k)
+    Attributes:
+        errors: (N, k), and zero where the count is zero.
+        noise: as in `System`: (N or 1, 1, k) for variances, or (N or 1, k, k) for covariances.
+        counts: (N, k), how many errors each entry stands for. Under a full covariance they are the
+            same along a row.
+        scatter: (N or 1, k, k), the sum of the outer products of further errors, which `counts`
+            include.
+    """
+
+    errors: Array
+    noise: Array
+    counts: Array
+    scatter: Array | None = None
 
     def _whitener(self) -> Array:
-        noisy = variances(self.noise) != 0
+        """Returns the inverse Cholesky factor of the noise, with zero variances taken as one."""
+        has_noise = variances(self.noise) != 0
         if not is_full(self.noise):
-            return jax.lax.rsqrt(jnp.where(noisy, self.noise[:, 0], 1))
-        filled = self.noise + ~noisy[:, None] * jnp.eye(noisy.shape[1], dtype=bool)
-        return lower_inverse(cholesky(filled))
+            return jax.lax.rsqrt(jnp.where(has_noise, self.noise[:, 0], 1))
+        regular_noise = self.noise + ~has_noise[:, None] * jnp.eye(has_noise.shape[1], dtype=bool)
+        return lower_inverse(cholesky(regular_noise))
 
     def _noisy_errors(self) -> Array:
+        """Returns the errors, with zeros for the variables of zero variance."""
         return jnp.where(variances(self.noise) != 0, self.errors, 0)
 
     def whitened(self) -> Array:
-        whitener, errors = self._whitener(), self._noisy_errors()
+        """Returns the errors as independent standard normals, (N, k)."""
+        whitener = self._whitener()
+        errors = self._noisy_errors()
         return times(whitener, errors) if is_full(self.noise) else whitener * errors
 
-    def parts(self) -> Array:
-        """The log-determinants and the squares, whose sum is −2 log-density less a constant."""
-        whitener, errors = self._whitener(), self._noisy_errors()
+    def deviance_parts(self) -> Array:
+        """Returns Σ log|noise| and Σ e' noise⁻¹ e, whose sum is −2 log-density less a constant."""
+        whitener = self._whitener()
+        errors = self._noisy_errors()
         if not is_full(self.noise):
             log_det = -2 * jnp.sum(self.counts * jnp.log(whitener))
-            more = 0 if self.scatter is None else jnp.sum(whitener**2 * diagonal(self.scatter))
-            return jnp.stack([log_det, more + jnp.sum((whitener * errors) ** 2)])
+            scatter_squares = (
+                0 if self.scatter is None else jnp.sum(whitener**2 * diagonal(self.scatter))
+            )
+            return jnp.stack([log_det, scatter_squares + jnp.sum((whitener * errors) ** 2)])
         if len(whitener) == 1:
             squares = jnp.sum(mm(whitener[0], mm(errors.T, errors)) * whitener[0])
         else:
             squares = jnp.sum(times(whitener, errors) ** 2)
         if self.scatter is not None:
             squares += jnp.sum(matmul(whitener, self.scatter) * whitener)
-        return jnp.stack([-2 * jnp.sum(self.counts * jnp.log(diagonal(whitener))), squares])
+        log_det = -2 * jnp.sum(self.counts * jnp.log(diagonal(whitener)))
+        return jnp.stack([log_det, squares])
 
-    def exact_errors(self) -> Array:
-        """Those of the variables without variance. Conditioning on the states fixes them."""
+    def noiseless_errors(self) -> Array:
+        """Returns the errors of the variables of zero variance, which must stay at zero."""
         return self.errors - self._noisy_errors()
 
 
 def observation_term(system: System, states: Array) -> Term:
-    """For full noise, each row of `system.y` must be whole or wholly missing."""
-    seen = ~jnp.isnan(system.y)
-    errors = jnp.where(seen, system.y - system.obs_intercept - times(system.design, states), 0)
-    return Term(errors, system.obs_noise, seen.astype(errors.dtype))
+    """Returns the term of the observations.
+
+    Under a full covariance, each row of `system.y` must be wholly observed or wholly missing.
+    """
+    is_observed = ~jnp.isnan(system.y)
+    residuals = system.y - system.obs_intercept - times(system.design, states)
+    errors = jnp.where(is_observed, residuals, 0)
+    return Term(errors, system.obs_noise, is_observed.astype(errors.dtype))
 
 
 def start_term(system: System, states: Array) -> Term:
-    known = ~np.array([system.diffuse])
-    errors = jnp.where(known, states[:1] - system.mean, 0)
-    return Term(errors, system.cov[None], jnp.asarray(known, errors.dtype))
+    """Returns the term of the first state, in which diffuse states do not count."""
+    is_proper = ~np.array([system.diffuse])
+    errors = jnp.where(is_proper, states[:1] - system.mean, 0)
+    return Term(errors, system.cov[None], jnp.asarray(is_proper, errors.dtype))
 
 
 def state_errors(system: System, states: Array) -> Array:
+    """Returns the errors of the transitions, (T − 1, m)."""
     return states[1:] - expected_states(system, states)
 
 
 def rejection_term(system: System, states: Array, rejections: Rejections) -> Term:
+    """Returns the term of the draws that fell outside the region of a `Restricted` model."""
     counts = jnp.broadcast_to(rejections.counts[:, None], rejections.means.shape)
     errors = jnp.sqrt(counts) * (rejections.means - expected_states(system, states))
     return Term(errors, but_last(system.state_noise), counts, rejections.scatter)
 
 
 def state_terms(model: LinearGaussian, system: System, errors: Array) -> list[Term]:
-    """Of the disturbances u behind the errors R u, and of what R cannot account for."""
+    """Returns the terms of the transitions, whose errors are e = R u for a selection matrix R.
+
+    With fewer disturbances u than states there are three: that of u = (R'R)⁻¹ R' e, the Jacobian
+    log|R'R|, and the remainder e − R u, which has no noise.
+    """
     selection = timed_array(model, errors.dtype, "selection")
     if selection is None or selection.shape[2] >= selection.shape[1]:
         return [Term(errors, but_last(system.state_noise), jnp.ones_like(errors))]
     selection = but_last(selection)
-    squares = matmul(selection.mT, selection)
-    shocks = times(jnp.linalg.solve(squares, selection.mT), errors)
-    noise, ones = but_last(noise_array(model, errors.dtype, "state")), jnp.ones_like(shocks)
-    rest = errors - times(selection, shocks)
+    gram = matmul(selection.mT, selection)
+    disturbances = times(jnp.linalg.solve(gram, selection.mT), errors)
+    noise = but_last(noise_array(model, errors.dtype, "state"))
+    counts = jnp.ones_like(disturbances)
+    remainder = errors - times(selection, disturbances)
     return [
-        Term(shocks, noise, ones),
-        Term(jnp.zeros_like(shocks), squares, ones),  # the Jacobian
-        Term(rest, jnp.zeros_like(rest[:1, None]), jnp.zeros_like(rest)),
+        Term(disturbances, noise, counts),
+        Term(jnp.zeros_like(disturbances), gram, counts),
+        Term(remainder, jnp.zeros_like(remainder[:1, None]), jnp.zeros_like(remainder)),
     ]
 
 
-def partial_rows(y: Any) -> np.ndarray:
-    """Those that are, or under tracing may be, partly seen."""
+def partial_rows(y: AnyArray) -> np.ndarray:
+    """Returns the indices of the partly observed rows of y (T, n), or of all if y is traced."""
     if is_traced(y):
         return np.arange(len(y))
-    return np.flatnonzero(np.isnan(y).any(axis=1) & ~np.isnan(y).all(axis=1))
+    is_missing = np.isnan(y)
+    return np.flatnonzero(is_missing.any(axis=1) & ~is_missing.all(axis=1))
 
 
-def fill_gaps(key: Array, system: System, rows: Any, states: Array) -> Array:
-    """Draws what is missing from some rows, given the states and the rest of the row.
+def fill_gaps(key: Array, system: System, rows: AnyArray, states: Array) -> Array:
+    """Draws the missing values in some rows of y, given the states and the observed values.
 
-    Correlated noise has a conjugate posterior only when rows are whole. Zero elsewhere.
+    Correlated noise has a conjugate posterior only when rows are whole. With P the inverse of the
+    noise's covariance, the missing errors e₁ are N(−P₁₁⁻¹ P₁₂ e₂, P₁₁⁻¹) given the observed e₂.
+
+    Returns:
+        (T, n), and zero outside `rows`. Only the entries where y is missing are draws.
     """
-    filled = jnp.zeros_like(system.y)
+    filled_values = jnp.zeros_like(system.y)
     if not len(rows):
-        return filled
+        return filled_values
 
-    def at_rows(array: Array) -> Array:
+    def take_rows(array: Array) -> Array:
         return array if len(array) == 1 else array[rows]
 
-    signal = at_rows(system.obs_intercept) + times(at_rows(system.design), states[rows])
-    missing = jnp.isnan(system.y[rows])
-    whitener = lower_inverse(cholesky(at_rows(system.obs_noise)))
-    white = times(whitener, jnp.where(missing, 0, system.y[rows] - signal))
-    white += random.normal(key, white.shape, white.dtype)
-    identity = jnp.eye(missing.shape[1], dtype=white.dtype)
-    precision = jnp.where(
-        missing[:, :, None] & missing[:, None], matmul(whitener.mT, whitener), identity
-    )
-    right = jnp.where(missing, times(whitener.mT, white), 0)[..., None]
-    errors = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(precision), True), right)[..., 0]
-    return filled.at[rows].set(signal - errors)
+    signal = take_rows(system.obs_intercept) + times(take_rows(system.design), states[rows])
+    is_missing = jnp.isnan(system.y[rows])
+    whitener = lower_inverse(cholesky(take_rows(system.obs_noise)))
+    white_errors = times(whitener, jnp.where(is_missing, 0, system.y[rows] - signal))
+    # Noise on the right side of the normal equations turns their solution into a draw.
+    white_errors += random.normal(key, white_errors.shape, white_errors.dtype)
+    identity = jnp.eye(is_missing.shape[1], dtype=white_errors.dtype)
+    are_both_missing = is_missing[:, :, None] & is_missing[:, None]
+    precision = jnp.where(are_both_missing, matmul(whitener.mT, whitener), identity)
+    right_side = jnp.where(is_missing, times(whitener.mT, white_errors), 0)[..., None]
+    root = jnp.linalg.cholesky(precision)
+    negated_errors = jax.scipy.linalg.cho_solve((root, True), right_side)[..., 0]
+    return filled_values.at[rows].set(signal - negated_errors)

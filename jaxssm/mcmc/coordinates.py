@@ -65,7 +65,7 @@ class Unconstrained:
             map_ = self._maps[site]
             bounded = not isinstance(map_, _Relative) and jax.tree.leaves(map_)
             if values and not context.program.independent and bounded:
-                map_ = biject_to(context.at(dict(values)).trace[site]["fn"].support)
+                map_ = biject_to(context.with_values(dict(values)).trace[site]["fn"].support)
             values[site] = map_(parts[site])
             logs.append(jnp.sum(map_.log_abs_det_jacobian(parts[site], values[site])))
         return values, jnp.sum(jnp.stack(logs))
@@ -78,4 +78,6 @@ class Unconstrained:
 
     def log_density(self, x: Array, given_states: bool) -> Array:
         values, log_jacobian = self.mapped(x)
-        return self._context.at(values).log_density(given_states, list(values)) + log_jacobian
+        return (
+            self._context.with_values(values).log_density(given_states, list(values)) + log_jacobian
+        )

@@ -78,12 +78,12 @@ class CrossEntropy(Block):
             random.split(key, 4),
         )
         share = jnp.where(
-            context.warming, 0.5 + (2 * context.iteration < context.num_warmup), _WALKING
+            context.is_warmup, 0.5 + (2 * context.iteration < context.num_warmup), _WALKING
         )
         walking = random.uniform(third, (), space.x.dtype) < share
         new, ratio = self._independent(first, space.x, memory)
         new = jnp.where(walking, random_step(first, space.x, memory.walk), new)
-        moved, latent = context.at(space.constrain(new)), None
+        moved, latent = context.with_values(space.constrain(new)), None
         ratio = jnp.where(walking, 0, ratio) + space.log_jacobian(new) - space.log_jacobian(space.x)
         if isinstance(context.model, NonGaussian):
             carried = carry(fourth, context, moved)

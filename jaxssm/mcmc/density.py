@@ -20,10 +20,10 @@ class Density(NamedTuple):
     num_warmup: Any = 0
 
     @property
-    def warming(self) -> Array:
+    def is_warmup(self) -> Array:
         return self.iteration < self.num_warmup
 
-    def at(self, changes: Values) -> "Density":
+    def with_values(self, changes: Values) -> "Density":
         return self._replace(values=self.values | changes)
 
     def log_density(self, given_states: bool, moving: Any = None) -> Array:
@@ -34,7 +34,7 @@ def nuts_chain(density: Any, peak: Peak, num_warmup: Any) -> Chain:
     block = Nuts(peak)
 
     def init(key: Array) -> tuple:
-        return jnp.int32(0), block._start(density.at(block.start(key)))
+        return jnp.int32(0), block._start(density.with_values(block.start(key)))
 
     def step(key: Array, state: tuple) -> tuple[tuple, Any]:
         update = block._update(

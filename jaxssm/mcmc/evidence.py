@@ -19,7 +19,7 @@ from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.context import Context, Program, Values
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.mcmc.export import grouped_draws
-from jaxssm.mcmc.sites import Trace, check_plain, layers, state_space, trace_at
+from jaxssm.mcmc.sites import Trace, check_plain, distribution_layers, state_space, trace_at
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.diffuse import diffuse_names
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -60,7 +60,7 @@ def _observed(trace: Trace) -> list[Any]:
 
 
 def _is_improper(site: Mapping[str, Any]) -> bool:
-    *outer, prior = layers(site)
+    *outer, prior = distribution_layers(site)
     if isinstance(prior, dist.InverseWishart):
         return bool(np.any(prior.concentration <= prior.event_shape[0] - 1))
     masks = [mask_of(layer) for layer in outer if isinstance(layer, dist.MaskedDistribution)]
@@ -135,7 +135,7 @@ def estimate(
     def log_target(key: Array, draw: tuple[Array, Any]) -> Array:
         context = Context(program, jax.tree.map(jnp.asarray, first))
         values, total = Unconstrained(context, sites, like).mapped(draw[0])
-        total += _log_joint(key, context.at(values).trace)
+        total += _log_joint(key, context.with_values(values).trace)
         return total if more is None else total + more(key, values, draw[1])
 
     def log_ratios(key: Array, x: np.ndarray, paths: Any) -> np.ndarray:
@@ -192,7 +192,7 @@ def marginal_likelihood(
         Its `log_value`, with a `std_error`.
     """
     check_key(key)
-    trace = trace_at(model, {}, model_args, model_kwargs, typical=True)
+    trace = trace_at(model, {}, model_args, model_kwargs, use_medians=True)
     spaces = {k: own.model for k, site in trace.items() if (own := state_space(site))}
     if not (sites := _latent_sites(trace)) or not any(s.get("is_observed") for s in trace.values()):
         raise ValueError("The model needs latent sites and observed ones. Pass it the data too.")

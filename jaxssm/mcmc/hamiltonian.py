@@ -62,7 +62,7 @@ class Hamiltonian(Block):
 
         def log_density(x: Array) -> Array:
             values, log_jacobian = space.mapped(x)
-            return (density(context.at(values)) + log_jacobian).astype(dtype)
+            return (density(context.with_values(values)) + log_jacobian).astype(dtype)
 
         def leap(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple]:
             (x, momentum), inner = carry, (i > 0) & (i < self._steps)
@@ -81,7 +81,7 @@ def _adapted(memory: _Tuning, context: Context, x: Array, chance: Array) -> _Tun
     """The spreads stop before the warm-up does, so that the step can settle."""
     count, error = jnp.asarray(context.iteration, x.dtype), x - memory.mean
     slow = (5 * count < 4 * context.num_warmup) * 3 / (count + 40)
-    fast = context.warming * (count + 4) ** -0.6
+    fast = context.is_warmup * (count + 4) ** -0.6
     return memory._replace(
         mean=memory.mean + slow * error,
         var=memory.var + slow * (error**2 - memory.var),

@@ -33,7 +33,7 @@ def random_step(key: Array, x: Array, spread: _Spread) -> Array:
 def adapted(spread: _Spread, context: Context, x: Array, chance: Array) -> tuple[_Spread, Array]:
     """Running moments that forget the early warm-up, and the weight of this draw in them."""
     count = jnp.asarray(context.iteration, x.dtype)
-    slow, fast = context.warming * 3 / (count + 30), context.warming * (count + 1) ** -0.5
+    slow, fast = context.is_warmup * 3 / (count + 30), context.is_warmup * (count + 1) ** -0.5
     error, target = x - spread.mean, 0.234 + 0.206 / len(x)
     cov = spread.cov + slow * (jnp.outer(error, error) - spread.cov)
     return _Spread(
@@ -130,8 +130,8 @@ class Tailored(Block):
         weights = jax.vmap(lambda x: space.log_density(x, self.given_states))(points)
         weights += 0.5 * (df + len(white)) * jnp.log1p(jnp.sum(whites**2, axis=1) / df)
         x, chance = accept(keys[2], weights[1] - weights[0], points[1], points[0])
-        gain = context.warming * 10 / jnp.asarray(context.iteration + 10, df.dtype)
-        root = jnp.where(context.warming, peak.root, memory.root)
+        gain = context.is_warmup * 10 / jnp.asarray(context.iteration + 10, df.dtype)
+        root = jnp.where(context.is_warmup, peak.root, memory.root)
         return Update(
             space.constrain(x), _Peak(memory.x + gain * (peak.x - memory.x), root), chance
         )

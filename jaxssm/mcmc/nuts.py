@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import Params
 from jaxssm.fit.mle import maximise
 from jaxssm.fit.objective import Data
 from jaxssm.fit.search import Found
@@ -52,7 +53,7 @@ class NegativeLogPosterior(NamedTuple):
 
 
 def _potential(context: Context, space: Space, x: Array) -> Array:
-    return -context.at(space.constrain(x)).log_density(
+    return -context.with_values(space.constrain(x)).log_density(
         False, list(space.shapes)
     ) - space.log_jacobian(x)
 
@@ -67,7 +68,7 @@ class Peak(NamedTuple):
 
 
 def find_mode(
-    context: Callable[..., Any], arguments: Any, y: np.ndarray, space: Space, start: Values
+    context: Callable[..., Any], arguments: Any, y: np.ndarray, space: Space, start: Params
 ) -> Values:
     """Of all the sites; or `start`, if the density has no highest point."""
     target = NegativeLogPosterior(context, arguments, space, {}, reports=True)
@@ -81,7 +82,7 @@ def find_peak(
     arguments: Any,
     y: np.ndarray,
     space: Space,
-    start: Values,
+    start: Params,
     may_be_unbounded: bool = False,
 ) -> Peak | None:
     """For the sites of `space`, with the others at `start`. None if there is no density there.
@@ -176,7 +177,7 @@ class Nuts(Block):
         origin, ones = jnp.zeros_like(tuning.u), jnp.ones_like(tuning.u)
         momentum = random.normal(first, origin.shape, origin.dtype)
         state = IntegratorState(origin, momentum, *axes.value_and_grad(potential)(origin))
-        step = jnp.exp(jnp.where(context.warming, tuning.averaging[0], tuning.averaging[1]))
+        step = jnp.exp(jnp.where(context.is_warmup, tuning.averaging[0], tuning.averaging[1]))
         leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)[1]
         tree = build_tree(leapfrog, euclidean_kinetic_energy, state, ones, step, second)
         u, chance = moved(tree.z_proposal), tree.sum_accept_probs / tree.num_proposals
@@ -196,5 +197,5 @@ def _adapted(tuning: _Tuning, context: Context, u: Array, chance: Array) -> _Tun
         u,
         tuning.mean + weight * error,
         tuning.cov + weight * (jnp.outer(error, error) - tuning.cov),
-        jax.tree.map(lambda a, b: jnp.where(context.warming, a, b), averaging, tuning.averaging),
+        jax.tree.map(lambda a, b: jnp.where(context.is_warmup, a, b), averaging, tuning.averaging),
     )

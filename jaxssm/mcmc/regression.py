@@ -22,8 +22,8 @@ from jaxssm.mcmc.context import (
     ExactBlock,
     Update,
     bare,
+    conjugacy_error,
     is_flat,
-    not_conjugate,
 )
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
@@ -81,7 +81,7 @@ def _integrated(context: Context, site: str) -> tuple[Array, Array]:
     names = context.arrays_moved_by(site).intersection(_MEANS) or {"obs_intercept"}
 
     def means(flat: Array) -> dict[str, Array]:
-        moved = context.at({site: flat.reshape(value.shape)}).system
+        moved = context.with_values({site: flat.reshape(value.shape)}).system
         return {name: getattr(moved, name) for name in names}
 
     columns = jax.vmap(jax.linearize(means, value.ravel())[1])(
@@ -111,7 +111,9 @@ def normal_equations(
 
 def _given_states(context: Context, site: str, start: bool = True) -> tuple[Array, Array]:
     def errors(value: Array) -> Array:
-        return ravel_pytree([term.whitened() for term in context.at({site: value}).terms(start)])[0]
+        return ravel_pytree(
+            [term.whitened() for term in context.with_values({site: value}).terms(start)]
+        )[0]
 
     return normal_equations(errors, context.values[site])
 
@@ -127,7 +129,7 @@ def with_prior(
     if is_flat(prior, dist.constraints.real):
         return gaussian(value, slope, precision)
     if not isinstance(prior, dist.Normal):
-        raise not_conjugate(site, prior, "Normal, or MultivariateNormal for one vector")
+        raise conjugacy_error(site, prior, "Normal, or MultivariateNormal for one vector")
     own = (jnp.ones_like(value) / prior.scale**2).reshape(slope.shape)
     slope += own * (prior.loc - value).reshape(slope.shape)
     return gaussian(value, slope, precision + own[..., None] * jnp.eye(slope.shape[-1], dtype=bool))
@@ -190,7 +192,7 @@ class Loadings(Regression):
         (site,), value = self.sites, context.values[self.sites[0]]
 
         def errors(value: Array) -> Array:
-            return context.at({site: value}).terms()[0].whitened()[:, -len(value) :]
+            return context.with_values({site: value}).terms()[0].whitened()[:, -len(value) :]
 
         return normal_equations(errors, value, by_rows=True)
 
@@ -214,7 +216,7 @@ class Autoregression(Block):
         new = proposal.sample(first)
 
         def weight(value: Array) -> Array:
-            density = context.at({site: value}).log_density(True, self.sites)
+            density = context.with_values({site: value}).log_density(True, self.sites)
             return jnp.where(jnp.all(prior.support(value)), density, -jnp.inf) - proposal.log_prob(
                 value
             )

@@ -17,7 +17,7 @@ from jaxssm.mcmc.bridge import LEAST_DRAWS, bridged
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.context import Context, Program
 from jaxssm.mcmc.export import grouped_draws
-from jaxssm.mcmc.sites import check_alone, check_plain, choose_site, trace_at
+from jaxssm.mcmc.sites import check_no_other_non_gaussian, check_plain, choose_site, trace_at
 from jaxssm.native import axes
 from jaxssm.precision.restriction import log_chances
 from jaxssm.spec.kinds import linear_system
@@ -73,7 +73,7 @@ def importance_correction(
     )
     trace = trace_at(model, {}, model_args, model_kwargs)
     check_plain("importance_correction", trace, choose_site(trace, site))
-    check_alone("importance_correction", trace, choose_site(trace, site))
+    check_no_other_non_gaussian("importance_correction", trace, choose_site(trace, site))
     draws, _ = grouped_draws(posterior, trace)
 
     def one(key: Array, values: dict[str, Array]) -> tuple[Array, Array]:

@@ -193,7 +193,7 @@ class States(Block):
                 move = hamiltonian(first, context.model, y, found, latent.states, kicks)
                 wanted, limits = 0.75, (-np.log(4 * MOST_KICKS), 0)
             gain = (
-                (context.warming & converged) * 10 / (context.iteration + 10).astype(signal.dtype)
+                (context.is_warmup & converged) * 10 / (context.iteration + 10).astype(signal.dtype)
             )
             reference = latent.reference + jnp.where(
                 gain > 0, gain * (signal - latent.reference), 0
@@ -216,11 +216,11 @@ class States(Block):
             move, wanted = self._move(first, target, latent.states, tuning, 4), 0.35
             latent = Latent(move.path, rejections=rejections)
 
-        rate = context.warming * 2 * (context.iteration + 4).astype(move.path.dtype) ** -0.6
+        rate = context.is_warmup * 2 * (context.iteration + 4).astype(move.path.dtype) ** -0.6
         log_length = jnp.clip(
             tuning.log_length + rate * (move.acceptance - wanted), *map(float, limits)
         )
-        trying = context.warming & (tuning.whole_path > 0.02)
+        trying = context.is_warmup & (tuning.whole_path > 0.02)
         whole_path = tuning.whole_path + jnp.where(
             trying, 0.03 * (move.acceptance - tuning.whole_path), 0
         )

@@ -58,7 +58,7 @@ def draw_latent(key: Array, context: Context) -> Latent:
 
 def made_exact(key: Array, old: Context, changes: Values) -> tuple[Context, Array, Array]:
     """Accepts or undoes a step that was right for the Laplace posterior; the chance; which."""
-    (first, second), new = random.split(key), old.at(changes)
+    (first, second), new = random.split(key), old.with_values(changes)
     carried = carry(first, old, new)
     # The step followed the Laplace likelihood, from which that of a proposal's Gaussian may differ.
     before, after = (own.distribution.log_prob(own.y) for own in (old, new))
@@ -67,7 +67,7 @@ def made_exact(key: Array, old: Context, changes: Values) -> tuple[Context, Arra
     (values, latent, taken), chance = accept(
         second, carried.correction + ratio, (changes, carried.latent, jnp.bool_(True)), kept
     )
-    return old.at(values).given(latent), chance, taken
+    return old.with_values(values).with_latent(latent), chance, taken
 
 
 class Sweep(NamedTuple):
@@ -113,13 +113,13 @@ class Sweep(NamedTuple):
     def _one(self, key: Array, context: Context, block: Block, memory: Any) -> tuple[Context, Any]:
         keys, linear = random.split(key, 3), isinstance(context.model, LinearGaussian)
         if block.given_states and context.latent is None:
-            context = context.given(draw_latent(keys[0], context))
+            context = context.with_latent(draw_latent(keys[0], context))
         update = block._update(keys[1], context, memory)
-        new = context.at(update.values)
+        new = context.with_values(update.values)
         if update.latent is not None:
-            return new.given(_with_gaps_filled(keys[2], new, update.latent)), update
+            return new.with_latent(_with_gaps_filled(keys[2], new, update.latent)), update
         if linear:
-            return new.given(None) if update.stale or not block.given_states else new, update
+            return new.with_latent(None) if update.stale or not block.given_states else new, update
         if isinstance(context.model, NonGaussian):
             if block.given_states:
                 return new, update
@@ -133,7 +133,7 @@ class Sweep(NamedTuple):
             values, chance = accept(
                 keys[2], mover._log_correction(keys[0], context, new), update.values, before
             )
-            new = context.at(values)
+            new = context.with_values(values)
         return new, update._replace(
             acceptance=chance * (1 if update.acceptance is None else update.acceptance)
         )
@@ -144,7 +144,7 @@ class Sweep(NamedTuple):
             self.suited(program), others | state.values, None, state.iteration, self.num_warmup
         )
         linear = isinstance(context.model, LinearGaussian)
-        context = context if linear else context.given(state.latent)
+        context = context if linear else context.with_latent(state.latent)
         last, *keys = random.split(key, len(self.blocks) + 1)
         memories, acceptance, gave_up, diverging = [], {}, np.False_, np.False_
         for own, block, memory in zip(keys, self.blocks, state.memories, strict=True):

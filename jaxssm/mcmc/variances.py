@@ -17,15 +17,17 @@ from jaxssm.mcmc.context import (
     ExactBlock,
     Update,
     bare,
+    conjugacy_error,
     is_flat,
-    not_conjugate,
 )
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 
 
 def _slopes(context: Context, site: str) -> tuple[Array, Array]:
-    parts, pull = axes.vjp(lambda v: context.at({site: v}).deviance_parts(), context.values[site])
+    parts, pull = axes.vjp(
+        lambda v: context.with_values({site: v}).deviance_parts(), context.values[site]
+    )
     first, second = (pull(unit)[0] for unit in jnp.eye(2, dtype=parts.dtype))
     return first, second
 
@@ -45,7 +47,7 @@ def inverse_gamma_prior(site: str, prior: dist.Distribution) -> tuple[Any, Any]:
     if is_flat(prior, dist.constraints.positive):
         return -1.0, 0.0
     if not isinstance(prior, dist.InverseGamma):
-        raise not_conjugate(site, prior, "InverseGamma")
+        raise conjugacy_error(site, prior, "InverseGamma")
     return prior.concentration, prior.rate
 
 
@@ -55,7 +57,7 @@ def inverse_wishart_prior(site: str, prior: dist.Distribution, value: Array) -> 
     if value.ndim == 2 and is_flat(prior, dist.constraints.positive_definite):
         return -len(value) - 1.0, 0.0
     if value.ndim != 2 or not isinstance(prior, dist.InverseWishart):
-        raise not_conjugate(site, prior, "InverseWishart, for one matrix")
+        raise conjugacy_error(site, prior, "InverseWishart, for one matrix")
     return prior.concentration, prior.scale_matrix
 
 

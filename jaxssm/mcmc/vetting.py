@@ -17,7 +17,7 @@ from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.mcmc.context import Block, Context, Custom, ExactBlock, Program, Values, bare, is_flat
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.mcmc.regression import Loadings, Regression
-from jaxssm.mcmc.sites import check_alone, check_plain
+from jaxssm.mcmc.sites import check_no_other_non_gaussian, check_plain
 from jaxssm.mcmc.state_moves import States
 from jaxssm.mcmc.sweep import draw_latent
 from jaxssm.mcmc.variances import InverseGamma, InverseWishart
@@ -90,7 +90,7 @@ def _for_site(context: Context, site: str) -> Block:
 def named_blocks(context: Context, given: Sequence[Block | str]) -> list[Block]:
     """The blocks, with one chosen from its prior for each site that is only named."""
     check_plain("CollapsedGibbs", context.trace, context.site)
-    check_alone("CollapsedGibbs", context.trace, context.site)
+    check_no_other_non_gaussian("CollapsedGibbs", context.trace, context.site)
     sites = [s for item in given for s in ([item] if isinstance(item, str) else item.sites)]
     if unknown := [site for site in sites if site not in context.values]:
         raise ValueError(
@@ -126,7 +126,7 @@ def _mismatch(key: Array, context: Context, block: Block) -> tuple[Array, Array]
     far they move an equation that has no noise. Both as multiples of what rounding explains."""
     keys = jax.random.split(key, 5)
     if block.given_states:
-        context = context.given(draw_latent(keys[4], context))
+        context = context.with_latent(draw_latent(keys[4], context))
     dtype = context.system.y.dtype
     if isinstance(block, ExactBlock):
         conditional = block._conditional(context)
@@ -138,9 +138,11 @@ def _mismatch(key: Array, context: Context, block: Block) -> tuple[Array, Array]
         points, own = jax.vmap(space.constrain)(space.x + steps), None
 
     def at(values: Values) -> tuple[Array, Array]:
-        moved = context.at(values)
+        moved = context.with_values(values)
         terms = moved.terms() if block.given_states else []
-        exact = sum((jnp.sum(jnp.abs(term.exact_errors())) for term in terms), jnp.zeros((), dtype))
+        exact = sum(
+            (jnp.sum(jnp.abs(term.noiseless_errors())) for term in terms), jnp.zeros((), dtype)
+        )
         return moved.log_density(block.given_states), exact
 
     target, exact = jax.lax.map(at, points)
@@ -161,7 +163,7 @@ def vetted(key: Array, context: Context, block: Block) -> Block:
         raise ValueError(f"{block!r} can integrate out only the states of a LinearGaussian.")
     for variant in block._variants(context):
         gap, pinned = jax.jit(
-            lambda values, variant=variant: _mismatch(key, context.at(values), variant)
+            lambda values, variant=variant: _mismatch(key, context.with_values(values), variant)
         )(context.values)
         if pinned > 1:
             raise ValueError(

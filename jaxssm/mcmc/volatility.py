@@ -94,7 +94,7 @@ class Volatility(States):
             return own.log_prior(self.sites) + unchecked_log_likelihood(*linear(own), "auto")
 
         update = self._inner._along(keys[1], context, memory, density) if self.sites else Update({})
-        moved = context.at(update.values)
+        moved = context.with_values(update.values)
         new = unchecked_sample(keys[2], *linear(moved))
         kept = {site: context.values[site] for site in self.sites}, old
         (values, states), chance = accept(
