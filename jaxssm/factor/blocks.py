@@ -1,40 +1,54 @@
-"""Which series load on which factors. The factors of a block are neighbours, and evolve apart from
-the others (Bańbura and Modugno 2014)."""
+"""Which series load on which factors.
+
+The factors of a block are adjacent, and evolve independently of the other blocks' factors (Bańbura
+and Modugno 2014). A model without blocks has one block that holds every series.
+"""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 
 class Blocks(NamedTuple):
-    sizes: tuple[int, ...]
-    loads: Any  # (N, r), whether a loading is free
-    leaders: Any  # (r,), the series that identifies each factor
-    shown: Any  # (N, r), whether it is free once they have
+    """The pattern of zeros that blocks impose on the parameters."""
+
+    sizes: tuple[int, ...]  # the number of factors in each block
+    loads: np.ndarray  # (N, r), whether a loading is free
+    leading_series: np.ndarray  # (r,), the series that identifies each factor
+    is_identified_loading: np.ndarray  # (N, r), whether a loading is free after identification
 
     @classmethod
-    def of(cls, sizes: tuple[int, ...], members: np.ndarray) -> "Blocks":
-        """`members` is (N, blocks)."""
-        loads = np.repeat(members, sizes, axis=1)
-        firsts = [np.flatnonzero(own)[:size] for own, size in zip(members.T, sizes, strict=True)]
-        leaders = np.concatenate(firsts)
-        return cls(sizes, loads, leaders, loads & (np.arange(len(loads))[:, None] >= leaders))
+    def of(cls, sizes: tuple[int, ...], is_member: np.ndarray) -> "Blocks":
+        """Returns the blocks whose series are marked in the columns of `is_member`, (N, blocks)."""
+        is_free = np.repeat(is_member, sizes, axis=1)
+        first_members = [
+            np.flatnonzero(is_in_block)[:size]
+            for is_in_block, size in zip(is_member.T, sizes, strict=True)
+        ]
+        leading_series = np.concatenate(first_members)
+        is_from_leader_on = np.arange(len(is_free))[:, None] >= leading_series
+        return cls(sizes, is_free, leading_series, is_free & is_from_leader_on)
 
     @property
     def spans(self) -> list[slice]:
-        return [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *self.sizes]).tolist())]
+        """The positions of each block's factors."""
+        edges = np.cumsum([0, *self.sizes]).tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
     @property
     def linked(self) -> np.ndarray:
-        """(r, r), whether two factors are of one block."""
-        owners = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        return owners[:, None] == owners
+        """Whether two factors belong to the same block, (r, r)."""
+        block_of_factor = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return block_of_factor[:, None] == block_of_factor
 
 
-def only(information: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Matrices (…, k, k) in which the entries that are not `free`, (…, k), stand apart."""
-    size = np.abs(information).max(axis=(-2, -1), keepdims=True, initial=0)
-    return np.where(
-        free[..., None] & free[..., None, :], information, size * np.eye(free.shape[-1])
-    )
+def decouple_fixed(information: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """Returns information matrices (…, k, k) that are diagonal in the fixed coordinates.
+
+    A solve with them moves the coordinates marked in `is_free`, (…, k), as if the others did not
+    exist. The new diagonal is the largest element of its matrix, which keeps it well conditioned.
+    """
+    largest = np.abs(information).max(axis=(-2, -1), keepdims=True, initial=0)
+    are_both_free = is_free[..., None] & is_free[..., None, :]
+    return np.where(are_both_free, information, largest * np.eye(is_free.shape[-1]))

@@ -1,142 +1,202 @@
-"""Coordinates on the real line for a factor model, in units of about a standard error.
+"""Unconstrained coordinates for a factor model, in units of about a standard error.
 
-Each parameter is a batch of vectors, (blocks, size), and each block has its own scaling.
+There are two maps. `from_free` turns "free" parameters, which may take any real values, into valid
+ones. `Coordinates` then scales the free parameters by their information. Each is a matrix whose
+rows, such as one series' loadings, are scaled separately.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxssm.factor import dynamics, em
-from jaxssm.factor.blocks import Blocks, only
-from jaxssm.factor.dynamics import Params
+from jaxssm.factor.blocks import Blocks, decouple_fixed
+from jaxssm.factor.dynamics import HostParams, SameArray
 from jaxssm.linalg.small import matmul
 from jaxssm.programs.trees import namespace
 from jaxssm.spec.stationarity import from_partials, to_partials
 
 
-def to_free(params: Params, floor: Any) -> Params:
-    """For uncorrelated noise. The factors get unit variance."""
-    params, own = dynamics.with_unit_variance(params), params["idiosyncratic_ar"]
-    pairs = len(floor) * (len(floor) - 1) // 2
-    return {
+def to_free(params: HostParams, floor: np.ndarray) -> HostParams:
+    """Returns the free parameters of the same model with Var z = I.
+
+    Correlations of the noise are set to zero. `floor`, (N,), is the least of each noise variance.
+    """
+    ar = params["idiosyncratic_ar"]
+    params = dynamics.with_unit_variance(params)
+    free = {
         "loadings": params["loadings"],
         "factor_ar": dynamics.free_form(params["factor_ar"], params["state_cov"]).reshape(1, -1),
         "factor_ma": params["factor_ma"].reshape(-1, 1),
-        "idiosyncratic_ar": np.arctanh(to_partials(own)) if own.shape[1] else own,
+        "idiosyncratic_ar": np.arctanh(to_partials(ar)) if ar.shape[1] else ar,
         "variances": np.log(em.noise_variances(params) - floor)[:, None],
-        **({"correlations": np.zeros((pairs, 1), floor.dtype)} if "obs_cov" in params else {}),
     }
+    if "obs_cov" in params:
+        num_pairs = len(floor) * (len(floor) - 1) // 2
+        free["correlations"] = np.zeros((num_pairs, 1), floor.dtype)
+    return free
 
 
-def from_free(free: Params, floor: Any) -> Params:
-    """Stationary factors and idiosyncratic terms, with noise variances above `floor`."""
-    xp, (n, size) = namespace(free), free["loadings"].shape
-    lags = [free[name].size // size**2 for name in ("factor_ar", "factor_ma")]
-    ar, cov = dynamics.stationary_var(free["factor_ar"].reshape(lags[0], size, size))
+def _build_noise_cov(correlations: SameArray, variances: SameArray) -> SameArray:
+    """Returns L L' with these variances, for L a unit lower triangle with its rows rescaled.
+
+    `correlations`, (N (N − 1) / 2, 1), are the elements below the diagonal before the rescaling.
+    """
+    xp = namespace(correlations, variances)
+    size = len(variances)
+    pair_index = np.zeros((size, size), int)
+    pair_index[np.tril_indices(size, -1)] = np.arange(size * (size - 1) // 2)
+    is_below_diagonal = np.tri(size, k=-1, dtype=bool)
+    lower = xp.where(is_below_diagonal, correlations[pair_index, 0], np.eye(size, dtype=bool))
+    lower *= xp.sqrt(variances / xp.sum(lower**2, axis=1))[:, None]
+    return matmul(lower, lower.T)
+
+
+def from_free(free: dict[str, SameArray], floor: SameArray) -> dict[str, SameArray]:
+    """Returns parameters under which all is stationary, with noise variances above `floor`."""
+    xp = namespace(free)
+    size = free["loadings"].shape[1]
+    ar_lags = free["factor_ar"].size // size**2
+    ma_lags = free["factor_ma"].size // size**2
+    ar, cov = dynamics.stationary_var(free["factor_ar"].reshape(ar_lags, size, size))
     variances = floor + xp.exp(free["variances"][:, 0])
-    noise = {"obs_var": variances}
     if "correlations" in free:
-        places = np.zeros((n, n), int)
-        places[np.tril_indices(n, -1)] = np.arange(n * (n - 1) // 2)
-        rows = xp.where(
-            np.tri(n, k=-1, dtype=bool), free["correlations"][places, 0], np.eye(n, dtype=bool)
-        )
-        rows *= xp.sqrt(variances / xp.sum(rows**2, axis=1))[:, None]
-        noise = {"obs_cov": matmul(rows, rows.T)}
+        noise = {"obs_cov": _build_noise_cov(free["correlations"], variances)}
+    else:
+        noise = {"obs_var": variances}
     return noise | {
         "loadings": free["loadings"],
         "factor_ar": ar,
-        "factor_ma": free["factor_ma"].reshape(lags[1], size, size),
+        "factor_ma": free["factor_ma"].reshape(ma_lags, size, size),
         "state_cov": cov,
         "idiosyncratic_ar": from_partials(xp.tanh(free["idiosyncratic_ar"])),
     }
 
 
 class Coordinates(NamedTuple):
-    origin: Params
-    roots: Params  # (blocks, size, size): a square root of each block's variance
-    floor: np.ndarray
+    """The map from a flat vector x to free parameters. Each row is origin + root x."""
+
+    origin: HostParams  # the free parameters at x = 0, each (rows, size)
+    roots: HostParams  # (rows, size, size): a square root of each row's covariance
+    floor: np.ndarray  # (N,), of the noise variances
 
     @property
     def size(self) -> int:
-        return sum(value.size for value in self.origin.values())
+        """The length of x."""
+        return sum(array.size for array in self.origin.values())
 
-    def split(self, x: Any) -> Params:
-        parts, start = {}, 0
-        for name, value in sorted(self.origin.items()):
-            parts[name] = x[start : (start := start + value.size)].reshape(value.shape)
-        return parts
+    def split(self, x: np.ndarray) -> HostParams:
+        """Returns x cut into arrays shaped like the origin, in the order of their names."""
+        pieces = {}
+        start = 0
+        for name, array in sorted(self.origin.items()):
+            pieces[name] = x[start : start + array.size].reshape(array.shape)
+            start += array.size
+        return pieces
 
-    def free(self, x: Any) -> Params:
+    def free_at(self, x: np.ndarray) -> HostParams:
+        """Returns the free parameters at x."""
         steps = self.split(x)
         return {
-            k: v + (self.roots[k] * steps[k][:, None]).sum(axis=-1) for k, v in self.origin.items()
+            name: origin + (self.roots[name] * steps[name][:, None]).sum(axis=-1)
+            for name, origin in self.origin.items()
         }
 
-    def params(self, x: Any) -> Params:
-        return from_free(self.free(x), self.floor)
+    def params_at(self, x: np.ndarray) -> HostParams:
+        """Returns the model's parameters at x."""
+        return from_free(self.free_at(x), self.floor)
 
 
-def _differences(free: Params, floor: np.ndarray, name: str) -> list[Params]:
-    """How the parameters change with each entry of one array's blocks."""
-    at, step = from_free(free, floor), 1e-7 ** (free[name].itemsize / 8)
-    moved = (
-        from_free(free | {name: free[name] + step * unit}, floor)
-        for unit in np.eye(free[name].shape[1], dtype=free[name].dtype)
-    )
-    return [jax.tree.map(lambda a, b: (a - b) / step, x, at) for x in moved]
+def _differentiate(free: HostParams, floor: np.ndarray, name: str) -> list[HostParams]:
+    """Returns forward differences of the parameters, in each column of one free parameter."""
+    params = from_free(free, floor)
+    step = 1e-7 ** (free[name].itemsize / 8)  # In float32 it is the square root of that in float64.
+    derivatives = []
+    for unit in np.eye(free[name].shape[1], dtype=free[name].dtype):
+        moved_params = from_free(free | {name: free[name] + step * unit}, floor)
+        derivatives.append(jax.tree.map(lambda new, old: (new - old) / step, moved_params, params))
+    return derivatives
 
 
-def _root(information: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(information)
-    least = 1e-9 * np.abs(values).max(axis=-1, keepdims=True, initial=0)
-    return vectors / np.sqrt(np.maximum(np.abs(values), least))[..., None, :]
+def _inverse_root(information: np.ndarray) -> np.ndarray:
+    """Returns R with R R' the inverse of each matrix, once its eigenvalues are made positive."""
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    least = 1e-9 * np.abs(eigenvalues).max(axis=-1, keepdims=True, initial=0)
+    return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), least))[..., None, :]
 
 
-def scaled(
-    free: Params, floor: np.ndarray, found: em.Expectation, counts: np.ndarray, blocks: Blocks
-) -> Coordinates:
-    params, periods = from_free(free, floor), counts.max()
-    loadings, variances = params["loadings"], em.noise_variances(params)
+def _series_information(
+    free: HostParams,
+    params: HostParams,
+    floor: np.ndarray,
+    expectation: em.Expectation[np.ndarray],
+    counts: np.ndarray,
+) -> HostParams:
+    """Returns the information (N, size, size) about each series' free Λ, variance and ψ."""
+    loadings = params["loadings"]
     # The factors follow a series with little noise, so it says less of its own parameters.
-    leverage = np.einsum("ia,iab,ib->i", loadings, found.uncertain, loadings) / counts
-    kept = np.clip(1 - leverage, 1e-4, 1)[:, None, None]
-    information = {
-        "loadings": kept * found.loadings,
-        "variances": 1
-        + 0.5 * counts[:, None, None] * (kept * (1 - floor / variances)[:, None, None]) ** 2,
-    }
-    own = [change["idiosyncratic_ar"] for change in _differences(free, floor, "idiosyncratic_ar")]
-    jacobian = np.stack(own, axis=-1) if own else np.zeros((len(floor), 0, 0))
-    of_own = kept * jacobian.mT @ em.own_lag_information(found, params) @ jacobian
-    information["idiosyncratic_ar"] = of_own + np.eye(len(own))
+    missing_information = expectation.missing_information
+    leverage = np.einsum("ia,iab,ib->i", loadings, missing_information, loadings) / counts
+    retained_share = np.clip(1 - leverage, 1e-4, 1)[:, None, None]
+    share_above_floor = (1 - floor / em.noise_variances(params))[:, None, None]
 
-    whitener, lags = (
-        np.linalg.inv(np.linalg.cholesky(params["state_cov"])),
-        len(params["factor_ar"]),
-    )
-    past = np.linalg.cholesky(em.lag_moments(found, lags))
-    rows = [
-        np.concatenate(
-            [
-                (whitener @ np.hstack(change["factor_ar"]) @ past).ravel(),
-                (periods / 2) ** 0.5 * (whitener @ change["state_cov"] @ whitener.T).ravel(),
-            ]
-        )
-        for change in _differences(free, floor, "factor_ar")
-    ]
+    derivatives = _differentiate(free, floor, "idiosyncratic_ar")
+    columns = [derivative["idiosyncratic_ar"] for derivative in derivatives]
+    jacobian = np.stack(columns, axis=-1) if columns else np.zeros((len(floor), 0, 0))
+    ar_information = em.idiosyncratic_ar_information(expectation, params)
+    free_ar_information = retained_share * jacobian.mT @ ar_information @ jacobian
+    return {
+        "loadings": retained_share * expectation.loading_information,
+        "variances": 1 + 0.5 * counts[:, None, None] * (retained_share * share_above_floor) ** 2,
+        "idiosyncratic_ar": free_ar_information + np.eye(len(columns)),
+    }
+
+
+def _factor_ar_information(
+    free: HostParams,
+    params: HostParams,
+    floor: np.ndarray,
+    expectation: em.Expectation[np.ndarray],
+    num_periods: float,
+) -> np.ndarray:
+    """Returns the information (1, p r², p r²) about the free "factor_ar", which moves Φ and Q."""
+    whitener = np.linalg.inv(np.linalg.cholesky(params["state_cov"]))
+    lag_root = np.linalg.cholesky(em.lag_moments(expectation, len(params["factor_ar"])))
+    rows = []
+    for derivative in _differentiate(free, floor, "factor_ar"):
+        through_ar = whitener @ np.hstack(list(derivative["factor_ar"])) @ lag_root
+        through_cov = (num_periods / 2) ** 0.5 * (whitener @ derivative["state_cov"] @ whitener.T)
+        rows.append(np.concatenate([through_ar.ravel(), through_cov.ravel()]))
     jacobian = np.array(rows).reshape(len(rows), -1 if rows else 0)
-    information["factor_ar"] = (jacobian @ jacobian.T + np.eye(len(rows)))[None]
-    default = {name: np.full((len(value), 1, 1), periods) for name, value in free.items()}
-    masks = {name: np.ones(value.shape, bool) for name, value in free.items()}
-    masks["loadings"] = blocks.loads
+    return (jacobian @ jacobian.T + np.eye(len(rows)))[None]
+
+
+def scale_by_information(
+    free: HostParams,
+    floor: np.ndarray,
+    expectation: em.Expectation[np.ndarray],
+    counts: np.ndarray,
+    blocks: Blocks,
+) -> Coordinates:
+    """Returns coordinates about `free`, scaled by the information in the E-step there.
+
+    `counts`, (N,), are the numbers of periods in the series.
+    """
+    params = from_free(free, floor)
+    num_periods = counts.max()
+    # Θ and the correlations keep this rough guess: one unit of information in each period.
+    information = {name: np.full((len(array), 1, 1), num_periods) for name, array in free.items()}
+    information |= _series_information(free, params, floor, expectation, counts)
+    information["factor_ar"] = _factor_ar_information(free, params, floor, expectation, num_periods)
+
+    can_move = {name: np.ones(array.shape, bool) for name, array in free.items()}
+    can_move["loadings"] = blocks.loads
     for name in "factor_ar", "factor_ma":
-        masks[name] = np.resize(blocks.linked, free[name].shape)
+        can_move[name] = np.resize(blocks.linked, free[name].shape)
     # A coordinate that must stay at zero gets no step.
     roots = {
-        k: masks[k][..., None] * _root(only(v, masks[k]))
-        for k, v in (default | information).items()
+        name: can_move[name][..., None] * _inverse_root(decouple_fixed(matrices, can_move[name]))
+        for name, matrices in information.items()
     }
-    return Coordinates(free, jax.tree.map(lambda leaf: leaf.astype(floor.dtype), roots), floor)
+    return Coordinates(free, jax.tree.map(lambda root: root.astype(floor.dtype), roots), floor)

@@ -1,138 +1,177 @@
 """The factors' law of motion: its companion form, its stationary parameters, its identification.
 
-Given NumPy's arrays, these functions compile nothing.
+These functions serve both NumPy's arrays and JAX's. Given NumPy's, they compile nothing.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, Params
 from jaxssm.factor.blocks import Blocks
 from jaxssm.linalg.lyapunov import solve_lyapunov
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
 from jaxssm.programs.trees import namespace
 
-Params = dict[str, Any]
+# The parameters by name (see this folder's `__init__.py`): on the host, and inside a program.
+HostParams: TypeAlias = dict[str, np.ndarray]
+TracedParams: TypeAlias = dict[str, Array]
+
+# A function with this type returns arrays of the library that it is given.
+SameArray = TypeVar("SameArray", Array, np.ndarray)
 
 
-def side_by_side(matrices: Array, count: int) -> Array:
-    """(k, r, r) matrices as one row of `count` blocks, the rest being zero."""
+def stack_lags(matrices: SameArray, num_blocks: int) -> SameArray:
+    """Returns (p, r, r) matrices side by side, followed by zeros: (r, num_blocks r)."""
     size = matrices.shape[1]
     row = matrices.swapaxes(0, 1).reshape(size, len(matrices) * size)
-    return namespace(row).pad(row, ((0, 0), (0, count * size - row.shape[1])))
+    return namespace(row).pad(row, ((0, 0), (0, num_blocks * size - row.shape[1])))
 
 
-def companion(ar: Array, order: int) -> Array:
+def companion(ar: SameArray, order: int) -> SameArray:
+    """Returns the transition of the state (z[t], …, z[t − order + 1]), for `ar` (p, r, r)."""
     size = ar.shape[1]
-    return namespace(ar).concatenate(
-        [side_by_side(ar, order), np.eye((order - 1) * size, order * size, dtype=ar.dtype)]
-    )
+    shift_rows = np.eye((order - 1) * size, order * size, dtype=ar.dtype)
+    return namespace(ar).concatenate([stack_lags(ar, order), shift_rows])
 
 
-def stationary_cov(ar: Any, cov: Any, order: int) -> Array:
-    """Of (z[t], …, z[t − order + 1]), for an order of at least the number of lags."""
-    return solve_lyapunov(
-        companion(ar, order), namespace(cov).pad(cov, (0, (order - 1) * len(cov)))
-    )
+def stationary_cov(ar: SameArray, cov: SameArray, order: int) -> SameArray:
+    """Returns the covariance of (z[t], …, z[t − order + 1]). `order` must be at least p."""
+    transition = companion(ar, order)
+    return solve_lyapunov(transition, namespace(cov).pad(cov, (0, (order - 1) * len(cov))))
 
 
 def state_order(params: Params, extra_lags: int = 0) -> int:
-    """How many lags of z give the next z, and the factors with `extra_lags` of their own."""
+    """Returns how many periods of z give the next z, and f with `extra_lags` of its lags."""
     return max(len(params["factor_ar"]), len(params["factor_ma"]) + 1 + extra_lags)
 
 
-def factor_map(params: Params, order: int) -> Array:
-    """The matrix that turns the state (z[t], z[t − 1], …) into f[t]."""
+def factor_map(params: dict[str, SameArray], order: int) -> SameArray:
+    """Returns the matrix (r, order r) that turns the state (z[t], z[t − 1], …) into f[t]."""
     ma = params["factor_ma"]
     identity = np.eye(ma.shape[1], dtype=ma.dtype)
-    return side_by_side(namespace(ma).concatenate([identity[None], ma]), order)
+    return stack_lags(namespace(ma).concatenate([identity[None], ma]), order)
 
 
-def _levinson(
-    like: Array, partial: Callable[[list[Array], Array, Array], Array]
-) -> tuple[Array, Array]:
-    """The multivariate Levinson recursion for a process of unit variance.
+def _add_lag(
+    coefficients: list[SameArray], opposite: list[SameArray], last: SameArray
+) -> list[SameArray]:
+    """Returns a predictor's coefficients once it has a further lag, whose coefficient is `last`.
 
-    `partial(coefficients so far, forward whitener, backward whitener)` gives the next partial
-    autocorrelation matrix. The VAR is stationary if all have singular values below one.
+    `opposite` are those of the predictor in the other direction of time.
     """
-    xp, (lags, size, _), dtype = namespace(like), like.shape, like.dtype
-    ahead: list[Array] = []
-    behind: list[Array] = []
-    covs: Any = np.stack([np.eye(size, dtype=dtype)] * 2)
+    earlier_lags: list[SameArray] = [
+        matrix - matmul(last, mirror)
+        for matrix, mirror in zip(coefficients, opposite[::-1], strict=True)
+    ]
+    return [*earlier_lags, last]
+
+
+def _run_levinson(
+    template: SameArray,
+    next_partial: Callable[[list[SameArray], SameArray, SameArray], SameArray],
+) -> tuple[SameArray, SameArray]:
+    """Returns Φ and Q from the multivariate Levinson recursion, for a process of unit variance.
+
+    Args:
+        template: any array with the shape (p, r, r) and the dtype of Φ.
+        next_partial: gives the next partial autocorrelation matrix, from the coefficients so far
+            and the whiteners of the forward and the backward errors. The VAR is stationary if all
+            these matrices have singular values below one.
+    """
+    xp = namespace(template)
+    lags, size, _ = template.shape
+    forward: list[SameArray] = []
+    backward: list[SameArray] = []
+    # Arrays of length two hold the forward predictor's matrix and then the backward one's.
+    error_covs: AnyArray = np.stack([np.eye(size, dtype=template.dtype)] * 2)
     for _ in range(lags):
-        roots = cholesky(covs)
-        inverses = lower_inverse(roots)
-        link = partial(ahead, inverses[0], inverses[1])
-        scaled = matmul(roots, xp.stack([link, link.T]))
-        new, other = matmul(scaled, inverses[::-1])
-        ahead, behind = (
-            [*(a - matmul(last, b) for a, b in zip(own, others[::-1], strict=True)), last]
-            for own, others, last in ((ahead, behind, new), (behind, ahead, other))
+        roots = cholesky(error_covs)
+        whiteners = lower_inverse(roots)
+        partial = next_partial(forward, whiteners[0], whiteners[1])
+        scaled_partials = matmul(roots, xp.stack([partial, partial.T]))
+        last_forward, last_backward = matmul(scaled_partials, whiteners[::-1])
+        forward, backward = (
+            _add_lag(forward, backward, last_forward),
+            _add_lag(backward, forward, last_backward),
         )
-        covs = symmetrize(covs - matmul(scaled, scaled.mT))
-    return xp.array(ahead, dtype).reshape(lags, size, size), xp.asarray(covs[0])
+        error_covs = symmetrize(error_covs - matmul(scaled_partials, scaled_partials.mT))
+    return xp.array(forward, template.dtype).reshape(lags, size, size), xp.asarray(error_covs[0])
 
 
-def stationary_var(free: Array) -> tuple[Array, Array]:
-    """Φ and Q of a stationary VAR with unit variance, from any (p, r, r) array."""
+def stationary_var(free: SameArray) -> tuple[SameArray, SameArray]:
+    """Returns Φ and Q of a stationary VAR with unit variance, from any array (p, r, r).
+
+    Each matrix A becomes the partial autocorrelation L⁻¹ A, where L L' = I + A A'.
+    """
     identity = np.eye(free.shape[1], dtype=free.dtype)
     partials = matmul(lower_inverse(cholesky(identity + matmul(free, free.mT))), free)
-    return _levinson(free, lambda ahead, *_: partials[len(ahead)])
+    return _run_levinson(free, lambda coefficients, *_: partials[len(coefficients)])
 
 
-def free_form(ar: Array, cov: Array) -> Array:
-    """The inverse of `stationary_var`."""
+def free_form(ar: SameArray, cov: SameArray) -> SameArray:
+    """Returns the array (p, r, r) that `stationary_var` turns into this Φ and Q."""
     lags, size, _ = ar.shape
     if not lags:
         return ar
-    autocovs = stationary_cov(ar, cov, lags + 1)[:size].reshape(size, lags + 1, size).swapaxes(0, 1)
-    free, identity = [], np.eye(size, dtype=ar.dtype)
+    first_rows = stationary_cov(ar, cov, lags + 1)[:size]
+    autocovs = first_rows.reshape(size, lags + 1, size).swapaxes(0, 1)
+    identity = np.eye(size, dtype=ar.dtype)
+    free_matrices = []
 
-    def partial(ahead: list[Array], forward: Array, backward: Array) -> Array:
-        rest = autocovs[len(ahead) + 1] - sum(
-            matmul(a, autocovs[len(ahead) - j]) for j, a in enumerate(ahead)
+    def record_partial(
+        coefficients: list[SameArray], forward_whitener: SameArray, backward_whitener: SameArray
+    ) -> SameArray:
+        order = len(coefficients)
+        unexplained = autocovs[order + 1] - sum(
+            matmul(matrix, autocovs[order - j]) for j, matrix in enumerate(coefficients)
         )
-        link = matmul(matmul(forward, rest), backward.T)
-        free.append(matmul(lower_inverse(cholesky(identity - matmul(link, link.T))), link))
-        return link
+        partial = matmul(matmul(forward_whitener, unexplained), backward_whitener.T)
+        root = cholesky(identity - matmul(partial, partial.T))
+        free_matrices.append(matmul(lower_inverse(root), partial))
+        return partial
 
-    _levinson(ar, partial)
-    return namespace(ar).stack(free)
+    _run_levinson(ar, record_partial)
+    return namespace(ar).stack(free_matrices)
 
 
-def transformed(params: Params, inverse: Array) -> Params:
-    """The same model for factors g with f = inverse g."""
-    forward = namespace(inverse).linalg.inv(inverse)
+def _change_basis(params: dict[str, SameArray], to_old: SameArray) -> dict[str, SameArray]:
+    """Returns the parameters of the same model for new factors g, with f = to_old g."""
+    to_new = namespace(to_old).linalg.inv(to_old)
     return params | {
-        "loadings": matmul(params["loadings"], inverse),
-        "state_cov": symmetrize(matmul(matmul(forward, params["state_cov"]), forward.T)),
-        **{k: matmul(matmul(forward, params[k]), inverse) for k in ("factor_ar", "factor_ma")},
+        "loadings": matmul(params["loadings"], to_old),
+        "state_cov": symmetrize(matmul(matmul(to_new, params["state_cov"]), to_new.T)),
+        "factor_ar": matmul(matmul(to_new, params["factor_ar"]), to_old),
+        "factor_ma": matmul(matmul(to_new, params["factor_ma"]), to_old),
     }
 
 
-def with_unit_variance(params: Params) -> Params:
-    """The same model with z of unit variance."""
+def with_unit_variance(params: dict[str, SameArray]) -> dict[str, SameArray]:
+    """Returns the parameters of the same model with Var z = I."""
     size = len(params["state_cov"])
     cov = stationary_cov(params["factor_ar"], params["state_cov"], state_order(params))
-    return transformed(params, cholesky(cov[:size, :size]))
+    return _change_basis(params, cholesky(cov[:size, :size]))
 
 
-def identified(params: Params, blocks: Blocks) -> tuple[Params, Array]:
-    """The same model with Var f = I and, in each block, Λ lower triangular with a positive diagonal
-    (the paper's illustration 1); and the matrix that turns the new factors into the old."""
-    order = state_order(params)
-    cov, weights = (
-        stationary_cov(params["factor_ar"], params["state_cov"], order),
-        factor_map(params, order),
-    )
-    root = cholesky(matmul(matmul(weights, cov), weights.T))
+def identified(
+    params: dict[str, SameArray], blocks: Blocks
+) -> tuple[dict[str, SameArray], SameArray]:
+    """Returns the identified parameters, and the matrix that turns their factors into the old ones.
+
+    The model stays the same, with Var f = I and, in each block, Λ lower triangular with a positive
+    diagonal (the paper's illustration 1).
+    """
     xp = namespace(params)
-    rotation, triangle = xp.linalg.qr(
-        matmul(params["loadings"][blocks.leaders] * blocks.linked, root).T
-    )
-    inverse = matmul(root, rotation * xp.where(xp.diagonal(triangle) < 0, -1, 1).astype(root.dtype))
-    params = transformed(params, inverse)
-    return params | {"loadings": xp.where(blocks.shown, params["loadings"], 0)}, inverse
+    order = state_order(params)
+    cov_of_state = stationary_cov(params["factor_ar"], params["state_cov"], order)
+    to_factors = factor_map(params, order)
+    root = cholesky(matmul(matmul(to_factors, cov_of_state), to_factors.T))
+    leading_loadings = params["loadings"][blocks.leading_series] * blocks.linked
+    rotation, triangle = xp.linalg.qr(matmul(leading_loadings, root).T)
+    signs = xp.where(xp.diagonal(triangle) < 0, -1, 1).astype(root.dtype)
+    to_old = matmul(root, rotation * signs)
+    new_params = _change_basis(params, to_old)
+    loadings = xp.where(blocks.is_identified_loading, new_params["loadings"], 0)
+    return new_params | {"loadings": loadings}, to_old

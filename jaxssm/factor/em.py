@@ -2,25 +2,25 @@
 
 The gradient of the expected log-density is the exact score. So each M-step is the score divided
 by the complete-data information, and the E-step need only supply the two. That is the exact
-maximum for Λ and H; for Φ, Q and ψ it is but for the first periods' density. All move from one
-E-step, and a step that would lower the likelihood is halved.
+maximum for Λ and H; for Φ, Q and ψ it is exact but for the first periods' density. All parameters
+move from one E-step, and a step that would lower the likelihood is halved.
 """
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.factor.blocks import Blocks, only
-from jaxssm.factor.dynamics import Params
+from jaxssm.factor.blocks import Blocks, decouple_fixed
+from jaxssm.factor.dynamics import HostParams, SameArray, TracedParams
 from jaxssm.factor.noise import IndependentNoise
 from jaxssm.factor.noise_prior import NoisePrior
 from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior, explained
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
 from jaxssm.factor.prior import factor_prior, prior_score
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
@@ -28,169 +28,240 @@ from jaxssm.native import axes
 from jaxssm.precision.terms import Prior
 from jaxssm.programs.cache import quick_to_compile, run
 
-_OF_PRIOR = ("start", "transition", "noise")
+_PRIOR_FIELDS = ("start", "transition", "noise")  # those through which Φ and Q enter the density
 
 
-class Expectation(NamedTuple):
-    log_likelihood: np.ndarray
-    score: Params
-    loadings: np.ndarray  # (N, r, r), the information about each series' loadings
-    uncertain: np.ndarray  # the part of it that is the factors' variance given the data
-    factor_products: np.ndarray  # Σ E[z[t + d] z[t]'] for each lag d
-    error_products: np.ndarray  # (N, k + 1), the same for each idiosyncratic term
-    effects: Params  # the means of "intercept" and "coefficients"
-    intercept_var: np.ndarray
-    coefficient_cov: np.ndarray
+class Expectation(NamedTuple, Generic[SameArray]):
+    """The result of an E-step."""
+
+    log_likelihood: SameArray
+    score: dict[str, SameArray]
+    loading_information: SameArray  # (N, r, r), about each series' loadings
+    missing_information: SameArray  # the part of that which is the factors' variance given the data
+    factor_products: SameArray  # (depth, r, r), Σ E[z[t + d] z[t]'] for each lag d
+    error_products: SameArray  # (N, k + 1), the same for each idiosyncratic term
+    effects: dict[str, SameArray]  # the means of "intercept" and "coefficients"
+    intercept_var: SameArray  # (N,)
+    coefficient_cov: SameArray  # (K, K)
 
 
-def noise_variances(params: Params) -> Any:
+class _PosteriorMoments(NamedTuple):
+    mean: Unknowns
+    cov_band: Array  # of z
+    cov_band_given_effects: Array
+    intercept_var: Array
+    coefficient_cov: Array
+
+
+def noise_variances(params: dict[str, SameArray]) -> SameArray:
+    """Returns the diagonal of H, (N,)."""
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 
 
+def _with_arrays(prior: Prior, arrays: TracedParams) -> Prior:
+    """Returns the prior with its `_PRIOR_FIELDS` taken from these arrays."""
+    return dataclasses.replace(
+        prior, start=arrays["start"], transition=arrays["transition"], noise=arrays["noise"]
+    )
+
+
 @quick_to_compile
-def _expect(panel: Panel, params: Params, prior: Prior) -> Expectation:
-    """Its score has the slopes in the prior's arrays, in place of those in Φ and Q."""
+def _e_step(panel: Panel, params: TracedParams, prior: Prior) -> Expectation[Array]:
+    """Returns the E-step, whose score has slopes in the prior's arrays in place of Φ and Q."""
 
-    def log_likelihood(free: Params) -> tuple[Array, tuple]:
-        own = dataclasses.replace(prior, **{name: free[name] for name in _OF_PRIOR})
-        posterior = FactorPosterior(panel, params | free, True, own)
-        moments = posterior.mean, posterior.cov_band(), posterior.cov_band(given_effects=True)
-        errors = posterior.intercept_variances(), posterior.coefficient_cov()
-        return posterior.log_likelihood, (*moments, errors)
+    def log_likelihood(variables: TracedParams) -> tuple[Array, _PosteriorMoments]:
+        posterior = FactorPosterior(
+            panel,
+            params | variables,
+            first_order=True,
+            prior=_with_arrays(prior, variables),
+        )
+        return posterior.log_likelihood, _PosteriorMoments(
+            posterior.mean,
+            posterior.cov_band(),
+            posterior.cov_band(given_effects=True),
+            posterior.intercept_variances(),
+            posterior.coefficient_cov(),
+        )
 
-    free = {name: own for name, own in params.items() if name not in ("factor_ar", "state_cov")}
-    free |= {name: getattr(prior, name) for name in _OF_PRIOR}
-    (value, moments), score = axes.value_and_grad(log_likelihood, has_aux=True)(free)
-    mean, cov, own, spreads = moments
-    size, periods, depth = cov.shape[-1], len(panel.y), panel.lags + 1
-    z = mean.path[:, :size]
-    products = cov + jnp.stack(
-        [shifted(z, -d)[..., None] * z[:, None] for d in range(cov.shape[1])], 1
-    )
+    variables = {name: params[name] for name in params if name not in ("factor_ar", "state_cov")}
+    variables |= {name: getattr(prior, name) for name in _PRIOR_FIELDS}
+    (log_density, moments), score = axes.value_and_grad(log_likelihood, has_aux=True)(variables)
+
+    _, band_depth, _, num_factors = moments.cov_band.shape
+    num_periods = len(panel.y)
+    z = moments.mean.path[:, :num_factors]
+    mean_products = [shifted(z, -d)[..., None] * z[:, None] for d in range(band_depth)]
+    second_moments = moments.cov_band + jnp.stack(mean_products, 1)
     noise = IndependentNoise(panel, params["idiosyncratic_ar"], noise_variances(params))
-    weights = noise.band * np.where(np.arange(panel.reach + 1), 1, 0.5)[:, None]
+    # The main diagonal is halved because the sum below is added to its transpose.
+    weights = noise.pattern_band * np.where(np.arange(panel.reach + 1), 1, 0.5)[:, None]
 
-    def information(moments: Array) -> Array:
-        moments = moments[-periods:, : panel.reach + 1].reshape(periods, -1)
-        moments = moments if panel.kinds is None else matmul(panel.kinds.T, moments)
-        half = matmul(weights.reshape(-1, weights.shape[-1]).T, moments.reshape(-1, size * size))
-        return half.reshape(-1, size, size) + half.reshape(-1, size, size).mT
+    def weigh_by_noise(band: Array) -> Array:
+        """Returns Σ W[s, t] band[s, t] for each series' precision W over time, (N, r, r)."""
+        sums = band[-num_periods:, : panel.reach + 1].reshape(num_periods, -1)
+        if panel.patterns is not None:
+            sums = matmul(panel.patterns.T, sums)
+        half = matmul(weights.reshape(-1, weights.shape[-1]).T, sums.reshape(-1, num_factors**2))
+        shape = (-1, num_factors, num_factors)
+        return half.reshape(shape) + half.reshape(shape).mT
 
-    errors = jnp.where(panel.inside, panel.y - explained(panel, params, mean), 0)
-    errors = noise.filled(errors, jnp.zeros_like(errors))
-    begun = panel.begun[:, None, None, None]
-    usual = jnp.sum(begun * own[-periods:, :depth], axis=0) / (periods - panel.first)
-    spread = jnp.sum(matmul(params["loadings"], usual) * params["loadings"], -1)
-    of_errors = jnp.stack([jnp.sum(errors * shifted(errors, d), axis=0) for d in range(depth)])
-    of_errors += spread * panel.counts.sum(axis=1)
-    of_factors = jnp.sum(
-        (jnp.arange(len(z)) >= panel.first)[:, None, None, None] * products, axis=0
+    errors = jnp.where(panel.inside, panel.y - explained(panel, params, moments.mean), 0)
+    errors = noise.fill_bridged_gaps(errors, jnp.zeros_like(errors))
+    # The errors' covariance is taken from that of the factors, averaged over the periods.
+    noise_depth = panel.lags + 1
+    has_begun = panel.has_begun[:, None, None, None]
+    cov_sum = jnp.sum(
+        has_begun * moments.cov_band_given_effects[-num_periods:, :noise_depth], axis=0
     )
-    effects = {"intercept": panel.centre + mean.intercept, "coefficients": mean.coefficients}
-    parts = information(products), information(own), of_factors, of_errors.T
-    return Expectation(value, score, *parts, effects, *spreads)  # type: ignore[call-arg, arg-type]
+    average_cov = cov_sum / (num_periods - panel.first_period)
+    error_cov = jnp.sum(matmul(params["loadings"], average_cov) * params["loadings"], -1)
+    error_products = jnp.stack(
+        [jnp.sum(errors * shifted(errors, d), axis=0) for d in range(noise_depth)]
+    )
+    error_products += error_cov * panel.counts.sum(axis=1)
+
+    is_after_padding = jnp.arange(len(z)) >= panel.first_period
+    factor_products = jnp.sum(is_after_padding[:, None, None, None] * second_moments, axis=0)
+    effects = {
+        "intercept": panel.centre + moments.mean.intercept,
+        "coefficients": moments.mean.coefficients,
+    }
+    return Expectation(
+        log_likelihood=log_density,
+        score=score,
+        loading_information=weigh_by_noise(second_moments),
+        missing_information=weigh_by_noise(moments.cov_band_given_effects),
+        factor_products=factor_products,
+        error_products=error_products.T,
+        effects=effects,
+        intercept_var=moments.intercept_var,
+        coefficient_cov=moments.coefficient_cov,
+    )
 
 
-def expect(panel: Panel, params: Params) -> Expectation:
-    params = {name: np.asarray(own, panel.y.dtype) for name, own in params.items()}
+def expect(panel: Panel, params: HostParams) -> Expectation[np.ndarray]:
+    """Returns the E-step at these parameters, with the score in each of them."""
+    params = {name: np.asarray(array, panel.y.dtype) for name, array in params.items()}
     with np.errstate(all="ignore"):
         prior = factor_prior(params, len(panel.y))
-        expectation = jax.tree.map(np.asarray, run(_expect, panel, params, prior))
+        expectation = jax.tree.map(np.asarray, run(_e_step, panel, params, prior))
         score = dict(expectation.score)
-        slopes = dataclasses.replace(prior, **{name: score.pop(name) for name in _OF_PRIOR})
-        return expectation._replace(score=score | prior_score(params, prior, slopes))
+        prior_slopes = {name: score.pop(name) for name in _PRIOR_FIELDS}
+        score |= prior_score(params, prior, _with_arrays(prior, prior_slopes))
+        return expectation._replace(score=score)
 
 
 class Objective(NamedTuple):
-    """The likelihood of a panel, times any prior on its noise."""
+    """What estimation maximises: the likelihood of a panel, times any prior on its noise."""
 
     panel: Panel
     noise_prior: NoisePrior | None = None
 
     @property
     def counts(self) -> np.ndarray:
-        """The periods behind each series' noise variance."""
+        """The number of periods behind each series' noise variance, the prior's included."""
         counts = np.asarray(self.panel.counts).sum(axis=1)
         return counts if self.noise_prior is None else counts + self.noise_prior.counts
 
-    def expect(self, params: Params) -> Expectation:
-        moments = expect(self.panel, params)
+    def expect(self, params: HostParams) -> Expectation[np.ndarray]:
+        """Returns the E-step, with the prior added to its log-likelihood and its score."""
+        expectation = expect(self.panel, params)
         if self.noise_prior is None:
-            return moments
-        variances, score = np.asarray(params["obs_var"]), moments.score
-        slope = (score["obs_var"] + self.noise_prior.slope(variances)).astype(variances.dtype)
-        return moments._replace(
-            log_likelihood=moments.log_likelihood + self.noise_prior.log_density(variances),
-            score=score | {"obs_var": slope},
+            return expectation
+        variances = np.asarray(params["obs_var"])
+        slope = expectation.score["obs_var"] + self.noise_prior.slope(variances)
+        return expectation._replace(
+            log_likelihood=expectation.log_likelihood + self.noise_prior.log_density(variances),
+            score=expectation.score | {"obs_var": slope.astype(variances.dtype)},
         )
 
 
-def lag_moments(expectation: Expectation, lags: int) -> np.ndarray:
-    """Σ E[x x'] for x = (z[t], …, z[t − lags + 1])."""
+def lag_moments(expectation: Expectation[np.ndarray], lags: int) -> np.ndarray:
+    """Returns Σ E[x x'] for x = (z[t], …, z[t − lags + 1]), which is (lags r, lags r)."""
+    if not lags:
+        return np.zeros((0, 0))
     products = expectation.factor_products
-    blocks = [
-        [products[j - i] if j >= i else products[i - j].T for j in range(lags)] for i in range(lags)
-    ]
-    return np.block(blocks) if lags else np.zeros((0, 0))
+
+    def block_row(i: int) -> list[np.ndarray]:
+        return [products[j - i] if j >= i else products[i - j].T for j in range(lags)]
+
+    return np.block([block_row(i) for i in range(lags)])
 
 
-def own_lag_information(expectation: Expectation, params: Params) -> np.ndarray:
-    """(N, k, k), about each series' ψ."""
+def idiosyncratic_ar_information(
+    expectation: Expectation[np.ndarray], params: HostParams
+) -> np.ndarray:
+    """Returns the information about each series' ψ, (N, k, k)."""
     lags = np.arange(params["idiosyncratic_ar"].shape[1])
-    return (
-        expectation.error_products[:, np.abs(lags[:, None] - lags)]
-        / noise_variances(params)[:, None, None]
-    )
+    distances = np.abs(lags[:, None] - lags)
+    return expectation.error_products[:, distances] / noise_variances(params)[:, None, None]
 
 
-def _m_step(
+def _m_step_of_series(
     objective: Objective,
-    params: Params,
-    expectation: Expectation,
+    params: HostParams,
+    expectation: Expectation[np.ndarray],
     floor: np.ndarray,
     blocks: Blocks,
-) -> Params:
-    """The change in each parameter."""
-    score, cov, (lags, size, _) = expectation.score, params["state_cov"], params["factor_ar"].shape
-    change, explained_squares, panel = {}, 0.0, objective.panel
-    score = score | {"loadings": score["loadings"] * blocks.loads}
-    for name, information in (
-        ("loadings", only(expectation.loadings, blocks.loads)),
-        ("idiosyncratic_ar", own_lag_information(expectation, params)),
-    ):
+) -> HostParams:
+    """Returns the changes in Λ, ψ and H."""
+    score = expectation.score | {"loadings": expectation.score["loadings"] * blocks.loads}
+    informations = {
+        "loadings": decouple_fixed(expectation.loading_information, blocks.loads),
+        "idiosyncratic_ar": idiosyncratic_ar_information(expectation, params),
+    }
+    change = {}
+    explained_squares = 0.0  # what these changes take from each series' standardised squares
+    for name, information in informations.items():
         change[name] = np.linalg.solve(information, score[name][..., None])[..., 0]
         explained_squares += np.sum(change[name] * score[name], axis=1)
-    variances, counts = noise_variances(params), objective.counts
-    factor = 1 + (2 * variances * noise_variances(score) - explained_squares) / counts
-    moved = np.maximum(variances * np.maximum(factor, 0.01), 2 * floor) - variances
-    change |= {"obs_var": moved} if "obs_var" in params else {"obs_cov": np.diag(moved)}
 
-    slope = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
-    slope, within = slope * np.tile(blocks.linked, lags), np.tile(blocks.linked, (lags, lags))
-    row = np.linalg.solve(lag_moments(expectation, lags) * within, slope.T).T
-    change["factor_ar"] = row.reshape(size, lags, size).swapaxes(0, 1)
-    of_cov = (2 * cov @ score["state_cov"] @ cov - row @ slope.T) / (
-        len(panel.y) - int(panel.first)
-    )
-    return change | {"state_cov": 0.5 * (of_cov + of_cov.T) * blocks.linked}
+    variances = noise_variances(params)
+    ratios = 1 + (2 * variances * noise_variances(score) - explained_squares) / objective.counts
+    new_variances = np.maximum(variances * np.maximum(ratios, 0.01), 2 * floor)
+    if "obs_var" in params:
+        return change | {"obs_var": new_variances - variances}
+    return change | {"obs_cov": np.diag(new_variances - variances)}
+
+
+def _m_step_of_factors(
+    panel: Panel, params: HostParams, expectation: Expectation[np.ndarray], blocks: Blocks
+) -> HostParams:
+    """Returns the changes in Φ and Q."""
+    score = expectation.score
+    cov = params["state_cov"]
+    lags, size, _ = params["factor_ar"].shape
+    # Q times the score in Φ is the sum of the products of the shocks with the lags of z.
+    cross_products = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
+    cross_products = cross_products * np.tile(blocks.linked, lags)
+    lag_products = lag_moments(expectation, lags) * np.tile(blocks.linked, (lags, lags))
+    ar_change = np.linalg.solve(lag_products, cross_products.T).T
+    num_periods = len(panel.y) - int(panel.first_period)
+    cov_change = (2 * cov @ score["state_cov"] @ cov - ar_change @ cross_products.T) / num_periods
+    return {
+        "factor_ar": ar_change.reshape(size, lags, size).swapaxes(0, 1),
+        "state_cov": 0.5 * (cov_change + cov_change.T) * blocks.linked,
+    }
 
 
 def em_steps(
-    objective: Objective, params: Params, floor: np.ndarray, blocks: Blocks
-) -> Iterator[tuple[Params, float]]:
-    """The start, then each step, with its log-likelihood. It ends when no step raises that.
+    objective: Objective, params: HostParams, floor: np.ndarray, blocks: Blocks
+) -> Iterator[tuple[HostParams, float]]:
+    """Yields the start and then each step, with its log-likelihood, until no step raises that.
 
-    Θ and the correlations of the noise stay as they are, and no variance falls to `floor`.
+    Θ and the correlations of the noise stay as they are. No variance falls to its `floor`, (N,).
     """
     expectation = objective.expect(params)
     while True:
         yield params, float(expectation.log_likelihood)
-        change = _m_step(objective, params, expectation, floor, blocks)
-        for length in 0.5 ** np.arange(20):
-            trial = params | {name: params[name] + length * change[name] for name in change}
-            after = objective.expect(trial)
-            if after.log_likelihood > expectation.log_likelihood:
+        change = _m_step_of_series(objective, params, expectation, floor, blocks)
+        change |= _m_step_of_factors(objective.panel, params, expectation, blocks)
+        for step_size in 0.5 ** np.arange(20):
+            trial = params | {name: params[name] + step_size * change[name] for name in change}
+            trial_expectation = objective.expect(trial)
+            if trial_expectation.log_likelihood > expectation.log_likelihood:
                 break
         else:
             return
-        params, expectation = trial, after
+        params, expectation = trial, trial_expectation

@@ -1,13 +1,14 @@
-"""Maximum likelihood: EM to get near the top, then the shared descent on the exact score.
+"""Maximum likelihood: EM to get near the maximum, then the shared descent on the exact score.
 
 The descent leaves the factors' rotation free, since the triangular identification is nearly
 singular whenever the first series are alike. Its coordinates are scaled by the information that
 the E-step works out, and scaled again as that changes. There are too many for a Hessian, so that
-information also stands in for one in the verdict.
+information also stands in for one in the test of convergence.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from jax import Array
 from jaxssm.factor import coordinates, dynamics, em
 from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.coordinates import Coordinates
-from jaxssm.factor.dynamics import Params
+from jaxssm.factor.dynamics import HostParams, TracedParams
 from jaxssm.fit.descent import Descent, Limited, descend
 from jaxssm.fit.objective import Objective, Point
 from jaxssm.fit.space import Space, joined
@@ -24,125 +25,168 @@ from jaxssm.fit.verdict import Status, curvature, verdict
 from jaxssm.native import axes
 from jaxssm.programs.cache import run
 
-_ROUND = 200  # iterations between scalings
-_MOST_STALLS = 5  # rounds in a row that gain next to nothing
-_EM_GAIN = 1e-3  # for each series: EM hands over when a step gains less
+_ITERATIONS_PER_ROUND = 200  # The coordinates are scaled again after each round.
+_MAX_SLOW_ROUNDS = 5  # rounds in a row that gain next to nothing
+_MIN_EM_GAIN = 1e-3  # for each series: EM hands over to the descent when a step gains less
 
 
-class Estimate(NamedTuple):
+class FactorEstimate(NamedTuple):
+    """Where the search ended, and how it got there."""
+
     space: Coordinates  # with the estimate as its origin
     status: Status
     history: list[float]  # the log-likelihood at the start, and after each iteration
-    em_steps: int
+    num_em_steps: int
 
 
-def _pull(free: Params, floor: Array, score: Params) -> Params:
-    return axes.vjp(lambda free: coordinates.from_free(free, floor), free)[1](score)[0]
+def _score_in_free(free: TracedParams, floor: Array, score: TracedParams) -> TracedParams:
+    """Returns the score in the free parameters, from that in the model's."""
+    _, pull_back = axes.vjp(lambda free: coordinates.from_free(free, floor), free)
+    (free_score,) = pull_back(score)
+    return free_score
 
 
-def _slope(space: Coordinates, free: Params, expectation: em.Expectation) -> np.ndarray:
-    """Of the loss, in the coordinates of the space."""
-    pulled = run(_pull, free, space.floor, expectation.score)
-    parts = {k: np.einsum("bi,bij->bj", np.asarray(v), space.roots[k]) for k, v in pulled.items()}
-    return -joined(parts).astype(float)
+def _loss_slope(
+    space: Coordinates, free: HostParams, expectation: em.Expectation[np.ndarray]
+) -> np.ndarray:
+    """Returns the slope of minus the log-likelihood, in the coordinates of the space."""
+    free_score = run(_score_in_free, free, space.floor, expectation.score)
+    scaled_score = {
+        name: np.einsum("bi,bij->bj", np.asarray(slope), space.roots[name])
+        for name, slope in free_score.items()
+    }
+    return -joined(scaled_score).astype(float)
 
 
-def _loss(
-    target: em.Objective, space: Coordinates, x: np.ndarray
-) -> tuple[float, np.ndarray, Params]:
-    """With its slope, and the parameters."""
-    free = space.free(x.astype(space.floor.dtype))
+def _evaluate_loss(
+    objective: em.Objective, space: Coordinates, x: np.ndarray
+) -> tuple[float, np.ndarray, HostParams]:
+    """Returns minus the log-likelihood at x, its slope, and the parameters there."""
+    free = space.free_at(x.astype(space.floor.dtype))
     params = coordinates.from_free(free, space.floor)
-    expectation = target.expect(params)
-    return -float(expectation.log_likelihood), _slope(space, free, expectation), params
+    expectation = objective.expect(params)
+    return -float(expectation.log_likelihood), _loss_slope(space, free, expectation), params
 
 
-def _by_em(
-    target: em.Objective,
-    start: Params,
+def _run_em(
+    objective: em.Objective,
+    start: HostParams,
     floor: np.ndarray,
     blocks: Blocks,
-    most: int,
+    max_steps: int,
     report: Callable[[float], None],
-) -> Params:
-    last = -np.inf
-    for steps, (params, value) in enumerate(em.em_steps(target, start, floor, blocks)):  # noqa: B007
-        if not np.isfinite(value):
+) -> HostParams:
+    """Returns the parameters at which EM slows down, or has taken `max_steps`."""
+    previous_log_likelihood = -np.inf
+    steps = em.em_steps(objective, start, floor, blocks)
+    for num_steps, (params, log_likelihood) in enumerate(steps):  # noqa: B007
+        if not np.isfinite(log_likelihood):
             raise ValueError(
                 "The likelihood is not finite at the starting values. Look for series or "
-                "regressors that are exact combinations of others."
+                "regressors that are exact combinations of others, and drop them. If you passed "
+                "init, check that its autoregressions are stationary."
             )
-        report(value)
-        if steps >= most or value - last < _EM_GAIN * len(floor):
+        report(log_likelihood)
+        gain = log_likelihood - previous_log_likelihood
+        if num_steps >= max_steps or gain < _MIN_EM_GAIN * len(floor):
             break
-        last = value
+        previous_log_likelihood = log_likelihood
     return params
 
 
-def _off_unit_roots(params: Params) -> Params:
-    """EM may end within rounding of one, where the descent has no coordinates."""
-    common, idiosyncratic = params["factor_ar"], params["idiosyncratic_ar"]
-    shrunk = 0.999 ** np.arange(1, 1 + max(len(common), idiosyncratic.shape[1]), dtype=common.dtype)
+def _shrink_from_unit_roots(params: HostParams) -> HostParams:
+    """Returns the parameters with the eigenvalues of Φ and ψ shrunk a little.
+
+    EM may end within rounding of a unit root, where the descent has no coordinates.
+    """
+    factor_ar = params["factor_ar"]
+    idiosyncratic_ar = params["idiosyncratic_ar"]
+    max_lags = max(len(factor_ar), idiosyncratic_ar.shape[1])
+    shrinkage = 0.999 ** np.arange(1, 1 + max_lags, dtype=factor_ar.dtype)
     return params | {
-        "factor_ar": common * shrunk[: len(common), None, None],
-        "idiosyncratic_ar": idiosyncratic * shrunk[: idiosyncratic.shape[1]],
+        "factor_ar": factor_ar * shrinkage[: len(factor_ar), None, None],
+        "idiosyncratic_ar": idiosyncratic_ar * shrinkage[: idiosyncratic_ar.shape[1]],
     }
+
+
+def _is_exact_fit(params: HostParams, score: HostParams, counts: np.ndarray) -> bool:
+    """Returns whether the likelihood still gains much as all the noise shrinks.
+
+    It does so where the floor of the variances is all that bounds it.
+    """
+    name = "obs_cov" if "obs_cov" in score else "obs_var"
+    gain_from_shrinking = -np.sum(score[name] * params[name])
+    return gain_from_shrinking > 0.1 * counts.min()
 
 
 @np.errstate(all="ignore")
 def maximise(
-    target: em.Objective,
-    start: Params,
+    objective: em.Objective,
+    start: HostParams,
     floor: np.ndarray,
     blocks: Blocks,
     em_iterations: int,
     max_iterations: int,
     report: Callable[[str, float], None],
-) -> Estimate:
+) -> FactorEstimate:
+    """Returns the local maximum that EM and then L-BFGS reach from `start`.
+
+    Args:
+        floor: (N,), the least of each noise variance. Its dtype is that of the computation.
+        em_iterations: the most steps of EM.
+        max_iterations: the most steps of L-BFGS.
+        report: is called with the method and the log-likelihood, at the start and after each step.
+    """
     history: list[float] = []
 
-    def record(method: str, value: float) -> None:
-        history.append(value)
-        report(method, value)
+    def record(method: str, log_likelihood: float) -> None:
+        history.append(log_likelihood)
+        report(method, log_likelihood)
 
-    def after_step(state: Descent) -> None:
+    # The descent works on many problems at once. Here its leading axis has length one.
+    def record_accepted_step(state: Descent) -> None:
         if not state.refusals[0]:
             record("L-BFGS", -float(state.loss[0]))
 
     def evaluate(x: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        loss, slope, _ = _loss(target, space, x[0])
+        loss, slope, _ = _evaluate_loss(objective, space, x[0])
         return np.array([loss]), slope[None]
 
-    params = _by_em(target, start, floor, blocks, em_iterations, lambda value: record("EM", value))
-    em_steps, counts = len(history) - 1, np.asarray(target.panel.counts).sum(axis=1)
-    # A squared score of s, in standard errors, leaves about s / 2 to gain.
-    eps = float(np.finfo(floor.dtype).eps)
-    tolerance, stuck, stalls = max(1e-5, 30 * eps * counts.sum()), False, 0
-    free = coordinates.to_free(params, floor)
+    em_params = _run_em(
+        objective, start, floor, blocks, em_iterations, functools.partial(record, "EM")
+    )
+    num_em_steps = len(history) - 1
+    free = coordinates.to_free(em_params, floor)
     if not np.isfinite(joined(free)).all():
-        free = coordinates.to_free(_off_unit_roots(params), floor)
+        free = coordinates.to_free(_shrink_from_unit_roots(em_params), floor)
+
+    counts = np.asarray(objective.panel.counts).sum(axis=1)
+    eps = float(np.finfo(floor.dtype).eps)
+    # A squared score of s, in standard errors, leaves about s / 2 to gain.
+    tolerance = max(1e-5, 30 * eps * counts.sum())
+    is_stuck = False
+    slow_rounds = 0
     while True:
-        free = {name: np.asarray(value, floor.dtype) for name, value in free.items()}
-        expectation = target.expect(coordinates.from_free(free, floor))
-        space = coordinates.scaled(free, floor, expectation, counts, blocks)
+        free = {name: np.asarray(array, floor.dtype) for name, array in free.items()}
+        params = coordinates.from_free(free, floor)
+        expectation = objective.expect(params)
+        space = coordinates.scale_by_information(free, floor, expectation, counts, blocks)
         loss = -np.array([expectation.log_likelihood], float)
-        slope = _slope(space, free, expectation)
-        budget = min(_ROUND, max_iterations - (len(history) - 1 - em_steps))
+        slope = _loss_slope(space, free, expectation)
+        num_descent_steps = len(history) - 1 - num_em_steps
+        budget = min(_ITERATIONS_PER_ROUND, max_iterations - num_descent_steps)
+
         # A search that gains no more is judged less strictly. Variances near their floor make the
         # likelihood rough, and more curved than the E-step's information says.
-        has_stalled = stuck or stalls >= _MOST_STALLS
-        at_maximum = slope @ slope < (100 if has_stalled else 1) * tolerance
-        if at_maximum or has_stalled or budget <= 0:
-            # Where the variances' floor is all that bounds the likelihood, it gains by every
-            # halving.
-            noise = "obs_cov" if "obs_cov" in expectation.score else "obs_var"
-            halving = -np.sum(expectation.score[noise] * coordinates.from_free(free, floor)[noise])
-            finished = at_maximum or stuck or stalls > 0
-            status = verdict(
-                np, loss, finished, at_maximum, finished and halving > 0.1 * counts.min()
-            )
-            return Estimate(space, Status(status[0]), history, em_steps)
-        end = descend(
+        has_stalled = is_stuck or slow_rounds >= _MAX_SLOW_ROUNDS
+        is_at_maximum = slope @ slope < (100 if has_stalled else 1) * tolerance
+        if is_at_maximum or has_stalled or budget <= 0:
+            has_finished = is_at_maximum or is_stuck or slow_rounds > 0
+            is_exact = has_finished and _is_exact_fit(params, expectation.score, counts)
+            (status,) = verdict(np, loss, has_finished, is_at_maximum, is_exact)
+            return FactorEstimate(space, Status(status), history, num_em_steps)
+
+        descent = descend(
             evaluate,
             np.zeros(1, int),
             (np.zeros((1, space.size)), loss, slope[None]),
@@ -150,44 +194,73 @@ def maximise(
             np.array([budget]),
             tolerance=tolerance / 4,
             eps=eps,
-            report=after_step,
+            report=record_accepted_step,
         )
-        free, stuck = space.free(end.x[0]), not end.loss[0] < loss[0]
-        slow = loss[0] - end.loss[0] < 10 * tolerance and (budget == _ROUND or end.budget[0] > 0)
-        stalls = (stalls + 1) * int(slow)
+        free = space.free_at(descent.x[0])
+        is_stuck = not descent.loss[0] < loss[0]
+        has_gained_little = loss[0] - descent.loss[0] < 10 * tolerance
+        # A round that `max_iterations` cut short says nothing of the search's pace.
+        was_whole_round = budget == _ITERATIONS_PER_ROUND or descent.budget[0] > 0
+        slow_rounds = slow_rounds + 1 if has_gained_little and was_whole_round else 0
 
 
-class _Identified(Objective):
-    """The loss, which reports the identified parameters. A penalty on rotations, which move none
-    of them, gives its curvature full rank."""
+def _rotation_directions(space: Coordinates, blocks: Blocks) -> np.ndarray:
+    """Returns orthonormal columns that span the rotations of the loadings within each block.
 
-    def __init__(self, target: em.Objective, space: Coordinates, blocks: Blocks) -> None:
-        self._target, self._space, self.eps = target, space, float(jnp.finfo(float).eps)
-        loadings, self._blocks = space.origin["loadings"], blocks
-        size = loadings.shape[1]
-        units = np.eye(size * size).reshape(size, size, size, size)[np.triu(blocks.linked, 1)]
-        turns = np.linalg.pinv(space.roots["loadings"]) @ (loadings @ (units - units.mT))[..., None]
-        self._turns = np.zeros((space.size, len(units)))
-        places = space.split(np.arange(space.size))["loadings"].ravel()
-        self._turns[places] = np.linalg.qr(turns.reshape(len(units), loadings.size).T)[0]
+    They are in the coordinates of the space, with a column for each pair of factors in a block.
+    """
+    loadings = space.origin["loadings"]
+    size = loadings.shape[1]
+    unit_matrices = np.eye(size * size).reshape(size, size, size, size)
+    pair_units = unit_matrices[np.triu(blocks.linked, 1)]
+    loading_changes = loadings @ (pair_units - pair_units.mT)
+    steps = np.linalg.pinv(space.roots["loadings"]) @ loading_changes[..., None]
+    directions = np.zeros((space.size, len(pair_units)))
+    loading_indices = space.split(np.arange(space.size))["loadings"].ravel()
+    directions[loading_indices] = np.linalg.qr(steps.reshape(len(pair_units), loadings.size).T).Q
+    return directions
+
+
+class _IdentifiedLoss(Objective):
+    """The loss, which reports the identified parameters.
+
+    A penalty on rotations, which move none of those, gives its curvature full rank.
+    """
+
+    def __init__(self, objective: em.Objective, space: Coordinates, blocks: Blocks) -> None:
+        self.eps = float(jnp.finfo(float).eps)
+        self._objective = objective
+        self._space = space
+        self._blocks = blocks
+        self._rotations = _rotation_directions(space, blocks)
 
     def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
-        losses, slopes, params = zip(
-            *(_loss(self._target, self._space, row) for row in x), strict=True
-        )
-        values = [joined(dynamics.identified(trial, self._blocks)[0]) for trial in params]
-        turned = x @ self._turns
-        penalties = 0.5 * np.sum(turned**2, axis=1)
-        return Point(losses + penalties, slopes + turned @ self._turns.T, np.array(values, float))
+        losses, slopes, reports = [], [], []
+        for row in x:
+            loss, slope, params = _evaluate_loss(self._objective, self._space, row)
+            identified_params, _ = dynamics.identified(params, self._blocks)
+            losses.append(loss)
+            slopes.append(slope)
+            reports.append(joined(identified_params))
+        angles = x @ self._rotations
+        penalties = 0.5 * np.sum(angles**2, axis=1)
+        penalty_slopes = angles @ self._rotations.T
+        return Point(losses + penalties, slopes + penalty_slopes, np.array(reports, float))
 
 
 @np.errstate(all="ignore")
-def standard_errors(target: em.Objective, space: Coordinates, blocks: Blocks) -> Params:
-    """Of the identified parameters."""
-    at_floor: Any = {name: np.zeros(value.shape, bool) for name, value in space.origin.items()}
-    at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
-    origin, first = np.zeros((1, space.size)), np.zeros(1, int)
-    objective, flat = _Identified(target, space, blocks), joined(at_floor)[None]
-    at_origin = curvature(objective, first, origin, np.zeros(1), origin + 1, flat, gain=0.05)
-    shapes = {name: value.shape for name, value in space.params(origin[0]).items()}
-    return Space({}, shapes).by_name(np.where(at_origin.at_maximum[0], at_origin.errors[0], np.nan))
+def standard_errors(objective: em.Objective, space: Coordinates, blocks: Blocks) -> HostParams:
+    """Returns the standard errors of the identified parameters at the origin of the space.
+
+    They are NaN unless that is a maximum. A variance near its floor is held fixed.
+    """
+    is_at_floor = {name: np.zeros(array.shape, bool) for name, array in space.origin.items()}
+    is_at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
+    is_fixed = joined(is_at_floor)[None]
+    origin = np.zeros((1, space.size))
+    scales = np.ones((1, space.size))
+    loss = _IdentifiedLoss(objective, space, blocks)
+    at_origin = curvature(loss, np.zeros(1, int), origin, np.zeros(1), scales, is_fixed, gain=0.05)
+    errors = np.where(at_origin.at_maximum[0], at_origin.errors[0], np.nan)
+    shapes = {name: array.shape for name, array in space.params_at(origin[0]).items()}
+    return Space({}, shapes).by_name(errors)

@@ -1,50 +1,64 @@
-"""How the slots link to the factors, the intercepts and each other. It costs nothing for a series
-that has none."""
+"""The precision that links the slots to the factors, the intercepts and each other.
+
+A slot holds a missing value as an unknown (see `panel.py`). A series without slots adds no cost.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.factor.noise import IndependentNoise, banded_product
-from jaxssm.factor.panel import Panel, of_slots
+from jaxssm.factor.noise import IndependentNoise, multiply_band
+from jaxssm.factor.panel import Panel, gather_slots
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
 from jaxssm.native import axes
 
 
-def _pulled(panel: Panel, forces: Array) -> Array:
-    """The transpose of `of_slots`."""
-    return axes.transposed(lambda own: of_slots(panel, own), jnp.zeros(panel.unused.shape), forces)
+def _scatter_to_slots(panel: Panel, slopes: Array) -> Array:
+    """Returns the transpose of `gather_slots` applied to an array (T, G), which is (T, S)."""
+    zero_slots = jnp.zeros(panel.unused.shape)
+    return axes.transposed(lambda slots: gather_slots(panel, slots), zero_slots, slopes)
 
 
-def band(panel: Panel, noise: IndependentNoise, loadings: Array, reach: int) -> Array:
-    """The data's precision in the rows and columns of the slots, (T, reach + 1, r + S, r + S), from
-    its products with combs whose teeth are too far apart to meet."""
-    (periods, count), size = panel.unused.shape, loadings.shape[1]
-    teeth = np.arange(periods)[:, None] % (2 * reach + 1) == np.arange(2 * reach + 1)
-    precision, own = matmul(noise.each, panel.gappy.T), matmul(panel.gappy, loadings)
+def slot_band(panel: Panel, noise: IndependentNoise, loadings: Array, reach: int) -> Array:
+    """Returns the data's precision in the slots' rows and columns, (T, reach + 1, r + S, r + S).
 
-    def probe(comb: Array, slot: Array) -> Array:
-        forces = banded_product(precision, of_slots(panel, comb[:, None] * slot))
-        return jnp.concatenate([-matmul(forces, own), _pulled(panel, forces)], axis=1)
+    It is read from the precision's products with "combs": vectors with a one in every
+    (2 reach + 1)-th period. The columns that a comb adds up are too far apart to overlap.
+    """
+    num_periods, num_slots = panel.unused.shape
+    num_factors = loadings.shape[1]
+    spacing = 2 * reach + 1
+    combs = np.arange(num_periods)[:, None] % spacing == np.arange(spacing)
+    series_band = matmul(noise.period_band, panel.gappy.T)
+    series_loadings = matmul(panel.gappy, loadings)
 
-    each = jax.vmap(jax.vmap(probe, (None, 0), 2), (1, None), 1)
-    found, teeth, blocks = (
-        each(jnp.asarray(teeth, float), jnp.eye(count)),
-        teeth[..., None, None],
-        [],
-    )
+    def multiply_comb(comb: Array, slot: Array) -> Array:
+        slopes = multiply_band(series_band, gather_slots(panel, comb[:, None] * slot))
+        factor_rows = -matmul(slopes, series_loadings)
+        return jnp.concatenate([factor_rows, _scatter_to_slots(panel, slopes)], axis=1)
+
+    for_each_slot = jax.vmap(multiply_comb, in_axes=(None, 0), out_axes=2)
+    for_each_comb = jax.vmap(for_each_slot, in_axes=(1, None), out_axes=1)
+    products = for_each_comb(jnp.asarray(combs, float), jnp.eye(num_slots))  # (T, combs, r + S, S)
+
+    is_in_comb = combs[..., None, None]
+    diagonals = []
     for d in range(reach + 1):
-        columns = jnp.sum(teeth * shifted(found, -d), axis=1)
-        rows = jnp.sum(np.roll(teeth, d, axis=1) * found[:, :, :size], axis=1).mT
-        blocks.append(
-            jnp.concatenate([jnp.pad(rows, ((0, 0), (size, 0), (0, 0))), columns], axis=2)
-        )
-    return jnp.stack(blocks, axis=1)
+        slot_columns = jnp.sum(is_in_comb * shifted(products, -d), axis=1)
+        is_in_later_comb = np.roll(is_in_comb, d, axis=1)
+        slot_rows = jnp.sum(is_in_later_comb * products[:, :, :num_factors], axis=1).mT
+        factor_columns = jnp.pad(slot_rows, ((0, 0), (num_factors, 0), (0, 0)))
+        diagonals.append(jnp.concatenate([factor_columns, slot_columns], axis=2))
+    return jnp.stack(diagonals, axis=1)
 
 
-def intercept_links(panel: Panel, noise: IndependentNoise) -> Array:
-    """The precision between the slots and their series' intercepts, (T, S, G)."""
-    forces = matmul(panel.each_period(noise.of_ones), panel.gappy.T)
-    return -jax.vmap(lambda unit: _pulled(panel, forces * unit), 0, 2)(jnp.eye(len(panel.gappy)))
+def slot_intercept_links(panel: Panel, noise: IndependentNoise) -> Array:
+    """Returns the precision between the slots and their series' intercepts, (T, S, G)."""
+    row_sums = matmul(panel.expand_patterns(noise.row_sums), panel.gappy.T)
+
+    def link_one_series(unit: Array) -> Array:
+        return _scatter_to_slots(panel, row_sums * unit)
+
+    return -jax.vmap(link_one_series, in_axes=0, out_axes=2)(jnp.eye(len(panel.gappy)))

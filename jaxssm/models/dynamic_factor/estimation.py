@@ -57,7 +57,7 @@ def estimated(
         objective = em.Objective(panel, noise_prior_of(model, frame))
         end = estimate.maximise(objective, start, floor, blocks, *(limits or (0, 0)), report)
         end = end if limits else end._replace(status=Status.CONVERGED)
-        params = dynamics.identified(end.space.params(np.zeros(end.space.size)), blocks)[0]
+        params = dynamics.identified(end.space.params_at(np.zeros(end.space.size)), blocks)[0]
         errors = estimate.standard_errors(objective, end.space, blocks) if std_errors else {}
     if end.status != Status.CONVERGED:
         warnings.warn(
@@ -69,8 +69,9 @@ def estimated(
     lags = model.factor_lags + model.factor_ma_lags
     facts = {
         "converged": int(end.status == Status.CONVERGED),
-        "num_params": end.space.size - int(np.sum(~blocks.shown) + lags * np.sum(~blocks.linked)),
-        "em_steps": end.em_steps,
+        "num_params": end.space.size
+        - int(np.sum(~blocks.is_identified_loading) + lags * np.sum(~blocks.linked)),
+        "em_steps": end.num_em_steps,
         "two_step": int(limits is None),
     }
     history = {"log_likelihood": np.array(end.history)}

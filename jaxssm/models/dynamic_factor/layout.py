@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.noise_prior import NoisePrior, own_errors
+from jaxssm.factor.noise_prior import NoisePrior, univariate_residuals
 from jaxssm.factor.panel import Panel, make_panel
 from jaxssm.models.common.fit import Axes
 from jaxssm.spec.aggregation import WEIGHTS
@@ -92,5 +92,7 @@ def panel_of(
 def noise_prior_of(model: Any, frame: pd.DataFrame) -> NoisePrior | None:
     if not model.noise_prior:
         return None
-    errors = own_errors(frame.to_numpy(), model.idiosyncratic_lags, aggregates_of(model, frame))
-    return NoisePrior.of(errors, model.noise_prior)
+    errors = univariate_residuals(
+        frame.to_numpy(), model.idiosyncratic_lags, aggregates_of(model, frame)
+    )
+    return NoisePrior.from_residuals(errors, model.noise_prior)

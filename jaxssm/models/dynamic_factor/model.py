@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.factor import builder, dynamics
-from jaxssm.factor.dynamics import Params
+from jaxssm.factor.dynamics import HostParams as Params
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.factor.start import starting_values

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxssm import plots
 from jaxssm.factor import predict
-from jaxssm.factor.dynamics import Params
+from jaxssm.factor.dynamics import HostParams as Params
 from jaxssm.factor.panel import Panel
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, frames, quarters

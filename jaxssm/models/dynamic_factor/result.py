@@ -8,7 +8,8 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.factor import em, predict
-from jaxssm.factor.dynamics import Params, stationary_cov
+from jaxssm.factor.dynamics import HostParams as Params
+from jaxssm.factor.dynamics import stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
 from jaxssm.fit.lanes import take

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxssm.factor import dynamics, gibbs
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.dynamics import Params
+from jaxssm.factor.dynamics import HostParams as Params
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import factors_of
 from jaxssm.mcmc.chains import Chain, Draw, Sampler

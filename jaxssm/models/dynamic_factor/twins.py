@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxssm.factor.dynamics import Params
-from jaxssm.factor.noise_prior import own_errors
+from jaxssm.factor.dynamics import HostParams as Params
+from jaxssm.factor.noise_prior import univariate_residuals
 from jaxssm.models.dynamic_factor.layout import aggregates_of, axes_of
 
 if TYPE_CHECKING:
@@ -25,7 +25,9 @@ def note(model: "DynamicFactor", frame: pd.DataFrame, params: Params) -> str | N
     """At the estimates or the posterior means."""
     if "obs_var" not in params:
         return None
-    errors = own_errors(frame.to_numpy(), model.idiosyncratic_lags, aggregates_of(model, frame))
+    errors = univariate_residuals(
+        frame.to_numpy(), model.idiosyncratic_lags, aggregates_of(model, frame)
+    )
     is_exact = params["obs_var"] < _MOST_NOISE * np.nanmean(errors**2, axis=0)
     if not is_exact.any():
         return None
