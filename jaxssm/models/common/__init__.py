@@ -1,1 +1,32 @@
-"""`Model`, its fits and their results. Read `model.py` first, then `fit.py`."""
+"""`Model`, its fits and their results: all that users' models and the ready-made ones share.
+
+Read `model.py` first, then `fit.py`, then `result.py`.
+
+The model:
+
+- `model.py`: the public class. `hooks.py`: its private steps, which ready-made models override.
+- `ready_made.py`, `var.py`: the bases of the ready-made models, and what the VARs share.
+- `parameter.py`, `priors.py`: a parameter's prior, starting value and axes.
+
+The steps of a fit, in order:
+
+- `inputs.py`: matches the regressors to the periods of the data.
+- `extremes.py`, `dominance.py`: find outliers that would dominate a fit, and treat them.
+- `blind_spots.py`, `pinning.py`: find the periods that the data cannot determine.
+- `specification.py`: puts a model and its data into the form that compiled programs take.
+- `estimation.py`: maximum likelihood. `sampling.py`, `mixing.py`: MCMC and its diagnostics.
+- `outcomes.py`: labels the estimates or the draws. `fit.py`: the records that these steps pass on.
+
+The result:
+
+- `result.py`, `likelihood_result.py`: the public classes.
+- `stored.py`, `paths.py`, `forecasting.py`, `checking.py`, `responses.py`, `weighing.py`: their
+  bases, one for each group of methods.
+- `state_programs.py`: the compiled programs behind those methods.
+- `tables.py`, `intervals.py`, `criteria.py`, `residual_tests.py`, `predictive.py`, `explosions.py`:
+  tables of bands, confidence intervals, AIC and BIC, tests, scores and warnings about forecasts.
+- `backtest.py`: forecasts from many past origins.
+
+This folder may import `models/batch`, `plots`, `blocks`, and every layer below them, from `fit`
+and `mcmc` down to `native`. It imports no ready-made model, and nothing from `testing`.
+"""

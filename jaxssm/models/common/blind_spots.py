@@ -94,7 +94,7 @@ def _dummies(inputs: Inputs, series: int, kind: str, is_other: np.ndarray) -> It
                 yield Dummy(series, kind, key, column, float(signs[0]))
 
 
-def candidates(inputs: Inputs, periods: Sequence[float], may_be_counts: bool) -> list[Spot]:
+def find_candidates(inputs: Inputs, periods: Sequence[float], may_be_counts: bool) -> list[Spot]:
     """From the data alone, at little cost."""
     y, spots = inputs.frame.to_numpy().T, list[Spot]()
     is_seen = ~np.isnan(y)
@@ -115,7 +115,7 @@ def candidates(inputs: Inputs, periods: Sequence[float], may_be_counts: bool) ->
     return spots
 
 
-def cells_of(spots: Sequence[Spot], shape: tuple[int, ...], known: Known) -> np.ndarray:
+def mark_cells(spots: Sequence[Spot], shape: tuple[int, ...], known: Known) -> np.ndarray:
     """(periods, series), from the first period of the data."""
     cells = np.zeros(shape, bool)
     for spot in spots:
@@ -142,9 +142,9 @@ class BlindSpots(NamedTuple):
         """Which cells they are, and the data's values there: NaN, or the certain count."""
         values = np.full(shape, np.nan)
         if full := self.of_kinds(FULL):
-            values = np.where(cells_of(full, shape, known), known["trials"][: shape[0]], values)
-        values[cells_of(self.of_kinds(ZERO), shape, known)] = 0
-        return cells_of(self.spots, shape, known), values
+            values = np.where(mark_cells(full, shape, known), known["trials"][: shape[0]], values)
+        values[mark_cells(self.of_kinds(ZERO), shape, known)] = 0
+        return mark_cells(self.spots, shape, known), values
 
     def notes(self, inputs: Inputs) -> list[str]:
         findings = {

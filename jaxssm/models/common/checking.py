@@ -9,7 +9,7 @@ import pandas as pd
 from jaxssm import plots
 from jaxssm.inference.checks import as_count, as_positive
 from jaxssm.models.common import residual_tests, state_programs
-from jaxssm.models.common.paths import Paths
+from jaxssm.models.common.paths import PathMethods
 from jaxssm.models.common.state_programs import Moments
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Scores(NamedTuple):
         return {"size": self.slope / curvature, "statistic": self.slope / curvature**0.5}
 
 
-class Checking(Paths):
+class DiagnosticMethods(PathMethods):
     """A result of MCMC is checked at the posterior mean of its parameters."""
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:

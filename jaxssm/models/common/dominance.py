@@ -56,7 +56,7 @@ class Dominance(NamedTuple):
     is_shift: np.ndarray
     share: float
 
-    def message(self, frame: pd.DataFrame, remedy: str) -> str:
+    def message(self, frame: pd.DataFrame, remedy: str | None) -> str:
         names = frame.columns[(self.is_outlying | self.is_shift).any(axis=0)].tolist()
         subject = f"{len(names)} series" if len(names) > 3 else ", ".join(map(repr, names))
         parts = [
@@ -97,7 +97,7 @@ def dominance_in(inputs: Inputs, seasonal_periods: Sequence[float]) -> Dominance
     return Dominance(is_outlying.T, is_shift.T, float(extreme.shares.mean()))
 
 
-class Treated(NamedTuple):
+class TreatedInputs(NamedTuple):
     """The data of a fit, after its option `outliers`.
 
     Attributes:
@@ -110,22 +110,22 @@ class Treated(NamedTuple):
     dominance: Dominance | None = None
 
 
-def treated(model: "Model", inputs: Inputs, outliers: str) -> Treated:
+def treated(model: "Model", inputs: Inputs, outliers: str) -> TreatedInputs:
     check_option(model, outliers)
     if outliers == "keep" or model._outlier_remedy is None:
-        return Treated(inputs)
+        return TreatedInputs(inputs)
     dominance, values = dominance_in(inputs, model.seasonal_periods), inputs.frame.to_numpy()
     if outliers == "warn" or dominance is None or not dominance.is_outlying.any():
-        return Treated(inputs, None, dominance)
+        return TreatedInputs(inputs, None, dominance)
     masked = model._checked(inputs._replace(frame=inputs.frame.mask(dominance.is_outlying)))
     left = dominance_in(masked, model.seasonal_periods) if dominance.is_shift.any() else None
     if left is not None:
         left = left._replace(is_outlying=np.zeros_like(left.is_outlying))
     set_aside = np.where(dominance.is_outlying, values, np.nan)
-    return Treated(masked, set_aside, left if left and left.is_shift.any() else None)
+    return TreatedInputs(masked, set_aside, left if left and left.is_shift.any() else None)
 
 
-def as_group(set_aside: np.ndarray) -> idata.Group:
+def to_group(set_aside: np.ndarray) -> idata.Group:
     rows, columns = np.nonzero(~np.isnan(set_aside))
     arrays = {"row": rows, "column": columns, "value": set_aside[rows, columns]}
     return idata.Group(arrays, {name: ["outlier"] for name in arrays}, {}, (), {})
@@ -147,7 +147,7 @@ def notes(frame: pd.DataFrame, group: dict[str, np.ndarray]) -> list[str]:
 
 
 def warn_unless_explained(
-    dominance: Dominance, frame: pd.DataFrame, residuals: np.ndarray | None, remedy: str
+    dominance: Dominance, frame: pd.DataFrame, residuals: np.ndarray | None, remedy: str | None
 ) -> None:
     """The model itself may expect those values. `residuals` are its own, if they come cheaply."""
     if residuals is not None:

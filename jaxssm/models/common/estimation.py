@@ -34,7 +34,7 @@ class Task(NamedTuple):
     workload: Workload
 
 
-def start_from(setup: Setup, init: Mapping[str, Any]) -> Params:
+def starting_values(setup: Setup, init: Mapping[str, Any]) -> Params:
     """The model's starting values, with those of `init` in their place."""
     start = setup.start
     if unknown := [name for name in init if name not in start]:
@@ -49,7 +49,7 @@ def start_from(setup: Setup, init: Mapping[str, Any]) -> Params:
     return checked_parameters(start, space_of(setup.parameters).constraints)[0] if init else start
 
 
-def task_of(setup: Setup, init: Mapping[str, Any]) -> Task:
+def build_task(setup: Setup, init: Mapping[str, Any]) -> Task:
     specification = setup.specification
     if specification.layout.kind is Restricted:
         raise TypeError("A Restricted model has no likelihood to maximise. Use fit.")
@@ -57,7 +57,7 @@ def task_of(setup: Setup, init: Mapping[str, Any]) -> Task:
     states = len(specification.layout.state_names)
     periods, series = problem.y.shape
     workload = Workload.of_sizes(1, periods, series, states, specification.is_gaussian)
-    return Task(problem, space_of(setup.parameters), start_from(setup, init), workload)
+    return Task(problem, space_of(setup.parameters), starting_values(setup, init), workload)
 
 
 def raise_cause(setup: Setup, start: Params) -> None:

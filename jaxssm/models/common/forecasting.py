@@ -17,7 +17,7 @@ from jaxssm.models.common import (
     tables,
 )
 from jaxssm.models.common.inputs import Future
-from jaxssm.models.common.paths import Paths
+from jaxssm.models.common.paths import PathMethods
 from jaxssm.models.common.state_programs import Horizon
 from jaxssm.models.common.tables import Columns
 from jaxssm.programs.lengths import shared_count
@@ -35,7 +35,7 @@ def check_forecast(values: np.ndarray) -> np.ndarray:
     return values
 
 
-class Forecasting(Paths):
+class ForecastMethods(PathMethods):
     def _last_states(self, future: Future, seed: int, count: int | None) -> tuple[dict, tuple]:
         """For `forecast_of_draw`: the fixed parameters; draws of the rest and the state."""
         return {}, (

@@ -1,28 +1,43 @@
-"""A model's data with its regressors: matched to the periods, continued and revised."""
+"""A model's data with its regressors: matched to the periods, continued and revised.
+
+"Regressors" here are all the arrays that come with the data and have a row for each period. So they
+include the exposure and the trials of a model of counts.
+"""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import DataInput
 from jaxssm.labelled import calendars, foreign, frames, regressors, spelling
 from jaxssm.labelled.calendars import is_dated, shown
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
 from jaxssm.labelled.rounding import without_rounding_errors
 
-Known = dict[Hashable, np.ndarray]  # regressors and the like, each with a row for each period
+# The regressors by key, each as an array with a row for each period.
+Known: TypeAlias = dict[Hashable, np.ndarray]
+
+# The keyword arguments of a call that hold further data, such as `regressors`, still unread.
+DataOptions: TypeAlias = dict[str, Any]
+
+_Key = TypeVar("_Key", bound=Hashable)
 
 
 class Source(NamedTuple):
-    """Some regressors as they were given. Their rows may reach beyond the data.
+    """Some regressors as the user gave them. Their rows may reach beyond the data.
+
+    A file stores a source as a plain tuple, so the order of the fields is part of the format.
 
     Attributes:
-        name: for messages.
-        needed: where they must have a value: in the "rows" that have any data, in the "cells" of
-            their own series that have, or "always".
-        persists: whether they go on as they are, if they have never changed.
+        name: what messages call them.
+        rows: their values, with any labels.
+        needed: where they must have a value: in the "rows" that have any data, in the "cells" in
+            which their own series has data, or "always".
+        persists: whether a value that has never changed is carried into the future.
     """
 
     name: str
@@ -31,17 +46,21 @@ class Source(NamedTuple):
     persists: bool = False
 
     def needed_for(self, frame: pd.DataFrame) -> np.ndarray:
-        seen = ~np.isnan(frame.to_numpy())
+        """Returns where these data need a value: a mask (T,), or (T, series) for "cells"."""
+        is_observed = ~np.isnan(frame.to_numpy())
         if self.needed == "always":
             return np.ones(len(frame), bool)
-        return seen if self.needed == "cells" else seen.any(axis=1)
+        return is_observed if self.needed == "cells" else is_observed.any(axis=1)
 
 
 class Future(NamedTuple):
-    """The periods of a forecast, and the regressors over the data and then those periods.
+    """What a forecast needs to know of the periods after the data.
 
     Attributes:
-        draws: of the parameters, if some are paths that have been continued through those periods.
+        periods: the labels of those periods.
+        known: the regressors, over the data and then over those periods.
+        draws: the draws of the parameters, if some are paths that have been continued through those
+            periods.
     """
 
     periods: pd.Index
@@ -50,6 +69,7 @@ class Future(NamedTuple):
 
     @property
     def steps(self) -> int:
+        """The number of periods to forecast."""
         return len(self.periods)
 
 
@@ -58,8 +78,8 @@ class Inputs(NamedTuple):
 
     Attributes:
         frame: the data, with a row for each period.
-        known: the regressors for those periods; NaN where none is needed.
-        sources: the same as they were given.
+        known: the regressors for those periods, which may be NaN where no value is needed.
+        sources: the same regressors as the user gave them.
         date_forms: how dates that were text have been read, for `spelling.reading_like`.
     """
 
@@ -68,121 +88,161 @@ class Inputs(NamedTuple):
     sources: Mapping[Hashable, Source] = {}
     date_forms: Mapping[str, int] = {}
 
-    def rows(self, span: slice, indexes: dict | None = None) -> "Inputs":
-        """Through `indexes`, equal spans of one index share theirs."""
+    def rows(
+        self, span: slice, indexes: dict[Hashable, tuple[pd.Index, pd.Index]] | None = None
+    ) -> "Inputs":
+        """Returns the inputs of a span of the periods.
+
+        Args:
+            indexes: a cache, through which equal spans of one index share their labels.
+        """
         index = self.frame.index
         if len(range(len(index))[span]) == len(index):
             return self
-        key = id(index), span.start, span.stop
-        labels = ({} if indexes is None else indexes).setdefault(key, (index[span], index))[0]
+        if indexes is None:
+            indexes = {}
+        # The cache holds the whole index too, so that no other object can take its id.
+        labels, _ = indexes.setdefault((id(index), span.start, span.stop), (index[span], index))
         frame = pd.DataFrame(self.frame.to_numpy()[span], labels, self.frame.columns)
-        return self._replace(frame=frame, known={k: rows[span] for k, rows in self.known.items()})
+        arrays = {key: rows[span] for key, rows in self.known.items()}
+        return self._replace(frame=frame, known=arrays)
 
-    def reading_dates(self) -> Any:
-        """A context in which new dates are read as those of the data were."""
+    def reading_dates(self) -> AbstractContextManager[object]:
+        """Returns a context in which new dates are read as those of the data were."""
         return spelling.reading_like(
             dict(self.date_forms), lambda: calendars.following(self.frame.index, 1)
         )
 
 
-def aligned(table: Table, sources: Mapping[Hashable, Source]) -> Inputs:
-    known = {}
+def align_regressors(table: Table, sources: Mapping[Hashable, Source]) -> Inputs:
+    """Matches each source's rows to the periods of the data. One number fills every cell."""
+    arrays = {}
     for key, source in sources.items():
-        rows, gaps = source.rows, ~source.needed_for(table.frame)
-        if rows.values.ndim:
-            known[key] = regressors.aligned(source.name, rows, table, gaps)
+        may_be_missing = ~source.needed_for(table.frame)
+        if source.rows.values.ndim:
+            arrays[key] = regressors.aligned(source.name, source.rows, table, may_be_missing)
         else:
-            known[key] = np.full(table.frame.shape, float(rows.values))
-    return Inputs(table.frame, known, sources)
+            arrays[key] = np.full(table.frame.shape, float(source.rows.values))
+    return Inputs(table.frame, arrays, sources)
 
 
 def restored(
     frame: pd.DataFrame,
-    known: dict[Any, np.ndarray],
-    sources: Mapping[Hashable, tuple],
+    saved_arrays: Mapping[_Key, np.ndarray],
+    saved_sources: Mapping[Hashable, tuple],
     date_forms: Mapping[str, int],
 ) -> Inputs:
-    """From a file, whose sources are plain tuples. An older one may lack the rows of some."""
-    typed = {
-        key: Source(name, Regressors(np.asarray(values, float), *labels), *options)
-        for key, (name, (values, *labels), *options) in sources.items()
-    }
-    lacking = {key: source for key, source in typed.items() if key not in known}
-    known = known | aligned(Table(frame, np.arange(len(frame)), frame.index), lacking).known
-    return Inputs(frame, {key: known[key] for key in typed}, typed, date_forms)
+    """Rebuilds the inputs from a file, which keeps each source as a plain tuple. An older file may
+    lack the arrays of some sources, and those are aligned again."""
+    sources = {}
+    for key, (name, saved_rows, *other_fields) in saved_sources.items():
+        values, *labels = saved_rows
+        sources[key] = Source(name, Regressors(np.asarray(values, float), *labels), *other_fields)
+    unaligned = {key: source for key, source in sources.items() if key not in saved_arrays}
+    table = Table(frame, np.arange(len(frame)), frame.index)
+    arrays = dict(saved_arrays) | align_regressors(table, unaligned).known
+    return Inputs(frame, {key: arrays[key] for key in sources}, sources, date_forms)
 
 
-def by_column(
-    given: Any, series: pd.Index, fitted: Mapping[Hashable, Source] | None
+def sources_by_column(
+    x: DataInput | Mapping[Hashable, DataInput] | None,
+    series: pd.Index,
+    fitted_sources: Mapping[Hashable, Source] | None,
 ) -> dict[Hashable, Source]:
-    """The regressors of a user's model: a source for each column of a frame, or item of a dict.
+    """Reads a user's model's `regressors=`: a source for each column of a table or key of a dict.
 
     Args:
-        fitted: for later rows, the sources of the fit. They name columns that have no names.
+        x: the regressors as the user passed them.
+        series: the columns of the data.
+        fitted_sources: if x has later rows, the sources of the fit. They name the columns that have
+            no names.
     """
-    if given is None:
+    if x is None:
         return {}
-    given = foreign.to_pandas(given)
-    if isinstance(given, Mapping):
-        return {key: _item(key, value, series) for key, value in given.items()}
-    table = regressors.as_regressors("regressors", given)
+    x = foreign.to_pandas(x)
+    if isinstance(x, Mapping):
+        return {key: _read_named_regressor(key, rows, series) for key, rows in x.items()}
+    table = regressors.as_regressors("regressors", x)
     if table.values.ndim not in (1, 2):
         raise ValueError(
             f"regressors has shape {table.values.shape}: expected (T,) or (T, k). Put other arrays "
             "into a dict, by name."
         )
-    columns = table.values.reshape(len(table.values), -1)
-    columns = (columns if fitted else without_rounding_errors(columns)).T
-    is_named = table.columns is not None and getattr(given, "name", "") is not None
+    matrix = table.values.reshape(len(table.values), -1)
+    if not fitted_sources:
+        matrix = without_rounding_errors(matrix)
+    columns = matrix.T
+    is_named = table.columns is not None and getattr(x, "name", "") is not None
     names = table.names if is_named else [f"x{i}" for i in range(len(columns))]
     if len(set(names)) < len(names):
-        raise ValueError(f"Two regressors have the same name, among {names}.")
-    if fitted and (not is_named or table.values.ndim == len(fitted) == 1):
-        if len(columns) != len(fitted):
-            raise ValueError(f"regressors has {len(columns)} columns: expected {list(fitted)}.")
-        names = list(fitted)
+        raise ValueError(f"Two regressors have the same name, among {names}. Rename one of them.")
+    if fitted_sources and (not is_named or table.values.ndim == len(fitted_sources) == 1):
+        if len(columns) != len(fitted_sources):
+            raise ValueError(
+                f"regressors has {len(columns)} columns: expected {list(fitted_sources)}, as in "
+                "the fit."
+            )
+        names = list(fitted_sources)
     return {
         name: Source(f"regressor {name!r}", Regressors(column, table.labels))
         for name, column in zip(names, columns, strict=True)
-        if not fitted or name in fitted  # A table of the future may have other columns too.
+        # A table of the future may have other columns too.
+        if not fitted_sources or name in fitted_sources
     }
 
 
-def _item(key: Hashable, value: Any, series: pd.Index) -> Source:
-    """A frame with a column for each series is put into their order."""
-    rows = regressors.as_regressors(name := f"regressor {key!r}", value)
+def _read_named_regressor(key: Hashable, x: DataInput, series: pd.Index) -> Source:
+    """Reads one value of a dict of regressors. A frame that has a column for each series is put
+    into the order of the data's columns."""
+    name = f"regressor {key!r}"
+    rows = regressors.as_regressors(name, x)
     if not rows.values.ndim:
         raise ValueError(f"{name} is one number, but needs a row for each period.")
     if rows.values.ndim == 2 and rows.columns is not None and series.isin(rows.columns).any():
         if not series.isin(rows.columns).all():
-            raise ValueError(f"{name} lacks the series {list(series.difference(rows.columns))}.")
+            raise ValueError(
+                f"{name} lacks the series {list(series.difference(rows.columns))}. Give it a "
+                "column for each series of the data."
+            )
         values = rows.values[:, rows.columns.get_indexer(series)]
         return Source(name, Regressors(values, rows.labels, series), "cells")
     return Source(name, rows)
 
 
-def check_expected(sources: Mapping[Hashable, Source], given: Mapping[Hashable, Source]) -> None:
-    if unknown := [source.name for key, source in given.items() if key not in sources]:
-        names = [source.name for source in sources.values()]
-        has = f"only {', '.join(names)}" if names else "none"
-        raise ValueError(f"{unknown[0]} cannot be given: the model has {has}.")
+def check_expected(
+    fitted_sources: Mapping[Hashable, Source], new_sources: Mapping[Hashable, Source]
+) -> None:
+    """Raises if the user passes later rows of a regressor that the fit did not have."""
+    unexpected = [source.name for key, source in new_sources.items() if key not in fitted_sources]
+    if unexpected:
+        names = [source.name for source in fitted_sources.values()]
+        expected = f"only {', '.join(names)}" if names else "none"
+        raise ValueError(
+            f"{unexpected[0]} cannot be given: the model has {expected}. Leave it out, or fit the "
+            "model again with it."
+        )
 
 
-def continued(
+def continue_regressors(
     inputs: Inputs,
     periods: pd.Index,
-    given: Mapping[Hashable, Source],
+    new_sources: Mapping[Hashable, Source],
     new_data: pd.DataFrame | None = None,
 ) -> Future:
-    """Each regressor's rows for later periods are those given, or else those of its source.
+    """Extends every regressor through some periods that follow the data.
+
+    A regressor's later rows come from `new_sources` or else, if it reaches that far, from the
+    source that the fit was given.
 
     Args:
-        new_data: for those periods. Without any, every regressor needs every row.
+        new_data: the data of those periods. Without any, every regressor needs every row.
     """
-    check_expected(inputs.sources, given)
-    known, index = {}, inputs.frame.index
+    check_expected(inputs.sources, new_sources)
+    index = inputs.frame.index
+    arrays = {}
     for key, source in inputs.sources.items():
-        past, rows = inputs.known[key], given[key].rows if key in given else None
+        past = inputs.known[key]
+        rows = new_sources[key].rows if key in new_sources else None
         if rows is None and regressors.reaches(source.rows, index, periods):
             rows = source.rows
         if rows is not None and rows.values.ndim:
@@ -199,74 +259,101 @@ def continued(
                 f"The forecast needs {option}= with {len(periods)} future rows of {source.name}, "
                 f"from {shown(periods[0])}."
             )
-        known[key] = np.concatenate([past, np.broadcast_to(later, (len(periods), *past.shape[1:]))])
-    return Future(periods, known)
+        later_rows = np.broadcast_to(later, (len(periods), *past.shape[1:]))
+        arrays[key] = np.concatenate([past, later_rows])
+    return Future(periods, arrays)
 
 
-def _labelled_like(rows: Regressors, index: pd.Index) -> pd.Index | None:
-    """The labels of some rows as the data write them, if they are of the same kind."""
+def _convert_labels(rows: Regressors, index: pd.Index) -> pd.Index | None:
+    """Returns the rows' labels in the form of the data's `index`. It is None if they have no
+    ordered labels, or if only one of the two has dates."""
     if rows.labels is None or not calendars.is_ordered(rows.labels):
         return None
     labels = frames.like(rows.labels, index)
     return labels if is_dated(labels) == is_dated(index) else None
 
 
-def _revise(
-    source: Source, past: np.ndarray, rows: Regressors, index: pd.Index
+def _revise_regressor(
+    source: Source, past: np.ndarray, new_rows: Regressors, index: pd.Index
 ) -> tuple[Source, np.ndarray]:
-    """The source and the past rows, with the values that some labelled rows have."""
-    places = regressors.by_label(source.name, rows.labels, index[: len(past)], index)
-    revised = np.where(places.reshape(-1, *[1] * (past.ndim - 1)) < 0, np.nan, rows.values[places])
-    values, labels = past, index[: len(past)]
-    if (given_labels := _labelled_like(source.rows, index)) is not None:
-        values, labels = source.rows.values.reshape(-1, *past.shape[1:]), given_labels
-    kept = ~labels.isin(rows.labels)
-    values, labels = np.concatenate([values[kept], rows.values]), labels[kept].append(rows.labels)
-    merged = source._replace(rows=source.rows._replace(values=values, labels=labels))
-    return merged, np.where(np.isnan(revised), past, revised)
+    """Returns a regressor's source and its past rows, both revised by some labelled new rows."""
+    positions = regressors.by_label(source.name, new_rows.labels, index[: len(past)], index)
+    has_no_new_row = positions.reshape(-1, *[1] * (past.ndim - 1)) < 0
+    revisions = np.where(has_no_new_row, np.nan, new_rows.values[positions])
+
+    old_labels = _convert_labels(source.rows, index)
+    if old_labels is None:
+        old_values = past
+        old_labels = index[: len(past)]
+    else:
+        old_values = source.rows.values.reshape(-1, *past.shape[1:])
+    is_kept = ~old_labels.isin(new_rows.labels)
+    merged_rows = source.rows._replace(
+        values=np.concatenate([old_values[is_kept], new_rows.values]),
+        labels=old_labels[is_kept].append(new_rows.labels),
+    )
+    return source._replace(rows=merged_rows), np.where(np.isnan(revisions), past, revisions)
 
 
 def updated(
-    inputs: Inputs, frame: pd.DataFrame, passed: pd.Index, given: Mapping[Hashable, Source]
+    inputs: Inputs,
+    frame: pd.DataFrame,
+    passed_periods: pd.Index,
+    new_sources: Mapping[Hashable, Source],
 ) -> Inputs:
-    """The inputs of a `frame` that continues or revises them, with new or revised regressors.
+    """Returns the inputs for a `frame` that continues or revises the data of `inputs`.
 
     Args:
-        passed: the periods that the new data had. Regressors without labels may be for those, for
-            the periods added, or for all.
+        passed_periods: the periods of the new data that the user passed.
+        new_sources: new or revised regressors. Rows without labels may be for the periods added,
+            for those passed, or for all periods: their number decides.
     """
-    check_expected(inputs.sources, given)
-    known, sources, later = dict(inputs.known), dict(inputs.sources), dict(given)
-    added = frame.iloc[len(inputs.frame) :]
-    for key, (name, rows, *_) in given.items():
-        if not rows.values.ndim:
-            if len(passed) > len(added):
+    check_expected(inputs.sources, new_sources)
+    arrays = dict(inputs.known)
+    sources = dict(inputs.sources)
+    later_sources = dict(new_sources)
+    added_data = frame.iloc[len(inputs.frame) :]
+    for key, new_source in new_sources.items():
+        name = new_source.name
+        if not new_source.rows.values.ndim:
+            if len(passed_periods) > len(added_data):
                 raise ValueError(f"To revise {name}, give it a row for each period, not a number.")
             continue
-        rows = regressors.shaped_like(name, rows, sources[key].rows, known[key].shape[1:])
-        labels = _labelled_like(rows, frame.index)
+        row_shape = arrays[key].shape[1:]
+        rows = regressors.shaped_like(name, new_source.rows, sources[key].rows, row_shape)
+        labels = _convert_labels(rows, frame.index)
         if labels is None or labels.equals(pd.RangeIndex(len(labels))):
-            spans = (added.index, passed, frame.index)
+            spans = (added_data.index, passed_periods, frame.index)
             labels = next((span for span in spans if len(span) == len(rows.values)), labels)
         if labels is None:
-            raise ValueError(f"{name} has {len(rows.values)} rows: expected {len(passed)}.")
+            raise ValueError(
+                f"{name} has {len(rows.values)} rows: expected {len(passed_periods)}, one for each "
+                "period of the new data."
+            )
         rows = rows._replace(labels=labels)
-        sources[key], known[key] = _revise(sources[key], known[key], rows, frame.index)
-        later[key] = sources[key]
-    inputs = inputs._replace(known=known, sources=sources)
-    if len(added):
-        known = continued(inputs, added.index, later, added).known
+        sources[key], arrays[key] = _revise_regressor(sources[key], arrays[key], rows, frame.index)
+        later_sources[key] = sources[key]
+    inputs = inputs._replace(known=arrays, sources=sources)
+    if len(added_data):
+        arrays = continue_regressors(inputs, added_data.index, later_sources, added_data).known
+    _check_needed_values(frame, arrays, sources)
+    return inputs._replace(frame=frame, known=arrays)
+
+
+def _check_needed_values(
+    frame: pd.DataFrame, arrays: Known, sources: Mapping[Hashable, Source]
+) -> None:
+    """Raises if an update has filled a gap of the data in which a regressor has no value."""
     for key, source in sources.items():
-        needed = source.needed_for(frame)
-        is_unknown = np.isnan(known[key]).reshape(*needed.shape, -1).any(axis=-1) & needed
-        if is_unknown.any():
-            date = shown(frame.index[np.argwhere(is_unknown)[0, 0]])
+        is_needed = source.needed_for(frame)
+        is_missing = np.isnan(arrays[key]).reshape(*is_needed.shape, -1).any(axis=-1) & is_needed
+        if is_missing.any():
+            date = shown(frame.index[np.argwhere(is_missing)[0, 0]])
             raise ValueError(f"There is a value at {date} now, but no {source.name}. Pass it too.")
-    return inputs._replace(frame=frame, known=known)
 
 
 def without_gaps(rows: np.ndarray) -> np.ndarray:
-    """With a neighbour's value where a regressor has none, so that the model is valid there."""
+    """Fills a regressor's gaps with a neighbour's value, so that the model is valid there too."""
     if not np.isnan(rows).any():
         return rows
     table = pd.DataFrame(rows.reshape(len(rows), -1)).ffill().bfill()

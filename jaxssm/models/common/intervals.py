@@ -46,7 +46,7 @@ def _ends(support: constraints.Constraint, shape: tuple[int, ...]) -> tuple[Any,
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
-def bounds(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
+def bounds_as_attributes(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
     """The ends of the priors' supports, as attributes of a group: the lower, then the upper."""
     attributes = {}
     for name, prior in priors.items():

@@ -129,7 +129,7 @@ class LikelihoodResult(Result):
         return super()._saved_tables() | {"criteria": self._comparable()}
 
     def _likelihood_of(self, inputs: Inputs) -> float:
-        specification = self._specify(inputs, self._fit.traces)
+        specification = self._build_specification(inputs, self._fit.traces)
         problem = specification.problem(specification.length(specification.periods))
         return float(self._run(state_programs.log_likelihood, problem))
 
@@ -177,7 +177,7 @@ class LikelihoodResult(Result):
             )
         return tables.from_parts([mean, np.sqrt(var), *levels], self._times, self.data.columns)
 
-    def _numbers_in_a_step(self, states: int) -> int:
+    def _numbers_per_step(self, states: int) -> int:
         return 2 * states**2 + 2 * _DRAWS * self.data.shape[1] * self._is_non_gaussian
 
     def _count_of_paths(self, num_samples: int | None) -> int:

@@ -111,7 +111,7 @@ def _completed(name: str, given: dist.Distribution | Parameter, series: pd.Index
     return Parameter(prior._replace(shape=shape), start, parameter.dims)
 
 
-def completed(parameters: object, series: pd.Index) -> dict[str, Parameter]:
+def complete_parameters(parameters: object, series: pd.Index) -> dict[str, Parameter]:
     """What a model's `parameters` returned, checked, with a start of its full shape for each."""
     if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
         raise TypeError(f"parameters must return a dict of priors by name, not {parameters!r}.")

@@ -15,7 +15,7 @@ from jaxssm.laplace.prediction import quadrature_nodes
 from jaxssm.models.common import blind_spots, state_programs, tables
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.state_programs import Moments, Parts
-from jaxssm.models.common.stored import Stored
+from jaxssm.models.common.stored import StoredResult
 from jaxssm.programs.lengths import padded, shared_count
 from jaxssm.spec import non_gaussian
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -39,7 +39,7 @@ def stratified_normals(count: int, size: int) -> np.ndarray:
     return np.random.default_rng(0).permuted(np.tile(levels, (size, 1)), axis=1).T
 
 
-class Paths(Stored):
+class PathMethods(StoredResult):
     @property
     def _is_non_gaussian(self) -> bool:
         return self._specification.layout.kind is NonGaussian

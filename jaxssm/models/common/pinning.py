@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.models.common.blind_spots import FULL, UNSEEN, ZERO, BlindSpots, Spot, cells_of
+from jaxssm.models.common.blind_spots import FULL, UNSEEN, ZERO, BlindSpots, Spot, mark_cells
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.programs.trees import TreeFunction
 from jaxssm.spec import non_gaussian
@@ -18,7 +18,7 @@ from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.non_gaussian import NonGaussian
 
 
-class Pinned(NamedTuple):
+class PinnedBuild(NamedTuple):
     """A `build` in whose model some diffuse states start at a fixed value."""
 
     build: TreeFunction[AnyModel]
@@ -76,7 +76,7 @@ def _has_counts(model: AnyModel) -> bool:
     return bool(non_gaussian.distribution(model, signal, jnp.int32(0)).support.is_discrete)
 
 
-def undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> BlindSpots:
+def find_undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> BlindSpots:
     """Those of the `spots` whose signal the rest of the data leave free. If anything else is free
     too, as a regressor of zeros is, there are none, and the fit names that cause."""
     is_seen, states = inputs.frame.notna().to_numpy(), diffuse_states(model)
@@ -89,7 +89,7 @@ def undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> BlindSpo
     loadings = (loadings / np.where(lengths > 0, lengths, 1)).reshape(*is_seen.shape, -1)
 
     def cells(*kinds: str) -> np.ndarray:
-        return cells_of([x for x in spots if x.kind in kinds], is_seen.shape, inputs.known)
+        return mark_cells([x for x in spots if x.kind in kinds], is_seen.shape, inputs.known)
 
     while spots:
         null_space = _null_space(loadings[is_seen & ~cells(ZERO, FULL)])

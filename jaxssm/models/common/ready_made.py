@@ -1,4 +1,8 @@
-"""What the ready-made models share: priors that can be replaced, and settings for their files."""
+"""The bases of the ready-made models and of their results.
+
+A ready-made model has default priors that the user can replace, and settings from which its file
+rebuilds it.
+"""
 
 import copy
 import inspect
@@ -10,26 +14,34 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from jaxssm.aliases import DataInput
 from jaxssm.labelled import regressors
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
 from jaxssm.labelled.rounding import without_rounding_errors
 from jaxssm.models.batch.engine import Engine, RegressionEngine
-from jaxssm.models.common.fit import Axes
-from jaxssm.models.common.inputs import Inputs, Source
+from jaxssm.models.common.fit import Axes, ModelDescription
+from jaxssm.models.common.inputs import DataOptions, Inputs, Known, Source
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Build, Layout, Shapes, Specification
+from jaxssm.models.common.specification import Build, Layout, Shapes, Specification, TraceCache
 
 
 class ReadyMade(Model):
-    """Its attributes can be assigned to, and it is equal only to itself."""
+    """A model of the library's. Unlike a user's, its attributes can be assigned to, and it is equal
+    only to itself.
+
+    Attributes:
+        priors: those that the user gave in place of the defaults, by the parameters' names.
+    """
 
     priors: dict[str, dist.Distribution]
-    # Those that a loaded model had when it was fitted.
+    # The names of the priors that a loaded model had when it was fitted. A file cannot hold them.
     _lost_priors: Sequence[str] = eqx.field(default=(), kw_only=True)
 
-    __setattr__, __eq__, __hash__ = object.__setattr__, object.__eq__, object.__hash__  # type: ignore[assignment]
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def _is_tuned(self, method: str) -> bool:
         return getattr(type(self), method).__module__.startswith("jaxssm.")
@@ -53,61 +65,70 @@ class ReadyMade(Model):
         self._check_priors()
         return self
 
-    def _taking(self, data: Any, options: dict[str, Any]) -> tuple[Self, Table, dict[str, Any]]:
+    def _taking(
+        self, data: DataInput | Table, options: DataOptions
+    ) -> tuple[Self, Table, DataOptions]:
         _, table, options = super()._taking(data, dict(options))
         x = options.pop("regressors", None)
-        return self if x is None else self._with_regressors(x), table, options
+        model = self if x is None else self._with_regressors(x)
+        return model, table, options
 
     def _held_key(self, sources: Mapping[Hashable, Source]) -> Hashable | None:
-        held = self._sources(pd.Index(["y"]))
-        return next((key for key in sources if key not in held), None)
+        model_sources = self._sources(pd.Index(["y"]))
+        return next((key for key in sources if key not in model_sources), None)
 
-    def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> Specification:
+    def _specification(self, inputs: Inputs, shapes: Shapes, traces: TraceCache) -> Specification:
         inputs = self._inputs_of_build(inputs)
-        if self._is_tuned("build") and (tuned := self._tuned_build(inputs.frame.columns, traces)):
-            return Specification(*tuned, inputs, shapes)
+        if self._is_tuned("build"):
+            build_and_layout = self._tuned_build(inputs.frame.columns, traces)
+            if build_and_layout:
+                return Specification(*build_and_layout, inputs, shapes)
         return super()._specification(inputs, shapes, traces)
 
     def _inputs_of_build(self, inputs: Inputs) -> Inputs:
-        """The periods that have states, with the regressors that the model adds itself."""
+        """Returns the periods that have states, with the regressors that the model adds itself."""
         return inputs
 
-    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout] | None:
-        """`build` as a pytree, which need not be traced."""
+    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout] | None:
+        """Returns `build` as a pytree that need not be traced, and its layout, if the model has
+        one."""
         return None
 
     def _given_priors(self) -> list[str]:
+        """Returns the names of the priors that the user gave, including any lost in a file."""
         return sorted({*self.priors, *self._lost_priors})
 
     def _settings(self) -> dict[str, Any]:
-        """The arguments that make this model again, but for its priors."""
-        names = inspect.signature(self._original().__init__).parameters
+        """Returns the arguments that construct this model again, but for its priors."""
+        names = inspect.signature(self._library_class().__init__).parameters
         return {name: getattr(self, name) for name in names if name not in ("self", "priors")}
 
     @classmethod
-    def _from_description(cls, description: dict[str, Any]) -> Self:
+    def _from_description(cls, description: ModelDescription) -> Self:
         model = cls._from_settings(description["settings"])
         model._lost_priors = description["priors"]
         return model
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> Self:
+        """Constructs the model from what `_settings` returned."""
         return cls(**settings)
 
     @classmethod
-    def _original(cls) -> type["ReadyMade"]:
-        """Itself or, for a user's subclass, the ready-made model."""
+    def _library_class(cls) -> type["ReadyMade"]:
+        """Returns this class or, for a user's subclass, the ready-made model that it extends."""
         return next(base for base in cls.__mro__ if base.__module__.startswith("jaxssm."))
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> ModelDescription:
         description = {"settings": self._settings(), "priors": self._given_priors()}
         if self._is_tuned("build"):
-            return {"model": self._original().__name__} | description
+            return {"model": self._library_class().__name__} | description
         return super()._description() | description
 
     def __repr__(self) -> str:
-        settings = (f"{k}={v!r}" for k, v in self._settings().items() if v is not None)
-        return f"{type(self).__name__}({', '.join(settings)})"
+        settings = self._settings().items()
+        arguments = [f"{name}={setting!r}" for name, setting in settings if setting is not None]
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 class OwnEngine(Result):
@@ -125,74 +146,92 @@ class OwnEngine(Result):
 
 
 class OneSeries(ReadyMade):
-    """A model of one series, with a constant and regressors."""
+    """A ready-made model of one series, which may have a constant and regressors."""
 
     constant: bool
     regressors: Regressors | None
 
-    def __init__(self, constant: bool, x: Any) -> None:
-        self.constant, self.regressors = constant, None
+    def __init__(self, constant: bool, x: DataInput | Regressors | None) -> None:
+        self.constant = constant
+        self.regressors = None
         if x is None:
             return
-        x = x if isinstance(x, Regressors) else regressors.as_regressors("regressors", x)
-        if x.values.ndim not in (1, 2):
-            raise ValueError(f"regressors has shape {x.values.shape}: expected (T,) or (T, k).")
-        if constant and self._constant_name in x.names:
-            raise ValueError(f"A regressor is named {self._constant_name!r}. Pass constant=False.")
-        self.regressors = x._replace(
-            values=without_rounding_errors(x.values.reshape(len(x.values), -1))
-        )
+        table = x if isinstance(x, Regressors) else regressors.as_regressors("regressors", x)
+        if table.values.ndim not in (1, 2):
+            raise ValueError(f"regressors has shape {table.values.shape}: expected (T,) or (T, k).")
+        if constant and self._constant_name in table.names:
+            raise ValueError(
+                f"A regressor is named {self._constant_name!r}, as the model's own constant is. "
+                "Pass constant=False, or rename the regressor."
+            )
+        matrix = table.values.reshape(len(table.values), -1)
+        self.regressors = table._replace(values=without_rounding_errors(matrix))
 
     @property
     def _constant_name(self) -> str:
+        """The label of the constant among the coefficients."""
         return "constant"
 
     @property
     def _has_intercept(self) -> bool:
+        """Whether the model has a constant, or differences that take the place of one."""
         return self.constant
 
     def _batch_engine(self) -> type[Engine]:
         return RegressionEngine
 
     @property
-    def _coefficient_names(self) -> list[Any]:
+    def _coefficient_names(self) -> list[Hashable]:
+        """The labels of the coefficients: any constant first, and then the regressors."""
         names = self.regressors.names if self.regressors else []
         return [self._constant_name, *names] if self.constant else names
 
-    def _with_regressors(self, x: Any) -> Self:
+    def _with_regressors(self, x: DataInput) -> Self:
         if self.regressors is not None:
-            raise ValueError("The model has regressors already. Give them in one place.")
+            raise ValueError(
+                "The model has regressors already. Give them in one place: either to the model or "
+                "to the fit."
+            )
         model = copy.copy(self)
         OneSeries.__init__(model, self.constant, x)
         return model
 
     def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
-        model, kept, x = copy.copy(self), ~idle["regressors"], self.regressors
+        model = copy.copy(self)
+        is_kept = ~idle["regressors"]
+        x = self.regressors
         assert x is not None
-        rest = Regressors(x.values[:, kept], x.labels, pd.Index(x.names)[kept])
-        model.regressors = rest if kept.any() else None
-        known: dict = {"regressors": inputs.known["regressors"][:, kept]} if kept.any() else {}
-        return model, inputs._replace(known=known, sources=model._sources(inputs.frame.columns))
+        model.regressors = None
+        arrays: Known = {}
+        if is_kept.any():
+            kept_names = pd.Index(x.names)[is_kept]
+            model.regressors = Regressors(x.values[:, is_kept], x.labels, kept_names)
+            arrays["regressors"] = inputs.known["regressors"][:, is_kept]
+        return model, inputs._replace(known=arrays, sources=model._sources(inputs.frame.columns))
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"regressors": self.regressors and self.regressors._asdict()}
+        regressor_fields = None if self.regressors is None else self.regressors._asdict()
+        return super()._settings() | {"regressors": regressor_fields}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> Self:
-        x = settings["regressors"] and Regressors(**settings["regressors"])
+        regressor_fields = settings["regressors"]
+        x = regressor_fields and Regressors(**regressor_fields)
         return super()._from_settings(settings | {"regressors": x})
 
     def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
         return {"regressors": Source("regressors", self.regressors)} if self.regressors else {}
 
     def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: Any
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
     ) -> dict[Hashable, Source]:
-        if (x := options.get("regressors")) is None:
+        x = options.get("regressors")
+        if x is None:
             return {}
         return {"regressors": Source("regressors", regressors.as_regressors("regressors", x))}
 
     def _check_one_series(self, frame: pd.DataFrame) -> None:
+        """Raises if the data have several columns."""
         if frame.shape[1] > 1:
             raise ValueError(
                 f"{self!r} takes one series, not {list(frame)}. Fit each by itself, or all by "
@@ -200,6 +239,8 @@ class OneSeries(ReadyMade):
             )
 
     def _regressor_axes(self) -> Axes:
+        """Returns the dimensions and the labels of the coefficients and of the regressors."""
         names = self._coefficient_names
+        regressor_names = names[1:] if self.constant else names[:]
         dims = {"coefficients": ["coefficient"], "regressors": ["time", "regressor"]}
-        return Axes(dims, {"regressor": names[self.constant :], "coefficient": names})
+        return Axes(dims, {"regressor": regressor_names, "coefficient": names})

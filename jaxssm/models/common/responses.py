@@ -9,13 +9,13 @@ from jaxssm import plots
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled.calendars import shown
 from jaxssm.models.common import tables
-from jaxssm.models.common.stored import Stored
+from jaxssm.models.common.stored import StoredResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Responding(Stored):
+class ImpulseResponseMethods(StoredResult):
     _responses_vary = False  # with the date
 
     def impulse_responses(
@@ -42,7 +42,7 @@ class Responding(Stored):
             A row for each horizon. The variables are pairs (response, shock).
         """
         steps, columns = as_count("steps", steps, least=0), self.data.columns
-        if type(self)._responses is not Responding._responses:
+        if type(self)._responses is not ImpulseResponseMethods._responses:
             check_options("impulse_responses", options, ["size"])
         responses, shocks = self._responses(steps, self._period(date), **options)
         wanted = shocks if shock is None else shock if isinstance(shock, list) else [shock]

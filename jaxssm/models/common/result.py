@@ -1,36 +1,36 @@
-"""The result of fitting a model."""
+"""`Result`, a fitted model: its summary, its notes, its update and its plots.
+
+Its other methods come from its bases, which have a file each.
+"""
 
 import contextlib
 import itertools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxssm import plots
+from jaxssm.aliases import DataInput
 from jaxssm.inference.checks import check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import (
-    dominance,
-    mixing,
-    state_programs,
-    tables,
-)
-from jaxssm.models.common.checking import Checking
-from jaxssm.models.common.forecasting import Forecasting
-from jaxssm.models.common.inputs import Inputs, updated
-from jaxssm.models.common.responses import Responding
-from jaxssm.models.common.weighing import Weighing
+from jaxssm.models.common import dominance, mixing, state_programs, tables
+from jaxssm.models.common.checking import DiagnosticMethods
+from jaxssm.models.common.fit import ModelDescription
+from jaxssm.models.common.forecasting import ForecastMethods
+from jaxssm.models.common.inputs import DataOptions, Inputs, updated
+from jaxssm.models.common.responses import ImpulseResponseMethods
+from jaxssm.models.common.weighing import EvidenceMethods
 from jaxssm.spec.restricted import Restricted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 42
+_MAX_PANELS = 42  # in one figure, unless the user chooses the variables
 
 
-class Result(Checking, Forecasting, Responding, Weighing):
+class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, EvidenceMethods):
     """A fitted model. Print it for a summary.
 
     Methods that give bands return a DataFrame with a row for each period and two levels of
@@ -44,22 +44,23 @@ class Result(Checking, Forecasting, Responding, Weighing):
 
     @property
     def _fitted_path(self) -> str:
-        """The one that is on the scale of the data."""
+        """The name of the path that is on the scale of the data."""
         return "mean" if "mean" in self._path_names else "signal"
 
     def _rows_of(self, draws: np.ndarray, labels: list[str], prob: float) -> pd.DataFrame:
+        """Returns rows of the summary for draws (chains, draws, …), one for each label."""
         draws = draws.reshape(*draws.shape[:2], -1)
-        table = tables.from_draws(draws, pd.Index(labels), [0], prob).droplevel(1, axis=1)
-        return (
-            table.drop(columns="median").assign(**mixing.measures(draws)).rename_axis(columns=None)
-        )
+        # In this table of bands the labels stand for periods, and there is only one variable.
+        bands = tables.from_draws(draws, pd.Index(labels), [0], prob).droplevel(1, axis=1)
+        rows = bands.drop(columns="median").assign(**mixing.measures(draws))
+        return rows.rename_axis(columns=None)
 
     def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
-        """Of the summary, for coefficients that are states."""
+        """Returns the first rows of the summary, which are for coefficients that are states."""
         return []
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """The posterior of the regression coefficients and the parameters. Paths are left out.
+        """Summarises the posterior of the regression coefficients and the parameters, not paths.
 
         Args:
             prob: the probability between "lower" and "upper".
@@ -72,8 +73,9 @@ class Result(Checking, Forecasting, Responding, Weighing):
             for draws in self._group("posterior").values()
             if "time" not in draws.dims
         ]
-        columns = [*tables.STATISTICS[:4], "ess", "r_hat"]
-        return pd.concat(parts) if parts else pd.DataFrame(columns=columns)
+        if not parts:
+            return pd.DataFrame(columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
+        return pd.concat(parts)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -84,9 +86,9 @@ class Result(Checking, Forecasting, Responding, Weighing):
         return coefficient_rows.rename(lambda label: label[len("coefficients[") : -1])
 
     def __repr__(self) -> str:
-        periods, series = self.data.shape
+        periods, num_series = self.data.shape
         span = f"{periods} periods from {self.data.index[0]} to {self.data.index[-1]}"
-        return f"{self.model!r} on {series} series, {span}"
+        return f"{self.model!r} on {num_series} series, {span}"
 
     @property
     def notes(self) -> list[str]:
@@ -94,31 +96,35 @@ class Result(Checking, Forecasting, Responding, Weighing):
         return self._notes()
 
     def _cautions(self) -> list[str]:
-        """The notes of which a new fit warns."""
+        """Returns those of the notes that a new fit also gives as warnings."""
         return self._blind_spots.notes(self._inputs)
 
     def _notes(self) -> list[str]:
+        """Returns the `notes`. A ready-made model's result adds its own here."""
         notes = self._cautions()
         if dominance.GROUP in self._stored:
-            notes += dominance.notes(self.data, self._contents(dominance.GROUP)[0])
+            notes += dominance.notes(self.data, self._group_arrays(dominance.GROUP))
         return notes
 
     def _residuals_for_outliers(self) -> np.ndarray | None:
-        """If they are cheap, and outliers would stand out in them."""
+        """Returns the residuals if they are cheap and outliers would stand out in them."""
         try:
             return self.residuals().to_numpy()
-        except TypeError:  # It has no filter.
+        except TypeError:  # The model has no filter.
             return None
 
     def _record_outliers(self, set_aside: np.ndarray | None) -> None:
+        """Stores the values that the fit took as missing: (T, series), with NaN elsewhere."""
         if set_aside is not None:
-            self._stored[dominance.GROUP] = dominance.as_group(set_aside)
+            self._stored[dominance.GROUP] = dominance.to_group(set_aside)
 
-    def _announced(self, treated: dominance.Treated) -> Self:
-        """A new fit, with the outliers that it has set aside, after its warnings to the user."""
+    def _announced(self, treated: dominance.TreatedInputs) -> Self:
+        """Finishes a new fit: records the outliers that it set aside, gives its warnings, and
+        returns itself."""
         self._record_outliers(treated.set_aside)
         if treated.dominance and not self._is_non_gaussian:
-            residuals, remedy = self._residuals_for_outliers(), self.model._outlier_remedy
+            residuals = self._residuals_for_outliers()
+            remedy = self.model._outlier_remedy
             dominance.warn_unless_explained(treated.dominance, self.data, residuals, remedy)
         for note in self._cautions():
             frames.warn(note)
@@ -128,11 +134,8 @@ class Result(Checking, Forecasting, Responding, Weighing):
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60)
         return "\n".join([repr(self), table, *(f"Note: {note}" for note in self.notes)])
 
-    def _plot_columns(self, name: str) -> int | None:
-        return None
-
-    def update(self, data: Any, **known: Any) -> Self:
-        """The result with new rows, at the same parameters. This one stays as it is.
+    def update(self, data: DataInput, **known: object) -> Self:
+        """Adds new rows of data at the same parameters, in a new result. This one stays as it is.
 
         After MCMC the draws of the parameters stay, and their states are drawn again.
 
@@ -147,66 +150,94 @@ class Result(Checking, Forecasting, Responding, Weighing):
         """
         check_options("update", known, self.model._data_options)
         with self._inputs.reading_dates():
-            return self._updated(
-                *frames.combined(self.data, data, self.model.seasonal_periods), known
-            )
+            frame, passed_periods = frames.combined(self.data, data, self.model.seasonal_periods)
+            return self._updated(frame, passed_periods, known)
 
-    def _updated(self, frame: pd.DataFrame, passed: pd.Index, known: dict[str, Any]) -> Self:
+    def _updated(self, frame: pd.DataFrame, passed_periods: pd.Index, options: DataOptions) -> Self:
+        """Returns the result of an update.
+
+        Args:
+            frame: the old data combined with the new.
+            passed_periods: the periods of the new data.
+            options: the new or revised regressors, as the user gave them.
+        """
         if dominance.GROUP in self._stored:
-            frame = dominance.masked_again(frame, self._contents(dominance.GROUP)[0])
-        given = self.model._given_sources(frame.columns, self._inputs.sources, **known)
-        inputs = self.model._checked(updated(self._inputs, frame, passed, given))
-        if not self.model._is_tuned("build") and not np.isclose(
-            self._fingerprint({}), self._fingerprint(), 1e-9
-        ):
-            raise ValueError(
-                "Something that the model reads has changed since the fit. Fit it again."
-            )
+            frame = dominance.masked_again(frame, self._group_arrays(dominance.GROUP))
+        new_sources = self.model._given_sources(frame.columns, self._inputs.sources, **options)
+        inputs = self.model._checked(updated(self._inputs, frame, passed_periods, new_sources))
+        if not self.model._is_tuned("build"):
+            fresh_fingerprint = self._fingerprint({})
+            if not np.isclose(fresh_fingerprint, self._fingerprint(), 1e-9):
+                raise ValueError(
+                    "Something that the model reads has changed since the fit. Fit it again."
+                )
         return self._given(inputs)
 
     def _given(self, inputs: Inputs) -> Self:
-        """The result of other data at the same parameters."""
-        specification = self._specify(inputs, self._fit.traces)
+        """Returns the result of other data at the same parameters, with the states drawn again."""
+        specification = self._build_specification(inputs, self._fit.traces)
         if specification.layout.kind is Restricted:
             raise self._cannot_update()
         with self._computing():
             problem = specification.problem(specification.length(specification.periods, None, 8))
-        states = self._map(state_programs.states_of_draw, (problem,), self._parameter_draws())
-        draws = self._draws_for(inputs) | {
-            self.model._states_name: states[:, :, : specification.periods]
-        }
+        padded_states = self._map(
+            state_programs.states_of_draw, (problem,), self._parameter_draws()
+        )
+        states = padded_states[:, :, : specification.periods]
+        draws = self._draws_for(inputs) | {self.model._states_name: states}
         posterior = self._fit.axes.group(specification.inputs.frame, draws, idata.DRAWS)
         return self._with_groups(inputs, {"posterior": posterior})
 
     def _draws_for(self, inputs: Inputs) -> dict[str, np.ndarray]:
-        """The posterior that goes with other data, but for the states."""
+        """Returns the draws that go with other inputs. The caller replaces their states."""
         return self._draws()
 
     def _cannot_update(self) -> TypeError:
+        """Returns the error for a model whose states cannot be drawn again for other data."""
         name = type(self.model).__name__
         return TypeError(f"The paths of a {name} cannot be carried to other data. Fit it again.")
 
-    def _saved_tables(self) -> dict[str, Any]:
-        paths, checks = {}, None
+    def _saved_tables(self) -> ModelDescription:
+        # A model that has no filter raises a TypeError for filtered paths and for residuals.
+        paths = {}
         for name, filtered in itertools.product(self._path_names, (False, True)):
-            with contextlib.suppress(TypeError):  # It has no filter.
+            with contextlib.suppress(TypeError):
                 table = self.paths(name, filtered=filtered)
                 paths[name, filtered] = table.to_numpy(), list(table["mean"])
+        fitted_and_residuals = None
         with contextlib.suppress(TypeError):
-            checks = self._one_step()
-        facts: dict[str, Any] = {
+            fitted_and_residuals = self._one_step()
+        return {
             "presample": self.model._presample,
             "seasonal_periods": list(self.model.seasonal_periods),
+            "notes": self.notes,
+            "paths": paths,
+            "checks": fitted_and_residuals,
+            "fingerprint": self._fingerprint(),
         }
-        facts["notes"] = self.notes
-        return facts | {"paths": paths, "checks": checks, "fingerprint": self._fingerprint()}
 
-    def _plotted(self, name: str, prob: float, everything: bool) -> tuple[pd.DataFrame, Any]:
-        """The table of a plot, and its data. `everything` asks for all that may be chosen."""
-        return self.paths(name, prob), self.data if name == self._fitted_path else None
+    def _plot_columns(self, name: str) -> int | None:
+        """Returns how many columns of panels suit the plot of a path; None leaves it open."""
+        return None
+
+    def _plotted(
+        self, name: str, prob: float, everything: bool
+    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """Returns the table of bands for the plot of a path, and any data to draw with them.
+
+        Args:
+            everything: whether to include every variable that the user may choose.
+        """
+        table = self.paths(name, prob)
+        data = self.data if name == self._fitted_path else None
+        return table, data
 
     def plot(
-        self, name: str | None = None, *, prob: float = 0.9, variables: Sequence[Any] | None = None
+        self,
+        name: str | None = None,
+        *,
+        prob: float = 0.9,
+        variables: Sequence[Hashable] | None = None,
     ) -> "Figure":
         """Plots `paths(name)`. Components come with the data, each regressor and the irregular.
 
@@ -220,7 +251,7 @@ class Result(Checking, Forecasting, Responding, Weighing):
         """
         name = self._path_name(name)
         table, data = self._plotted(name, prob, variables is not None)
-        table = _chosen(table, variables)
+        table = _select_variables(table, variables)
         columns = self._plot_columns(name) if variables is None else None
         if name == "components" and table["mean"].shape[1] <= 7:
             columns = 1
@@ -232,8 +263,8 @@ class Result(Checking, Forecasting, Responding, Weighing):
         steps: int,
         *,
         prob: float = 0.9,
-        variables: Sequence[Any] | None = None,
-        **options: Any,
+        variables: Sequence[Hashable] | None = None,
+        **options: object,
     ) -> "Figure":
         """Plots `forecast(steps)` after the last data.
 
@@ -246,28 +277,33 @@ class Result(Checking, Forecasting, Responding, Weighing):
         Returns:
             The Matplotlib figure.
         """
-        table = _chosen(self.forecast(steps, prob=prob, **options), variables)
+        table = _select_variables(self.forecast(steps, prob=prob, **options), variables)
         data = self.data
         if not calendars.is_ordered(data.index):
             data = data.reset_index(drop=True)
-        return plots.band_panels(
-            table, prob, title="Forecast", data=data.iloc[-max(40, 4 * steps) :]
-        )
+        recent_data = data.iloc[-max(40, 4 * steps) :]
+        return plots.band_panels(table, prob, title="Forecast", data=recent_data)
 
 
-def _chosen(table: pd.DataFrame, variables: Sequence[Any] | None) -> pd.DataFrame:
-    """The table's columns for some variables; by default, for no more than fit on a page."""
+def _select_variables(table: pd.DataFrame, variables: Sequence[Hashable] | None) -> pd.DataFrame:
+    """Returns the columns of a table of bands for one variable or several. By default they are as
+    many of the first as fit on a page."""
     names = list(table["mean"])
-    if variables is None and len(names) > _MOST_PANELS:
-        frames.warn(
-            f"Only the first {_MOST_PANELS} of {len(names)} variables are drawn. Choose some with "
-            "variables=."
-        )
-    variables = names[:_MOST_PANELS] if variables is None else variables
-    single = not np.iterable(variables) or (
-        isinstance(variables, str | tuple) and variables in names
+    if variables is None:
+        if len(names) > _MAX_PANELS:
+            frames.warn(
+                f"Only the first {_MAX_PANELS} of {len(names)} variables are drawn. Choose some "
+                "with variables=."
+            )
+        variables = names[:_MAX_PANELS]
+    # A tuple may be the name of one variable, such as (response, shock), or may hold several names.
+    is_one_name = (
+        not np.iterable(variables)
+        or isinstance(variables, str)
+        or (isinstance(variables, tuple) and variables in names)
     )
-    variables = [variables] if single or isinstance(variables, str) else list(variables)
-    if unknown := [name for name in variables if name not in names]:
-        raise ValueError(f"variables names {unknown}, but the choices are {names}.")
-    return table.loc[:, [name in variables for _, name in table.columns]]
+    chosen_names = [variables] if is_one_name else list(variables)
+    unknown_names = [name for name in chosen_names if name not in names]
+    if unknown_names:
+        raise ValueError(f"variables names {unknown_names}, but the choices are {names}.")
+    return table.loc[:, [name in chosen_names for _, name in table.columns]]

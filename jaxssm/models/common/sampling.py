@@ -38,7 +38,7 @@ from jaxssm.spec.restricted import Restricted
 _FEW_PARAMETERS = 8
 
 
-class Rename(NamedTuple):
+class RenameStates(NamedTuple):
     """Gives the states among a draw the name that the model has for them."""
 
     name: str
@@ -59,7 +59,7 @@ class Posterior(NamedTuple):
     problem: Problem
     priors: dict[str, Prior]
     log_prior: Callable[[Values], Array] | None = None
-    record: TreeFunction[Values] = Rename("states")
+    record: TreeFunction[Values] = RenameStates("states")
     program: Keyed | None = None
 
     def numpyro_program(self, y: Array, rows: np.ndarray | None = None) -> Program:
@@ -170,7 +170,7 @@ def _with_blocks(arguments: _Arguments, num_warmup: Array) -> Chain:
     return sweep_chain(program, steps, num_warmup, first_values, posterior.record)
 
 
-def nuts_problem(setup: Setup) -> NutsProblem | None:
+def build_nuts_problem(setup: Setup) -> NutsProblem | None:
     """The posterior, if NUTS alone samples it exactly."""
     model, specification = setup.model, setup.specification
     if not (specification.is_gaussian and setup.shapes) or model.gibbs_blocks(setup.parameters):
@@ -182,7 +182,7 @@ def nuts_problem(setup: Setup) -> NutsProblem | None:
     return NutsProblem(target, y, joined(setup.start), not model._is_tuned("gibbs_blocks"))
 
 
-def sampler(setup: Setup) -> Sampler:
+def build_sampler(setup: Setup) -> Sampler:
     model, specification, start = setup.model, setup.specification, setup.start
     given = list(model.gibbs_blocks(setup.parameters))
     blocks: list[Any] = _with_default_blocks(setup, given)

@@ -2,18 +2,21 @@
 
 A user's `build` is traced at each fit, so a changed global is seen. A ready-made model hands over a
 pytree that builds it, which saves that time.
+
+The data and the regressors are padded to one of a few shared lengths, so that series of different
+lengths share a compiled program.
 """
 
 import contextlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxssm.aliases import Params, PyTree
 from jaxssm.fit.likelihood import with_diagonal_noise
 from jaxssm.labelled.calendars import shown
 from jaxssm.models.common import blind_spots, pinning
@@ -30,18 +33,30 @@ from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.padding import allows_padding, sources_of
 from jaxssm.spec.restricted import Restricted
 
-Shapes = Mapping[str, tuple[int, ...]]
-Build = TreeFunction[AnyModel]  # of the parameters and the regressors
+# The shape of each parameter, by name.
+Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
+
+# A pytree that is called with the parameters and the regressors, and returns the model.
+Build: TypeAlias = TreeFunction[AnyModel]
+
+# The traces of a user's `build`, by the shapes that it was called with. A ready-made model may keep
+# here whatever stands in for a trace.
+TraceCache: TypeAlias = dict[Hashable, Any]
+
 _OBSERVATION_ARRAYS = ("design", "obs_var", "obs_cov", "obs_intercept")
-_NEEDS_NUMBERS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+# What JAX raises when a traced value is used where actual numbers are needed.
+_TRACER_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
 class Problem(NamedTuple):
-    """A pytree. Called with a draw of the parameters, it gives the model of y.
+    """The data, with a function from the parameters to their model. It is a pytree.
 
     Attributes:
-        names: of the parameters.
-        regressors, y: padded to one length, y with gaps.
+        names: the names of the parameters.
+        regressors: padded to the length of y.
+        y: (length, series), padded with gaps. It is traced inside a program, and is None where a
+            program takes the data as a separate argument.
     """
 
     build: Build
@@ -49,17 +64,18 @@ class Problem(NamedTuple):
     regressors: Mapping[Hashable, np.ndarray]
     y: Any
 
-    def __call__(self, values: Mapping[str, Array | np.ndarray]) -> AnyModel:
-        return self.build({name: values[name] for name in self.names}, self.regressors)
+    def __call__(self, params: Params) -> AnyModel:
+        """Returns the model of y. Any value in `params` that is not a parameter is ignored."""
+        return self.build({name: params[name] for name in self.names}, self.regressors)
 
 
 class Layout(NamedTuple):
-    """What is known of a model without its parameters.
+    """What is known of a model without the values of its parameters.
 
     Attributes:
-        kind: `LinearGaussian`, `NonGaussian` or `Restricted`.
+        kind: its class: `LinearGaussian`, `NonGaussian` or `Restricted`.
         is_plate: whether it is a batch, with a model for each series.
-        is_separable: whether each series has one signal, in which its mean rises.
+        is_separable: whether each series has one signal, and its mean rises with that signal.
     """
 
     kind: type
@@ -69,135 +85,181 @@ class Layout(NamedTuple):
 
 
 class Specification:
-    """Of a `build` that is a pytree, and works row by row on its regressors.
+    """A model on its data, for a `build` that is a pytree and works row by row on its regressors.
 
     Attributes:
-        reads_y, holds_regressors: whether `build` may be of these very data, or regressors.
+        y: the data, (periods, series), without padding.
+        periods: the number of the data's periods.
+        reads_y: whether `build` may be valid only for these very data.
+        holds_regressors: whether `build` may be valid only for these very regressors.
+        blind_spots: the cells that the data cannot determine, once they have been looked for.
     """
 
-    reads_y = holds_regressors = False
+    reads_y = False
+    holds_regressors = False
     blind_spots = BlindSpots()
 
     def __init__(self, build: Build, layout: Layout, inputs: Inputs, shapes: Shapes) -> None:
-        self._build, self.layout, self.inputs, self.shapes = build, layout, inputs, shapes
-        self.y, self.periods = inputs.frame.to_numpy(), len(inputs.frame)
+        self._build = build
+        self.layout = layout
+        self.inputs = inputs
+        self.shapes = shapes
+        self.y = inputs.frame.to_numpy()
+        self.periods = len(inputs.frame)
 
     @property
     def is_gaussian(self) -> bool:
+        """Whether the model is a `LinearGaussian`."""
         return self.layout.kind is LinearGaussian
 
     def length(self, periods: int, kept: int | None = 0, steps: int = 4) -> int:
-        """What so many periods are padded to, for work that keeps `kept` numbers for each. With
-        None, a padded period takes as much time as any other."""
+        """Returns the length to which so many periods are padded.
+
+        Args:
+            kept: how many numbers the work keeps for each period. None says that a padded period
+                takes as much time as any other.
+            steps: as for `shared_length`. More steps give less padding, but more programs.
+        """
         if self.layout.kind is Restricted:  # Padding would change how its samplers mix.
             return periods
         if kept is None or not (self.is_gaussian and devices.has_kernels()):
             return shared_length(periods, steps=steps)
-        row_size = self.y.shape[1] * (1 + bool(self.inputs.known) * len(self.layout.state_names))
+        row_size = self.y.shape[1]
+        if self.inputs.known:  # The design may then have a matrix for each period.
+            row_size *= 1 + len(self.layout.state_names)
         return shared_length(periods, row_size + kept, steps)
 
     def problem(self, length: int | None = None, future: Future | None = None) -> Problem:
-        """Over the data and any `future`, padded to `length` if that changes nothing."""
-        known = self.inputs.known if future is None else future.known
-        periods = self.periods + (0 if future is None else future.steps)
-        build, length = self._build_for(known, periods, length or periods)
+        """Returns the problem over the data and any `future`. It is padded to `length` periods,
+        unless padding could change the model."""
+        regressors = self.inputs.known if future is None else future.known
+        periods = self.periods if future is None else self.periods + future.steps
+        build, length = self._build_for(regressors, periods, length or periods)
         y = self.y
         if self.blind_spots.pinned:
-            build = pinning.Pinned(build, self.blind_spots.pinned)
-            y = np.where(blind_spots.cells_of(self.blind_spots.spots, y.shape, known), np.nan, y)
-        return Problem(build, tuple(self.shapes), _padded(known, length), padded(y, length, np.nan))
+            build = pinning.PinnedBuild(build, self.blind_spots.pinned)
+            is_blind = blind_spots.mark_cells(self.blind_spots.spots, y.shape, regressors)
+            y = np.where(is_blind, np.nan, y)
+        padded_regressors = _pad_regressors(regressors, length)
+        return Problem(build, tuple(self.shapes), padded_regressors, padded(y, length, np.nan))
 
     def look_for_blind_spots(
-        self, spots: list[Spot], params: Callable[[], Mapping[str, np.ndarray]]
+        self, candidates: list[Spot], get_params: Callable[[], Params]
     ) -> Self:
-        """Among some candidates, with the model at any valid parameters."""
-        if spots and not (self.layout.is_plate or self.layout.kind is Restricted):
-            self.blind_spots = pinning.undetermined(self.problem()(params()), self.inputs, spots)
+        """Records which of the candidates the model cannot determine, and returns itself.
+
+        Args:
+            get_params: returns any valid parameters. It is called only if they are needed.
+        """
+        if candidates and not (self.layout.is_plate or self.layout.kind is Restricted):
+            problem = self.problem()
+            model = problem(get_params())
+            self.blind_spots = pinning.find_undetermined(model, self.inputs, candidates)
         return self
 
-    def _build_for(self, known: Known, periods: int, length: int) -> tuple[Build, int]:
+    def _build_for(self, regressors: Known, periods: int, length: int) -> tuple[Build, int]:
+        """Returns the `build` for so many periods, and the length of the arrays that it takes:
+        `length` if they may be padded, and otherwise `periods`."""
         return self._build, length
 
     def may_change_with(self, future: Future) -> bool:
-        """Whether the model of the data's own periods might depend on the future's regressors."""
+        """Returns whether the model of the data's periods might depend on the future regressors."""
         return False
 
 
-def _padded(known: Known, length: int) -> OrderedDict[Hashable, np.ndarray]:
-    return OrderedDict((key, padded(without_gaps(rows), length)) for key, rows in known.items())
+def _pad_regressors(regressors: Known, length: int) -> OrderedDict[Hashable, np.ndarray]:
+    """Fills their gaps and pads them. JAX would sort the keys of a plain dict."""
+    return OrderedDict(
+        (key, padded(without_gaps(rows), length)) for key, rows in regressors.items()
+    )
 
 
 @contextlib.contextmanager
-def _explained(params: Mapping[str, np.ndarray], regressors: Known) -> Iterator[None]:
-    """Adds to an error in a user's function what it was called with."""
+def _explain_build_errors(params: Params, regressors: Known) -> Iterator[None]:
+    """Adds a note to an error in a user's function, which says what it was called with."""
     try:
         yield
-    except _NEEDS_NUMBERS as error:
+    except _TRACER_ERRORS as error:
         error.add_note("JAX traces the model. On its parameters use jax.numpy, and no `if`.")
         raise
     except Exception as error:
-        given = f"the regressors {list(regressors)}" if regressors else "no regressors="
-        error.add_note(f"The model was built with the parameters {list(params)}, and {given}.")
+        passed = f"the regressors {list(regressors)}" if regressors else "no regressors="
+        error.add_note(f"The model was built with the parameters {list(params)}, and {passed}.")
         raise
 
 
 class TracedSpecification(Specification):
-    """Of a user's function, which is padded only where it is seen to work row by row.
+    """The specification of a user's function, which is padded only if its trace works row by row.
 
     Args:
-        build_for: gives the function from y, with gaps up to the length wanted.
-        traces: those made so far, which the series of a batch and their results share.
-        reads_y: whether `build_for` looks at y, so that no other series can share a trace.
+        function_for: returns the function, given y with gaps up to the length wanted.
+        traces: the traces made so far, which the series of a batch and their results share.
+        reads_y: whether `function_for` looks at y, so that no other series can share a trace.
     """
 
     def __init__(
         self,
-        build_for: Callable[[np.ndarray], Build],
+        function_for: Callable[[np.ndarray], Build],
         inputs: Inputs,
         shapes: Shapes,
-        traces: dict,
+        traces: TraceCache,
         reads_y: bool = False,
     ) -> None:
-        self._function_for, self._traces, self.reads_y = build_for, traces, reads_y
-        self.inputs, self.shapes = inputs, shapes
-        self.y, self.periods = inputs.frame.to_numpy(), len(inputs.frame)
-        build, model = self._exact = self._trace(inputs.known, self.periods)
+        self._function_for = function_for
+        self._traces = traces
+        self.reads_y = reads_y
+        # Tracing needs these before the base class can be given its layout.
+        self.inputs = inputs
+        self.shapes = shapes
+        self.y = inputs.frame.to_numpy()
+        self.periods = len(inputs.frame)
+
+        self._unpadded_trace = self._trace(inputs.known, self.periods)
+        build, model = self._unpadded_trace
         self._check_sizes(model, self.periods)
-        super().__init__(build, self._layout_of(model), inputs, shapes)
+        super().__init__(build, self._read_layout(model), inputs, shapes)
         self._check_gaps()
 
-    def _layout_of(self, model: AnyModel) -> Layout:
+    def _read_layout(self, model: AnyModel) -> Layout:
+        """Returns a model's layout. In a plate, each state's name ends with that of its series."""
         linear = linear_part(model)
         names = list(linear.state_names or (f"state {i}" for i in range(model.num_states)))
-        if is_plate := bool(batch_shape(linear)):
+        is_plate = bool(batch_shape(linear))
+        if is_plate:
             names = [f"{name}[{series}]" for series in self.inputs.frame.columns for name in names]
         return Layout(type(model), names, is_plate)
 
-    def _trace(self, known: Known, length: int) -> tuple[Staged, AnyModel]:
-        """The staged function, and the shapes of its model."""
-        y, regressors = padded(self.y, length, np.nan), _padded(known, length)
+    def _trace(self, regressors: Known, length: int) -> tuple[Staged, AnyModel]:
+        """Returns the function staged for `length` periods, and its model with shapes for arrays.
+        Both come from the cache if they are there."""
+        y = padded(self.y, length, np.nan)
+        regressors = _pad_regressors(regressors, length)
         dtype = jnp.result_type(float)
-        layout = [(key, rows.shape) for key, rows in regressors.items()]
-        key: tuple = length, dtype, tuple(self.shapes.items()), tuple(layout)
-        key += (y.tobytes(),) if self.reads_y else ()
-        contents = tuple(rows.tobytes() for rows in regressors.values())
+        regressor_shapes = tuple((name, rows.shape) for name, rows in regressors.items())
+        key: tuple[Hashable, ...] = length, dtype, tuple(self.shapes.items()), regressor_shapes
+        if self.reads_y:
+            key += (y.tobytes(),)
+        regressor_bytes = tuple(rows.tobytes() for rows in regressors.values())
         if key in self._traces:
             return self._traces[key]
-        if (key, contents) in self._traces:
+        if (key, regressor_bytes) in self._traces:
             self.holds_regressors = True
-            return self._traces[key, contents]
+            return self._traces[key, regressor_bytes]
+
         function = self._function_for(y)
         params = {name: np.zeros(shape, dtype) for name, shape in self.shapes.items()}
-        with _explained(params, regressors):
+        with _explain_build_errors(params, regressors):
             try:
                 build, model = stage(function, params, regressors)
-            except _NEEDS_NUMBERS:  # It gives them to NumPy, so they are part of the function.
+            except _TRACER_ERRORS:
                 if not regressors:
                     raise
+                # The function hands its regressors to NumPy, so they become constants of the trace.
                 self.holds_regressors = True
-                key, numbers = (key, contents), jax.tree.map(to_device, regressors)
+                key = (key, regressor_bytes)
+                constants = jax.tree.map(to_device, regressors)
                 build, model = stage(
-                    lambda values, _: function(values, numbers), params, regressors
+                    lambda values, _: function(values, constants), params, regressors
                 )
         if not isinstance(model, AnyModel):
             raise TypeError(
@@ -207,9 +269,14 @@ class TracedSpecification(Specification):
         return self._traces.setdefault(key, (dataflow.pruned(build), model))
 
     def _check_sizes(self, model: AnyModel, periods: int) -> None:
-        series, columns = model.num_series, self.inputs.frame.columns
-        if (batch_shape(linear_part(model)) or (series,)) != (len(columns),):
-            raise ValueError(f"The model has {series} series, but the data have {list(columns)}.")
+        """Raises unless the model has as many series as the data, and so many periods."""
+        num_series = model.num_series
+        columns = self.inputs.frame.columns
+        if (batch_shape(linear_part(model)) or (num_series,)) != (len(columns),):
+            raise ValueError(
+                f"The model has {num_series} series, but the data have {list(columns)}. Build a "
+                "model with one series for each column."
+            )
         for name, length in time_varying(linear_part(model)).items():
             if length != periods:
                 raise ValueError(
@@ -218,48 +285,59 @@ class TracedSpecification(Specification):
                 )
 
     def _check_gaps(self) -> None:
-        """A regressor needs no value in a gap of the data only if it affects nothing else."""
-        unknown = {key: np.isnan(rows) for key, rows in self.inputs.known.items()}
-        if not any(mask.any() for mask in unknown.values()):
+        """Raises if a regressor lacks a value that matters. It may lack one in a gap of the data,
+        but only if it affects neither the states nor any other period."""
+        missing_by_key = {key: np.isnan(rows) for key, rows in self.inputs.known.items()}
+        if not any(is_missing.any() for is_missing in missing_by_key.values()):
             return
-        sources: Any = linear_part(sources_of(self._exact[0]))
-        equation = [getattr(sources, name) for name in AXES if name not in _OBSERVATION_ARRAYS]
-        equation += [sources.initial.mean, sources.initial.cov]
-        moving = dataflow.arguments_behind(self._exact[0].code, list(filter(None, equation)))
+        build, _ = self._unpadded_trace
+        # A model that has, in the place of each array, where in the trace that array comes from.
+        origins: PyTree = linear_part(sources_of(build))
+        state_origins = [getattr(origins, name) for name in AXES if name not in _OBSERVATION_ARRAYS]
+        state_origins += [origins.initial.mean, origins.initial.cov]
+        state_arguments = dataflow.arguments_behind(build.code, list(filter(None, state_origins)))
         is_row_by_row = self._padded_build(self.inputs.known, self.periods + 1) is not None
-        for position, (key, mask) in enumerate(unknown.items(), len(self.shapes)):
-            if mask.any() and (position in moving or not is_row_by_row):
-                date = shown(self.inputs.frame.index[np.argwhere(mask)[0, 0]])
+        # Among the arguments of the trace, the regressors follow the parameters.
+        for position, (key, is_missing) in enumerate(missing_by_key.items(), len(self.shapes)):
+            if is_missing.any() and (position in state_arguments or not is_row_by_row):
+                date = shown(self.inputs.frame.index[np.argwhere(is_missing)[0, 0]])
                 raise ValueError(
                     f"Regressor {key!r} has no value at {date}. The data have a gap there, but the "
                     "model's other periods may depend on it. Fill it in."
                 )
 
-    def _padded_build(self, known: Known, length: int) -> Staged | None:
-        """The function for more periods, or None if that could change those of the data."""
-        build, model = self._exact
+    def _padded_build(self, regressors: Known, length: int) -> Staged | None:
+        """Returns the function for `length` periods, or None if the periods added could change the
+        model of the data's own."""
+        build, model = self._unpadded_trace
         reads_periods = self.reads_y and isinstance(model, NonGaussian)
-        if not (known or time_varying(linear_part(model)) or reads_periods):
+        if not (regressors or time_varying(linear_part(model)) or reads_periods):
             return build
         try:
-            long = self._trace(known, length)
-        except (TypeError, ValueError):  # It combines the regressors with an array of its own.
+            padded_trace = self._trace(regressors, length)
+        except (TypeError, ValueError):  # It combines the regressors with an array of fixed length.
             return None
-        return long[0] if allows_padding(self._exact, long, (self.periods, length)) else None
+        if not allows_padding(self._unpadded_trace, padded_trace, (self.periods, length)):
+            return None
+        padded_build, _ = padded_trace
+        return padded_build
 
-    def _build_for(self, known: Known, periods: int, length: int) -> tuple[Build, int]:
-        build = self._padded_build(known, length) if length > self.periods else None
+    def _build_for(self, regressors: Known, periods: int, length: int) -> tuple[Build, int]:
+        build = self._padded_build(regressors, length) if length > self.periods else None
         if build is None:
-            length, (build, model) = periods, self._unpadded(known, periods)
+            length = periods
+            build, model = self._trace_without_padding(regressors, periods)
             self._check_sizes(model, periods)
-        is_restricted = self.layout.kind is Restricted
-        return build if is_restricted else with_diagonal_noise(build), length
+        if self.layout.kind is Restricted:
+            return build, length
+        return with_diagonal_noise(build), length
 
-    def _unpadded(self, known: Known, periods: int) -> tuple[Staged, AnyModel]:
+    def _trace_without_padding(self, regressors: Known, periods: int) -> tuple[Staged, AnyModel]:
+        """Returns the trace for exactly so many periods: the data's, and any future ones."""
         if periods == self.periods:
-            return self._exact
+            return self._unpadded_trace
         try:
-            return self._trace(known, periods)
+            return self._trace(regressors, periods)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"The model cannot be built for {periods} periods: {error} Pass whatever varies "

@@ -1,25 +1,25 @@
-"""What every result holds: its data, its groups of arrays, and their file."""
+"""The base of every result: its data, its groups of arrays, its compiled programs and its file."""
 
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxssm.fit.space import Params
+from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, idata, storage
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.models.common import dominance, state_programs
 from jaxssm.models.common.blind_spots import BlindSpots
-from jaxssm.models.common.fit import Fit, computing, observed
-from jaxssm.models.common.inputs import Future, Inputs, continued
-from jaxssm.models.common.specification import Problem, Specification
+from jaxssm.models.common.fit import Fit, FitGroup, ModelDescription, computing, observed
+from jaxssm.models.common.inputs import DataOptions, Future, Inputs, continue_regressors
+from jaxssm.models.common.specification import Problem, Specification, TraceCache
 from jaxssm.native import random
 from jaxssm.programs import limits
 from jaxssm.programs.cache import run
@@ -27,198 +27,299 @@ from jaxssm.programs.cache import run
 if TYPE_CHECKING:
     import xarray as xr
 
-_DERIVED = "jaxssm_derived"  # marks a group that is worked out from the others, and is not saved
+    from jaxssm.models.common.model import Model
+
+# An attribute that marks a group which is worked out from the others, and so is not saved.
+_DERIVED_MARK = "jaxssm_derived"
+
+# The groups that a result passes on to the result of other data.
+_INHERITED_GROUPS = (
+    "posterior",
+    "sample_stats",
+    "estimate",
+    "std_error",
+    "search",
+    dominance.GROUP,
+)
+
+_Output = TypeVar("_Output")
 
 
-class Stored:
-    def __init__(self, model: Any, fit: Fit) -> None:
-        self.model, self.data, self._fit = model, fit.inputs.frame, fit
-        self._inputs, self._known, self._stored = fit.inputs, fit.inputs.known, dict(fit.groups)
+class StoredResult:
+    """What every result holds.
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Traces are made again when they are needed."""
-        state = {name: value for name, value in vars(self).items() if name != "_specification"}
+    Its arrays are in ArviZ's groups. These stay plain `idata.Group`s for as long as they can,
+    because xarray is slow. Once the user has read `idata`, and so may have changed it, the groups
+    are read from there.
+    """
+
+    def __init__(self, model: "Model", fit: Fit) -> None:
+        self.model = model
+        self.data = fit.inputs.frame
+        self._fit = fit
+        self._inputs = fit.inputs
+        self._known = fit.inputs.known
+        self._stored: dict[str, FitGroup] = dict(fit.groups)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leaves the traces out of a pickle. They are made again when they are needed."""
+        state = {name: field for name, field in vars(self).items() if name != "_specification"}
         return state | {"_fit": self._fit._replace(traces={})}
+
+    # The groups.
 
     @functools.cached_property
     def idata(self) -> Any:
         """The result as ArviZ data, with dates and series names as coordinates. After MCMC its
         group `log_likelihood` has the terms of `loo`, which are worked out when first read."""
-        derived = {k: group.assign_attrs({_DERIVED: 1}) for k, group in self._derived().items()}
-        return idata.from_groups(derived | self._groups)
+        derived_groups = {
+            name: group.assign_attrs({_DERIVED_MARK: 1})
+            for name, group in self._derived_groups().items()
+        }
+        return idata.from_groups(derived_groups | self._groups)
 
-    def _derived(self) -> storage.Groups:
+    @property
+    def _has_built_idata(self) -> bool:
+        """Whether `idata` has been read, and so is cached."""
+        return "idata" in vars(self)
+
+    def _derived_groups(self) -> storage.Groups:
+        """Returns the groups of `idata` that are worked out from the others."""
         return {}
 
     @property
     def _groups(self) -> storage.Groups:
-        """With whatever the user has added to `idata`."""
-        if "idata" not in vars(self):
+        """The groups that a file keeps, with whatever the user has added to `idata`."""
+        if not self._has_built_idata:
             return {name: self._group(name) for name in self._stored}
         groups = idata.to_groups(self.idata)
-        return {name: group for name, group in groups.items() if _DERIVED not in group.attrs}
+        return {name: group for name, group in groups.items() if _DERIVED_MARK not in group.attrs}
 
     def _group(self, name: str) -> "xr.Dataset":
-        if "idata" in vars(self):
+        """Returns one group as a Dataset, which is kept for the next call."""
+        if self._has_built_idata:
             return self._groups[name]
-        if isinstance(self._stored[name], idata.Group):
-            self._stored[name] = self._stored[name].dataset()
-        return self._stored[name]
+        group = self._stored[name]
+        if isinstance(group, idata.Group):
+            group = group.dataset()
+            self._stored[name] = group
+        return group
 
     def _contents(self, name: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """A group's arrays and attributes, without making a Dataset of it."""
-        if "idata" not in vars(self) and isinstance(group := self._stored[name], idata.Group):
-            return dict(group.values), group.attrs
+        """Returns a group's arrays and its attributes, without making a Dataset of it."""
+        if not self._has_built_idata:
+            group = self._stored[name]
+            if isinstance(group, idata.Group):
+                return dict(group.values), group.attrs
         dataset = self._group(name)
         return {str(key): variable.values for key, variable in dataset.items()}, dataset.attrs
 
-    def _with_groups(self, inputs: Inputs, changed: dict[str, Any]) -> Self:
-        """A result like this one, of other data."""
-        groups = self._groups if "idata" in vars(self) else self._stored
-        kept = ("posterior", "sample_stats", "estimate", "std_error", "search", dominance.GROUP)
-        groups = {name: groups[name] for name in kept if name in groups}
-        groups |= observed(inputs, self._fit.axes) | changed
+    def _group_arrays(self, name: str) -> dict[str, np.ndarray]:
+        """Returns a group's arrays, without making a Dataset of it."""
+        arrays, _ = self._contents(name)
+        return arrays
+
+    def _with_groups(self, inputs: Inputs, new_groups: Mapping[str, FitGroup]) -> Self:
+        """Returns a result like this one for other inputs, with `new_groups` in place of its own
+        groups of those names."""
+        old_groups = self._groups if self._has_built_idata else self._stored
+        groups = {name: old_groups[name] for name in _INHERITED_GROUPS if name in old_groups}
+        groups.update(observed(inputs, self._fit.axes))
+        groups.update(new_groups)
         return type(self)(self.model, self._fit._replace(inputs=inputs, groups=groups))
+
+    # The draws.
 
     @property
     def _times(self) -> pd.Index:
-        """The periods that have states."""
+        """The periods that have states: all but the model's presample."""
         return self.data.index[self.model._presample :]
-
-    def _computing(self) -> AbstractContextManager[None]:
-        return computing("float64", None, self.data.shape[1], 1)
 
     @property
     def _joint(self) -> "xr.Dataset":
-        """The draws that have paths."""
+        """The draws that have paths, with those paths. With `thin_paths` they are not all draws."""
         posterior = self._group("posterior")
-        if "paths" not in self._stored or not len(paths := self._group("paths")):
+        if "paths" not in self._stored:
             return posterior
-        chosen = posterior.isel(draw=slice(None, None, int(paths.attrs["every"])))
-        return chosen.assign_coords(draw=paths["draw"]).assign(paths.data_vars)
+        paths = self._group("paths")
+        if not len(paths):
+            return posterior
+        thinned_posterior = posterior.isel(draw=slice(None, None, int(paths.attrs["every"])))
+        return thinned_posterior.assign_coords(draw=paths["draw"]).assign(paths.data_vars)
 
     def _draws(self, period: int | slice = slice(None)) -> dict[str, np.ndarray]:
-        """The posterior, (chains, draws, …), with each path at some period."""
+        """Returns the draws that have paths, (chains, draws, …), with each path cut to `period`."""
         posterior = self._joint.isel(time=period, missing_dims="ignore")
         return {str(name): np.asarray(variable, float) for name, variable in posterior.items()}
 
-    def _parameter_draws(self) -> Params:
-        """Those of what `build` takes."""
-        return {k: draws for k, draws in self._draws().items() if k != self.model._states_name}
+    def _parameter_draws(self) -> dict[str, np.ndarray]:
+        """Returns the draws of the parameters that `build` takes."""
+        states_name = self.model._states_name
+        return {name: draws for name, draws in self._draws().items() if name != states_name}
 
-    def _point(self) -> Params:
-        """One value of the parameters: their posterior mean."""
+    def _point(self) -> dict[str, np.ndarray]:
+        """Returns a point estimate of the parameters: after MCMC, their posterior mean."""
         return {name: draws.mean(axis=(0, 1)) for name, draws in self._parameter_draws().items()}
 
-    def _specify(self, inputs: Inputs, traces: dict) -> Specification:
-        shapes = {name: value.shape for name, value in self._point().items()}
+    # The model, as compiled programs take it.
+
+    def _computing(self) -> AbstractContextManager[None]:
+        """Returns the context of a result's work, which is always in double precision."""
+        return computing("float64", None, self.data.shape[1], 1)
+
+    def _build_specification(self, inputs: Inputs, traces: TraceCache) -> Specification:
+        """Returns the model's specification on some inputs, with its blind spots."""
+        shapes = {name: estimate.shape for name, estimate in self._point().items()}
         with self._computing():
             specification = self.model._specification(inputs, shapes, traces)
-            spots = self.model._possible_blind_spots(inputs)
-            return specification.look_for_blind_spots(spots, self._point)
+            candidates = self.model._possible_blind_spots(inputs)
+            return specification.look_for_blind_spots(candidates, self._point)
 
     @functools.cached_property
     def _specification(self) -> Specification:
-        return self._specify(self._inputs, self._fit.traces)
+        """The model's specification on the data of this result."""
+        return self._build_specification(self._inputs, self._fit.traces)
 
     @functools.cached_property
     def _blind_spots(self) -> BlindSpots:
+        """The seasons and dummies that the data do not determine. The model is built only if the
+        data have some candidates."""
         if self.model._knows_code and self.model._possible_blind_spots(self._inputs):
             return self._specification.blind_spots
         return BlindSpots()
 
     def _blind_cells(self, future: Future | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """`BlindSpots.values` for the periods that have states, or for those of the future."""
-        (periods, series), steps = self.data.shape, future.steps if future else 0
-        known = future.known if future else self._known
-        cells, values = self._blind_spots.values((periods + steps, series), known)
-        first = periods if future else self.model._presample
-        return cells[first:], values[first:]
+        """Returns a mask of the cells in blind spots, and the data's values there. Both are
+        (periods, series), for the periods that have states or else for those of the `future`."""
+        periods, num_series = self.data.shape
+        steps = future.steps if future else 0
+        regressors = future.known if future else self._known
+        is_blind, values = self._blind_spots.values((periods + steps, num_series), regressors)
+        first_period = periods if future else self.model._presample
+        return is_blind[first_period:], values[first_period:]
 
     def _problem(
         self, kept: int | None = 0, future: Future | None = None, spare: int = 0
     ) -> Problem:
-        """Padded for work that keeps so many numbers a period, by at least `spare` periods."""
+        """Returns the padded problem over the data and any `future`.
+
+        Args:
+            kept: how many numbers the work keeps for each period, as for `Specification.length`.
+            spare: the fewest periods of padding.
+        """
         specification = self._specification
-        periods = specification.periods + spare + (future.steps if future else 0)
+        steps = future.steps if future else 0
+        periods = specification.periods + spare + steps
         with self._computing():
             problem = specification.problem(specification.length(periods, kept), future)
             if future and specification.may_change_with(future):
-                longer = self._run(state_programs.log_likelihood, problem)
-                self._check_past_is_unchanged(self._fingerprint(), longer)
+                with_future = self._run(state_programs.log_likelihood, problem)
+                self._check_past_is_unchanged(self._fingerprint(), with_future)
         return problem
 
-    def _check_past_is_unchanged(self, before: float, after: float) -> None:
-        """From the likelihood without and with the future's periods."""
-        if not np.isclose(after, before, 1e-9):
+    def _check_past_is_unchanged(
+        self, without_future: AnyArray | float, with_future: AnyArray | float
+    ) -> None:
+        """Raises if adding the future's periods has changed the data's log-likelihood."""
+        if not np.isclose(with_future, without_future, 1e-9):
             raise ValueError(
                 "With the future's periods added, the model of the past is no longer the one that "
                 "was fitted. Either it uses all periods at once, as x - x.mean() and len(x) do, "
                 "which is best done before the fit; or something that it reads has been changed."
             )
 
-    def _fingerprint(self, traces: dict | None = None) -> float:
-        """The likelihood at one point, by which a changed model shows. With new `traces`, that of
-        the model as it is now."""
-        specification = (
-            self._specification if traces is None else self._specify(self._inputs, traces)
-        )
+    def _fingerprint(self, traces: TraceCache | None = None) -> float:
+        """Returns the log-likelihood at the point estimate, by which a changed model shows. With an
+        empty cache of `traces`, it is that of the model's code as it stands at this call."""
+        if traces is None:
+            specification = self._specification
+        else:
+            specification = self._build_specification(self._inputs, traces)
         with self._computing():
             problem = specification.problem(specification.length(specification.periods))
         return float(self._run(state_programs.log_likelihood, problem))
 
-    def _run(self, program: Callable[..., Any], problem: Problem) -> Any:
-        """A program of `state_programs`, at one value of the parameters."""
+    def _run(self, program: Callable[..., _Output], problem: Problem) -> _Output:
+        """Runs `program(problem, params)`, such as one of `state_programs`, at the point
+        estimate."""
         with self._computing():
             return run(program, problem, self._point())
 
-    def _future(self, steps: int, call: str = "The forecast", **options: Any) -> Future:
-        """`options` are the future regressors and the like, as the user gave them."""
+    def _map(
+        self, function: Callable[..., PyTree], shared: tuple, draws: PyTree, seed: int = 0
+    ) -> PyTree:
+        """Returns `function(*shared, key, draw)` for each draw, as NumPy arrays (chains, draws, …).
+
+        Args:
+            function: it must close over nothing, because its compiled program is kept.
+            draws: arrays (chains, draws, …).
+        """
+        chains_and_draws = jax.tree.leaves(draws)[0].shape[:2]
+        flat_draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
+        with self._computing():
+            key = random.key(as_count("seed", seed, 0))
+            outputs = map_draws(function, key, flat_draws, shared)
+        return jax.tree.map(lambda leaf: leaf.reshape(*chains_and_draws, *leaf.shape[1:]), outputs)
+
+    # The periods of a forecast.
+
+    def _future(self, steps: int, call: str = "The forecast", **options: object) -> Future:
+        """Returns the `steps` periods after the data, with their regressors.
+
+        Args:
+            call: what an error about an unknown option calls the user's call.
+            **options: the future regressors, exposure or trials, as the user gave them.
+        """
         check_options(call, options, self.model._data_options)
-        self._check_horizon(steps := as_count("steps", steps))
+        steps = as_count("steps", steps)
+        self._check_horizon(steps)
         return self._continued(calendars.following(self.data.index, steps), options)
 
-    def _check_horizon(self, steps: int, paths: int = 1) -> None:
-        """That a forecast can be held. After MCMC there is a path for each draw."""
-        series, states = self.model._size(self.data)
+    def _check_horizon(self, steps: int, num_paths: int = 1) -> None:
+        """Raises if a forecast would not fit in memory. After MCMC it has a path for each draw."""
+        num_series, num_states = self.model._size(self.data)
         if "posterior" in self._stored:
-            paths = math.prod(next(iter(self._contents("posterior")[0].values())).shape[:2])
-        numbers = steps * (paths * (series + states) + self._numbers_in_a_step(states))
-        limits.check_memory(f"A forecast of {steps:,} steps", numbers, "Take fewer steps or paths.")
+            any_draws = next(iter(self._group_arrays("posterior").values()))
+            num_paths = math.prod(any_draws.shape[:2])
+        per_step = num_paths * (num_series + num_states) + self._numbers_per_step(num_states)
+        limits.check_memory(
+            f"A forecast of {steps:,} steps", steps * per_step, "Take fewer steps or paths."
+        )
 
-    def _numbers_in_a_step(self, states: int) -> int:
-        """That a forecast keeps for each, beside its paths."""
+    def _numbers_per_step(self, num_states: int) -> int:
+        """Returns how many numbers a forecast keeps for each step, beside its paths."""
         return 0
 
-    def _continued(self, periods: pd.Index, options: dict[str, Any]) -> Future:
+    def _continued(self, periods: pd.Index, options: DataOptions) -> Future:
+        """Returns some later periods with their regressors, from the user's `options`."""
         if not options and not self._known:
             return Future(periods, {})
         with self._inputs.reading_dates():
-            given = self.model._given_sources(self.data.columns, self._inputs.sources, **options)
-        return continued(self._inputs, periods, given)
+            sources = self.model._given_sources(self.data.columns, self._inputs.sources, **options)
+        return continue_regressors(self._inputs, periods, sources)
 
-    def _map(self, function: Callable[..., Any], shared: tuple, draws: Any, seed: int = 0) -> Any:
-        """`function(*shared, key, draw)` for each draw. It must close over nothing."""
-        grid = jax.tree.leaves(draws)[0].shape[:2]
-        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
-        with self._computing():
-            results = map_draws(function, random.key(as_count("seed", seed, 0)), flat, shared)
-        return jax.tree.map(lambda leaf: leaf.reshape(*grid, *leaf.shape[1:]), results)
+    # The file.
 
-    def _saved_tables(self) -> dict[str, Any]:
-        """What a file keeps of a user's model, so that it opens without the model's code."""
+    def _saved_tables(self) -> ModelDescription:
+        """Returns the tables that a file keeps of a user's model, so that it opens without the
+        model's code."""
         raise NotImplementedError
 
     def save(self, path: str | os.PathLike, *, compress: bool = True) -> None:
         """Writes a netCDF file that `jaxssm.models.load` and ArviZ both open.
 
         Args:
-            path: of the file. If writing fails, one that is there already stays as it is.
-            compress: loses nothing, and takes about a second for 50 MB.
+            path: where to write. If writing fails, a file that is there already stays as it is.
+            compress: whether to compress it. That loses nothing, and takes about a second for
+                50 MB.
         """
         description = self.model._description()
-        description |= self._saved_tables() if "user" in description else {}
-        description |= {"index": self.data.index, "columns": self.data.columns}
-        description |= {"date_forms": dict(self._inputs.date_forms)}
-        description |= {"sources": dict(self._inputs.sources)}
+        if "user" in description:
+            description |= self._saved_tables()
+        description |= {
+            "index": self.data.index,
+            "columns": self.data.columns,
+            "date_forms": dict(self._inputs.date_forms),
+            "sources": dict(self._inputs.sources),
+        }
         storage.save(path, self._groups, description, compress)

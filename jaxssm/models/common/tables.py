@@ -2,15 +2,18 @@
 
 import itertools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 STATISTICS = ("mean", "sd", "lower", "upper", "median")
 Columns = dict[str, np.ndarray]  # by the name of a statistic or a score
+
+# The labels along one axis of an array.
+AxisLabels: TypeAlias = Sequence[Hashable] | pd.Index | np.ndarray
 
 _LEVEL = pd.Index(STATISTICS)
 

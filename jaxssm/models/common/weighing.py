@@ -17,7 +17,7 @@ from jaxssm.mcmc.evidence import MarginalLikelihood
 from jaxssm.models.common import state_programs
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.common.stored import Stored
+from jaxssm.models.common.stored import StoredResult
 from jaxssm.spec.diffuse import diffuse_names, diffuse_states, loadings_on
 from jaxssm.spec.kinds import linear_part
 from jaxssm.spec.linear_gaussian import batch_shape
@@ -30,7 +30,7 @@ def _prior_model(priors: dict[str, Prior]) -> None:
         numpyro.sample(name, prior)
 
 
-class Weighing(Stored):
+class EvidenceMethods(StoredResult):
     def _check_weighable(self) -> None:
         """Raises unless the result has draws and the model a likelihood."""
         if "posterior" not in self._stored:
@@ -72,7 +72,7 @@ class Weighing(Stored):
         draws = {name: value[:, ::stride] for name, value in self._parameter_draws().items()}
         return idata.untied(self._terms(draws)[..., self._seen.any(axis=1)])
 
-    def _derived(self) -> storage.Groups:
+    def _derived_groups(self) -> storage.Groups:
         try:
             self._check_weighable()
         except (TypeError, ValueError):

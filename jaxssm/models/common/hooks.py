@@ -1,0 +1,259 @@
+"""The private steps of a `Model`, which a ready-made model overrides to be faster or stricter.
+
+They come in the order in which a fit takes them: reading the data, estimating or sampling, and
+saving. The few steps that call the user's own methods are beside those, in `model.py`.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxssm.aliases import ArrayInput, DataInput
+from jaxssm.inference.checks import check_options
+from jaxssm.labelled import encoding, frames, spelling
+from jaxssm.labelled.frames import Table
+from jaxssm.mcmc.chains import Sampler
+from jaxssm.mcmc.from_modes import NutsProblem
+from jaxssm.models.batch.engine import Engine
+from jaxssm.models.batch.methods import Batches
+from jaxssm.models.common import blind_spots, dominance, estimation, intervals, sampling
+from jaxssm.models.common.fit import Axes, Estimate, ModelDescription, Setup
+from jaxssm.models.common.inputs import (
+    DataOptions,
+    Inputs,
+    Source,
+    align_regressors,
+    sources_by_column,
+)
+from jaxssm.models.common.likelihood_result import LikelihoodResult
+from jaxssm.models.common.result import Result
+from jaxssm.models.common.tables import AxisLabels
+from jaxssm.spec.arrays import copied
+
+
+class ModelHooks(Batches):
+    """The base of `Model`. Each default here is the one that suits a user's own model."""
+
+    seasonal_periods: ClassVar[Sequence[float]] = ()
+
+    # The name of the public method for each way of fitting. The default way comes first.
+    _fits: ClassVar[Mapping[str, str]] = {"mle": "fit_mle", "mcmc": "fit"}
+    # The keyword arguments of a fit that hold further data, with a row for each period.
+    _data_options: ClassVar[tuple[str, ...]] = ("regressors",)
+    # The name that the states have among the draws.
+    _states_name: ClassVar[str] = "states"
+    # How many of the first rows have no states, because they are lags or train a prior.
+    _presample: ClassVar[int] = 0
+    # The default of `thin`.
+    _usual_thin: ClassVar[int] = 1
+    # Whether the model suits one series at a time, so that it can be fitted to a batch.
+    _has_batches: ClassVar[bool] = True
+
+    # Reading: from what the user passed to `Inputs`.
+
+    def _check_method(self, method: str) -> None:
+        """Raises a TypeError if the model cannot be fitted by `method`."""
+        if method not in self._fits:
+            raise TypeError(f"{type(self).__name__} has no likelihood to maximise. Use fit.")
+
+    def _for_fit(self) -> Self:
+        """Returns the model that a result keeps: a copy, safe from later changes to its arrays."""
+        return copied(self)
+
+    def _read(
+        self, method_name: str, data: DataInput | Inputs, options: DataOptions
+    ) -> tuple[Self, Inputs]:
+        """Returns the model, which may have taken in some of the `options`, and its checked inputs.
+
+        Args:
+            method_name: of the public method that the user called, for the error about an unknown
+                option.
+            data: as the user passed them. A backtest passes `Inputs`, which are only checked.
+        """
+        if isinstance(data, Inputs):
+            return self, self._checked(data)
+        if options:
+            arguments = inspect.signature(getattr(self, method_name)).parameters.values()
+            keywords = [arg.name for arg in arguments if arg.kind is arg.KEYWORD_ONLY]
+            option_names = [*keywords, *self._data_options]
+            check_options(f"{type(self).__name__}.{method_name}", options, option_names)
+        with spelling.reading_like({}) as date_forms:
+            model, table, options = self._for_fit()._taking(data, options)
+            inputs = model._align_regressors(table, options)._replace(date_forms=date_forms)
+        return model, model._checked(inputs)
+
+    def _taking(
+        self, data: DataInput | Table, options: DataOptions
+    ) -> tuple[Self, Table, DataOptions]:
+        """Takes in the options that change the model itself, and reads the data.
+
+        Returns:
+            The model with those options, the data as a table, and the remaining options.
+        """
+        if isinstance(data, Table):
+            return self, data, options
+        return self, frames.as_table(data, self.seasonal_periods), options
+
+    def _with_regressors(self, x: DataInput) -> Self:
+        """Returns a copy of a ready-made model that holds the regressors x too."""
+        raise NotImplementedError
+
+    def _held_key(self, sources: Mapping[Hashable, Source]) -> Hashable | None:
+        """Returns the key, among a fit's sources, of the regressors from `_with_regressors`."""
+        return None
+
+    def _align_regressors(self, table: Table, options: DataOptions) -> Inputs:
+        """Matches the model's own regressors, and those in the `options`, to the data's periods."""
+        series = table.frame.columns
+        sources = self._sources(series) | self._given_sources(series, None, **options)
+        return align_regressors(table, sources)
+
+    def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
+        """Returns the regressors that the model holds itself."""
+        return {}
+
+    def _given_sources(
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
+    ) -> dict[Hashable, Source]:
+        """Returns the regressors that the user passed as `_data_options`.
+
+        Args:
+            series: the columns of the data.
+            fitted: None in a fit. In a result's forecast or update, the sources of its fit.
+        """
+        return sources_by_column(options.get("regressors"), series, fitted)
+
+    def _checked(self, inputs: Inputs) -> Inputs:
+        """Returns the inputs as the model will use them, or raises if it cannot use them."""
+        frames.check_variation(inputs.frame, 2, type(self).__name__)
+        return inputs
+
+    @property
+    def _least_rows(self) -> int | None:
+        """The fewest values that a series needs, if `_checked` asks only for those and that the
+        series varies. It is None if `_checked` asks for anything else."""
+        return 2
+
+    @property
+    def _outlier_remedy(self) -> str | None:
+        """The advice for when a few values dominate a fit; None if the errors allow for them."""
+        return dominance.SET_ASIDE
+
+    @property
+    def _may_have_counts(self) -> bool:
+        """Whether the data may be counts, among which a season of zeros is a blind spot."""
+        return True
+
+    def _possible_blind_spots(self, inputs: Inputs) -> list[blind_spots.Spot]:
+        """Returns the seasons and dummies that the data might leave undetermined."""
+        return blind_spots.find_candidates(inputs, self.seasonal_periods, self._may_have_counts)
+
+    @property
+    def _explosion_advice(self) -> str:
+        """The last sentence of the warning about a forecast that explodes."""
+        return "Use the median, or bound the variances of the states by their priors."
+
+    def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
+        """Returns the model and its inputs without some columns of the regressors, if the model can
+        leave them out. `idle` has a mask of those columns for each key of the regressors."""
+        return self, inputs
+
+    # Fitting: from `Inputs` to a `Fit`.
+
+    def _is_tuned(self, method: str) -> bool:
+        """Returns whether the method of this name is the library's code, which needs no checks."""
+        return False
+
+    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+        """Returns the number of series and roughly that of states, for the choice of a device."""
+        return frame.shape[1], 1
+
+    def _axes(self, setup: Setup) -> Axes:
+        """Returns the dimensions of the parameters and of the states, with their labels."""
+        dims = {}
+        coords: dict[str, AxisLabels] = {"state": setup.specification.layout.state_names}
+        for name, parameter in setup.parameters.items():
+            rank = len(parameter._prior.shape)
+            dims[name] = list(parameter.dims) or [f"{name}_dim_{i}" for i in range(rank)]
+            for dim, labels in parameter.dims.items():
+                if labels is not None:
+                    coords[dim] = list(labels)
+        return Axes(dims | {self._states_name: ["time", "state"]}, coords)
+
+    def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:
+        """Returns the parameters' bounds, as attributes for the group "std_error"."""
+        priors = {name: parameter._prior for name, parameter in setup.parameters.items()}
+        return intervals.bounds_as_attributes(priors)
+
+    def _task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> Any:
+        """Returns what `_estimates` needs to fit one series. A model that overrides both methods
+        chooses its type. Bad data raise a ValueError."""
+        return estimation.build_task(setup, init)
+
+    def _estimates(self, tasks: list[Any], most: int) -> list[Estimate]:
+        """Maximises the likelihood of each task from `_task`, within a limit of iterations."""
+        return estimation.estimates(tasks, most)
+
+    def _posterior(self, setup: Setup, length: int) -> sampling.Posterior:
+        """Returns the model with its priors, on data that are padded to `length` periods."""
+        priors = {name: parameter._prior for name, parameter in setup.parameters.items()}
+        problem = setup.specification.problem(length)
+        return sampling.Posterior(problem, priors, record=sampling.RenameStates(self._states_name))
+
+    def _sampler(self, setup: Setup) -> Sampler:
+        """Returns the sampler that `fit` runs."""
+        return sampling.build_sampler(setup)
+
+    def _nuts_problem(self, setup: Setup) -> NutsProblem | None:
+        """Returns the posterior for a batch's NUTS, or None if NUTS alone cannot sample it."""
+        return sampling.build_nuts_problem(setup)
+
+    def _batch_engine(self) -> type[Engine]:
+        """Returns the class that computes for many series of this model at once."""
+        return Engine
+
+    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
+        """Returns a warning about the posterior, if it has a fault that longer chains would not
+        mend."""
+        return None
+
+    def _result_type(self, is_estimate: bool) -> type[Result]:
+        """Returns the class of the result of maximum likelihood, or else of MCMC."""
+        return LikelihoodResult if is_estimate else Result
+
+    # Saving and loading. A file holds neither code nor priors.
+
+    @property
+    def _knows_priors(self) -> bool:
+        """Whether the model has the priors that it was fitted with. A loaded one may not."""
+        return True
+
+    @property
+    def _knows_code(self) -> bool:
+        """Whether the model can be built. The stand-in for a class that is not defined cannot."""
+        return True
+
+    def _check_priors(self) -> None:
+        """Raises if the model was loaded from a file without its priors."""
+
+    def _description(self) -> ModelDescription:
+        """Returns what a file keeps of the model. A field that is not plain data is left out, and
+        `load` takes its default."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        settings = {name: setting for name, setting in fields.items() if encoding.is_plain(setting)}
+        class_name = type(self).__qualname__
+        return {"model": class_name, "user": "class", "settings": settings, "title": repr(self)}
+
+    @classmethod
+    def _from_description(cls, description: ModelDescription) -> Self:
+        """Rebuilds a model from its `_description`, without calling `__init__`. A field that has
+        neither a saved value nor a default raises a KeyError."""
+        model = object.__new__(cls)
+        for field in dataclasses.fields(cls):
+            if field.name in description["settings"] or field.default is dataclasses.MISSING:
+                object.__setattr__(model, field.name, description["settings"][field.name])
+        return model
