@@ -1,4 +1,4 @@
-"""The compiled programs, of which a process keeps a bounded number.
+"""Compiles and runs programs, and keeps a bounded number of them.
 
 A program is a pure function of its arguments, defined at the top of a module. It is compiled for
 their structure, the shapes of their arrays and JAX's settings, so it can never be stale.
@@ -8,25 +8,30 @@ import collections
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
 from jaxssm import unstable
+from jaxssm.aliases import PyTree
 from jaxssm.native import axes, backend
 from jaxssm.native.promotion import standard_promotion
-from jaxssm.programs.trees import Structure, is_traced, join, split, to_device
+from jaxssm.programs.trees import ArrayLeaf, Structure, is_traced, join, split, to_device
+
+_Output = TypeVar("_Output")
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_Array = TypeVar("_Array", bound=ArrayLeaf)
 
 # Linux lets a process have 65,530 memory maps, and a large program takes several hundred.
 MOST_PROGRAMS = 64
 # Our arrays are too small for XLA's YNNPACK fusions, which wake its threads. JAX 0.10 also has an
 # older code generator, whose code is as fast here, and ready a third sooner.
-_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 if jax.__version_info__ < (0, 11):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# The options that change a program, besides those on which JAX keys its traces.
-_SETTINGS = (
+# JAX's settings that change a program, besides those on which JAX keys its traces.
+_JAX_SETTINGS = (
     "jax_debug_infs",
     "jax_debug_nans",
     "jax_default_prng_impl",
@@ -34,41 +39,53 @@ _SETTINGS = (
     "jax_legacy_prng_key",
 )
 
+# The cache, with the program last used at its end.
 _programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
-_lock, _lapack_lock = threading.Lock(), threading.Lock()
+_cache_lock = threading.Lock()
+_lapack_lock = threading.Lock()
 _calls_lapack: weakref.WeakKeyDictionary[jax.stages.Compiled, bool] = weakref.WeakKeyDictionary()
 # NumPyro has one stack of handlers for all threads, so only one thread may trace at a time.
 tracing = threading.RLock()
 with unstable.eval_context():
-    _UNTRACED = unstable.get_opaque_trace_state()
+    _EAGER_TRACE_STATE = unstable.get_opaque_trace_state()
 
 
-def quick_to_compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Marks a program of many small array operations, whose loops gain nothing from LLVM's later
-    passes. Without them it is ready a quarter sooner on JAX 0.10."""
+def quick_to_compile(function: _Function) -> _Function:
+    """Marks a program to be compiled for a CPU without LLVM's later passes.
+
+    A program of many small array operations has loops that gain nothing from those passes. Without
+    them it is ready a quarter sooner on JAX 0.10.
+    """
     function.options = {"xla_backend_optimization_level": 1}  # type: ignore[attr-defined]
     return function
 
 
-def is_eager(*args: Any) -> bool:
-    """Whether a call with these arguments runs now, outside `jit`, `grad` and `vmap`."""
-    return unstable.get_opaque_trace_state() == _UNTRACED and not is_traced(args)
+def is_eager(*args: object) -> bool:
+    """Returns whether a call with these arguments runs at once, outside `jit`, `grad` or `vmap`."""
+    return unstable.get_opaque_trace_state() == _EAGER_TRACE_STATE and not is_traced(args)
 
 
-def _signature(array: Any) -> Hashable:
+def _array_signature(array: ArrayLeaf) -> Hashable:
+    """Returns an array's shape, dtype, weak type and placement, or None for a Python float."""
     if isinstance(array, jax.Array):
-        weak = getattr(array, "weak_type", False)
-        return array.shape, array.dtype, weak, array.committed and array.sharding
-    return (array.shape, array.dtype, False, False) if hasattr(array, "shape") else None
+        is_weak_type = getattr(array, "weak_type", False)
+        return array.shape, array.dtype, is_weak_type, array.committed and array.sharding
+    if isinstance(array, (np.ndarray, np.generic)):
+        return array.shape, array.dtype, False, False
+    return None
 
 
-def _traced(function: Callable[..., Any], structure: Structure, arrays: list[Any]) -> Any:
-    def flat(*arrays: Any) -> Any:
+def _traced(
+    function: Callable[..., object], structure: Structure, arrays: list[ArrayLeaf]
+) -> jax.stages.Traced:
+    """Traces `function` as a function of the arrays alone, with their structure held fixed."""
+
+    def call_on_arrays(*arrays: jax.Array) -> object:
         return axes.typeless(function, join(structure, iter(arrays)))
 
-    flat.__name__ = getattr(function, "__name__", "program")
+    call_on_arrays.__name__ = getattr(function, "__name__", "program")
     with tracing, standard_promotion():
-        return jax.jit(flat).trace(*arrays)
+        return jax.jit(call_on_arrays).trace(*arrays)
 
 
 def _on_cpu() -> bool:
@@ -76,52 +93,64 @@ def _on_cpu() -> bool:
 
 
 def _compiled(
-    function: Callable[..., Any], structure: Structure, arrays: list[Any]
+    function: Callable[..., object], structure: Structure, arrays: list[ArrayLeaf]
 ) -> jax.stages.Compiled:
+    """Compiles a program without looking in the cache or adding to it."""
     with standard_promotion():
         lowered = _traced(function, structure, arrays).lower()
     try:
-        return lowered.compile(_OPTIONS | (getattr(function, "options", {}) if _on_cpu() else {}))
+        function_options = getattr(function, "options", {}) if _on_cpu() else {}
+        return lowered.compile(_OPTIONS | function_options)
     except jax.errors.JaxRuntimeError:  # A later XLA may not know an experimental option.
         return lowered.compile()
 
 
-def _program(
-    function: Callable[..., Any], structure: Structure, arrays: list[Any]
+def _get_or_compile(
+    function: Callable[..., object], structure: Structure, arrays: list[ArrayLeaf]
 ) -> jax.stages.Compiled:
-    options = tuple(getattr(jax.config, name, None) for name in _SETTINGS)
-    settings = unstable.trace_settings(), options, backend.setting()
-    key = function, structure, tuple(map(_signature, arrays)), settings
-    with _lock:
-        if (program := _programs.get(key)) is not None:
+    """Returns the cached program for these arguments, compiling it first if there is none."""
+    jax_settings = tuple(getattr(jax.config, name, None) for name in _JAX_SETTINGS)
+    settings = unstable.trace_settings(), jax_settings, backend.setting()
+    key = function, structure, tuple(map(_array_signature, arrays)), settings
+    with _cache_lock:
+        program = _programs.get(key)
+        if program is not None:
             _programs.move_to_end(key)
             return program
-    with tracing:  # Two threads of a batch ask for the same program at once.
+    with tracing:
+        # Look again: another thread of a batch may have compiled it while this one waited.
         program = _programs.get(key) or _compiled(function, structure, arrays)
-        with _lock:
+        with _cache_lock:
             _programs[key] = program
             while len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
     return program
 
 
-def run(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`: as a compiled program, or as part of the trace that is going on."""
+def run(function: Callable[..., _Output], *args: object) -> _Output:
+    """Returns `function(*args)`, run as a compiled program or as part of the trace under way."""
     if not is_eager(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         with standard_promotion():
             return axes.typeless(function, args)
     arrays, structure = split(args)
-    return _program(function, structure, arrays)(*arrays)
+    program = _get_or_compile(function, structure, arrays)
+    return program(*arrays)
 
 
-def on_device_if_large(array: Any) -> Any:
-    """For an argument of many calls. A small one is copied sooner than it is put there."""
+def on_device_if_large(array: _Array) -> _Array | jax.Array:
+    """Moves a large array that will be an argument of many calls to the device, once.
+
+    A small one stays on the host, because copying it at each call takes less time.
+    """
     return to_device(array) if np.size(array) > 2048 else array
 
 
-def _may_wait_for_threads(program: jax.stages.Compiled) -> bool:
-    """Before JAX 0.11.2 a batch of LAPACK's problems waits for XLA's other threads. If those wait
-    likewise in another call, none ever ends."""
+def _may_deadlock(program: jax.stages.Compiled) -> bool:
+    """Returns whether the program could hang if another like it ran at the same time.
+
+    Before JAX 0.11.2 a batch of LAPACK's problems waits for XLA's other threads. If those wait
+    likewise in another call, neither call ever ends.
+    """
     if jax.__version_info__ >= (0, 11, 2):
         return False
     if program not in _calls_lapack:
@@ -129,49 +158,59 @@ def _may_wait_for_threads(program: jax.stages.Compiled) -> bool:
     return _calls_lapack[program]
 
 
-class Bound:
-    """A program for a loop: `function(fixed, *others)`, with `others` trees of arrays that are
-    shaped like the examples. Without `keep` it is not cached, and `fixed` may hold closures.
+class Bound(Generic[_Output]):
+    """A compiled `function(fixed, *arguments)` with `fixed` bound, to be called in a loop.
 
-    Attributes:
-        shapes: of its result.
+    Args:
+        function: the program.
+        fixed: its first argument, which is the same in every call.
+        examples: pytrees of arrays, shaped as the other arguments will be.
+        keep: whether the program goes into the cache. If not, `fixed` may hold closures.
     """
 
     def __init__(
-        self, function: Callable[..., Any], fixed: Any, *examples: Any, keep: bool = True
+        self, function: Callable[..., _Output], fixed: object, *examples: object, keep: bool = True
     ) -> None:
         arrays, structure = split((fixed, *examples))
-        self._program = (_program if keep else _compiled)(function, structure, arrays)
-        own = arrays[: len(arrays) - len(jax.tree.leaves(examples))]
-        self._fixed = list(map(on_device_if_large, own))
+        if keep:
+            self._program = _get_or_compile(function, structure, arrays)
+        else:
+            self._program = _compiled(function, structure, arrays)
+        num_fixed = len(arrays) - len(jax.tree.leaves(examples))
+        self._fixed_arrays = [on_device_if_large(array) for array in arrays[:num_fixed]]
 
     @property
-    def shapes(self) -> Any:
+    def shapes(self) -> PyTree:
+        """The program's output, with a shape and a dtype in place of each array."""
         return self._program.out_info
 
     @property
     def memory(self) -> int:
         """The bytes that a call takes on each device."""
-        sizes: Any = self._program.memory_analysis()
+        sizes = self._program.memory_analysis()
+        assert sizes is not None
         return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
 
-    def __call__(self, *others: Any) -> Any:
-        return self._program(*self._fixed, *jax.tree.leaves(others))
+    def __call__(self, *arguments: object) -> _Output:
+        return self._program(*self._fixed_arrays, *jax.tree.leaves(arguments))
 
-    def on_batch(self, *others: Any) -> Any:
-        """A call on many problems, which may run beside other such calls where that is safe."""
-        if not _may_wait_for_threads(self._program):
-            return self(*others)
+    def on_batch(self, *arguments: object) -> _Output:
+        """Calls the program on many problems, beside other threads' calls only if that is safe."""
+        if not _may_deadlock(self._program):
+            return self(*arguments)
         with _lapack_lock:
-            return jax.block_until_ready(self(*others))
+            return jax.block_until_ready(self(*arguments))
 
 
-def identity(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
-    """The traced program and its arrays, by which a checkpoint knows its run."""
+def identity(
+    function: Callable[..., object], *args: object
+) -> tuple[jax.stages.Traced, list[ArrayLeaf]]:
+    """Returns the traced program and its arrays, by whose digest a checkpoint knows its run."""
     arrays, structure = split(args)
     return _traced(function, structure, arrays), arrays
 
 
 def clear() -> None:
-    with _lock:
+    """Empties the cache of programs."""
+    with _cache_lock:
         _programs.clear()

@@ -1,12 +1,12 @@
-"""What a staged function's results depend on: which arguments, and which periods of them."""
+"""Finds what a staged function's outputs depend on: which arguments, and which periods of them."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxssm.aliases import AnyArray
 from jaxssm.programs.staged import Code, Source, Staged, Step
 
 # Given an array over time, each of these either works on one period at a time or drops that axis.
@@ -21,156 +21,213 @@ _ROW_BY_ROW = {
     *("split", "dot_general", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min"),
     *("reduce_and", "reduce_or", "dynamic_slice"),
 }
+# These parameters of an operation grow with the data.
 _SIZE_PARAMETERS = {"shape", "new_sizes", "limit_indices", "slice_sizes"}
-_SCATTER_PARAMETERS = {"update_jaxpr", "update_consts"}  # new in each trace; the name decides them
-_PERIOD = Source("argument", 1)  # of an observation function, after the signal
+# These are new objects in each trace, but the operation's name determines what they compute.
+_SCATTER_PARAMETERS = {"update_jaxpr", "update_consts"}
+# An observation function takes the signal first and the period second.
+_PERIOD = Source("argument", 1)
 
 
-def _producers(code: Code) -> list[int]:
-    """For each result, the position of its step."""
-    return [i for i, step in enumerate(code.steps) for _ in step.output_shapes]
+def _find_producers(code: Code) -> list[int]:
+    """Returns, for each result, the position of the step that computes it."""
+    producers = []
+    for position, step in enumerate(code.steps):
+        producers += [position] * len(step.output_shapes)
+    return producers
 
 
-def _steps_behind(code: Code, outputs: Sequence[Source]) -> set[int]:
-    producers, needed, waiting = _producers(code), set(), list(outputs)
-    while waiting:
-        source = waiting.pop()
-        if source.kind == "result" and producers[source.place] not in needed:
-            needed.add(producers[source.place])
-            waiting += code.steps[producers[source.place]].inputs
+def _find_needed_steps(code: Code, outputs: Sequence[Source]) -> set[int]:
+    """Returns the positions of the steps that some outputs are computed by."""
+    producers = _find_producers(code)
+    needed = set()
+    pending = list(outputs)
+    while pending:
+        source = pending.pop()
+        if source.kind != "result":
+            continue
+        position = producers[source.place]
+        if position not in needed:
+            needed.add(position)
+            pending += code.steps[position].inputs
     return needed
 
 
 def arguments_behind(code: Code, outputs: Sequence[Source]) -> set[int]:
-    """The positions of the arguments that some outputs are computed from."""
-    inputs = [source for i in _steps_behind(code, outputs) for source in code.steps[i].inputs]
-    return {source.place for source in [*outputs, *inputs] if source.kind == "argument"}
+    """Returns the positions of the arguments that some outputs are computed from."""
+    sources = list(outputs)
+    for position in _find_needed_steps(code, outputs):
+        sources += code.steps[position].inputs
+    return {source.place for source in sources if source.kind == "argument"}
 
 
 def pruned(function: Staged) -> Staged:
-    """The function without the steps, arrays and numbers that its results do not need."""
-    code, producers = function.code, _producers(function.code)
+    """Returns the function without the steps, arrays and numbers that its outputs do not need.
+
+    A step that has no results, such as a print, is kept for its side effect.
+    """
+    code = function.code
     side_effects = [i for i, step in enumerate(code.steps) if not step.output_shapes]
-    printed = [source for i in side_effects for source in code.steps[i].inputs]
-    needed = _steps_behind(code, [*code.outputs, *printed]) | set(side_effects)
+    required = list(code.outputs)
+    for position in side_effects:
+        required += code.steps[position].inputs
+    needed = _find_needed_steps(code, required) | set(side_effects)
     if len(needed) == len(code.steps):
         return function
-    kept_results = [place for place, step in enumerate(producers) if step in needed]
-    places: dict[str, dict[int, int]] = {"constant": {}, "number": {}}
-    places["result"] = {old: new for new, old in enumerate(kept_results)}
 
-    def renumbered(sources: Sequence[Source]) -> tuple[Source, ...]:
-        return tuple(
-            source._replace(place=pool.setdefault(source.place, len(pool)))
-            if (pool := places.get(source.kind)) is not None
-            else source
-            for source in sources
-        )
+    # These map old positions to new. Constants and numbers get theirs in the order of first use.
+    kept_results = [i for i, producer in enumerate(_find_producers(code)) if producer in needed]
+    new_positions: dict[str, dict[int, int]] = {"constant": {}, "number": {}}
+    new_positions["result"] = {old: new for new, old in enumerate(kept_results)}
 
-    steps = [
-        code.steps[i]._replace(inputs=renumbered(code.steps[i].inputs)) for i in sorted(needed)
-    ]
-    shorter = Code(steps, renumbered(code.outputs))
-    constants = [function.constants[place] for place in places["constant"]]
-    numbers = function.numbers[list(places["number"])]
-    return dataclasses.replace(function, constants=constants, numbers=numbers, code=shorter)
+    def renumber(source: Source) -> Source:
+        positions = new_positions.get(source.kind)
+        if positions is None:
+            return source
+        return Source(source.kind, positions.setdefault(source.place, len(positions)), source.dtype)
+
+    steps = []
+    for position in sorted(needed):
+        step = code.steps[position]
+        steps.append(step._replace(inputs=tuple(map(renumber, step.inputs))))
+    pruned_code = Code(steps, tuple(map(renumber, code.outputs)))
+    constants = [function.constants[old] for old in new_positions["constant"]]
+    numbers = function.numbers[list(new_positions["number"])]
+    return dataclasses.replace(function, constants=constants, numbers=numbers, code=pruned_code)
 
 
 def without_negative_periods(observation: Staged) -> Staged:
-    """JAX adds an array's length to an index that is negative, which the period never is."""
-    code, producers = observation.code, _producers(observation.code)
-    copies_of_period = {_PERIOD}
+    """Returns an observation function without the steps that allow for a negative period.
 
-    def asks_if_negative(source: Source) -> bool:
+    JAX adds an array's length to an index that is negative, which the period never is.
+    """
+    code = observation.code
+    producers = _find_producers(code)
+
+    def is_test_for_negative_period(source: Source) -> bool:
         if source.kind != "result":
             return False
         step = code.steps[producers[source.place]]
-        return (
-            step.primitive.name == "lt"
-            and step.inputs[0] == _PERIOD
-            and step.inputs[1][:2] == ("literal", 0)
-        )
+        if step.primitive.name != "lt":
+            return False
+        left, right = step.inputs
+        return left == _PERIOD and right.kind == "literal" and right.place == 0
 
-    for place, position in enumerate(producers):
+    copies_of_period = {_PERIOD}
+    for result_index, position in enumerate(producers):
         step = code.steps[position]
-        is_choice = step.primitive.name == "select_n" and step.inputs[1] == _PERIOD
-        if is_choice and asks_if_negative(step.inputs[0]):
-            copies_of_period.add(Source("result", place))
-    steps = [
-        step._replace(inputs=tuple(_PERIOD if x in copies_of_period else x for x in step.inputs))
-        for step in code.steps
-    ]
+        if step.primitive.name == "select_n":
+            condition, if_false, *_ = step.inputs
+            if if_false == _PERIOD and is_test_for_negative_period(condition):
+                copies_of_period.add(Source("result", result_index))
+    steps = []
+    for step in code.steps:
+        inputs = tuple(_PERIOD if source in copies_of_period else source for source in step.inputs)
+        steps.append(step._replace(inputs=inputs))
     return pruned(dataclasses.replace(observation, code=Code(steps, code.outputs)))
 
 
-def _time_axes(short: Step, long: Step, lengths: tuple[int, int]) -> list[list[int]] | None:
-    """Of each input and then each output: the axis that grew with the data, if there is one.
-    None if the shapes differ in any other way."""
-    axes = []
-    shapes = (step.input_shapes + step.output_shapes for step in (short, long))
-    for before, after in zip(*shapes, strict=True):
-        if len(before) != len(after):
+def _find_time_axes(short: Step, long: Step, lengths: tuple[int, int]) -> list[list[int]] | None:
+    """Returns, for each input and then each output, a list of its one time axis, or an empty list.
+
+    An axis is time if it has the two `lengths` in the two steps. Returns None if the shapes differ
+    in any other way.
+    """
+    time_axes = []
+    short_shapes = short.input_shapes + short.output_shapes
+    long_shapes = long.input_shapes + long.output_shapes
+    for short_shape, long_shape in zip(short_shapes, long_shapes, strict=True):
+        if len(short_shape) != len(long_shape):
             return None
-        grown = [i for i in range(len(before)) if before[i] != after[i]]
-        if len(grown) > 1 or any((before[i], after[i]) != lengths for i in grown):
+        changed = [i for i in range(len(short_shape)) if short_shape[i] != long_shape[i]]
+        if len(changed) > 1 or any((short_shape[i], long_shape[i]) != lengths for i in changed):
             return None
-        axes.append(grown)
-    return axes
+        time_axes.append(changed)
+    return time_axes
 
 
-def _step_is_row_by_row(short: Step, long: Step, lengths: tuple[int, int], period: bool) -> bool:
-    """`period` says whether the function is an observation's, which may pick its own row."""
-    name, params = short.primitive.name, short.params
-    axes = _time_axes(short, long, lengths)
-    others = params.keys() - _SIZE_PARAMETERS - _SCATTER_PARAMETERS
-    if axes is None or any(params[key] != long.params[key] for key in others):
+def _is_step_row_by_row(
+    short: Step, long: Step, lengths: tuple[int, int], takes_period: bool
+) -> bool:
+    """Returns whether a step whose shapes grow with the data keeps the periods apart."""
+    name = short.primitive.name
+    params = short.params
+    time_axes = _find_time_axes(short, long, lengths)
+    fixed_keys = params.keys() - _SIZE_PARAMETERS - _SCATTER_PARAMETERS
+    if time_axes is None or any(params[key] != long.params[key] for key in fixed_keys):
         return False
-    inputs, outputs = axes[: len(short.inputs)], axes[len(short.inputs) :]
-    if not all(outputs):
-        is_one_row = name == "dynamic_slice" and params["slice_sizes"][inputs[0][0]] == 1
-        return period and is_one_row and short.inputs[1 + inputs[0][0]] == _PERIOD
+    input_axes = time_axes[: len(short.inputs)]
+    output_axes = time_axes[len(short.inputs) :]
+    if not all(output_axes):
+        # The step drops time. Only an observation function may, by picking its period's row.
+        if name != "dynamic_slice":
+            return False
+        (axis,) = input_axes[0]
+        _, *starts = short.inputs
+        return takes_period and params["slice_sizes"][axis] == 1 and starts[axis] == _PERIOD
     if name == "reshape":
-        before = math.prod(short.input_shapes[0][: inputs[0][0]])
-        after = math.prod(params["new_sizes"][: outputs[0][0]])
-        return before == after and params["dimensions"] is None
+        old_time_axes, new_time_axes = time_axes
+        (shape,) = short.input_shapes
+        size_before_time = math.prod(shape[: old_time_axes[0]])
+        new_size_before_time = math.prod(params["new_sizes"][: new_time_axes[0]])
+        return size_before_time == new_size_before_time and params["dimensions"] is None
     if name == "iota":
-        return params["dimension"] not in outputs[0]
+        return params["dimension"] not in output_axes[0]
     if name == "pad":
-        return bool(inputs[0]) and not any(params["padding_config"][inputs[0][0]])
+        if not input_axes[0]:
+            return False
+        (axis,) = input_axes[0]
+        return not any(params["padding_config"][axis])
     if name == "gather":
-        return not (inputs[0] and inputs[1])
+        array_has_time, indices_have_time = map(bool, input_axes)
+        return not (array_has_time and indices_have_time)
     if name in ("scatter", "scatter-add"):
-        return bool(inputs[2]) and not inputs[1]
+        _, indices_have_time, updates_have_time = map(bool, input_axes)
+        return updates_have_time and not indices_have_time
     return name in _ROW_BY_ROW
 
 
 def is_row_by_row(short: Code, long: Code, lengths: tuple[int, int], period: bool = False) -> bool:
-    """Whether each period of a function's results comes from the same period of its arguments.
+    """Returns whether each period of a function's outputs comes from that period of its arguments.
 
-    `short` and `long` are its code for two `lengths` of the data, so an axis is time if it differs
-    between them. The caller must compare their constants and numbers.
+    The caller must compare the constants and numbers of the two traces.
+
+    Args:
+        short, long: the function's code for the two `lengths` of the data. An axis is time if it
+            differs between them.
+        period: whether this is an observation function, which may pick the row of its period.
     """
     if short.outputs != long.outputs or len(short.steps) != len(long.steps):
         return False
-    timeless: tuple[list[Step], list[Step]] = [], []
-    for first, second in zip(short.steps, long.steps, strict=True):
-        if first.primitive is not second.primitive or first.inputs != second.inputs:
+    short_timeless: list[Step] = []
+    long_timeless: list[Step] = []
+    for short_step, long_step in zip(short.steps, long.steps, strict=True):
+        if short_step.primitive is not long_step.primitive or short_step.inputs != long_step.inputs:
             return False
-        if (first.input_shapes, first.output_shapes) == (second.input_shapes, second.output_shapes):
-            timeless[0].append(first)
-            timeless[1].append(second)
-        elif not _step_is_row_by_row(first, second, lengths, period):
+        if (
+            short_step.input_shapes == long_step.input_shapes
+            and short_step.output_shapes == long_step.output_shapes
+        ):
+            short_timeless.append(short_step)
+            long_timeless.append(long_step)
+        elif not _is_step_row_by_row(short_step, long_step, lengths, period):
             return False
-    return Code(timeless[0], ()) == Code(timeless[1], ())
+    return Code(short_timeless, ()) == Code(long_timeless, ())
 
 
-def are_alike(short: Sequence[Any], long: Sequence[Any], lengths: tuple[int, int]) -> bool:
-    """Whether the constants for two lengths are equal, or repeat one row for each period."""
+def _is_same_constant(short: np.ndarray, long: np.ndarray, lengths: tuple[int, int]) -> bool:
+    has_time_axis = short.shape[:1] + long.shape[:1] == lengths
+    if has_time_axis and short.shape[1:] == long.shape[1:]:
+        first_row = short[0]
+        return bool((short == first_row).all() and (long == first_row).all())
+    return np.array_equal(short, long, equal_nan=True)
 
-    def is_alike(first: np.ndarray, second: np.ndarray) -> bool:
-        if (first.shape[:1] + second.shape[:1]) == lengths and first.shape[1:] == second.shape[1:]:
-            return bool((first == first[0]).all() and (second == first[0]).all())
-        return np.array_equal(first, second, equal_nan=True)
 
-    pairs = zip(map(np.asarray, short), map(np.asarray, long), strict=False)
-    return len(short) == len(long) and all(is_alike(*pair) for pair in pairs)
+def are_alike(
+    short: Sequence[AnyArray], long: Sequence[AnyArray], lengths: tuple[int, int]
+) -> bool:
+    """Returns whether the constants for two lengths are equal, or repeat one row throughout."""
+    return len(short) == len(long) and all(
+        _is_same_constant(np.asarray(short_array), np.asarray(long_array), lengths)
+        for short_array, long_array in zip(short, long, strict=True)
+    )

@@ -1,49 +1,61 @@
-"""Lets series of many lengths share a few programs, by padding them."""
-
-from typing import Any
+"""Pads series of many lengths to a few lengths, so that they share a few programs."""
 
 import jax
 import numpy as np
 
-_SPARE_NUMBERS = 2**17  # of padding that take no time worth a compilation
+from jaxssm.aliases import ArrayInput
+
+# Padding of up to this many numbers costs less time than another compilation would.
+_AFFORDABLE_PADDING = 2**17
+
+
+def _floor_power_of_two(number: int) -> int:
+    """Returns the largest power of two that is at most `number`, and at least 1."""
+    return 1 << max(0, number.bit_length() - 1)
 
 
 def shared_length(length: int, row_size: int | None = None, steps: int = 4) -> int:
-    """The size that a length is padded to.
+    """Returns the length that a series is padded to.
+
+    By default, lengths are rounded up to 32, 64, 96, 128, 160, 192, 224, 256, 320, and so on.
 
     Args:
-        row_size: if a padded period costs little beyond the memory of this many numbers. Lengths
-            then share fewer sizes, down to the powers of two from 256.
+        length: the number of periods.
+        row_size: how many numbers a period holds. Give it only if a padded period costs little
+            beyond that memory. Lengths then share fewer sizes, at fewest the powers of two from
+            256.
         steps: the most sizes from one size to its double; a power of two.
     """
-    half = 1 << max(0, (length - 1).bit_length() - 1)
-    unit = max(half, 128) // steps
+    power_below = _floor_power_of_two(length - 1)
+    spacing = max(power_below, 128) // steps
     if row_size is not None:
-        affordable = 1 << max(0, (_SPARE_NUMBERS // row_size).bit_length() - 1)
-        unit = max(unit, min(affordable, max(half, 256)))
-    return -(-length // unit) * unit
+        affordable_rows = _floor_power_of_two(_AFFORDABLE_PADDING // row_size)
+        spacing = max(spacing, min(affordable_rows, max(power_below, 256)))
+    return -(-length // spacing) * spacing
 
 
 def shared_count(count: int) -> int:
-    """The power of two that a small count, such as a horizon, is raised to."""
+    """Rounds a small count, such as a horizon, up to a power of two that is at least 4."""
     return 1 << max(2, (count - 1).bit_length())
 
 
-def trimmed(array: Any, shape: tuple[int, ...]) -> Any:
-    """The start of a JAX array along its first axes. Unlike a slice, it compiles nothing."""
+def trimmed(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Cuts the first axes of a JAX array down to `shape`. Unlike a slice, this compiles nothing."""
     if array.shape[: len(shape)] == shape:
         return array
-    part = np.asarray(array)[tuple(map(slice, shape))]
-    return jax.device_put(part, array.sharding if array.committed else None)
+    unpadded = np.asarray(array)[tuple(map(slice, shape))]
+    return jax.device_put(unpadded, array.sharding if array.committed else None)
 
 
-def padded(array: Any, length: int, fill: float | None = None, axis: int = 0) -> np.ndarray:
-    """An array with more rows: of `fill`, or else copies of the last."""
+def padded(array: ArrayInput, length: int, fill: float | None = None, axis: int = 0) -> np.ndarray:
+    """Extends an axis of an array to `length`, with `fill` or else with copies of the last row."""
     array = np.asarray(array)
     size = array.shape[axis]
     if size == length:
         return array
-    result = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
-    rows, given = result.swapaxes(0, axis), array.swapaxes(0, axis)
-    rows[:size], rows[size:] = given, given[-1] if fill is None else fill
-    return result
+    extended = np.empty((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    extended_rows = extended.swapaxes(0, axis)
+    rows = array.swapaxes(0, axis)
+    extended_rows[:size] = rows
+    extended_rows[size:] = rows[-1] if fill is None else fill
+    return extended

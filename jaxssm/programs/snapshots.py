@@ -1,4 +1,4 @@
-"""Keys for values that may change, such as a user's object, function or class."""
+"""Cache keys for values that may change, such as a user's object, function or class."""
 
 import dis
 import enum
@@ -12,100 +12,126 @@ import numpy as np
 
 from jaxssm.unstable import Tracer
 
-_LIBRARIES = sys.stdlib_module_names - {"__main__"} | {
-    *("equinox", "jax", "jaxlib", "jaxssm", "numpy", "numpyro", "optax", "pandas", "scipy")
-}
-_PLAIN = (type(None), bool, int, str, bytes)
+_PACKAGES = {"equinox", "jax", "jaxlib", "jaxssm", "numpy", "numpyro", "optax", "pandas", "scipy"}
+_LIBRARIES = (sys.stdlib_module_names - {"__main__"}) | _PACKAGES
+_PLAIN_TYPES = (type(None), bool, int, str, bytes)
 # What Python itself adds to a class, some of it on first use.
 _BOOKKEEPING = {"__dict__", "__weakref__", "__slotnames__", "__annotations__", "_abc_impl"}
 
 
 def is_library(value: type | types.FunctionType | types.ModuleType) -> bool:
-    """Whether it comes from Python or from a package that we build on, and so does not change."""
+    """Returns whether a class, function or module comes from Python or a package that we build on.
+
+    Such a value is taken not to change.
+    """
     if isinstance(value, types.FunctionType):  # `functools.wraps` would lend it another's module.
         module = value.__globals__.get("__name__", "")
+    elif isinstance(value, type):
+        module = value.__module__
     else:
-        module = value.__module__ if isinstance(value, type) else value.__name__
-    return module.partition(".")[0] in _LIBRARIES
+        module = value.__name__
+    package, _, _ = module.partition(".")
+    return package in _LIBRARIES
 
 
-def is_fixed(value: object) -> bool:
-    """Whether it is a plain value, or a library's function that closes over nothing."""
+def is_immutable(value: object) -> bool:
+    """Returns whether the value is a plain one, or a library's function without a closure."""
     if isinstance(value, types.FunctionType):
         return is_library(value) and not value.__closure__
-    return type(value) in _PLAIN
+    return type(value) in _PLAIN_TYPES
 
 
 @functools.lru_cache(1024)
-def _global_names(code: types.CodeType) -> tuple[str, ...]:
+def _find_global_names(code: types.CodeType) -> tuple[str, ...]:
+    """Returns the global names that some code reads, and that the functions within it read."""
     names = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
-    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return *names, *(name for part in inner for name in _global_names(part))
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names.extend(_find_global_names(constant))
+    return tuple(names)
 
 
-def _read_by(function: types.FunctionType) -> Iterator[object]:
+def _find_values_read(function: types.FunctionType) -> Iterator[object]:
+    """Yields a function's defaults and attributes, its closure, and the globals that it reads."""
     yield function.__defaults__, function.__kwdefaults__, vars(function)
-    yield from (cell.cell_contents for cell in function.__closure__ or ())
-    yield from map(function.__globals__.get, _global_names(function.__code__))
+    for cell in function.__closure__ or ():
+        yield cell.cell_contents
+    yield from map(function.__globals__.get, _find_global_names(function.__code__))
 
 
-def _snapshot(value: object, seen: dict[int, tuple[int, object]]) -> Hashable:
-    def each(*parts: object) -> Hashable:
-        seen[id(value)] = len(seen), value
-        return tuple(_snapshot(part, seen) for part in parts)
+def _build_key(value: object, visited: dict[int, tuple[int, object]]) -> Hashable:
+    """Returns the key of `snapshot`, by recursion. Raises TypeError for a mutable library object.
 
-    kind: type = type(value)
-    if isinstance(value, (*_PLAIN, enum.Enum)):
-        return kind, value
-    if id(value) in seen:
-        return seen[id(value)][0]
+    Args:
+        visited: by `id`, each value already entered and its number in the order of visits. That
+            number is the key of a value that is met again, so that cycles end. The value is kept
+            so that no other takes its `id`.
+    """
+
+    def visit(*parts: object) -> Hashable:
+        visited[id(value)] = len(visited), value
+        return tuple(_build_key(part, visited) for part in parts)
+
+    cls: type = type(value)
+    if isinstance(value, (*_PLAIN_TYPES, enum.Enum)):
+        return cls, value
+    if id(value) in visited:
+        visit_number, _ = visited[id(value)]
+        return visit_number
     if isinstance(value, float | complex | np.generic):
-        return kind, repr(value)
+        return cls, repr(value)
     if isinstance(value, np.ndarray | jax.Array):
         if isinstance(value, Tracer) or value.dtype == object:
             return object()
-        return kind, value.shape, value.dtype, np.asarray(value).tobytes()
-    if isinstance(value, tuple | list | set | frozenset | dict):
-        return kind, each(*(value.items() if isinstance(value, dict) else value))
+        return cls, value.shape, value.dtype, np.asarray(value).tobytes()
+    if isinstance(value, dict):
+        return cls, visit(*value.items())
+    if isinstance(value, tuple | list | set | frozenset):
+        return cls, visit(*value)
     if isinstance(value, type | types.ModuleType) and is_library(value):
         return value
     if isinstance(value, types.FunctionType) and is_library(value):
-        return value, each(vars(value).get("__wrapped__"))
+        return value, visit(vars(value).get("__wrapped__"))
     if isinstance(value, types.FunctionType):
-        return value.__code__, each(*_read_by(value))
+        return value.__code__, visit(*_find_values_read(value))
     if isinstance(value, type):
-        members = (item for item in vars(value).items() if item[0] not in _BOOKKEEPING)
-        return value, each(*value.__bases__, *members)
+        members = (
+            (name, member) for name, member in vars(value).items() if name not in _BOOKKEEPING
+        )
+        return value, visit(*value.__bases__, *members)
     if isinstance(value, types.MethodType):
-        return kind, each(value.__func__, value.__self__)
+        return cls, visit(value.__func__, value.__self__)
     if isinstance(value, staticmethod | classmethod):
-        return kind, each(value.__func__)
+        return cls, visit(value.__func__)
     if isinstance(value, property):
-        return kind, each(value.fget)
+        return cls, visit(value.fget)
     if isinstance(value, functools.partial):
-        return kind, each(value.func, value.args, value.keywords)
-    if kind is not object and all(map(_has_only_attributes, kind.__mro__)):
-        return each(kind, vars(value))
-    if not is_library(kind) or isinstance(value, types.ModuleType):
+        return cls, visit(value.func, value.args, value.keywords)
+    if cls is not object and all(map(_has_only_attributes, cls.__mro__)):
+        return visit(cls, vars(value))
+    if not is_library(cls) or isinstance(value, types.ModuleType):
         return object()
-    hash(value)  # Otherwise it is mutable.
-    return kind, value, each(getattr(value, "__wrapped__", None))
+    hash(value)  # A value that has no hash is mutable.
+    return cls, value, visit(getattr(value, "__wrapped__", None))
 
 
-def _has_only_attributes(kind: type) -> bool:
-    """Whether all that this class adds to an instance is in the instance's `__dict__`."""
-    if kind in (object, types.SimpleNamespace, jax.custom_jvp, jax.custom_vjp):
+def _has_only_attributes(cls: type) -> bool:
+    """Returns whether all that this class adds to an instance is in the instance's `__dict__`."""
+    if cls in (object, types.SimpleNamespace, jax.custom_jvp, jax.custom_vjp):
         return True
-    is_open = not is_library(kind) or kind.__module__.startswith(("abc", "numpyro", "typing"))
-    return is_open and not vars(kind).get("__slots__")
+    is_inspectable = not is_library(cls) or cls.__module__.startswith(("abc", "numpyro", "typing"))
+    return is_inspectable and not vars(cls).get("__slots__")
 
 
 def snapshot(value: object) -> Hashable:
-    """A key for what the value holds now. That of a user's function or class covers the closures
-    and globals that it reads. What cannot be looked into gets a key that equals no other."""
-    if type(value) in _PLAIN:
+    """Returns a key for what the value holds at this moment.
+
+    The key of a user's function or class covers the closures and globals that it reads. A value
+    that cannot be inspected gets a key that equals no other.
+    """
+    if type(value) in _PLAIN_TYPES:
         return type(value), value
     try:
-        return _snapshot(value, {})
+        return _build_key(value, {})
     except (TypeError, ValueError, RecursionError):
         return object()

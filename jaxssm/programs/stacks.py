@@ -1,27 +1,29 @@
-"""Puts pytrees of one structure side by side, so that one program serves them all."""
+"""Stacks pytrees of one structure, so that one program serves them all."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.programs.trees import Keyed, join, split
+from jaxssm.aliases import AnyArray, PyTree
+from jaxssm.programs.trees import ArrayLeaf, Keyed, Structure, join, split
 
 
 class Template(NamedTuple):
-    """What some pytrees share.
+    """What the pytrees of a stack have in common.
 
     Attributes:
+        structure: all of them but their arrays.
         shared: their arrays, with None for those in which they differ.
     """
 
-    structure: Keyed
-    shared: list[np.ndarray | None]
+    structure: Keyed[Structure]
+    shared: list[ArrayLeaf | None]
 
-    def filled(self, differing: Sequence[np.ndarray]) -> Any:
-        """One of the pytrees, from its other arrays."""
-        rest = iter(differing)
-        arrays = (next(rest) if array is None else array for array in self.shared)
+    def filled(self, differing: Sequence[AnyArray]) -> PyTree:
+        """Rebuilds one of the pytrees, from the arrays in which it differs from the others."""
+        remaining = iter(differing)
+        arrays = (next(remaining) if array is None else array for array in self.shared)
         return join(self.structure.value, arrays)
 
 
@@ -29,32 +31,48 @@ class Stack(NamedTuple):
     """Some pytrees of one structure.
 
     Attributes:
-        places: of its pytrees, among all.
+        indices: their positions among all the pytrees that were stacked.
+        template: what they have in common.
         differing: the arrays that the template lacks, each with a row for each pytree.
     """
 
-    places: np.ndarray
+    indices: np.ndarray
     template: Template
     differing: list[np.ndarray]
 
 
-def stacks_of(trees: Sequence[object], kinds: Sequence[Hashable] | None = None) -> list[Stack]:
-    """One for each structure and set of shapes, and for each of the trees' `kinds`."""
-    groups: dict[tuple, dict[int, list]] = {}
-    for place, tree in enumerate(trees):
+def _stack_if_different(arrays: Sequence[ArrayLeaf]) -> np.ndarray | None:
+    """Returns the arrays stacked along a new first axis, or None if they are all equal."""
+    if all(array is arrays[0] for array in arrays):
+        return None
+    rows = np.stack(arrays)
+    return None if np.array_equal(rows[1:], rows[:-1], equal_nan=True) else rows
+
+
+def stacks_of(trees: Sequence[object], group_keys: Sequence[Hashable] | None = None) -> list[Stack]:
+    """Returns a stack for each structure and set of shapes among the pytrees.
+
+    Args:
+        trees: the pytrees.
+        group_keys: one for each pytree. Pytrees whose keys differ go into different stacks.
+    """
+    groups: dict[tuple, dict[int, list[ArrayLeaf]]] = {}
+    for index, tree in enumerate(trees):
         arrays, structure = split(tree)
-        key = structure, tuple(map(np.shape, arrays)), kinds and kinds[place]
-        groups.setdefault(key, {})[place] = arrays
+        shapes = tuple(map(np.shape, arrays))
+        group_key = group_keys[index] if group_keys else None
+        groups.setdefault((structure, shapes, group_key), {})[index] = arrays
     stacks = []
-    for (structure, *_), members in groups.items():
-        shared, differing = [], []
-        for column in zip(*members.values(), strict=True):
-            rows = None if all(array is column[0] for array in column) else np.stack(column)
-            if rows is None or np.array_equal(rows[1:], rows[:-1], equal_nan=True):
-                shared.append(column[0])
+    for (structure, _, _), arrays_by_index in groups.items():
+        shared: list[ArrayLeaf | None] = []
+        differing = []
+        for leaf_of_each_tree in zip(*arrays_by_index.values(), strict=True):
+            rows = _stack_if_different(leaf_of_each_tree)
+            if rows is None:
+                shared.append(leaf_of_each_tree[0])
             else:
                 shared.append(None)
                 differing.append(rows)
         template = Template(Keyed(structure, structure), shared)
-        stacks.append(Stack(np.array(list(members)), template, differing))
+        stacks.append(Stack(np.array(list(arrays_by_index)), template, differing))
     return stacks

@@ -1,132 +1,112 @@
-"""A user's function as data: its operations are structure, and its numbers are arrays.
+"""Turns a user's function into data: its operations are structure, and its numbers are arrays.
 
 The function is traced each time that it is staged, so a changed global or a refilled buffer is
 seen. Two functions that differ only in the arrays and numbers they close over share their programs.
 """
 
-import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxssm import unstable
+from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.native import axes
 from jaxssm.programs.cache import tracing
-from jaxssm.programs.snapshots import is_fixed
-from jaxssm.programs.trees import flatten_whole
-from jaxssm.unstable import ClosedJaxpr, Jaxpr, Literal, Primitive, Tracer
+from jaxssm.programs.code_keys import build_array_key, build_params_key
+from jaxssm.programs.trees import flatten_with_attributes
+from jaxssm.unstable import ClosedJaxpr, Literal, Primitive
 
-# The derivatives of a custom rule that are compared and pickled. No program takes more: the Hessian
+# So many derivatives of a custom rule are compared and pickled. No program takes more: the Hessian
 # of a Laplace likelihood takes four.
-ORDER = 4
-_PLACES = ("sharding", "out_sharding")  # which hold the mesh of the trace
-_OTHER_PRECISION = (
+MAX_DERIVATIVE_ORDER = 4
+# These parameters of an operation hold the mesh on which it was traced.
+_SHARDING_PARAMETERS = ("sharding", "out_sharding")
+_PRECISION_CHANGED = (
     "This model was made before float64 was switched {}, and its function was traced in the other "
     "precision. Make the model again, or set jax_enable_x64 first."
 )
 
+# The parameters of one of JAX's operations, whose types depend on the operation.
+StepParams: TypeAlias = dict[str, Any]
+StepShapes: TypeAlias = tuple[tuple[int, ...], ...]
+
 
 class Source(NamedTuple):
-    """Where an operation gets a value."""
+    """Where an operation gets one of its operands.
 
-    kind: str  # "argument", "constant", "number", "result" or "literal"
-    place: Any  # an index; for a literal, its value
-    dtype: Any = None  # of a number or a literal
+    Attributes:
+        kind: an "argument" of the function, a "constant" array or a "number" that it closes over,
+            the "result" of an earlier step, or a "literal" that is part of the code.
+        place: the operand's position among those of its kind; for a literal, its value.
+        dtype: the type of a number or a literal.
+    """
+
+    kind: str
+    place: int
+    dtype: np.dtype | None = None
 
 
 class Step(NamedTuple):
+    """One operation. The results of all steps are numbered in one sequence."""
+
     primitive: Primitive
-    params: dict[str, Any]
+    params: StepParams
     inputs: tuple[Source, ...]
-    input_shapes: tuple[tuple[int, ...], ...]
-    output_shapes: tuple[tuple[int, ...], ...]
+    input_shapes: StepShapes
+    output_shapes: StepShapes
 
 
-def _contents(array: Any) -> Any:
-    if isinstance(array, Tracer) or not isinstance(getattr(array, "dtype", None), np.dtype):
-        return id(array) if hasattr(array, "dtype") else (type(array), repr(array))
-    return np.shape(array), array.dtype, np.asarray(array).tobytes()
-
-
-def _parameter_key(value: Any, held: list[Any], order: int) -> Hashable:
-    """The arrays that it holds count by their contents. A function, such as a callback or the rule
-    of a `custom_vjp`, equals only itself."""
-    if isinstance(value, tuple | list):
-        return tuple(_parameter_key(item, held, order) for item in value)
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
-        return _jaxpr_key(jaxpr, getattr(value, "consts", ()), held, order)
-    return (type(value), value) if isinstance(value, Hashable) else object()
-
-
-def _jaxpr_key(jaxpr: Jaxpr, constants: Sequence[Any], held: list[Any], order: int) -> Hashable:
-    places: dict[Any, Any] = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def constant(array: Any) -> Hashable:
-        held.append(array)
-        return _contents(array)
-
-    def read(atoms: Sequence[Any]) -> Hashable:
-        return tuple(constant(a.val) if isinstance(a, Literal) else places[a] for a in atoms)
-
-    steps = []
-    for equation in jaxpr.eqns:
-        params = _key(equation.params, held, order)
-        steps.append((equation.primitive, params, read(equation.invars)))
-        places.update((var, (len(steps), i)) for i, var in enumerate(equation.outvars))
-    types = tuple(var.aval for var in jaxpr.invars)
-    return types, tuple(map(constant, constants)), tuple(steps), read(jaxpr.outvars)
-
-
-def _rule_key(params: dict[str, Any], held: list[Any], order: int) -> Hashable:
-    """Of a `custom_jvp`. A library's rule goes by its name, and any other by its operations."""
-    if not order:
-        return None
-    if (parts := unstable.rule_parts(params)) and all(map(is_fixed, parts)):
-        return parts
-    if not params.get("symbolic_zeros", True):  # With them it has a trace for each set of zeros.
-        with contextlib.suppress(Exception), tracing:  # It may be a rule that nothing needs.
-            return _jaxpr_key(*unstable.trace_rule(params), held, order - 1)
-    return _parameter_key(params["jvp_jaxpr_fun"], held, order)
-
-
-def _key(params: dict[str, Any], held: list[Any], order: int) -> Hashable:
-    return tuple(
-        (name, _rule_key(params, held, order))
-        if name == "jvp_jaxpr_fun"
-        else (name, _parameter_key(value, held, order))
-        for name, value in params.items()
-    )
-
-
-def _restaging() -> Any:
-    from jaxssm.programs import restaging  # It stages functions in its turn.
+def _import_restaging() -> ModuleType:
+    from jaxssm.programs import restaging  # It imports this module in its turn.
 
     return restaging
 
 
+def _apply_step(step: Step, operands: list[AnyArray], has_mesh: bool) -> PyTree:
+    """Returns a step's result, or its list of results if its primitive has several."""
+    name = step.primitive.name
+    if has_mesh and name == "custom_jvp_call":  # Its rule was traced for other types.
+        return _import_restaging().restage_custom_jvp(step)(*operands)
+    params = step.params
+    if has_mesh:
+        params = params | {key: None for key in _SHARDING_PARAMETERS if key in params}
+        if name in ("cond", "scan", "while") and axes.is_mapped():
+            params = _import_restaging().retrace_control_flow(params, operands)
+    return unstable.bind(step.primitive, params, *operands)
+
+
 class Code:
-    """Operations in order. It equals other code that computes the same."""
+    """A function's operations, in order. It equals other code that computes the same."""
 
     def __init__(self, steps: Sequence[Step], outputs: Sequence[Source]) -> None:
-        self.steps, self.outputs = steps, tuple(outputs)
-        self._held: list[Any] = []
-        keys = tuple((s.primitive, _key(s.params, self._held, ORDER), s.inputs) for s in steps)
-        self._key, self._contents = (keys, self.outputs), list(map(_contents, self._held))
+        self.steps = steps
+        self.outputs = tuple(outputs)
+        self._captured: list[object] = []  # the arrays inside the steps' parameters
+        step_keys = []
+        for step in steps:
+            params_key = build_params_key(step.params, self._captured, MAX_DERIVATIVE_ORDER)
+            step_keys.append((step.primitive, params_key, step.inputs))
+        self._key = tuple(step_keys), self.outputs
+        self._captured_keys = list(map(build_array_key, self._captured))
         self._hash = hash(self._key)
 
     def _is_intact(self) -> bool:
-        """JAX may hold on to a user's buffer, which may since have been refilled."""
-        return list(map(_contents, self._held)) == self._contents
+        """Returns whether the captured arrays are unchanged.
+
+        JAX may hold on to a user's buffer, which may since have been refilled.
+        """
+        return list(map(build_array_key, self._captured)) == self._captured_keys
 
     def __reduce__(self) -> tuple:
-        return _restaging().reduced(self)
+        return _import_restaging().reduce_code(self)
 
-    def __deepcopy__(self, memo: Any) -> "Code":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Code":
         return self
 
     def __hash__(self) -> int:
@@ -141,49 +121,53 @@ class Code:
         )
 
     def evaluate(
-        self, arguments: Sequence[Any], constants: Sequence[Any], numbers: Any, watch: Any = None
-    ) -> list:
-        """`watch` is shown each step with its operands."""
-        results: list[Any] = []
-        pools = {"argument": arguments, "constant": constants, "result": results}
+        self,
+        arguments: Sequence[AnyArray],
+        constants: Sequence[AnyArray],
+        numbers: AnyArray,
+        on_step: Callable[[Step, list[AnyArray]], None] | None = None,
+    ) -> list[AnyArray]:
+        """Runs the steps and returns the outputs. `on_step` sees each step with its operands."""
+        results: list[AnyArray] = []
+        arrays_by_kind = {"argument": arguments, "constant": constants, "result": results}
 
-        def read(source: Source) -> Any:
+        def read(source: Source) -> AnyArray:
             if source.kind == "number":
+                assert source.dtype is not None
                 return jax.lax.convert_element_type(numbers[source.place], source.dtype)
             if source.kind == "literal":
                 return np.asarray(source.place, source.dtype)
-            return pools[source.kind][source.place]
+            return arrays_by_kind[source.kind][source.place]
 
-        meshed = not jax.sharding.get_abstract_mesh().empty
+        has_mesh = not jax.sharding.get_abstract_mesh().empty
         for step in self.steps:
-            primitive, operands = step.primitive, axes.alike(list(map(read, step.inputs)))
-            if watch:
-                watch(step, operands)
-            if meshed and primitive.name == "custom_jvp_call":  # It was traced for other types.
-                value = _restaging().with_rule(step)(*operands)
-            else:
-                params = step.params | {k: None for k in _PLACES if meshed and k in step.params}
-                if meshed and primitive.name in ("cond", "scan", "while") and axes.is_mapped():
-                    params = _restaging().retyped(params, operands)
-                value = unstable.bind(primitive, params, *operands)
-            results.extend(value if primitive.multiple_results else [value])
+            operands = axes.alike(list(map(read, step.inputs)))
+            if on_step:
+                on_step(step, operands)
+            output = _apply_step(step, operands, has_mesh)
+            results.extend(output if step.primitive.multiple_results else [output])
         return list(map(read, self.outputs))
 
 
-class _Reader:
-    """Turns a jaxpr into steps, taking out its constants and opening up the `jit` calls in it."""
+def _get_shapes(atoms: Sequence) -> StepShapes:
+    """Returns the shapes of a jaxpr's variables or literals."""
+    return tuple(getattr(atom.aval, "shape", ()) for atom in atoms)
+
+
+class _JaxprReader:
+    """Turns a jaxpr into steps, taking out its constants and inlining the `jit` calls in it."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
-        self.constants: list[Any] = []
+        self.constants: list[AnyArray] = []
         self.numbers: list[float] = []
-        self._results = 0
+        self._num_results = 0
 
-    def _constant(self, value: Any, aval: Any) -> Source:
+    def _add_constant(self, value: object, aval: Any) -> Source:
+        """Stores a value that the function closes over, as an array, a number or a literal."""
         if isinstance(value, jax.Array) or aval.shape:
-            self.constants.append(
-                value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
-            )
+            array = value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+            self.constants.append(array)
             return Source("constant", len(self.constants) - 1)
         number = np.asarray(value).item()
         # A whole number may be the length of the data. As a float it does not hinder `grad`.
@@ -192,103 +176,120 @@ class _Reader:
             return Source("number", len(self.numbers) - 1, aval.dtype)
         return Source("literal", number, aval.dtype)
 
-    def read(self, closed: Any, arguments: Sequence[Source]) -> list[Source]:
-        jaxpr = closed.jaxpr
-        places = dict(zip(jaxpr.invars, arguments, strict=True))
-        for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            places[var] = self._constant(value, var.aval)
+    def _add_step(self, step: Step) -> list[Source]:
+        """Appends a step, and returns the sources of its results."""
+        self.steps.append(step)
+        first_result = self._num_results
+        self._num_results += len(step.output_shapes)
+        return [Source("result", i) for i in range(first_result, self._num_results)]
 
-        def sources(atoms: Sequence[Any]) -> Iterator[Source]:
-            for atom in atoms:
-                yield (
-                    self._constant(atom.val, atom.aval)
-                    if isinstance(atom, Literal)
-                    else places[atom]
-                )
+    def read(self, closed_jaxpr: ClosedJaxpr, arguments: Sequence[Source]) -> list[Source]:
+        """Appends the steps of a jaxpr, and returns the sources of its outputs."""
+        jaxpr = closed_jaxpr.jaxpr
+        sources = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, constant in zip(jaxpr.constvars, closed_jaxpr.consts, strict=True):
+            sources[variable] = self._add_constant(constant, variable.aval)
+
+        def find_source(atom: Any) -> Source:
+            if isinstance(atom, Literal):
+                return self._add_constant(atom.val, atom.aval)
+            return sources[atom]
 
         for equation in jaxpr.eqns:
-            inputs = tuple(sources(equation.invars))
+            inputs = tuple(map(find_source, equation.invars))
             if equation.primitive.name == "jit":
                 outputs = self.read(equation.params["jaxpr"], inputs)
-            elif equation.primitive.name in ("pvary", "reshard"):  # for the mesh of the trace
-                outputs = list(inputs)
+            elif equation.primitive.name in ("pvary", "reshard"):
+                outputs = list(inputs)  # These two serve only the mesh of this trace.
             else:
-                shapes = (
-                    tuple(getattr(atom.aval, "shape", ()) for atom in atoms)
-                    for atoms in (equation.invars, equation.outvars)
-                )
-                self.steps.append(Step(equation.primitive, equation.params, inputs, *shapes))
-                first, self._results = self._results, self._results + len(equation.outvars)
-                outputs = [Source("result", i) for i in range(first, self._results)]
-            places.update(zip(equation.outvars, outputs, strict=True))
-        return list(sources(jaxpr.outvars))
+                shapes = _get_shapes(equation.invars), _get_shapes(equation.outvars)
+                outputs = self._add_step(Step(equation.primitive, equation.params, inputs, *shapes))
+            sources.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(find_source, jaxpr.outvars))
 
 
 class Staged(eqx.Module):
-    """A function, as a pytree. Its arguments must have the types of those that it was traced on."""
+    """A function, as a pytree. Its arguments must have the types of those that it was traced on.
 
-    constants: list[Any]
-    numbers: Any
+    Attributes:
+        constants: the arrays that it closes over.
+        numbers: the scalars that it closes over, in one vector of floats.
+        code: its operations.
+        structure: the containers of its result.
+        x64: whether JAX had float64 switched on when it was traced.
+    """
+
+    constants: list[AnyArray]
+    numbers: AnyArray
     code: Code = eqx.field(static=True, repr=False)
-    structure: Any = eqx.field(static=True, repr=False)
-    x64: bool = eqx.field(static=True, repr=False, default=True)  # JAX's setting in the trace
+    structure: PyTreeDef = eqx.field(static=True, repr=False)
+    x64: bool = eqx.field(static=True, repr=False, default=True)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> PyTree:
         if jax.enable_x64.value and not self.x64:
-            raise ValueError(_OTHER_PRECISION.format("on"))
+            raise ValueError(_PRECISION_CHANGED.format("on"))
         try:
             outputs = self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers)
         except TypeError as error:  # Most operations follow their operands down to float32.
             if jax.enable_x64.value != self.x64:
-                raise ValueError(_OTHER_PRECISION.format("off")) from error
+                raise ValueError(_PRECISION_CHANGED.format("off")) from error
             raise
         return jax.tree.unflatten(self.structure, outputs)
 
     def __reduce__(self) -> tuple:
-        """Equinox's part of a structure does not survive pickling, but a module does."""
+        # Equinox's part of a structure does not survive pickling, but a module does. So the
+        # structure is pickled as an output that has placeholders for its arrays.
         placeholders = [jax.ShapeDtypeStruct((), float)] * self.structure.num_leaves
-        result = jax.tree.unflatten(self.structure, placeholders)
-        return _unpickle, (self.constants, self.numbers, self.code, result, self.x64)
+        example_output = jax.tree.unflatten(self.structure, placeholders)
+        return _unpickle, (self.constants, self.numbers, self.code, example_output, self.x64)
 
-    def is_within(self, *args: Any) -> Any:
-        """Whether every index that the function takes lies within its array."""
-        flags = [jnp.bool_(True)]
+    def is_within(self, *args: object) -> jax.Array:
+        """Returns whether every index that the function takes lies within its array."""
+        in_bounds = [jnp.bool_(True)]
 
-        def watch(step: Step, operands: list[Any]) -> None:
-            name, shape = step.primitive.name, (*step.input_shapes, ())[0]
+        def check_indices(step: Step, operands: list[AnyArray]) -> None:
+            name = step.primitive.name
             if name == "dynamic_slice":
                 starts = dict(enumerate(operands[1:]))
             elif name == "gather" and "FILL" not in str(step.params["mode"]):
-                places = step.params["dimension_numbers"].start_index_map
-                starts = {axis: operands[1][..., i] for i, axis in enumerate(places)}
+                _, indices = operands
+                indexed_axes = step.params["dimension_numbers"].start_index_map
+                starts = {axis: indices[..., i] for i, axis in enumerate(indexed_axes)}
             else:
                 return
+            shape = step.input_shapes[0]
             for axis, start in starts.items():
-                last = shape[axis] - step.params["slice_sizes"][axis]
-                flags.append(jnp.all((start >= 0) & (start <= last)))
+                last_start = shape[axis] - step.params["slice_sizes"][axis]
+                in_bounds.append(jnp.all((start >= 0) & (start <= last_start)))
 
-        self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers, watch)
-        return jnp.all(jnp.stack(flags))
-
-
-def _unpickle(constants: list, numbers: np.ndarray, code: Code, result: Any, x64: bool) -> Staged:
-    return Staged(constants, numbers, code, flatten_whole(result)[1], x64)
+        self.code.evaluate(jax.tree.leaves(args), self.constants, self.numbers, check_indices)
+        return jnp.all(jnp.stack(in_bounds))
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> tuple[Staged, Any]:
-    """The staged function, and the shapes of its result."""
+def _unpickle(
+    constants: list[AnyArray], numbers: AnyArray, code: Code, example_output: object, x64: bool
+) -> Staged:
+    _, structure = flatten_with_attributes(example_output)
+    return Staged(constants, numbers, code, structure, x64)
+
+
+def stage(function: Callable[..., object], *examples: object) -> tuple[Staged, PyTree]:
+    """Traces a function on example arguments, and returns it staged, with its output's shapes."""
     structures = []
 
-    def flat(*args: Any) -> list[Any]:  # JAX would remember its trace of a function it has seen.
-        leaves, structure = flatten_whole(function(*args))
+    # This wrapper is new at each call, so JAX cannot reuse an earlier trace of `function`.
+    def flat(*args: object) -> list[object]:
+        leaves, structure = flatten_with_attributes(function(*args))
         structures.append(structure)
         return leaves
 
     with tracing:
-        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
-    reader = _Reader()
-    outputs = reader.read(closed, [Source("argument", i) for i in range(len(closed.in_avals))])
+        closed_jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
+    reader = _JaxprReader()
+    arguments = [Source("argument", i) for i in range(len(closed_jaxpr.in_avals))]
+    outputs = reader.read(closed_jaxpr, arguments)
     numbers = np.array(reader.numbers, jnp.result_type(float))
-    code, (structure,) = Code(reader.steps, outputs), structures
+    code = Code(reader.steps, outputs)
+    (structure,) = structures
     staged = Staged(reader.constants, numbers, code, structure, jax.enable_x64.value)
     return staged, jax.tree.unflatten(structure, shapes)

@@ -4,119 +4,147 @@ import dataclasses
 import functools
 from collections.abc import Hashable, Iterator
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint, ParameterFreeConstraint
 from numpyro.distributions.transforms import Transform
 
 from jaxssm import unstable
+from jaxssm.aliases import AnyArray, ArrayInput, PyTree
 from jaxssm.programs.snapshots import is_library, snapshot
 
-_ARRAYS = (np.ndarray, np.floating, np.integer, jax.Array, float)
+# A leaf that a program takes as an argument. Any other leaf is part of its structure.
+ArrayLeaf: TypeAlias = AnyArray | np.floating | np.integer | float
+_ARRAY_TYPES = (np.ndarray, np.floating, np.integer, jax.Array, float)
+
 _Output = TypeVar("_Output", covariant=True)
+_Value = TypeVar("_Value", covariant=True)
 
 
 class TreeFunction(Protocol[_Output]):
-    """A pytree that can be called, so that a program takes it as an argument."""
+    """A function that is also a pytree, so that a program can take it as an argument."""
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> _Output: ...
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> _Output: ...
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
+    """Returns whether any leaf of a pytree is one of JAX's tracers."""
     return any(isinstance(leaf, unstable.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def namespace(*values: Any) -> ModuleType:
-    """NumPy, which compiles nothing, unless some value is one of JAX's arrays or tracers."""
+def namespace(*values: object) -> ModuleType:
+    """Returns NumPy, which compiles nothing, or `jax.numpy` if any leaf is a JAX array."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
-def to_device(value: Any) -> jax.Array:
-    """A JAX array that shares no memory with a NumPy one. Unlike `jnp.asarray`, it compiles
-    nothing."""
+def to_device(value: ArrayInput) -> jax.Array:
+    """Returns the value as a JAX array that shares no memory with a NumPy one.
+
+    Unlike `jnp.asarray`, this compiles nothing.
+    """
     return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
 @dataclasses.dataclass(frozen=True)
-class Keyed:
-    """A part of the structure that equals another if their keys do."""
+class Keyed(Generic[_Value]):
+    """A value that a program is compiled for. It equals another if their keys are equal."""
 
-    value: Any = dataclasses.field(compare=False)
-    key: Any
+    value: _Value = dataclasses.field(compare=False)
+    key: Hashable
 
 
 class Structure(NamedTuple):
-    tree: Any
-    leaves: tuple[Hashable, ...]  # None for an array
+    """All of a pytree but its arrays.
+
+    Attributes:
+        treedef: its containers.
+        leaves: what stands at each leaf, with None for an array.
+    """
+
+    treedef: PyTreeDef
+    leaves: tuple["Keyed[object] | _ObjectStructure | None", ...]
 
 
-class _Object(NamedTuple):
-    kind: Keyed
+class _ObjectStructure(NamedTuple):
+    """All of a NumPyro distribution, transform or constraint but its arrays."""
+
+    cls: Keyed[type]
     attributes: Structure
 
 
-def _is_object(node: Any) -> bool:
-    """NumPyro's own flattening drops the attributes of a user's class, and orders the others
-    differently in each process."""
-    return isinstance(node, Distribution | Transform | Constraint) and not isinstance(
-        node, ParameterFreeConstraint
-    )
+def _is_numpyro_object(node: object) -> bool:
+    """Returns whether the node is one of NumPyro's objects that we flatten ourselves.
+
+    NumPyro's flattening drops the attributes of a user's class, and orders the others differently
+    in each process.
+    """
+    if not isinstance(node, Distribution | Transform | Constraint):
+        return False
+    return not isinstance(node, ParameterFreeConstraint)
 
 
-def _split(tree: Any, arrays: list[Any]) -> Structure:
-    leaves, shape = jax.tree.flatten(tree, is_leaf=_is_object)
-    parts: list[Hashable] = []
+def _extract_arrays(tree: object, arrays: list[ArrayLeaf]) -> Structure:
+    """Appends the pytree's arrays to `arrays`, and returns its structure."""
+    leaves, treedef = jax.tree.flatten(tree, is_leaf=_is_numpyro_object)
+    static_leaves: list[Keyed[object] | _ObjectStructure | None] = []
     for leaf in leaves:
-        if isinstance(leaf, _ARRAYS):
+        if isinstance(leaf, _ARRAY_TYPES):
             arrays.append(leaf)
-            parts.append(None)
-        elif _is_object(leaf):
-            kind = Keyed(type(leaf), snapshot(type(leaf)))
-            parts.append(_Object(kind, _split(unstable.attributes_of(leaf), arrays)))
+            static_leaves.append(None)
+        elif _is_numpyro_object(leaf):
+            cls = Keyed(type(leaf), snapshot(type(leaf)))
+            attributes = _extract_arrays(unstable.attributes_of(leaf), arrays)
+            static_leaves.append(_ObjectStructure(cls, attributes))
         else:
-            parts.append(Keyed(leaf, snapshot(leaf)))
-    return Structure(shape, tuple(parts))
+            static_leaves.append(Keyed(leaf, snapshot(leaf)))
+    return Structure(treedef, tuple(static_leaves))
 
 
-def split(tree: Any) -> tuple[list[Any], Structure]:
-    """The arrays and floats in a pytree, and all the rest: its shape, counts, names and options."""
-    arrays: list[Any] = []
-    return arrays, _split(tree, arrays)
+def split(tree: object) -> tuple[list[ArrayLeaf], Structure]:
+    """Returns a pytree's arrays and floats, and the rest: its shape, counts, names and options."""
+    arrays: list[ArrayLeaf] = []
+    structure = _extract_arrays(tree, arrays)
+    return arrays, structure
 
 
-def _instance(kind: type, attributes: dict[str, Any]) -> object:
-    instance: object = object.__new__(kind)
+def _build_instance(cls: type, attributes: dict[str, object]) -> object:
+    """Returns an instance with these attributes, without running the class's `__init__`."""
+    instance: object = object.__new__(cls)
     vars(instance).update(attributes)
     return instance
 
 
-def join(structure: Structure, arrays: Iterator[Any]) -> Any:
-    def leaf(part: Any) -> Any:
-        if isinstance(part, _Object):
-            return _instance(part.kind.value, join(part.attributes, arrays))
-        return next(arrays) if part is None else part.value
+def join(structure: Structure, arrays: Iterator[object]) -> PyTree:
+    """Rebuilds the pytree that `split` took apart, taking as many arrays as it needs."""
 
-    return jax.tree.unflatten(structure.tree, [leaf(part) for part in structure.leaves])
+    def rebuild_leaf(leaf: Keyed[object] | _ObjectStructure | None) -> object:
+        if isinstance(leaf, _ObjectStructure):
+            return _build_instance(leaf.cls.value, join(leaf.attributes, arrays))
+        return next(arrays) if leaf is None else leaf.value
+
+    return jax.tree.unflatten(structure.treedef, [rebuild_leaf(leaf) for leaf in structure.leaves])
 
 
-class _Static:
-    """A value that equals another if both held the same when they were made."""
+class _MutableStatic(Generic[_Value]):
+    """A value that may change. It equals another if both held the same when they were wrapped."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: _Value) -> None:
         self._value = value.copy() if isinstance(value, np.ndarray) else value
         self._key = snapshot(self._value)
 
-    def read(self) -> Any:
+    def read(self) -> _Value:
         if snapshot(self._value) != self._key:
-            self._key = object()  # What is traced from it now must serve no other.
+            # The value has changed, so what is traced from it must not be shared with any other.
+            self._key = object()
         return self._value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key
+        return isinstance(other, _MutableStatic) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(type(self._value))
@@ -124,45 +152,54 @@ class _Static:
 
 @jax.tree_util.register_pytree_node_class
 class _StandIn:
-    """A node that unflattens to the value or, given attributes, to an instance of that class."""
+    """A pytree node that unflattens to `value`.
 
-    def __init__(self, value: object, attributes: dict[str, Any] | None = None) -> None:
-        self.static, self.attributes = _Static(value), attributes
+    With `attributes`, `value` is a class, and the node unflattens to an instance that has them.
+    """
 
-    def tree_flatten(self) -> tuple[tuple, _Static]:
+    def __init__(self, value: object, attributes: dict[str, object] | None = None) -> None:
+        self.static = _MutableStatic(value)
+        self.attributes = attributes
+
+    def tree_flatten(self) -> tuple[tuple, _MutableStatic]:
         return (self.attributes,), self.static
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, children: tuple) -> object:
+    def tree_unflatten(cls, static: _MutableStatic, children: tuple) -> object:
         (attributes,) = children
-        return static.read() if attributes is None else _instance(static.read(), attributes)
+        return static.read() if attributes is None else _build_instance(static.read(), attributes)
 
 
-def _stand_in(instance: object) -> _StandIn:
-    """A number or NumPy array stays as it is unless its class declares it to be data, for the
-    class's methods may branch on it."""
-    kind, attributes = type(instance), unstable.attributes_of(instance)
-    data_types: dict[str, tuple[type, ...]]
-    if issubclass(kind, Distribution):
-        data_types = dict.fromkeys(unstable.data_fields(kind), (*_ARRAYS, int))
+def _build_stand_in(instance: object) -> _StandIn:
+    """Returns a node whose leaves are the arrays of one of NumPyro's objects.
+
+    A number or NumPy array is static unless the class declares it to be data, because the class's
+    methods may branch on it.
+    """
+    cls = type(instance)
+    attributes = unstable.attributes_of(instance)
+    array_types: dict[str, tuple[type, ...]]  # what counts as an array, by the attribute's name
+    if issubclass(cls, Distribution):
+        array_types = dict.fromkeys(unstable.data_fields(cls), (*_ARRAY_TYPES, int))
     else:
-        data_types = dict.fromkeys(attributes if is_library(kind) else (), _ARRAYS)
+        array_types = dict.fromkeys(attributes if is_library(cls) else (), _ARRAY_TYPES)
 
-    def replace(name: str, leaf: object) -> object:
-        is_array = isinstance(leaf, data_types.get(name, jax.Array)) and not isinstance(leaf, bool)
+    def wrap_unless_array(name: str, leaf: object) -> object:
+        is_array = isinstance(leaf, array_types.get(name, jax.Array)) and not isinstance(leaf, bool)
         if is_array or isinstance(leaf, jax.ShapeDtypeStruct):
             return leaf
-        return _stand_in(leaf) if _is_object(leaf) else _StandIn(leaf)
+        return _build_stand_in(leaf) if _is_numpyro_object(leaf) else _StandIn(leaf)
 
-    for name, value in attributes.items():
-        attributes[name] = jax.tree.map(functools.partial(replace, name), value, is_leaf=_is_object)
-    return _StandIn(kind, attributes)
+    for name, attribute in attributes.items():
+        wrap_leaf = functools.partial(wrap_unless_array, name)
+        attributes[name] = jax.tree.map(wrap_leaf, attribute, is_leaf=_is_numpyro_object)
+    return _StandIn(cls, attributes)
 
 
-def flatten_whole(tree: Any) -> tuple[list[Any], Any]:
-    """`jax.tree.flatten`, with a structure from which a distribution gets back every attribute."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_object)
-    if not any(map(_is_object, leaves)):
-        return leaves, structure
-    stand_ins = [_stand_in(leaf) if _is_object(leaf) else leaf for leaf in leaves]
-    return jax.tree.flatten(jax.tree.unflatten(structure, stand_ins))
+def flatten_with_attributes(tree: object) -> tuple[list[object], PyTreeDef]:
+    """Flattens a pytree so that a distribution gets back every attribute when it is unflattened."""
+    leaves, treedef = jax.tree.flatten(tree, is_leaf=_is_numpyro_object)
+    if not any(map(_is_numpyro_object, leaves)):
+        return leaves, treedef
+    stand_ins = [_build_stand_in(leaf) if _is_numpyro_object(leaf) else leaf for leaf in leaves]
+    return jax.tree.flatten(jax.tree.unflatten(treedef, stand_ins))
