@@ -6,7 +6,7 @@ further solves and from the band of the inverse, and the rest from the scans.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import ArrayInput
 from jaxssm.linalg import banded_scans as scans
 from jaxssm.linalg.small import diagonal
 from jaxssm.native import axes, backend, kernel_call
@@ -22,47 +23,66 @@ from jaxssm.programs.trees import is_traced
 # Which triangles a solve goes through, as native/src/banded.h numbers them.
 PASSES = {"lower": 1, "upper": 2, "both": 3}
 
+_Arguments = ParamSpec("_Arguments")
+
 
 @functools.partial(jax.jit, static_argnames="invert")
-def _map_band(band: Array, invert: bool) -> Array:
-    return backend.dispatch(
-        lambda band: kernel_call.call("band", [band.shape], band, option=invert)[0],
-        scans.inverse if invert else scans.cholesky,
-        jax.lax.stop_gradient(band),
-    )
+def _factor_or_invert(band: Array, invert: bool) -> Array:
+    """Returns a band's Cholesky factor or, with `invert`, the band of the inverse from a factor.
+
+    It has no derivative.
+    """
+
+    def call_kernel(band: Array) -> Array:
+        (new_band,) = kernel_call.call("band", [band.shape], band, option=invert)
+        return new_band
+
+    run_scan = scans.inverse if invert else scans.cholesky
+    return backend.dispatch(call_kernel, run_scan, jax.lax.stop_gradient(band))
 
 
 @functools.partial(jax.jit, static_argnames="passes")
 def _substitute(factor: Array, right: Array, passes: str) -> Array:
-    def kernel(factor: Array, right: Array) -> Array:
-        return kernel_call.call("band_solve", [right.shape], factor, right, option=PASSES[passes])[
-            0
-        ]
+    """Returns L⁻¹ right for the passes "lower", L'⁻¹ right for "upper", or (L L')⁻¹ right."""
 
-    def scan(factor: Array, right: Array) -> Array:
-        right = right if passes == "upper" else scans.solve_lower(factor, right)
-        return right if passes == "lower" else scans.solve_upper(factor, right)
+    def call_kernel(factor: Array, right: Array) -> Array:
+        option = PASSES[passes]
+        (solution,) = kernel_call.call("band_solve", [right.shape], factor, right, option=option)
+        return solution
 
-    return backend.dispatch(kernel, scan, factor, right)
+    def run_scans(factor: Array, right: Array) -> Array:
+        solution = right
+        if passes != "upper":
+            solution = scans.solve_lower(factor, solution)
+        if passes != "lower":
+            solution = scans.solve_upper(factor, solution)
+        return solution
+
+    return backend.dispatch(call_kernel, run_scans, factor, right)
 
 
 def _with_scan_derivative(
-    value: Callable[[Array], Array], definition: Callable[[Array], Array]
+    from_factor: Callable[[Array], Array], from_band: Callable[[Array], Array]
 ) -> Callable[[Array, Array], Array]:
-    """A function of a band and its factor that is `value(factor)`, and `definition(band)`."""
-    function = jax.custom_jvp(lambda band, factor: value(factor))
-    function.defjvp(lambda primals, tangents: jax.jvp(definition, primals[:1], tangents[:1]))
+    """Joins two ways of computing one thing into a function of a band and its factor.
+
+    A plain call computes `from_factor(factor)`. To differentiate, it computes `from_band(band)`.
+    """
+    function = jax.custom_jvp(lambda band, factor: from_factor(factor))
+    function.defjvp(lambda primals, tangents: jax.jvp(from_band, primals[:1], tangents[:1]))
     return function
 
 
 _factor = _with_scan_derivative(lambda factor: factor, scans.cholesky)
 _inverse = _with_scan_derivative(
-    lambda factor: _map_band(factor, True), lambda band: scans.inverse(scans.cholesky(band))
+    lambda factor: _factor_or_invert(factor, True),
+    lambda band: scans.inverse(scans.cholesky(band)),
 )
 
 
 @jax.custom_jvp
 def _log_det(band: Array, factor: Array) -> Array:
+    """Returns 2 Σ log diag(L). The band is an argument only for the derivative."""
     return 2 * jnp.sum(jnp.log(diagonal(factor[:, 0])))
 
 
@@ -70,15 +90,20 @@ def _log_det(band: Array, factor: Array) -> Array:
 def _log_det_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    band = primals[0]
+    """d log det M = tr(M⁻¹ dM), in which a block below the diagonal counts for its mirror too."""
+    band, factor = primals
+    band_tangent, _ = tangents
     counts = np.where(np.arange(band.shape[1]) > 0, 2, 1).astype(band.dtype)[:, None, None]
-    return _log_det(*primals), jnp.sum(counts * _inverse(*primals) * scans.completed(tangents[0]))
+    log_det = _log_det(band, factor)
+    return log_det, jnp.sum(counts * _inverse(band, factor) * scans.completed(band_tangent))
 
 
-def _typeless(method: Callable[..., Array]) -> Any:
+def _auto_sharded(method: Callable[_Arguments, Array]) -> Callable[_Arguments, Array]:
+    """Makes a method work under `shard_map`, and on arrays whose type says how they are sharded."""
+
     @functools.wraps(method)
-    def call(*args: Any, **options: Any) -> Array:
-        return axes.typeless(lambda *args: method(*args, **options), args)
+    def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> Array:
+        return axes.typeless(functools.partial(method, **options), args)
 
     return call
 
@@ -105,44 +130,47 @@ class BandedCholesky(eqx.Module):
     band: Array
     _lower: Array
 
-    def __init__(self, band: Any) -> None:
+    def __init__(self, band: ArrayInput) -> None:
         band = jnp.asarray(band)
         if band.ndim != 4 or band.shape[2] != band.shape[3] or not band.size:
             raise ValueError(f"band has shape {band.shape}: expected (T, p + 1, b, b), not empty.")
         if jnp.iscomplexobj(band):
             raise TypeError(f"band must hold real numbers, but its type is {band.dtype}.")
         self.band = band.astype(band.dtype if band.dtype == jnp.float32 else float)
-        self._lower = _map_band(self.band, False)
+        self._lower = _factor_or_invert(self.band, False)
         if not is_traced(self._lower) and not np.isfinite(self._lower).all():
-            raise ValueError("band is not that of a finite, positive definite matrix.")
+            raise ValueError(
+                "band is not that of a finite, positive definite matrix. Check that it has no NaN, "
+                "and that band[t, k] is block (t + k, t)."
+            )
 
     @property
-    @_typeless
+    @_auto_sharded
     def factor(self) -> Array:
         """The band of L, laid out like `band`."""
         return _factor(self.band, self._lower)
 
-    @_typeless
+    @_auto_sharded
     def log_det(self) -> Array:
-        """The log-determinant of the matrix.
+        """Returns the log-determinant of the matrix.
 
         Returns:
             A number.
         """
         return _log_det(self.band, self._lower)
 
-    @_typeless
+    @_auto_sharded
     def inverse(self) -> Array:
-        """The blocks of the inverse that lie within the band.
+        """Returns the blocks of the inverse that lie within the band.
 
         Returns:
             (T, p + 1, b, b), laid out like the band.
         """
         return _inverse(self.band, self._lower)
 
-    @_typeless
-    def solve(self, right: Any) -> Array:
-        """Solves the matrix.
+    @_auto_sharded
+    def solve(self, right: ArrayInput) -> Array:
+        """Returns the x for which L L' x = right.
 
         Args:
             right: (T, b), or (T, b, k) for k right sides.
@@ -158,29 +186,31 @@ class BandedCholesky(eqx.Module):
         )
         return solution.reshape(np.shape(right))
 
-    @_typeless
-    def solve_triangular(self, right: Any, *, transpose: bool = False) -> Array:
-        """Solves the factor L.
+    @_auto_sharded
+    def solve_triangular(self, right: ArrayInput, *, transpose: bool = False) -> Array:
+        """Returns the x for which L x = right.
 
         Args:
             right: (T, b), or (T, b, k) for k right sides.
-            transpose: solves L' instead, which gives standard normals the inverse as their
-                covariance.
+            transpose: solves L' x = right instead. If `right` holds standard normals, the
+                covariance of x is then the inverse of the matrix.
 
         Returns:
             An array shaped like `right`.
         """
         multiply = scans.multiply_upper if transpose else scans.multiply_lower
-        own, other = ("upper", "lower") if transpose else ("lower", "upper")
+        triangle = "upper" if transpose else "lower"
+        transposed_triangle = "lower" if transpose else "upper"
         solution = jax.lax.custom_linear_solve(
             functools.partial(multiply, self.factor),
             self._as_columns(right),
-            lambda _, right: _substitute(self._lower, right, own),
-            lambda _, right: _substitute(self._lower, right, other),
+            lambda _, right: _substitute(self._lower, right, triangle),
+            lambda _, right: _substitute(self._lower, right, transposed_triangle),
         )
         return solution.reshape(np.shape(right))
 
-    def _as_columns(self, right: Any) -> Array:
+    def _as_columns(self, right: ArrayInput) -> Array:
+        """Returns a checked right side as (T, b, k)."""
         right = jnp.asarray(right, self.band.dtype)
         length, _, size, _ = self.band.shape
         if right.ndim > 3 or right.shape[:2] != (length, size):
@@ -192,5 +222,5 @@ class BandedCholesky(eqx.Module):
 
 
 def least_pivot_share(cholesky: BandedCholesky) -> Array:
-    """The least part of a diagonal entry that elimination left: small where digits cancelled."""
+    """Returns the smallest L[i, i]² / M[i, i] for M = L L'. It is small if digits cancelled."""
     return jnp.min(diagonal(cholesky._lower[:, 0]) ** 2 / diagonal(cholesky.band[:, 0]))

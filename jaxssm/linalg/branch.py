@@ -6,25 +6,30 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxssm.native import axes
 
-T = TypeVar("T")
+_Output = TypeVar("_Output")
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
+def _any_in_batch(flag: Array) -> Array:
+    """Returns the flag or, under `vmap`, whether it is true for any member of the batch."""
     return flag
 
 
-@_in_any_lane.def_vmap
-def _reduce_lanes(axis_size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(flag)), False
+@_any_in_batch.def_vmap
+def _reduce_over_batch(axis_size: int, is_batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    # The call to itself serves an outer `vmap`. False says that the result has no batch axis.
+    return _any_in_batch(jnp.any(flag)), False
 
 
-def general_if(needed: Array, general: Callable[[], T], fast: Callable[[], T]) -> T:
-    """Runs `general`, which is right for every input, only if some member of a batch needs it.
+def general_if(
+    is_needed: ArrayLike, general: Callable[[], _Output], fast: Callable[[], _Output]
+) -> _Output:
+    """Runs `general` if some member of a batch needs it, and otherwise `fast`.
 
-    `lax.cond` with a batched condition would run both.
+    `general` must be right for every input. `lax.cond` with a batched condition would run both.
     """
-    return axes.cond(_in_any_lane(needed), general, fast, unbatched=True)
+    return axes.cond(_any_in_batch(is_needed), general, fast, unbatched=True)

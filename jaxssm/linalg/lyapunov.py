@@ -1,6 +1,6 @@
-"""The discrete Lyapunov equation P = A P A' + Q."""
+"""The stationary covariance P = A P A' + Q and mean x = A x + c of a VAR(1)."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,66 +12,81 @@ from jaxssm.linalg.small import matmul, mm, symmetrize
 from jaxssm.native import axes
 from jaxssm.programs.trees import namespace
 
+# The number of rounds done, the power of A that the next terms begin with, and the sum so far.
+_DoublingState: TypeAlias = tuple[Array | np.int32, Array, Array]
+
 
 def unit_root_margin(dtype: DTypeLike) -> float:
-    """An eigenvalue this close to the unit circle cannot be told from one on it."""
+    """Returns the distance from the unit circle within which an eigenvalue counts as on it."""
     return float(64 * jnp.finfo(dtype).eps ** 0.9)
 
 
-def _doubling(a: Array, q: Array, is_two_sided: bool = True) -> Array:
-    """Sums A^k Q A'^k, or else A^k Q, doubling the number of terms each round. NaN if A^k does not
-    vanish."""
-    xp, negligible = namespace(a, q), float(jnp.finfo(a.dtype).eps) ** 2
-    times = matmul if xp is np else mm
-    rounds = int(np.log2(-np.log(negligible) / unit_root_margin(a.dtype)))
+def _sum_by_doubling(a: Array, q: Array, is_two_sided: bool = True) -> Array:
+    """Returns Σ Aᵏ Q A'ᵏ over k ≥ 0 or, unless `is_two_sided`, Σ Aᵏ Q. NaN if Aᵏ does not vanish.
 
-    def unfinished(state: tuple[Any, Array, Array]) -> Array:
-        return (state[0] < rounds) & (abs(state[1]).max() > negligible)
+    Each round doubles the number of terms: it takes S to S + A S A', and then A to A².
+    """
+    xp = namespace(a, q)
+    negligible = float(jnp.finfo(a.dtype).eps) ** 2
+    multiply = matmul if xp is np else mm
+    # About as many as make the powers of an eigenvalue at the margin negligible.
+    max_rounds = int(np.log2(-np.log(negligible) / unit_root_margin(a.dtype)))
 
-    def double(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        count, power, total = state
-        later = times(power, total)
-        later = times(later, power.T) if is_two_sided else later
-        return count + 1, times(power, power), total + later
+    def is_unfinished(state: _DoublingState) -> Array:
+        rounds, power, _ = state
+        return (rounds < max_rounds) & (abs(power).max() > negligible)
 
-    state: Any = np.int32(0), a, q
+    def double_terms(state: _DoublingState) -> _DoublingState:
+        rounds, power, total = state
+        later_terms = multiply(power, total)
+        if is_two_sided:
+            later_terms = multiply(later_terms, power.T)
+        return rounds + 1, multiply(power, power), total + later_terms
+
+    state: _DoublingState = np.int32(0), a, q
     if xp is np:
         with np.errstate(all="ignore"):
-            while unfinished(state):
-                state = double(state)
+            while is_unfinished(state):
+                state = double_terms(state)
     else:
-        state = axes.while_loop(unfinished, double, state)
-    return xp.where(abs(state[1]).max() <= negligible, state[2], np.nan)
+        state = axes.while_loop(is_unfinished, double_terms, state)
+    _, power, total = state
+    return xp.where(abs(power).max() <= negligible, total, np.nan)
 
 
 def solve_lyapunov(a: Array, q: Array) -> Array:
-    """The stationary covariance, in O(m³ log(1/(1 − ρ))); NaN unless the spectral radius ρ < 1.
+    """Returns the P, (m, m), for which P = A P A' + Q; NaN unless A's spectral radius ρ is below 1.
 
-    Derivatives of any order solve the same equation again, with another right side.
+    It takes O(m³ log(1/(1 − ρ))). Derivatives of any order solve the same equation again, with
+    another right side.
     """
     if a.shape[0] == 1:
-        stable = abs(a) < 1 - unit_root_margin(a.dtype)
-        return q / namespace(a).where(stable, (1 - a) * (1 + a), jnp.nan)
+        is_stable = abs(a) < 1 - unit_root_margin(a.dtype)
+        return q / namespace(a).where(is_stable, (1 - a) * (1 + a), jnp.nan)
     if namespace(a, q) is np:
-        return symmetrize(_doubling(a, q))
+        return symmetrize(_sum_by_doubling(a, q))
     a, q = axes.alike((a, q))
     solution = jax.lax.custom_linear_solve(
         lambda p: p - mm(mm(a, p), a.T),
         q,
-        solve=lambda _, right: _doubling(a, right),
-        transpose_solve=lambda _, right: _doubling(a.T, right),
+        solve=lambda _, right: _sum_by_doubling(a, right),
+        transpose_solve=lambda _, right: _sum_by_doubling(a.T, right),
     )
     return symmetrize(solution)
 
 
 def stationary_mean(a: Array, c: Array) -> Array:
-    """Solves x = A x + c, likewise. LAPACK would wake threads, which takes longer than a filter."""
+    """Returns the x, (m,), for which x = A x + c.
+
+    It sums Aᵏ c by doubling, since LAPACK would wake threads, which takes longer than a filter.
+    """
     if a.shape[0] == 1:
         return c / (1 - a[0])
     a, column = axes.alike((a, c[:, None]))
-    return jax.lax.custom_linear_solve(
+    solution = jax.lax.custom_linear_solve(
         lambda x: x - mm(a, x),
         column,
-        solve=lambda _, right: _doubling(a, right, False),
-        transpose_solve=lambda _, right: _doubling(a.T, right, False),
-    )[:, 0]
+        solve=lambda _, right: _sum_by_doubling(a, right, is_two_sided=False),
+        transpose_solve=lambda _, right: _sum_by_doubling(a.T, right, is_two_sided=False),
+    )
+    return solution[:, 0]

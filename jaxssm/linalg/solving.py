@@ -14,47 +14,54 @@ from jaxssm.native import axes, kernel_call
 from jaxssm.native.backend import dispatch
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    def kernel(matrix: Array, right: Array) -> Array:
-        return kernel_call.call("solve", [right.shape], matrix, right)[0]
+def _solve_on_backend(matrix: Array, right: Array) -> Array:
+    def call_kernel(matrix: Array, right: Array) -> Array:
+        (solution,) = kernel_call.call("solve", [right.shape], matrix, right)
+        return solution
 
-    return dispatch(kernel, jnp.linalg.solve, matrix, right)
+    return dispatch(call_kernel, jnp.linalg.solve, matrix, right)
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ right, for a vector or a matrix on the right."""
+    """Returns matrix⁻¹ right, for a matrix (k, k) and a right side (k,) or (k, columns)."""
     if len(matrix) == 1:
         return right / matrix[0, 0]
     matrix, columns = axes.alike((matrix, right.reshape(len(right), -1).astype(matrix.dtype)))
     solution = jax.lax.custom_linear_solve(
         lambda x: mm(matrix, x),
         columns,
-        solve=lambda _, x: _solve(matrix, x),
-        transpose_solve=lambda _, x: _solve(matrix.T, x),
+        solve=lambda _, x: _solve_on_backend(matrix, x),
+        transpose_solve=lambda _, x: _solve_on_backend(matrix.T, x),
     )
     return solution.reshape(right.shape)
 
 
 def inverse(matrix: Array) -> Array:
+    """Returns the inverse of one matrix, (k, k)."""
     return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @jax.custom_jvp
-def _cholesky(matrix: Array) -> Array:
-    def kernel(matrix: Array) -> Array:
-        return kernel_call.call("cholesky", [matrix.shape], matrix)[0]
+def _cholesky_on_backend(matrix: Array) -> Array:
+    def call_kernel(matrix: Array) -> Array:
+        (lower,) = kernel_call.call("cholesky", [matrix.shape], matrix)
+        return lower
 
-    return dispatch(kernel, jnp.linalg.cholesky, matrix)
+    return dispatch(call_kernel, jnp.linalg.cholesky, matrix)
 
 
-@_cholesky.defjvp
+@_cholesky_on_backend.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """With C = L⁻¹ dA L⁻ᵀ, dL is L times the lower triangle of C, whose diagonal is halved."""
-    lower, size = _cholesky(*primals), len(primals[0])
-    whitening, weights = inverse(lower), (np.tri(size) - np.eye(size) / 2).astype(lower.dtype)
-    return lower, mm(lower, weights * mm(mm(whitening, tangents[0]), whitening.T))
+    (matrix,) = primals
+    (tangent,) = tangents
+    lower = _cholesky_on_backend(matrix)
+    whitening = inverse(lower)
+    triangle_weights = (np.tri(len(matrix)) - np.eye(len(matrix)) / 2).astype(lower.dtype)
+    whitened_tangent = mm(mm(whitening, tangent), whitening.T)
+    return lower, mm(lower, triangle_weights * whitened_tangent)
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor of one symmetric matrix; NaN unless it is positive definite."""
-    return jnp.sqrt(matrix) if len(matrix) == 1 else _cholesky(matrix)
+    """Returns the lower factor of one symmetric matrix; NaN unless it is positive definite."""
+    return jnp.sqrt(matrix) if len(matrix) == 1 else _cholesky_on_backend(matrix)

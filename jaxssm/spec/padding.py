@@ -61,6 +61,7 @@ def sources_of(build: Staged) -> AnyModel:
 
 def _split_off_observation(build: Staged) -> tuple[Staged, list[AnyArray]]:
     """Returns the observation function of a `NonGaussian`'s build, and its other constants."""
+    # This is no true `NonGaussian`: each of its arrays is a `Source`.
     sources = jax.tree.unflatten(build.structure, build.code.outputs)
     constants = list(build.constants)
     numbers = constants.pop(sources.observation.numbers.place)
