@@ -3,8 +3,8 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ from numpyro.distributions import (
     constraints,
 )
 
+from jaxssm.aliases import AnyArray, ArrayInput, DataInput
 from jaxssm.inference.checks import as_count, check_likelihood_method
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.inference.prediction import simulate
@@ -31,13 +32,19 @@ from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import AXES, batch_shape, check_periods, time_varying
 from jaxssm.unstable import active_handlers
 
+_Handler = TypeVar("_Handler")
+_Tree = TypeVar("_Tree")
+_Output = TypeVar("_Output")
+
 _steps_ahead = contextvars.ContextVar("steps_ahead", default=0)
 
 
 @contextlib.contextmanager
 def forecasting(steps: int) -> Iterator[None]:
-    """Lets the model of a `StateSpace` run exactly `steps` periods past its data. Anywhere else
-    surplus periods are refused, since nothing says at which end they lie."""
+    """Lets the model of a `StateSpace` run exactly `steps` periods past its data.
+
+    Outside this context, surplus periods are refused, since nothing says at which end they lie.
+    """
     token = _steps_ahead.set(steps)
     try:
         yield
@@ -46,17 +53,24 @@ def forecasting(steps: int) -> Iterator[None]:
 
 
 def _split_off_future(model: AnyModel, periods: int) -> tuple[AnyModel, dict[str, Array]]:
-    """The model over the data's periods, and its arrays for those of the forecast."""
-    linear, steps = linear_part(model), _steps_ahead.get()
-    if not steps or set((lengths := time_varying(linear)).values()) != {periods + steps}:
+    """Returns the model over the data's periods, and its arrays for those of the forecast."""
+    linear = linear_part(model)
+    steps = _steps_ahead.get()
+    if not steps:
         return model, {}
-    parts = {k: jnp.split(getattr(linear, k), [periods], -1 - len(AXES[k])) for k in lengths}
-    model = eqx.tree_at(
-        lambda whole: [getattr(linear_part(whole), name) for name in parts],
+    time_lengths = time_varying(linear)
+    if set(time_lengths.values()) != {periods + steps}:
+        return model, {}
+    past, future = {}, {}
+    for name in time_lengths:
+        time_axis = -1 - len(AXES[name])
+        past[name], future[name] = jnp.split(getattr(linear, name), [periods], time_axis)
+    past_model = eqx.tree_at(
+        lambda full_model: [getattr(linear_part(full_model), name) for name in past],
         model,
-        [past for past, _ in parts.values()],
+        list(past.values()),
     )
-    return model, {name: future for name, (_, future) in parts.items()}
+    return past_model, future
 
 
 class _RealWithGaps(constraints.ParameterFreeConstraint):
@@ -64,10 +78,10 @@ class _RealWithGaps(constraints.ParameterFreeConstraint):
 
     event_dim = 2
 
-    def __call__(self, value: Any) -> Any:
-        value = as_floats("y", value)
-        xp = np if isinstance(value, np.ndarray) else jnp
-        return ~xp.any(xp.isinf(xp.atleast_2d(value)), axis=(-2, -1))
+    def __call__(self, value: DataInput) -> AnyArray:
+        y = as_floats("y", value)
+        xp = np if isinstance(y, np.ndarray) else jnp
+        return ~xp.any(xp.isinf(xp.atleast_2d(y)), axis=(-2, -1))
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.ones_like(prototype)
@@ -91,7 +105,7 @@ class StateSpace(Distribution):
 
     Args:
         model: a model, or a batch of them. For a `NonGaussian`, `log_prob` is the Laplace
-            **approximation**. A `Restricted` has none, and serves only `CollapsedGibbs`.
+            **approximation**. A `Restricted` has no `log_prob`, and is only for `CollapsedGibbs`.
         num_steps: the number of periods, T.
         method: as for `log_likelihood`.
         validate_args: as for any NumPyro distribution.
@@ -121,137 +135,164 @@ class StateSpace(Distribution):
         check_likelihood_method(model, method)
         model, self._future = _split_off_future(model, num_steps)
         check_periods(linear_part(model), num_steps, "num_steps asks for")
-        self.model, self.method = model, method
+        self.model = model
+        self.method = method
         event_shape = (num_steps, model.num_series)
         super().__init__(batch_shape(linear_part(model)), event_shape, validate_args=validate_args)
-        for handler in _handlers(handlers.scale):
+        for handler in _find_handlers(handlers.scale):
             self._check_whole_series("scale", np.shape(handler.scale), "Scale whole series only.")
 
-    def _check_whole_series(self, what: str, shape: tuple[int, ...], remedy: str) -> None:
-        """NumPyro would take an axis of periods for a batch, and count the data that often."""
-        own = {*self.batch_shape, *(plate.subsample_size for plate in _handlers(numpyro.plate))}
-        if sizes := (set(shape) & set(self.event_shape)) - own - {1}:
+    def _check_whole_series(self, modifier: str, shape: tuple[int, ...], remedy: str) -> None:
+        """Raises a ValueError if a mask or scale of this shape runs over the periods or the series.
+
+        NumPyro would take such an axis for a batch, and count the data once for each of its rows.
+        """
+        plate_sizes = [plate.subsample_size for plate in _find_handlers(numpyro.plate)]
+        batch_sizes = {1, *self.batch_shape, *plate_sizes}
+        event_sizes = (set(shape) & set(self.event_shape)) - batch_sizes
+        if event_sizes:
             raise ValueError(
-                f"A {what} of shape {shape} runs over the periods or the series of a StateSpace, "
-                f"which are one event, so the data would count {max(sizes)} times. {remedy} For a "
-                "batch of series, put the site in a plate."
+                f"A {modifier} of shape {shape} runs over the periods or the series of a "
+                f"StateSpace, which are one event, so the data would count {max(event_sizes)} "
+                f"times. {remedy} For a batch of series, put the site in a plate."
             )
 
-    def mask(self, mask: Any) -> Distribution:
-        return _masked(self, self, mask)
+    def mask(self, mask: ArrayInput) -> Distribution:
+        return _apply_mask(self, mask)
 
-    def expand(self, batch_shape: Any) -> Distribution:
-        shape = tuple(batch_shape)
-        return self if shape == self.batch_shape else _Expanded(self, shape)
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        return _expand(self, batch_shape)
 
-    def _as_event(self, value: Any) -> Any:
-        """An observation as an array that ends in the event shape."""
+    def _as_event(self, value: DataInput) -> AnyArray:
+        """Returns observed data as an array whose last axes are the event shape, (T, n)."""
         check_dates(value, self.model)
-        value = as_floats("y", value)
-        if value.ndim == 1 and self.event_shape[1] == 1:
-            value = value[:, None]
-        if value.shape[-2:] != self.event_shape:
+        y = as_floats("y", value)
+        _, num_series = self.event_shape
+        if y.ndim == 1 and num_series == 1:
+            y = y[:, None]
+        if y.shape[-2:] != self.event_shape:
             raise ValueError(
-                f"y has shape {value.shape}, but StateSpace has event shape {self.event_shape} "
+                f"y has shape {y.shape}, but StateSpace has event shape {self.event_shape} "
                 "(num_steps, series): expected that, after any batch axes."
             )
-        return value
+        return y
 
-    def log_prob(self, value: Any, intermediates: list[Any] | None = None) -> Array:
-        value = self._as_event(value)
-        function = functools.partial(log_likelihood, method=self.method)
-        return map_batch(function, self.model, value, value.shape[:-2])
+    def log_prob(self, value: DataInput, intermediates: list[object] | None = None) -> Array:
+        y = self._as_event(value)
+        member_log_likelihood = functools.partial(log_likelihood, method=self.method)
+        return map_batch(member_log_likelihood, self.model, y, y.shape[:-2])
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape, steps = (
-            tuple(sample_shape) + batch_shape(linear_part(self.model)),
-            self.event_shape[0],
-        )
-        start = linear_part(self.model).initial
-        if np.any(start.diffuse) and start.mean is None:
+        linear = linear_part(self.model)
+        shape = tuple(sample_shape) + batch_shape(linear)
+        num_steps, _ = self.event_shape
+        if np.any(linear.initial.diffuse) and linear.initial.mean is None:
             frames.warn(
                 "StateSpace draws data from a diffuse start, and so begins at zero, wherever the "
                 "real data lie. For a posterior check, use to_arviz(..., replicate=True). For a "
                 "prior one, give the start a mean."
             )
         keys = jax.random.split(key, shape)
-        return map_batch(lambda model, key: simulate(key, model, steps), self.model, keys, shape)
+        return map_batch(
+            lambda model, key: simulate(key, model, num_steps), self.model, keys, shape
+        )
 
 
-def _handlers(kind: type) -> list[Any]:
-    """Those of NumPyro that are in force."""
-    return [handler for handler in active_handlers() if isinstance(handler, kind)]
+def _find_handlers(handler_class: type[_Handler]) -> list[_Handler]:
+    """Returns NumPyro's handlers of one class that are in force."""
+    return [handler for handler in active_handlers() if isinstance(handler, handler_class)]
 
 
-def _masked(distribution: Any, space: StateSpace, mask: Any) -> Distribution:
+def _unwrap_state_space(distribution: Distribution) -> StateSpace:
+    """Returns the `StateSpace` inside any number of plates and masks."""
+    while not isinstance(distribution, StateSpace):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _apply_mask(distribution: Distribution, mask: ArrayInput) -> Distribution:
+    """Masks a `StateSpace`, or a wrapper of one. The mask must apply to whole series."""
     if mask is True:
         return distribution
     if not isinstance(mask, bool) and np.shape(mask) != distribution.batch_shape:
         remedy = "Mark the values to leave out with NaN: jnp.where(mask, y, jnp.nan)."
-        space._check_whole_series("mask", np.shape(mask), remedy)
+        _unwrap_state_space(distribution)._check_whole_series("mask", np.shape(mask), remedy)
     return _Masked(distribution, mask)
 
 
-def _space(distribution: Any) -> StateSpace:
-    return distribution if isinstance(distribution, StateSpace) else _space(distribution.base_dist)
+def _expand(distribution: Distribution, new_batch_shape: Sequence[int]) -> Distribution:
+    """Gives a `StateSpace`, or a wrapper of one, a batch shape, as a plate does."""
+    shape = tuple(new_batch_shape)
+    return distribution if shape == distribution.batch_shape else _Expanded(distribution, shape)
 
 
 class _Wrapper:
     """Keeps the checks of a `StateSpace` through any number of plates and masks."""
 
-    def mask(self, mask: Any) -> Distribution:
-        return _masked(self, _space(self), mask)
+    batch_shape: tuple[int, ...]
 
-    def expand(self: Any, batch_shape: Any) -> Distribution:
-        shape = tuple(batch_shape)
-        return self if shape == self.batch_shape else _Expanded(self, shape)
+    def mask(self, mask: ArrayInput) -> Distribution:
+        return _apply_mask(self, mask)
 
-    def log_prob(self: Any, value: Any, intermediates: list[Any] | None = None) -> Array:
-        space = _space(self)
-        value = space._as_event(value)
-        own = np.broadcast_shapes(space.batch_shape, value.shape[:-2], (1,) * len(self.batch_shape))
-        for size, distinct in zip(self.batch_shape[::-1], own[::-1], strict=False):
-            if size > distinct and size in space.event_shape:
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        return _expand(self, batch_shape)
+
+    def log_prob(self, value: DataInput, intermediates: list[object] | None = None) -> Array:
+        state_space = _unwrap_state_space(self)
+        y = state_space._as_event(value)
+        # Along each batch axis, the number of members that differ in their model or their data.
+        distinct_counts = np.broadcast_shapes(
+            state_space.batch_shape, y.shape[:-2], (1,) * len(self.batch_shape)
+        )
+        for size, num_distinct in zip(self.batch_shape[::-1], distinct_counts[::-1], strict=False):
+            if size > num_distinct and size in state_space.event_shape:
                 raise ValueError(
                     f"A plate of size {size} would count the same data that many times: the "
                     "periods and series of a StateSpace are one event. Take the site out of the "
                     "plate. For a batch, give y the shape (B, T, n)."
                 )
-        return super().log_prob(value)  # type: ignore[misc]
+        return super().log_prob(y)  # type: ignore[misc]  # A subclass's other base defines it.
 
 
 class _Masked(_Wrapper, MaskedDistribution):
-    pass
+    """A `StateSpace` under a mask."""
 
 
 class _Expanded(_Wrapper, ExpandedDistribution):
-    pass
+    """A `StateSpace` in a plate."""
+
+
+def _drop_unit_axes(tree: _Tree, shape: tuple[int, ...]) -> _Tree:
+    """Drops the axes of length one from the batch shape with which every array of a tree begins."""
+    if not shape:
+        return tree
+    kept_sizes = [size for size in shape if size != 1]
+    return jax.tree.map(lambda array: array.reshape(*kept_sizes, *array.shape[len(shape) :]), tree)
 
 
 def map_batch(
-    function: Callable[..., Any], model: AnyModel, other: Any, shape: tuple[int, ...]
-) -> Any:
-    """`function(model, other)` over the model's batch axes and `shape`, those of `other`."""
-    own = batch_shape(linear_part(model))
+    function: Callable[..., _Output],
+    model: AnyModel,
+    argument: object,
+    argument_shape: tuple[int, ...],
+) -> _Output:
+    """Maps `function(model, argument)` over the batch axes of both, broadcast together.
+
+    `argument` is a pytree whose arrays begin with the batch axes `argument_shape`.
+    """
+    model_shape = batch_shape(linear_part(model))
     try:
-        full = np.broadcast_shapes(own, shape)
+        shape = np.broadcast_shapes(model_shape, argument_shape)
     except ValueError:
         raise ValueError(
-            f"y has batch axes {shape}, which do not broadcast with the batch shape {own} of the "
-            "model."
+            f"y has batch axes {argument_shape}, which do not broadcast with the batch shape "
+            f"{model_shape} of the model."
         ) from None
-    # An axis of length one is dropped from its array, so that nothing is copied.
-    padded = [(1,) * (len(full) - len(sizes)) + sizes for sizes in (own, shape)]
-    for axis in reversed(range(len(full))):
-        axes = tuple(None if sizes[axis] == 1 else 0 for sizes in padded)
-        function = jax.vmap(function, in_axes=axes, axis_size=full[axis])
-
-    def squeezed(tree: Any, sizes: tuple[int, ...]) -> Any:
-        kept = [size for size in sizes if size != 1]
-        return (
-            jax.tree.map(lambda x: x.reshape(*kept, *x.shape[len(sizes) :]), tree)
-            if sizes
-            else tree
-        )
-
-    return function(squeezed(model, own), squeezed(other, shape))
+    # An axis of length one is dropped from its array and not mapped, so that nothing is copied.
+    aligned_shapes = [
+        (1,) * (len(shape) - len(sizes)) + sizes for sizes in (model_shape, argument_shape)
+    ]
+    for axis in reversed(range(len(shape))):
+        in_axes = tuple(None if sizes[axis] == 1 else 0 for sizes in aligned_shapes)
+        function = jax.vmap(function, in_axes=in_axes, axis_size=shape[axis])
+    return function(_drop_unit_axes(model, model_shape), _drop_unit_axes(argument, argument_shape))

@@ -1,60 +1,83 @@
-"""Says why a concrete call has no result."""
-
-from typing import Any
+"""Finds out why a concrete call gave NaN, and raises an error that says so."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import pandas as pd
 
+from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.kalman import diagnosis, likelihood
 from jaxssm.laplace.mode import first_signal
 from jaxssm.precision import diagnosis as precision_diagnosis
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec import non_gaussian
-from jaxssm.spec.kinds import linear_part, linear_system
+from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
 
 
-def _beyond(row: Any) -> str:
+def _explain_short_array(period: int) -> str:
     return (
-        f"observation indexes an array past its end at period {row}. Give it a value for every "
+        f"observation indexes an array past its end at period {period}. Give it a value for every "
         "period, those of a forecast included."
     )
 
 
-def _explain_non_gaussian(model: NonGaussian, y: Array, method: str, labels: Any) -> str:
+def _explain_row(fault: str, row: int, y: AnyArray, dates: pd.Index | None) -> str:
+    """Returns the message for a row of y that has no density.
+
+    `fault` is a key of `non_gaussian.faults`, or "start".
+    """
+    date = "" if dates is None or row >= len(dates) else f" ({dates[row]})"
+    subject = f"y[{row}]{date} is {np.asarray(y)[row]}"
+    messages = {
+        "beyond": _explain_short_array(row),
+        "partial": (
+            f"Row {row}{date} of y is partly missing, but is one event: observation gives its "
+            "series one joint density. Give all of the row, or mark all of it as NaN."
+        ),
+        "unknown": (
+            f"{subject}, but its distribution has a parameter that is NaN, or is not valid at the "
+            "initial mean of the state."
+        ),
+        "support": (
+            f"{subject}, which has no density: it lies outside the support of its distribution. A "
+            "count must be whole, and from zero up to its trials."
+        ),
+        "start": (
+            f"{subject}, which has no density at the initial mean of the state. Move that mean."
+        ),
+    }
+    return messages[fault]
+
+
+def _explain_non_gaussian(
+    model: NonGaussian, y: AnyArray, method: str, dates: pd.Index | None
+) -> str:
+    """Returns the first cause that applies: the data, the linear part, the method or the mode."""
     y = jnp.asarray(y)
-    signal, system = first_signal(model, y), linear_system(model, y)
-    faults = {k: np.asarray(own) for k, own in non_gaussian.faults(model, y, signal).items()}
-    faults["start"] = ~np.isfinite(non_gaussian.observation_terms(model, y, signal))
-    for kind in "beyond", "partial", "unknown", "support", "start":
-        if faults[kind].any():
-            row = int(np.argmax(faults[kind]))
-            date = "" if labels is None or row >= len(labels) else f" ({labels[row]})"
-            value = f"y[{row}]{date} is {np.asarray(y)[row]}"
-            return {
-                "beyond": _beyond(row),
-                "partial": f"Row {row}{date} of y is partly missing, but is one event.",
-                "unknown": f"{value}, but its distribution has a parameter that is NaN, or is not "
-                "valid at the initial mean of the state.",
-                "support": f"{value}, which has no density: it lies outside the support of its "
-                "distribution. A count must be whole, and from zero up to its trials.",
-                "start": f"{value}, which has no density at the initial mean of the state. Move "
-                "that mean.",
-            }[kind]
-    within = np.asarray(non_gaussian.is_within(model, jnp.arange(len(y), dtype=jnp.int32)))
-    if method == "forecast" and not within.all():
-        return _beyond(np.argmin(within))
-    unit = diagnosis.with_unit_noise(system, np.any(~np.isnan(y), axis=1).reshape(-1))
-    if not np.isfinite(likelihood.log_likelihood(unit, "auto")):
-        return diagnosis.explain(unit, model.signal.state_names)
+    signal = first_signal(model, y)
+    system = linear_system(model, y)
+    faulty_rows = {
+        fault: np.asarray(mask) for fault, mask in non_gaussian.faults(model, y, signal).items()
+    }
+    faulty_rows["start"] = ~np.isfinite(non_gaussian.observation_terms(model, y, signal))
+    for fault in "beyond", "partial", "unknown", "support", "start":
+        if faulty_rows[fault].any():
+            return _explain_row(fault, int(np.argmax(faulty_rows[fault])), y, dates)
+    # The faults pass over rows without data, but a forecast calls `observation` for those too.
+    is_covered = np.asarray(non_gaussian.is_within(model, jnp.arange(len(y), dtype=jnp.int32)))
+    if method == "forecast" and not is_covered.all():
+        return _explain_short_array(int(np.argmin(is_covered)))
+    has_data = np.any(~np.isnan(y), axis=1).reshape(-1)
+    unit_noise_system = diagnosis.with_unit_noise(system, has_data)
+    if not np.isfinite(likelihood.log_likelihood(unit_noise_system, "auto")):
+        return diagnosis.explain(unit_noise_system, model.signal.state_names)
     if method == "precision":
         order = precision_diagnosis.companion_order(model.signal)
-        fault = precision_diagnosis.structural_fault(unit, order)
-        if fault:
+        if band_fault := precision_diagnosis.structural_fault(unit_noise_system, order):
             return (
-                f'This method needs the band, but {fault} The method "auto", without df, does not.'
+                f"This method needs the banded precision of the states, but {band_fault} "
+                'The method "auto", without df, does not.'
             )
     return (
         "Newton's method found no mode of the states. The data may not determine a diffuse state, "
@@ -63,31 +86,42 @@ def _explain_non_gaussian(model: NonGaussian, y: Array, method: str, labels: Any
 
 
 def raise_if_nan(
-    result: Array, model: Any, y: Any, method: str = "auto", given: Any = None
+    output: AnyArray,
+    model: AnyModel,
+    y: AnyArray,
+    method: str = "auto",
+    original_y: DataInput | None = None,
 ) -> None:
-    """`given` is y as the user gave it, whose dates the message may name."""
-    if is_traced(result) or not np.isnan(result).any():
+    """Raises a ValueError that names the cause if a concrete output holds NaN.
+
+    Args:
+        output: an array that was computed from the model and y.
+        model: the state space model.
+        y: the data, (T, n).
+        method: the method that computed it, or "forecast" if it covers periods without data.
+        original_y: y as the user gave it, whose dates the message may name.
+    """
+    if is_traced(output) or not np.isnan(output).any():
         return
     if isinstance(model, NonGaussian):
-        labels = given.index if hasattr(given, "iloc") else None
-        raise ValueError(_explain_non_gaussian(model, y, method, labels))
-    system, linear = linear_system(model, y), linear_part(model)
+        dates = getattr(original_y, "index", None) if hasattr(original_y, "iloc") else None
+        raise ValueError(_explain_non_gaussian(model, y, method, dates))
+    system = linear_system(model, y)
+    state_names = linear_part(model).state_names
     if not np.isfinite(likelihood.log_likelihood(system, "auto")):
-        raise ValueError(diagnosis.explain(system, linear.state_names))
+        raise ValueError(diagnosis.explain(system, state_names))
     if isinstance(model, Restricted):
-        fault = precision_diagnosis.structural_fault(system, 1)
+        if band_fault := precision_diagnosis.structural_fault(system, 1):
+            raise ValueError(f"The states of this Restricted model cannot be drawn: {band_fault}")
         raise ValueError(
-            f"This Restricted model cannot be served: {fault}"
-            if fault
-            else "No state inside the region was found: it is empty, or too small or far to find."
+            "No state inside the region was found: it is empty, or too small or far to find."
         )
     if method == "parallel":
         raise ValueError(
-            "The parallel method cannot serve this model: an observation has no variance given the "
-            f"state of the period before. {precision_diagnosis.ALTERNATIVE}"
+            "The parallel method cannot be used for this model: an observation has no variance "
+            f"given the state of the period before. {precision_diagnosis.ALTERNATIVE}"
         )
     if method == "precision":
-        raise ValueError(
-            precision_diagnosis.explain(system, precision_diagnosis.companion_order(model))
-        )
-    raise ValueError(diagnosis.explain(system, linear.state_names))
+        order = precision_diagnosis.companion_order(model)
+        raise ValueError(precision_diagnosis.explain(system, order))
+    raise ValueError(diagnosis.explain(system, state_names))

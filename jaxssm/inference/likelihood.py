@@ -2,11 +2,11 @@
 
 import functools
 import warnings
-from typing import Any
 
 import jax
 from jax import Array
 
+from jaxssm.aliases import DataInput
 from jaxssm.inference.checks import (
     as_count,
     check_draws,
@@ -32,6 +32,7 @@ from jaxssm.spec.system import System, assemble
 
 
 def system_log_likelihood(model: LinearGaussian, system: System, method: str) -> Array:
+    """Returns the log-likelihood of a model whose `System` is assembled already."""
     if method == "precision":
         return make_posterior(system, companion_order(model)).log_likelihood
     return likelihood.log_likelihood(system, method)
@@ -39,6 +40,7 @@ def system_log_likelihood(model: LinearGaussian, system: System, method: str) ->
 
 @functools.partial(jax.jit, static_argnames="method")
 def unchecked_log_likelihood(model: LinearGaussian | NonGaussian, y: Array, method: str) -> Array:
+    """Returns `log_likelihood` of y, (T, n), with no checks: it is NaN for an invalid model."""
     if isinstance(model, NonGaussian):
         return laplace.log_likelihood(model, y)
     return system_log_likelihood(model, assemble(model, y), method)
@@ -46,20 +48,21 @@ def unchecked_log_likelihood(model: LinearGaussian | NonGaussian, y: Array, meth
 
 def log_likelihood(
     model: LinearGaussian | NonGaussian,
-    y: Any,
+    y: DataInput,
     *,
     method: str = "auto",
     key: Array | None = None,
     num_samples: int = 1000,
     df: float | None = None,
 ) -> Array:
-    """The log-likelihood, exact for a `LinearGaussian`. It works under `grad`, `jvp` and `hessian`.
+    """Returns the log-likelihood, which is exact for a `LinearGaussian`.
 
-    With q diffuse states it is the limit of log p(y) + (q/2) log κ as their variance κ grows.
+    It works under `grad`, `jvp` and `hessian`. With q diffuse states it is the limit of
+    log p(y) + (q/2) log κ as their variance κ grows.
 
     Args:
-        model: the model.
-        y: (T, n), or (T,) for one series. NaN is a missing value.
+        model: the state space model.
+        y: the data, (T, n), or (T,) for one series. NaN is a missing value.
         method: for a `LinearGaussian` every one gives the same number, and "auto" picks the fastest
             from the shapes. "kalman" updates with all series at once, at a cost of n³ a period.
             "univariate" takes them one at a time, and suits a few series. "collapsed" first reduces
@@ -69,7 +72,7 @@ def log_likelihood(
             `NonGaussian`, "auto" is "laplace", an **approximation** at the mode of the states, and
             "importance" is the estimate of `importance_sample`.
         key: a JAX random key, for "importance".
-        num_samples: its draws.
+        num_samples: the number of draws, for "importance".
         df: as for `importance_sample`.
 
     Returns:
@@ -83,29 +86,40 @@ def log_likelihood(
         -633.46
     """
     if method == "importance" and isinstance(model, NonGaussian):
-        return importance_sample(key, model, y, num_samples, df=df).log_likelihood  # type: ignore[arg-type]
+        check_key(key)
+        assert key is not None
+        return importance_sample(key, model, y, num_samples, df=df).log_likelihood
     check_likelihood_method(model, method)
     if isinstance(model, NonGaussian) and method == "auto" and (key is not None or df is not None):
-        warnings.warn('key and df serve only method="importance", and are not used.', stacklevel=2)
-    given, y = y, checked_data(model, y, any_kind=isinstance(model, NonGaussian))
-    value = run_padded(unchecked_log_likelihood, model, y, method, method=method)
-    if value is None:
-        value = run(unchecked_log_likelihood, model, y, method)
-    raise_if_nan(value, model, y, method, given)
-    return value
+        warnings.warn(
+            'key and df serve only method="importance", and are not used. Pass that method, or '
+            "leave them out.",
+            stacklevel=2,
+        )
+    observations = checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    log_density = run_padded(unchecked_log_likelihood, model, observations, method, method=method)
+    if log_density is None:
+        log_density = run(unchecked_log_likelihood, model, observations, method)
+    raise_if_nan(log_density, model, observations, method, y)
+    return log_density
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _importance_sample(
-    key: Array, model: NonGaussian, y: Array, count: int, df: Keyed
+    key: Array, model: NonGaussian, y: Array, num_samples: int, df: Keyed
 ) -> ImportanceResult:
-    return importance.importance_sample(key, model, y, count, df.value)
+    return importance.importance_sample(key, model, y, num_samples, df.value)
 
 
 def importance_sample(
-    key: Array, model: NonGaussian, y: Any, num_samples: int = 1000, *, df: float | None = None
+    key: Array,
+    model: NonGaussian,
+    y: DataInput,
+    num_samples: int = 1000,
+    *,
+    df: float | None = None,
 ) -> ImportanceResult:
-    """Weighted draws of the states, and an unbiased estimate of the likelihood.
+    """Returns weighted draws of the states, and an unbiased estimate of the likelihood.
 
     The proposal is the Laplace approximation. The weights degenerate as T grows, so look at
     `effective_sample_size`.
@@ -115,7 +129,8 @@ def importance_sample(
         model: the state space model.
         y: the data, (T, n), or (T,) for one series. NaN is a missing value.
         num_samples: how many paths.
-        df: makes the proposal a Student-t of the same shape. That needs regular state noise.
+        df: makes the proposal a Student-t of the same shape, with these degrees of freedom. The
+            covariance of the state noise must then not be singular.
 
     Returns:
         `log_likelihood`, `effective_sample_size`, `states`, (num_samples, T, m), and their
@@ -126,11 +141,13 @@ def importance_sample(
         raise TypeError(f"model must be a jaxssm.NonGaussian, not {type(model).__name__}.")
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive or None, not {df!r}.")
-    given, y = y, checked_data(model, y, any_kind=True)
-    check_draws((count := as_count("num_samples", num_samples),), len(y), model)
-    result = run(_importance_sample, key, model, y, count, Keyed(df, df))
-    raise_if_nan(result.log_likelihood, model, y, "auto" if df is None else "precision", given)
-    return result
+    observations = checked_data(model, y, any_kind=True)
+    num_samples = as_count("num_samples", num_samples)
+    check_draws((num_samples,), len(observations), model)
+    draws = run(_importance_sample, key, model, observations, num_samples, Keyed(df, df))
+    method = "auto" if df is None else "precision"
+    raise_if_nan(draws.log_likelihood, model, observations, method, y)
+    return draws
 
 
 @jax.jit
@@ -138,8 +155,8 @@ def _kalman_filter(model: LinearGaussian, y: Array) -> FilterResult:
     return filter_moments(assemble(model, y))
 
 
-def kalman_filter(model: LinearGaussian, y: Any) -> FilterResult:
-    """Predicted and filtered states, standardised residuals and each period's log-likelihood.
+def kalman_filter(model: LinearGaussian, y: DataInput) -> FilterResult:
+    """Returns predicted and filtered states, standardised residuals and log-likelihood terms.
 
     For the likelihood alone, `log_likelihood` is much faster.
 
@@ -150,11 +167,11 @@ def kalman_filter(model: LinearGaussian, y: Any) -> FilterResult:
     Returns:
         Arrays with a row for each period.
     """
-    y = checked_data(model, y)
-    result = run_padded(_kalman_filter, model, y, moments=True)
-    if result is None:
-        result = run(_kalman_filter, model, y)
+    observations = checked_data(model, y)
+    padded_moments = run_padded(_kalman_filter, model, observations, with_moments=True)
+    if padded_moments is None:
+        moments = run(_kalman_filter, model, observations)
     else:
-        result = FilterResult(*(trimmed(field, (len(y),)) for field in result))
-    raise_if_nan(result.log_likelihood_terms, model, y)
-    return result
+        moments = FilterResult(*(trimmed(array, (len(observations),)) for array in padded_moments))
+    raise_if_nan(moments.log_likelihood_terms, model, observations)
+    return moments

@@ -1,22 +1,23 @@
-"""Data from the model: with nothing to go on, or after the data seen."""
+"""Simulates data from a model, and forecasts the periods after observed data."""
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Literal, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, ArrayInput, DataInput
 from jaxssm.inference import checks
 from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
-from jaxssm.kalman import forecast as forecasting
+from jaxssm.kalman import forecast as kalman_forecast
 from jaxssm.kalman.forecast import Forecast
 from jaxssm.labelled.positions import check_dates
-from jaxssm.laplace import prediction as weighted
+from jaxssm.laplace import prediction as laplace_prediction
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced, namespace
 from jaxssm.spec.arrays import as_observations
@@ -28,23 +29,43 @@ from jaxssm.spec.restricted import MOST_TRIES, Restricted, draw_restricted_state
 from jaxssm.spec.simulation import draw_paths, observe
 from jaxssm.spec.system import assemble
 
+_Output = TypeVar("_Output")
+
 
 @functools.partial(jax.jit, static_argnames="num_steps")
 def _simulate(key: Array, model: AnyModel, num_steps: int) -> tuple[Array, Array]:
+    """Draws the states, (T, m), and the data, (T, n)."""
     dtype = jnp.result_type(*jax.tree.leaves(linear_part(model)))
     system = linear_system(model, jnp.zeros((num_steps, model.num_series), dtype))
     if isinstance(model, LinearGaussian):
         return draw_paths(key, system)
-    first, second = jax.random.split(key)
+    state_key, observation_key = jax.random.split(key)
     if isinstance(model, NonGaussian):
-        states = draw_paths(first, system)[0]
-        within = is_within(model, jnp.arange(num_steps, dtype=jnp.int32)).all()
-        return jnp.where(within, states, jnp.nan), draw_observations(second, model, states)
-    states = draw_restricted_states(first, system, model.region)
-    return states, observe(system, states, jax.random.normal(second, system.y.shape, dtype))
+        states, _ = draw_paths(state_key, system)
+        covers_all_periods = is_within(model, jnp.arange(num_steps, dtype=jnp.int32)).all()
+        # NaN states make `simulate` look for the cause, and report it.
+        marked_states = jnp.where(covers_all_periods, states, jnp.nan)
+        return marked_states, draw_observations(observation_key, model, states)
+    states = draw_restricted_states(state_key, system, model.region)
+    normals = jax.random.normal(observation_key, system.y.shape, dtype)
+    return states, observe(system, states, normals)
 
 
-def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool = False) -> Any:
+@overload
+def simulate(
+    key: Array, model: AnyModel, num_steps: int, *, return_states: Literal[False] = False
+) -> Array: ...
+
+
+@overload
+def simulate(
+    key: Array, model: AnyModel, num_steps: int, *, return_states: Literal[True]
+) -> tuple[Array, Array]: ...
+
+
+def simulate(
+    key: Array, model: AnyModel, num_steps: int, *, return_states: bool = False
+) -> Array | tuple[Array, Array]:
     """Draws data from the model.
 
     A diffuse state has no distribution to draw from, so it starts at `Initial.mean`, or at zero.
@@ -59,54 +80,70 @@ def simulate(key: Array, model: AnyModel, num_steps: int, *, return_states: bool
         The data, (T, n); or a pair of them and the states, (T, m).
     """
     checks.check_key(key)
-    checks.check_single(model, any_kind=True)
+    checks.check_single_model(model, allow_any_model=True)
     num_steps = checks.as_count("num_steps", num_steps)
     checks.check_draws((), num_steps, model)
     check_periods(linear_part(model), num_steps, "num_steps asks for")
     states, y = run(_simulate, key, model, num_steps)
     if isinstance(model, Restricted) and not is_traced(states) and np.isnan(states).any():
-        raise ValueError(f"No draw of a state fell inside the region in {MOST_TRIES} tries.")
+        raise ValueError(
+            f"No draw of a state fell inside the region in {MOST_TRIES} tries. Widen the region, "
+            "or give the model a start and a transition that stay near it."
+        )
     if isinstance(model, NonGaussian):
-        raise_if_nan(states, model, np.full((num_steps, model.num_series), np.nan), "forecast")
+        all_missing = np.full((num_steps, model.num_series), np.nan)
+        raise_if_nan(states, model, all_missing, "forecast")
     return (y, states) if return_states else y
 
 
 def with_future(
-    model: Any, y: Any, steps: int, future: Mapping[str, Any] | None
-) -> tuple[Any, Array]:
-    """The model and the data over the future periods too, which are gaps."""
-    checks.check_single(model, any_kind=isinstance(model, NonGaussian))
+    model: AnyModel, y: DataInput, steps: int, future: Mapping[str, ArrayInput] | None
+) -> tuple[LinearGaussian | NonGaussian, AnyArray]:
+    """Returns the model and the data over `steps` more periods, in which the data are missing."""
+    checks.check_single_model(model, allow_any_model=isinstance(model, NonGaussian))
     check_dates(y, model)
-    y = as_observations(y, model.num_series)
-    padded = namespace(y).pad(y, ((0, steps), (0, 0)), constant_values=np.nan)
-    longer = extend_model(linear_part(model), len(y), steps, future)
-    return with_signal(model, longer) if isinstance(model, NonGaussian) else longer, padded
+    observations = as_observations(y, model.num_series)
+    xp = namespace(observations)
+    extended_y = xp.pad(observations, ((0, steps), (0, 0)), constant_values=np.nan)
+    extended_linear = extend_model(linear_part(model), len(observations), steps, future)
+    if isinstance(model, NonGaussian):
+        return with_signal(model, extended_linear), extended_y
+    return extended_linear, extended_y
 
 
-def _ahead(function: Any, model: Any, y: Array, steps: int, *options: Any) -> Any:
-    """`function` for the last `steps` periods of y."""
-    options = np.int32(len(y) - steps), steps, *options
-    result = run_padded(function, model, y, *options, moments=True)
-    return run(function, model, y, *options) if result is None else result
+def _run_forecast(
+    function: Callable[..., _Output],
+    model: AnyModel,
+    extended_y: AnyArray,
+    steps: int,
+    *arguments: object,
+) -> _Output:
+    """Returns `function(model, extended_y, start, steps, *arguments)`, with padding if possible.
+
+    `start` is the first period of the forecast, whose rows end `extended_y`.
+    """
+    start = np.int32(len(extended_y) - steps)
+    output = run_padded(function, model, extended_y, start, steps, *arguments, with_moments=True)
+    return run(function, model, extended_y, start, steps, *arguments) if output is None else output
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _forecast(model: Any, y: Array, start: Array, steps: int) -> Forecast:
+def _forecast(model: LinearGaussian | NonGaussian, y: Array, start: Array, steps: int) -> Forecast:
     if isinstance(model, NonGaussian):
-        return weighted.forecast(model, y, start, steps)
-    return forecasting.forecast(assemble(model, y), start, steps)
+        return laplace_prediction.forecast(model, y, start, steps)
+    return kalman_forecast.forecast(assemble(model, y), start, steps)
 
 
 def forecast(
     model: LinearGaussian | NonGaussian,
-    y: Any,
+    y: DataInput,
     steps: int,
     key: Array | None = None,
     *,
-    future: Mapping[str, Any] | None = None,
+    future: Mapping[str, ArrayInput] | None = None,
     num_samples: int = 2000,
 ) -> Forecast:
-    """The mean and covariance of each of the `steps` periods after y.
+    """Returns the mean and covariance of each of the `steps` periods after y.
 
     A time-varying array needs future values. Either give it T + steps periods in the model, or
     give it T and pass the others in `future`.
@@ -132,38 +169,41 @@ def forecast(
         >>> print(f"{ahead.mean[0, 0]:.0f} ± {ahead.var[0, 0] ** 0.5:.0f}")
         798 ± 144
     """
-    steps, given = checks.as_count("steps", steps), y
+    steps = checks.as_count("steps", steps)
+    # A state covariance for each step takes as much memory as m paths.
     checks.check_draws((linear_part(model).num_states,), steps, model)
-    model, y = with_future(model, y, steps, future)
+    model, extended_y = with_future(model, y, steps, future)
     if key is not None and isinstance(model, NonGaussian):
         checks.check_key(key)
-        count = checks.as_count("num_samples", num_samples, 2)
-        result, effective = run(
-            weighted.corrected_forecast, model, y, np.int32(len(y) - steps), steps, key, count
+        num_samples = checks.as_count("num_samples", num_samples, 2)
+        start = np.int32(len(extended_y) - steps)
+        moments, effective_size = run(
+            laplace_prediction.corrected_forecast, model, extended_y, start, steps, key, num_samples
         )
-        checks.check_weights(effective, count)
+        checks.check_weights(effective_size, num_samples)
     else:
-        result = _ahead(_forecast, model, y, steps)
-    raise_if_nan(result.mean, model, y, "forecast", given)
-    return result
+        moments = _run_forecast(_forecast, model, extended_y, steps)
+    raise_if_nan(moments.mean, model, extended_y, "forecast", y)
+    return moments
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "shape"))
 def _sample_forecast(
     model: LinearGaussian, y: Array, start: Array, steps: int, shape: tuple[int, ...], key: Array
 ) -> Array:
-    paths = forecasting.sample_forecast(key, assemble(model, y), start, steps, math.prod(shape))
+    system = assemble(model, y)
+    paths = kalman_forecast.sample_forecast(key, system, start, steps, math.prod(shape))
     return paths.reshape(*shape, *paths.shape[1:])
 
 
 def sample_forecast(
     key: Array,
     model: LinearGaussian | NonGaussian,
-    y: Any,
+    y: DataInput,
     steps: int,
     sample_shape: tuple[int, ...] | int = (),
     *,
-    future: Mapping[str, Any] | None = None,
+    future: Mapping[str, ArrayInput] | None = None,
     num_samples: int = 2000,
 ) -> Array:
     """Draws joint paths of the periods after y.
@@ -185,23 +225,34 @@ def sample_forecast(
         `sample_shape` + (steps, n).
     """
     checks.check_key(key)
-    steps, shape, given = checks.as_count("steps", steps), checks.as_shape(sample_shape), y
+    steps = checks.as_count("steps", steps)
+    shape = checks.as_shape(sample_shape)
     checks.check_draws(shape, steps, model)
-    model, y = with_future(model, y, steps, future)
+    model, extended_y = with_future(model, y, steps, future)
     if isinstance(model, NonGaussian):
-        start, count = np.int32(len(y) - steps), checks.as_count("num_samples", num_samples, 2)
-        paths, effective = run(_weighted_paths, model, y, start, steps, key, count, shape)
-        checks.check_weights(effective, count)
+        start = np.int32(len(extended_y) - steps)
+        num_samples = checks.as_count("num_samples", num_samples, 2)
+        paths, effective_size = run(
+            _sample_non_gaussian_forecast, model, extended_y, start, steps, key, num_samples, shape
+        )
+        checks.check_weights(effective_size, num_samples)
     else:
-        paths = _ahead(_sample_forecast, model, y, steps, shape, key)
-    raise_if_nan(paths, model, y, "forecast", given)
+        paths = _run_forecast(_sample_forecast, model, extended_y, steps, shape, key)
+    raise_if_nan(paths, model, extended_y, "forecast", y)
     return paths
 
 
-def _weighted_paths(
-    model: NonGaussian, y: Array, start: Array, steps: int, key: Array, count: int, shape: tuple
+def _sample_non_gaussian_forecast(
+    model: NonGaussian,
+    y: Array,
+    start: Array,
+    steps: int,
+    key: Array,
+    num_samples: int,
+    shape: tuple[int, ...],
 ) -> tuple[Array, Array]:
-    paths, effective = weighted.sample_forecast(
-        model, y, start, steps, key, count, math.prod(shape)
+    """Returns the paths, and the effective sample size of the draws from which they start."""
+    paths, effective_size = laplace_prediction.sample_forecast(
+        model, y, start, steps, key, num_samples, math.prod(shape)
     )
-    return paths.reshape(*shape, *paths.shape[1:]), effective
+    return paths.reshape(*shape, *paths.shape[1:]), effective_size

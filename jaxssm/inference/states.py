@@ -1,12 +1,12 @@
-"""The states and disturbances given all the data."""
+"""The distribution of the states and disturbances given all the data: its moments, and draws."""
 
 import functools
 import math
-from typing import Any
 
 import jax
 from jax import Array
 
+from jaxssm.aliases import DataInput
 from jaxssm.inference import checks
 from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
@@ -26,20 +26,22 @@ from jaxssm.spec.system import as_matrix, assemble, noise_array, timed_array
 
 @jax.jit
 def unchecked_posterior(model: LinearGaussian | NonGaussian, y: Array) -> StatePosterior:
+    """Returns `state_posterior` of y, (T, n), with no checks: it is NaN for an invalid model."""
     if isinstance(model, NonGaussian):
         return laplace(model, y).posterior
     return make_posterior(assemble(model, y), companion_order(model))
 
 
-def state_posterior(model: LinearGaussian | NonGaussian, y: Any) -> StatePosterior:
-    """The distribution of all the states given y, factored once for repeated use.
+def state_posterior(model: LinearGaussian | NonGaussian, y: DataInput) -> StatePosterior:
+    """Returns the distribution of all the states given y, factored once for repeated use.
 
-    Choose it over `sample_states` to draw again and again, or to evaluate the density. It needs
-    regular observation noise, state noise and start. The one singular form that it serves is a
-    VAR(p) in companion form whose `selection` has shape (m, m / p), by a wider band.
+    Choose it over `sample_states` to draw again and again, or to evaluate the density. The
+    covariances of the observation noise, the state noise and the start must not be singular. The
+    one exception is a VAR(p) in companion form whose `selection` has shape (m, m / p), for which it
+    uses a wider band.
 
-    For a `NonGaussian` it is the Laplace **approximation**, whose mean is the mode. That serves
-    any state noise, though only regular noise has a density.
+    For a `NonGaussian` it is the Laplace **approximation**, whose mean is the mode. That allows
+    any state noise, though it has a density only if the noise is not singular.
 
     Args:
         model: the state space model.
@@ -48,10 +50,10 @@ def state_posterior(model: LinearGaussian | NonGaussian, y: Any) -> StatePosteri
     Returns:
         The distribution, with `mean`, `sample` and `log_prob`.
     """
-    given, y = y, checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
-    posterior = run(unchecked_posterior, model, y)
+    observations = checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    posterior = run(unchecked_posterior, model, observations)
     method = "auto" if isinstance(model, NonGaussian) else "precision"
-    raise_if_nan(posterior.log_likelihood, model, y, method, given)
+    raise_if_nan(posterior.log_likelihood, model, observations, method, y)
     return posterior
 
 
@@ -65,21 +67,24 @@ def _smooth(model: LinearGaussian | NonGaussian, y: Array, method: str) -> Smoot
     return SmoothResult(posterior.mean, posterior.cov, posterior.lag_cov)
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def _corrected(model: NonGaussian, y: Array, key: Array, count: int) -> tuple[SmoothResult, Array]:
-    draws = importance.importance_sample(key, model, y, count)
+@functools.partial(jax.jit, static_argnames="num_samples")
+def _smooth_by_importance(
+    model: NonGaussian, y: Array, key: Array, num_samples: int
+) -> tuple[SmoothResult, Array]:
+    """Returns the moments of weighted draws of the states, and their effective sample size."""
+    draws = importance.importance_sample(key, model, y, num_samples)
     return importance.moments(draws), draws.effective_sample_size
 
 
 def smooth(
     model: LinearGaussian | NonGaussian,
-    y: Any,
+    y: DataInput,
     key: Array | None = None,
     *,
     method: str = "auto",
     num_samples: int = 2000,
 ) -> SmoothResult:
-    """The means, covariances and lag-one covariances of the states given all of y.
+    """Returns the means, covariances and lag-one covariances of the states given all of y.
 
     Args:
         model: the state space model.
@@ -101,22 +106,28 @@ def smooth(
         1112
     """
     checks.check_likelihood_method(model, method)
-    given, y = y, checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    observations = checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
     if key is not None and isinstance(model, NonGaussian):
         checks.check_key(key)
-        count = checks.as_count("num_samples", num_samples, 2)
-        result, effective = run(_corrected, model, y, key, count)
-        raise_if_nan(result.mean, model, y, method, given)
-        checks.check_weights(effective, count)
-        return result
-    result = run_padded(_smooth, model, y, method, method=method, moments=True)
-    if result is None:
-        result = run(_smooth, model, y, method)
+        num_samples = checks.as_count("num_samples", num_samples, 2)
+        moments, effective_size = run(_smooth_by_importance, model, observations, key, num_samples)
+        raise_if_nan(moments.mean, model, observations, method, y)
+        checks.check_weights(effective_size, num_samples)
+        return moments
+    padded_moments = run_padded(
+        _smooth, model, observations, method, method=method, with_moments=True
+    )
+    if padded_moments is None:
+        moments = run(_smooth, model, observations, method)
     else:
-        lengths = len(y), len(y), len(y) - 1
-        result = SmoothResult(*(trimmed(x, (k,)) for x, k in zip(result, lengths, strict=True)))
-    raise_if_nan(result.mean, model, y, method, given)
-    return result
+        periods = len(observations)
+        moments = SmoothResult(
+            trimmed(padded_moments.mean, (periods,)),
+            trimmed(padded_moments.cov, (periods,)),
+            trimmed(padded_moments.lag_cov, (periods - 1,)),
+        )
+    raise_if_nan(moments.mean, model, observations, method, y)
+    return moments
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -128,11 +139,11 @@ def _smooth_disturbances(model: LinearGaussian, y: Array, method: str) -> Distur
 
 
 def smooth_disturbances(
-    model: LinearGaussian, y: Any, *, method: str = "auto"
+    model: LinearGaussian, y: DataInput, *, method: str = "auto"
 ) -> DisturbanceResult:
-    """The observation noise and the state disturbances given all of y.
+    """Returns estimates of the observation noise and the state disturbances given all of y.
 
-    A large one, beside the standard deviation of its estimate, marks an outlier or a break.
+    An estimate that is large relative to its standard deviation marks an outlier or a break.
 
     Args:
         model: the state space model.
@@ -143,16 +154,17 @@ def smooth_disturbances(
         The means and the spreads of both, with a row for each period.
     """
     checks.check_method(method, checks.FILTERS)
-    y = checks.checked_data(model, y)
-    result = run(_smooth_disturbances, model, y, method)
-    raise_if_nan(result.state_mean, model, y)
-    return result
+    observations = checks.checked_data(model, y)
+    estimates = run(_smooth_disturbances, model, observations, method)
+    raise_if_nan(estimates.state_mean, model, observations)
+    return estimates
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "method"))
 def unchecked_sample(
     key: Array, model: LinearGaussian, y: Array, shape: tuple[int, ...] = (), method: str = "auto"
 ) -> Array:
+    """Returns `sample_states` for y, (T, n), with no checks: it is NaN for an invalid model."""
     if method == "precision":
         return unchecked_posterior(model, y).sample(key, shape)
     draws = sampler.sample(key, assemble(model, y), math.prod(shape), method)
@@ -162,12 +174,12 @@ def unchecked_sample(
 def sample_states(
     key: Array,
     model: LinearGaussian,
-    y: Any,
+    y: DataInput,
     sample_shape: tuple[int, ...] | int = (),
     *,
     method: str = "auto",
 ) -> Array:
-    """Exact joint draws of the states given y.
+    """Returns exact joint draws of the states given y.
 
     The draws of one call share the covariance recursions, so ask for many at once. Every method and
     back end draws from the same distribution, but not the same numbers for one key.
@@ -191,8 +203,9 @@ def sample_states(
     """
     checks.check_key(key)
     checks.check_method(method)
-    y = checks.checked_data(model, y)
-    checks.check_draws(shape := checks.as_shape(sample_shape), len(y), model)
-    draws = run(unchecked_sample, key, model, y, shape, method)
-    raise_if_nan(draws, model, y, method)
+    observations = checks.checked_data(model, y)
+    shape = checks.as_shape(sample_shape)
+    checks.check_draws(shape, len(observations), model)
+    draws = run(unchecked_sample, key, model, observations, shape, method)
+    raise_if_nan(draws, model, observations, method)
     return draws
