@@ -1,6 +1,10 @@
 """Exact, fast, differentiable state space models for JAX, NumPyro and optax.
 
 The public interface is the names in `__all__`, here and in the modules named there.
+
+To read the code, start with `spec`, which defines the models, and then `inference`, which has the
+public functions of a model and its data. `models` has the ready-made models. Each folder's
+`__init__.py` lists its files, and docs/architecture.md says which folder may import which.
 """
 
 from jaxssm import blocks, components, datasets, diagnostics, linalg, models, regions, testing

@@ -1,4 +1,4 @@
-"""The steps of `CollapsedGibbs`."""
+"""The blocks of `CollapsedGibbs`. Each is one step of a sweep, which updates some unknowns."""
 
 from jaxssm.mcmc.context import Custom
 from jaxssm.mcmc.cross_entropy import CrossEntropy

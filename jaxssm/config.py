@@ -1,4 +1,4 @@
-"""`show_config`."""
+"""Reports how jaxssm is installed, as for a bug report."""
 
 from importlib import metadata
 
@@ -13,5 +13,6 @@ def show_config() -> None:
             versions.append(f"{name} {metadata.version(name)}")
         except metadata.PackageNotFoundError:
             versions.append(f"{name} not installed")
-    for label, text in ({"versions": ", ".join(versions)} | devices.describe()).items():
+    report = {"versions": ", ".join(versions)} | devices.describe()
+    for label, text in report.items():
         print(f"{label:<14}{text}")

@@ -3,7 +3,6 @@
 import argparse
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,9 +13,11 @@ from matplotlib.figure import Figure
 from numpyro.infer import MCMC, NUTS
 
 import jaxssm
+from jaxssm.aliases import Params
 
 
-def local_level(params: dict[str, Any]) -> jaxssm.LinearGaussian:
+def local_level(params: Params) -> jaxssm.LinearGaussian:
+    """Returns a random walk plus noise, from the standard deviations "drift" and "noise"."""
     return jaxssm.LinearGaussian(
         design=[[1.0]],
         transition=[[1.0]],
@@ -27,18 +28,22 @@ def local_level(params: dict[str, Any]) -> jaxssm.LinearGaussian:
 
 
 def bayesian_level(y: np.ndarray) -> None:
+    """States the local level as a NumPyro model, with half-normal priors."""
     params = {name: numpyro.sample(name, dist.HalfNormal(200.0)) for name in ("noise", "drift")}
     numpyro.sample("y", jaxssm.StateSpace(local_level(params), len(y)), obs=y)
 
 
-def plot(flow: pd.Series, fit: jaxssm.MLEResult, draws: dict[str, Any]) -> Figure:
+def plot(flow: pd.Series, fit: jaxssm.MLEResult, draws: Params) -> Figure:
+    """Plots the smoothed level, and beside it the parameters' draws and estimates."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(2, 1))
     states = jaxssm.smooth(fit.model, flow)
-    level, spread = states.mean[:, 0], 1.645 * np.sqrt(states.cov[:, 0, 0])
-    left.plot(flow.index.year, flow, ".", color="0.4", label="flow")
-    left.plot(flow.index.year, level, label="level")
-    left.fill_between(flow.index.year, level - spread, level + spread, alpha=0.2, label="90 % band")
+    years = flow.index.year
+    level = states.mean[:, 0]
+    half_width = 1.645 * np.sqrt(states.cov[:, 0, 0])
+    left.plot(years, flow, ".", color="0.4", label="flow")
+    left.plot(years, level, label="level")
+    left.fill_between(years, level - half_width, level + half_width, alpha=0.2, label="90 % band")
     left.set(title="The Nile at Aswan", ylabel="10⁸ m³ a year")
     right.plot(draws["noise"], draws["drift"], ".", alpha=0.25, markersize=4, label="NUTS")
     right.plot(fit.params["noise"], fit.params["drift"], "X", markersize=10, label="MLE")
@@ -49,6 +54,7 @@ def plot(flow: pd.Series, fit: jaxssm.MLEResult, draws: dict[str, Any]) -> Figur
 
 
 def main() -> None:
+    """Runs both fits, prints them, and writes the plot to a file."""
     parser = argparse.ArgumentParser(prog="python -m jaxssm.demo", description=__doc__)
     parser.add_argument("--output", type=Path, default="jaxssm-demo.png", help="the plot's file")
     output = parser.parse_args().output

@@ -1,4 +1,10 @@
-"""Small data sets in the public domain, and tools for FRED panels."""
+"""Small data sets in the public domain, and tools for FRED panels.
+
+Start here: this file loads the CSV files that lie beside it. `fred.py` reads and transforms FRED-MD
+and FRED-QD files, and `fred_csv.py` parses their text.
+
+It may import `labelled`, and any other layer below `models`.
+"""
 
 from importlib import resources
 
@@ -9,15 +15,16 @@ from jaxssm.datasets.fred import apply_codes, read_fred, standardize
 __all__ = ["apply_codes", "co2", "coal_disasters", "nile", "read_fred", "standardize", "us_macro"]
 
 
-def _read(name: str, frequency: str) -> pd.DataFrame:
-    with resources.files(__name__).joinpath(name).open() as file:
+def _read_bundled(file_name: str, frequency: str) -> pd.DataFrame:
+    """Reads one of the package's CSV files, whose first column holds the periods."""
+    with resources.files(__name__).joinpath(file_name).open() as file:
         frame = pd.read_csv(file, index_col=0)
     frame.index = pd.PeriodIndex(frame.index.astype(str), freq=frequency)
     return frame.astype(float)
 
 
 def co2() -> pd.Series:
-    """Carbon dioxide in the air at Mauna Loa in parts per million, March 1958 to December 2001.
+    """Returns carbon dioxide at Mauna Loa in parts per million, March 1958 to December 2001.
 
     These are monthly means of the weekly record of Keeling and Whorf (2004), as distributed with
     statsmodels. Five months are missing.
@@ -25,31 +32,31 @@ def co2() -> pd.Series:
     Returns:
         526 values, with a `PeriodIndex`.
     """
-    return _read("co2.csv", "M")["co2"]
+    return _read_bundled("co2.csv", "M")["co2"]
 
 
 def coal_disasters() -> pd.Series:
-    """Explosions in British coal mines that killed ten or more, in each year from 1851 to 1961.
+    """Returns yearly counts of British coal mine explosions that killed ten or more, 1851–1961.
 
     The record is Jarrett's (1979), in the yearly counts of PyMC's examples.
 
     Returns:
         111 values, with a `PeriodIndex`.
     """
-    return _read("coal_disasters.csv", "Y")["disasters"]
+    return _read_bundled("coal_disasters.csv", "Y")["disasters"]
 
 
 def nile() -> pd.Series:
-    """The yearly flow of the Nile at Aswan in 10⁸ m³, 1871–1970, as analysed by Cobb (1978).
+    """Returns the yearly flow of the Nile at Aswan in 10⁸ m³, 1871–1970, as in Cobb (1978).
 
     Returns:
         100 values, with a `PeriodIndex`.
     """
-    return _read("nile.csv", "Y")["volume"]
+    return _read_bundled("nile.csv", "Y")["volume"]
 
 
 def us_macro() -> pd.DataFrame:
-    """Twelve US quarterly series, 1959Q1–2009Q3.
+    """Returns twelve US quarterly series, 1959Q1–2009Q3.
 
     Skipper Seabold compiled them for statsmodels in December 2009, from the Federal Reserve Bank
     of St. Louis (FRED) and the Bureau of Labor Statistics.
@@ -65,4 +72,4 @@ def us_macro() -> pd.DataFrame:
     Returns:
         203 rows, with a `PeriodIndex`.
     """
-    return _read("us_macro.csv", "Q")
+    return _read_bundled("us_macro.csv", "Q")
