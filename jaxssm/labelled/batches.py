@@ -1,213 +1,288 @@
-"""Takes in a batch of series, with whatever each has of its own."""
+"""Reads a batch of series, and each one's regressors, into arrays with an axis for the series."""
 
+import functools
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import DataInput, PyTree
 from jaxssm.labelled import calendars, dates, foreign, frames, regressors
 from jaxssm.labelled.frames import Table
-from jaxssm.labelled.positions import rhythm_of
+from jaxssm.labelled.positions import find_seasonal_periods
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.kinds import linear_part
+from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian, time_varying
 
 _PANDAS = pd.Series | pd.DataFrame
+# One regressor, with an element for each series.
+_BySeries: TypeAlias = list[DataInput] | np.ndarray
 
 
-class Batch(NamedTuple):
-    """Arrays with a leading axis for the series.
+class StackedSeries(NamedTuple):
+    """Arrays with a leading axis for the B series.
 
     Attributes:
         ys: (B, T) or (B, T, n), with shorter series padded by NaN at the end.
-        others: the regressors, if there are any.
+        regressors: a tuple of the one array or dict of arrays; empty if there are none.
+        names: the series' names, or their positions if they have none.
     """
 
     ys: np.ndarray
-    others: tuple[Any, ...]
+    regressors: tuple[PyTree, ...]
     names: pd.Index
 
 
-def stacked(each: list[np.ndarray], fill: float = np.nan) -> np.ndarray:
-    if len({own.shape[1:] for own in each}) > 1:
-        raise ValueError("The series must all be (T,), or all (T, n) with one n.")
-    whole = np.full((len(each), max(map(len, each)), *each[0].shape[1:]), fill)
-    for row, own in zip(whole, each, strict=True):
-        row[: len(own)] = own
-    return whole
-
-
-def per_series(name: str, value: Any, names: pd.Index) -> np.ndarray:
-    """An array with a row for each series. Rows that are labelled by the names are matched."""
-    if isinstance(value, _PANDAS) and names.is_unique and value.index.is_unique:
-        if names.isin(value.index).all():
-            value = value.loc[names]
-        elif not isinstance(names, pd.RangeIndex) and not isinstance(value.index, pd.RangeIndex):
-            raise ValueError(f"{name} has no row for {names[~names.isin(value.index)][0]!r}.")
-    value = np.asarray(value)
-    if value.shape[:1] != (len(names),):
+def _stack_with_padding(arrays: list[np.ndarray], fill: float = np.nan) -> np.ndarray:
+    """Stacks arrays that may differ in length, with `fill` after the end of the shorter ones."""
+    row_shapes = {array.shape[1:] for array in arrays}
+    if len(row_shapes) > 1:
         raise ValueError(
-            f"{name} has shape {value.shape}: expected a leading axis of {len(names)} series."
+            "The series must all be (T,), or all (T, n) with one n, but their rows have the shapes "
+            f"{sorted(row_shapes)}."
         )
-    return value
+    stack = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), fill)
+    for row, array in zip(stack, arrays, strict=True):
+        row[: len(array)] = array
+    return stack
 
 
-def rows_of(data: Any) -> Table:
-    """An infinite value spoils only its own series."""
+def per_series(name: str, rows: DataInput, names: pd.Index) -> np.ndarray:
+    """Returns the argument `name` as an array with a row for each series.
+
+    Rows that are labelled by the series' `names` are matched to them.
+    """
+    if isinstance(rows, _PANDAS) and names.is_unique and rows.index.is_unique:
+        if names.isin(rows.index).all():
+            rows = rows.loc[names]
+        elif not isinstance(names, pd.RangeIndex) and not isinstance(rows.index, pd.RangeIndex):
+            missing = names[~names.isin(rows.index)]
+            raise ValueError(
+                f"{name} has no row for {missing[0]!r}. Label its rows by the series' names, or "
+                "pass an array to match them by position."
+            )
+    array = np.asarray(rows)
+    if array.shape[:1] != (len(names),):
+        raise ValueError(
+            f"{name} has shape {array.shape}: expected a leading axis of {len(names)} series."
+        )
+    return array
+
+
+def read_with_infinities(data: pd.Series | pd.DataFrame) -> Table:
+    """Reads data in the order given. A column that has an infinity becomes infinite throughout.
+
+    So an infinite value spoils only its own series, and not the batch.
+    """
     frame = data.to_frame() if isinstance(data, pd.Series) else data
-    numbers = frame if set(frame.dtypes) == {np.dtype(float)} else frame.select_dtypes("floating")
-    spoilt = numbers.columns[np.isinf(numbers.to_numpy(float, na_value=np.nan)).any(axis=0)]
-    if not len(spoilt):
-        return frames.labelled_rows(frame)
-    table = frames.labelled_rows(frame.replace([np.inf, -np.inf], np.nan))
-    table.frame[spoilt] = np.inf
+    floats = frame if set(frame.dtypes) == {np.dtype(float)} else frame.select_dtypes("floating")
+    infinite_columns = floats.columns[np.isinf(floats.to_numpy(float, na_value=np.nan)).any(axis=0)]
+    if not len(infinite_columns):
+        return frames.read_unsorted(frame)
+    table = frames.read_unsorted(frame.replace([np.inf, -np.inf], np.nan))
+    table.frame[infinite_columns] = np.inf
     return table
 
 
-def _in_order(table: Table, rhythm: Callable[[], calendars.Rhythm]) -> Table:
+def _put_in_order(table: Table, get_model: Callable[[], AnyModel | None]) -> Table:
+    """Sorts a table, and gives a dated one gaps for the periods that it skips.
+
+    The model is built only if its seasonals may matter to the calendar.
+    """
     index = table.frame.index
     if index.dtype.kind in "iuf":
-        return frames.reindexed(
-            table, index if index.is_monotonic_increasing else index.sort_values()
+        periods = index if index.is_monotonic_increasing else index.sort_values()
+    else:
+        is_unbroken = calendars.is_unbroken(index)
+        periods = frames.periods_of(
+            index, () if is_unbroken else find_seasonal_periods(get_model())
         )
-    return frames.reindexed(
-        table, frames.periods_of(index, () if calendars.is_unbroken(index) else rhythm())
-    )
+    return frames.reindex_table(table, periods)
 
 
-def _is_moved(table: Table | None) -> bool:
+def _has_moved_rows(table: Table | None) -> bool:
     return table is not None and not np.array_equal(table.rows, np.arange(len(table.frame)))
 
 
-def _own_rows(x: Any, table: Table | None, name: Any, wide: bool) -> np.ndarray:
-    """One series' regressors, with a row for each of its periods."""
+def _align_to_series(
+    x: DataInput, table: Table | None, name: Hashable, is_wide: bool
+) -> np.ndarray:
+    """Returns the regressors of the series `name`, with a row for each of its periods.
+
+    Args:
+        table: the series as it was read; None if it had no labels.
+        is_wide: whether that table has a column for every series.
+    """
     if table is None:
         return np.asarray(x)
-    label = f"regressors of {name!r}"
     if isinstance(x, _PANDAS):
-        own = table._replace(frame=table.frame[[name]]) if wide else table
-        return np.nan_to_num(regressors.aligned(label, regressors.as_regressors(label, x), own))
-    x = np.asarray(x)
-    if not _is_moved(table) or x.shape[:1] != table.rows.shape:
-        return x
-    if (np.diff(table.rows[table.rows >= 0]) < 0).any():
+        subject = f"regressors of {name!r}"
+        series_table = table._replace(frame=table.frame[[name]]) if is_wide else table
+        labelled = regressors.as_regressors(subject, x)
+        return np.nan_to_num(regressors.aligned(subject, labelled, series_table))
+    array = np.asarray(x)
+    if not _has_moved_rows(table) or array.shape[:1] != table.rows.shape:
+        return array
+    is_kept = table.rows >= 0
+    if (np.diff(table.rows[is_kept]) < 0).any():
         raise ValueError(
             "The rows of ys are not in order of time, and the regressors have no dates to go by. "
             "Give them the same dates, or sort both."
         )
-    moved = np.zeros((len(table.frame), *x.shape[1:]), x.dtype)
-    moved[table.rows[table.rows >= 0]] = x[table.rows >= 0]
+    moved = np.zeros((len(table.frame), *array.shape[1:]), array.dtype)
+    moved[table.rows[is_kept]] = array[is_kept]
     return moved
 
 
-def rows_for(y: Any, x: Any) -> Any:
-    """One series' regressors as arrays, in the order of y's rows. A frame becomes a dict."""
-    x = foreign.to_pandas(x)
-    if isinstance(x, Mapping):
-        return OrderedDict((name, rows_for(y, part)) for name, part in x.items())
-    if not isinstance(x, _PANDAS):
-        return x if is_traced(x) else np.asarray(x)
-    given = regressors.as_regressors("regressors", x)
-    values = given.values
+def rows_for(y: DataInput, x: object) -> PyTree:
+    """Returns one series' regressors as arrays, in the order of y's rows.
+
+    A frame becomes a dict of its columns.
+    """
+    converted = foreign.to_pandas(x)
+    if isinstance(converted, Mapping):
+        return OrderedDict((name, rows_for(y, part)) for name, part in converted.items())
+    if not isinstance(converted, _PANDAS):
+        return converted if is_traced(converted) else np.asarray(converted)
+    labelled = regressors.as_regressors("regressors", converted)
+    values = labelled.values
     if not is_traced(y):
-        table = frames.labelled_rows(y)
-        table = frames.reindexed(table, table.frame.index.sort_values())
+        table = frames.read_unsorted(y)
+        table = frames.reindex_table(table, table.frame.index.sort_values())
         no_gaps = np.zeros(len(table.frame), bool)
-        values = regressors.aligned("regressors", given, table, no_gaps)[table.rows]
-    return values if x.ndim == 1 else OrderedDict(zip(given.names, values.T, strict=True))
+        values = regressors.aligned("regressors", labelled, table, no_gaps)[table.rows]
+    if converted.ndim == 1:
+        return values
+    return OrderedDict(zip(labelled.names, values.T, strict=True))
 
 
-def _parts(x: Any, names: pd.Index, wide: bool) -> Any:
-    """What each series has of one regressor."""
-    if isinstance(x, pd.DataFrame) and wide and names.isin(x.columns).all():
+def _split_by_series(x: DataInput, names: pd.Index, is_wide: bool) -> _BySeries:
+    """Returns what each series has of one regressor."""
+    if isinstance(x, pd.DataFrame) and is_wide and names.isin(x.columns).all():
         dated = dates.with_dates_as_index(x)
         return [dated[name] for name in names]
-    if isinstance(x, list) and len(x) == len(names) and all(np.ndim(own) for own in x):
+    if isinstance(x, list) and len(x) == len(names) and all(np.ndim(part) for part in x):
         return x
     return per_series("regressors", x, names)
 
 
-def as_batch(ys: Any, others: Any, example: Callable[[np.ndarray, tuple], Any]) -> Batch:
-    """Dated series are sorted, and get gaps for the periods that they skip.
+def _stack_series(ys: PyTree, tables: Sequence[Table | None]) -> np.ndarray:
+    """Returns the values of all series, (B, T) or (B, T, n).
+
+    Args:
+        ys: a frame with a column for each series, a list of series, or an array.
+        tables: the one table of a frame; for a list, one for each series that has labels and None
+            for each other; and for an array, nothing.
+    """
+    if isinstance(ys, pd.DataFrame):
+        (wide_table,) = tables
+        assert wide_table is not None
+        return wide_table.frame.to_numpy().T
+    if not tables:
+        return np.asarray(as_floats("ys", ys))
+    arrays = []
+    for i, (y, table) in enumerate(zip(ys, tables, strict=True)):
+        if table is None:
+            arrays.append(np.atleast_1d(as_floats(f"ys[{i}]", y)))
+        else:
+            shape = (len(table.frame),) if y.ndim == 1 else (len(table.frame), -1)
+            arrays.append(table.frame.to_numpy().reshape(shape))
+    return _stack_with_padding(arrays)
+
+
+def _build_example_regressor(x: DataInput, num_periods: int) -> np.ndarray:
+    """Returns an array of the shape that one series' regressor has after it is aligned."""
+    if not isinstance(x, _PANDAS):
+        return np.asarray(x)
+    values = np.nan_to_num(regressors.as_regressors("regressors", x).values)
+    return np.resize(values, (num_periods, *x.shape[1:]))
+
+
+def _check_has_no_arrays_over_time(model: AnyModel | None) -> None:
+    """Raises if the model has arrays over time, which cannot be moved along with the rows of ys."""
+    if model is None:
+        return
+    if time_varying(linear_part(model)) or _observation_has_arrays(model):
+        raise ValueError(
+            "The rows of ys are out of order or skip periods, and the model has arrays over "
+            "time that cannot be matched to them. Call sort_index() and asfreq(...) on both."
+        )
+
+
+def _observation_has_arrays(model: AnyModel) -> bool:
+    """Returns whether the model has an observation function that closes over arrays."""
+    if isinstance(model, LinearGaussian):
+        return False
+    return any(map(np.ndim, model.observation.constants))  # type: ignore[union-attr]
+
+
+def as_batch(
+    ys: object, xs: object, build_example: Callable[[np.ndarray, tuple], AnyModel | None]
+) -> StackedSeries:
+    """Reads a batch. Dated series are sorted, and get gaps for the periods that they skip.
 
     Args:
         ys: an array, a list or a dict of series, or a DataFrame with a column for each.
-        others: None, or the regressors: an array or a dict of them, each for all series.
-        example: from one series and its regressors, a model of them with concrete arrays.
+        xs: None, or the regressors: an array or a dict of them, each for all series.
+        build_example: from one series and its regressors, builds a model with concrete arrays.
     """
-    ys, others = foreign.to_pandas(ys), foreign.to_pandas(others)
-    wide, names = isinstance(ys, pd.DataFrame), None
-    tables: list[Any] = []
-    if isinstance(ys, Mapping):
-        names, ys = pd.Index(list(ys), tupleize_cols=False), list(ys.values())
-    if wide:
-        tables = [rows_of(ys)]
-        names = ys.columns if ys.shape[1] == tables[0].frame.shape[1] else tables[0].frame.columns
-    elif isinstance(ys, list | tuple):
-        tables = [rows_of(y) if isinstance(y, _PANDAS) and y.size else None for y in ys]
+    series = foreign.to_pandas(ys)
+    xs = foreign.to_pandas(xs)
+    is_wide = isinstance(series, pd.DataFrame)
+    names = None
+    if isinstance(series, Mapping):
+        names = pd.Index(list(series), tupleize_cols=False)
+        series = list(series.values())
+    tables: list[Table | None] = []
+    if is_wide:
+        wide_table = read_with_infinities(series)
+        tables = [wide_table]
+        has_all_columns = series.shape[1] == wide_table.frame.shape[1]
+        names = series.columns if has_all_columns else wide_table.frame.columns
+    elif isinstance(series, list | tuple):
+        tables = [
+            read_with_infinities(y) if isinstance(y, _PANDAS) and y.size else None for y in series
+        ]
 
-    def values() -> np.ndarray:
-        if wide or not tables:
-            return tables[0].frame.to_numpy().T if wide else np.asarray(as_floats("ys", ys))
-        return stacked(
-            [
-                np.atleast_1d(as_floats(f"ys[{i}]", y))
-                if table is None
-                else table.frame.to_numpy().reshape(len(table.frame), *[-1][: y.ndim - 1])
-                for i, (y, table) in enumerate(zip(ys, tables, strict=True))
-            ]
-        )
-
-    given = values()
-    if given.ndim not in (2, 3) or not given.size:
-        raise ValueError(f"ys has shape {given.shape}: expected (B, T) or (B, T, n).")
-    names = pd.RangeIndex(len(given)) if names is None else names
+    unsorted_values = _stack_series(series, tables)
+    if unsorted_values.ndim not in (2, 3) or not unsorted_values.size:
+        raise ValueError(f"ys has shape {unsorted_values.shape}: expected (B, T) or (B, T, n).")
+    if names is None:
+        names = pd.RangeIndex(len(unsorted_values))
     leaves, structure = jax.tree.flatten(
-        () if others is None else (others,), is_leaf=lambda x: isinstance(x, list)
+        () if xs is None else (xs,), is_leaf=lambda x: isinstance(x, list)
     )
-    parts = [_parts(leaf, names, wide) for leaf in leaves]
-    known: list[Any] = []
+    split_regressors = [_split_by_series(leaf, names, is_wide) for leaf in leaves]
 
-    def model() -> Any:
-        if not known:
-            first = [own[0] for own in parts]
-            first = [
-                np.resize(
-                    np.nan_to_num(regressors.as_regressors("regressors", x).values),
-                    (given.shape[1], *x.shape[1:]),
-                )
-                if isinstance(x, _PANDAS)
-                else np.asarray(x)
-                for x in first
-            ]
-            known.append(example(given[0], jax.tree.unflatten(structure, first)))
-        return known[0]
+    @functools.cache
+    def get_model() -> AnyModel | None:
+        num_periods = unsorted_values.shape[1]
+        examples = [_build_example_regressor(x[0], num_periods) for x in split_regressors]
+        return build_example(unsorted_values[0], jax.tree.unflatten(structure, examples))
 
-    tables = [table and _in_order(table, lambda: rhythm_of(model())) for table in tables]
-    if moved := any(map(_is_moved, tables)):
-        closed = others is None and model() is not None
-        if closed and (time_varying(linear_part(model())) or _reads_periods(model())):
-            raise ValueError(
-                "The rows of ys are out of order or skip periods, and the model has arrays over "
-                "time that cannot be matched to them. Call sort_index() and asfreq(...) on both."
-            )
+    tables = [None if table is None else _put_in_order(table, get_model) for table in tables]
+    have_rows_moved = any(map(_has_moved_rows, tables))
+    if have_rows_moved and xs is None:
+        _check_has_no_arrays_over_time(get_model())
 
-    def whole(each: Any) -> np.ndarray:
-        if not moved and isinstance(each, np.ndarray):
-            return each
-        owners = tables * len(names) if wide else tables or [None] * len(names)
-        rows = [_own_rows(*own, wide) for own in zip(each, owners, names, strict=True)]
-        return np.stack(rows) if len({own.shape for own in rows}) == 1 else stacked(rows, 0.0)
+    def align(regressor: _BySeries) -> np.ndarray:
+        if not have_rows_moved and isinstance(regressor, np.ndarray):
+            return regressor
+        table_of_each = tables or [None] * len(names)
+        if is_wide:
+            table_of_each = tables * len(names)
+        arrays = [
+            _align_to_series(x, table, name, is_wide)
+            for x, table, name in zip(regressor, table_of_each, names, strict=True)
+        ]
+        have_one_shape = len({array.shape for array in arrays}) == 1
+        return np.stack(arrays) if have_one_shape else _stack_with_padding(arrays, 0.0)
 
-    aligned = jax.tree.unflatten(structure, list(map(whole, parts)))
-    return Batch(np.asarray(values() if moved else given, jnp.result_type(float)), aligned, names)
-
-
-def _reads_periods(model: Any) -> bool:
-    """Whether an observation function closes over arrays."""
-    return not isinstance(model, LinearGaussian) and any(map(np.ndim, model.observation.constants))
+    aligned = jax.tree.unflatten(structure, list(map(align, split_regressors)))
+    values = _stack_series(series, tables) if have_rows_moved else unsorted_values
+    return StackedSeries(np.asarray(values, jnp.result_type(float)), aligned, names)

@@ -2,43 +2,43 @@
 
 import hashlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxssm.aliases import AnyArray
 from jaxssm.unstable import ClosedJaxpr, Jaxpr
 
 
-def is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def is_random_key(array: AnyArray) -> bool:
+    """Returns whether the array holds JAX's typed random keys, which NumPy cannot."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def as_numpy(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+def as_numpy(array: AnyArray) -> np.ndarray:
+    """Returns a NumPy array of the values, or of the bits of random keys."""
+    return np.asarray(jax.random.key_data(array) if is_random_key(array) else array)
 
 
-def constants(program: Any) -> Iterator[Any]:
-    """The arrays that a jaxpr, or one inside it, closes over."""
-    yield from getattr(program, "consts", ())
-    for equation in program.eqns:
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from constants(inner)
+def _find_constants(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[AnyArray]:
+    """Yields the arrays that a jaxpr, or one inside it, closes over."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        for parameter in jax.tree.leaves(equation.params):
+            if isinstance(parameter, Jaxpr | ClosedJaxpr):
+                yield from _find_constants(parameter)
 
 
-def _bytes(leaf: Any) -> bytes:
-    if isinstance(leaf, jax.stages.Traced):
-        # JAX 0.12 leaves large constants out of the text.
-        return digest((leaf.lower().as_text(), *constants(leaf.jaxpr))).encode()
-    if not hasattr(leaf, "dtype"):
-        return repr(leaf).encode()
-    return repr(leaf.shape).encode() + as_numpy(leaf).tobytes()
-
-
-def digest(tree: Any) -> str:
-    """Of the traced programs, arrays and plain values in a pytree."""
-    found = hashlib.sha256()
+def digest(tree: object) -> str:
+    """Returns the SHA-256, in hex, of the traced programs, arrays and plain values in a pytree."""
+    hasher = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        found.update(_bytes(leaf))
-    return found.hexdigest()
+        if isinstance(leaf, jax.stages.Traced):
+            # JAX 0.12 leaves large constants out of the text.
+            program = leaf.lower().as_text(), *_find_constants(leaf.jaxpr)
+            hasher.update(digest(program).encode())
+        elif hasattr(leaf, "dtype"):
+            hasher.update(repr(leaf.shape).encode() + as_numpy(leaf).tobytes())
+        else:
+            hasher.update(repr(leaf).encode())
+    return hasher.hexdigest()

@@ -1,6 +1,7 @@
 """Writes and reads netCDF files, so that a failure loses nothing and damage is found.
 
-A file ends with `_MARK` and the SHA-256 of all that comes before. HDF5 ignores such a tail.
+A file ends with `_CHECKSUM_MARK` and the SHA-256 of all that comes before that mark. HDF5 ignores
+such a tail.
 """
 
 import hashlib
@@ -9,80 +10,102 @@ import os
 import secrets
 import shutil
 import threading
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxssm.labelled import idata
 
-_MARK = b"jaxssm-sha256"
-_TAIL = len(_MARK) + 32
-_lock = threading.Lock()  # HDF5 serves one thread at a time.
+if TYPE_CHECKING:
+    import xarray as xr
+
+_CHECKSUM_MARK = b"jaxssm-sha256"
+_CHECKSUM_SIZE = 32
+_TAIL_SIZE = len(_CHECKSUM_MARK) + _CHECKSUM_SIZE
+_hdf5_lock = threading.Lock()  # HDF5 serves one thread at a time.
 
 
 class Damaged(ValueError):
     """The file is not what was written."""
 
 
-class Contents(NamedTuple):
-    tree: Any  # a DataTree in memory
-    vouched: bool  # whether the file had a checksum
+class FileContents(NamedTuple):
+    """A file's groups, loaded into memory, and whether the file had a checksum."""
+
+    tree: "xr.DataTree"
+    has_checksum: bool
 
 
-def _compression(group: Any) -> dict[str, Any]:
-    """The lowest level gains nearly all that there is to gain in floats."""
-    large = [k for k, own in group.items() if own.dtype.kind == "f" and own.size > 4096]
-    return {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in large}
+def _choose_compression(group: "xr.Dataset") -> dict[Hashable, dict[str, int]]:
+    """Returns the netCDF encoding that compresses a group's large arrays of floats.
+
+    The lowest level gains nearly all that there is to gain in floats.
+    """
+    return {
+        name: {"zlib": True, "complevel": 1, "shuffle": True}
+        for name, array in group.items()
+        if array.dtype.kind == "f" and array.size > 4096
+    }
 
 
-def _encoded(groups: Mapping[str, Any], compress: bool) -> memoryview:
-    """`to_netcdf` would take a lock of the whole Dask cluster, if there is one."""
+def _encode_netcdf(groups: Mapping[str, "xr.Dataset"], compress: bool) -> memoryview:
+    """Returns the bytes of a netCDF file.
+
+    This avoids xarray's `to_netcdf`, which would take a lock of the whole Dask cluster, if there is
+    one.
+    """
     import h5netcdf
 
     buffer = io.BytesIO()
-    with _lock, h5netcdf.File(buffer, "w") as file:
+    with _hdf5_lock, h5netcdf.File(buffer, "w") as file:
         for name, group in groups.items():
-            place = file.create_group(name) if name else file
-            store = idata.xarray().backends.H5NetCDFStore(place, mode="w", lock=False)
-            group.dump_to_store(store, encoding=_compression(group) if compress else None)
+            file_group = file.create_group(name) if name else file
+            store = idata.xarray().backends.H5NetCDFStore(file_group, mode="w", lock=False)
+            group.dump_to_store(store, encoding=_choose_compression(group) if compress else None)
     return buffer.getbuffer()
 
 
-def write(path: Path, groups: Mapping[str, Any], compress: bool = False) -> None:
-    """Of Datasets by the names of their groups, of which "" is the root.
+def write(path: Path, groups: Mapping[str, "xr.Dataset"], compress: bool = False) -> None:
+    """Writes Datasets to a file, by the names of their groups, of which "" is the root.
 
     HDF5 does not survive a failed write, so it writes to memory. The bytes go beside the target
-    and are then renamed, which leaves an older file whole.
+    and are then renamed, so that a failure leaves an older file whole.
     """
     path = path.resolve()
-    content, draft = (
-        _encoded(groups, compress),
-        path.with_name(f".jaxssm-{secrets.token_hex(8)}.part"),
-    )
+    content = _encode_netcdf(groups, compress)
+    draft = path.with_name(f".jaxssm-{secrets.token_hex(8)}.part")
     try:
         with open(draft, "xb") as file:
             if path.is_file():
                 shutil.copymode(path, draft)
-            for part in content, _MARK, hashlib.sha256(content).digest():
+            for part in content, _CHECKSUM_MARK, hashlib.sha256(content).digest():
                 file.write(part)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
-    except OSError as error:
+    except OSError as error:  # The user should see the path that they gave, not the draft's.
         raise type(error)(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
 
 
-def read(path: Path) -> Contents:
-    """Raises `Damaged`."""
+def read(path: Path) -> FileContents:
+    """Reads a whole netCDF file into memory, or raises `Damaged`."""
     content = path.read_bytes()
-    vouched = content[-_TAIL:-32] == _MARK
-    if vouched and hashlib.sha256(memoryview(content)[:-_TAIL]).digest() != content[-32:]:
-        raise Damaged(f"{path} is damaged: it does not match its checksum.")
+    has_checksum = content[-_TAIL_SIZE:-_CHECKSUM_SIZE] == _CHECKSUM_MARK
+    if has_checksum:
+        checksum = hashlib.sha256(memoryview(content)[:-_TAIL_SIZE]).digest()
+        if checksum != content[-_CHECKSUM_SIZE:]:
+            raise Damaged(
+                f"{path} is damaged: it does not match its checksum. Copy or save it again."
+            )
     try:
-        options: dict[str, Any] = {"engine": "h5netcdf", "decode_timedelta": True}
-        with _lock, idata.xarray().open_datatree(io.BytesIO(content), **options) as tree:
-            return Contents(tree.load(), vouched)
+        with (
+            _hdf5_lock,
+            idata.xarray().open_datatree(
+                io.BytesIO(content), engine="h5netcdf", decode_timedelta=True
+            ) as tree,
+        ):
+            return FileContents(tree.load(), has_checksum)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise Damaged(f"{path} is not a netCDF file, or is damaged: {error}") from None

@@ -1,4 +1,4 @@
-"""An array that xarray asks for only when its values are read, as it does those in a file."""
+"""An array that is computed only when xarray reads its values, as it would those in a file."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,12 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 
-class _Deferred(BackendArray):
+class _DeferredArray(BackendArray):
+    """Floats of a known shape, which are computed once, at the first read."""
+
     def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> None:
-        self.shape, self.dtype = shape, np.dtype(float)
+        self.shape = shape
+        self.dtype = np.dtype(float)
         self._compute = compute
         self._values: np.ndarray | None = None
 
@@ -22,9 +25,12 @@ class _Deferred(BackendArray):
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def __deepcopy__(self, memo: dict) -> "_Deferred":
+    def __deepcopy__(self, memo: dict[int, object]) -> "_DeferredArray":
         return self
 
 
-def array(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> indexing.LazilyIndexedArray:
-    return indexing.LazilyIndexedArray(_Deferred(compute, shape))
+def defer_array(
+    compute: Callable[[], np.ndarray], shape: tuple[int, ...]
+) -> indexing.LazilyIndexedArray:
+    """Returns floats for an xarray variable, which calls `compute` when they are first read."""
+    return indexing.LazilyIndexedArray(_DeferredArray(compute, shape))

@@ -1,18 +1,18 @@
 """Reads the ids and the dates of a long frame, which has a row for each value of each series."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, dates, spelling
+from jaxssm.labelled import calendars, dates, raw_frames, spelling
 
-ColumnNames = Hashable | list[Hashable]  # one, several, or None
+ColumnNames: TypeAlias = Hashable | list[Hashable]  # one name, several, or None
 
 
 class Columns(NamedTuple):
-    """Of a long frame."""
+    """The columns of a long frame that hold the series' ids, the times and the values."""
 
     id: ColumnNames
     time: ColumnNames
@@ -20,13 +20,13 @@ class Columns(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Whose each row of a table is, and when.
+    """The series and the time of each row of a table.
 
     Attributes:
-        names: of the series, in the order in which they first come.
-        series: for each row, its place among the names.
+        names: the series' names, in the order in which they first come.
+        series: for each row, its position among the names.
         labels: the distinct times, in order if they have one.
-        times: for each row, its place among the labels.
+        times: for each row, its position among the labels.
     """
 
     names: pd.Index
@@ -35,117 +35,148 @@ class Rows(NamedTuple):
     times: np.ndarray
 
 
-def listed(names: ColumnNames) -> list[Hashable]:
-    return [] if names is None else list(names) if isinstance(names, list) else [names]
+def _as_list(names: ColumnNames) -> list[Hashable]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list) else [names]
 
 
-def with_levels(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """With the levels of its index that hold ids or times as columns."""
-    wanted = [*listed(columns.id), *listed(columns.time)]
-    levels = [name for name in frame.index.names if name in wanted and name not in frame.columns]
+def _move_levels_to_columns(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """Returns the frame with the levels of its index that hold ids or times as columns."""
+    keys = [*_as_list(columns.id), *_as_list(columns.time)]
+    levels = [name for name in frame.index.names if name in keys and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 
 
-def has_ids(value: object, columns: Columns) -> bool:
-    """Whether it is a long frame like the data."""
-    if columns.id is None or not isinstance(value, pd.DataFrame):
+def has_ids(table: object, columns: Columns) -> bool:
+    """Returns whether a table is a long frame with the same id columns as the data."""
+    if columns.id is None or not isinstance(table, pd.DataFrame):
         return False
-    return all(name in value.columns or name in value.index.names for name in listed(columns.id))
+    return all(name in table.columns or name in table.index.names for name in _as_list(columns.id))
 
 
-def _without_blank_rows(frame: pd.DataFrame, ids: list[Hashable]) -> pd.DataFrame:
-    """Such rows make floats of whole numbers, which is undone for the ids."""
-    if not frame[ids[0]].hasnans:
+def _drop_blank_rows(frame: pd.DataFrame, id_columns: list[Hashable]) -> pd.DataFrame:
+    """Drops the rows with nothing in them, and restores the integer ids that they made floats."""
+    if not frame[id_columns[0]].hasnans:
         return frame
     frame = frame[frame.notna().any(axis=1)]
-    whole = [name for name in ids if frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all()]
-    return frame.astype(dict.fromkeys(whole, int))
+    integer_columns = [
+        name
+        for name in id_columns
+        if frame[name].dtype.kind == "f" and (frame[name] % 1 == 0).all()
+    ]
+    return frame.astype(dict.fromkeys(integer_columns, int))
 
 
-def _distinct(frame: pd.DataFrame, names: list[Hashable]) -> tuple[np.ndarray, list[pd.Index]]:
-    """The number of each row's combination of these columns, and those combinations."""
-    codes, levels = None, []
+def _factorize_columns(
+    frame: pd.DataFrame, names: list[Hashable]
+) -> tuple[np.ndarray, list[pd.Index]]:
+    """Numbers the distinct combinations of some columns.
+
+    Returns:
+        The number of each row's combination; and for each column, its value in each combination.
+    """
+    codes = None
+    levels = []
     for name in names:
-        column_codes, values = pd.factorize(frame[name])
+        column_codes, column_values = pd.factorize(frame[name])
         if column_codes.min() < 0:
             row = frame.index[np.argmin(column_codes)]
             raise ValueError(f"Row {row} has values but no {name!r}. Give it one, or drop it.")
         if codes is None:
-            codes, levels = column_codes, [values]
+            codes = column_codes
+            levels = [column_values]
             continue
-        codes, pairs = pd.factorize(codes * len(values) + column_codes)
-        levels = [*(level[pairs // len(values)] for level in levels), values[pairs % len(values)]]
+        codes, pairs = pd.factorize(codes * len(column_values) + column_codes)
+        earlier_codes, value_codes = np.divmod(pairs, len(column_values))
+        levels = [level[earlier_codes] for level in levels]
+        levels.append(column_values[value_codes])
     assert codes is not None
     return codes, [level.rename(name) for level, name in zip(levels, names, strict=True)]
 
 
-def _time_columns(frame: pd.DataFrame, series: np.ndarray) -> list[Hashable]:
-    """Those that would be found if the longest series stood alone."""
+def _guess_time_columns(frame: pd.DataFrame, series: np.ndarray) -> list[Hashable]:
+    """Returns the columns that would be taken as the time if the longest series stood alone."""
     longest = frame[series == np.argmax(np.bincount(series))].reset_index(drop=True)
-    with spelling.reading_like({}):
-        dated = dates.with_time_index(longest.assign(**{"": 0.5}))
-    used = [name for name in longest if name not in dated and not dates.is_counter(name)]
-    if not used:
+    with spelling.reading_like({}):  # This trial must set no precedent for the whole column.
+        dated = dates.extract_time_index(longest)
+    names = [name for name in longest if name not in dated and not dates.is_saved_index(name)]
+    if not names:
         raise ValueError("No dates were found in the long frame. Name their column with time=.")
-    return used
+    return names
 
 
-def _parsed(parts: list[pd.Index]) -> pd.Index:
-    """The labels that the distinct values of some columns spell."""
-    table = pd.DataFrame({part.name: part for part in parts})
-    if len(parts) > 1:
-        dated = dates.with_time_index(table.assign(**{"": 0.5}))
+def _parse_times(levels: list[pd.Index]) -> pd.Index:
+    """Returns the labels that the distinct values of the time columns spell."""
+    if len(levels) > 1:
+        table = pd.DataFrame({level.name: level for level in levels})
+        dated = dates.extract_time_index(table)
         if not calendars.is_dated(dated.index):
             raise ValueError(f"The columns {list(table)} do not spell dates. Join them into one.")
         return dated.index
-    (labels,) = parts
+    (labels,) = levels
     if labels.dtype.kind not in "iuf":
         return dates.as_index(labels)
     order = np.argsort(labels)
-    return dates.of_numbers(labels[order])[np.argsort(order)]
+    return dates.parse_numeric_times(labels[order])[np.argsort(order)]
 
 
 def sorted_labels(labels: pd.Index, times: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    """The same times, among labels that are distinct and in order."""
-    places, distinct = pd.factorize(labels, sort=calendars.is_ordered(labels))
-    is_unchanged = np.array_equal(places, np.arange(len(labels)))
-    return (labels, times) if is_unchanged else (distinct.rename(labels.name), places[times])
+    """Returns the labels distinct and in order, and the positions `times` among those."""
+    new_positions, distinct = pd.factorize(labels, sort=calendars.is_ordered(labels))
+    if np.array_equal(new_positions, np.arange(len(labels))):
+        return labels, times
+    return distinct.rename(labels.name), new_positions[times]
 
 
-def _reading_advice(frame: pd.DataFrame) -> str:
+def _suggest_read_csv_options(frame: pd.DataFrame) -> str:
+    """Returns a sentence to append to a message if the frame's file seems misread, or else ""."""
     labels = list(map(str, frame.columns))
-    if len(labels) == 1 and (separators := [mark for mark in ";\t|" if mark in labels[0]]):
-        return f" The file seems to need read_csv(..., sep={separators[0]!r})."
+    if len(labels) == 1:
+        separators = [mark for mark in raw_frames.SEPARATORS if mark in labels[0]]
+        if separators:
+            return f" The file seems to need read_csv(..., sep={separators[0]!r})."
     if any(label.startswith("Unnamed: ") for label in labels[1:]):
         return " If the file has lines above its header, use read_csv(..., skiprows=...)."
     return ""
 
 
 def read_rows(
-    frame: pd.DataFrame, columns: Columns, needed: Sequence[Hashable] = ()
+    frame: pd.DataFrame, columns: Columns, required: Sequence[Hashable] = ()
 ) -> tuple[Rows, pd.DataFrame]:
-    """The ids and the times of the rows that are not blank, and their other columns.
+    """Returns the ids and the times of a long frame's rows, and its other columns.
+
+    Blank rows are left out.
 
     Args:
-        needed: columns that it must have, and that do not hold the times.
+        required: other columns that the frame must have, and that do not hold the times.
     """
-    frame, ids, times = with_levels(frame, columns), listed(columns.id), listed(columns.time)
-    if unknown := [name for name in (*ids, *times, *needed) if name not in frame]:
-        raise ValueError(
-            f"The frame has no column {unknown[0]!r}, only {list(frame)}.{_reading_advice(frame)}"
-        )
-    if frame.columns.has_duplicates:
-        raise ValueError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
-    if not len(frame := _without_blank_rows(frame, ids)):
+    frame = _move_levels_to_columns(frame, columns)
+    id_columns = _as_list(columns.id)
+    time_columns = _as_list(columns.time)
+    missing = [name for name in (*id_columns, *time_columns, *required) if name not in frame]
+    if missing:
+        advice = _suggest_read_csv_options(frame)
+        raise ValueError(f"The frame has no column {missing[0]!r}, only {list(frame)}.{advice}")
+    raw_frames.check_unique_columns(frame)
+    frame = _drop_blank_rows(frame, id_columns)
+    if not len(frame):
         raise ValueError("The frame has no rows.")
-    series, levels = _distinct(frame, ids)
-    names = pd.MultiIndex.from_arrays(levels) if len(ids) > 1 else levels[0].rename(None)
-    rest = frame.drop(columns=ids)
-    if not times and frame.index.dtype.kind not in "iu":
-        codes, labels = pd.factorize(frame.index, use_na_sentinel=False)
+    series, id_levels = _factorize_columns(frame, id_columns)
+    if len(id_columns) > 1:
+        names = pd.MultiIndex.from_arrays(id_levels)
+    else:
+        names = id_levels[0].rename(None)
+    without_ids = frame.drop(columns=id_columns)
+
+    if not time_columns and frame.index.dtype.kind not in "iu":  # The index may hold the dates.
+        times, labels = pd.factorize(frame.index, use_na_sentinel=False)
         labels = dates.as_index(labels.rename(frame.index.name) if labels.nlevels == 1 else labels)
         if calendars.is_dated(labels):
-            return Rows(names, series, *sorted_labels(labels, codes)), rest
-    times = times or _time_columns(rest.drop(columns=list(needed)), series)
-    codes, parts = _distinct(frame, times)
-    return Rows(names, series, *sorted_labels(_parsed(parts), codes)), rest.drop(columns=times)
+            labels, times = sorted_labels(labels, times)
+            return Rows(names, series, labels, times), without_ids
+    if not time_columns:
+        time_columns = _guess_time_columns(without_ids.drop(columns=list(required)), series)
+    times, time_levels = _factorize_columns(frame, time_columns)
+    labels, times = sorted_labels(_parse_times(time_levels), times)
+    return Rows(names, series, labels, times), without_ids.drop(columns=time_columns)

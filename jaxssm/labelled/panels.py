@@ -1,15 +1,18 @@
-"""Takes in many series that each have a span of their own: long, wide or listed."""
+"""Reads many series that each have a span of their own: from a long or wide frame, or a list.
+
+Throughout, `absent` says what a period without a row is: "missing", or "zero".
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, foreign, frames
-from jaxssm.labelled.batches import rows_of
+from jaxssm.aliases import DataInput
+from jaxssm.labelled import calendars, foreign, frames, raw_frames
+from jaxssm.labelled.batches import read_with_infinities
 from jaxssm.labelled.calendars import Rhythm, shown
-from jaxssm.labelled.frames import Table
 from jaxssm.labelled.long_frames import Columns, Rows, read_rows, sorted_labels
 from jaxssm.labelled.ragged import Ragged, starts_of
 from jaxssm.labelled.timelines import Timeline, place_rows
@@ -22,6 +25,10 @@ class Panel(NamedTuple):
     """Many series, each with a row for each of its periods.
 
     Attributes:
+        names: the series' names.
+        columns: the columns that held the ids, the times and the values.
+        timeline: the labels of each series' periods.
+        y: the values.
         problems: for each series, why it cannot be fitted; or else "".
     """
 
@@ -32,29 +39,37 @@ class Panel(NamedTuple):
     problems: np.ndarray
 
     def take(self, series: np.ndarray) -> "Panel":
-        timeline, y = self.timeline.take(series), self.y.take(series)
-        return Panel(self.names[series], self.columns, timeline, y, self.problems[series])
+        """Returns a panel of some of the series."""
+        return Panel(
+            self.names[series],
+            self.columns,
+            self.timeline.take(series),
+            self.y.take(series),
+            self.problems[series],
+        )
 
     def cut(self, first: np.ndarray, end: np.ndarray) -> "Panel":
-        """Some periods of each series."""
+        """Returns a panel of each series' periods from `first` up to, but without, `end`."""
         timeline = self.timeline._replace(first=self.timeline.first + first)
         return self._replace(timeline=timeline, y=self.y._replace(counts=end).after(first))
 
     def frame_of(self, series: int) -> pd.DataFrame:
+        """Returns a copy of one series, as a frame of one column."""
         y = self.y.rows_of(series)
         index = self.timeline.index_of(series, len(y))
         return pd.DataFrame(y[:, None], index, column_of(self.names[series]), copy=True)
 
     def date_of(self, series: int, period: int) -> str:
-        timeline = self.timeline
-        return shown(timeline.calendars[timeline.number[series]][timeline.first[series] + period])
+        """Returns the label of one period of a series, as text for a message."""
+        calendar = self.timeline.calendars[self.timeline.number[series]]
+        return shown(calendar[self.timeline.first[series] + period])
 
 
 class Cells(NamedTuple):
     """The rows that a panel was read from, in their order.
 
     Attributes:
-        series, periods: where each lies.
+        series, periods: where each row lies in the panel.
         frame: their other columns, if they came from a long frame.
         is_labelled: for each series, whether its rows had labels.
     """
@@ -66,141 +81,171 @@ class Cells(NamedTuple):
 
 
 def quoted(names: pd.Index, series: int | np.integer) -> str:
-    """A series' name for a message."""
-    return repr(names[[series]].tolist()[0])
+    """Returns a series' name as text for a message."""
+    (name,) = names[[series]].tolist()  # `tolist` makes Python's scalars of NumPy's.
+    return repr(name)
 
 
 def column_of(name: Hashable) -> pd.Index:
+    """Returns the columns for a frame of one series. A name that is a tuple stays one label."""
     labels = np.empty(1, object)
     labels[0] = name.item() if isinstance(name, np.integer) else name
     return pd.Index(labels, dtype=object, copy=False)
 
 
-def _problem_array(count: int, problems: Mapping[int, str]) -> np.ndarray:
-    array = np.full(count, "", object)
+def _build_problems(num_series: int, problems: Mapping[int, str]) -> np.ndarray:
+    array = np.full(num_series, "", object)
     array[list(problems)] = list(problems.values())
     return array
 
 
 def long_values(
-    data: object, columns: Columns, used: list[Hashable]
+    data: object, columns: Columns, regressor_columns: list[Hashable]
 ) -> tuple[Rows, pd.DataFrame, Columns, np.ndarray]:
-    """A long frame's rows, its other columns, the name of its values' column, and those values."""
+    """Reads a long frame. If no column of values is named, the one that is left over holds them.
+
+    Returns:
+        Its rows' series and times, its other columns, `columns` with that of the values named, and
+        those values.
+    """
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"id= is for a long table, not a {type(data).__name__}.")
-    rows, rest = read_rows(data, columns, used if columns.value is None else [columns.value, *used])
+        raise TypeError(
+            f"id= is for a long table, not a {type(data).__name__}. Pass a DataFrame, or leave "
+            "id= out."
+        )
+    required = regressor_columns if columns.value is None else [columns.value, *regressor_columns]
+    rows, other_columns = read_rows(data, columns, required)
     if columns.value is None:
-        left = [label for label in frames.without_margins(rest[:1000]) if label not in used]
-        if len(left) != 1:
-            raise ValueError(f"Name the column of the values with value=: one of {left}.")
-        columns = columns._replace(value=left[0])
-    values = frames.as_numbers(columns.value, rest[columns.value], finite=False)
-    return rows, rest, columns, values
+        first_rows = raw_frames.drop_blank_margins(other_columns[:1000])
+        candidates = [label for label in first_rows if label not in regressor_columns]
+        if len(candidates) != 1:
+            raise ValueError(f"Name the column of the values with value=: one of {candidates}.")
+        columns = columns._replace(value=candidates[0])
+    values = frames.as_numbers(columns.value, other_columns[columns.value], finite=False)
+    return rows, other_columns, columns, values
 
 
 def wide_rows(frame: pd.DataFrame) -> tuple[Rows, np.ndarray]:
-    """The cells of a frame with a column for each series as rows, and their values."""
-    (periods, count), values = frame.shape, frame.to_numpy().T.ravel()
-    labels, times = sorted_labels(frame.index, np.arange(periods))
-    return Rows(
-        frame.columns, np.repeat(np.arange(count), periods), labels, np.tile(times, count)
-    ), values
+    """Returns the cells of a wide frame as the rows of a long one, and their values."""
+    num_periods, num_series = frame.shape
+    values = frame.to_numpy().T.ravel()
+    labels, times = sorted_labels(frame.index, np.arange(num_periods))
+    series = np.repeat(np.arange(num_series), num_periods)
+    return Rows(frame.columns, series, labels, np.tile(times, num_series)), values
 
 
 def counts_with_zeros(timeline: Timeline, y: Ragged) -> np.ndarray:
-    """The periods of each series up to the last at which any on its calendar has a value."""
-    ends, is_read = np.zeros(len(timeline.calendars), int), timeline.number >= 0
+    """Returns each series' number of periods, up to the last value of any on its calendar."""
+    is_read = timeline.number >= 0
     first, end = y.observed_spans()
-    has_values = is_read & ~np.isnan(y.after(first).window(1)[:, 0])
-    np.maximum.at(ends, timeline.number[has_values], (timeline.first + end)[has_values])
-    return np.where(is_read, np.maximum(ends[timeline.number] - timeline.first, 0), 0)
+    first_values = y.after(first).window(1)[:, 0]
+    has_values = is_read & ~np.isnan(first_values)
+    calendar_ends = np.zeros(len(timeline.calendars), int)
+    np.maximum.at(calendar_ends, timeline.number[has_values], (timeline.first + end)[has_values])
+    return np.where(is_read, np.maximum(calendar_ends[timeline.number] - timeline.first, 0), 0)
 
 
-def _warn_of_gaps(panel: Panel, cells: Cells, given_counts: np.ndarray) -> None:
-    has_gaps = given_counts < panel.y.counts
+def _warn_of_gaps(panel: Panel, cells: Cells, row_counts: np.ndarray) -> None:
+    has_gaps = row_counts < panel.y.counts
     if has_gaps.any():
         series = int(np.argmax(has_gaps))
-        periods = np.setdiff1d(
-            np.arange(panel.y.counts[series]), cells.periods[cells.series == series]
-        )
+        all_periods = np.arange(panel.y.counts[series])
+        skipped = np.setdiff1d(all_periods, cells.periods[cells.series == series])
         frames.warn(
             f"{has_gaps.sum()} series skip periods, as {quoted(panel.names, series)} does "
-            f"{panel.date_of(series, periods[0])}: taken as gaps. If no row means that the value "
+            f"{panel.date_of(series, skipped[0])}: taken as gaps. If no row means that the value "
             'was zero, pass absent="zero".'
         )
 
 
-def _from_long(
-    data: object, columns: Columns, used: list[Hashable], rhythm: Rhythm, absent: str
+def _read_long(
+    data: object,
+    columns: Columns,
+    regressor_columns: list[Hashable],
+    seasonal_periods: Rhythm,
+    absent: str,
 ) -> tuple[Panel, Cells]:
-    rows, rest, columns, values = long_values(data, columns, used)
-    timeline, periods, counts, problems = place_rows(rows, rhythm, absent == "missing")
-    series, count = rows.series, len(rows.names)
+    """Reads a frame with a row for each value."""
+    rows, other_columns, columns, values = long_values(data, columns, regressor_columns)
+    timeline, periods, counts, problems = place_rows(
+        rows, seasonal_periods, separate_calendars=absent == "missing"
+    )
+    series = rows.series
+    num_series = len(rows.names)
     if problems:
         is_kept = timeline.number[series] >= 0
-        series, periods, values, rest = (x[is_kept] for x in (series, periods, values, rest))
+        series = series[is_kept]
+        periods = periods[is_kept]
+        values = values[is_kept]
+        other_columns = other_columns[is_kept]
     y = Ragged.of_cells(series, periods, values, counts)
-    panel = Panel(rows.names, columns, timeline, y, _problem_array(count, problems))
-    cells = Cells(series, periods, rest, np.ones(count, bool))
+    panel = Panel(rows.names, columns, timeline, y, _build_problems(num_series, problems))
+    cells = Cells(series, periods, other_columns, np.ones(num_series, bool))
     if absent == "zero":
-        filled = counts_with_zeros(timeline, y)
-        zeros = Ragged(np.zeros(filled.max()), 0 * filled, filled)
+        full_counts = counts_with_zeros(timeline, y)
+        zeros = Ragged(np.zeros(full_counts.max()), np.zeros_like(full_counts), full_counts)
         y = zeros.revised_by(y)
-        y.values[y.starts[series] + periods] = values
+        y.values[y.starts[series] + periods] = values  # A row that holds NaN stays missing.
         return panel._replace(y=y), cells
     if len(values) < len(y.values):
-        _warn_of_gaps(panel, cells, np.bincount(series, minlength=count))
+        _warn_of_gaps(panel, cells, np.bincount(series, minlength=num_series))
     return panel, cells
 
 
 def wide_frame(data: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """Floats under their dates, in the order given."""
+    """Returns a frame with a column for each series as floats under their dates, unsorted."""
     try:
-        return rows_of(data if columns.time is None else data.set_index(columns.time)).frame
+        indexed = data if columns.time is None else data.set_index(columns.time)
+        return read_with_infinities(indexed).frame
     except (ValueError, TypeError) as error:
         error.add_note("If the frame has a row for each value, name its series' column with id=.")
         raise
 
 
-def _from_wide(
-    data: pd.DataFrame, columns: Columns, rhythm: Rhythm, absent: str
+def _read_wide(
+    data: pd.DataFrame, columns: Columns, seasonal_periods: Rhythm, absent: str
 ) -> tuple[Panel, Cells]:
+    """Reads a frame with a column for each series. They all share one calendar."""
     frame = wide_frame(data, columns)
-    index = frames.periods_of(frame.index, rhythm, warns_of_gaps=absent == "missing")
-    count, places = frame.shape[1], index.get_indexer(frame.index)
-    values = np.full((count, len(index)), np.nan if absent == "missing" else 0.0)
-    values[:, places] = frame.to_numpy().T
-    counts, zeros = np.full(count, len(index)), np.zeros(count, int)
+    num_series = frame.shape[1]
+    calendar = frames.periods_of(frame.index, seasonal_periods, warn_of_gaps=absent == "missing")
+    periods = calendar.get_indexer(frame.index)
+    values = np.full((num_series, len(calendar)), np.nan if absent == "missing" else 0.0)
+    values[:, periods] = frame.to_numpy().T
+    counts = np.full(num_series, len(calendar))
     y = Ragged(values.ravel(), starts_of(counts), counts)
-    panel = Panel(
-        frame.columns, columns, Timeline([index], zeros, zeros), y, _problem_array(count, {})
-    )
-    series = np.repeat(np.arange(count), len(places))
-    return panel, Cells(series, np.tile(places, count), None, np.ones(count, bool))
+    zeros = np.zeros(num_series, int)
+    timeline = Timeline([calendar], zeros, zeros)
+    panel = Panel(frame.columns, columns, timeline, y, _build_problems(num_series, {}))
+    series = np.repeat(np.arange(num_series), len(periods))
+    return panel, Cells(series, np.tile(periods, num_series), None, np.ones(num_series, bool))
 
 
-def _labels_key(labels: pd.Index) -> Hashable:
+def _build_labels_key(labels: pd.Index) -> Hashable:
+    """Returns a key that is equal for equal labels."""
     if calendars.is_dated(labels):
         return labels.dtype, labels.asi8.tobytes()
-    return labels.dtype, labels.to_numpy().tobytes() if labels.dtype.kind in "iuf" else (*labels,)
+    if labels.dtype.kind in "iuf":
+        return labels.dtype, labels.to_numpy().tobytes()
+    return labels.dtype, tuple(labels)
 
 
-def one_series(data: Any) -> tuple[np.ndarray, pd.Index | None]:
-    """Its values in the order given, and their labels if it has any."""
+def one_series(data: DataInput) -> tuple[np.ndarray, pd.Index | None]:
+    """Returns one series' values in the order given, and their labels if it has any."""
     if foreign.has_no_index(data) and np.ndim(data) == 1:
         data = np.asarray(data)
     if isinstance(data, pd.Series) and data.dtype == float and not data.index.hasnans:
         return data.to_numpy(), data.index
     if not frames.is_labelled(data) and not isinstance(data, dict) and np.ndim(data) == 1:
         return np.asarray(as_floats("data", data), float), None
-    frame, _, given = frames.labelled_rows(data)
+    frame, _, original_index = frames.read_unsorted(data)
     if frame.shape[1] > 1:
         raise ValueError(f"It has the columns {list(frame)}, but must be one series.")
-    return frame.to_numpy()[:, 0], None if given is None else frame.index
+    return frame.to_numpy()[:, 0], None if original_index is None else frame.index
 
 
 def by_name(data: ManySeries) -> tuple[pd.Index, list[object]]:
-    """The names and the series of a dict or a list."""
+    """Returns the names and the series of a dict or a list."""
     if isinstance(data, pd.Series):
         raise TypeError(
             "data is one Series. Fit it by itself, or pass data.reset_index() with id=."
@@ -210,63 +255,96 @@ def by_name(data: ManySeries) -> tuple[pd.Index, list[object]]:
     return pd.Index(np.arange(len(data))), list(data)
 
 
-def _from_listed(
-    data: ManySeries, columns: Columns, rhythm: Rhythm, absent: str
+def _place_labels(
+    labels: pd.Index, seasonal_periods: Rhythm, absent: str
+) -> tuple[pd.Index, np.ndarray]:
+    """Returns the calendar of one series' labels, and each label's period in it."""
+    placeholder = pd.Series(np.arange(len(labels)) + 0.5, labels)  # Only its labels matter.
+    table = frames.read_unsorted(placeholder)
+    calendar = frames.periods_of(
+        table.frame.index, seasonal_periods, warn_of_gaps=absent == "missing"
+    )
+    return calendar, frames.reindex_table(table, calendar).rows
+
+
+def _read_listed(
+    data: ManySeries, columns: Columns, seasonal_periods: Rhythm, absent: str
 ) -> tuple[Panel, Cells]:
-    """Series with the same labels are read once. Those without any share the first calendar."""
-    names, items = by_name(data)
-    indexes, tables = [pd.RangeIndex(0)], dict[Hashable, tuple[int, Table]]()
-    number, problems, values, periods = np.zeros(len(names), int), {}, [], []
-    for series, item in enumerate(items):
+    """Reads a dict or a list of series.
+
+    Labels that several series have are read once. Series without any share the first calendar.
+    """
+    names, all_series = by_name(data)
+    all_calendars = [pd.RangeIndex(0)]
+    calendar_numbers = np.zeros(len(names), int)
+    placements: dict[Hashable, tuple[int, np.ndarray]] = {}  # the calendar's number, and periods
+    problems = {}
+    values_by_series = []
+    periods_by_series = []
+    for i, series in enumerate(all_series):
         try:
-            given, labels = one_series(item)
-            places = np.arange(len(given))
-            if labels is not None:
-                if (key := _labels_key(labels)) not in tables:
-                    table = frames.labelled_rows(pd.Series(places + 0.5, labels))
-                    index = frames.periods_of(table.frame.index, rhythm, absent == "missing")
-                    tables[key] = len(indexes), frames.reindexed(table, index)
-                    indexes.append(index)
-                number[series], (_, places, _) = tables[key]
+            values, labels = one_series(series)
+            if labels is None:
+                periods = np.arange(len(values))
+            else:
+                key = _build_labels_key(labels)
+                if key not in placements:
+                    calendar, periods = _place_labels(labels, seasonal_periods, absent)
+                    placements[key] = len(all_calendars), periods
+                    all_calendars.append(calendar)
+                calendar_numbers[i], periods = placements[key]
         except (ValueError, TypeError) as error:
-            number[series], problems[series] = -1, str(error)
-            given, places = np.zeros(0), np.zeros(0, int)
-        values.append(given)
-        periods.append(places)
-    given_counts = np.fromiter(map(len, values), int)
-    counts = np.where(number > 0, np.array(list(map(len, indexes)))[number], given_counts)
-    indexes[0] = pd.RangeIndex(counts[number == 0].max(initial=0))
-    owners, all_periods = np.repeat(np.arange(len(names)), given_counts), np.concatenate(periods)
-    y = Ragged.of_cells(owners, all_periods, np.concatenate(values), counts)
+            calendar_numbers[i] = -1
+            problems[i] = str(error)
+            values = np.zeros(0)
+            periods = np.zeros(0, int)
+        values_by_series.append(values)
+        periods_by_series.append(periods)
+
+    is_labelled = calendar_numbers > 0
+    row_counts = np.fromiter(map(len, values_by_series), int)
+    calendar_lengths = np.array(list(map(len, all_calendars)))
+    counts = np.where(is_labelled, calendar_lengths[calendar_numbers], row_counts)
+    all_calendars[0] = pd.RangeIndex(counts[calendar_numbers == 0].max(initial=0))
+    series_of_row = np.repeat(np.arange(len(names)), row_counts)
+    period_of_row = np.concatenate(periods_by_series)
+    y = Ragged.of_cells(series_of_row, period_of_row, np.concatenate(values_by_series), counts)
     if absent == "zero":
-        y.values[np.isnan(Ragged.of_cells(owners, all_periods, owners, counts).values)] = 0
-    timeline = Timeline(indexes, number, 0 * number)
-    panel = Panel(names, columns, timeline, y, _problem_array(len(names), problems))
-    return panel, Cells(owners, all_periods, None, number > 0)
+        # Any number marks a period that has a row. A row that holds NaN stays missing.
+        row_marks = Ragged.of_cells(series_of_row, period_of_row, series_of_row, counts)
+        y.values[np.isnan(row_marks.values)] = 0
+    timeline = Timeline(all_calendars, calendar_numbers, np.zeros_like(calendar_numbers))
+    panel = Panel(names, columns, timeline, y, _build_problems(len(names), problems))
+    return panel, Cells(series_of_row, period_of_row, None, is_labelled)
 
 
 def with_infinities_named(panel: Panel) -> Panel:
+    """Returns the panel with a problem for each series that has an infinite value."""
     is_infinite = np.isinf(panel.y.values)
     if not is_infinite.any():
         return panel
-    problems, flags = panel.problems.copy(), np.where(is_infinite, 1, np.nan)
-    first, _ = panel.y._replace(values=flags).observed_spans()
-    is_spoilt = np.isinf(panel.y.after(first).window(1)[:, 0])
-    for series in np.flatnonzero(is_spoilt).tolist():
-        problems[series] = f"It is infinite at {panel.date_of(series, first[series])}."
+    only_infinities = panel.y._replace(values=np.where(is_infinite, 1, np.nan))
+    first_infinity, _ = only_infinities.observed_spans()
+    has_infinity = np.isinf(panel.y.after(first_infinity).window(1)[:, 0])
+    problems = panel.problems.copy()
+    for series in np.flatnonzero(has_infinity).tolist():
+        problems[series] = f"It is infinite at {panel.date_of(series, first_infinity[series])}."
     return panel._replace(problems=problems)
 
 
-def as_many_series(data: Any) -> ManySeries:
-    """A table of any library as pandas'. The series of a dict or a list are read one by one."""
+def as_many_series(data: object) -> ManySeries:
+    """Converts any library's table to pandas. A dict or a list is left, to be read by series."""
     if isinstance(data, Mapping | list | tuple):
         return data
-    data = foreign.to_pandas(data)
-    is_timed = getattr(data, "indexes", None) and data.dims[0] in data.indexes  # from xarray
-    return data.to_pandas() if is_timed and calendars.is_dated(data.indexes[data.dims[0]]) else data
+    table = foreign.to_pandas(data)
+    if getattr(table, "indexes", None):  # It is xarray's, without names for its columns.
+        first_dim = table.dims[0]
+        if first_dim in table.indexes and calendars.is_dated(table.indexes[first_dim]):
+            return table.to_pandas()
+    return table
 
 
-def check_layout(data: ManySeries, columns: Columns, absent: str) -> None:
+def _check_layout(data: ManySeries, columns: Columns, absent: str) -> None:
     if absent not in ("missing", "zero"):
         raise ValueError(f'absent must be "missing" or "zero", not {absent!r}.')
     if not len(data):
@@ -276,19 +354,23 @@ def check_layout(data: ManySeries, columns: Columns, absent: str) -> None:
 
 
 def read_panel(
-    data: ManySeries, columns: Columns, used: list[Hashable], rhythm: Rhythm, absent: str
+    data: ManySeries,
+    columns: Columns,
+    regressor_columns: list[Hashable],
+    seasonal_periods: Rhythm,
+    absent: str,
 ) -> tuple[Panel, Cells]:
-    """Each series runs from its first row to its last.
+    """Reads many series, each of which runs from its first row to its last.
 
     Args:
-        used: the columns of a long frame that hold regressors and the like.
+        regressor_columns: the columns of a long frame that hold regressors and other inputs.
         absent: what a period without a row is: "missing", or "zero".
     """
-    check_layout(data, columns, absent)
+    _check_layout(data, columns, absent)
     if columns.id is not None:
-        panel, cells = _from_long(data, columns, used, rhythm, absent)
+        panel, cells = _read_long(data, columns, regressor_columns, seasonal_periods, absent)
     elif isinstance(data, pd.DataFrame):
-        panel, cells = _from_wide(data, columns, rhythm, absent)
+        panel, cells = _read_wide(data, columns, seasonal_periods, absent)
     else:
-        panel, cells = _from_listed(data, columns, rhythm, absent)
+        panel, cells = _read_listed(data, columns, seasonal_periods, absent)
     return with_infinities_named(panel), cells

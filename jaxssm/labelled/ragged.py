@@ -1,4 +1,4 @@
-"""Rows of many series that differ in length, in one array."""
+"""Holds the rows of many series that differ in length, in one array."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,15 +6,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxssm.aliases import AnyArray
+
 
 def starts_of(counts: np.ndarray) -> np.ndarray:
-    """Where runs of these lengths begin, if one follows another."""
+    """Returns where runs of these lengths begin, if one follows another."""
     return np.cumsum(counts) - counts
 
 
+def _allocate_rows(counts: np.ndarray, example: AnyArray) -> np.ndarray:
+    """Returns rows of NaN for series of these lengths, each row shaped as those of `example`."""
+    return np.full((counts.sum(), *example.shape[1:]), np.nan)
+
+
 class Ragged(NamedTuple):
-    """Series i has the `counts[i]` rows of `values` from `starts[i]`. Series may share rows, and a
-    row that a series lacks reads as NaN."""
+    """The rows of many series. Series may share rows, and a row that a series lacks reads as NaN.
+
+    Attributes:
+        values: all the rows, (rows, …).
+        starts: each series' first row in `values`, (series,).
+        counts: each series' number of rows, (series,).
+    """
 
     values: np.ndarray
     starts: np.ndarray
@@ -22,70 +34,89 @@ class Ragged(NamedTuple):
 
     @classmethod
     def of_parts(cls, parts: Sequence[np.ndarray]) -> "Ragged":
+        """Builds it from an array for each series."""
         counts = np.fromiter(map(len, parts), int, len(parts))
         return cls(np.concatenate(parts), starts_of(counts), counts)
 
     @classmethod
     def of_cells(
-        cls, series: np.ndarray, periods: np.ndarray, values: np.ndarray, counts: np.ndarray
+        cls, series: np.ndarray, periods: np.ndarray, values: AnyArray, counts: np.ndarray
     ) -> "Ragged":
-        """From a row of `values` for some periods of some series."""
-        starts, rows = starts_of(counts), np.full((counts.sum(), *values.shape[1:]), np.nan)
+        """Builds series of `counts` rows, with `values[i]` in `periods[i]` of `series[i]`."""
+        starts = starts_of(counts)
+        rows = _allocate_rows(counts, values)
         rows[starts[series] + periods] = values
         return cls(rows, starts, counts)
 
     def rows_of(self, series: int) -> np.ndarray:
+        """Returns a view of one series' rows."""
         start = self.starts[series]
         return self.values[start : start + self.counts[series]]
 
     def take(self, series: np.ndarray) -> "Ragged":
+        """Returns some of the series, without copying their rows."""
         return Ragged(self.values, self.starts[series], self.counts[series])
 
-    def after(self, skipped: np.ndarray) -> "Ragged":
-        """Without the first rows of each series."""
-        skipped = np.minimum(skipped, self.counts)
-        return Ragged(self.values, self.starts + skipped, self.counts - skipped)
+    def after(self, num_dropped: np.ndarray) -> "Ragged":
+        """Returns the series without so many first rows of each."""
+        num_dropped = np.minimum(num_dropped, self.counts)
+        return Ragged(self.values, self.starts + num_dropped, self.counts - num_dropped)
 
     def window(self, length: int) -> np.ndarray:
-        """A new array (series, length, …) of the first rows."""
-        values, starts = self.values, np.where(self.counts > 0, self.starts, len(self.values))
+        """Returns a new array (series, length, …) of each series' first rows, padded with NaN."""
+        values = self.values
+        starts = np.where(self.counts > 0, self.starts, len(values))
         if starts.max() + length > len(values):
-            margin = np.full((length, *values.shape[1:]), np.nan)
-            values, starts = np.concatenate([values[starts.min() :], margin]), starts - starts.min()
-        windows = np.moveaxis(sliding_window_view(values, length, axis=0), -1, 1)
-        rows = np.ascontiguousarray(windows[starts])
+            padding = np.full((length, *values.shape[1:]), np.nan)
+            values = np.concatenate([values[starts.min() :], padding])
+            starts = starts - starts.min()
+        all_windows = np.moveaxis(sliding_window_view(values, length, axis=0), -1, 1)
+        windows = np.ascontiguousarray(all_windows[starts])
+        # The window of a short series has run on into the next one's rows.
         shortest = self.counts.min()
-        rows[:, shortest:][np.arange(shortest, length) >= self.counts[:, None]] = np.nan
-        return rows
+        is_past_end = np.arange(shortest, length) >= self.counts[:, None]
+        windows[:, shortest:][is_past_end] = np.nan
+        return windows
 
     def places(self, starts: np.ndarray) -> np.ndarray:
-        """Of all the rows, series by series, if each series began at one of these `starts`."""
+        """Returns the index of every row, series by series, if the series began at `starts`."""
         shifts = np.repeat(starts - starts_of(self.counts), self.counts)
         return shifts + np.arange(len(shifts))
 
+    def _copy_rows(self) -> np.ndarray:
+        """Returns the rows of one series after another, with none shared and none unused."""
+        return self.values[self.places(self.starts)]
+
     def blanked_before(self, ends: np.ndarray) -> "Ragged":
-        """With NaN in the first rows of each series."""
-        values = self.values[self.places(self.starts)]
-        values[self.places(0 * self.starts) < np.repeat(ends, self.counts)] = np.nan
+        """Returns a copy with NaN in the periods of each series before its element of `ends`."""
+        values = self._copy_rows()
+        periods = self.places(np.zeros_like(self.starts))
+        values[periods < np.repeat(ends, self.counts)] = np.nan
         return Ragged(values, starts_of(self.counts), self.counts)
 
     def revised_by(self, newer: "Ragged") -> "Ragged":
-        """With the values of `newer` wherever it has any."""
+        """Returns a copy with the values of `newer` wherever it has any."""
         counts = np.maximum(self.counts, newer.counts)
-        starts, rows = starts_of(counts), np.full((counts.sum(), *self.values.shape[1:]), np.nan)
-        rows[self.places(starts)] = self.values[self.places(self.starts)]
-        places, values = newer.places(starts), newer.values[newer.places(newer.starts)]
-        rows[places] = np.where(np.isnan(values), rows[places], values)
+        starts = starts_of(counts)
+        rows = _allocate_rows(counts, self.values)
+        rows[self.places(starts)] = self._copy_rows()
+        new_indices = newer.places(starts)
+        new_rows = newer._copy_rows()
+        rows[new_indices] = np.where(np.isnan(new_rows), rows[new_indices], new_rows)
         return Ragged(rows, starts, counts)
 
     def observed_spans(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of series of single numbers: the first period with a value, and the end of the last. A
-        series without values keeps all its rows."""
-        is_seen = ~np.isnan(self.values)
-        if is_seen.all() or not is_seen.any():
+        """Returns each series' first period with a value, and the period after its last.
+
+        The rows must be single numbers. A series without values keeps all its rows.
+        """
+        is_observed = ~np.isnan(self.values)
+        if is_observed.all() or not is_observed.any():
             return np.zeros_like(self.counts), self.counts
-        seen = np.flatnonzero(is_seen)
-        low, high = np.searchsorted(seen, [self.starts, self.starts + self.counts])
-        first = seen[np.minimum(low, len(seen) - 1)] - self.starts
-        end = seen[high - 1] + 1 - self.starts
-        return np.where(high > low, first, 0), np.where(high > low, end, self.counts)
+        observed = np.flatnonzero(is_observed)
+        # The rows in which series i has values are observed[low[i] : high[i]].
+        low, high = np.searchsorted(observed, [self.starts, self.starts + self.counts])
+        first = observed[np.minimum(low, len(observed) - 1)] - self.starts
+        end = observed[high - 1] + 1 - self.starts
+        has_values = high > low
+        return np.where(has_values, first, 0), np.where(has_values, end, self.counts)

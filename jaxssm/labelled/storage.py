@@ -1,4 +1,4 @@
-"""Results on disk: ArviZ netCDF, with what ArviZ cannot hold as JSON in attributes.
+"""Saves and loads results as ArviZ netCDF, with what ArviZ cannot hold as JSON in attributes.
 
 A file has the groups of the result's `idata`. Their `observed_data` has these attributes:
 
@@ -20,10 +20,12 @@ UUIDs, decimals or of several levels. The group `outliers` has the values that a
 
 import json
 import os
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from jaxssm.labelled import encoding, files, frames, idata
 from jaxssm.labelled.spelling import fits_nanoseconds
@@ -32,74 +34,90 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = 4
-Groups = dict[str, "xr.Dataset"]
+Groups: TypeAlias = dict[str, "xr.Dataset"]
 
 
-def _is_codable(moments: np.ndarray) -> bool:
-    """xarray counts nanoseconds from the first date, which overflows after 292 years."""
+def _can_xarray_encode(moments: np.ndarray) -> bool:
+    """Returns whether xarray can write these dates as numbers.
+
+    It counts nanoseconds from the first date, which overflows after 292 years.
+    """
     years = moments[~np.isnat(moments)].astype("M8[Y]").astype(int)
     return fits_nanoseconds(moments) and (not len(years) or np.ptp(years) < 290)
 
 
-def _to_file(group: "xr.Dataset") -> "xr.Dataset":
-    group = idata.with_plain_names(group)
+def _prepare_for_file(group: "xr.Dataset") -> "xr.Dataset":
+    """Escapes a group's names, and turns the dates that xarray cannot write into text."""
+    group = idata.escape_names(group)
     for name, labels in group.coords.items():
-        if labels.dtype.kind == "M" and not _is_codable(labels.values):
+        if labels.dtype.kind == "M" and not _can_xarray_encode(labels.values):
             text = labels.dims, labels.values.astype(str), {"jaxssm_dates": str(labels.dtype)}
             group = group.assign_coords({name: text})
     return group
 
 
-def _from_file(group: "xr.Dataset") -> "xr.Dataset":
+def _restore_text_dates(group: "xr.Dataset") -> "xr.Dataset":
+    """Turns the dates that were written as text back into dates."""
     for name, labels in group.coords.items():
         if dtype := labels.attrs.get("jaxssm_dates"):
             group = group.assign_coords({name: (labels.dims, labels.values.astype(dtype))})
     return group
 
 
-def save(
-    path: str | os.PathLike, groups: Groups, description: dict[str, Any], compress: bool = True
-) -> None:
-    path = Path(path).expanduser()
-    arrays: encoding.Arrays = {}
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    text = json.dumps(encoding.encode(description, arrays))
-    attributes = {"jaxssm_format": FORMAT, "jaxssm_model": text}
-    groups = groups | {"observed_data": groups["observed_data"].assign_attrs(attributes)}
-    if arrays:
-        groups["jaxssm_settings"] = idata.dataset(arrays, {}, {}, leading=())
-    files.write(path, {name: _to_file(group) for name, group in groups.items()}, compress)
+def _repair_format_1_dates(groups: Groups, index: pd.Index) -> Groups:
+    """Takes the times from the true index, which format 1 has too.
 
-
-def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    tree, vouched = files.read(path)
-    groups = {name: _from_file(group) for name, group in idata.to_groups(tree).items()}
-    attributes = groups["observed_data"].attrs if "observed_data" in groups else {}
-    if "jaxssm_format" not in attributes:
-        raise ValueError(f"{path} was not written by a jaxssm result's save. Open it with ArviZ.")
-    if (version := attributes.pop("jaxssm_format")) > FORMAT:
-        raise ValueError(
-            f"{path} has format {version}, and this jaxssm reads up to {FORMAT}. Upgrade jaxssm."
-        )
-    if version > 1 and not vouched:
-        frames.warn(f"{path} has lost its checksum: it is damaged, or another program wrote to it.")
-    arrays = {str(k): array.values for k, array in groups.pop("jaxssm_settings", {}).items()}
-    description = encoding.decode(json.loads(attributes.pop("jaxssm_model")), arrays)
-    return (_redated(groups, description["index"]) if version == 1 else groups), description
-
-
-def _redated(groups: Groups, index: Any) -> Groups:
-    """Format 1 wrapped dates round that nanoseconds cannot hold, but has the true index too."""
+    That format let the dates that nanoseconds cannot hold overflow.
+    """
     times = idata.coordinate(index)
     if times.dtype.kind != "M" or fits_nanoseconds(times):
         return groups
-    return {
-        name: group.assign_coords(time=times[-group.sizes["time"] :])
-        if "time" in group.dims
-        else group
-        for name, group in groups.items()
-    }
+    repaired = dict(groups)
+    for name, group in groups.items():
+        if "time" in group.dims:
+            repaired[name] = group.assign_coords(time=times[-group.sizes["time"] :])
+    return repaired
+
+
+def save(
+    path: str | os.PathLike,
+    groups: Groups,
+    description: dict[str, Any],
+    compress: bool = True,
+) -> None:
+    """Writes a result's groups to a file, with the description of its model and labels as JSON."""
+    path = Path(path).expanduser()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    arrays: encoding.SettingArrays = {}
+    description_json = json.dumps(encoding.encode(description, arrays))
+    attributes = {"jaxssm_format": FORMAT, "jaxssm_model": description_json}
+    groups = groups | {"observed_data": groups["observed_data"].assign_attrs(attributes)}
+    if arrays:
+        groups["jaxssm_settings"] = idata.dataset(arrays, {}, {}, leading=())
+    files.write(path, {name: _prepare_for_file(group) for name, group in groups.items()}, compress)
+
+
+def load(path: str | os.PathLike) -> tuple[Groups, dict[str, Any]]:
+    """Returns the groups and the description that `save` wrote, in any format up to this one."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    tree, has_checksum = files.read(path)
+    groups = {name: _restore_text_dates(group) for name, group in idata.to_groups(tree).items()}
+    attributes = groups["observed_data"].attrs if "observed_data" in groups else {}
+    if "jaxssm_format" not in attributes:
+        raise ValueError(f"{path} was not written by a jaxssm result's save. Open it with ArviZ.")
+    version = attributes.pop("jaxssm_format")
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this jaxssm reads up to {FORMAT}. Upgrade jaxssm."
+        )
+    if version > 1 and not has_checksum:
+        frames.warn(f"{path} has lost its checksum: it is damaged, or another program wrote to it.")
+    settings: Mapping[Hashable, xr.DataArray] = groups.pop("jaxssm_settings", {})
+    arrays = {str(name): array.values for name, array in settings.items()}
+    description = encoding.decode(json.loads(attributes.pop("jaxssm_model")), arrays)
+    if version == 1:
+        groups = _repair_format_1_dates(groups, description["index"])
+    return groups, description

@@ -1,6 +1,7 @@
 """Finds the calendar of each series of a table, and where its rows lie on it.
 
-Most series take the table's calendar, with no work of their own. One that has another even
+A calendar here is an index with a label for every period, and a row's position is its place in that
+index. Most series take the table's calendar, with no work of their own. One that has another even
 calendar, as a monthly series among daily ones has, keeps that.
 """
 
@@ -14,8 +15,8 @@ from jaxssm.labelled.calendars import Rhythm, shown
 from jaxssm.labelled.long_frames import Rows
 from jaxssm.labelled.ragged import starts_of
 
-_EVEN_SHARE = 0.75  # of its own calendar's periods, that an even series has rows for
-_LEAST_ROWS = 4  # that can show a calendar
+_MIN_COVERAGE = 0.75  # An even series has rows for this share of its calendar's periods.
+_MIN_ROWS = 4  # Fewer rows cannot show a calendar.
 
 
 class Timeline(NamedTuple):
@@ -23,8 +24,8 @@ class Timeline(NamedTuple):
 
     Attributes:
         calendars: indexes with a label for each period, which series share.
-        number: of each series' calendar; −1 for one that could not be read.
-        first: the place of its first period there.
+        number: for each series, which calendar it has; −1 if it could not be read.
+        first: for each series, the position of its first period in that calendar.
     """
 
     calendars: list[pd.Index]
@@ -32,67 +33,81 @@ class Timeline(NamedTuple):
     first: np.ndarray
 
     def take(self, series: np.ndarray) -> "Timeline":
+        """Returns the timeline of some of the series."""
         return Timeline(self.calendars, self.number[series], self.first[series])
 
     def index_of(self, series: int, length: int) -> pd.Index:
-        first = int(self.first[series])
-        return self.calendars[self.number[series]][first : first + int(length)]
+        """Returns the labels of one series' first `length` periods."""
+        start = int(self.first[series])
+        calendar = self.calendars[self.number[series]]
+        return calendar[start : start + int(length)]
 
-    def reaching(self, ends: np.ndarray) -> "Timeline":
-        """With calendars that have so many periods of each series."""
-        lengths, is_read = np.zeros(len(self.calendars), int), self.number >= 0
-        np.maximum.at(lengths, self.number[is_read], (self.first + ends)[is_read])
-        return self._replace(calendars=list(map(extended, self.calendars, lengths)))
+    def reaching(self, counts: np.ndarray) -> "Timeline":
+        """Returns the timeline with calendars long enough for so many periods of each series."""
+        lengths = np.zeros(len(self.calendars), int)
+        is_read = self.number >= 0
+        np.maximum.at(lengths, self.number[is_read], (self.first + counts)[is_read])
+        return self._replace(calendars=list(map(_extend_to_length, self.calendars, lengths)))
 
     def label_codes(self, series: np.ndarray, periods: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-        """The distinct labels, and the places among them of some periods of some series."""
-        used = np.unique(self.number[series])
-        if not len(used):
+        """Returns distinct labels, and for each i which one `periods[i]` of `series[i]` has."""
+        used_numbers = np.unique(self.number[series])
+        if not len(used_numbers):
             return self.calendars[0][:0], np.zeros(0, int)
-        first, *others = (self.calendars[number] for number in used)
-        labels = first.append(others) if others else first
-        codes, distinct = pd.factorize(labels, sort=calendars.is_ordered(labels))
-        offsets = np.zeros(len(self.calendars), int)
-        offsets[used] = starts_of(np.array([len(index) for index in (first, *others)]))
-        return distinct, codes[(offsets[self.number] + self.first)[series] + periods]
+        used = [self.calendars[number] for number in used_numbers]
+        all_labels = used[0].append(used[1:]) if len(used) > 1 else used[0]
+        codes, distinct = pd.factorize(all_labels, sort=calendars.is_ordered(all_labels))
+        calendar_starts = np.zeros(len(self.calendars), int)  # within all_labels
+        calendar_starts[used_numbers] = starts_of(np.array([len(calendar) for calendar in used]))
+        series_starts = calendar_starts[self.number] + self.first
+        return distinct, codes[series_starts[series] + periods]
 
     def labels(self, series: np.ndarray, periods: np.ndarray) -> pd.Index:
+        """Returns the label of `periods[i]` of `series[i]`, for each i."""
         distinct, codes = self.label_codes(series, periods)
         return distinct[codes]
 
 
-def extended(index: pd.Index, length: int) -> pd.Index:
-    missing = int(length) - len(index)
-    return index.append(calendars.following(index, missing)) if missing > 0 else index
+def _extend_to_length(calendar: pd.Index, length: int) -> pd.Index:
+    num_missing = int(length) - len(calendar)
+    if num_missing <= 0:
+        return calendar
+    return calendar.append(calendars.following(calendar, num_missing))
 
 
-def extended_to(index: pd.Index, labels: pd.Index) -> tuple[pd.Index, np.ndarray]:
-    """A calendar that goes on to the last of some labels, and their places there. That is −1 for
-    one that is no period of it, or lies far beyond."""
-    if calendars.is_dated(index) != calendars.is_dated(frames.like(labels, index)):
-        return index, np.full(len(labels), -1)
-    longer, most = index, 2 * len(index) + 10 * len(labels) + 1000
-    while calendars.is_ordered(index) and len(longer) < most:
-        spelt = frames.like(labels, longer)
-        if spelt.dtype.kind != longer.dtype.kind or not len(spelt):
+def extended_to(calendar: pd.Index, labels: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """Extends a calendar to the last of some labels, and returns it with their positions in it.
+
+    The position is −1 for a label that is no period of the calendar, or lies far beyond it.
+    """
+    if calendars.is_dated(calendar) != calendars.is_dated(frames.like(labels, calendar)):
+        return calendar, np.full(len(labels), -1)
+    extended = calendar
+    max_length = 2 * len(calendar) + 10 * len(labels) + 1000
+    while calendars.is_ordered(calendar) and len(extended) < max_length:
+        matched = frames.like(labels, extended)
+        if matched.dtype.kind != extended.dtype.kind or not len(matched):
             break
-        if isinstance(spelt, pd.PeriodIndex) and spelt.dtype != longer.dtype:
+        if isinstance(matched, pd.PeriodIndex) and matched.dtype != extended.dtype:
             break
-        later = extended(index, 2 * len(longer) - len(index) + len(labels))
-        if not spelt.max() > longer[-1] or not calendars.is_ordered(later):
+        # Each round at least doubles the number of added periods.
+        longer = _extend_to_length(calendar, 2 * len(extended) - len(calendar) + len(labels))
+        if not matched.max() > extended[-1] or not calendars.is_ordered(longer):
             break
-        longer = later
-    places = longer.get_indexer(frames.like(labels, longer))
-    return longer[: max(len(index), places.max(initial=0) + 1)], places
+        extended = longer
+    positions = extended.get_indexer(frames.like(labels, extended))
+    length = max(len(calendar), positions.max(initial=0) + 1)
+    return extended[:length], positions
 
 
-class Placement(NamedTuple):
+class RowPlacement(NamedTuple):
     """Where the rows of a table lie.
 
     Attributes:
-        periods: of each row, from the first of its series.
-        counts: the periods from each series' first row to its last.
-        problems: why some series could not be read.
+        timeline: the series' calendars.
+        periods: for each row, its period, counted from the first of its series.
+        counts: for each series, the number of periods from its first row to its last.
+        problems: why some series could not be read, by their positions.
     """
 
     timeline: Timeline
@@ -101,100 +116,123 @@ class Placement(NamedTuple):
     problems: dict[int, str]
 
 
-def _calendar_of(labels: pd.Index, rhythm: Rhythm) -> pd.Index | None:
+def _try_calendar(labels: pd.Index, seasonal_periods: Rhythm) -> pd.Index | None:
+    """Returns the labels with the periods that they skip, or None if they follow no calendar."""
     try:
-        return frames.periods_of(labels, rhythm, warns_of_gaps=False)
+        return frames.periods_of(labels, seasonal_periods, warn_of_gaps=False)
     except ValueError:
         return None
 
 
-def _table_calendar(rows: Rows, rhythm: Rhythm) -> pd.Index | None:
-    """Of all labels or, if stray ones spoil it, of those that several series have."""
+def _find_table_calendar(rows: Rows, seasonal_periods: Rhythm) -> pd.Index | None:
+    """Returns the calendar of all labels or, if stray ones spoil it, of those in several rows."""
     if not calendars.is_ordered(rows.labels):
         return None
-    whole = _calendar_of(rows.labels, rhythm)
-    if whole is not None and len(rows.labels) >= _EVEN_SHARE * len(whole):
-        return whole
-    common = rows.labels[np.bincount(rows.times, minlength=len(rows.labels)) > 1]
-    if len(common) < _LEAST_ROWS or (shared := _calendar_of(common, rhythm)) is None:
-        return whole
-    is_fuller = whole is None or len(common) / len(shared) > len(rows.labels) / len(whole)
-    return shared if is_fuller else whole
+    full_calendar = _try_calendar(rows.labels, seasonal_periods)
+    if full_calendar is not None and len(rows.labels) >= _MIN_COVERAGE * len(full_calendar):
+        return full_calendar
+    common_labels = rows.labels[np.bincount(rows.times, minlength=len(rows.labels)) > 1]
+    if len(common_labels) < _MIN_ROWS:
+        return full_calendar
+    common_calendar = _try_calendar(common_labels, seasonal_periods)
+    if common_calendar is None:
+        return full_calendar
+    if full_calendar is None:
+        return common_calendar
+    common_coverage = len(common_labels) / len(common_calendar)
+    full_coverage = len(rows.labels) / len(full_calendar)
+    return common_calendar if common_coverage > full_coverage else full_calendar
 
 
-def _every_day(labels: pd.Index) -> pd.Index | None:
-    """For a few slow sellers, whose days are too sparse to show a calendar."""
+def _build_daily_calendar(labels: pd.Index) -> pd.Index | None:
+    """Returns every day, or every pandas period, that the labels span; None if they are not daily.
+
+    It serves a few products that seldom sell, whose days are too sparse to show a calendar.
+    """
     if isinstance(labels, pd.PeriodIndex):
         return pd.period_range(labels[0], labels[-1], name=labels.name)
     if not isinstance(labels, pd.DatetimeIndex) or not labels.is_normalized:
         return None
-    is_daily = np.diff(labels.tz_localize(None)).min() < np.timedelta64(7, "D")
-    return (
-        pd.date_range(labels[0], labels[-1], name=labels.name, unit=labels.unit)
-        if is_daily
-        else None
-    )
+    if np.diff(labels.tz_localize(None)).min() < np.timedelta64(7, "D"):
+        return pd.date_range(labels[0], labels[-1], name=labels.name, unit=labels.unit)
+    return None
 
 
-def _has_regular_steps(series: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """Whether most of a series' rows, which are in order, lie the same several periods apart."""
-    is_inner = series[1:] == series[:-1]
-    owners, steps = series[1:][is_inner], np.diff(places)[is_inner]
-    least = np.full(count, np.iinfo(int).max)
-    np.minimum.at(least, owners, steps)
-    usual = np.bincount(owners, steps <= 1.15 * least[owners], count)
-    return (least > 1) & (usual >= _EVEN_SHARE * np.bincount(owners, minlength=count))
+def _has_regular_steps(series: np.ndarray, positions: np.ndarray, num_series: int) -> np.ndarray:
+    """Returns for each series whether most of its rows lie the same several periods apart.
+
+    The rows must be sorted by series and then by time.
+    """
+    is_same_series = series[1:] == series[:-1]
+    series_of_step = series[1:][is_same_series]
+    steps = np.diff(positions)[is_same_series]
+    min_steps = np.full(num_series, np.iinfo(int).max)
+    np.minimum.at(min_steps, series_of_step, steps)
+    is_regular = steps <= 1.15 * min_steps[series_of_step]
+    num_regular = np.bincount(series_of_step, weights=is_regular, minlength=num_series)
+    num_steps = np.bincount(series_of_step, minlength=num_series)
+    return (min_steps > 1) & (num_regular >= _MIN_COVERAGE * num_steps)
 
 
 def _keeps_working_times(
-    series: np.ndarray, places: np.ndarray, spans: np.ndarray, index: pd.Index
+    series: np.ndarray, positions: np.ndarray, spans: np.ndarray, calendar: pd.Index
 ) -> np.ndarray:
-    """Whether a series has rows at only some times of the week, and at most of those."""
-    if not calendars.is_dated(index):
-        return np.zeros(len(spans), bool)
-    seconds = ((index.day_of_week * 24 + index.hour) * 60 + index.minute) * 60 + index.second
-    slots, distinct = pd.factorize(np.asarray(seconds))
-    pairs = pd.unique(series * len(distinct) + slots[places])
-    used = np.bincount(pairs // len(distinct), minlength=len(spans)) / len(distinct)
-    is_filled = np.bincount(series, minlength=len(spans)) >= _EVEN_SHARE * used * spans
-    return (used < 1) & is_filled & (spans >= 3 * len(distinct))
+    """Returns for each series whether it has rows at only some times of the week, and most such."""
+    num_series = len(spans)
+    if not calendars.is_dated(calendar):
+        return np.zeros(num_series, bool)
+    hour_of_week = calendar.day_of_week * 24 + calendar.hour
+    second_of_week = (hour_of_week * 60 + calendar.minute) * 60 + calendar.second
+    slot_of_period, slots = pd.factorize(np.asarray(second_of_week))
+    series_and_slots = pd.unique(series * len(slots) + slot_of_period[positions])
+    used_share = np.bincount(series_and_slots // len(slots), minlength=num_series) / len(slots)
+    is_filled = np.bincount(series, minlength=num_series) >= _MIN_COVERAGE * used_share * spans
+    spans_three_weeks = spans >= 3 * len(slots)
+    return (used_share < 1) & is_filled & spans_three_weeks
 
 
-def _spans(series: np.ndarray, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each series' first place, and the number from there to its last."""
-    first, last = np.full(count, np.iinfo(int).max), np.full(count, -1)
-    np.minimum.at(first, series, places)
-    np.maximum.at(last, series, places)
+def _find_spans(
+    series: np.ndarray, positions: np.ndarray, num_series: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each series' first position, and the number of periods from there to its last."""
+    first = np.full(num_series, np.iinfo(int).max)
+    last = np.full(num_series, -1)
+    np.minimum.at(first, series, positions)
+    np.maximum.at(last, series, positions)
     return np.where(last < 0, 0, first), np.where(last < 0, 0, last - first + 1)
 
 
-def _sorted_rows(rows: Rows, is_wanted: np.ndarray) -> np.ndarray:
-    """Those of some series, by series and then by time."""
-    chosen = np.flatnonzero(is_wanted[rows.series])
-    times = rows.times[chosen] if calendars.is_ordered(rows.labels) else 0
-    return chosen[np.argsort(rows.series[chosen] * len(rows.labels) + times, stable=True)]
+def _select_sorted_rows(rows: Rows, is_selected: np.ndarray) -> np.ndarray:
+    """Returns the indices of the selected series' rows, sorted by series and then by time."""
+    indices = np.flatnonzero(is_selected[rows.series])
+    times = rows.times[indices] if calendars.is_ordered(rows.labels) else 0
+    return indices[np.argsort(rows.series[indices] * len(rows.labels) + times, stable=True)]
 
 
 def _may_have_another_calendar(
-    rows: Rows, places: np.ndarray, spans: np.ndarray, index: pd.Index
+    rows: Rows, positions: np.ndarray, spans: np.ndarray, calendar: pd.Index
 ) -> np.ndarray:
-    counts = np.bincount(rows.series)
-    has_gaps = (counts < spans) & (counts >= _LEAST_ROWS)
+    """Returns for each series whether its gaps in the table's calendar follow a pattern."""
+    row_counts = np.bincount(rows.series)
+    has_gaps = (row_counts < spans) & (row_counts >= _MIN_ROWS)
     if not has_gaps.any():
         return has_gaps
-    chosen = _sorted_rows(rows, has_gaps)
-    series, places = rows.series[chosen], places[chosen]
-    is_regular = _has_regular_steps(series, places, len(spans))
-    return has_gaps & (is_regular | _keeps_working_times(series, places, spans, index))
+    indices = _select_sorted_rows(rows, has_gaps)
+    series = rows.series[indices]
+    positions = positions[indices]
+    is_regular = _has_regular_steps(series, positions, len(spans))
+    return has_gaps & (is_regular | _keeps_working_times(series, positions, spans, calendar))
 
 
-def _repeated_rows(rows: Rows) -> np.ndarray:
-    """Those whose series and time an earlier row has."""
+def _find_repeated_rows(rows: Rows) -> np.ndarray:
+    """Returns the indices of the rows whose series and time an earlier row has."""
     keys = rows.series * len(rows.labels) + rows.times
+    # Two quick ways to see that there are none come before the search by hashing.
     if (keys[1:] > keys[:-1]).all():
         return np.zeros(0, int)
-    if len(rows.names) * len(rows.labels) <= 32 * len(keys):
-        is_taken = np.zeros(len(rows.names) * len(rows.labels), bool)
+    num_possible_keys = len(rows.names) * len(rows.labels)
+    if num_possible_keys <= 32 * len(keys):
+        is_taken = np.zeros(num_possible_keys, bool)
         is_taken[keys] = True
         if np.count_nonzero(is_taken) == len(keys):
             return np.zeros(0, int)
@@ -202,71 +240,114 @@ def _repeated_rows(rows: Rows) -> np.ndarray:
 
 
 def repeats_in(rows: Rows) -> dict[int, str]:
-    """For each series that has two rows for one time, that time."""
-    repeated = _repeated_rows(rows)
-    series, first = np.unique(rows.series[repeated], return_index=True)
-    labels = rows.labels[rows.times[repeated[first]]]
+    """Returns, for each series that has two rows for one time, the first such time as text."""
+    repeated = _find_repeated_rows(rows)
+    series, first_repeats = np.unique(rows.series[repeated], return_index=True)
+    labels = rows.labels[rows.times[repeated[first_repeats]]]
     return dict(zip(series.tolist(), map(shown, labels), strict=True))
 
 
-def place_rows(rows: Rows, rhythm: Rhythm, keeps_own_calendars: bool = True) -> Placement:
-    """Without `keeps_own_calendars`, every series that can takes the table's."""
-    count, table = len(rows.names), _table_calendar(rows, rhythm)
-    if table is None and not keeps_own_calendars:
-        table = _every_day(rows.labels)
+class _SeparateCalendar(NamedTuple):
+    """The outcome of seeking a calendar for one series alone.
+
+    Attributes:
+        positions: those of its rows in that calendar; None if it is not to have one.
+        number: the calendar's number in the timeline.
+        problem: why its labels follow no calendar, if they do not.
+    """
+
+    positions: np.ndarray | None = None
+    number: int = -1
+    problem: str = ""
+
+
+def _add_separate_calendar(
+    all_calendars: list[pd.Index], labels: pd.Index, seasonal_periods: Rhythm, is_required: bool
+) -> _SeparateCalendar:
+    """Appends the calendar of one series' labels, if they mostly fill it or if it is required."""
+    try:
+        calendar = frames.periods_of(labels, seasonal_periods, warn_of_gaps=False)
+    except ValueError as error:
+        return _SeparateCalendar(problem=str(error))
+    if not is_required and len(labels) < _MIN_COVERAGE * len(calendar):
+        return _SeparateCalendar()
+    all_calendars.append(calendar)
+    return _SeparateCalendar(calendar.get_indexer(labels), len(all_calendars) - 1)
+
+
+def place_rows(
+    rows: Rows, seasonal_periods: Rhythm, separate_calendars: bool = True
+) -> RowPlacement:
+    """Finds each series' calendar, and the period of each row.
+
+    Args:
+        separate_calendars: if false, every series that can takes the table's calendar.
+    """
+    num_series = len(rows.names)
+    table_calendar = _find_table_calendar(rows, seasonal_periods)
+    if table_calendar is None and not separate_calendars:
+        table_calendar = _build_daily_calendar(rows.labels)
     problems = {
         series: f"It has two rows for {time}. Keep one of them, or add them up with groupby."
         for series, time in repeats_in(rows).items()
     }
-    number, indexes = np.zeros(count, int), [rows.labels[:0] if table is None else table]
-    places = indexes[0].get_indexer(rows.labels)[rows.times]
-    first, spans = _spans(rows.series, places, count)
+    all_calendars = [rows.labels[:0] if table_calendar is None else table_calendar]
+    calendar_numbers = np.zeros(num_series, int)
+    positions = all_calendars[0].get_indexer(rows.labels)[rows.times]
+    first, spans = _find_spans(rows.series, positions, num_series)
+
     is_off_table = first < 0
-    needs_look = is_off_table.copy()
-    if keeps_own_calendars and table is not None:
-        needs_look |= _may_have_another_calendar(rows, places, spans, table)
-    needs_look[list(problems)] = False
-    if needs_look.any():
-        chosen, looked_at = _sorted_rows(rows, needs_look), dict[bytes, tuple]()
-        for part in np.split(chosen, np.flatnonzero(np.diff(rows.series[chosen])) + 1):
-            series, times = rows.series[part[0]], rows.times[part]
-            if (key := times.tobytes()) not in looked_at:
-                try:
-                    index = frames.periods_of(rows.labels[times], rhythm, warns_of_gaps=False)
-                except ValueError as error:
-                    looked_at[key] = str(error), None, None
-                else:
-                    is_wanted = is_off_table[series] or len(times) >= _EVEN_SHARE * len(index)
-                    indexes += [index] * bool(is_wanted)
-                    own_places = index.get_indexer(rows.labels[times]) if is_wanted else None
-                    looked_at[key] = "", len(indexes) - 1, own_places
-            problem, own_number, own_places = looked_at[key]
-            if own_places is not None:
-                number[series], places[part] = own_number, own_places
+    needs_search = is_off_table.copy()
+    if separate_calendars and table_calendar is not None:
+        needs_search |= _may_have_another_calendar(rows, positions, spans, table_calendar)
+    needs_search[list(problems)] = False
+    if needs_search.any():
+        sorted_indices = _select_sorted_rows(rows, needs_search)
+        series_starts = np.flatnonzero(np.diff(rows.series[sorted_indices])) + 1
+        outcomes: dict[bytes, _SeparateCalendar] = {}  # Series with the same times share one.
+        for indices in np.split(sorted_indices, series_starts):
+            series = rows.series[indices[0]]
+            times = rows.times[indices]
+            key = times.tobytes()
+            if key not in outcomes:
+                outcomes[key] = _add_separate_calendar(
+                    all_calendars, rows.labels[times], seasonal_periods, is_off_table[series]
+                )
+            outcome = outcomes[key]
+            if outcome.positions is not None:
+                calendar_numbers[series] = outcome.number
+                positions[indices] = outcome.positions
             elif is_off_table[series]:
-                problems[int(series)] = problem
-        first, spans = _spans(rows.series, places, count)
-    number[list(problems)], spans[list(problems)] = -1, 0
-    return Placement(Timeline(indexes, number, first), places - first[rows.series], spans, problems)
+                problems[int(series)] = outcome.problem
+        first, spans = _find_spans(rows.series, positions, num_series)
+
+    calendar_numbers[list(problems)] = -1
+    spans[list(problems)] = 0
+    timeline = Timeline(all_calendars, calendar_numbers, first)
+    return RowPlacement(timeline, positions - first[rows.series], spans, problems)
 
 
 def locate_rows(
-    timeline: Timeline, owners: np.ndarray, rows: Rows
+    timeline: Timeline, series_of_row: np.ndarray, rows: Rows
 ) -> tuple[Timeline, np.ndarray, np.ndarray]:
-    """Puts other rows on the calendars of some series, which go on as far as they must.
+    """Puts other rows on the calendars of some series, which are extended as far as they must be.
 
     Args:
-        owners: for each row, its series in the timeline, or −1.
+        series_of_row: for each row, its series in the timeline, or −1.
 
     Returns:
         The longer timeline; whether each row is on its series' calendar; and its period, which is
         negative before the series' first.
     """
-    numbers = np.where(owners < 0, -1, timeline.number[owners])
-    indexes, places = list(timeline.calendars), np.full(len(owners), -1)
-    for number, part in pd.Series(numbers).groupby(numbers).indices.items():
+    calendar_of_row = np.where(series_of_row < 0, -1, timeline.number[series_of_row])
+    extended = list(timeline.calendars)
+    positions = np.full(len(series_of_row), -1)
+    rows_by_calendar = pd.Series(calendar_of_row).groupby(calendar_of_row).indices
+    for number, indices in rows_by_calendar.items():
         if number >= 0:
-            times, used = pd.factorize(rows.times[part])
-            indexes[number], label_places = extended_to(indexes[number], rows.labels[used])
-            places[part] = label_places[times]
-    return timeline._replace(calendars=indexes), places >= 0, places - timeline.first[owners]
+            codes, distinct_times = pd.factorize(rows.times[indices])
+            labels = rows.labels[distinct_times]
+            extended[number], label_positions = extended_to(extended[number], labels)
+            positions[indices] = label_positions[codes]
+    periods = positions - timeline.first[series_of_row]
+    return timeline._replace(calendars=extended), positions >= 0, periods
