@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +33,10 @@ def check_likelihood_method(model: AnyModel, method: str) -> None:
     check_method(method, ("auto", "laplace") if isinstance(model, NonGaussian) else METHODS)
 
 
-def as_count(name: str, argument: SupportsIndex, least: int = 1) -> int:
+def as_count(name: str, argument: object, least: int = 1) -> int:
     """Returns an argument as an int, checked against a minimum and any limit set for its name."""
     try:
-        count = operator.index(argument)
+        count = operator.index(argument)  # type: ignore[arg-type]  # This is the test of its type.
     except TypeError:
         raise TypeError(f"{name} must be a Python integer, not {argument!r}.") from None
     if count < least:

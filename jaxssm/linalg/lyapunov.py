@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxssm.linalg.small import matmul, mm, symmetrize
+from jaxssm.aliases import AnyArray
+from jaxssm.linalg.small import ArrayT, matmul, mm, symmetrize
 from jaxssm.native import axes
 from jaxssm.programs.trees import namespace
 
 # The number of rounds done, the power of A that the next terms begin with, and the sum so far.
-_DoublingState: TypeAlias = tuple[Array | np.int32, Array, Array]
+_DoublingState: TypeAlias = tuple[Array | np.int32, AnyArray, AnyArray]
 
 
 def unit_root_margin(dtype: DTypeLike) -> float:
@@ -21,7 +22,7 @@ def unit_root_margin(dtype: DTypeLike) -> float:
     return float(64 * jnp.finfo(dtype).eps ** 0.9)
 
 
-def _sum_by_doubling(a: Array, q: Array, is_two_sided: bool = True) -> Array:
+def _sum_by_doubling(a: AnyArray, q: ArrayT, is_two_sided: bool = True) -> ArrayT:
     """Returns Σ Aᵏ Q A'ᵏ over k ≥ 0 or, unless `is_two_sided`, Σ Aᵏ Q. NaN if Aᵏ does not vanish.
 
     Each round doubles the number of terms: it takes S to S + A S A', and then A to A².
@@ -34,7 +35,7 @@ def _sum_by_doubling(a: Array, q: Array, is_two_sided: bool = True) -> Array:
 
     def is_unfinished(state: _DoublingState) -> Array:
         rounds, power, _ = state
-        return (rounds < max_rounds) & (abs(power).max() > negligible)
+        return (rounds < max_rounds) & (xp.abs(power).max() > negligible)
 
     def double_terms(state: _DoublingState) -> _DoublingState:
         rounds, power, total = state
@@ -51,17 +52,17 @@ def _sum_by_doubling(a: Array, q: Array, is_two_sided: bool = True) -> Array:
     else:
         state = axes.while_loop(is_unfinished, double_terms, state)
     _, power, total = state
-    return xp.where(abs(power).max() <= negligible, total, np.nan)
+    return xp.where(xp.abs(power).max() <= negligible, total, np.nan)
 
 
-def solve_lyapunov(a: Array, q: Array) -> Array:
+def solve_lyapunov(a: AnyArray, q: ArrayT) -> ArrayT:
     """Returns the P, (m, m), for which P = A P A' + Q; NaN unless A's spectral radius ρ is below 1.
 
     It takes O(m³ log(1/(1 − ρ))). Derivatives of any order solve the same equation again, with
     another right side.
     """
     if a.shape[0] == 1:
-        is_stable = abs(a) < 1 - unit_root_margin(a.dtype)
+        is_stable = namespace(a).abs(a) < 1 - unit_root_margin(a.dtype)
         return q / namespace(a).where(is_stable, (1 - a) * (1 + a), jnp.nan)
     if namespace(a, q) is np:
         return symmetrize(_sum_by_doubling(a, q))
