@@ -1,9 +1,13 @@
-"""Plots of tables of bands, residuals and backtests. Private; results have the `plot` methods."""
+"""Draws the figures of bands, residuals and backtests with matplotlib.
+
+It is private: users call the `plot` methods of results. matplotlib is slow to import, so each
+function imports what it needs of it.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,74 +15,117 @@ import pandas as pd
 from jaxssm.labelled.spelling import first_moments
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _GREY = "0.3"
-_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
+_SECONDS_IN = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
 
 
-def _axis(index: Any) -> Any:
-    index = pd.Index(index)
+def _to_x_values(times: pd.Index | pd.Series) -> pd.Index:
+    """Returns times in a form that matplotlib can place: periods as dates, spans as seconds."""
+    index = pd.Index(times)
     if isinstance(index, pd.TimedeltaIndex):
         return index.total_seconds()
     return first_moments(index) if isinstance(index, pd.PeriodIndex) else index
 
 
-def _figure(rows: int, columns: int, height: float, **options: Any) -> tuple["Figure", Any]:
+def _create_figure(
+    rows: int, columns: int, row_height: float, height_ratios: list[int] | None = None
+) -> tuple["Figure", np.ndarray]:
+    """Returns a figure and its panels, as an array (rows, columns). The height is in inches."""
     import matplotlib.pyplot as plt
 
-    size = max(9, 3.2 * columns), 0.8 + rows * height
-    return plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
+    size = max(9, 3.2 * columns), 0.8 + rows * row_height
+    return plt.subplots(
+        rows,
+        columns,
+        figsize=size,
+        squeeze=False,
+        layout="constrained",
+        height_ratios=height_ratios,
+    )
 
 
-def _mark_time_spans(axis: Any, most: int) -> None:
-    """Its numbers are seconds."""
+def _set_time_span_ticks(panel: "Axes", max_ticks: int) -> None:
+    """Ticks an axis of seconds in the largest unit of which it covers at least three."""
     from matplotlib import ticker
 
-    low, high = axis.get_xlim()
-    unit = next((k for k, size in _SECONDS.items() if high - low >= 3 * size), "milliseconds")
-    ticks = ticker.MaxNLocator(most).tick_values(low / _SECONDS[unit], high / _SECONDS[unit])
-    axis.xaxis.set_major_locator(ticker.FixedLocator([tick * _SECONDS[unit] for tick in ticks]))
-    axis.xaxis.set_major_formatter(lambda seconds, _: f"{seconds / _SECONDS[unit]:g}")
-    axis.set_xlabel(unit, size=8)
+    low, high = panel.get_xlim()
+    fitting_units = (name for name, length in _SECONDS_IN.items() if high - low >= 3 * length)
+    unit = next(fitting_units, "milliseconds")
+    unit_seconds = _SECONDS_IN[unit]
+    ticks = ticker.MaxNLocator(max_ticks).tick_values(low / unit_seconds, high / unit_seconds)
+    panel.xaxis.set_major_locator(ticker.FixedLocator([tick * unit_seconds for tick in ticks]))
+    panel.xaxis.set_major_formatter(lambda seconds, _: f"{seconds / unit_seconds:g}")
+    panel.set_xlabel(unit, size=8)
 
 
-def _finish(axis: Any, title: Any, time: pd.Index | None = None, most: int = 9) -> None:
+def _set_title_and_ticks(
+    panel: "Axes", title: Hashable, times: pd.Index | None = None, max_ticks: int = 9
+) -> None:
+    """Gives a panel its title, and ticks that suit `times`: dates, spans or whole numbers."""
     from matplotlib import dates, ticker
 
     text = ", ".join(map(str, title)) if isinstance(title, tuple) else str(title)
-    axis.set_title(text, size=10, parse_math=False)
-    axis.tick_params(labelsize=8)
-    if isinstance(time, pd.DatetimeIndex | pd.PeriodIndex):
-        zone = getattr(time, "tz", None)
-        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=most + 1)
+    panel.set_title(text, size=10, parse_math=False)
+    panel.tick_params(labelsize=8)
+    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        zone = getattr(times, "tz", None)
+        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=max_ticks + 1)
         formatter = dates.ConciseDateFormatter(locator, zone)
-        axis.xaxis.set(major_locator=locator, major_formatter=formatter)
-    elif isinstance(time, pd.TimedeltaIndex):
-        _mark_time_spans(axis, most)
-    elif time is not None:
-        axis.xaxis.set_major_locator(ticker.MaxNLocator(most, integer=True))
+        panel.xaxis.set(major_locator=locator, major_formatter=formatter)
+    elif isinstance(times, pd.TimedeltaIndex):
+        _set_time_span_ticks(panel, max_ticks)
+    elif times is not None:
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(max_ticks, integer=True))
 
 
-def _history(axis: Any, values: pd.Series) -> None:
-    """A line, with a dot for a value that has no neighbour."""
-    seen = values.notna().to_numpy()
-    alone = seen & ~np.append(seen[1:], False) & ~np.append(False, seen[:-1])
-    style = {"marker": ".", "markevery": list(alone)} if alone.any() else {}
-    axis.plot(_axis(values.index), values, color=_GREY, linewidth=0.8, label="data", **style)
+def _add_series(panel: "Axes", series: pd.Series) -> None:
+    """Draws a series as a line. A value between two gaps gets a dot, since no line reaches it."""
+    is_observed = series.notna().to_numpy()
+    has_next = np.append(is_observed[1:], False)
+    has_previous = np.append(False, is_observed[:-1])
+    is_isolated = is_observed & ~has_next & ~has_previous
+    dots = {"marker": ".", "markevery": list(is_isolated)} if is_isolated.any() else {}
+    (line,) = panel.plot(_to_x_values(series.index), series, color=_GREY, linewidth=0.8)
+    line.set(label="data", **dots)
 
 
-def _band(axis: Any, time: Any, parts: Any, prob: float, label: str = "mean") -> None:
-    mean, lower, upper = parts
-    (line,) = axis.plot(time, mean, label=label, marker="o" if len(time) == 1 else None)
-    style = {"alpha": 0.25, "linewidth": 8 if len(time) == 1 else 0, "color": line.get_color()}
-    axis.fill_between(time, lower, upper, **style, label=f"{prob:.0%} band" * (label == "mean"))
+def _add_band(
+    panel: "Axes",
+    x_values: pd.Index,
+    mean_and_limits: list[pd.Series],
+    prob: float,
+    label: str = "mean",
+) -> None:
+    """Draws a mean, and shades from its lower to its upper limit.
+
+    A single period gets a dot and a bar. Only under the label "mean" is the band in the legend.
+    """
+    mean, lower, upper = mean_and_limits
+    is_single_period = len(x_values) == 1
+    (line,) = panel.plot(x_values, mean, label=label, marker="o" if is_single_period else None)
+    panel.fill_between(
+        x_values,
+        lower,
+        upper,
+        alpha=0.25,
+        linewidth=8 if is_single_period else 0,
+        color=line.get_color(),
+        label=f"{prob:.0%} band" if label == "mean" else "",
+    )
 
 
-def _legend(figure: "Figure") -> None:
-    each = (zip(*axis.get_legend_handles_labels(), strict=True) for axis in figure.axes)
-    entries = {label: handle for own in each for handle, label in own}
-    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=5)
+def _add_legend(figure: "Figure") -> None:
+    """Puts one legend below all the panels, with each label once."""
+    handles_by_label = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        handles_by_label.update(zip(labels, handles, strict=True))
+    legend = figure.legend(
+        handles_by_label.values(), handles_by_label, loc="outside lower center", ncols=5
+    )
     for text in legend.get_texts():
         text.set_parse_math(False)
 
@@ -92,93 +139,125 @@ def band_panels(
     columns: int | None = None,
     zero: bool = False,
 ) -> "Figure":
-    """A panel for each variable of a table, with the data of the same name if there are any.
+    """Returns a figure with a panel for each variable of a table of bands.
 
-    Tables in a dict are laid over each other, with its keys as their labels.
+    Args:
+        tables: one table, or a dict of them to lay over each other, with its keys as their labels.
+        prob: the probability of the bands, for the legend.
+        title: of the figure.
+        data: observed series. Each is drawn in the panel of the variable that has its name.
+        columns: the number of panels in a row. By default it suits the number of variables.
+        zero: whether to draw a horizontal line at zero.
     """
     tables = {"mean": tables} if isinstance(tables, pd.DataFrame) else tables
-    first = next(iter(tables.values()))
-    names, time = list(first["mean"]), _axis(first.index)
-    columns = columns or (1 if len(names) <= 3 else math.ceil(math.sqrt(len(names) / 1.5)))
-    rows = math.ceil(len(names) / columns)
-    figure, axes = _figure(rows, columns, 2.4 if columns == 1 and rows <= 3 else 1.8)
-    for axis, name in zip(axes.flat, names, strict=False):
+    first_table = next(iter(tables.values()))
+    variables = list(first_table["mean"])
+    x_values = _to_x_values(first_table.index)
+    if not columns:
+        columns = 1 if len(variables) <= 3 else math.ceil(math.sqrt(len(variables) / 1.5))
+    rows = math.ceil(len(variables) / columns)
+    row_height = 2.4 if columns == 1 and rows <= 3 else 1.8
+    figure, panels = _create_figure(rows, columns, row_height)
+    for panel, variable in zip(panels.flat, variables, strict=False):
         for label, table in tables.items():
-            _band(axis, time, [table[k][name] for k in ("mean", "lower", "upper")], prob, label)
-        if data is not None and name in data:
-            _history(axis, data[name])
+            band = [table[statistic][variable] for statistic in ("mean", "lower", "upper")]
+            _add_band(panel, x_values, band, prob, label)
+        if data is not None and variable in data:
+            _add_series(panel, data[variable])
         if zero:
-            axis.axhline(0, color=_GREY, linewidth=0.8)
-        _finish(axis, name, first.index, 9 if columns == 1 else 5)
-    for axis in axes.flat[len(names) :]:
-        axis.remove()
+            panel.axhline(0, color=_GREY, linewidth=0.8)
+        _set_title_and_ticks(panel, variable, first_table.index, 9 if columns == 1 else 5)
+    for unused_panel in panels.flat[len(variables) :]:
+        unused_panel.remove()
     figure.suptitle(title, parse_math=False)
-    _legend(figure)
+    _add_legend(figure)
     return figure
 
 
-def diagnostic_panels(errors: pd.Series, correlations: np.ndarray) -> "Figure":
-    figure, ((path, histogram), (quantiles, correlogram)) = _figure(2, 2, 2.8)
-    seen, normal = np.sort(errors.dropna()), NormalDist()
-    _history(path, errors)
+def diagnostic_panels(residuals: pd.Series, autocorrelations: np.ndarray) -> "Figure":
+    """Returns a figure of standardised residuals: their path, histogram, quantiles and correlogram.
+
+    The autocorrelations start at lag one.
+    """
+    figure, ((path, histogram), (quantiles, correlogram)) = _create_figure(2, 2, 2.8)
+    ordered = np.sort(residuals.dropna())
+    count = len(ordered)
+    normal = NormalDist()
+
+    _add_series(path, residuals)
     path.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
-    _finish(path, "Standardised residuals", errors.index, 5)
-    grid = np.linspace(min(seen[0], -3.5), max(seen[-1], 3.5), 200)
-    histogram.hist(seen, bins="auto", density=True, alpha=0.5)
+    _set_title_and_ticks(path, "Standardised residuals", residuals.index, 5)
+
+    grid = np.linspace(min(ordered[0], -3.5), max(ordered[-1], 3.5), 200)
+    histogram.hist(ordered, bins="auto", density=True, alpha=0.5)
     histogram.plot(grid, list(map(normal.pdf, grid)), color=_GREY)
-    _finish(histogram, "Histogram, and the standard normal")
-    expected = [normal.inv_cdf((k + 0.5) / len(seen)) for k in range(len(seen))]
-    quantiles.plot(expected, seen, ".")
+    _set_title_and_ticks(histogram, "Histogram, and the standard normal")
+
+    normal_quantiles = [normal.inv_cdf((rank + 0.5) / count) for rank in range(count)]
+    quantiles.plot(normal_quantiles, ordered, ".")
     quantiles.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
-    _finish(quantiles, "Quantiles, against the normal's")
-    lags = pd.RangeIndex(1, len(correlations) + 1)
-    correlogram.axhspan(*np.array([-1.96, 1.96]) / len(seen) ** 0.5, alpha=0.15, linewidth=0)
-    correlogram.bar(lags, correlations, width=0.4)
-    _finish(correlogram, "Autocorrelations, by lag", lags)
-    figure.suptitle(
-        f"{errors.name}: a right model leaves 95 % within the shading", parse_math=False
-    )
+    _set_title_and_ticks(quantiles, "Quantiles, against the normal's")
+
+    lags = pd.RangeIndex(1, len(autocorrelations) + 1)
+    limit = 1.96 / count**0.5
+    correlogram.axhspan(-limit, limit, alpha=0.15, linewidth=0)
+    correlogram.bar(lags, autocorrelations, width=0.4)
+    _set_title_and_ticks(correlogram, "Autocorrelations, by lag", lags)
+
+    title = f"{residuals.name}: a right model leaves 95 % within the shading"
+    figure.suptitle(title, parse_math=False)
     return figure
 
 
 def backtest_panels(
-    values: pd.Series, forecasts: pd.DataFrame, scores: pd.DataFrame, horizon: int, prob: float
+    series: pd.Series, forecasts: pd.DataFrame, scores: pd.DataFrame, horizon: int, prob: float
 ) -> "Figure":
-    figure, axes = _figure(2, 3, 2.6, height_ratios=[3, 2])
-    for axis in axes[0]:
-        axis.remove()
-    top, chosen = (
-        figure.add_subplot(axes[1, 0].get_gridspec()[0, :]),
-        forecasts.xs(horizon, level=1),
-    )
-    parts = [chosen[name] for name in ("mean", "lower", "upper")]
-    _band(top, _axis(chosen["time"]), parts, prob, f"horizon {horizon}, with its {prob:.0%} band")
-    for _, own in forecasts.groupby(level="origin"):
-        top.plot(
-            _axis(own["time"]), own["mean"], "C1", alpha=0.35, linewidth=0.7, label="forecasts"
-        )
-    _history(top, values.iloc[-int(1.5 * forecasts["time"].nunique()) - 5 :])
-    _finish(top, values.name, values.index)
-    for axis, name in zip(axes[1], ("mase", "crps", "coverage"), strict=True):
-        axis.plot(scores[name], "o-", markersize=4)
-        axis.set_ylim(
-            0, 1.05 * (1 if name == "coverage" else np.nan_to_num(scores[name].max(), nan=1))
-        )
-        _finish(axis, f"{name if name == 'coverage' else name.upper()} by horizon", scores.index)
-    axes[1, 2].axhline(prob, color=_GREY, linewidth=0.8)
-    _legend(figure)
+    """Returns a figure of one series' backtest: its forecasts above, and three scores below.
+
+    Args:
+        series: the observed values.
+        forecasts: with a row for each origin and horizon.
+        scores: with a row for each horizon.
+        horizon: the one whose band is drawn.
+        prob: the probability of the bands.
+    """
+    figure, (upper_panels, score_panels) = _create_figure(2, 3, 2.6, height_ratios=[3, 2])
+    for panel in upper_panels:
+        panel.remove()
+    grid = score_panels[0].get_gridspec()
+    top = figure.add_subplot(grid[0, :])
+
+    at_horizon = forecasts.xs(horizon, level=1)
+    band = [at_horizon[statistic] for statistic in ("mean", "lower", "upper")]
+    label = f"horizon {horizon}, with its {prob:.0%} band"
+    _add_band(top, _to_x_values(at_horizon["time"]), band, prob, label)
+    for _, forecast in forecasts.groupby(level="origin"):
+        x_values = _to_x_values(forecast["time"])
+        top.plot(x_values, forecast["mean"], "C1", alpha=0.35, linewidth=0.7, label="forecasts")
+    periods_shown = int(1.5 * forecasts["time"].nunique()) + 5
+    _add_series(top, series.iloc[-periods_shown:])
+    _set_title_and_ticks(top, series.name, series.index)
+
+    titles = {"mase": "MASE", "crps": "CRPS", "coverage": "coverage"}
+    for panel, (score, title) in zip(score_panels, titles.items(), strict=True):
+        panel.plot(scores[score], "o-", markersize=4)
+        highest = 1 if score == "coverage" else np.nan_to_num(scores[score].max(), nan=1)
+        panel.set_ylim(0, 1.05 * highest)
+        _set_title_and_ticks(panel, f"{title} by horizon", scores.index)
+    coverage_panel = score_panels[-1]
+    coverage_panel.axhline(prob, color=_GREY, linewidth=0.8)
+    _add_legend(figure)
     return figure
 
 
-def bar_panel(values: Mapping[str, float], title: str) -> "Figure":
-    figure, ((axis,),) = _figure(1, 1, 0.5 + 0.25 * len(values))
-    axis.barh(
-        range(len(values)),
-        list(values.values()),
-        color=["C3" if v < 0 else "C0" for v in values.values()],
-    )
-    axis.set_yticks(range(len(values)), list(values), parse_math=False)
-    axis.axvline(0, color=_GREY, linewidth=0.8)
-    axis.invert_yaxis()
-    _finish(axis, title)
+def bar_panel(bars: Mapping[str, float], title: str) -> "Figure":
+    """Returns a figure with a horizontal bar for each labelled number. Negative ones are red."""
+    figure, ((panel,),) = _create_figure(1, 1, 0.5 + 0.25 * len(bars))
+    positions = range(len(bars))
+    lengths = list(bars.values())
+    panel.barh(positions, lengths, color=["C3" if length < 0 else "C0" for length in lengths])
+    panel.set_yticks(positions, list(bars), parse_math=False)
+    panel.axvline(0, color=_GREY, linewidth=0.8)
+    panel.invert_yaxis()
+    _set_title_and_ticks(panel, title)
     return figure
