@@ -1,14 +1,17 @@
-"""The VAR with time-varying parameters, in the forms of three of the papers."""
+"""`TVPVAR`: the VAR with time-varying parameters.
+
+Its options give the models of Chan and Jeliazkov, of Chan and Strachan, and of Koop and Potter.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxssm.inference.checks import as_count, as_positive
 from jaxssm.mcmc.chains import Sampler
-from jaxssm.mcmc.state_moves import RESTRICTED
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs
@@ -16,13 +19,15 @@ from jaxssm.models.common.model import choice
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
-from jaxssm.models.tvp_var import chain
-from jaxssm.models.tvp_var.priors import DRIFTS, TRAINED, check_proper, priors_of, site_names
+from jaxssm.models.tvp_var import chain, options
+from jaxssm.models.tvp_var.priors import (
+    DRIFT_PREFIXES,
+    TRAINED_PRIORS,
+    check_proper,
+    priors_of,
+    settable_sites,
+)
 from jaxssm.models.tvp_var.result import TVPResult
-from jaxssm.models.tvp_var.sampler import as_start
-
-_DRIFT = ("drift_scale", "drift_degrees")
-_SCHEMES = ("mh", "accept_reject", "collapsed")
 
 
 class TVPVAR(var.VAR):
@@ -35,7 +40,7 @@ class TVPVAR(var.VAR):
     error given those of the series before it.
 
     Args:
-        lags: of the VAR.
+        lags: the number of lags in the VAR.
         volatility: "constant", or "stochastic" for log-volatilities and contemporaneous
             coefficients that are random walks too.
         coefficients: "drifting", or "constant" to hold them and the contemporaneous ones fixed.
@@ -51,9 +56,11 @@ class TVPVAR(var.VAR):
             coefficient be all but constant. "chan-jeliazkov" fixes the amount of drift, at a size
             that suits only some series in percent. "primiceri" and Koop and Potter's looser
             "alternative" have a full `state_cov`, and use up the first `training` rows. The default
-            is "primiceri" with a restriction. It is "shrinkage" with constant coefficients, or with
-            stochastic volatility and no `priors`, bound or `sampler`; and else "chan-jeliazkov".
-        training: the rows on which least squares sets those two priors.
+            is "primiceri" with a restriction. Under the default `sampler` it is "shrinkage" with
+            constant coefficients, or with stochastic volatility and no `priors` or bound.
+            Otherwise it is "chan-jeliazkov".
+        training: the number of rows on which least squares sets the priors "primiceri" and
+            "alternative".
         drift_scale: the prior scale of `state_cov`, as a multiple of the coefficients' variance in
             the training sample: by default 0.004 for "primiceri" (Koop and Potter print 0.0001)
             and 0.01 for "alternative".
@@ -67,7 +74,7 @@ class TVPVAR(var.VAR):
 
     volatility: str
     coefficients: str
-    lower_bound: Mapping[Any, float] | None
+    lower_bound: Mapping[Hashable, float] | None
     restriction: str | None
     sampler: str
     prior: str
@@ -81,7 +88,7 @@ class TVPVAR(var.VAR):
         *,
         volatility: str = "constant",
         coefficients: str = "drifting",
-        lower_bound: Mapping[Any, float] | None = None,
+        lower_bound: Mapping[Hashable, float] | None = None,
         restriction: str | None = None,
         sampler: str = "auto",
         prior: str | None = None,
@@ -90,66 +97,33 @@ class TVPVAR(var.VAR):
         drift_degrees: float | None = None,
         priors: Priors | None = None,
     ) -> None:
-        self.lags, self.training = as_count("lags", lags), as_count("training", training)
+        self.lags = as_count("lags", lags)
+        self.training = as_count("training", training)
         self.volatility = choice("volatility", volatility, ("constant", "stochastic"))
         self.restriction = choice("restriction", restriction, (None, "stable"))
         self.coefficients = choice("coefficients", coefficients, ("drifting", "constant"))
-        self.sampler = choice("sampler", sampler, (*RESTRICTED, *_SCHEMES, "gibbs"))
-        fixed, plain = coefficients == "constant", not (priors or lower_bound) and sampler == "auto"
-        learns = (fixed and sampler == "auto") or (plain and volatility == "stochastic")
-        usual = "primiceri" if restriction else "shrinkage" if learns else "chan-jeliazkov"
-        self.prior = prior = choice(
-            "prior", prior or usual, ("shrinkage", "chan-jeliazkov", *TRAINED)
-        )
-        if lower_bound is not None and (
-            not isinstance(lower_bound, Mapping) or len(lower_bound) != 1
-        ):
+        self.sampler = choice("sampler", sampler, options.SAMPLERS)
+        default_prior = options.choose_default_prior(self, bool(priors or lower_bound))
+        prior_choices = ("shrinkage", "chan-jeliazkov", *TRAINED_PRIORS)
+        self.prior = choice("prior", prior or default_prior, prior_choices)
+        if lower_bound is None:
+            self.lower_bound = None
+        elif isinstance(lower_bound, Mapping) and len(lower_bound) == 1:
+            self.lower_bound = {column: float(bound) for column, bound in lower_bound.items()}
+        else:
             raise ValueError(
                 f'lower_bound must name one column, as {{"rate": 0.0}}, not {lower_bound!r}.'
             )
-        self.lower_bound = lower_bound and {name: float(low) for name, low in lower_bound.items()}
-        self.drift_scale, self.drift_degrees = drift_scale, drift_degrees
-        drift = {k: getattr(self, k) for k in _DRIFT if getattr(self, k) is not None}
-        stochastic, trained = volatility == "stochastic", prior in TRAINED
-        limited = bool(lower_bound or restriction)
-        clashes = {
-            "lower_bound and restriction": lower_bound and restriction,
-            'lower_bound and volatility="constant"': lower_bound and not stochastic,
-            f"lower_bound and prior={prior!r}": lower_bound and trained,
-            f"sampler={sampler!r} and restriction={restriction!r}": sampler
-            in (_SCHEMES if restriction else RESTRICTED[1:])
-            and (sampler != "single_move" or lower_bound),
-            f'sampler={sampler!r} and volatility="constant"': sampler in _SCHEMES
-            and not stochastic,
-            f"sampler={sampler!r} and prior={prior!r}": sampler in _SCHEMES and trained,
-            f"sampler={sampler!r} and prior='shrinkage'": prior == "shrinkage"
-            and sampler != "auto",
-            "prior='shrinkage' and a bound or a restriction": prior == "shrinkage" and limited,
-            "coefficients='constant' and a bound, a restriction or a paper's scheme": fixed
-            and (limited or sampler in _SCHEMES),
-        } | {f"{name} and prior={prior!r}": not trained for name in drift}
-        if found := [options for options, clash in clashes.items() if clash]:
-            raise ValueError(f"The options {found[0]} cannot be combined.")
-        for name, value in drift.items():
-            as_positive(name, value)
-        names = [k for k in site_names(stochastic, trained) if not (fixed and k.startswith(DRIFTS))]
-        self.priors = checked_priors(priors, names)
-        for name, own in self.priors.items():
-            if name.endswith("_var") and np.any(own.support(-np.ones(own.shape()))):
-                raise ValueError(f"{name} is a variance, but its prior allows negative values.")
-        if (start := self.priors.get("initial_volatility")) and (
-            lower_bound or sampler in _SCHEMES
-        ):
-            cov = (
-                np.asarray(as_start(start).cov)
-                if start.event_dim or start.batch_shape
-                else np.eye(1)
-            )
-            if np.count_nonzero(cov - np.diag(np.diag(cov))):
-                raise ValueError(
-                    "With a bound or a paper's sampler each volatility moves alone, so those of "
-                    "initial_volatility must be independent."
-                )
+        self.drift_scale = drift_scale
+        self.drift_degrees = drift_degrees
+        options.check_combination(self)
+        for name, number in options.collect_drift_options(self).items():
+            as_positive(name, number)
+        site_names = settable_sites(volatility == "stochastic", self.prior in TRAINED_PRIORS)
+        if coefficients == "constant":
+            site_names = [name for name in site_names if not name.startswith(DRIFT_PREFIXES)]
+        self.priors = checked_priors(priors, site_names)
+        options.check_user_priors(self)
 
     @property
     def exempt_laws(self) -> dict[str, str]:  # type: ignore[override]
@@ -162,7 +136,7 @@ class TVPVAR(var.VAR):
         return laws
 
     def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
-        """The priors of the walks' starts and noises.
+        """Gives the priors of the random walks' first values, and of the variances of their steps.
 
         Args:
             data: with a row for each period.
@@ -172,8 +146,9 @@ class TVPVAR(var.VAR):
         """
         return {name: Parameter(prior) for name, prior in priors_of(self, data).items()}
 
-    def build(self, params: dict[str, Any], regressors: dict[Hashable, Any]) -> NoReturn:
-        """It has no one model: its sampler moves three in turn, each given the others' paths.
+    def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> NoReturn:
+        """Raises, because a `TVPVAR` is not one state space model. Its sampler moves up to three in
+        turn, each given the paths of the others.
 
         Args:
             params: not used.
@@ -186,11 +161,13 @@ class TVPVAR(var.VAR):
 
     @property
     def _presample(self) -> int:  # type: ignore[override]
-        return self.lags + (self.training if self.prior in TRAINED else 0)
+        return self.lags + (self.training if self.prior in TRAINED_PRIORS else 0)
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()
-        return {k: v for k, v in settings.items() if k != "training" or self.prior in TRAINED}
+        if self.prior not in TRAINED_PRIORS:
+            del settings["training"]
+        return settings
 
     @property
     def _outlier_remedy(self) -> str | None:
@@ -202,25 +179,24 @@ class TVPVAR(var.VAR):
 
     @property
     def _usual_thin(self) -> int:  # type: ignore[override]
-        if (
-            self.volatility == "constant"
-            or self.sampler != "auto"
-            or self.lower_bound
-            or self.restriction
-        ):
+        is_constrained = self.lower_bound or self.restriction
+        if self.volatility == "constant" or self.sampler != "auto" or is_constrained:
             return 1
         return 3 if self.prior == "shrinkage" and self.coefficients == "drifting" else 2
 
     def _checked(self, inputs: Inputs) -> Inputs:
         inputs = super()._checked(inputs)
         frame = inputs.frame
-        for name, low in (self.lower_bound or {}).items():
-            if name not in frame.columns:
-                raise ValueError(f"lower_bound names {name!r}, but the columns are {list(frame)}.")
-            if not (frame[name] >= low).all():
-                where = frame[name].idxmin()
+        for column, bound in (self.lower_bound or {}).items():
+            if column not in frame.columns:
                 raise ValueError(
-                    f"Column {name!r} is {frame[name].min()} at {where}, below its bound {low}."
+                    f"lower_bound names {column!r}, but the columns are {list(frame)}."
+                )
+            series = frame[column]
+            if not (series >= bound).all():
+                raise ValueError(
+                    f"Column {column!r} is {series.min()} at {series.idxmin()}, below its bound "
+                    f"{bound}. Lower the bound, or correct the data."
                 )
         return inputs
 
@@ -228,46 +204,52 @@ class TVPVAR(var.VAR):
         frame = setup.inputs.frame
         if self.restriction:
             check_proper(priors_of(self, frame))
-        return chain.sampler(self, frame, self._presample)
+        return chain.build_sampler(self, frame, self._presample)
 
-    def _stable_twin(self, frame: pd.DataFrame) -> "TVPVAR | None":
-        """The same model and priors under the restriction, if it can have one."""
+    def _with_stability_restriction(self, frame: pd.DataFrame) -> "TVPVAR | None":
+        """Returns the model with the same priors under the restriction, if it can have one."""
         if self.prior == "shrinkage" or self.lower_bound:
             return None
-        settings: Any = self._settings() | {"restriction": "stable", "sampler": "auto"}
-        if self.prior in TRAINED and "state_cov" not in self.priors:
-            settings["drift_degrees"] = priors_of(self, frame)["state_cov"].arguments[0]
+        settings = self._settings() | {"restriction": "stable", "sampler": "auto"}
+        if self.prior in TRAINED_PRIORS and "state_cov" not in self.priors:
+            # The restriction would raise the default degrees of freedom, and so change the prior.
+            degrees, _ = priors_of(self, frame)["state_cov"].arguments
+            settings["drift_degrees"] = degrees
         return TVPVAR(**settings, priors=self.priors)
 
     def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
-        """If a period's drift moves a series several times more than its error does."""
+        """Returns a warning if a period's drift moves a series several times more than its error
+        does."""
         if self.coefficients == "constant":
             return None
-        x = var.lagged(frame.to_numpy(), self.lags)[1][self._presample - self.lags :]
-        shape, cov = (frame.shape[1], x.shape[1]), draws.get("state_cov")
-        cov = np.diag(draws["state_var"].mean((0, 1))) if cov is None else cov.mean((0, 1))
-        drift = np.einsum("tj,ijik,tk->ti", x, cov.reshape(2 * shape), x)
-        errors = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1).mean((0, 1))
-        shares = np.median(drift / (drift + errors), axis=0)
-        if shares.max() < 0.75:
+        _, x = var.lagged(frame.to_numpy(), self.lags)
+        x = x[self._presample - self.lags :]
+        n = frame.shape[1]
+        k = x.shape[1]
+        if "state_cov" in draws:
+            step_cov = draws["state_cov"].mean((0, 1))
+        else:
+            step_cov = np.diag(draws["state_var"].mean((0, 1)))
+        drift_variances = np.einsum("tj,ijik,tk->ti", x, step_cov.reshape(n, k, n, k), x)
+        error_variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1).mean((0, 1))
+        drift_shares = np.median(drift_variances / (drift_variances + error_variances), axis=0)
+        if drift_shares.max() < 0.75:
             return None
+        column = frame.columns[drift_shares.argmax()]
         remedy = (
             "Difference it, or add lags" if self.prior == "shrinkage" else 'Use prior="shrinkage"'
         )
         return (
-            f"The drift of the coefficients has absorbed the errors of "
-            f"{frame.columns[shares.argmax()]!r}: "
-            f"it makes {shares.max():.0%} of a period's surprise, so the errors' size and the "
-            f"impulse "
+            f"The drift of the coefficients has absorbed the errors of {column!r}: it makes "
+            f"{drift_shares.max():.0%} of a period's surprise, so the errors' size and the impulse "
             f"responses mean little. {remedy}, or give the drift a smaller prior."
         )
 
     def _axes(self, setup: Setup) -> Axes:
         frame = setup.inputs.frame
-        regressors = self._regressor_names(frame)
-        ordered = frame.columns[list(chain.Layout.of(self, frame.columns).order)]
+        obs_cov_time = ["time"] if self.volatility == "stochastic" else []
         dims = {
-            "obs_cov": [*["time"] * (self.volatility == "stochastic"), "series", "series_2"],
+            "obs_cov": [*obs_cov_time, "series", "series_2"],
             "state_var": ["state"],
             "state_cov": ["state", "state_2"],
             "volatility_var": ["series"],
@@ -278,10 +260,13 @@ class TVPVAR(var.VAR):
             "log_volatility": ["time", "series"],
             "contemporaneous": ["time", "pair"],
         }
-        states = [f"{name}: {regressor}" for name in frame.columns for regressor in regressors]
+        regressors = self._regressor_names(frame)
+        states = [f"{column}: {regressor}" for column in frame.columns for regressor in regressors]
+        form = chain.VARForm.from_model(self, frame.columns)
+        ordered_columns = frame.columns[list(form.order)]
         pairs = [
-            f"{ordered[i]}: {ordered[j]}"
-            for i, j in zip(*np.tril_indices(len(ordered), -1), strict=True)
+            f"{ordered_columns[i]}: {ordered_columns[j]}"
+            for i, j in zip(*np.tril_indices(len(ordered_columns), -1), strict=True)
         ]
         coords = {"state": states, "state_2": states, "pair": pairs, "pair_2": pairs}
         return Axes(dims, coords | {"regressor": regressors})

@@ -1,6 +1,9 @@
-"""The default priors of `TVPVAR`. Log-volatilities are logs of variances."""
+"""The default priors of `TVPVAR`, and checks that they suit the model and its data.
 
-from typing import Any
+There are n series, and each equation has k regressors. Log-volatilities are logs of variances.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -12,138 +15,200 @@ from jaxssm.models.common import var
 from jaxssm.models.common.priors import Prior
 from jaxssm.models.tvp_var.shrinkage import shrinkage_priors
 
-Priors = dict[str, Prior]
-# The degrees of freedom of the prior of Q, and its scale as a multiple of the training variance.
-TRAINED = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
-DRIFTS = ("state_", "contemporaneous_")  # how the names of their variances start
+if TYPE_CHECKING:
+    from jaxssm.models.tvp_var.model import TVPVAR
+
+# The priors that a training sample sets. Each has the degrees of freedom of `state_cov`, and its
+# scale as a multiple of the coefficients' variance in that sample.
+TRAINED_PRIORS = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
+# How the names of the variances start that constant coefficients do without.
+DRIFT_PREFIXES = ("state_", "contemporaneous_")
 
 
-def _wishart(degrees: float, scale: np.ndarray) -> Prior:
+def _inverse_wishart(degrees: float, scale: np.ndarray) -> Prior:
     return Prior(dist.InverseWishart, (float(degrees), scale), scale.shape)
 
 
-def _normal(mean: np.ndarray, cov: np.ndarray) -> Prior:
+def _multivariate_normal(mean: np.ndarray, cov: np.ndarray) -> Prior:
     return Prior(dist.MultivariateNormal, (mean, cov), mean.shape)
 
 
-def site_names(stochastic: bool, trained: bool) -> list[str]:
-    """Those whose priors can be set."""
-    kind = "cov" if trained else "var"
+def settable_sites(stochastic: bool, trained: bool) -> list[str]:
+    """Returns the names of the sites whose priors a user can set."""
+    suffix = "cov" if trained else "var"
+    names = ["initial", f"state_{suffix}"]
     if not stochastic:
-        return ["initial", f"state_{kind}", "obs_cov"]
-    own = ["initial_volatility", f"volatility_{kind}", "initial_contemporaneous"]
-    return ["initial", f"state_{kind}", *own, *["contemporaneous_var"] * (not trained)]
+        return [*names, "obs_cov"]
+    names += ["initial_volatility", f"volatility_{suffix}", "initial_contemporaneous"]
+    if not trained:
+        names.append("contemporaneous_var")
+    return names
 
 
-def _plain_priors(n: int, m: int) -> Priors:
-    """Chan and Jeliazkov's, which suit series in percent, and ours for the volatilities."""
-    pairs = n * (n - 1) // 2
+def _chan_jeliazkov_priors(n: int, num_coefficients: int) -> dict[str, Prior]:
+    """Returns their priors, which suit series in percent, with ours for the volatilities."""
+    num_pairs = n * (n - 1) // 2
     return {
-        "initial": Prior(dist.Normal, (0.0, 5**0.5), (m,)),
-        "state_var": Prior(dist.InverseGamma, (3.0, 0.005), (m,)),
-        "obs_cov": _wishart(n + 3, np.eye(n)),
+        "initial": Prior(dist.Normal, (0.0, 5**0.5), (num_coefficients,)),
+        "state_var": Prior(dist.InverseGamma, (3.0, 0.005), (num_coefficients,)),
+        "obs_cov": _inverse_wishart(n + 3, np.eye(n)),
         "initial_volatility": Prior(dist.Normal, (0.0, 10**0.5), (n,)),
         "volatility_var": Prior(dist.InverseGamma, (5.0, 0.04), (n,)),
-        "initial_contemporaneous": Prior(dist.Normal, (0.0, 10**0.5), (pairs,)),
-        "contemporaneous_var": Prior(dist.InverseGamma, (5.0, 0.004), (pairs,)),
+        "initial_contemporaneous": Prior(dist.Normal, (0.0, 10**0.5), (num_pairs,)),
+        "contemporaneous_var": Prior(dist.InverseGamma, (5.0, 0.004), (num_pairs,)),
     }
 
 
-def misfit_of_plain_priors(model: Any, frame: pd.DataFrame) -> str | None:
-    """How Chan and Jeliazkov's priors, whose sizes are fixed, contradict the constant VAR."""
+class _Misfit(NamedTuple):
+    """How far one site's prior is from the constant VAR.
+
+    Attributes:
+        sizes: one for each series.
+        limit: the size from which it matters.
+        finding: the words for it, with a place for the size.
+    """
+
+    sizes: np.ndarray
+    limit: float
+    finding: str
+
+
+def _measure_misfits(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, _Misfit]:
+    """Returns the misfit of each of Chan and Jeliazkov's priors whose site the model has."""
+    y, x = var.lagged(frame.to_numpy(), model.lags)
+    constant_var = var.least_squares(y, x)
+    error_variances = np.diag(constant_var.cov)
+    priors = _chan_jeliazkov_priors(y.shape[1], 1)
+    misfits = {}
+    if model.coefficients != "constant":
+        shape, rate = priors["state_var"].arguments
+        modal_step_variance = rate / (shape + 1)
+        drift_variance = modal_step_variance * np.median(np.sum(x**2, axis=1))
+        misfits["state_var"] = _Misfit(
+            drift_variance / error_variances,
+            0.1,
+            "lets the drift add {:.0%} to the error variance of",
+        )
+    if model.volatility == "constant":
+        misfits["obs_cov"] = _Misfit(
+            1 / (len(y) * error_variances), 0.25, "adds {:.0%} to the error variance of"
+        )
+    _, prior_sd = priors["initial"].arguments
+    intercept_sds = np.sqrt(prior_sd**2 + error_variances * constant_var.inverse_gram[0, 0])
+    intercepts = constant_var.coefficients[:, 0]
+    misfits["initial"] = _Misfit(
+        np.abs(intercepts) / intercept_sds, 3, "is {:.0f} sd from the intercept of"
+    )
+    return misfits
+
+
+def describe_prior_misfit(model: "TVPVAR", frame: pd.DataFrame) -> str | None:
+    """Returns a warning if Chan and Jeliazkov's priors, whose sizes are fixed, contradict the
+    constant VAR of these data."""
     if model.prior != "chan-jeliazkov":
         return None
-    (y, x), replaced = var.lagged(frame.to_numpy(), model.lags), model._given_priors()
-    fitted, priors = var.least_squares(y, x), _plain_priors(y.shape[1], 1)
-    variances, (shape, rate) = np.diag(fitted.cov), priors["state_var"].arguments
-    drift = rate / (shape + 1) * np.median(np.sum(x**2, axis=1))  # at the prior's mode
-    spreads = np.sqrt(priors["initial"].arguments[1] ** 2 + variances * fitted.inverse_gram[0, 0])
-    measures = {  # each with the size from which it matters
-        "state_var": (drift / variances, 0.1, "lets the drift add {:.0%} to the error variance of"),
-        "obs_cov": (1 / (len(y) * variances), 0.25, "adds {:.0%} to the error variance of"),
-        "initial": (
-            np.abs(fitted.coefficients[:, 0]) / spreads,
-            3,
-            "is {:.0f} sd from the intercept of",
-        ),
-    }
-    unused = {
-        "state_var": model.coefficients == "constant",
-        "obs_cov": model.volatility != "constant",
-    }
-    for name, (sizes, limit, finding) in measures.items():
-        if name not in replaced and not unused.get(name) and sizes.max() > limit:
-            remedy = f"Give priors= one for {name}"
-            if not (model.lower_bound or model.restriction) and model.sampler == "auto":
+    replaced_sites = model._given_priors()
+    for name, (sizes, limit, finding) in _measure_misfits(model, frame).items():
+        if name not in replaced_sites and sizes.max() > limit:
+            if model.lower_bound or model.restriction or model.sampler != "auto":
+                remedy = f"Pass a prior for {name!r} in priors="
+            else:
                 remedy = 'Pass prior="shrinkage", which scales with the data'
             return (
-                f"Chan and Jeliazkov's prior does not suit these data: it "
+                "Chan and Jeliazkov's prior does not suit these data: it "
                 f"{finding.format(sizes.max())} {frame.columns[sizes.argmax()]!r}, so paths and "
                 f"forecasts may be far off. {remedy}."
             )
     return None
 
 
-def check_proper(priors: Priors) -> None:
-    """As the drift grows, a truncated step tends to a uniform one, and the likelihood to a positive
-    limit. So a prior with infinite mass out there leaves a restricted model no posterior."""
-    if (prior := priors.get("state_cov")) and prior.is_a(dist.InverseWishart):
-        first, size = prior.arguments[0], prior.shape[0]
-        degrees = float(first if prior.family else bare(first).concentration)
-        if degrees <= size - 1:
-            raise ValueError(
-                f"With {degrees:g} degrees of freedom for {size} coefficients, the prior of "
-                "state_cov is improper, and so is the posterior of the stable model. Fit with "
-                f"drift_degrees={size + 1} or more."
-            )
+def check_proper(priors: dict[str, Prior]) -> None:
+    """Raises if the prior of `state_cov` is improper, which a restricted model cannot bear.
 
-
-def _trained_priors(y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: float) -> Priors:
-    """Primiceri's, from least squares on a training sample. Each equation's contemporaneous
-    coefficients drift with a covariance of their own."""
-    fitted, n = var.least_squares(y, x), y.shape[1]
-    spread, errors = np.kron(fitted.cov, fitted.inverse_gram), y - x @ fitted.coefficients.T
-    if (
-        np.linalg.matrix_rank(
-            np.column_stack([x, y]) / np.linalg.norm(np.column_stack([x, y]), axis=0).clip(1e-300)
-        )
-        < x.shape[1] + n
-    ):
+    As the drift grows, a truncated step tends to a uniform one, and the likelihood to a positive
+    limit. So a prior with infinite mass out there leaves a restricted model no posterior.
+    """
+    prior = priors.get("state_cov")
+    if prior is None or not prior.is_a(dist.InverseWishart):
+        return
+    num_coefficients = prior.shape[0]
+    if prior.family:
+        degrees = float(prior.arguments[0])
+    else:  # The one argument is the user's distribution.
+        degrees = float(bare(prior.arguments[0]).concentration)
+    if degrees <= num_coefficients - 1:
         raise ValueError(
-            "The training sample is too short, or a series is constant or collinear in it."
+            f"With {degrees:g} degrees of freedom for {num_coefficients} coefficients, the prior "
+            "of state_cov is improper, and so is the posterior of the stable model. Fit with "
+            f"drift_degrees={num_coefficients + 1} or more."
         )
-    rows = [var.least_squares(errors[:, i : i + 1], -errors[:, :i]) for i in range(1, n)]
-    blocks = [row.cov[0, 0] * row.inverse_gram for row in rows]
-    variances = np.array([fitted.cov[0, 0], *(row.cov[0, 0] for row in rows)])
+
+
+def _check_training_sample(y: np.ndarray, x: np.ndarray) -> None:
+    """Raises unless the regressors and the series are linearly independent."""
+    columns = np.column_stack([x, y])
+    unit_columns = columns / np.linalg.norm(columns, axis=0).clip(1e-300)
+    if np.linalg.matrix_rank(unit_columns) < columns.shape[1]:
+        raise ValueError(
+            "The training sample is too short, or a series is constant or collinear in it. It has "
+            f"{len(y)} rows, and needs at least {columns.shape[1]}. Raise training=, or drop that "
+            "series."
+        )
+
+
+def _trained_priors(
+    y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: float
+) -> dict[str, Prior]:
+    """Returns Primiceri's priors, from least squares on a training sample y, (T, n), and x, (T, k).
+
+    Each equation's contemporaneous coefficients drift with a covariance of their own.
+    """
+    n = y.shape[1]
+    constant_var = var.least_squares(y, x)
+    coefficient_cov = np.kron(constant_var.cov, constant_var.inverse_gram)
+    errors = y - x @ constant_var.coefficients.T
+    _check_training_sample(y, x)
+    # Each error's regression on minus those before it estimates one row of the triangle.
+    row_fits = [var.least_squares(errors[:, i : i + 1], -errors[:, :i]) for i in range(1, n)]
+    row_covs = [fit.cov[0, 0] * fit.inverse_gram for fit in row_fits]
+    shock_variances = np.array([constant_var.cov[0, 0], *(fit.cov[0, 0] for fit in row_fits)])
     priors = {
-        "initial": _normal(fitted.coefficients.ravel(), 4 * spread),
-        # It may be improper, which harms only a restricted model.
-        "state_cov": _wishart(degrees, drift_scale * spread),
-        "obs_cov": _wishart(n + 2, fitted.cov),
-        "initial_volatility": Prior(dist.Normal, (np.log(variances), 2.0), (n,)),
-        "volatility_cov": _wishart(n + 1, 4e-4 * (n + 1) * np.eye(n)),
+        "initial": _multivariate_normal(constant_var.coefficients.ravel(), 4 * coefficient_cov),
+        # This prior may be improper, which harms only a restricted model.
+        "state_cov": _inverse_wishart(degrees, drift_scale * coefficient_cov),
+        "obs_cov": _inverse_wishart(n + 2, constant_var.cov),
+        "initial_volatility": Prior(dist.Normal, (np.log(shock_variances), 2.0), (n,)),
+        "volatility_cov": _inverse_wishart(n + 1, 4e-4 * (n + 1) * np.eye(n)),
     }
-    if rows:
-        mean = np.concatenate([row.coefficients[0] for row in rows])
-        priors["initial_contemporaneous"] = _normal(mean, 4 * block_diagonal(blocks))
-    for i, block in enumerate(blocks, 1):
-        priors[f"contemporaneous_cov_{i}"] = _wishart(i + 1, 0.01 * (i + 1) * block)
+    if row_fits:
+        mean = np.concatenate([fit.coefficients[0] for fit in row_fits])
+        priors["initial_contemporaneous"] = _multivariate_normal(mean, 4 * block_diagonal(row_covs))
+    for i, row_cov in enumerate(row_covs, 1):
+        priors[f"contemporaneous_cov_{i}"] = _inverse_wishart(i + 1, 0.01 * (i + 1) * row_cov)
     return priors
 
 
-def priors_of(model: Any, frame: pd.DataFrame) -> Priors:
-    """Of a `TVPVAR`. Those of the volatilities are in the order of the columns."""
+def priors_of(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, Prior]:
+    """Returns the prior of each site: the user's, or else the default for these data.
+
+    Those of the volatilities are in the order of the columns.
+    """
     y, x = var.lagged(frame.to_numpy(), model.lags)
-    size = y.shape[1] * x.shape[1]
-    if model.prior in TRAINED:
-        degrees, scale = TRAINED[model.prior]
-        degrees = model.drift_degrees or (max(degrees, size + 1) if model.restriction else degrees)
-        rows = slice(model.training)
-        defaults = _trained_priors(y[rows], x[rows], degrees, model.drift_scale or scale)
+    num_coefficients = y.shape[1] * x.shape[1]
+    if model.prior in TRAINED_PRIORS:
+        degrees, scale = TRAINED_PRIORS[model.prior]
+        if model.drift_degrees:
+            degrees = model.drift_degrees
+        elif model.restriction:  # It needs a proper prior.
+            degrees = max(degrees, num_coefficients + 1)
+        training = slice(model.training)
+        defaults = _trained_priors(y[training], x[training], degrees, model.drift_scale or scale)
     elif model.prior == "shrinkage":
         defaults = shrinkage_priors(y, x)
     else:
-        defaults = _plain_priors(y.shape[1], size)
+        defaults = _chan_jeliazkov_priors(y.shape[1], num_coefficients)
     if model.coefficients == "constant":
-        defaults = {name: own for name, own in defaults.items() if not name.startswith(DRIFTS)}
-    return {name: own.unless(model.priors.get(name)) for name, own in defaults.items()}
+        defaults = {
+            name: prior for name, prior in defaults.items() if not name.startswith(DRIFT_PREFIXES)
+        }
+    return {name: prior.unless(model.priors.get(name)) for name, prior in defaults.items()}

@@ -1,12 +1,16 @@
-"""The sweep of `TVPVAR`: three small state space models, each moved given the other two.
+"""The Gibbs sweep of `TVPVAR`: three small state space models, each moved given the other two.
 
-With stochastic volatility the errors e satisfy L[t] e[t] ~ N(0, diag(exp(h[t]))), for a unit lower
-triangle L whose free entries, by rows, are the contemporaneous coefficients. Series are in the
-order of that triangle throughout, which puts a bounded one first.
+These parts are "coefficients", "contemporaneous" and "volatility". The states of each are a random
+walk, and `errors.py` says how the last two make the errors' covariance. With constant volatility
+there is only the first.
+
+The last two parts have the series in the order of that covariance's triangle, which puts a bounded
+one first. The data and the coefficients keep the order of the columns.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypeAlias, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -14,286 +18,364 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import log_ndtr
 
 from jaxssm import blocks
+from jaxssm.aliases import AnyArray, Params
 from jaxssm.distributions import StateSpace
-from jaxssm.linalg.small import block_diagonal, lower_inverse
+from jaxssm.linalg.small import block_diagonal
 from jaxssm.mcmc.context import Block, Latent, Program, bare
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN
 from jaxssm.mcmc.sweep import Sweep, SweepState
 from jaxssm.mcmc.variances import inverse_gamma_prior
+from jaxssm.models.tvp_var.errors import BoundedNormal, unit_triangle, whitening_matrix
 from jaxssm.native import random
 from jaxssm.precision.terms import times
 from jaxssm.spec.initial import Initial
+from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
 
-State = dict[str, SweepState]
-_NO_ROWS = np.zeros(0, int)  # are partly seen
+# The state of the whole sampler: that of each part's sweep, by the part's name.
+TVPState: TypeAlias = dict[str, SweepState]
+
+_NO_PARTIAL_ROWS = np.zeros(0, int)  # A period is either observed in full or is padding.
 
 
-class Bounded(dist.Distribution):
-    """Normal(loc, scale), truncated below at `low` where `active` is one. Only its density."""
+class WalkArguments(TypedDict):
+    """The keywords of a state space model that make its states a random walk."""
 
-    support = dist.constraints.real
-    pytree_data_fields = ("loc", "scale", "low", "active")
-
-    def __init__(self, loc: Any, scale: Any, low: Any, active: Any) -> None:
-        self.loc, self.scale, self.low, self.active = loc, scale, low, active
-        super().__init__(jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(scale)))
-
-    def log_prob(self, value: Array) -> Array:
-        inside = log_ndtr(self.active * (self.loc - self.low) / self.scale)
-        squares = ((value - self.loc) / self.scale) ** 2
-        return -0.5 * (squares + np.log(2 * np.pi)) - jnp.log(self.scale) - self.active * inside
+    initial: Initial
+    transition: np.ndarray
+    state_var: NotRequired[AnyArray]
+    state_cov: NotRequired[AnyArray]
 
 
-def triangle(contemporaneous: Array, n: int) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(n), (*contemporaneous.shape[:-1], n, n))
-    return identity.at[(..., *np.tril_indices(n, -1))].set(contemporaneous)
+class _PartUpdate(NamedTuple):
+    """How one part is moved, given the paths of the others.
+
+    Attributes:
+        model, args: the part's NumPyro function, and its arguments.
+        by_series: whether `args` have a leading axis of series, each of which is moved alone.
+    """
+
+    sweep: Sweep
+    model: Callable[..., None]
+    args: tuple
+    by_series: bool = False
 
 
-def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
-    """The Cholesky factor of the errors' covariance."""
-    inverse = lower_inverse(triangle(contemporaneous, log_volatility.shape[-1]))
-    return inverse * jnp.exp(log_volatility / 2)[..., None, :]
+# From the data and the latest paths, the update of one part.
+_UpdateBuilder: TypeAlias = Callable[[AnyArray, dict[str, Array]], _PartUpdate]
 
 
-def whitener_of(contemporaneous: Array, log_volatility: Array) -> Array:
-    """The inverse of `error_root`."""
-    own = triangle(contemporaneous, log_volatility.shape[-1])
-    return own * jnp.exp(-log_volatility / 2)[..., None]
+def coefficient_design(x: AnyArray, y: AnyArray, whitener: Array | None) -> Array:
+    """Returns the design, (T, n, n k), whose states are the coefficients by rows.
 
-
-def design_of(x: Any, y: Array, whitener: Array | None) -> Array:
-    """Of the coefficients, by rows, for data that have been whitened."""
+    It is whitener[t] ⊗ x[t]ᵀ, for regressors x, (T, k), and data y, (T, n). A whitener of None is
+    the identity.
+    """
     mixing = jnp.eye(y.shape[1])[None] if whitener is None else whitener
     return (mixing[..., None] * x[:, None, None]).reshape(*y.shape, -1)
 
 
-def as_start(prior: dist.Distribution) -> Initial:
-    if isinstance(bare(prior), dist.MultivariateNormal):
-        return Initial(prior.mean, bare(prior).covariance_matrix)
-    if not isinstance(bare(prior), dist.Normal):
+def initial_from_prior(prior: dist.Distribution) -> Initial:
+    """Returns the normal prior of a walk's first value as the start of a state space model."""
+    base = bare(prior)
+    if isinstance(base, dist.MultivariateNormal):
+        return Initial(prior.mean, base.covariance_matrix)
+    if not isinstance(base, dist.Normal):
         raise ValueError(
-            f"A start must be Normal or MultivariateNormal, not {type(bare(prior)).__name__}."
+            "The prior of a walk's start (initial, initial_volatility or initial_contemporaneous) "
+            f"must be Normal or MultivariateNormal, not {type(base).__name__}."
         )
     return Initial(prior.mean, jnp.diag(prior.variance))
 
 
-def _observe(model: Any, y: Array) -> None:
+def _observe(model: AnyModel, y: AnyArray) -> None:
     numpyro.sample("y", StateSpace(model, len(y), validate_args=False), obs=y)
 
 
-class Parts(NamedTuple):
-    x: Any  # the regressors, (T, k)
-    order: np.ndarray  # of the series in the triangle
+def _start_part(
+    key: Array, update: _PartUpdate, latent: Latent | None, args: tuple, values: dict[str, Array]
+) -> SweepState:
+    return update.sweep.start(key, Program(update.model, args, {}), values, latent)
+
+
+def _step_part(update: _PartUpdate, key: Array, args: tuple, state: SweepState) -> SweepState:
+    program = Program(update.model, args, {}, partial_rows=_NO_PARTIAL_ROWS)
+    return update.sweep.step(key, program, state, {})
+
+
+class TVPSweep(NamedTuple):
+    """The sampler of a `TVPVAR`. `start` gives its first state, and `step` the next.
+
+    Attributes:
+        x: the regressors, (T, k): a one, and then the lags.
+        order: the indices of the series, in the order of the triangle.
+        priors: by the name of the site.
+        stochastic: whether the volatility is.
+        bound: the lower bound of the triangle's first series, if it has one.
+        region: the one that restricts the coefficients, if any does.
+        method: the model's `sampler`.
+        num_warmup: the number of sweeps in which the blocks tune themselves.
+        has_tight_prior: whether the prior holds the coefficients' drift so well that its conjugate
+            block is enough.
+    """
+
+    x: AnyArray
+    order: np.ndarray
     priors: dict[str, dist.Distribution]
     stochastic: bool
-    bound: Any
+    bound: float | None
     region: Region | None
     method: str
-    num_warmup: Any
-    tight: bool  # whether the drift's prior holds it so well that its exact block is enough
+    num_warmup: Array | int
+    has_tight_prior: bool
 
-    def sites(self, prefix: str) -> list[str]:
-        """The noise of a walk: one site, or the blocks of its covariance in order."""
-        names = [
-            name for name in self.priors if name.startswith((f"{prefix}_var", f"{prefix}_cov"))
-        ]
-        return sorted(names, key=lambda name: (len(name), name))
+    # The random walks.
 
-    def walk(self, prefix: str, start: str, values: Any = None) -> dict[str, Any]:
-        """The state arguments of a random walk, with its noise from some values or else as
-        sites."""
-        noise = [
+    def noise_sites(self, prefix: str) -> list[str]:
+        """Returns the sites of a walk's noise: one, or the blocks of its covariance in order."""
+        prefixes = f"{prefix}_var", f"{prefix}_cov"
+        names = [name for name in self.priors if name.startswith(prefixes)]
+        return sorted(names, key=lambda name: (len(name), name))  # So block 10 follows block 9.
+
+    def walk_arguments(
+        self, prefix: str, start_site: str, values: Params | None = None
+    ) -> WalkArguments:
+        """Returns the state equation of a random walk. One without noise sites stays constant.
+
+        The noise is read from `values`. Without them it is declared as NumPyro sites.
+        """
+        noises = [
             numpyro.sample(name, self.priors[name]) if values is None else values[name]
-            for name in self.sites(prefix)
+            for name in self.noise_sites(prefix)
         ]
-        initial = as_start(self.priors[start])
-        noise = noise or [np.zeros(self.priors[start].shape())]
-        own = (
-            {"state_var": noise[0]} if noise[0].ndim == 1 else {"state_cov": block_diagonal(noise)}
-        )
-        return own | {"initial": initial, "transition": np.eye(self.priors[start].shape()[0])}
-
-    def _coefficients(self, y: Array, whitener: Array | None) -> None:
-        """With stochastic volatility the rows are whitened, so that their noise is the identity."""
-        n, walk = y.shape[1], self.walk("state", "initial")
-        design = design_of(self.x, y, whitener)
-        y = y if whitener is None else times(whitener, y)
-        if self.bound is not None and whitener is not None:
-            low, active = self.bound * whitener[:, 0, self.order[0]], np.eye(n)[0]
-            model: Any = NonGaussian(
-                observation=lambda b, t: Bounded(
-                    jnp.sum(design[t] * b, axis=1), 1.0, low[t], active
-                ),
-                **walk,
-            )
-        elif whitener is None:
-            model = LinearGaussian(
-                design=design, obs_cov=numpyro.sample("obs_cov", self.priors["obs_cov"]), **walk
-            )
+        start_prior = self.priors[start_site]
+        shape = start_prior.shape()
+        walk = WalkArguments(initial=initial_from_prior(start_prior), transition=np.eye(shape[0]))
+        noises = noises or [np.zeros(shape)]
+        if noises[0].ndim == 1:
+            walk["state_var"] = noises[0]
         else:
+            walk["state_cov"] = block_diagonal(noises)
+        return walk
+
+    # The NumPyro function of each part.
+
+    def _coefficients_model(self, y: AnyArray, whitener: Array | None) -> None:
+        """With stochastic volatility the rows are whitened, so that their noise is the identity."""
+        n = y.shape[1]
+        walk = self.walk_arguments("state", "initial")
+        design = coefficient_design(self.x, y, whitener)
+        y = y if whitener is None else times(whitener, y)
+        model: AnyModel
+        if whitener is None:
+            obs_cov = numpyro.sample("obs_cov", self.priors["obs_cov"])
+            model = LinearGaussian(design=design, obs_cov=obs_cov, **walk)
+        elif self.bound is None:
             model = LinearGaussian(design=design, obs_var=np.ones(n), **walk)
+        else:
+            whitened_bound = self.bound * whitener[:, 0, self.order[0]]
+            is_bounded = np.eye(n)[0]
+
+            def observation(coefficients: Array, t: Array) -> dist.Distribution:
+                mean = jnp.sum(design[t] * coefficients, axis=1)
+                return BoundedNormal(mean, 1.0, whitened_bound[t], is_bounded)
+
+            model = NonGaussian(observation=observation, **walk)
         _observe(model if self.region is None else Restricted(model, self.region), y)
 
-    def _contemporaneous(self, errors: Array, log_volatility: Array) -> None:
-        rows, columns = np.tril_indices(errors.shape[1], -1)
-        seen = jnp.where(jnp.isnan(errors), 0, errors)
-        design = -seen[:, None, columns] * (rows == np.arange(1, errors.shape[1])[:, None])
-        walk = self.walk("contemporaneous", "initial_contemporaneous")
-        _observe(
-            LinearGaussian(design=design, obs_var=jnp.exp(log_volatility[:, 1:]), **walk),
-            errors[:, 1:],
-        )
+    def _contemporaneous_model(self, errors: Array, log_volatility: Array) -> None:
+        """Each error but the first is a regression on minus the errors before it."""
+        n = errors.shape[1]
+        rows, columns = np.tril_indices(n, -1)
+        filled_errors = jnp.where(jnp.isnan(errors), 0, errors)
+        is_in_equation = rows == np.arange(1, n)[:, None]
+        design = -filled_errors[:, None, columns] * is_in_equation
+        walk = self.walk_arguments("contemporaneous", "initial_contemporaneous")
+        model = LinearGaussian(design=design, obs_var=jnp.exp(log_volatility[:, 1:]), **walk)
+        _observe(model, errors[:, 1:])
 
-    def _volatilities(self, shocks: Array) -> None:
-        walk = self.walk("volatility", "initial_volatility")
-        _observe(
-            NonGaussian(observation=lambda h, t: dist.Normal(0, jnp.exp(h / 2)), **walk), shocks
-        )
+    def _joint_volatility_model(self, shocks: Array) -> None:
+        """The shocks L e, (T, n), are independent normals with the log-variances h."""
+        walk = self.walk_arguments("volatility", "initial_volatility")
+        model = NonGaussian(observation=lambda h, t: dist.Normal(0, jnp.exp(h / 2)), **walk)
+        _observe(model, shocks)
 
-    def _volatility(
-        self, shocks: Array, low: Array, active: Array, prior: tuple[Array, ...]
+    def _single_volatility_model(
+        self, shocks: Array, low: Array, is_bounded: Array, hyperparameters: tuple[Array, ...]
     ) -> None:
-        """One series' alone. `prior` is its noise's shape and rate, and its start's moments."""
-        noise = numpyro.sample("volatility_var", dist.InverseGamma(*prior[:2]))
+        """One series' shocks, (T,), are normal, and truncated at `low` if it has the bound."""
+        noise_shape, noise_rate, start_mean, start_variance = hyperparameters
+        noise = numpyro.sample("volatility_var", dist.InverseGamma(noise_shape, noise_rate))
 
         def observation(h: Array, t: Array) -> dist.Distribution:
             scale = jnp.exp(h[0] / 2)
-            return (
-                dist.Normal(0, scale) if self.bound is None else Bounded(0.0, scale, low[t], active)
-            )
+            if self.bound is None:
+                return dist.Normal(0, scale)
+            return BoundedNormal(0.0, scale, low[t], is_bounded)
 
+        initial = Initial(start_mean, start_variance)
         model = NonGaussian(
-            observation=observation, transition=1.0, state_var=noise, initial=Initial(*prior[2:])
+            observation=observation, transition=1.0, state_var=noise, initial=initial
         )
         _observe(model, shocks)
 
-    def _exact(self, sites: list[str]) -> list[Block]:
-        """The conjugate blocks. The sampler "auto" may do without one."""
-        kinds = dist.InverseGamma | dist.InverseWishart | dist.ImproperUniform
-        return [
-            (blocks.InverseGamma if "_var" in name else blocks.InverseWishart)(name)
-            for name in sites
-            if name not in self._integrated or isinstance(bare(self.priors[name]), kinds)
-        ]
-
-    @property
-    def _integrated(self) -> list[str]:
-        """The sites that move with their states integrated out."""
-        if self.method != "auto" or self.bound is not None:
-            return []
-        drift = self.sites("state") if self.region is None and not self.tight else []
-        return [*drift, *self.sites("contemporaneous"), *self.sites("volatility")]
-
-    def _sweep(self, sites: list[str], mover: Block | None) -> Sweep:
-        steps = self._exact(sites)
-        collapsed: list[Block] = (
-            [blocks.CrossEntropy(sites, family="gamma")] if self.method == "collapsed" else []
-        )
-        if mover is not None:
-            return Sweep([mover, *steps, *collapsed], self.num_warmup)
-        if own := [name for name in sites if name in self._integrated]:
-            collapsed = [blocks.Hamiltonian(own)]
-        # A step without the states leaves them stale, so it comes before their draw.
-        return Sweep([*collapsed, *steps], self.num_warmup)
-
-    def _parts(self, y: Array, paths: dict[str, Array]) -> dict[str, Callable[[], tuple]]:
-        """For each part: its sweep, its model, its arguments, and whether they are a batch."""
-        n = y.shape[1]
-        renamed = {"collapsed": "accept_reject", "gibbs": "stretches"}
-        renamed |= {"auto": "stretches"} if self.region is None else {}
-        mover = blocks.States(renamed.get(self.method, self.method))
-
-        def errors() -> Array:
-            fitted = jnp.sum(paths["coefficients"].reshape(*y.shape, -1) * self.x[:, None], axis=-1)
-            return (y - fitted)[:, self.order]
-
-        def coefficients() -> tuple:
-            linear, whitener = self.bound is None and self.region is None, None
-            if self.stochastic:
-                whitener = whitener_of(paths["contemporaneous"], paths["volatility"])
-                whitener = whitener[..., np.argsort(self.order)]
-            sites = self.sites("state") + ["obs_cov"] * (not self.stochastic)
-            return (
-                self._sweep(sites, None if linear else mover),
-                self._coefficients,
-                (y, whitener),
-                False,
-            )
-
-        def contemporaneous() -> tuple:
-            sweep = self._sweep(self.sites("contemporaneous"), None)
-            return sweep, self._contemporaneous, (errors(), paths["volatility"]), False
-
-        def volatility() -> tuple:
-            shocks = times(triangle(paths["contemporaneous"], n), errors())
-            if not self.by_series:
-                sites = self.sites("volatility")
-                own = blocks.Volatility([name for name in sites if name in self._integrated])
-                return self._sweep(sites, own), self._volatilities, (shocks,), False
-            shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
-            start = self.priors["initial_volatility"]
-            moments = shape, rate, start.mean, start.variance
-            prior = tuple(jnp.broadcast_to(own, n)[self.order] for own in moments)
-            low = (0.0 if self.bound is None else self.bound) - y[:, self.order] + errors()
-            args = shocks.T, low.T, jnp.eye(n)[0], prior
-            return self._sweep(["volatility_var"], mover), self._volatility, args, True
-
-        if not self.stochastic:
-            return {"coefficients": coefficients}
-        middle = {"contemporaneous": contemporaneous} if n > 1 else {}
-        return {"coefficients": coefficients, **middle, "volatility": volatility}
+    # The blocks of each part.
 
     @property
     def by_series(self) -> bool:
         """Whether each volatility takes Chan and Strachan's steps, rather than the mixture's."""
         return self.bound is not None or self.method in (*NON_GAUSSIAN[2:], "collapsed")
 
-    def paths(self, state: State) -> dict[str, Array]:
-        paths = {name: own.latent.states for name, own in state.items()}
+    @property
+    def _has_gaussian_coefficients(self) -> bool:
+        """Whether the coefficients can be drawn exactly, given the other parts."""
+        return self.bound is None and self.region is None
+
+    @property
+    def _collapsed_sites(self) -> list[str]:
+        """The sites that move with their states integrated out."""
+        if self.method != "auto" or self.bound is not None:
+            return []
+        collapses_drift = self.region is None and not self.has_tight_prior
+        drift = self.noise_sites("state") if collapses_drift else []
+        return [*drift, *self.noise_sites("contemporaneous"), *self.noise_sites("volatility")]
+
+    def _conjugate_blocks(self, sites: list[str]) -> list[Block]:
+        """Returns each site's conjugate block. A collapsed site with another prior has none."""
+        conjugate_priors = dist.InverseGamma | dist.InverseWishart | dist.ImproperUniform
+        conjugate_blocks: list[Block] = []
+        for name in sites:
+            is_conjugate = isinstance(bare(self.priors[name]), conjugate_priors)
+            if is_conjugate or name not in self._collapsed_sites:
+                block_type = blocks.InverseGamma if "_var" in name else blocks.InverseWishart
+                conjugate_blocks.append(block_type(name))
+        return conjugate_blocks
+
+    def _states_block(self) -> Block:
+        """Returns the block that moves states which cannot be drawn exactly."""
+        state_methods = {"collapsed": "accept_reject", "gibbs": "stretches"}
+        if self.region is None:
+            state_methods["auto"] = "stretches"
+        return blocks.States(state_methods.get(self.method, self.method))
+
+    def _build_sweep(self, sites: list[str], states_block: Block | None) -> Sweep:
+        """Returns one part's sweep. Without a `states_block` its states are drawn exactly."""
+        conjugate = self._conjugate_blocks(sites)
+        collapsed: list[Block] = []
+        if self.method == "collapsed":
+            collapsed = [blocks.CrossEntropy(sites, family="gamma")]
+        if states_block is not None:
+            return Sweep([states_block, *conjugate, *collapsed], self.num_warmup)
+        collapsed_sites = [name for name in sites if name in self._collapsed_sites]
+        if collapsed_sites:
+            collapsed = [blocks.Hamiltonian(collapsed_sites)]
+        # A step without the states leaves them stale, so it comes before their draw.
+        return Sweep([*collapsed, *conjugate], self.num_warmup)
+
+    # Each part, given the paths of the others.
+
+    def _errors(self, y: AnyArray, paths: dict[str, Array]) -> Array:
+        """Returns the VAR's errors, (T, n), in the order of the triangle."""
+        coefficients = paths["coefficients"].reshape(*y.shape, -1)
+        fitted = jnp.sum(coefficients * self.x[:, None], axis=-1)
+        return (y - fitted)[:, self.order]
+
+    def _coefficients_update(self, y: AnyArray, paths: dict[str, Array]) -> _PartUpdate:
+        sites = self.noise_sites("state")
+        whitener = None
+        if self.stochastic:
+            whitener = whitening_matrix(paths["contemporaneous"], paths["volatility"])
+            whitener = whitener[..., np.argsort(self.order)]
+        else:
+            sites.append("obs_cov")
+        states_block = None if self._has_gaussian_coefficients else self._states_block()
+        sweep = self._build_sweep(sites, states_block)
+        return _PartUpdate(sweep, self._coefficients_model, (y, whitener))
+
+    def _contemporaneous_update(self, y: AnyArray, paths: dict[str, Array]) -> _PartUpdate:
+        sweep = self._build_sweep(self.noise_sites("contemporaneous"), None)
+        args = self._errors(y, paths), paths["volatility"]
+        return _PartUpdate(sweep, self._contemporaneous_model, args)
+
+    def _volatility_update(self, y: AnyArray, paths: dict[str, Array]) -> _PartUpdate:
+        n = y.shape[1]
+        shocks = times(unit_triangle(paths["contemporaneous"], n), self._errors(y, paths))
+        if not self.by_series:
+            sites = self.noise_sites("volatility")
+            mixture = blocks.Volatility([name for name in sites if name in self._collapsed_sites])
+            sweep = self._build_sweep(sites, mixture)
+            return _PartUpdate(sweep, self._joint_volatility_model, (shocks,))
+        shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
+        start_prior = self.priors["initial_volatility"]
+        hyperparameters = tuple(
+            jnp.broadcast_to(number, n)[self.order]
+            for number in (shape, rate, start_prior.mean, start_prior.variance)
+        )
+        bound = 0.0 if self.bound is None else self.bound
+        lowest_errors = bound - y[:, self.order] + self._errors(y, paths)
+        args = shocks.T, lowest_errors.T, jnp.eye(n)[0], hyperparameters
+        sweep = self._build_sweep(["volatility_var"], self._states_block())
+        return _PartUpdate(sweep, self._single_volatility_model, args, by_series=True)
+
+    def _update_builders(self) -> dict[str, _UpdateBuilder]:
+        """Returns, for each part in the order of the sweep, the method that builds its update."""
+        builders: dict[str, _UpdateBuilder] = {"coefficients": self._coefficients_update}
+        if self.stochastic:
+            if len(self.order) > 1:
+                builders["contemporaneous"] = self._contemporaneous_update
+            builders["volatility"] = self._volatility_update
+        return builders
+
+    # The sweep.
+
+    def paths(self, state: TVPState) -> dict[str, Array]:
+        """Returns each part's path, time first. A model without "contemporaneous" gets (T, 0)."""
+        paths = {name: part_state.latent.states for name, part_state in state.items()}
         if self.stochastic and self.by_series:
             paths["volatility"] = paths["volatility"][..., 0].T
         return {"contemporaneous": jnp.zeros((len(self.x), 0))} | paths
 
     def start(
-        self, key: Array, y: Array, paths: dict[str, Array], values: dict[str, Array]
-    ) -> State:
-        """Each part has a path, since the others are moved given it."""
+        self, key: Array, y: AnyArray, paths: dict[str, Array], values: dict[str, Array]
+    ) -> TVPState:
+        """Returns the first state, from a value for each site and a path for each part.
+
+        Each part needs a path, since the others are moved given it. Bounded or restricted
+        coefficients, and volatilities that move by series, search for their own first states.
+        """
         state = {}
-        for name, part in self._parts(y, paths).items():
-            sweep, model, args, batch = part()
-            given = None if batch or self._needs_search(name) else Latent(paths[name])
-
-            def begin(
-                args: tuple, own: dict, sweep: Sweep = sweep, model: Any = model, given: Any = given
-            ) -> SweepState:
-                return sweep.start(key, Program(model, args, {}), own, given)
-
-            own = {site: values[site] for block in sweep.blocks for site in block.sites}
-            state[name] = (jax.vmap(begin) if batch else begin)(args, own)
+        for name, build_update in self._update_builders().items():
+            update = build_update(y, paths)
+            needs_search = name == "coefficients" and not self._has_gaussian_coefficients
+            latent = None if update.by_series or needs_search else Latent(paths[name])
+            part_values = {
+                site: values[site] for block in update.sweep.blocks for site in block.sites
+            }
+            start_part = functools.partial(_start_part, key, update, latent)
+            if update.by_series:
+                state[name] = jax.vmap(start_part)(update.args, part_values)
+            else:
+                state[name] = start_part(update.args, part_values)
         return state
 
-    def _needs_search(self, name: str) -> bool:
-        return name == "coefficients" and (self.bound is not None or self.region is not None)
-
-    def step(self, key: Array, y: Array, state: State) -> State:
-        state, paths = dict(state), self.paths(state)
-        parts = self._parts(y, paths)
-        for own, (name, part) in zip(random.split(key, len(parts)), parts.items(), strict=True):
-            sweep, model, args, batch = part()
-
-            def move(
-                key: Array, args: tuple, old: SweepState, sweep: Sweep = sweep, model: Any = model
-            ) -> SweepState:
-                return sweep.step(key, Program(model, args, {}, partial_rows=_NO_ROWS), old, {})
-
-            keys = jnp.stack(random.split(own, y.shape[1])) if batch else own
-            state[name] = (jax.vmap(move) if batch else move)(keys, args, state[name])
-            paths.update(self.paths(state))
+    def step(self, key: Array, y: AnyArray, state: TVPState) -> TVPState:
+        """Returns the state after one sweep. Each part sees the latest paths of the others."""
+        state = dict(state)
+        paths = self.paths(state)
+        builders = self._update_builders()
+        part_keys = random.split(key, len(builders))
+        for part_key, (name, build_update) in zip(part_keys, builders.items(), strict=True):
+            update = build_update(y, paths)
+            step_part = functools.partial(_step_part, update)
+            if update.by_series:
+                series_keys = jnp.stack(random.split(part_key, y.shape[1]))
+                state[name] = jax.vmap(step_part)(series_keys, update.args, state[name])
+            else:
+                state[name] = step_part(part_key, update.args, state[name])
+            paths = self.paths(state)
         return state

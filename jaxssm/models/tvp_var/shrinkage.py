@@ -1,7 +1,6 @@
-"""The prior of `TVPVAR` that scales with the data and learns how much drifts."""
+"""The prior of `TVPVAR` that scales with the data, and learns how much each coefficient drifts."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +9,39 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from jaxssm.aliases import AnyArray
 from jaxssm.models.common import var
 from jaxssm.models.common.priors import Prior, half_normal_variance
 
-_SHAPE = 0.3
-_MEANS = np.geomspace(0.02, 0.001, 8) ** 2  # that the variances may have, in their units squared
-_TAIL_MEANS = np.array([0.15, 0.38]) ** 2  # that a single variance may have instead
-_TAIL_SHAPE = 1.5
+# Most variances are gamma of this shape. They share one of these means, in their units squared.
+_COMMON_SHAPE = 0.3
+_COMMON_MEANS = np.geomspace(0.02, 0.001, 8) ** 2
+# With these chances, a single variance is instead gamma of this shape and one of these means.
 _TAIL_CHANCES = np.array([0.3, 0.2])
+_TAIL_SHAPE = 1.5
+_TAIL_MEANS = np.array([0.15, 0.38]) ** 2
+# The scale of the half-normal prior on the standard deviation of a log-volatility's step.
 _VOLATILITY_STEP = 0.3
 
 
-def _log_gamma(values: Array, shape: float, means: Array | np.ndarray) -> Array:
-    """The log-density of the logs of gamma variables."""
+def _log_gamma_density(values: Array, shape: float, means: AnyArray) -> Array:
+    """Returns the log-density of log(values), where the values are gamma variables."""
     scaled = shape * values / means
     return shape * jnp.log(scaled) - scaled - math.lgamma(shape)
 
 
-class _Variances(constraints.Constraint):
+class _PositiveVariances(constraints.Constraint):
     """Positive numbers, which a sampler moves by their logs below `typical`, and by a root above.
-    In logs alone the posterior would be a funnel: wide near zero, and narrow in the tail."""
+
+    In logs alone the posterior would be a funnel: wide near zero, and narrow in the tail.
+    """
 
     event_dim = 1
 
-    def __init__(self, typical: Any) -> None:
+    def __init__(self, typical: AnyArray) -> None:
         self.typical = typical
 
-    def __call__(self, value: Any) -> Array:
+    def __call__(self, value: AnyArray) -> Array:
         return jnp.all(value > 0, axis=-1)
 
     def feasible_like(self, prototype: Array) -> Array:
@@ -46,18 +51,19 @@ class _Variances(constraints.Constraint):
         return (self.typical,), (("typical",), {})
 
 
-@dist.biject_to.register(_Variances)
-def _to_variances(constraint: _Variances) -> transforms.Transform:
+@dist.biject_to.register(_PositiveVariances)
+def _build_variance_transform(constraint: _PositiveVariances) -> transforms.Transform:
+    """Returns the map from real numbers x to typical × softplus(x) ** (1 / `_COMMON_SHAPE`)."""
     steps = [
         transforms.SoftplusTransform(),
-        transforms.PowerTransform(1 / _SHAPE),
+        transforms.PowerTransform(1 / _COMMON_SHAPE),
         transforms.AffineTransform(0.0, constraint.typical, constraints.positive),
     ]
     return transforms.IndependentTransform(transforms.ComposeTransform(steps), 1)
 
 
 class Shrinkage(dist.Distribution):
-    """Variances of steps, most of which may be next to nothing while a few are large.
+    """A prior for the variances of m walks' steps: most may be next to nothing, and a few large.
 
     As in Frühwirth-Schnatter and Wagner (2010), the prior of a step's signed size peaks at zero. As
     in Bitto and Frühwirth-Schnatter (2019), the amount of shrinkage is learnt. Here each variance
@@ -65,70 +71,93 @@ class Shrinkage(dist.Distribution):
     it is in a tail of its own, so that one coefficient can drift far while the rest stand still.
 
     Args:
-        units: of each step.
+        units: the unit in which each step is measured, (m,).
         tails: the scale of each step's tail, in its unit.
+        validate_args: ignored. NumPyro's checks are always off.
     """
 
     pytree_data_fields = ("units", "tails")
 
-    def __init__(self, units: Any, tails: Any = 1.0, validate_args: Any = None) -> None:
-        self.units, self.tails = units, tails * jnp.ones_like(units)
+    def __init__(
+        self, units: AnyArray, tails: AnyArray | float = 1.0, validate_args: bool | None = None
+    ) -> None:
+        self.units = units
+        self.tails = tails * jnp.ones_like(units)
         super().__init__((), jnp.shape(units), validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
-        return _Variances(self.typical)
+        return _PositiveVariances(self.typical)
 
     def log_prob(self, value: Array) -> Array:
+        # The last axis runs over the means that a variance may have.
         ratios = (value / self.units**2)[..., None]
-        tail = _log_gamma(ratios, _TAIL_SHAPE, _TAIL_MEANS * self.tails[:, None] ** 2)
-        tail = jax.nn.logsumexp(tail + np.log(_TAIL_CHANCES), axis=-1, keepdims=True)
-        usual = _log_gamma(ratios, _SHAPE, _MEANS) + math.log(1 - _TAIL_CHANCES.sum())
-        by_mean = jnp.logaddexp(usual, tail).sum(axis=-2) - math.log(len(_MEANS))
-        return jax.nn.logsumexp(by_mean, axis=-1) - jnp.sum(jnp.log(value), axis=-1)
+        tail_means = _TAIL_MEANS * self.tails[:, None] ** 2
+        log_tails = _log_gamma_density(ratios, _TAIL_SHAPE, tail_means) + np.log(_TAIL_CHANCES)
+        log_any_tail = jax.nn.logsumexp(log_tails, axis=-1, keepdims=True)
+        log_common_chance = math.log(1 - _TAIL_CHANCES.sum())
+        log_common = _log_gamma_density(ratios, _COMMON_SHAPE, _COMMON_MEANS) + log_common_chance
+        log_mixture = jnp.logaddexp(log_common, log_any_tail)
+        by_common_mean = log_mixture.sum(axis=-2) - math.log(len(_COMMON_MEANS))
+        return jax.nn.logsumexp(by_common_mean, axis=-1) - jnp.sum(jnp.log(value), axis=-1)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        keys, shape = jax.random.split(key, 3), self.shape(sample_shape)
-        common = jax.random.choice(keys[0], _MEANS, (*sample_shape, 1))
+        common_key, tail_key, gamma_key = jax.random.split(key, 3)
+        common_mean = jax.random.choice(common_key, _COMMON_MEANS, (*sample_shape, 1))
+        # A tail mean of zero marks a variance that is in no tail.
+        choices = np.append(_TAIL_MEANS, 0)
         chances = np.append(_TAIL_CHANCES, 1 - _TAIL_CHANCES.sum())
-        tail = jax.random.choice(keys[1], np.append(_TAIL_MEANS, 0), shape, p=chances)
-        means = jnp.where(tail > 0, tail * self.tails**2, common) * self.units**2
-        shapes = jnp.where(tail > 0, _TAIL_SHAPE, _SHAPE)
-        return jax.random.gamma(keys[2], shapes) * means / shapes
+        tail_means = jax.random.choice(tail_key, choices, self.shape(sample_shape), p=chances)
+        means = jnp.where(tail_means > 0, tail_means * self.tails**2, common_mean) * self.units**2
+        shapes = jnp.where(tail_means > 0, _TAIL_SHAPE, _COMMON_SHAPE)
+        return jax.random.gamma(gamma_key, shapes) * means / shapes
 
     @property
-    def typical(self) -> Array:
+    def typical(self) -> AnyArray:
+        """The variances of steps of a hundredth of their units, at which a chain starts."""
         return (0.01 * self.units) ** 2
 
 
-def _calmest(errors: np.ndarray) -> np.ndarray:
-    """Each series' standard deviation in the quarter of the sample in which it is least."""
+def _calmest_sd(errors: np.ndarray) -> np.ndarray:
+    """Returns each series' standard deviation in the quarter of the sample in which it is least."""
     length = max(len(errors) // 4, min(20, len(errors)))
     windows = np.lib.stride_tricks.sliding_window_view(errors**2, length, axis=0)
-    return np.sqrt(np.maximum(windows.mean(axis=-1).min(axis=0), 1e-4 * errors.var(axis=0)))
+    least_variances = windows.mean(axis=-1).min(axis=0)
+    return np.sqrt(np.maximum(least_variances, 1e-4 * errors.var(axis=0)))
 
 
 def shrinkage_priors(y: np.ndarray, x: np.ndarray) -> dict[str, Prior]:
-    """A coefficient's unit of drift moves its equation by one standard deviation of its error.
+    """Returns priors that are scaled by the constant VAR of y, (T, n), on x, (T, k).
+
+    A coefficient's unit of drift moves its equation by one standard deviation of its error.
 
     Drift can pass for errors, and the tails are narrow where it would: in an equation that has calm
     spells, and for a lag that its own past all but foretells, which is a second intercept.
     """
-    fitted, (n, k) = var.least_squares(y, x), (y.shape[1], x.shape[1])
-    variances = np.maximum(np.diag(fitted.cov), 1e-8 * y.var(axis=0))
-    spread, pairs = np.sqrt(variances), np.tril_indices(n, -1)
-    ratios, sizes = spread[:, None] / spread, np.sqrt(np.mean(x**2, axis=0))
-    widths = np.column_stack(
-        [np.sqrt(variances + np.mean(y**2, axis=0)), *[ratios] * ((k - 1) // n)]
-    )
-    surprises = np.append(1, np.tile(spread, (k - 1) // n)) / sizes
-    tails = np.outer(_calmest(y - x @ fitted.coefficients.T) ** 2 / variances, surprises).ravel()
+    n = y.shape[1]
+    k = x.shape[1]
+    lags = (k - 1) // n
+    constant_var = var.least_squares(y, x)
+    error_variances = np.maximum(np.diag(constant_var.cov), 1e-8 * y.var(axis=0))
+    error_sds = np.sqrt(error_variances)
+    sd_ratios = error_sds[:, None] / error_sds
+    pair_ratios = sd_ratios[np.tril_indices(n, -1)]
+
+    intercept_sds = np.sqrt(error_variances + np.mean(y**2, axis=0))
+    initial_sds = np.column_stack([intercept_sds, *[sd_ratios] * lags])
+
+    regressor_sizes = np.sqrt(np.mean(x**2, axis=0))
+    drift_units = np.ravel(error_sds[:, None] / regressor_sizes)
+    errors = y - x @ constant_var.coefficients.T
+    calm_shares = _calmest_sd(errors) ** 2 / error_variances
+    surprise_shares = np.append(1, np.tile(error_sds, lags)) / regressor_sizes
+    drift_tails = np.outer(calm_shares, surprise_shares).ravel()
     return {
-        "initial": Prior(dist.Normal, (0.0, widths.ravel()), (n * k,)),
-        "state_var": Prior(Shrinkage, (np.ravel(spread[:, None] / sizes), tails), (n * k,)),
-        "obs_cov": Prior(dist.InverseWishart, (n + 2.0, np.diag(variances)), (n, n)),
-        "initial_volatility": Prior(dist.Normal, (np.log(variances), 2.0), (n,)),
+        "initial": Prior(dist.Normal, (0.0, initial_sds.ravel()), (n * k,)),
+        "state_var": Prior(Shrinkage, (drift_units, drift_tails), (n * k,)),
+        "obs_cov": Prior(dist.InverseWishart, (n + 2.0, np.diag(error_variances)), (n, n)),
+        "initial_volatility": Prior(dist.Normal, (np.log(error_variances), 2.0), (n,)),
         "volatility_var": half_normal_variance(np.float64(_VOLATILITY_STEP**2), (n,)),
-        "initial_contemporaneous": Prior(dist.Normal, (0.0, ratios[pairs]), pairs[0].shape),
-        "contemporaneous_var": Prior(Shrinkage, (2 * ratios[pairs], 0.1), pairs[0].shape),
+        "initial_contemporaneous": Prior(dist.Normal, (0.0, pair_ratios), pair_ratios.shape),
+        "contemporaneous_var": Prior(Shrinkage, (2 * pair_ratios, 0.1), pair_ratios.shape),
     }

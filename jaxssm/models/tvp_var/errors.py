@@ -1,0 +1,59 @@
+"""The errors of a `TVPVAR`: their covariance under stochastic volatility, and their bound.
+
+The errors e satisfy L[t] e[t] ~ N(0, diag(exp(h[t]))). The log-volatilities h, (…, n), are logs of
+variances. L is a unit lower triangle whose free entries, by rows, are the contemporaneous
+coefficients, (…, n (n − 1) / 2).
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from jaxssm.aliases import AnyArray
+from jaxssm.linalg.small import lower_inverse
+
+
+class BoundedNormal(dist.Distribution):
+    """Normal(loc, scale), truncated below at `low` where `is_bounded` is one.
+
+    It has a density, but cannot be sampled.
+    """
+
+    support = dist.constraints.real
+    pytree_data_fields = ("loc", "scale", "low", "is_bounded")
+
+    def __init__(
+        self, loc: Array | float, scale: Array | float, low: Array, is_bounded: AnyArray
+    ) -> None:
+        self.loc = loc
+        self.scale = scale
+        self.low = low
+        self.is_bounded = is_bounded
+        super().__init__(jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(scale)))
+
+    def log_prob(self, value: Array) -> Array:
+        log_mass_above = log_ndtr(self.is_bounded * (self.loc - self.low) / self.scale)
+        squares = ((value - self.loc) / self.scale) ** 2
+        log_normal = -0.5 * (squares + np.log(2 * np.pi)) - jnp.log(self.scale)
+        return log_normal - self.is_bounded * log_mass_above
+
+
+def unit_triangle(contemporaneous: Array, n: int) -> Array:
+    """Returns L, (…, n, n)."""
+    identity = jnp.broadcast_to(jnp.eye(n), (*contemporaneous.shape[:-1], n, n))
+    rows, columns = np.tril_indices(n, -1)
+    return identity.at[..., rows, columns].set(contemporaneous)
+
+
+def whitening_matrix(contemporaneous: Array, log_volatility: Array) -> Array:
+    """Returns diag(exp(−h / 2)) L, (…, n, n), which makes the errors standard normal."""
+    triangle = unit_triangle(contemporaneous, log_volatility.shape[-1])
+    return triangle * jnp.exp(-log_volatility / 2)[..., None]
+
+
+def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
+    """Returns L⁻¹ diag(exp(h / 2)), (…, n, n): the Cholesky factor of the errors' covariance."""
+    inverse = lower_inverse(unit_triangle(contemporaneous, log_volatility.shape[-1]))
+    return inverse * jnp.exp(log_volatility / 2)[..., None, :]
