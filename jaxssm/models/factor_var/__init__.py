@@ -1,1 +1,9 @@
-"""`FactorVAR`: the VAR whose errors share factors."""
+"""`FactorVAR`: the VAR whose errors share factors.
+
+- `model.py`: the public class.
+- `factors.py`: its state space model, default priors and Gibbs blocks.
+- `result.py`: the result, with its forecasts and impulse responses.
+
+Read `model.py` first. This folder may import `models.common`, `blocks` and the layers below
+`models`.
+"""

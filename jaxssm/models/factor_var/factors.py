@@ -1,21 +1,27 @@
-"""The state space model, the priors and the blocks of `FactorVAR`."""
+"""The state space model, the default priors and the Gibbs blocks of `FactorVAR`.
+
+The states are the factors, and the VAR's lags enter through the observations' intercept.
+"""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 
 from jaxssm import blocks
 from jaxssm.linalg.small import matmul
-from jaxssm.mcmc.context import Block, Values
+from jaxssm.mcmc.context import Block
 from jaxssm.models.common.priors import Prior
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
-def factor_model(values: Values, initial: Any, **more: Any) -> LinearGaussian:
+def build_error_model(
+    values: Mapping[str, Array], initial: Initial, obs_intercept: Array | None = None
+) -> LinearGaussian:
+    """Returns the model of the VAR's errors, plus an intercept. `values` has the "loadings"."""
     identity = np.eye(len(values["persistence"]), dtype=bool)
     return LinearGaussian(
         design=values["loadings"],
@@ -23,55 +29,67 @@ def factor_model(values: Values, initial: Any, **more: Any) -> LinearGaussian:
         obs_var=values["obs_var"],
         state_var=values["state_var"],
         initial=initial,
-        **more,
+        obs_intercept=obs_intercept,
     )
 
 
-def _within_unit_circle(loc: Any, scale: Any, **options: Any) -> dist.Distribution:
-    return dist.TruncatedNormal(loc, scale, low=-1.0, high=1.0, **options)
+def _stationary_normal(
+    loc: float, scale: float, validate_args: bool | None = None
+) -> dist.Distribution:
+    """Returns a normal prior that is truncated to where an AR(1) is stationary."""
+    return dist.TruncatedNormal(loc, scale, low=-1.0, high=1.0, validate_args=validate_args)
 
 
-def default_priors(y: np.ndarray, spread: np.ndarray, factors: int, lags: int) -> dict[str, Prior]:
-    """`spread` is each series' variance about its least-squares VAR."""
-    ratios = np.sqrt(spread[:, None] / spread)
-    scales = np.column_stack([10 * np.sqrt(spread + np.mean(y**2, axis=0)), *[ratios] * lags])
-    loadings = 2 * ratios[np.tril_indices(len(spread), -1, factors)]
+def default_priors(
+    y: np.ndarray, error_variances: np.ndarray, num_factors: int, lags: int
+) -> dict[str, Prior]:
+    """Returns priors scaled by the data, (T, n), and their variances about a VAR, (n,)."""
+    n = len(error_variances)
+    sd_ratios = np.sqrt(error_variances[:, None] / error_variances)
+    intercept_sds = 10 * np.sqrt(error_variances + np.mean(y**2, axis=0))
+    coefficient_sds = np.column_stack([intercept_sds, *[sd_ratios] * lags])
+    loading_sds = 2 * sd_ratios[np.tril_indices(n, -1, num_factors)]
     return {
-        "coefficients": Prior(dist.Normal, (0, scales), scales.shape),
-        "free_loadings": Prior(dist.Normal, (0, loadings), loadings.shape),
-        "obs_var": Prior(dist.InverseGamma, (3, spread), spread.shape),
-        "persistence": Prior(_within_unit_circle, (0, 1), (factors,)),
-        "state_var": Prior(dist.InverseGamma, (3, spread[:factors]), (factors,)),
+        "coefficients": Prior(dist.Normal, (0, coefficient_sds), coefficient_sds.shape),
+        "free_loadings": Prior(dist.Normal, (0, loading_sds), loading_sds.shape),
+        "obs_var": Prior(dist.InverseGamma, (3, error_variances), error_variances.shape),
+        "persistence": Prior(_stationary_normal, (0, 1), (num_factors,)),
+        "state_var": Prior(dist.InverseGamma, (3, error_variances[:num_factors]), (num_factors,)),
     }
 
 
-def with_loadings(values: Values) -> Values:
-    shape = len(values["obs_var"]), len(values["persistence"])
-    free = np.tril_indices(shape[0], -1, shape[1])
-    places = np.zeros((*shape, len(free[0])), bool)
-    places[(*free, np.arange(len(free[0])))] = True
-    loadings = np.eye(*shape, dtype=bool) + jnp.sum(places * values["free_loadings"], axis=-1)
-    return values | {"loadings": loadings}
+def _add_loadings(values: Mapping[str, Array]) -> dict[str, Array]:
+    """Returns the values with "loadings", (n, factors): a unit diagonal above "free_loadings"."""
+    n = len(values["obs_var"])
+    num_factors = len(values["persistence"])
+    rows, columns = np.tril_indices(n, -1, num_factors)
+    positions = np.zeros((n, num_factors, len(rows)), bool)
+    positions[rows, columns, np.arange(len(rows))] = True
+    below_diagonal = jnp.sum(positions * values["free_loadings"], axis=-1)
+    return {**values, "loadings": np.eye(n, num_factors, dtype=bool) + below_diagonal}
 
 
-def build(params: Values, regressors: Mapping[Hashable, Any]) -> LinearGaussian:
-    values = with_loadings(params)
-    variances = values["state_var"] / (1 - values["persistence"] ** 2)
-    start = Initial(cov=variances * np.eye(len(variances), dtype=bool))
-    return factor_model(
-        values, start, obs_intercept=matmul(regressors["lags"], values["coefficients"].T)
-    )
+def build(params: Mapping[str, Array], regressors: Mapping[Hashable, Array]) -> LinearGaussian:
+    """Returns the model of the data, whose factors start from their stationary distribution."""
+    values = _add_loadings(params)
+    stationary_variances = values["state_var"] / (1 - values["persistence"] ** 2)
+    initial = Initial(cov=stationary_variances * np.eye(len(stationary_variances), dtype=bool))
+    obs_intercept = matmul(regressors["lags"], values["coefficients"].T)
+    return build_error_model(values, initial, obs_intercept)
 
 
-def record(draw: Values) -> Values:
-    draw = with_loadings(draw) | {"factors": draw["states"]}
-    return {name: value for name, value in draw.items() if name not in ("free_loadings", "states")}
+def record_draw(draw: dict[str, Array]) -> dict[str, Array]:
+    """Returns a draw as the result keeps it: with all "loadings", and its states as "factors"."""
+    draw = _add_loadings(draw) | {"factors": draw["states"]}
+    return {name: array for name, array in draw.items() if name not in ("free_loadings", "states")}
 
 
 def scheme_blocks(scheme: int) -> list[Block]:
+    """Returns the blocks of Chan and Jeliazkov's scheme 1, 2 or 3."""
+    loadings_block_type = blocks.Loadings if scheme == 1 else blocks.Tailored
     return [
         blocks.Regression("coefficients", given_states=scheme < 3),
-        (blocks.Loadings if scheme == 1 else blocks.Tailored)("free_loadings"),
+        loadings_block_type("free_loadings"),
         blocks.InverseGamma("obs_var"),
         blocks.Autoregression("persistence"),
         blocks.InverseGamma("state_var"),

@@ -1,4 +1,4 @@
-"""The dynamic factor VAR of Chan and Jeliazkov (2009, section 3.2)."""
+"""`FactorVAR`: the dynamic factor VAR of Chan and Jeliazkov (2009, section 3.2)."""
 
 from collections.abc import Hashable, Mapping
 from typing import ClassVar
@@ -22,7 +22,7 @@ from jaxssm.models.factor_var import factors as factor_model
 from jaxssm.models.factor_var.result import FactorVARResult, factor_names
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
-_SITES = ["coefficients", "free_loadings", "obs_var", "persistence", "state_var"]
+_SITE_NAMES = ["coefficients", "free_loadings", "obs_var", "persistence", "state_var"]
 
 
 class FactorVAR(var.VAR):
@@ -35,8 +35,8 @@ class FactorVAR(var.VAR):
     scales: put first those that load on them most. The result's path is "factors".
 
     Args:
-        factors: how many, fewer than the series.
-        lags: of the VAR.
+        factors: the number of factors, which must be fewer than the series.
+        lags: the number of lags in the VAR.
         scheme: the paper's sampler. 1 conditions on the factors throughout. 2 draws the loadings
             with them integrated out, from a tailored Student-t. 3 does so for B too.
         priors: NumPyro distributions in place of the defaults, which scale with the data:
@@ -58,7 +58,7 @@ class FactorVAR(var.VAR):
         self.factors = as_count("factors", factors)
         self.lags = as_count("lags", lags, least=0)
         self.scheme = choice("scheme", scheme, (1, 2, 3))
-        self.priors = checked_priors(priors, _SITES)
+        self.priors = checked_priors(priors, _SITE_NAMES)
 
     @property
     def _presample(self) -> int:  # type: ignore[override]
@@ -68,7 +68,7 @@ class FactorVAR(var.VAR):
         return frame.shape[1], self.factors
 
     def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
-        """With the default priors, which scale with the data.
+        """Gives each parameter its prior and its start. The default priors scale with the data.
 
         Args:
             data: with a row for each period.
@@ -76,26 +76,32 @@ class FactorVAR(var.VAR):
         Returns:
             The parameters, by name.
         """
-        if self.factors >= data.shape[1]:
+        n = data.shape[1]
+        if self.factors >= n:
             raise ValueError(
-                f"{self.factors} factors need more series than the {data.shape[1]} given."
+                f"{self.factors} factors need more series than the {n} given. Take fewer factors, "
+                "or add series."
             )
         y, x = var.lagged(data.to_numpy(), self.lags)
-        fitted = var.least_squares(y, x)
-        spread = np.maximum(np.diag(fitted.cov), 1e-8 * y.var(axis=0))
-        defaults = factor_model.default_priors(y, spread, self.factors, self.lags)
-        priors = {name: own.unless(self.priors.get(name)) for name, own in defaults.items()}
-        start = {
-            "coefficients": fitted.coefficients,
-            "free_loadings": (fitted.cov / spread)[np.tril_indices(len(spread), -1, self.factors)],
-            "obs_var": spread / 2,
+        plain_var = var.least_squares(y, x)
+        error_variances = np.maximum(np.diag(plain_var.cov), 1e-8 * y.var(axis=0))
+        # The loadings start at the slopes of each series' errors on those of the first series.
+        slopes = plain_var.cov / error_variances
+        starts = {
+            "coefficients": plain_var.coefficients,
+            "free_loadings": slopes[np.tril_indices(n, -1, self.factors)],
+            "obs_var": error_variances / 2,
             "persistence": np.full(self.factors, 0.3),
-            "state_var": spread[: self.factors] / 2,
+            "state_var": error_variances[: self.factors] / 2,
         }
-        return {name: Parameter(prior, start[name]) for name, prior in priors.items()}
+        defaults = factor_model.default_priors(y, error_variances, self.factors, self.lags)
+        return {
+            name: Parameter(default.unless(self.priors.get(name)), starts[name])
+            for name, default in defaults.items()
+        }
 
     def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> LinearGaussian:
-        """The model of the rows after the first `lags`, whose states are the factors.
+        """Builds the model of the rows after the first `lags`, whose states are the factors.
 
         Args:
             params: a value for each of the `parameters`.
@@ -107,7 +113,7 @@ class FactorVAR(var.VAR):
         return factor_model.build(params, regressors)
 
     def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> list[Block]:
-        """Those of the `scheme`.
+        """Gives the Gibbs blocks of the model's `scheme`.
 
         Args:
             parameters: the model's, by name.
@@ -118,14 +124,14 @@ class FactorVAR(var.VAR):
         return factor_model.scheme_blocks(self.scheme)
 
     def _inputs_of_build(self, inputs: Inputs) -> Inputs:
-        lags = var.lagged(inputs.frame.to_numpy(), self.lags)[1]
-        return inputs._replace(frame=inputs.frame.iloc[self.lags :], known={"lags": lags})
+        _, x = var.lagged(inputs.frame.to_numpy(), self.lags)
+        return inputs._replace(frame=inputs.frame.iloc[self.lags :], known={"lags": x})
 
     def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
         return factor_model.build, Layout(LinearGaussian, factor_names(self.factors))
 
     def _posterior(self, setup: Setup, length: int) -> Posterior:
-        return super()._posterior(setup, length)._replace(record=factor_model.record)
+        return super()._posterior(setup, length)._replace(record=factor_model.record_draw)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return FactorVARResult
@@ -140,6 +146,5 @@ class FactorVAR(var.VAR):
             "coefficients": ["series", "regressor"],
             "factors": ["time", "factor"],
         }
-        return Axes(
-            dims, {"factor": factor_names(self.factors), "regressor": self._regressor_names(frame)}
-        )
+        coords = {"factor": factor_names(self.factors), "regressor": self._regressor_names(frame)}
+        return Axes(dims, coords)

@@ -1,11 +1,13 @@
 """The result of a `FactorVAR`: its forecasts and impulse responses."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.inference.prediction import simulate
 from jaxssm.kalman.moments import one_step
 from jaxssm.linalg.small import mm
@@ -13,69 +15,96 @@ from jaxssm.models.common import predictive, var
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.specification import Problem
-from jaxssm.models.factor_var.factors import factor_model
+from jaxssm.models.factor_var.factors import build_error_model
 from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import linear_system
 
+if TYPE_CHECKING:
+    from jaxssm.models.factor_var.model import FactorVAR
 
-def factor_names(count: int) -> list[str]:
-    return [f"factor {j + 1}" for j in range(count)]
+
+def factor_names(num_factors: int) -> list[str]:
+    return [f"factor {j + 1}" for j in range(num_factors)]
 
 
-def _forecast(past: Array, steps: int, key: Array, draw: dict[str, Array]) -> Array:
-    """A path, with each value's mean and variance given the path before it."""
-    start = Initial(draw["persistence"] * draw["factors"], jnp.diag(draw["state_var"]))
-    errors, factors = simulate(key, factor_model(draw, start), steps, return_states=True)
-    values = var.iterate(past, lambda x, error: mm(draw["coefficients"], x) + error, errors)
-    before = draw["persistence"] * jnp.vstack([draw["factors"], factors[:-1]])
+def _simulate_forecast(past: Array, steps: int, key: Array, draw: dict[str, Array]) -> Array:
+    """Returns a future path, and each value's mean and variance given the path before it.
+
+    The three are stacked, (3, steps, n). `past` is the vector of the last lags, and the draw has
+    the factors of the last period.
+    """
+    initial = Initial(draw["persistence"] * draw["factors"], jnp.diag(draw["state_var"]))
+    errors, factors = simulate(key, build_error_model(draw, initial), steps, return_states=True)
+    path = var.iterate(past, lambda x, error: mm(draw["coefficients"], x) + error, errors)
+    expected_factors = draw["persistence"] * jnp.vstack([draw["factors"], factors[:-1]])
     variances = draw["obs_var"] + mm(draw["loadings"] ** 2, draw["state_var"])
-    means = values - errors + mm(before, draw["loadings"].T)
-    return jnp.stack([values, means, variances + 0 * values])
+    means = path - errors + mm(expected_factors, draw["loadings"].T)
+    return jnp.stack([path, means, variances + 0 * path])
 
 
-def _responses(size: Any, steps: int, key: Array, draw: dict[str, Array]) -> Array:
+def _compute_responses(
+    size: AnyArray | None, steps: int, key: Array, draw: dict[str, Array]
+) -> Array:
+    """Returns the impulse responses, (steps + 1, response, shock), of one draw.
+
+    The shocks are those of the factors, which decay, and then those of the series. Each is of
+    `size`, or of one standard deviation if that is None.
+    """
     decay = draw["persistence"] ** jnp.arange(steps + 1)[:, None, None]
-    own = var.on_impact(jnp.eye(len(draw["obs_var"])), steps)
-    pulses = jnp.concatenate([draw["loadings"] * decay, own], axis=2)
-    sizes = jnp.sqrt(jnp.concatenate([draw["state_var"], draw["obs_var"]]))
-    return var.linear_responses(draw["coefficients"], pulses * (sizes if size is None else size))
+    series_pulses = var.on_impact(jnp.eye(len(draw["obs_var"])), steps)
+    unit_pulses = jnp.concatenate([draw["loadings"] * decay, series_pulses], axis=2)
+    shock_sds = jnp.sqrt(jnp.concatenate([draw["state_var"], draw["obs_var"]]))
+    pulses = unit_pulses * (shock_sds if size is None else size)
+    return var.linear_responses(draw["coefficients"], pulses)
 
 
-def _predictions(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
+def _predict_one_step(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
+    """Returns the one-step predictions and the standardised residuals."""
     return one_step(linear_system(problem(params), problem.y))
 
 
 class FactorVARResult(Result):
     """A `Result` of `FactorVAR`."""
 
+    model: "FactorVAR"
+
     @property
     def _path_names(self) -> tuple[str, ...]:
         return ("factors",)
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        fitted, residuals = map(np.asarray, self._run(_predictions, self._problem(None)))
-        return fitted[: len(self._times)], residuals[: len(self._times)]
+        fitted, residuals = self._run(_predict_one_step, self._problem(None))
+        periods = len(self._times)
+        return np.asarray(fitted)[:periods], np.asarray(residuals)[:periods]
 
     def _parameter_draws(self) -> dict[str, np.ndarray]:
+        """Returns the draws as `build` takes them: with only the free entries of the loadings."""
         draws = super()._parameter_draws()
         rows, columns = np.tril_indices(self.data.shape[1], -1, self.model.factors)
         draws["free_loadings"] = draws.pop("loadings")[..., rows, columns]
         return draws
 
-    def _paths_ahead(self, steps: int, seed: int) -> np.ndarray:
+    def _simulate_each_draw(self, steps: int, seed: int) -> np.ndarray:
+        """Returns the paths, means and variances of a forecast, (3, chains, draws, steps, n)."""
         shared = var.last_lags(self.data, self.model.lags), shared_count(steps)
-        return self._map(_forecast, shared, self._draws(-1), seed)[:, :, :, :steps]
+        simulations = self._map(_simulate_forecast, shared, self._draws(-1), seed)
+        return np.moveaxis(simulations[:, :, :, :steps], 2, 0)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
-        paths = self._paths_ahead(future.steps, 0)
-        return predictive.normal_mixture(actual, paths[:, :, 1], paths[:, :, 2])
+        _, means, variances = self._simulate_each_draw(future.steps, 0)
+        return predictive.normal_mixture(actual, means, variances)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        return self._paths_ahead(future.steps, seed)[:, :, 0]
+        paths, _, _ = self._simulate_each_draw(future.steps, seed)
+        return paths
 
-    def _responses(self, steps: int, period: int, size: Any = None) -> tuple[np.ndarray, list[Any]]:  # type: ignore[override]
-        """The shocks are independent already: one to each factor, then each series' own."""
+    def _responses(  # type: ignore[override]
+        self, steps: int, period: int, size: ArrayInput | None = None
+    ) -> tuple[np.ndarray, list[Hashable]]:
+        """Returns the responses, and the names of the shocks: one to each factor, and then one to
+        each series. They are independent already, and so need no ordering."""
         shocks = [*factor_names(self.model.factors), *self.data.columns]
         shared = var.as_size(size, len(shocks)), shared_count(steps)
-        return self._map(_responses, shared, self._draws(-1))[:, :, : steps + 1], shocks
+        responses = self._map(_compute_responses, shared, self._draws(-1))
+        return responses[:, :, : steps + 1], shocks

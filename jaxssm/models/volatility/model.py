@@ -1,7 +1,7 @@
-"""The stochastic volatility model of Taylor (1986), with the priors of Kim, Shephard and Chib."""
+"""`StochasticVolatility`: the model of Taylor (1986), with the priors of Kim, Shephard and Chib."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -10,8 +10,10 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxssm import blocks
+from jaxssm.aliases import DataInput
 from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
+from jaxssm.labelled.regressors import Regressors
 from jaxssm.mcmc.context import Block
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Setup
@@ -22,8 +24,8 @@ from jaxssm.models.common.priors import Prior, Priors, checked_priors, degrees_o
 from jaxssm.models.common.ready_made import OneSeries
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.specification import Build, Layout
-from jaxssm.models.volatility.result import VolatilityEstimate, VolatilityResult, design
-from jaxssm.models.volatility.returns import DYNAMICS, ReturnsModel
+from jaxssm.models.volatility.result import VolatilityEstimate, VolatilityResult
+from jaxssm.models.volatility.returns import AUTOREGRESSION_NAMES, ReturnsModel, mean_design
 from jaxssm.spec.non_gaussian import NonGaussian
 
 
@@ -59,16 +61,21 @@ class StochasticVolatility(OneSeries):
         priors: Priors | None = None,
         *,
         constant: bool = False,
-        regressors: Any = None,
+        regressors: DataInput | Regressors | None = None,
     ) -> None:
         self.errors = choice("errors", errors, ("normal", "student_t"))
         super().__init__(as_flag("constant", constant), regressors)
-        self.priors = checked_priors(priors, self._names)
+        self.priors = checked_priors(priors, self._site_names)
 
     @property
-    def _names(self) -> list[str]:
-        degrees = ["df"] if self.errors == "student_t" else []
-        return [*DYNAMICS, *degrees, *(["coefficients"] if self._coefficient_names else [])]
+    def _site_names(self) -> list[str]:
+        """The names of the parameters that this model has."""
+        names = list(AUTOREGRESSION_NAMES)
+        if self.errors == "student_t":
+            names.append("df")
+        if self._coefficient_names:
+            names.append("coefficients")
+        return names
 
     def __repr__(self) -> str:
         return f"StochasticVolatility(errors={self.errors!r}, constant={self.constant})"
@@ -82,20 +89,24 @@ class StochasticVolatility(OneSeries):
         return None
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        self._check_one_series(frame := inputs.frame)
+        frame = inputs.frame
+        self._check_one_series(frame)
         frames.check_variation(frame, 10, repr(self))
-        zeros = (frame.to_numpy()[:, 0] == 0) & ("coefficients" not in self._names)
-        if zeros.mean() > 0.1 or np.convolve(zeros, np.ones(5)).max() == 5:
+        if "coefficients" in self._site_names:  # Then a return of zero is not an error of zero.
+            return inputs
+        is_zero = frame.to_numpy()[:, 0] == 0
+        has_five_in_a_row = np.convolve(is_zero, np.ones(5)).max() == 5
+        if is_zero.mean() > 0.1 or has_five_in_a_row:
             frames.warn(
-                f"{zeros.sum()} returns are exactly zero, and so many, or so many in a row, drive "
-                "the volatility down without limit. Mark days without trading as NaN."
+                f"{is_zero.sum()} returns are exactly zero, and so many, or so many in a row, "
+                "drive the volatility down without limit. Mark days without trading as NaN."
             )
         return inputs
 
     def parameters(
         self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
     ) -> dict[str, Parameter]:
-        """With the default priors, which scale with the data.
+        """Gives each parameter its prior and its start. The default priors scale with the data.
 
         Args:
             data: the returns.
@@ -104,25 +115,36 @@ class StochasticVolatility(OneSeries):
         Returns:
             The parameters, by name.
         """
-        y, rows = data.to_numpy(), (regressors or {}).get("regressors")
-        x, seen = design(self.constant, rows, len(y)), ~np.isnan(y[:, 0])
-        fitted = var.least_squares(y[seen], x[seen])
-        level, size = np.log(fitted.cov[0, 0]), np.sqrt(np.mean(x[seen] ** 2, axis=0))
-        widths = 10 * np.sqrt(np.mean(y[seen] ** 2)) / np.where(size > 0, size, 1)
+        y = data.to_numpy()
+        x = mean_design(self.constant, (regressors or {}).get("regressors"), len(y))
+        is_observed = ~np.isnan(y[:, 0])
+        y, x = y[is_observed], x[is_observed]
+        regression = var.least_squares(y, x)
+        log_variance = np.log(regression.cov[0, 0])
+        regressor_sizes = np.sqrt(np.mean(x**2, axis=0))
+        nonzero_sizes = np.where(regressor_sizes > 0, regressor_sizes, 1)
+        coefficient_sds = 10 * np.sqrt(np.mean(y**2)) / nonzero_sizes
         defaults = {
-            "mean": (Prior(dist.Normal, (level, 10.0), ()), level),
-            "persistence": (Prior(dist.Beta, (20.0, 1.5), (), constraints.unit_interval), 0.93),
-            "spread": (Prior(dist.HalfNormal, (1.0,), (), constraints.positive), 0.25),
-            "df": (degrees_of_freedom(()), 10.0),
-            "coefficients": (
-                Prior(dist.Normal, (0.0, widths), widths.shape),
-                fitted.coefficients[0],
-            ),
+            "mean": Prior(dist.Normal, (log_variance, 10.0), ()),
+            "persistence": Prior(dist.Beta, (20.0, 1.5), (), constraints.unit_interval),
+            "spread": Prior(dist.HalfNormal, (1.0,), (), constraints.positive),
+            "df": degrees_of_freedom(()),
+            "coefficients": Prior(dist.Normal, (0.0, coefficient_sds), coefficient_sds.shape),
         }
-        return {k: default_or_given(k, *defaults[k], self.priors.get(k)) for k in self._names}
+        starts = {
+            "mean": log_variance,
+            "persistence": 0.93,
+            "spread": 0.25,
+            "df": 10.0,
+            "coefficients": regression.coefficients[0],
+        }
+        return {
+            name: default_or_given(name, defaults[name], starts[name], self.priors.get(name))
+            for name in self._site_names
+        }
 
     def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> NonGaussian:
-        """The model whose state is h.
+        """Builds the model, whose state is the log-variance h.
 
         Args:
             params: a value for each of the `parameters`.
@@ -134,8 +156,10 @@ class StochasticVolatility(OneSeries):
         return ReturnsModel(self.constant)(params, regressors)
 
     def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> list[Block]:
-        """As the persistence nears one the mean's spread grows without bound, which no one proposal
-        for both can follow. So the mean is also drawn given the states.
+        """Gives the Gibbs blocks. All parameters but the coefficients move with the states.
+
+        As the persistence nears one, the posterior of the mean widens without bound, which no one
+        proposal for both can follow. So the mean is also drawn given the states.
 
         Args:
             parameters: the model's, by name.
@@ -143,16 +167,20 @@ class StochasticVolatility(OneSeries):
         Returns:
             The blocks.
         """
-        joint = blocks.CrossEntropy([name for name in parameters if name != "coefficients"])
-        given = [name for name in ("mean", "coefficients") if name in parameters]
-        return [blocks.States(), joint, *(blocks.Tailored(k, given_states=True) for k in given)]
+        joint_block = blocks.CrossEntropy([name for name in parameters if name != "coefficients"])
+        conditional_blocks = [
+            blocks.Tailored(name, given_states=True)
+            for name in ("mean", "coefficients")
+            if name in parameters
+        ]
+        return [blocks.States(), joint_block, *conditional_blocks]
 
     def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
         return ReturnsModel(self.constant), Layout(NonGaussian, list(series))
 
     def _axes(self, setup: Setup) -> Axes:
-        paths = Axes({"log_volatility": ["time", "series"]}, {})
-        return super()._axes(setup) | self._regressor_axes() | paths
+        path_axes = Axes({"log_volatility": ["time", "series"]}, {})
+        return super()._axes(setup) | self._regressor_axes() | path_axes
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return VolatilityEstimate if is_estimate else VolatilityResult

@@ -1,26 +1,68 @@
-"""The result of a `StochasticVolatility`: its volatilities, forecasts and quantiles of returns."""
+"""The results of a `StochasticVolatility`: volatilities, forecasts and quantiles of returns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import DataInput
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars
 from jaxssm.models.common import predictive, tables
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
+from jaxssm.models.volatility.returns import mean_design
+
+if TYPE_CHECKING:
+    from jaxssm.models.volatility.model import StochasticVolatility
+
+_NUM_BISECTIONS = 24
 
 
-def design(constant: bool, x: np.ndarray | None, periods: int) -> np.ndarray:
-    """(T, k): the constant, and then the regressors."""
-    own = np.zeros((periods, 0)) if x is None else np.nan_to_num(x)
-    return np.column_stack([np.ones((periods, int(constant))), own])
+class _FutureReturns(NamedTuple):
+    """For each draw, the distribution of the future returns given a path of their volatility.
+
+    Attributes:
+        centres, scales: they broadcast to (chains, draws, steps).
+        df: the degrees of freedom of Student-t errors, (chains, draws, 1); None for normal ones.
+    """
+
+    centres: np.ndarray
+    scales: np.ndarray
+    df: np.ndarray | None
 
 
-class _Shared(Result):
+def _mixture_quantiles(returns: _FutureReturns, levels: np.ndarray) -> np.ndarray:
+    """Returns the quantiles, (steps, levels), of the equal mixture of all draws' distributions.
+
+    They lie between the least and the greatest of the draws' own, and are found by bisection.
+    """
+    from scipy import special  # It is slow to import.
+
+    centres = returns.centres[..., None]
+    scales = returns.scales[..., None]
+    df = None if returns.df is None else returns.df[..., None]
+    error_quantiles = special.ndtri(levels) if df is None else special.stdtrit(df, levels)
+    draw_quantiles = centres + scales * error_quantiles
+    low = draw_quantiles.min(axis=(0, 1))
+    high = draw_quantiles.max(axis=(0, 1))
+    for _ in range(_NUM_BISECTIONS):
+        middle = (low + high) / 2
+        errors = (middle - centres) / scales
+        probabilities = special.ndtr(errors) if df is None else special.stdtr(df, errors)
+        is_too_low = probabilities.mean((0, 1)) < levels
+        low = np.where(is_too_low, middle, low)
+        high = np.where(is_too_low, high, middle)
+    return (low + high) / 2
+
+
+class _VolatilityBase(Result):
+    """What the results of `fit` and of `fit_mle` share."""
+
+    model: "StochasticVolatility"
+
     @property
     def _path_names(self) -> tuple[str, ...]:
         return "volatility", "log_volatility"
@@ -30,24 +72,22 @@ class _Shared(Result):
         return False
 
 
-class VolatilityEstimate(_Shared, LikelihoodResult):
+class VolatilityEstimate(_VolatilityBase, LikelihoodResult):
     """A `LikelihoodResult` of `StochasticVolatility.fit_mle`."""
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
-        logs = super()._paths("log_volatility", prob, filtered)
+        h_table = super()._paths("log_volatility", prob, filtered)
         if name == "log_volatility":
-            return logs
-        var = logs["sd"].to_numpy() ** 2 / 4
-        mean, *levels = (
-            np.exp(logs[k].to_numpy() / 2) for k in ("mean", "lower", "upper", "median")
-        )
-        mean = mean * np.exp(var / 2)
-        return tables.from_parts(
-            [mean, mean * np.sqrt(np.expm1(var)), *levels], self._times, self.data.columns
-        )
+            return h_table
+        # Here h is normal, so the volatility exp(h / 2) is lognormal.
+        variance_of_log = h_table["sd"].to_numpy() ** 2 / 4
+        mean = np.exp(h_table["mean"].to_numpy() / 2) * np.exp(variance_of_log / 2)
+        sd = mean * np.sqrt(np.expm1(variance_of_log))
+        levels = [np.exp(h_table[level].to_numpy() / 2) for level in ("lower", "upper", "median")]
+        return tables.from_parts([mean, sd, *levels], self._times, self.data.columns)
 
 
-class VolatilityResult(_Shared):
+class VolatilityResult(_VolatilityBase):
     """A `Result` of `StochasticVolatility`. Its `forecast` is of the returns.
 
     Attributes:
@@ -55,53 +95,54 @@ class VolatilityResult(_Shared):
     """
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
-        logs = (
-            self._path_draws("log_volatility", True)
-            if filtered
-            else self._draws()["log_volatility"]
-        )
-        paths = np.exp(logs / 2) if name == "volatility" else logs
+        if filtered:
+            h = self._path_draws("log_volatility", True)
+        else:
+            h = self._draws()["log_volatility"]
+        paths = np.exp(h / 2) if name == "volatility" else h
         return tables.from_draws(paths, self._times, self.data.columns, prob)
+
+    def _simulate_volatility(self, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """Returns a future path of exp(h / 2) for each draw, (chains, draws, steps)."""
+        draws = self._draws(-1)
+        h = draws["log_volatility"][..., 0]
+        mean = draws["mean"]
+        h_by_step = []
+        for _ in range(steps):
+            shocks = rng.normal(size=h.shape)
+            h = mean + draws["persistence"] * (h - mean) + draws["spread"] * shocks
+            h_by_step.append(h)
+        return np.exp(np.stack(h_by_step, axis=-1) / 2)
+
+    def _predict_returns(self, future: Future, rng: np.random.Generator) -> _FutureReturns:
+        """Returns their distribution given a simulated path of the volatility for each draw."""
+        steps = future.steps
+        draws = self._draws(-1)
+        regressors = future.known.get("regressors")
+        future_regressors = None if regressors is None else regressors[-steps:]
+        design = mean_design(self.model.constant, future_regressors, steps)
+        centres = draws.get("coefficients", np.zeros(0)) @ design.T
+        volatility = self._simulate_volatility(steps, rng)
+        if "df" not in draws:
+            return _FutureReturns(centres, volatility, None)
+        df = draws["df"][..., None]
+        return _FutureReturns(centres, volatility * np.sqrt(1 - 2 / df), df)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
         from scipy import stats  # It is slow to import.
 
-        centres, scales, df = self._future_returns(future, np.random.default_rng(0))
+        centres, scales, df = self._predict_returns(future, np.random.default_rng(0))
         returns = stats.norm(centres, scales) if df is None else stats.t(df, centres, scales)
         return predictive.log_mean_exp(returns.logpdf(actual[:, 0]))[:, None]
 
-    def _future_volatility(self, steps: int, rng: np.random.Generator) -> np.ndarray:
-        """(chains, draws, steps)."""
-        draws, paths = self._draws(-1), []
-        h, mean = draws["log_volatility"][..., 0], draws["mean"]
-        for _ in range(steps):
-            h = (
-                mean
-                + draws["persistence"] * (h - mean)
-                + draws["spread"] * rng.normal(size=h.shape)
-            )
-            paths.append(h)
-        return np.exp(np.stack(paths, axis=-1) / 2)
-
-    def _future_returns(self, future: Future, rng: np.random.Generator) -> tuple[Any, Any, Any]:
-        """The centres and the scales of the returns, and their degrees of freedom or None."""
-        steps, draws, x = future.steps, self._draws(-1), future.known.get("regressors")
-        x = None if x is None else x[-steps:]
-        centres = draws.get("coefficients", np.zeros(0)) @ design(self.model.constant, x, steps).T
-        scales, df = (
-            self._future_volatility(steps, rng),
-            draws["df"][..., None] if "df" in draws else None,
-        )
-        return centres, scales if df is None else scales * np.sqrt(1 - 2 / df), df
-
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         rng = np.random.default_rng(seed)
-        centres, scales, df = self._future_returns(future, rng)
+        centres, scales, df = self._predict_returns(future, rng)
         errors = rng.normal(size=scales.shape) if df is None else rng.standard_t(df, scales.shape)
         return (centres + scales * errors)[..., None]
 
     def forecast_volatility(self, steps: int, *, prob: float = 0.9, seed: int = 0) -> pd.DataFrame:
-        """Bands of the returns' standard deviation in the periods after the data.
+        """Forecasts the returns' standard deviation in the periods after the data.
 
         Args:
             steps: how many periods ahead.
@@ -111,20 +152,19 @@ class VolatilityResult(_Shared):
         Returns:
             A table of bands, with a row for each period.
         """
-        paths = self._future_volatility(as_count("steps", steps), np.random.default_rng(seed))
-        return tables.from_draws(
-            paths, calendars.following(self.data.index, steps), self.data.columns, prob
-        )
+        paths = self._simulate_volatility(as_count("steps", steps), np.random.default_rng(seed))
+        periods = calendars.following(self.data.index, steps)
+        return tables.from_draws(paths, periods, self.data.columns, prob)
 
     def quantiles(
         self,
         steps: int = 1,
         levels: Sequence[float] | float = (0.01, 0.05, 0.95, 0.99),
         *,
-        regressors: Any = None,
+        regressors: DataInput | None = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Those of each future period's return: the value at risk.
+        """Gives quantiles of each future period's return: the value at risk.
 
         The errors are integrated out, so that even a far tail has little noise. For a return over
         several periods, sum the paths of `sample_forecast`.
@@ -138,23 +178,13 @@ class VolatilityResult(_Shared):
         Returns:
             A row for each period, and a column for each level.
         """
-        from scipy import special  # It is slow to import.
-
-        steps, wanted = as_count("steps", steps), np.atleast_1d(np.asarray(levels, float))
-        if wanted.ndim > 1 or not ((wanted > 0) & (wanted < 1)).all():
-            raise ValueError(f"levels must lie between 0 and 1, not {levels!r}.")
+        steps = as_count("steps", steps)
+        probabilities = np.atleast_1d(np.asarray(levels, float))
+        if probabilities.ndim > 1 or not ((probabilities > 0) & (probabilities < 1)).all():
+            raise ValueError(
+                f"levels must lie between 0 and 1, as one number or a flat list, not {levels!r}."
+            )
         future = self._future(steps, regressors=regressors)
-        found = self._future_returns(future, np.random.default_rng(seed))
-        centres, scales, df = (None if own is None else np.asarray(own)[..., None] for own in found)
-        each = centres + scales * (
-            special.ndtri(wanted) if df is None else special.stdtrit(df, wanted)
-        )
-        low, high = each.min(axis=(0, 1)), each.max(axis=(0, 1))
-        for _ in range(24):
-            middle = (low + high) / 2
-            errors = (middle - centres) / scales
-            below = (special.ndtr(errors) if df is None else special.stdtr(df, errors)).mean(
-                (0, 1)
-            ) < wanted
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return pd.DataFrame((low + high) / 2, future.periods, pd.Index(wanted, name="level"))
+        returns = self._predict_returns(future, np.random.default_rng(seed))
+        quantiles = _mixture_quantiles(returns, probabilities)
+        return pd.DataFrame(quantiles, future.periods, pd.Index(probabilities, name="level"))
