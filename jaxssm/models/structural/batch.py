@@ -1,7 +1,7 @@
-"""What a batch of a `Structural` does in its own way."""
+"""What a batch of a `Structural` does in its own way: dropping regressors, and its criteria."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
@@ -18,27 +18,36 @@ if TYPE_CHECKING:
 
 
 def _equations(shared: Shared, values: Array, data: SeriesData) -> tuple[Array, Array]:
+    """Returns one series' design and transition at its estimate."""
     system = linear_system(shared.model(values, data), data.y)
     return system.design, system.transition
 
 
-def _equations_and_first_cov(shared: Shared, values: Array, data: SeriesData) -> tuple[Array, ...]:
-    model: Any = shared.model(values, data)
-    return *_equations(shared, values, data), smooth(model, data.y).cov[0]
+def _equations_and_first_cov(
+    shared: Shared, values: Array, data: SeriesData
+) -> tuple[Array, Array, Array]:
+    """Returns those, and the smoothed covariance of the series' first state."""
+    model = shared.model(values, data)
+    design, transition = _equations(shared, values, data)
+    return design, transition, smooth(model, data.y).cov[0]
 
 
 class StructuralEngine(Engine):
+    """The computations of a batch whose model is a `Structural`."""
+
     model: "Structural"
 
     @staticmethod
     def removable_keys(model: "Structural") -> list[Hashable]:  # type: ignore[override]
-        regressions = sources.regressions(model.components)
-        if len(regressions) == len(list(model.components)):  # Nothing might be left.
+        """Returns the keys of the regressions whose coefficients all start diffuse."""
+        regressions = sources.find_regressions(model.components)
+        if len(regressions) == len(list(model.components)):  # No component might be left.
             return []
         return [design_key(part) for part in regressions if (part._starts == "diffuse").all()]
 
     @staticmethod
     def has_intercept(model: "Structural") -> bool:  # type: ignore[override]
+        """Returns whether a diffuse level does the work of a constant regressor."""
         return any(
             isinstance(part, Level | Trend | ARIMA) and (part._starts == "diffuse").any()
             for part in model.components
@@ -49,28 +58,34 @@ class StructuralEngine(Engine):
         model: "Structural",  # type: ignore[override]
         kept: dict[Hashable, np.ndarray],
     ) -> dict[str, np.ndarray]:
-        regressions = sources.regressions(model.components)
-        return {f"{x.name}_var": kept[design_key(x)] for x in regressions if design_key(x) in kept}
+        """Returns, for each regression's variances, the mask of its `kept` regressors."""
+        return {
+            f"{part.name}_var": kept[design_key(part)]
+            for part in sources.find_regressions(model.components)
+            if design_key(part) in kept
+        }
 
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+        """Returns the terms of the series' AIC and BIC, or None if a batch cannot compute them."""
         if not self.model._is_tuned("build") or self.model.family != "gaussian":
             return None
-        form = self.model._form(1, self.traces)
-        coefficients = list(paths.coefficient_states(form).values())
-        program = _equations_and_first_cov if coefficients else _equations
-        if (parts := self.each(program, series, fits.values[:, None])) is None:
+        form = self.model._get_form(1, self.traces)
+        coefficient_states = list(paths.coefficient_states(form).values())
+        program = _equations_and_first_cov if coefficient_states else _equations
+        chunks = self.each(program, series, fits.values[:, None])
+        if chunks is None:
             return None
         is_diffuse = np.concatenate([part._starts == "diffuse" for part in self.model.components])
-        values, counts, sizes = np.empty((3, len(series)))
-        for places, data, (design, transition, *first_cov) in parts:
-            seen = ~np.isnan(data.y)
-            equations = checks.Equations(design, transition, np.flatnonzero(is_diffuse))
-            values[places], fitted = checks.comparable(
-                equations,
-                coefficients,
-                seen,
-                fits.log_likelihood[places],
-                first_cov.pop,
+        log_likelihoods, num_params, num_observed = np.empty((3, len(series)))
+        for indices, data, (design, transition, *first_cov) in chunks:
+            is_observed = ~np.isnan(data.y)
+            log_likelihoods[indices], num_coefficients = checks.comparable_likelihood(
+                checks.Equations(design, transition, np.flatnonzero(is_diffuse)),
+                coefficient_states,
+                is_observed,
+                fits.log_likelihood[indices],
+                first_cov.pop,  # It is called only with regressions, and then the list holds one.
             )
-            counts[places], sizes[places] = fits.num_params[places] + fitted, seen.sum(axis=(1, 2))
-        return Criteria(values, counts, sizes)
+            num_params[indices] = fits.num_params[indices] + num_coefficients
+            num_observed[indices] = is_observed.sum(axis=(1, 2))
+        return Criteria(log_likelihoods, num_params, num_observed)

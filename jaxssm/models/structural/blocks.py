@@ -1,4 +1,4 @@
-"""The Gibbs blocks of a `Structural`. NUTS moves whatever they do not."""
+"""The Gibbs blocks of a `Structural`. NUTS moves the parameters that no block does."""
 
 from collections.abc import Mapping
 
@@ -11,54 +11,72 @@ from jaxssm.mcmc.variances import AnyVariance
 from jaxssm.models.common.priors import Prior
 from jaxssm.models.common.sampling import has_few_parameters
 from jaxssm.models.structural.families import FAMILIES
-from jaxssm.models.structural.form import is_alike_for_all
+from jaxssm.models.structural.form import is_same_in_all_series
 from jaxssm.spec.sums import Sum
 
 # Up to this many series, NUTS moves their noise variances faster than a step given the states.
 FEW_SERIES = 4
 
 
-def of_family(family: str, priors: Mapping[str, Prior]) -> list[Block]:
+def choose_family_blocks(family: str, priors: Mapping[str, Prior]) -> list[Block]:
+    """Returns the blocks of a model whose data are not Gaussian.
+
+    A few parameters move together with the states, and then the family's own move given them.
+    """
     if not has_few_parameters({name: prior.shape for name, prior in priors.items()}):
         return [blocks.States()]
-    given = [blocks.Metropolis(name, given_states=True) for name in FAMILIES[family].parameters]
-    return [blocks.States(), blocks.CrossEntropy(list(priors)), *given]
+    family_blocks = [
+        blocks.Metropolis(name, given_states=True) for name in FAMILIES[family].parameters
+    ]
+    return [blocks.States(), blocks.CrossEntropy(list(priors)), *family_blocks]
 
 
-def of_scheme(scheme: str, components: Sum, priors: Mapping[str, Prior]) -> list[Block]:
+def _choose_variance_block(name: str, prior: Prior) -> Block:
+    if prior.is_a(dist.InverseWishart):
+        return blocks.Metropolis(name)
+    if prior.is_a(dist.InverseGamma):
+        return blocks.InverseGamma(name)
+    return AnyVariance(name)
+
+
+def _choose_noise_cov_blocks(prior: Prior, components: Sum, is_collapsed: bool) -> list[Block]:
+    """Returns the blocks of "obs_cov", the noise's full covariance."""
+    if not is_collapsed:
+        return [blocks.InverseWishart("obs_cov")]
+    if not prior.is_a(dist.InverseWishart):
+        return []
+    num_series = prior.shape[0]
+    if num_series > 1 and all(map(is_same_in_all_series, components)):
+        return [blocks.InverseWishart("obs_cov"), SharedNoise("obs_cov")]
+    return [blocks.InverseWishart("obs_cov")]
+
+
+def choose_scheme_blocks(scheme: str, components: Sum, priors: Mapping[str, Prior]) -> list[Block]:
+    """Returns the blocks of a Gaussian model under one of `Structural`'s schemes."""
     kinds = {
-        f"{part.name}_{key}": x.kind for part in components for key, x in part._parameters.items()
+        f"{part.name}_{argument}": parameter.kind
+        for part in components
+        for argument, parameter in part._parameters.items()
     }
 
-    def variance(name: str) -> Block:
-        if priors[name].is_a(dist.InverseWishart):
-            return blocks.Metropolis(name)
-        return (blocks.InverseGamma if priors[name].is_a(dist.InverseGamma) else AnyVariance)(name)
-
-    def named(*wanted: str) -> list[str]:
-        return [name for name in priors if kinds.get(name) in wanted]
+    def select_names(*wanted_kinds: str) -> list[str]:
+        return [name for name in priors if kinds.get(name) in wanted_kinds]
 
     steps: list[Block] = []
-    collapsed = scheme == "collapsed"
+    is_collapsed = scheme == "collapsed"
     if "obs_cov" in priors:
-        conjugate = priors["obs_cov"].is_a(dist.InverseWishart)
-        if conjugate or not collapsed:
-            steps.append(blocks.InverseWishart("obs_cov"))
-        alike = priors["obs_cov"].shape[0] > 1 and all(map(is_alike_for_all, components))
-        if collapsed and conjugate and alike:
-            steps.append(SharedNoise("obs_cov"))
-    elif (
-        "obs_var" in priors
-        and "obs_var" not in kinds
-        and (priors["obs_var"].shape[0] > FEW_SERIES or not collapsed)
-    ):
-        steps.append(variance("obs_var"))
-    if collapsed:
+        steps += _choose_noise_cov_blocks(priors["obs_cov"], components, is_collapsed)
+    elif "obs_var" in priors and "obs_var" not in kinds:  # Else a component is named "obs".
+        num_series = priors["obs_var"].shape[0]
+        if num_series > FEW_SERIES or not is_collapsed:
+            steps.append(_choose_variance_block("obs_var", priors["obs_var"]))
+    if is_collapsed:
         return steps
-    dynamics = named("damping", "frequency", "period", "ar")
-    steps += [blocks.Metropolis(name, given_states=True) for name in dynamics]
+    for name in select_names("damping", "frequency", "period", "ar"):
+        steps.append(blocks.Metropolis(name, given_states=True))
+    variance_names = select_names("variance")
     if scheme == "conditional":
-        steps += [variance(name) for name in named("variance")]
-    elif named("variance"):
-        steps.append(blocks.Metropolis(named("variance")))
-    return steps + [blocks.Metropolis(name) for name in named("ma", "loadings")]
+        steps += [_choose_variance_block(name, priors[name]) for name in variance_names]
+    elif variance_names:
+        steps.append(blocks.Metropolis(variance_names))
+    return steps + [blocks.Metropolis(name) for name in select_names("ma", "loadings")]

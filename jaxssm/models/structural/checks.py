@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.fit.space import Params
 from jaxssm.kalman.disturbances import period_scores
 from jaxssm.laplace.expansion import Rule
 from jaxssm.laplace.likelihood import laplace
@@ -22,30 +21,39 @@ from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.system import variances
 
 
-def shock_scores(problem: Problem, params: Params) -> tuple[Array, Array]:
-    """The slopes and curvatures in each period's observations, (2, T, n), and states, (2, T, m).
-    With a family they are those of the Laplace approximation."""
-    model, directions = problem(params), None
+def shock_scores(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
+    """Returns the log-likelihood's slopes and curvatures in a shock to each period.
+
+    The first array is for the observations, (2, T, n), and the second for the states, (2, T, m).
+    Each has the slopes and then the curvatures. A curvature is slope² − 2 × the score of that
+    shock's variance. With a family they are those of the Laplace approximation.
+    """
+    model = problem(params)
     system = linear_system(model, problem.y)
+    directions = None
     if isinstance(model, NonGaussian):
-        near: Any = laplace(model, problem.y, Rule.CLIPPED)
-        system, directions = (
-            dataclasses.replace(near.posterior.system, signed=False),
-            near.rows.directions,
-        )
-    u, of_obs, r, of_state = period_scores(system, "auto")
-    d, shocks = u**2 - 2 * variances(of_obs), jnp.stack([r, r**2 - 2 * variances(of_state)])
-    if directions is not None:
-        u, d = (jnp.sum(rows[..., None] * directions, axis=1) for rows in (u, d))
-    return jnp.stack([u, d]), jnp.pad(shocks[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        approximation = laplace(model, problem.y, Rule.CLIPPED)
+        system = dataclasses.replace(approximation.posterior.system, signed=False)
+        directions = approximation.rows.directions
+    obs_slopes, obs_noise_scores, state_slopes, state_noise_scores = period_scores(system, "auto")
+    obs_curvatures = obs_slopes**2 - 2 * variances(obs_noise_scores)
+    state_curvatures = state_slopes**2 - 2 * variances(state_noise_scores)
+    state_scores = jnp.stack([state_slopes, state_curvatures])
+    if directions is not None:  # These take the pseudo-observations back to the series.
+        obs_slopes = jnp.sum(obs_slopes[..., None] * directions, axis=1)
+        obs_curvatures = jnp.sum(obs_curvatures[..., None] * directions, axis=1)
+    obs_scores = jnp.stack([obs_slopes, obs_curvatures])
+    # A shock to the states is dated by the period in which it first shows, which is the next.
+    return obs_scores, jnp.pad(state_scores[:, :-1], ((0, 0), (1, 0), (0, 0)))
 
 
 class Equations(NamedTuple):
-    """Of some models of one shape.
+    """The matrices of several models of one shape.
 
     Attributes:
-        design, transition: (models, T or 1, …).
-        diffuse: the places of the diffuse states.
+        design: (models, T or 1, n, m).
+        transition: (models, T or 1, m, m).
+        diffuse: the indices of the diffuse states.
     """
 
     design: np.ndarray
@@ -53,68 +61,100 @@ class Equations(NamedTuple):
     diffuse: np.ndarray
 
     @classmethod
-    def of(cls, model: LinearGaussian) -> "Equations":
-        design, transition = (np.asarray(x) for x in (model.design, model.transition))
-        arrays = (x.reshape(1, -1, *x.shape[-2:]) for x in (design, transition))
-        return cls(*arrays, diffuse_states(model))  # type: ignore[call-arg, arg-type]
+    def from_model(cls, model: LinearGaussian) -> "Equations":
+        """Returns the equations of one model, with an axis of models of length one."""
+        design = np.asarray(model.design)
+        transition = np.asarray(model.transition)
+        return cls(
+            design.reshape(1, -1, *design.shape[-2:]),
+            transition.reshape(1, -1, *transition.shape[-2:]),
+            diffuse_states(model),
+        )
 
 
-def _log_volumes(equations: Equations, states: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """log |det| of how the first observations that determine some initial states load on them."""
-    (count, periods, n), size = seen.shape, len(states)
-    totals, ranks, models = np.zeros(count), np.zeros(count, int), np.arange(count)
-    bases = np.zeros((count, size, size))  # orthonormal rows, up to each rank
+def _select_period(matrices: np.ndarray, models: np.ndarray, t: int) -> np.ndarray:
+    """Returns some models' matrices in period t, from an array (models, T or 1, …)."""
+    return matrices[models, min(t, matrices.shape[1] - 1)]
+
+
+def _log_volumes(equations: Equations, states: np.ndarray, is_observed: np.ndarray) -> np.ndarray:
+    """Returns log |det X| for each model, (models,).
+
+    X holds the loadings on some initial `states` of the first observations that determine them.
+    Gram–Schmidt takes the observations in turn, and skips each that adds no new direction. The
+    determinant is the product of the new directions' lengths. `is_observed` is (models, T, n).
+    """
+    num_models, periods, n = is_observed.shape
+    size = len(states)
+    log_volumes = np.zeros(num_models)
+    ranks = np.zeros(num_models, int)
+    bases = np.zeros((num_models, size, size))  # Each has orthonormal rows, up to its rank.
+    active = np.arange(num_models)  # These models still lack some direction.
+    # How the states of period t load on the initial ones. All models share the first value.
     loadings = np.eye(equations.design.shape[-1])[:, states]
     for t in range(periods):
-        if not (is_open := ranks[models] < size).all():
-            models, loadings = (
-                models[is_open],
-                loadings if loadings.ndim == 2 else loadings[is_open],
-            )
-        if not len(models):
+        lacks_rank = ranks[active] < size
+        if not lacks_rank.all():
+            active = active[lacks_rank]
+            if loadings.ndim > 2:
+                loadings = loadings[lacks_rank]
+        if not len(active):
             break
-        design, transition = (x[models, min(t, x.shape[1] - 1)] for x in equations[:2])
-        rows = design @ loadings
+        rows = _select_period(equations.design, active, t) @ loadings
         for j in range(n):
-            basis, row = bases[models], rows[:, j]
-            rest = row - np.einsum("bki,bk->bi", basis, np.vecdot(basis, row[:, None]))
-            norms = np.linalg.norm(rest, axis=1)
+            basis = bases[active]
+            row = rows[:, j]
+            residual = row - np.einsum("bki,bk->bi", basis, np.vecdot(basis, row[:, None]))
+            norms = np.linalg.norm(residual, axis=1)
             is_new = (
-                seen[models, t, j]
-                & (ranks[models] < size)
+                is_observed[active, t, j]
+                & (ranks[active] < size)
                 & (norms > 1e-9 * np.linalg.norm(row, axis=1))
             )
-            gaining = models[is_new]
-            bases[gaining, ranks[gaining]] = rest[is_new] / norms[is_new, None]
-            totals[gaining] += np.log(norms[is_new])
-            ranks[gaining] += 1
-        loadings = transition @ loadings
-    return totals
+            gainers = active[is_new]
+            bases[gainers, ranks[gainers]] = residual[is_new] / norms[is_new, None]
+            log_volumes[gainers] += np.log(norms[is_new])
+            ranks[gainers] += 1
+        loadings = _select_period(equations.transition, active, t) @ loadings
+    return log_volumes
 
 
-def comparable(
+def comparable_likelihood(
     equations: Equations,
-    coefficients: list[int],
-    seen: np.ndarray,
-    diffuse: np.ndarray,
-    first_cov: Callable[[], np.ndarray],
+    coefficient_states: list[int],
+    is_observed: np.ndarray,
+    diffuse_likelihood: np.ndarray,
+    get_first_cov: Callable[[], np.ndarray],
 ) -> tuple[np.ndarray, int]:
-    """For a signal in the data's units: a log-likelihood that moves alike in all models with those,
-    and not at all with a regressor's; and how many coefficients it has maximised over.
+    """Returns a log-likelihood by which models with different diffuse states can be compared.
 
-    The other diffuse states use up the first values. The density of the rest is scaled to as many
-    values as a level for each series would leave.
+    It is for a signal in the data's units. A change of those units moves it by the same amount in
+    all models, and a change of a regressor's units does not move it.
+
+    It is maximised over the regressions' diffuse coefficients. The other diffuse states use up the
+    first values. The density of the remaining values is scaled to as many values as a level for
+    each series would leave.
 
     Args:
-        coefficients: the places of the regressions' states.
-        seen: (models, T, n).
-        diffuse: each model's diffuse log-likelihood.
-        first_cov: gives each one's smoothed covariance of the first state.
+        equations: of the models.
+        coefficient_states: the indices of the regressions' states.
+        is_observed: (models, T, n).
+        diffuse_likelihood: each model's diffuse log-likelihood.
+        get_first_cov: gives each model's smoothed covariance of the first state. It is called only
+            if a coefficient is diffuse.
+
+    Returns:
+        Each model's log-likelihood, and the number of coefficients that it is maximised over.
     """
-    is_fitted = np.isin(equations.diffuse, coefficients)
-    fitted, used = equations.diffuse[is_fitted], equations.diffuse[~is_fitted]
-    if len(fitted):
-        diffuse = profile_likelihood(diffuse, first_cov(), fitted)
-    values = diffuse + len(used) * LOG_TWO_PI / 2 + _log_volumes(equations, used, seen)
-    counts, n = seen.sum(axis=(1, 2)), seen.shape[2]
-    return values * (counts - n) / (counts - len(used)) - n * LOG_TWO_PI / 2, len(fitted)
+    is_coefficient = np.isin(equations.diffuse, coefficient_states)
+    profiled = equations.diffuse[is_coefficient]
+    integrated = equations.diffuse[~is_coefficient]
+    log_likelihood = diffuse_likelihood
+    if len(profiled):
+        log_likelihood = profile_likelihood(diffuse_likelihood, get_first_cov(), profiled)
+    log_volumes = _log_volumes(equations, integrated, is_observed)
+    conditional = log_likelihood + len(integrated) * LOG_TWO_PI / 2 + log_volumes
+    num_observed = is_observed.sum(axis=(1, 2))
+    n = is_observed.shape[2]
+    rescaled = conditional * (num_observed - n) / (num_observed - len(integrated))
+    return rescaled - n * LOG_TWO_PI / 2, len(profiled)

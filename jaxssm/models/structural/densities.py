@@ -1,6 +1,8 @@
-"""Densities that keep their digits as their dispersion goes to zero, where a fit often ends."""
+"""Densities that keep their digits as their dispersion goes to zero, where a fit often ends.
 
-from typing import Any
+The usual formulas subtract log-gammas of 1 / dispersion, which are huge there. Here the large terms
+are cancelled by hand, and only the small remainders are computed.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,55 +10,73 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
-_SMALL = 0.01
+# Below this, a remainder is computed by its power series.
+_SERIES_LIMIT = 0.01
 
 
-def _log1p_rest(x: Array) -> Array:
-    """(log(1 + x) − x) / x."""
-    small, large = jnp.where(x < _SMALL, x, 0), jnp.where(x < _SMALL, 1, x)
-    series = jnp.polyval(
-        np.array([*((-1) ** k / (k + 1) for k in range(7, 0, -1)), 0], x.dtype), small
-    )
-    return jnp.where(x < _SMALL, series, jnp.log1p(large) / large - 1)
+def _log1p_remainder(x: Array) -> Array:
+    """Returns (log(1 + x) − x) / x, which is −x / 2 + x² / 3 − … near zero."""
+    # Each branch gets a harmless argument where it is not used, so that its gradient is finite.
+    small_x = jnp.where(x < _SERIES_LIMIT, x, 0)
+    large_x = jnp.where(x < _SERIES_LIMIT, 1, x)
+    coefficients = [(-1) ** power / (power + 1) for power in range(7, 0, -1)]
+    series = jnp.polyval(np.array([*coefficients, 0], x.dtype), small_x)
+    return jnp.where(x < _SERIES_LIMIT, series, jnp.log1p(large_x) / large_x - 1)
 
 
-def _stirling_rest(inverse: Array) -> Array:
-    """log Γ(r) less Stirling's formula, from 1 / r."""
-    r = 1 / jnp.where(inverse < _SMALL, 1, inverse)
+def _stirling_remainder(inverse: Array) -> Array:
+    """Returns log Γ(r) − ((r − ½) log r − r + ½ log 2π), for r = 1 / inverse."""
+    r = 1 / jnp.where(inverse < _SERIES_LIMIT, 1, inverse)
     exact = gammaln(r) - (r - 0.5) * jnp.log(r) + r - 0.5 * float(np.log(2 * np.pi))
-    return jnp.where(
-        inverse < _SMALL, inverse / 12 * (1 - inverse**2 / 30 + inverse**4 / 105), exact
-    )
+    is_small = inverse < _SERIES_LIMIT
+    series = inverse / 12 * (1 - inverse**2 / 30 + inverse**4 / 105)
+    return jnp.where(is_small, series, exact)
 
 
-class _Dispersed(dist.Distribution):
+class _MeanAndDispersion(dist.Distribution):
+    """A distribution given by the log of its mean μ and a dispersion. It has only a density."""
+
     pytree_data_fields = ("log_mean", "dispersion")
 
-    def __init__(self, log_mean: Any, dispersion: Any) -> None:
-        self.log_mean, self.dispersion = log_mean, dispersion
+    def __init__(self, log_mean: Array, dispersion: Array) -> None:
+        self.log_mean = log_mean
+        self.dispersion = dispersion
         super().__init__(jnp.shape(log_mean))
 
 
-class NegativeBinomial(_Dispersed):
-    """With variance μ + dispersion μ²."""
+class NegativeBinomial(_MeanAndDispersion):
+    """Counts with the variance μ + dispersion μ².
+
+    The log-density is the Poisson's, plus two corrections that vanish with the dispersion.
+    """
 
     support = dist.constraints.nonnegative_integer
 
     def log_prob(self, value: Array) -> Array:
-        y, mean, own = value.astype(self.log_mean.dtype), jnp.exp(self.log_mean), self.dispersion
-        ratio = y * _log1p_rest(own * y) + (y - 0.5) * jnp.log1p(own * y)
-        ratio += _stirling_rest(own / (1 + own * y)) - _stirling_rest(own)
+        y = value.astype(self.log_mean.dtype)
+        mean = jnp.exp(self.log_mean)
+        dispersion = self.dispersion
+        # With r = 1 / dispersion, this is log Γ(y + r) − log Γ(r) − y log r.
+        gamma_ratio = y * _log1p_remainder(dispersion * y) + (y - 0.5) * jnp.log1p(dispersion * y)
+        shifted_remainder = _stirling_remainder(dispersion / (1 + dispersion * y))
+        gamma_ratio += shifted_remainder - _stirling_remainder(dispersion)
         poisson = y * self.log_mean - mean - gammaln(y + 1)
-        tail = mean * _log1p_rest(own * mean) + y * jnp.log1p(own * mean)
-        return poisson + ratio - tail
+        # This is (y + r) log(1 + μ / r) − μ.
+        mean_term = mean * _log1p_remainder(dispersion * mean) + y * jnp.log1p(dispersion * mean)
+        return poisson + gamma_ratio - mean_term
 
 
-class Gamma(_Dispersed):
-    """With variance dispersion μ²."""
+class Gamma(_MeanAndDispersion):
+    """Positive values with the variance dispersion μ². The shape is 1 / dispersion."""
 
     support = dist.constraints.positive
 
     def log_prob(self, value: Array) -> Array:
-        error, own = jnp.log(value) - self.log_mean, self.dispersion
-        constant = 0.5 * jnp.log(2 * float(np.pi) * own) + _stirling_rest(own) + jnp.log(value)
-        return (error - jnp.expm1(error)) / own - constant
+        log_ratio = jnp.log(value) - self.log_mean
+        dispersion = self.dispersion
+        log_normaliser = (
+            0.5 * jnp.log(2 * float(np.pi) * dispersion)
+            + _stirling_remainder(dispersion)
+            + jnp.log(value)
+        )
+        return (log_ratio - jnp.expm1(log_ratio)) / dispersion - log_normaliser

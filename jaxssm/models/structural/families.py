@@ -1,146 +1,228 @@
-"""The distributions that a `Structural` can have given its signal."""
+"""The distributions that the data of a `Structural` can have, given its signal.
+
+A "size" is an observation's exposure or its number of trials. `params` holds the model's parameters
+by name, among them the family's own.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from jax import Array
 
 from jaxssm.labelled.calendars import shown
 from jaxssm.models.structural import densities
 
-Values = Mapping[str, Any]
+_TracedParams: TypeAlias = Mapping[str, Array]
+_HostParams: TypeAlias = Mapping[str, np.ndarray]
+_MeanAndVariance: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 class Family(NamedTuple):
-    """The functions take a signal, its size (the exposure or the trials) and the parameters.
+    """One distribution of the data. Only `density` is traced by JAX; the rest work in NumPy.
 
     Attributes:
-        size: the keyword that gives the size, if it has one.
-        parameters: its own, each with a value for each series.
-        density: the NumPyro distribution.
-        moments: the mean and the variance, in NumPy.
-        draw: data from a NumPy generator, given the mean, the size and the parameters.
+        size_keyword: "exposure" or "trials", by which a user gives the size; None if it has none.
+        parameters: the names of its own, each of which has a value for each series.
+        is_discrete: whether the data are counts.
+        density: from the signal, the size and the parameters, the NumPyro distribution.
+        moments: from the same, the mean and the variance.
+        draw: from a generator, the mean, the size and the parameters, random data.
         link: from the data and the size, a rough signal.
     """
 
-    size: str | None
+    size_keyword: str | None
     parameters: tuple[str, ...]
     is_discrete: bool
-    density: Callable[[Any, Any, Values], dist.Distribution]
-    moments: Callable[[Any, Any, Values], tuple[Any, Any]]
-    draw: Callable[[np.random.Generator, Any, Any, Values], Any]
-    link: Callable[[Any, Any], Any]
+    density: Callable[[Array, Array, _TracedParams], dist.Distribution]
+    moments: Callable[[np.ndarray, np.ndarray, _HostParams], _MeanAndVariance]
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, _HostParams], np.ndarray]
+    link: Callable[[pd.DataFrame, np.ndarray], pd.DataFrame]
 
 
-def _in_logs(variance: Callable[[Any, Values], Any]) -> Callable[..., tuple[Any, Any]]:
-    def moments(signal: Any, size: Any, values: Values) -> tuple[Any, Any]:
-        mean = size * np.exp(signal)
-        return mean, variance(mean, values)
-
-    return moments
+def _poisson_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+    return dist.Poisson(size * jnp.exp(signal), validate_args=False)
 
 
-def _binomial_moments(signal: Any, size: Any, _: Values) -> tuple[Any, Any]:
-    chance = 0.5 + 0.5 * np.tanh(signal / 2)
-    return size * chance, size * chance * (1 - chance)
+def _poisson_moments(signal: np.ndarray, size: np.ndarray, params: _HostParams) -> _MeanAndVariance:
+    mean = size * np.exp(signal)
+    return mean, mean
 
 
-def _counts(rng: np.random.Generator, mean: Any, *_: Any) -> Any:
-    """NumPy draws no count above 1e18, where the noise is nothing beside the mean."""
+def _draw_poisson(
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+) -> np.ndarray:
+    # NumPy draws no count above 1e18, where the noise is nothing beside the mean.
     return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
 
 
-def _gammas(rng: np.random.Generator, mean: Any, _: Any, values: Values) -> Any:
-    return rng.gamma(1 / values["dispersion"], mean * values["dispersion"])
-
-
-def _log_rate(y: Any, size: Any) -> Any:
+def _log_rate(y: pd.DataFrame, size: np.ndarray) -> pd.DataFrame:
+    """Returns the log of the counts per unit of exposure. Half a count keeps a zero finite."""
     return np.log((y + 0.5) / size)
+
+
+def _gamma_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+    return densities.Gamma(signal + jnp.log(size), params["dispersion"])
+
+
+def _gamma_moments(signal: np.ndarray, size: np.ndarray, params: _HostParams) -> _MeanAndVariance:
+    mean = size * np.exp(signal)
+    return mean, params["dispersion"] * mean**2
+
+
+def _draw_gamma(
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+) -> np.ndarray:
+    return rng.gamma(1 / params["dispersion"], mean * params["dispersion"])
+
+
+def _negative_binomial_density(
+    signal: Array, size: Array, params: _TracedParams
+) -> dist.Distribution:
+    return densities.NegativeBinomial(signal + jnp.log(size), params["dispersion"])
+
+
+def _negative_binomial_moments(
+    signal: np.ndarray, size: np.ndarray, params: _HostParams
+) -> _MeanAndVariance:
+    mean = size * np.exp(signal)
+    return mean, mean + params["dispersion"] * mean**2
+
+
+def _draw_negative_binomial(
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+) -> np.ndarray:
+    """Returns Poisson counts whose rates are gamma."""
+    rates = _draw_gamma(rng, mean, size, params)
+    return _draw_poisson(rng, rates, size, params)
+
+
+def _binomial_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+    return dist.BinomialLogits(signal, size, validate_args=False)
+
+
+def _binomial_moments(
+    signal: np.ndarray, size: np.ndarray, params: _HostParams
+) -> _MeanAndVariance:
+    chance = 0.5 + 0.5 * np.tanh(signal / 2)  # This form of the logistic cannot overflow.
+    return size * chance, size * chance * (1 - chance)
+
+
+def _draw_binomial(
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+) -> np.ndarray:
+    return rng.binomial(size.astype(int), mean / np.maximum(size, 1))
+
+
+def _student_t_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+    return dist.StudentT(params["df"], signal, jnp.sqrt(params["obs_var"]), validate_args=False)
+
+
+def _student_t_moments(
+    signal: np.ndarray, size: np.ndarray, params: _HostParams
+) -> _MeanAndVariance:
+    variance = params["obs_var"] * params["df"] / np.maximum(params["df"] - 2, 0)
+    return signal, 0 * signal + variance  # The variance gets the signal's shape and its NaN.
+
+
+def _draw_student_t(
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+) -> np.ndarray:
+    df = params["df"] + 0 * mean  # With the mean's shape, it gives a draw for each value.
+    return mean + params["obs_var"] ** 0.5 * rng.standard_t(df)
 
 
 FAMILIES = {
     "poisson": Family(
-        "exposure",
-        (),
-        True,
-        lambda s, size, _: dist.Poisson(size * jnp.exp(s), validate_args=False),
-        _in_logs(lambda mean, _: mean),
-        _counts,
-        _log_rate,
+        size_keyword="exposure",
+        parameters=(),
+        is_discrete=True,
+        density=_poisson_density,
+        moments=_poisson_moments,
+        draw=_draw_poisson,
+        link=_log_rate,
     ),
     "negative_binomial": Family(
-        "exposure",
-        ("dispersion",),
-        True,
-        lambda s, size, own: densities.NegativeBinomial(s + jnp.log(size), own["dispersion"]),
-        _in_logs(lambda mean, own: mean + own["dispersion"] * mean**2),
-        lambda rng, *args: _counts(rng, _gammas(rng, *args)),
-        _log_rate,
+        size_keyword="exposure",
+        parameters=("dispersion",),
+        is_discrete=True,
+        density=_negative_binomial_density,
+        moments=_negative_binomial_moments,
+        draw=_draw_negative_binomial,
+        link=_log_rate,
     ),
     "binomial": Family(
-        "trials",
-        (),
-        True,
-        lambda s, size, _: dist.BinomialLogits(s, size, validate_args=False),
-        _binomial_moments,
-        lambda rng, mean, size, _: rng.binomial(size.astype(int), mean / np.maximum(size, 1)),
-        lambda y, size: np.log((y + 0.5) / (size - y + 0.5)),
+        size_keyword="trials",
+        parameters=(),
+        is_discrete=True,
+        density=_binomial_density,
+        moments=_binomial_moments,
+        draw=_draw_binomial,
+        link=lambda y, size: np.log((y + 0.5) / (size - y + 0.5)),
     ),
     "gamma": Family(
-        "exposure",
-        ("dispersion",),
-        False,
-        lambda s, size, own: densities.Gamma(s + jnp.log(size), own["dispersion"]),
-        _in_logs(lambda mean, own: own["dispersion"] * mean**2),
-        _gammas,
-        lambda y, size: np.log(y / size),
+        size_keyword="exposure",
+        parameters=("dispersion",),
+        is_discrete=False,
+        density=_gamma_density,
+        moments=_gamma_moments,
+        draw=_draw_gamma,
+        link=lambda y, size: np.log(y / size),
     ),
     "student_t": Family(
-        None,
-        ("obs_var", "df"),
-        False,
-        lambda s, _, own: dist.StudentT(
-            own["df"], s, jnp.sqrt(own["obs_var"]), validate_args=False
-        ),
-        lambda s, _, own: (s, 0 * s + own["obs_var"] * own["df"] / np.maximum(own["df"] - 2, 0)),
-        lambda rng, mean, _, own: (
-            mean + own["obs_var"] ** 0.5 * rng.standard_t(own["df"] + 0 * mean)
-        ),
-        lambda y, _: y,
+        size_keyword=None,
+        parameters=("obs_var", "df"),
+        is_discrete=False,
+        density=_student_t_density,
+        moments=_student_t_moments,
+        draw=_draw_student_t,
+        link=lambda y, size: y,
     ),
 }
 
 
-def _refuse(bad: np.ndarray, frame: pd.DataFrame, what: str, values: np.ndarray, rule: str) -> None:
-    if bad.any():
-        row, column = np.argwhere(bad)[0]
+def _raise_at_first(
+    is_invalid: np.ndarray, frame: pd.DataFrame, subject: str, values: np.ndarray, rule: str
+) -> None:
+    """Raises if any of the values, (T, n), is invalid, and names the first by its labels."""
+    if is_invalid.any():
+        row, column = np.argwhere(is_invalid)[0]
         raise ValueError(
-            f"{what} of {frame.columns[column]!r} is {values[row, column]:g} at "
+            f"{subject} of {frame.columns[column]!r} is {values[row, column]:g} at "
             f"{shown(frame.index[row])}, but {rule}."
         )
 
 
-def check_sizes(name: str, frame: pd.DataFrame, size: np.ndarray) -> None:
-    """For sizes (T, n) that are NaN where none is needed."""
-    if FAMILIES[name].size == "trials":
-        bad = (size < 0) | (size % 1 > 0)
-        _refuse(bad, frame, "The number of trials", size, "it must be whole, and not negative")
+def _check_counts(frame: pd.DataFrame, subject: str, counts: np.ndarray) -> None:
+    is_invalid = (counts < 0) | (counts % 1 > 0)
+    _raise_at_first(is_invalid, frame, subject, counts, "it must be whole, and not negative")
+
+
+def check_sizes(family_name: str, frame: pd.DataFrame, sizes: np.ndarray) -> None:
+    """Raises if an exposure or a number of trials is impossible.
+
+    The sizes are (T, n), with NaN where none is needed. The frame gives their labels.
+    """
+    if FAMILIES[family_name].size_keyword == "trials":
+        _check_counts(frame, "The number of trials", sizes)
     else:
-        _refuse(size < 0, frame, "The exposure", size, "it cannot be negative")
+        _raise_at_first(sizes < 0, frame, "The exposure", sizes, "it cannot be negative")
 
 
-def check_data(name: str, frame: pd.DataFrame, size: np.ndarray) -> None:
-    y, family = frame.to_numpy(), FAMILIES[name]
-    check_sizes(name, frame, size)
+def check_data(family_name: str, frame: pd.DataFrame, sizes: np.ndarray) -> None:
+    """Raises if the family cannot have given these data, at these sizes."""
+    y = frame.to_numpy()
+    family = FAMILIES[family_name]
+    check_sizes(family_name, frame, sizes)
     if family.is_discrete:
-        _refuse((y < 0) | (y % 1 > 0), frame, "The count", y, "it must be whole, and not negative")
-    if name == "gamma":
-        _refuse(y <= 0, frame, "The value", y, "a gamma's must be positive")
-    if family.size == "trials":
+        _check_counts(frame, "The count", y)
+    if family_name == "gamma":
+        _raise_at_first(y <= 0, frame, "The value", y, "a gamma's must be positive")
+    if family.size_keyword == "trials":
         rule = "that is more than its trials, which are one unless given as trials="
-        _refuse(y > size, frame, "The count", y, rule)
-    elif family.size:
-        _refuse((y > 0) & (size == 0), frame, "The value", y, "its exposure is zero")
+        _raise_at_first(y > sizes, frame, "The count", y, rule)
+    elif family.size_keyword == "exposure":
+        _raise_at_first((y > 0) & (sizes == 0), frame, "The value", y, "its exposure is zero")

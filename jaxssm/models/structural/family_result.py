@@ -1,19 +1,30 @@
-"""The results of a `Structural` with a family, whose moments and draws NumPy gives at once."""
+"""The results of a `Structural` with a family.
 
-from typing import Any
+A family has formulas for the moments of its data, and NumPy can draw them. So these results need no
+compiled program for either.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.fit.space import Params
+from jaxssm.aliases import DataInput
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.result import Result
 from jaxssm.models.structural import sources
 from jaxssm.models.structural.families import FAMILIES, check_sizes
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
 
+if TYPE_CHECKING:
+    from jaxssm.models.structural.model import Structural
+
 
 class _WithFamily(Result):
+    """What a family changes in the results of both `fit` and `fit_mle`."""
+
+    model: "Structural"
+
     @property
     def _is_discrete(self) -> bool:  # type: ignore[override]
         return FAMILIES[self.model.family].is_discrete
@@ -22,10 +33,12 @@ class _WithFamily(Result):
     def _signal_has_units(self) -> bool:
         return self.model.family == "student_t"
 
-    def _continued(self, periods: pd.Index, options: dict[str, Any]) -> Future:
-        future, columns = super()._continued(periods, options), self.data.columns
-        sizes = sources.sizes(future.known, (len(periods), len(columns)))[-len(periods) :]
-        check_sizes(self.model.family, pd.DataFrame(sizes, periods, columns), sizes)
+    def _continued(self, periods: pd.Index, options: dict[str, DataInput]) -> Future:
+        future = super()._continued(periods, options)
+        columns = self.data.columns
+        sizes = sources.get_sizes(future.known, (len(periods), len(columns)))
+        future_sizes = sizes[-len(periods) :]
+        check_sizes(self.model.family, pd.DataFrame(future_sizes, periods, columns), future_sizes)
         return future
 
     def _observed(
@@ -33,22 +46,25 @@ class _WithFamily(Result):
         wanted: str,
         signal: np.ndarray,
         future: Future | None = None,
-        point: Params | None = None,
+        point: dict[str, np.ndarray] | None = None,
         seed: int = 0,
         y: np.ndarray | None = None,
     ) -> list[np.ndarray]:
         if wanted == "density" or not self.model._is_tuned("build"):
             return super()._observed(wanted, signal, future, point, seed, y)
-        family, known = FAMILIES[self.model.family], future.known if future else self._known
-        sizes = sources.sizes(known, signal.shape[2:])[-signal.shape[2] :]
-        if point is None:
-            point = {name: draws[:, :, None] for name, draws in self._parameter_draws().items()}
-        sizes = np.nan_to_num(sizes, nan=1)  # in a gap
+        family = FAMILIES[self.model.family]
+        regressors = future.known if future else self._known
+        periods = signal.shape[2]
+        sizes = sources.get_sizes(regressors, signal.shape[2:])[-periods:]
+        sizes = np.nan_to_num(sizes, nan=1)  # A size may be missing where the data are.
+        params = point
+        if params is None:  # Each signal goes with its own draw, which is given an axis of time.
+            params = {name: draws[:, :, None] for name, draws in self._parameter_draws().items()}
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            mean, var = family.moments(signal, sizes, point)
+            mean, variance = family.moments(signal, sizes, params)
         if wanted == "draw":
-            return [family.draw(np.random.default_rng(seed), mean, sizes, point).astype(float)]
-        return [mean, var] if wanted == "moments" else [mean]
+            return [family.draw(np.random.default_rng(seed), mean, sizes, params).astype(float)]
+        return [mean, variance] if wanted == "moments" else [mean]
 
 
 class FamilyDraws(_WithFamily, StructuralDraws):

@@ -1,4 +1,4 @@
-"""Structural time series models: any sum of components, by MCMC or maximum likelihood."""
+"""`Structural`: a time series model that is any sum of components."""
 
 import copy
 from collections.abc import Hashable, Mapping
@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
+from jaxssm.aliases import DataInput
 from jaxssm.components import Regression, Trend
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import Rhythm
@@ -28,18 +29,21 @@ from jaxssm.models.structural.family_result import FamilyDraws, FamilyEstimate
 from jaxssm.models.structural.form import Form, design_key, parameter_names
 from jaxssm.models.structural.parameters import free_parameters
 from jaxssm.models.structural.result import StructuralDraws, StructuralEstimate
-from jaxssm.models.structural.settings import from_settings, to_settings
+from jaxssm.models.structural.settings import decode_component, encode_component
 from jaxssm.programs import limits
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.sums import Sum
 
+# The parameters and the regressors whose last axis is that of the series.
 _BY_SERIES = ("obs_var", "obs_cov", "dispersion", "exposure", "trials")
 
 
 class Structural(ReadyMade):
-    """Each series is a sum of components plus noise. What the components leave out is estimated.
+    """A model in which each series is a sum of components plus noise.
+
+    A variance or another parameter that you do not give a component is estimated from the data.
 
     The result's paths are "components", each one's part in the series, "signal", their sum, and
     "states"; with regressors also "effects", each one's own part. Forecasts with a `Regression`
@@ -93,8 +97,10 @@ class Structural(ReadyMade):
         scheme: str = "collapsed",
         priors: Priors | None = None,
     ) -> None:
-        if isinstance(components, list | tuple) and all(isinstance(c, Sum) for c in components):
-            components = sum(components)  # type: ignore[assignment]
+        if isinstance(components, list | tuple) and all(
+            isinstance(part, Sum) for part in components
+        ):
+            components = sum(components)
         if not isinstance(components, Sum):
             raise TypeError(f"components must be a sum of jaxssm.components, not {components!r}.")
         self.components = components
@@ -102,22 +108,31 @@ class Structural(ReadyMade):
         self.scheme = choice("scheme", scheme, ("collapsed", "conditional", "integrated"))
         self.family = choice("family", family, ("gaussian", *FAMILIES))
         if family != "gaussian" and (noise == "full" or scheme != "collapsed"):
-            raise ValueError(f'family={family!r} takes neither noise="full" nor another scheme.')
-        if not (names := parameter_names(components, self._noise)) and family == "gaussian":
-            raise ValueError("Every parameter is given, so there is nothing to estimate.")
+            raise ValueError(
+                f'family={family!r} takes neither noise="full" nor another scheme than '
+                f'"collapsed", but got noise={noise!r} and scheme={scheme!r}. Leave both out.'
+            )
+        names = parameter_names(components, self._noise_kind)
+        if not names and family == "gaussian":
+            raise ValueError(
+                "Every parameter is given, so there is nothing to estimate. Leave a component's "
+                'variance out, or pass noise="diagonal".'
+            )
         if len(set(names)) < len(names):
             raise ValueError('The noise has the name "obs". Give the component another name=.')
         self.priors = checked_priors(priors, names)
 
     @property
-    def _noise(self) -> str | None:
-        """As `Form` has it."""
+    def _noise_kind(self) -> str | None:
+        """The `noise` of a Gaussian model, or else the family's name, as `Form` takes it."""
         return self.noise if self.family == "gaussian" else self.family
 
     def parameters(
         self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
     ) -> dict[str, Parameter]:
-        """What the components leave out, and the noise. The default priors scale with the data.
+        """Gives the parameters that the components were not given, and those of the noise.
+
+        Their default priors scale with the data.
 
         Args:
             data: with a row for each period.
@@ -128,11 +143,12 @@ class Structural(ReadyMade):
         """
         regressors = regressors or {}
         if self.family in FAMILIES:
-            data = FAMILIES[self.family].link(data, sources.sizes(regressors, data.shape))
-        return free_parameters(self.components, self._noise, self.priors, data, regressors)
+            sizes = sources.get_sizes(regressors, data.shape)
+            data = FAMILIES[self.family].link(data, sizes)
+        return free_parameters(self.components, self._noise_kind, self.priors, data, regressors)
 
     def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> AnyModel:
-        """The sum of the components, with its noise or its family.
+        """Builds the sum of the components, with its noise or its family.
 
         Args:
             params: a value for each of the `parameters`.
@@ -142,13 +158,17 @@ class Structural(ReadyMade):
         Returns:
             A `LinearGaussian` or, with a family, a `NonGaussian`.
         """
-        by_series = [x for name, x in (params | regressors).items() if name in _BY_SERIES]
-        counts = [part._implied_series(params) for part in self.components]
-        series = max([*counts, *((1, *np.shape(x))[-1] for x in by_series)])
-        return Form.of(self.components, self._noise, series)(params, regressors)
+        # No data are at hand, so the number of series is the largest that any shape implies.
+        series_counts = [part._implied_series(params) for part in self.components]
+        for name, array in (params | regressors).items():
+            if name in _BY_SERIES:
+                shape = np.shape(array)
+                series_counts.append(shape[-1] if shape else 1)
+        form = Form.from_components(self.components, self._noise_kind, max(series_counts))
+        return form(params, regressors)
 
     def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> list[Block]:
-        """Those of the `scheme` or the family.
+        """Gives the Gibbs blocks of the `scheme`, or of the family.
 
         Args:
             parameters: the model's, by name.
@@ -158,116 +178,131 @@ class Structural(ReadyMade):
         """
         priors = {name: parameter._prior for name, parameter in parameters.items()}
         if self.family in FAMILIES:
-            return blocks.of_family(self.family, priors)
-        return blocks.of_scheme(self.scheme, self.components, priors)
+            return blocks.choose_family_blocks(self.family, priors)
+        return blocks.choose_scheme_blocks(self.scheme, self.components, priors)
 
     def _is_tuned(self, method: str) -> bool:
-        """A user's component is traced at each fit, so that all of its settings are seen."""
+        if not super()._is_tuned(method):
+            return False
+        if method != "build":
+            return True
+        # A user's component is traced at each fit, so that all of its settings are seen.
         modules = {type(part).__module__ for part in self.components}
-        return super()._is_tuned(method) and (
-            method != "build" or modules == {Regression.__module__}
-        )
+        return modules == {Regression.__module__}
 
-    def _form(self, series: int, traces: dict) -> Form:
-        if (key := (self.components, self._noise, series)) not in traces:
-            traces[key] = Form.of(*key)
+    def _get_form(self, num_series: int, traces: dict) -> Form:
+        """Returns the components as a pytree. It is made once, and kept in `traces`."""
+        key = self.components, self._noise_kind, num_series
+        if key not in traces:
+            traces[key] = Form.from_components(self.components, self._noise_kind, num_series)
         return traces[key]
 
     def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
-        form, kind = (
-            self._form(len(series), traces),
-            NonGaussian if self.family in FAMILIES else LinearGaussian,
-        )
-        return form, Layout(kind, form.state_names, is_separable=True)
+        form = self._get_form(len(series), traces)
+        model_type = NonGaussian if self.family in FAMILIES else LinearGaussian
+        return form, Layout(model_type, form.state_names, is_separable=True)
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"components": list(map(to_settings, self.components))}
+        return super()._settings() | {"components": list(map(encode_component, self.components))}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> Self:
-        parts: Any = list(map(from_settings, settings["components"]))
-        return cls(**settings | {"components": parts})
+        arguments = dict(settings)
+        arguments["components"] = list(map(decode_component, settings["components"]))
+        return cls(**arguments)
 
     @property
     def _all_priors(self) -> dict[str, dist.Distribution]:
-        own = {
-            f"{part.name}_{key}": parameter.value
+        """The priors that the user gave, to the components or to the model."""
+        component_priors = {
+            f"{part.name}_{argument}": parameter.value
             for part in self.components
-            for key, parameter in part._parameters.items()
+            for argument, parameter in part._parameters.items()
             if isinstance(parameter.value, dist.Distribution)
         }
-        return own | self.priors
+        return component_priors | self.priors
 
     def _given_priors(self) -> list[str]:
         return sorted({*self._all_priors, *super()._given_priors()})
 
     def __repr__(self) -> str:
-        own = f"noise={self.noise!r}" if self.family == "gaussian" else f"family={self.family!r}"
-        return f"Structural({self.components!r}, {own})"
+        option = f"noise={self.noise!r}" if self.family == "gaussian" else f"family={self.family!r}"
+        return f"Structural({self.components!r}, {option})"
 
     @property
     def seasonal_periods(self) -> Rhythm:  # type: ignore[override]
-        """Those of its seasonals and cycles; NaN for one that is estimated."""
+        """The periods of its seasonals and cycles, with NaN for one that is estimated."""
         return [period for part in self.components for period in part._rhythm]
 
-    def _with_regressors(self, x: Any) -> Self:
+    def _with_regressors(self, x: DataInput) -> Self:
         model = copy.copy(self)
         model.components = Regression(x, name="regressors") + self.components
         return model
 
     def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
-        model, known, parts = copy.copy(self), dict(inputs.known), []
+        regressors = dict(inputs.known)
+        kept_parts = []
         for part in self.components:
-            if (
-                isinstance(part, Regression)
-                and design_key(part) in idle
-                and not (kept := ~idle[design_key(part)]).all()
-            ):
-                rows = known.pop(design_key(part))
-                if not kept.any():
-                    continue
-                known[design_key(part)], part = rows[..., kept], part._with_columns(kept)
-            parts.append(part)
-        model.components = Sum(*parts) if parts else self.components
-        held = inputs.sources | model._sources(inputs.frame.columns)  # type: ignore[operator]
-        return model, inputs._replace(known=known, sources={key: held[key] for key in known})
+            key = design_key(part)
+            if not isinstance(part, Regression) or key not in idle or not idle[key].any():
+                kept_parts.append(part)
+                continue
+            is_kept = ~idle[key]
+            rows = regressors.pop(key)
+            if is_kept.any():
+                regressors[key] = rows[..., is_kept]
+                kept_parts.append(part._with_columns(is_kept))
+        model = copy.copy(self)
+        model.components = Sum(*kept_parts) if kept_parts else self.components
+        all_sources = {**inputs.sources, **model._sources(inputs.frame.columns)}
+        kept_sources = {key: all_sources[key] for key in regressors}
+        return model, inputs._replace(known=regressors, sources=kept_sources)
 
     def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
-        held = sources.of_components(self.components, len(series))
-        size = FAMILIES[self.family].size if self.family in FAMILIES else None
-        return held | {size: sources.size_source(size, 1.0, series)} if size else held
+        model_sources = sources.collect_from_components(self.components, len(series))
+        size_keyword = FAMILIES[self.family].size_keyword if self.family in FAMILIES else None
+        if size_keyword:  # The size is one unless a fit is given another.
+            model_sources[size_keyword] = sources.read_size(size_keyword, 1.0, series)
+        return model_sources
 
     def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: Any
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
     ) -> dict[Hashable, Source]:
-        regressors = sources.given_regressors(options.pop("regressors", None), fitted or {})
-        return regressors | sources.given_sizes(self.family, options, series)
+        regressors = sources.read_regressors(options.pop("regressors", None), fitted or {})
+        return regressors | sources.read_size_options(self.family, options, series)
 
     def _checked(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
         if self.family in FAMILIES:
-            size = sources.sizes(inputs.known, frame.shape)
-            check_data(self.family, frame, size)
-            frame = frame.mask(size == 0) if (size == 0).any() else frame  # Nothing was seen there.
-        frames.check_variation(frame, self._fewest_values, self)
-        limits.check_coefficients(sum(part._lag_coefficients for part in self.components))
-        limits.check_states(states := self._size(frame)[1])
-        what, remedy = f"A fit of {states:,} states", "Take fewer harmonics, or fewer periods."
-        limits.check_memory(what, states * (8 * states + len(frame)), remedy)
+            sizes = sources.get_sizes(inputs.known, frame.shape)
+            check_data(self.family, frame, sizes)
+            is_unobserved = sizes == 0  # Without exposure or trials, a zero tells nothing.
+            if is_unobserved.any():
+                frame = frame.mask(is_unobserved)
+        frames.check_variation(frame, self._min_observations, self)
+        limits.check_coefficients(self._num_lag_coefficients)
+        _, num_states = self._size(frame)
+        limits.check_states(num_states)
+        limits.check_memory(
+            f"A fit of {num_states:,} states",
+            num_states * (8 * num_states + len(frame)),
+            "Take fewer harmonics, or fewer periods.",
+        )
         return inputs._replace(frame=frame)
 
     @property
-    def _diffuse_count(self) -> int:
-        return int(sum(np.sum(part._starts == "diffuse") for part in self.components))
+    def _num_lag_coefficients(self) -> int:
+        return sum(part._lag_coefficients for part in self.components)
 
     @property
-    def _fewest_values(self) -> int:
-        coefficients = sum(part._lag_coefficients for part in self.components)
-        return self._diffuse_count + max(3, coefficients + 2)
+    def _min_observations(self) -> int:
+        """The fewest values that a series needs: one for each diffuse state, and some to spare."""
+        num_diffuse = int(sum(np.sum(part._starts == "diffuse") for part in self.components))
+        return num_diffuse + max(3, self._num_lag_coefficients + 2)
 
     @property
     def _least_rows(self) -> int | None:
-        return None if self.family in FAMILIES else self._fewest_values
+        return None if self.family in FAMILIES else self._min_observations
 
     @property
     def _outlier_remedy(self) -> str | None:
@@ -279,32 +314,38 @@ class Structural(ReadyMade):
 
     @property
     def _explosion_advice(self) -> str:
-        names = [k for k in parameter_names(self.components, None) if k.endswith("_var")]
-        slopes = [name for name in names if name.endswith("slope_var")]
-        remedies = ['family="negative_binomial", which takes lumps for noise'] * (
-            self.family == "poisson"
-        )
-        remedies += ["Trend(damping=0.9), whose slope dies out"] * any(
+        remedies = []
+        if self.family == "poisson":
+            remedies.append('family="negative_binomial", which takes lumps for noise')
+        has_undamped_trend = any(
             isinstance(part, Trend) and "damping" not in part._parameters
             for part in self.components
         )
-        bounds = ", ".join(
-            f'"{k}": dist.Uniform(0, {1e-5 if k in slopes else 0.01})' for k in names
-        )
-        remedies += [f"priors={{{bounds}}}"] * bool(names)
+        if has_undamped_trend:
+            remedies.append("Trend(damping=0.9), whose slope dies out")
+        bounded_priors = []
+        for name in parameter_names(self.components, None):
+            if name.endswith("_var"):
+                upper_bound = 1e-5 if name.endswith("slope_var") else 0.01
+                bounded_priors.append(f'"{name}": dist.Uniform(0, {upper_bound})')
+        if bounded_priors:
+            remedies.append(f"priors={{{', '.join(bounded_priors)}}}")
         return f"Use the median, or fit with {'; or '.join(remedies)}." if remedies else ""
 
     def _batch_engine(self) -> type[StructuralEngine]:
         return StructuralEngine
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
-        return frame.shape[1], sum(
-            len(part._state_names(frame.shape[1])) for part in self.components
-        )
+        num_series = frame.shape[1]
+        return num_series, sum(len(part._state_names(num_series)) for part in self.components)
 
     def _usual_warmup(self, setup: Setup) -> int:
-        few = self._noise in ("diagonal", None) and setup.inputs.frame.shape[1] <= blocks.FEW_SERIES
-        return 300 if self.scheme == "collapsed" and few else 1000
+        is_nuts_alone = (
+            self.scheme == "collapsed"
+            and self._noise_kind in ("diagonal", None)
+            and setup.inputs.frame.shape[1] <= blocks.FEW_SERIES
+        )
+        return 300 if is_nuts_alone else 1000
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         if self.family in FAMILIES:
@@ -312,4 +353,4 @@ class Structural(ReadyMade):
         return StructuralEstimate if is_estimate else StructuralDraws
 
     def _axes(self, setup: Setup) -> Axes:
-        return super()._axes(setup) | sources.axes_of(setup.inputs.sources)
+        return super()._axes(setup) | sources.name_axes(setup.inputs.sources)

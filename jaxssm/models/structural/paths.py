@@ -1,4 +1,4 @@
-"""What the paths of a `Structural` are made of, and what they are called."""
+"""Says which states make up each variable in the paths of a `Structural`, and names them."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -6,11 +6,18 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxssm.components import Level, Regression, Trend
-from jaxssm.models.structural.form import Form, is_alike_for_all
+from jaxssm.models.structural.form import Form, is_same_in_all_series
 
 
-class Variable(NamedTuple):
-    """What some states of a component add to one series."""
+class PathVariable(NamedTuple):
+    """What some states of a component add to one series.
+
+    Attributes:
+        name: its label in a table.
+        component: the name of the component.
+        series: the index of the series.
+        states: the indices of the states.
+    """
 
     name: Hashable
     component: str
@@ -18,38 +25,73 @@ class Variable(NamedTuple):
     states: range
 
 
-def _states_of(form: Form) -> dict[str, range]:
+def _states_by_component(form: Form) -> dict[str, range]:
     return {name: range(span.start, span.stop) for name, span in form.slices.items()}
 
 
 def coefficient_states(form: Form) -> dict[str, int]:
-    """The places of the regressions' states, by the regressors' names if those are distinct."""
-    names, states, pairs = form.state_names, _states_of(form), []
-    for part in form.parts.value:
+    """Returns the indices of the regressions' states, by their labels.
+
+    The labels are the regressors' names if those are distinct, and otherwise the states' names.
+    """
+    state_names = form.state_names
+    states = _states_by_component(form)
+    labels = {}
+    for part in form.components:
         if isinstance(part, Regression):
             columns = part._regressors.columns
-            prefix = f"{part.name}_" if columns is not None and columns.dtype.kind == "O" else ""
-            pairs += [(names[i].removeprefix(prefix), i) for i in states[part.name]]
-    return dict(pairs) if len(dict(pairs)) == len(pairs) else {names[i]: i for _, i in pairs}
+            has_named_columns = columns is not None and columns.dtype.kind == "O"
+            prefix = f"{part.name}_" if has_named_columns else ""
+            for state in states[part.name]:
+                labels[state] = state_names[state].removeprefix(prefix)
+    if len(set(labels.values())) == len(labels):
+        return {label: state for state, label in labels.items()}
+    return {state_names[state]: state for state in labels}
 
 
-def breaking_states(form: Form) -> dict[str, int]:
-    """The places of the levels and slopes."""
-    parts = [part for part in form.parts.value if isinstance(part, Level | Trend)]
-    return {form.state_names[i]: i for part in parts for i in _states_of(form)[part.name]}
+def level_and_slope_states(form: Form) -> dict[str, int]:
+    """Returns the indices of the states that can have a structural break, by their names."""
+    state_names = form.state_names
+    states = _states_by_component(form)
+    return {
+        state_names[state]: state
+        for part in form.components
+        if isinstance(part, Level | Trend)
+        for state in states[part.name]
+    }
 
 
-def variables(form: Form, path: str, series: pd.Index) -> list[Variable]:
-    """Of the path "components" or "effects"."""
-    labels, result = {i: label for label, i in coefficient_states(form).items()}, []
-    for part, states in zip(form.parts.value, _states_of(form).values(), strict=True):
-        groups, size = {part.name: states} if path == "components" else {}, len(part._states)
-        if path == "effects" and isinstance(part, Regression):
-            suffix = "" if part.shared else "[0]"
-            groups = {labels[states[j]].removesuffix(suffix): states[j::size] for j in range(size)}
+def _states_by_regressor(
+    part: Regression, states: range, labels: dict[int, str]
+) -> dict[str, range]:
+    """Splits a regression's states into each regressor's coefficients in all the series."""
+    num_regressors = len(part._states)
+    first_series_suffix = "" if part.shared else "[0]"
+    return {
+        labels[states[j]].removesuffix(first_series_suffix): states[j::num_regressors]
+        for j in range(num_regressors)
+    }
+
+
+def list_variables(form: Form, path: str, series: pd.Index) -> list[PathVariable]:
+    """Returns the variables of the path "components" or "effects". Other paths have none here.
+
+    Each component, or each regressor, has a variable for every series, unless it adds the same to
+    them all.
+    """
+    labels = {state: label for label, state in coefficient_states(form).items()}
+    variables = []
+    for part, states in zip(form.components, _states_by_component(form).values(), strict=True):
+        if path == "components":
+            groups = {part.name: states}
+        elif path == "effects" and isinstance(part, Regression):
+            groups = _states_by_regressor(part, states, labels)
+        else:
+            continue
         for name, group in groups.items():
-            if is_alike_for_all(part) or len(series) == 1:
-                result.append(Variable(name, part.name, 0, group))
+            if is_same_in_all_series(part) or len(series) == 1:
+                variables.append(PathVariable(name, part.name, 0, group))
             else:
-                result += [Variable((name, x), part.name, i, group) for i, x in enumerate(series)]
-    return result
+                for index, column in enumerate(series):
+                    variables.append(PathVariable((name, column), part.name, index, group))
+    return variables

@@ -1,11 +1,12 @@
-"""The results of a `Structural`: its paths and forecasts."""
+"""The results of a `Structural`: its components' paths and plots, its coefficients and criteria."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxssm.components import Regression
 from jaxssm.models.common import tables
 from jaxssm.models.common.checking import Scores
 from jaxssm.models.common.likelihood_result import LikelihoodResult
@@ -13,127 +14,170 @@ from jaxssm.models.common.result import Result
 from jaxssm.models.common.state_programs import Parts
 from jaxssm.models.structural import checks, paths, sources
 from jaxssm.models.structural.form import Form, design_key
+from jaxssm.spec.linear_gaussian import LinearGaussian
 
-_OF_COMPONENTS = ("components", "effects")
+if TYPE_CHECKING:
+    from jaxssm.models.structural.model import Structural
+
+# The paths whose variables are what single components, or single regressors, add to the series.
+_COMPONENT_PATHS = ("components", "effects")
+# With more series than this, a plot of the components leaves out the data and the irregular.
+_MAX_DECOMPOSED_SERIES = 3
 
 
-class _Shared(Result):
+def _label_by_series(word: str, columns: pd.Index) -> list[Hashable]:
+    """Returns the title of each series' panel."""
+    return [word] if len(columns) == 1 else [(word, column) for column in columns]
+
+
+def _make_distinct(titles: list[Hashable]) -> list[Hashable]:
+    """Adds a space to each title that occurs again later, as panels are found by their titles."""
+    return [f"{title} " if title in titles[i + 1 :] else title for i, title in enumerate(titles)]
+
+
+class _StructuralBase(Result):
+    """What the results of `fit` and of `fit_mle` share."""
+
+    model: "Structural"
+
     @property
     def _path_names(self) -> tuple[str, ...]:
         mean = [] if self.model.family == "gaussian" else ["mean"]
-        return "components", *mean, "signal", "states", *(["effects"] if self._regressions else [])
+        effects = ["effects"] if self._regressions else []
+        return "components", *mean, "signal", "states", *effects
 
     @property
-    def _regressions(self) -> list[Any]:
-        return sources.regressions(self.model.components)
+    def _regressions(self) -> list[Regression]:
+        return sources.find_regressions(self.model.components)
 
     @property
     def _form(self) -> Form:
-        return self.model._form(self.data.shape[1], self._fit.traces)
+        return self.model._get_form(self.data.shape[1], self._fit.traces)
+
+    def _component_variables(self, path: str) -> list[paths.PathVariable]:
+        return paths.list_variables(self._form, path, self.data.columns)
 
     def _variables(self, name: str, count: int) -> Sequence[Hashable]:
-        if name not in _OF_COMPONENTS:
+        if name not in _COMPONENT_PATHS:
             return super()._variables(name, count)
-        return [variable.name for variable in paths.variables(self._form, name, self.data.columns)]
+        return [variable.name for variable in self._component_variables(name)]
 
     def _parts(self, name: str) -> Parts | str:
-        if name not in _OF_COMPONENTS:
+        if name not in _COMPONENT_PATHS:
             return super()._parts(name)
-        variables, states = (
-            paths.variables(self._form, name, self.data.columns),
-            range(len(self._form.state_names)),
-        )
-        masks = [np.isin(states, variable.states) for variable in variables]
+        variables = self._component_variables(name)
+        all_states = range(len(self._form.state_names))
+        masks = [np.isin(all_states, variable.states) for variable in variables]
         return Parts(np.array([variable.series for variable in variables]), np.array(masks))
 
     def _unknown(self, name: str) -> np.ndarray:
+        """Returns where a path rests on a regressor that is missing, (T, 1 or variables)."""
         if name == "mean":
             return super()._unknown(name)
-        variables = paths.variables(self._form, name, self.data.columns)
-        unknown = np.zeros((len(self.data), len(variables) or 1), bool)
-        for part in self._regressions if name != "states" else ():
+        variables = self._component_variables(name)
+        is_unknown = np.zeros((len(self.data), len(variables) or 1), bool)
+        if name == "states":
+            return is_unknown
+        for part in self._regressions:
+            # The signal has no such variables, and every regression affects all of it.
             is_affected = [variable.component == part.name for variable in variables] or [True]
             has_gap = np.isnan(self._known[design_key(part)]).any(axis=(1, 2))
-            unknown |= np.logical_and.outer(has_gap, is_affected)
-        return unknown
+            is_unknown |= np.logical_and.outer(has_gap, is_affected)
+        return is_unknown
 
-    def _plotted(self, name: str, prob: float, everything: bool) -> tuple[pd.DataFrame, Any]:
-        table, columns = super()._plotted(name, prob, everything), self.data.columns
-        if name != "components" or len(columns) > 3:
-            return table
-        owners = [variable.component for variable in paths.variables(self._form, name, columns)]
-        apart = [] if everything else [part.name for part in self._regressions]
-        shown = [own not in apart for own in owners] * len(tables.STATISTICS)
-        fitted = self.paths(self._fitted_path, prob)
-        parts = [
-            table[0].loc[:, shown],
-            *([self.paths("effects", prob)] if self._regressions else []),
+    def _irregular_table(self, fitted: pd.DataFrame) -> pd.DataFrame:
+        """Returns the bands of the data less their fitted path, whose limits change places."""
+        mean = self.data - fitted["mean"].to_numpy()
+        lower = self.data - fitted["upper"].to_numpy()
+        upper = self.data - fitted["lower"].to_numpy()
+        statistics = [mean, fitted["sd"], lower, upper, mean]
+        return tables.from_parts(statistics, self._times, self.data.columns)
+
+    def _plotted(
+        self, name: str, prob: float, everything: bool
+    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """Returns the table of a plot, and its data. That of "components" is a decomposition: the
+        fitted path over the data, the components, each regressor's effect, and the irregular."""
+        table, data = super()._plotted(name, prob, everything)
+        columns = self.data.columns
+        if name != "components" or len(columns) > _MAX_DECOMPOSED_SERIES:
+            return table, data
+        # A regression is shown by its effects, so its total is left out unless it may be chosen.
+        hidden = [] if everything else [part.name for part in self._regressions]
+        is_shown = [
+            variable.component not in hidden for variable in self._component_variables(name)
         ]
+        fitted = self.paths(self._fitted_path, prob)
+        decomposition = [table.loc[:, is_shown * len(tables.STATISTICS)]]
+        if self._regressions:
+            decomposition.append(self.paths("effects", prob))
+        titles = _label_by_series("data", columns)
+        for bands in decomposition:
+            titles += list(bands["mean"])
+        if self.model._noise_kind in ("diagonal", "full", "student_t"):
+            decomposition.append(self._irregular_table(fitted))
+            titles += _label_by_series("irregular", columns)
+        titles = _make_distinct(titles)
+        data_titles = pd.Index(titles[: len(columns)], tupleize_cols=False)
+        retitled_data = self.data.set_axis(data_titles, axis=1)
+        return tables.side_by_side([fitted, *decomposition], titles), retitled_data
 
-        def labels(word: str) -> list[Any]:
-            return [word] if len(columns) == 1 else [(word, label) for label in columns]
-
-        names = [*labels("data"), *(own for part in parts for own in part["mean"])]
-        if self.model._noise in ("diagonal", "full", "student_t"):
-            mean, lower, upper = (
-                self.data - fitted[k].to_numpy() for k in ("mean", "upper", "lower")
-            )
-            parts.append(
-                tables.from_parts([mean, fitted["sd"], lower, upper, mean], self._times, columns)
-            )
-            names += labels("irregular")
-        names = [f"{own} " if own in names[i + 1 :] else own for i, own in enumerate(names)]
-        data = self.data.set_axis(pd.Index(names[: len(columns)], tupleize_cols=False), axis=1)
-        return tables.side_by_side([fitted, *parts], names), data
-
-    def _auxiliary(self) -> dict[tuple[str, Any], Scores]:
-        scores = self._run(checks.shock_scores, self._problem(None))
-        of_data, of_states = (np.asarray(rows)[:, : len(self.data)] for rows in scores)
-        outliers = {
-            ("outlier", k): Scores(*of_data[..., i]) for i, k in enumerate(self.data.columns)
-        }
-        places = paths.breaking_states(self._form)
-        return outliers | {("break", k): Scores(*of_states[..., i]) for k, i in places.items()}
+    def _auxiliary(self) -> dict[tuple[str, Hashable], Scores]:
+        padded_scores = self._run(checks.shock_scores, self._problem(None))
+        obs_scores, state_scores = (np.asarray(rows)[:, : len(self.data)] for rows in padded_scores)
+        scores: dict[tuple[str, Hashable], Scores] = {}
+        for index, column in enumerate(self.data.columns):
+            scores["outlier", column] = Scores(*obs_scores[..., index])
+        for state_name, index in paths.level_and_slope_states(self._form).items():
+            scores["break", state_name] = Scores(*state_scores[..., index])
+        return scores
 
 
-class StructuralDraws(_Shared):
+class StructuralDraws(_StructuralBase):
     """A `Result` of `Structural.fit`."""
 
     def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
-        if not (places := paths.coefficient_states(self._form)):
+        """Returns the summary of the regressions' coefficients in the last period."""
+        states = paths.coefficient_states(self._form)
+        if not states:
             return []
-        draws = self._draws(-1)["states"][..., list(places.values())]
-        return [self._rows_of(draws, tables.labels("coefficients", [places]), prob)]
+        draws = self._draws(-1)["states"][..., list(states.values())]
+        return [self._rows_of(draws, tables.labels("coefficients", [list(states)]), prob)]
 
 
-class StructuralEstimate(_Shared, LikelihoodResult):
+class StructuralEstimate(_StructuralBase, LikelihoodResult):
     """A `LikelihoodResult` of `Structural.fit_mle`."""
 
     def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
-        if not (places := paths.coefficient_states(self._form)):
+        """Returns the summary of the regressions' coefficients in the last period."""
+        states = paths.coefficient_states(self._form)
+        if not states:
             return []
-        mean, var = self._states(len(self.data) - 1, len(self.data)).path("states")
-        index, labels = list(places.values()), tables.labels("coefficients", [places])
-        return [self._estimates_of(mean[0, index], np.sqrt(var[0, index]), labels, prob)]
+        last_period = self._states(len(self.data) - 1, len(self.data))
+        means, variances = last_period.path("states")
+        indices = list(states.values())
+        labels = tables.labels("coefficients", [list(states)])
+        return [self._estimates_of(means[0, indices], np.sqrt(variances[0, indices]), labels, prob)]
 
     @property
     def _criteria_kind(self) -> str:
         return super()._criteria_kind if self._is_discrete else "Structural"
 
     def _comparable(self) -> tuple[float, int]:
-        (diffuse, count), coefficients = super()._comparable(), paths.coefficient_states(self._form)
+        diffuse_likelihood, num_params = super()._comparable()
+        coefficient_states = paths.coefficient_states(self._form)
         with self._computing():
-            linear = self._form._replace(noise=None)(
-                self._point(), self._specification.problem().regressors
-            )
-            equations = checks.Equations.of(linear)
-            (value,), fitted = checks.comparable(
-                equations._replace(
-                    diffuse=np.setdiff1d(equations.diffuse, self._blind_spots.pinned)
-                ),
-                list(coefficients.values()),
+            # Without its noise or its family, the form builds the linear model of the signal.
+            build_signal = self._form._replace(noise=None)
+            signal_model = build_signal(self._point(), self._specification.problem().regressors)
+            assert isinstance(signal_model, LinearGaussian)
+            equations = checks.Equations.from_model(signal_model)
+            unpinned_states = np.setdiff1d(equations.diffuse, self._blind_spots.pinned)
+            (log_likelihood,), num_coefficients = checks.comparable_likelihood(
+                equations._replace(diffuse=unpinned_states),
+                list(coefficient_states.values()),
                 self._seen[None],
-                np.array([diffuse]),
+                np.array([diffuse_likelihood]),
                 lambda: self._states(0, 1).cov,
             )
-        return float(value), count + fitted
+        return float(log_likelihood), num_params + num_coefficients
