@@ -1,4 +1,16 @@
-"""Your own models and ready-made ones: pandas in, labelled results out."""
+"""Your own models and ready-made ones: pandas in, labelled results out.
+
+- `common/`: `Model`, its results, and the steps of a fit that all models share.
+- `batch/`: fits of one model to many series at once.
+- `structural/`, `sarimax/`, `dynamic_factor/`, `volatility/`, `tvp_var/`, `factor_var/`: the
+  ready-made models, each with a `model.py` and a `result.py`.
+- `numpyro_model/`: `from_numpyro`, which makes a `Model` of a NumPyro function.
+- `comparing.py`: `compare`, which ranks fitted models.
+- `loading.py`, `absent.py`: `load`, and what it returns when a file's model is not defined.
+
+Read `common/model.py` first, and then `volatility/` for a short example of a ready-made model.
+This folder may import any part of the package but `testing`, `demo` and `config`.
+"""
 
 from jaxssm.models.batch.estimates import ModelBatch
 from jaxssm.models.batch.posteriors import PosteriorBatch

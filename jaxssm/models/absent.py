@@ -1,4 +1,7 @@
-"""The result in a file whose model is not defined here. It has the tables that were saved."""
+"""What `load` returns for a file of a user's model whose code is not defined.
+
+The result has the tables that were saved with it. Whatever needs the model's code raises.
+"""
 
 from typing import Any, NoReturn
 
@@ -6,23 +9,38 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.models.common import tables
+from jaxssm.models.common.fit import Setup
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
+from jaxssm.models.common.specification import Shapes
 
-_SAVED_PROB = 0.9
+_SAVED_PROB = 0.9  # The bands in a file have this probability.
 
 
 class AbsentModel(Model):
+    """Stands in for a user's model, and knows only what the file's `description` says of it."""
+
     description: dict[str, Any]
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def _raise_missing_code(self) -> NoReturn:
         raise ValueError(
             f"This needs the code of {self.description['model']}, which a file does not hold. "
             "Define it before load, or pass it as load(path, model=...)."
         )
 
-    _for_fit = _specification = _parameters = _given_sources = _refuse  # type: ignore[assignment]
+    def _for_fit(self) -> NoReturn:
+        self._raise_missing_code()
+
+    def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> NoReturn:
+        self._raise_missing_code()
+
+    def _parameters(self, setup: Setup) -> NoReturn:
+        self._raise_missing_code()
+
+    def _given_sources(self, *_: object) -> NoReturn:  # type: ignore[override]
+        self._raise_missing_code()
 
     @property
     def seasonal_periods(self) -> list[float]:  # type: ignore[override]
@@ -51,39 +69,53 @@ class AbsentModel(Model):
 
 
 class _SavedDraws(Result):
-    def _saved(self, name: str) -> Any:
-        """A batch's file has no tables for its series."""
+    """A result of MCMC that answers from the tables in its file."""
+
+    model: AbsentModel
+
+    def _read_saved(self, name: str) -> Any:
+        """Returns an entry of the file, or raises. A batch's file has no tables for its series."""
         saved = self.model.description.get(name)
-        return self.model._refuse() if saved is None else saved
+        if saved is None:
+            self.model._raise_missing_code()
+        return saved
 
     def _notes(self) -> list[str]:
         return list(self.model.description.get("notes", []))
 
     def _saved_tables(self) -> dict[str, Any]:
+        """Returns no tables, since the model's description holds them already."""
         return {}
 
     @property
     def _path_names(self) -> tuple[str, ...]:
-        return tuple(name for name, filtered in self._saved("paths") if not filtered)
+        return tuple(name for name, filtered in self._read_saved("paths") if not filtered)
 
     def paths(
         self, name: str | None = None, prob: float = 0.9, *, filtered: bool = False
     ) -> pd.DataFrame:
-        name, is_estimate = self._path_name(name), "estimate" in self._stored
-        values, variables = self._saved("paths").get((name, filtered)) or self.model._refuse()
-        mean, sd, *levels = np.split(values, len(tables.STATISTICS), axis=1)
+        """Returns the saved bands. For another `prob` it needs normal moments, or stored draws."""
+        name = self._path_name(name)
+        saved_path = self._read_saved("paths").get((name, filtered))
+        if not saved_path:
+            self.model._raise_missing_code()
+        statistics, variables = saved_path
+        mean, sd, *levels = np.split(statistics, len(tables.STATISTICS), axis=1)
         if prob == _SAVED_PROB:
             return tables.from_parts([mean, sd, *levels], self._times, variables)
+        is_estimate = "estimate" in self._stored
         if is_estimate and name in ("states", "signal"):
             return tables.from_moments(mean, sd**2, self._times, variables, prob)
         if is_estimate or filtered or name not in self._joint:
-            self.model._refuse()
+            self.model._raise_missing_code()
         return self._paths(name, prob, False)
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._saved("checks")
+        return self._read_saved("checks")
 
 
 class _SavedEstimate(_SavedDraws, LikelihoodResult):
+    """A result of maximum likelihood that answers from the tables in its file."""
+
     def _comparable(self) -> tuple[float, int]:
         return self.model.description.get("criteria") or super()._comparable()

@@ -1,4 +1,8 @@
-"""Opens a saved result. A file can name only a model or a component that is defined already."""
+"""`load`, which opens a saved result.
+
+A file holds groups of arrays and a description of the model. It holds no code, so it can name only
+a model or a component that is defined already.
+"""
 
 import os
 from collections.abc import Iterator
@@ -10,12 +14,14 @@ import pandas as pd
 from jaxssm.labelled import frames, idata, storage
 from jaxssm.models.absent import AbsentModel
 from jaxssm.models.batch.loading import loaded
+from jaxssm.models.batch.result import Batch
 from jaxssm.models.common.fit import Axes, Fit, stored_name
 from jaxssm.models.common.inputs import restored
 from jaxssm.models.common.model import Model
+from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.factor_var.model import FactorVAR
-from jaxssm.models.numpyro_model.model import NumPyroModel, known_functions, name_of
+from jaxssm.models.numpyro_model.model import NumPyroModel, get_function_name, registered_functions
 from jaxssm.models.sarimax.model import SARIMAX
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
@@ -23,59 +29,72 @@ from jaxssm.models.volatility.model import StochasticVolatility
 from jaxssm.spec.component import subclasses_named
 
 _READY_MADE: dict[str, type[Model]] = {
-    kind.__name__: kind
-    for kind in (DynamicFactor, FactorVAR, SARIMAX, StochasticVolatility, Structural, TVPVAR)
+    model_type.__name__: model_type
+    for model_type in (DynamicFactor, FactorVAR, SARIMAX, StochasticVolatility, Structural, TVPVAR)
 }
 
 
-def _axes_of(groups: storage.Groups) -> Axes:
+def _read_axes(groups: storage.Groups) -> Axes:
+    """Returns each variable's dimensions and their labels, but for the chains and the draws."""
     dims: dict[str, list[str]] = {}
-    coords: dict[str, Any] = {}
-    for name in groups.keys() & {"estimate", "posterior", "paths", "constant_data"}:
-        for key, variable in groups[name].items():
-            dims[str(key)] = [str(dim) for dim in variable.dims if dim not in idata.DRAWS]
-        coords |= {str(dim): labels.values for dim, labels in groups[name].coords.items()}
-    first = groups["estimate" if "estimate" in groups else "posterior"]
-    in_order = {str(key): dims[str(key)] for key in first} | dims
-    return Axes(in_order, {dim: labels for dim, labels in coords.items() if dim not in idata.DRAWS})
+    coords: dict[str, np.ndarray] = {}
+    for group_name in groups.keys() & {"estimate", "posterior", "paths", "constant_data"}:
+        group = groups[group_name]
+        for name, variable in group.items():
+            dims[str(name)] = [str(dim) for dim in variable.dims if dim not in idata.DRAWS]
+        for dim, labels in group.coords.items():
+            if dim not in idata.DRAWS:
+                coords[str(dim)] = labels.values
+    # The parameters come first, in the order in which they were saved.
+    parameters = groups["estimate" if "estimate" in groups else "posterior"]
+    parameter_dims = {str(name): dims[str(name)] for name in parameters}
+    return Axes(parameter_dims | dims, coords)
 
 
-def _opened(model: Model, groups: storage.Groups, description: dict[str, Any]) -> Any:
+def _restore_result(model: Model, groups: storage.Groups, description: dict[str, Any]) -> Any:
+    """Returns the result, or the batch, that a file's contents make with this model."""
     if "batch" in description:
         return loaded(model, groups, description)
-    values = groups["observed_data"]["y"].values
-    frame = pd.DataFrame(values, description["index"], description["columns"])
+    y = groups["observed_data"]["y"].values
+    frame = pd.DataFrame(y, description["index"], description["columns"])
     sources = description.get("sources") or model._sources(frame.columns)
-    arrays = {str(name): rows.values for name, rows in groups.get("constant_data", {}).items()}
-    if "sources" not in description and "regressors" in arrays and not sources:
-        sources = model._given_sources(frame.columns, None, regressors=arrays["regressors"])
-    known = {key: arrays[stored_name(key)] for key in sources if stored_name(key) in arrays}
-    inputs = restored(frame, known, sources, description.get("date_forms", {}))
-    return model._result(Fit(inputs, groups, _axes_of(groups), {}))
+    constant_data = {
+        str(name): variable.values for name, variable in groups.get("constant_data", {}).items()
+    }
+    # A file of an early version has no "sources", so they are read from the stored regressors.
+    if "sources" not in description and "regressors" in constant_data and not sources:
+        sources = model._given_sources(frame.columns, None, regressors=constant_data["regressors"])
+    regressors = {
+        key: constant_data[stored_name(key)] for key in sources if stored_name(key) in constant_data
+    }
+    inputs = restored(frame, regressors, sources, description.get("date_forms", {}))
+    return model._result(Fit(inputs, groups, _read_axes(groups), {}))
 
 
-def _candidates(description: dict[str, Any]) -> Iterator[Model]:
-    """The user's models of that name, the latest first."""
+def _find_user_models(description: dict[str, Any]) -> Iterator[Model]:
+    """Yields the user's models that have the name in the file, the latest first."""
     if description["user"] == "function":
-        for function, blocks in reversed(list(known_functions.items())):
-            if name_of(function) == description["model"]:
+        for function, blocks in reversed(list(registered_functions.items())):
+            if get_function_name(function) == description["model"]:
                 yield NumPyroModel(function, blocks)
         return
-    for kind in subclasses_named(Model, description["model"]):
+    for model_type in subclasses_named(Model, description["model"]):
         try:
-            yield kind._from_description(description)
+            yield model_type._from_description(description)
         except (TypeError, ValueError, KeyError):  # Its settings are not those in the file.
             continue
 
 
-def _opened_if_same(model: Model, groups: storage.Groups, description: dict[str, Any]) -> Any:
-    """None unless the model gives the likelihood that the saved one gave."""
+def _restore_if_same_model(
+    model: Model, groups: storage.Groups, description: dict[str, Any]
+) -> Result | Batch | None:
+    """Returns the result, or None unless the model gives the likelihood that the saved one gave."""
     try:
-        result = _opened(model, groups, description)
+        result = _restore_result(model, groups, description)
         fingerprint = result._fingerprint()
     except Exception:  # Another model's code may fail in any way on these parameters.
         return None
-    return result if np.isclose(fingerprint, description["fingerprint"], 1e-7) else None
+    return result if np.isclose(fingerprint, description["fingerprint"], rtol=1e-7) else None
 
 
 def load(path: str | os.PathLike, *, model: Model | None = None) -> Any:
@@ -94,25 +113,29 @@ def load(path: str | os.PathLike, *, model: Model | None = None) -> Any:
         The result, or the batch of them.
     """
     groups, description = storage.load(path)
-    name = description["model"]
+    model_name = description["model"]
     if "user" not in description:
-        if name not in _READY_MADE:
-            raise ValueError(f"{path} holds a {name}, which needs a later jaxssm.")
+        if model_name not in _READY_MADE:
+            raise ValueError(
+                f"{path} holds a {model_name}, which needs a later jaxssm. Upgrade to open it."
+            )
         if model is not None:
-            raise ValueError(f"{path} holds a {name}, which needs no model=.")
-        return _opened(_READY_MADE[name]._from_description(description), groups, description)
+            raise ValueError(f"{path} holds a {model_name}, which needs no model=. Leave it out.")
+        ready_made = _READY_MADE[model_name]._from_description(description)
+        return _restore_result(ready_made, groups, description)
     if model is not None and not isinstance(model, Model):
         raise TypeError(f"model must be an instance of jaxssm.models.Model, not {model!r}.")
-    candidates = list(_candidates(description)) if model is None else [model]
+    candidates = list(_find_user_models(description)) if model is None else [model]
     for candidate in candidates:
-        if (result := _opened_if_same(candidate, groups, description)) is not None:
+        result = _restore_if_same_model(candidate, groups, description)
+        if result is not None:
             return result
     if candidates:
-        problem = (
+        mismatch = (
             f"{candidates[0]!r} is not the model that was saved in {path}: "
             "their likelihoods differ."
         )
         if model is not None:
-            raise ValueError(problem)
-        frames.warn(f"{problem} Only the tables are opened. Pass the right one as model=.")
-    return _opened(AbsentModel(description), groups, description)
+            raise ValueError(f"{mismatch} Pass the right one, or leave model= out.")
+        frames.warn(f"{mismatch} Only the tables are opened. Pass the right one as model=.")
+    return _restore_result(AbsentModel(description), groups, description)

@@ -1,4 +1,4 @@
-"""A NumPyro function as a `Model`."""
+"""`from_numpyro`, which makes a `Model` of a NumPyro function, and the model that it returns."""
 
 import contextlib
 import weakref
@@ -10,8 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
+from numpyro.distributions.constraints import Constraint
 
-from jaxssm.mcmc.context import Block, Program, Values
+from jaxssm.mcmc.context import Block, Program
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs, without_gaps
 from jaxssm.models.common.model import Model
@@ -20,40 +21,54 @@ from jaxssm.models.common.priors import Prior
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.sampling import Posterior
 from jaxssm.models.common.specification import Build, Shapes, Specification, TracedSpecification
+from jaxssm.models.numpyro_model.call import FunctionCall, stage_and_prune
 from jaxssm.models.numpyro_model.result import NumPyroResult
-from jaxssm.models.numpyro_model.sites import Call, Survey, staged, survey
+from jaxssm.models.numpyro_model.sites import SiteSurvey, survey_sites
 from jaxssm.programs.staged import Staged
 from jaxssm.programs.trees import Keyed
 from jaxssm.spec.kinds import AnyModel
 
-# The functions that `from_numpyro` was given, which are the only ones that `load` may call.
-known_functions: weakref.WeakKeyDictionary[Callable[..., object], tuple] = (
+# The functions that `from_numpyro` was given, with their blocks. `load` may call no others.
+registered_functions: weakref.WeakKeyDictionary[Callable[..., object], tuple[Block | str, ...]] = (
     weakref.WeakKeyDictionary()
 )
 
 
-def name_of(function: Callable[..., object]) -> str:
-    function = getattr(function, "func", function)  # of a functools.partial
+def get_function_name(function: Callable[..., object]) -> str:
+    """Returns the name by which a file knows a function, a `functools.partial` or a callable."""
+    function = getattr(function, "func", function)
     return getattr(function, "__qualname__", type(function).__qualname__)
 
 
-def _flat(support: Any, shape: tuple[int, ...], **options: bool) -> dist.Distribution:
-    batch = len(shape) - support.event_dim
-    return dist.ImproperUniform(support, shape[:batch], shape[batch:], **options)
+def _flat_prior(
+    support: Constraint, shape: tuple[int, ...], validate_args: bool | None = None
+) -> dist.Distribution:
+    batch_rank = len(shape) - support.event_dim
+    return dist.ImproperUniform(
+        support, shape[:batch_rank], shape[batch_rank:], validate_args=validate_args
+    )
 
 
-class _Record(NamedTuple):
-    """Adds the deterministic sites to a draw, and puts time first."""
+class _DrawRecorder(NamedTuple):
+    """Adds the deterministic sites to a draw, and puts the time axis of each path first."""
 
-    deterministic: Staged
+    compute_deterministic: Staged
     path_axes: dict[str, int]
 
-    def __call__(self, draw: Values) -> Values:
-        draw = draw | self.deterministic({k: value for k, value in draw.items() if k != "states"})
-        return draw | {k: jnp.moveaxis(draw[k], axis, 0) for k, axis in self.path_axes.items()}
+    def __call__(self, draw: dict[str, Array]) -> dict[str, Array]:
+        latent_values = {name: array for name, array in draw.items() if name != "states"}
+        draw = draw | self.compute_deterministic(latent_values)
+        paths = {name: jnp.moveaxis(draw[name], axis, 0) for name, axis in self.path_axes.items()}
+        return draw | paths
 
 
 class NumPyroModel(Model):
+    """A model whose priors and state space model are those of a NumPyro function.
+
+    Attributes:
+        function, blocks: as for `from_numpyro`.
+    """
+
     function: Callable[..., object]
     blocks: tuple[Block | str, ...] = ()
 
@@ -61,69 +76,85 @@ class NumPyroModel(Model):
 
     def __repr__(self) -> str:
         blocks = f", blocks={list(self.blocks)}" if self.blocks else ""
-        return f"from_numpyro({name_of(self.function)}{blocks})"
+        return f"from_numpyro({get_function_name(self.function)}{blocks})"
 
-    def _call(self, inputs: Inputs) -> Call:
+    def _bind_data(self, inputs: Inputs) -> FunctionCall:
         regressors = {key: without_gaps(rows) for key, rows in inputs.known.items()}
-        return Call(self.function, inputs.frame.to_numpy(), regressors)
+        return FunctionCall(self.function, inputs.frame.to_numpy(), regressors)
 
-    def _survey(self, inputs: Inputs, traces: dict) -> Survey:
-        call = self._call(inputs)
-        contents = (rows.tobytes() for rows in (call.y, *call.regressors.values()))
-        if (key := ("survey", jnp.result_type(float), *contents)) not in traces:
-            traces[key] = survey(call)
+    def _survey_sites(self, inputs: Inputs, traces: dict) -> SiteSurvey:
+        """Returns the function's sites on these inputs. The answer is kept in `traces`."""
+        call = self._bind_data(inputs)
+        contents = [rows.tobytes() for rows in (call.y, *call.regressors.values())]
+        key = ("survey", jnp.result_type(float), *contents)
+        if key not in traces:
+            traces[key] = survey_sites(call)
         return traces[key]
 
     def parameters(
-        self, data: pd.DataFrame, regressors: Mapping | None = None
+        self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
     ) -> dict[str, Parameter]:
-        """The latent sites. Their priors are flat here, since the function has the joint one."""
+        """Returns the latent sites. Their priors are flat here: the function has the joint one."""
         return self._parameters(Setup(self, Inputs(data, dict(regressors or {}))))
 
     def _parameters(self, setup: Setup) -> dict[str, Parameter]:
-        sites = self._survey(setup.inputs, setup.traces)
-        return {
-            name: Parameter(Prior(_flat, (support, start.shape), start.shape, support), start)
-            for name, start in sites.start.items()
-            for support in [sites.supports[name]]
-        }
+        sites = self._survey_sites(setup.inputs, setup.traces)
+        parameters = {}
+        for name, start in sites.start.items():
+            support = sites.supports[name]
+            prior = Prior(_flat_prior, (support, start.shape), start.shape, support)
+            parameters[name] = Parameter(prior, start)
+        return parameters
 
     def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> AnyModel:
+        """Raises, because the function makes its model only when it is given the data."""
         raise TypeError("A NumPyro function needs the data to make its model. Call the function.")
 
     def gibbs_blocks(self, parameters: Mapping[str, Parameter]) -> Sequence[Block | str]:
+        """Returns the blocks that `from_numpyro` was given."""
         return self.blocks
 
     def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> Specification:
-        def build_for(y: np.ndarray) -> Build:
-            return lambda params, regressors: Call(self.function, y, regressors).model(params)
+        def bind_build(y: np.ndarray) -> Build:
+            def build(params: dict[str, Array], regressors: Mapping[Hashable, Array]) -> AnyModel:
+                return FunctionCall(self.function, y, regressors).build_model(params)
 
-        return TracedSpecification(build_for, inputs, shapes, traces, reads_y=True)
+            return build
+
+        return TracedSpecification(bind_build, inputs, shapes, traces, reads_y=True)
 
     def _axes(self, setup: Setup) -> Axes:
-        dims = self._survey(setup.inputs, setup.traces).dims | {"states": ["time", "state"]}
+        sites = self._survey_sites(setup.inputs, setup.traces)
+        dims = sites.dims | {"states": ["time", "state"]}
         return Axes(dims, {"state": setup.specification.layout.state_names})
 
     def _task(self, setup: Setup, init: Mapping[str, Any]) -> Any:
-        if reason := self._survey(setup.inputs, setup.traces).priors_matter:
+        reason = self._survey_sites(setup.inputs, setup.traces).why_priors_matter
+        if reason:
             raise TypeError(f"fit_mle uses priors only as bounds, but {reason}. Use fit.")
         return super()._task(setup, init)
 
-    def _record(self, inputs: Inputs, traces: dict) -> _Record:
-        sites = self._survey(inputs, traces)
-        return _Record(staged(self._call(inputs).deterministic, sites.start), sites.path_axes)
+    def _build_recorder(self, inputs: Inputs, traces: dict) -> _DrawRecorder:
+        sites = self._survey_sites(inputs, traces)
+        call = self._bind_data(inputs)
+        compute_deterministic = stage_and_prune(call.compute_deterministic, sites.start)
+        return _DrawRecorder(compute_deterministic, sites.path_axes)
 
     def _posterior(self, setup: Setup, length: int) -> Posterior:
-        call, sites = self._call(setup.inputs), self._survey(setup.inputs, setup.traces)
-        is_exact_length = bool(self.blocks or sites.growing)
-        posterior = super()._posterior(setup, len(call.y) if is_exact_length else length)
-        # Blocks read the priors from the function itself, which no other fit is sure to share.
-        program = (
-            Keyed(Program(self.function, *call.arguments()), object()) if self.blocks else None
-        )
+        call = self._bind_data(setup.inputs)
+        sites = self._survey_sites(setup.inputs, setup.traces)
+        if self.blocks or sites.growing:  # Neither can be used with padded data.
+            length = len(call.y)
+        posterior = super()._posterior(setup, length)
+        program = None
+        if self.blocks:
+            # Blocks read the priors from the function itself, which no other fit is sure to share.
+            # So its key is a new object, which equals no other.
+            args, keywords = call.arguments()
+            program = Keyed(Program(self.function, args, keywords), object())
         return posterior._replace(
-            log_prior=staged(call.log_prior, sites.start),
-            record=self._record(setup.inputs, setup.traces),
+            log_prior=stage_and_prune(call.log_prior, sites.start),
+            record=self._build_recorder(setup.inputs, setup.traces),
             program=program,
         )
 
@@ -131,7 +162,7 @@ class NumPyroModel(Model):
         return super()._result_type(True) if is_estimate else NumPyroResult
 
     def _description(self) -> dict[str, Any]:
-        return {"model": name_of(self.function), "user": "function", "title": repr(self)}
+        return {"model": get_function_name(self.function), "user": "function", "title": repr(self)}
 
 
 def from_numpyro(function: Callable[..., object], *, blocks: Sequence[Block | str] = ()) -> Model:
@@ -164,8 +195,11 @@ def from_numpyro(function: Callable[..., object], *, blocks: Sequence[Block | st
     if not callable(function):
         raise TypeError(f"function must be a NumPyro model function, not {function!r}.")
     blocks = [blocks] if isinstance(blocks, Block | str) else blocks
-    if not isinstance(blocks, Sequence) or not all(isinstance(x, Block | str) for x in blocks):
+    if not isinstance(blocks, Sequence) or not all(
+        isinstance(block, Block | str) for block in blocks
+    ):
         raise TypeError(f"blocks must be a list of site names and jaxssm.blocks, not {blocks!r}.")
-    with contextlib.suppress(TypeError):  # It cannot be weakly referred to, so `load` needs model=.
-        known_functions[function] = tuple(blocks)
+    # Some callables allow no weak reference. For those, `load` needs model=.
+    with contextlib.suppress(TypeError):
+        registered_functions[function] = tuple(blocks)
     return NumPyroModel(function, tuple(blocks))

@@ -1,146 +1,48 @@
-"""Reads a user's NumPyro function: its sites, their axes, and the model of its data.
+"""Finds the sites of a NumPyro function, with their axes, and checks that they can be fitted.
 
-The function is only ever traced, so that nothing compiles operation by operation.
+`survey_sites` does it all. The function is only ever traced, as in `call.py`.
 """
 
-import inspect
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
+import numpyro.distributions as dist
 from jax import Array
-from numpyro import handlers
 from numpyro.distributions.constraints import Constraint
 
-from jaxssm.mcmc.context import Values
+from jaxssm.aliases import Params
 from jaxssm.mcmc.sites import Trace, check_plain, state_space
 from jaxssm.models.common.parameter import typical_value
+from jaxssm.models.numpyro_model.call import (
+    FunctionCall,
+    TracedSite,
+    find_data_site,
+    is_latent,
+    stage_and_prune,
+)
 from jaxssm.programs import dataflow
 from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import padded
 from jaxssm.programs.staged import Staged, stage
-from jaxssm.programs.trees import join, split, to_device
-from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import batch_shape
+from jaxssm.programs.trees import Structure, join, split
 
-Site = dict[str, Any]
+_SiteShapes: TypeAlias = dict[str, tuple[int, ...]]
 
-
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+# The axes that every result may have.
+_RESULT_AXES = ("time", "series", "state", "chain", "draw")
 
 
-class Call(NamedTuple):
-    """The function with its data, (T, n), and its regressors."""
-
-    function: Callable[..., object]
-    y: np.ndarray
-    regressors: Mapping[Hashable, Any]
-
-    def arguments(self) -> tuple[tuple, dict[str, Any]]:
-        y = self.y[:, 0] if self.y.shape[1] == 1 else self.y
-        regressors = {key: to_device(rows) for key, rows in self.regressors.items()}
-        others = list(inspect.signature(self.function).parameters.values())[1:]
-        if any(argument.name == "regressors" for argument in others):
-            return (y.copy(),), {"regressors": regressors}
-        if regressors and not others:
-            raise TypeError(
-                "The function takes only y. For regressors, write function(y, regressors)."
-            )
-        is_needed = (
-            others
-            and others[0].default is others[0].empty
-            and others[0].kind < others[0].VAR_POSITIONAL
-        )
-        return (y.copy(), regressors) if regressors or is_needed else (y.copy(),), {}
-
-    def extended(self, length: int) -> "Call":
-        """With gaps after the data."""
-        regressors = {key: padded(rows, length) for key, rows in self.regressors.items()}
-        return Call(self.function, padded(self.y, length, np.nan), regressors)
-
-    def trace(self, value_of: Callable[[Site], Array]) -> Trace:
-        """NumPyro's checks are off, since a prior that is scaled by y may meet its gaps."""
-        args, keywords = self.arguments()
-        function = handlers.substitute(
-            self.function, substitute_fn=lambda site: value_of(site) if _is_latent(site) else None
-        )
-        with handlers.block(), numpyro.validation_enabled(False):
-            seeded = handlers.seed(function, jax.random.key(0))
-            return handlers.trace(seeded).get_trace(*args, **keywords)
-
-    def at(self, values: Values) -> Trace:
-        return self.trace(lambda site: values[site["name"]])
-
-    def model(self, values: Values) -> AnyModel:
-        """In a plate, a batch with a model for each series."""
-        site = _data_site(self.at(values))
-        space: Any = state_space(site)
-        plate, shared = (
-            space._as_event(site["value"]).shape[:-2],
-            batch_shape(linear_part(space.model)),
-        )
-        return (
-            jax.tree.map(lambda x: jnp.broadcast_to(x, plate + x.shape[len(shared) :]), space.model)
-            if plate != shared
-            else space.model
-        )
-
-    def log_prior(self, values: Values) -> Array:
-        """Of every site but that of the data."""
-        total = jnp.zeros(())
-        for site in self.at(values).values():
-            if site["type"] == "sample" and not state_space(site):
-                scale = 1 if site["scale"] is None else site["scale"]
-                total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
-        return total
-
-    def deterministic(self, values: Values) -> Values:
-        sites = self.at(values).items()
-        return {name: site["value"] for name, site in sites if site["type"] == "deterministic"}
-
-    def continued(self, axes: Mapping[str, int], key: Array, values: Values) -> Values:
-        """The values, with a draw from the prior for each period that their time `axes` lack."""
-        keys = dict(zip(axes, jax.random.split(key, len(axes)), strict=True))
-
-        def value_of(site: Site) -> Array:
-            past = values[name := site["name"]]
-            if name not in axes:
-                return past
-            return site["fn"].sample(keys[name]).at[tuple(map(slice, past.shape))].set(past)
-
-        return {
-            name: site["value"] for name, site in self.trace(value_of).items() if name in values
-        }
-
-
-def _data_site(trace: Trace) -> Site:
-    sites = [site for site in trace.values() if state_space(site)]
-    if len(sites) != 1 or not sites[0]["is_observed"]:
-        raise ValueError(
-            "from_numpyro needs a function with one StateSpace site, which has obs=y. This one has "
-            f"{[site['name'] for site in sites]}. Put several series into one model, or a plate."
-        )
-    return sites[0]
-
-
-def staged(function: Callable[..., Any], *examples: Any) -> Staged:
-    return dataflow.pruned(stage(function, *examples)[0])
-
-
-class Survey(NamedTuple):
+class SiteSurvey(NamedTuple):
     """What a function's sites are.
 
     Attributes:
-        start, supports: of the latent sites.
-        dims: of those and the deterministic ones, with "time" first.
+        start, supports: a typical value and the support of each latent site.
+        dims: the names of the axes of the latent and the deterministic sites, with "time" first.
         path_axes: the time axis of each site that has a value for each period.
-        plate_axes: that of each latent site in the plate "time", whose prior goes on.
+        plate_axes: the time axis of each latent site in the plate "time". Its prior goes on into
+            the future.
         growing: the latent sites whose shape depends on the length of the data.
-        priors_matter: why maximum likelihood makes no sense, if it does not.
+        why_priors_matter: the reason that maximum likelihood makes no sense, if there is one.
     """
 
     start: dict[str, np.ndarray]
@@ -149,83 +51,147 @@ class Survey(NamedTuple):
     path_axes: dict[str, int]
     plate_axes: dict[str, int]
     growing: list[str]
-    priors_matter: str | None
+    why_priors_matter: str | None
 
 
-def _at_typical_values(call: Call) -> tuple[Staged, Trace, Any]:
-    """A function that gives the latent values, the bounds of their supports and the observation;
-    its trace, of which only the shapes and names can be used; and the structure of the supports."""
-    seen: list[Any] = []
+class _TypicalTrace(NamedTuple):
+    """The function, traced with each latent site at a typical value of its prior.
 
-    def evaluate() -> tuple[Values, list, Array]:
-        trace = call.trace(lambda site: typical_value(_checked_prior(site)))
-        site, latent = _data_site(trace), {k: x for k, x in trace.items() if _is_latent(x)}
-        check_plain("from_numpyro", trace, site["name"], allowed=("batched",))
-        bounds, structure = split({name: site["fn"].support for name, site in latent.items()})
-        seen.extend([trace, structure])
-        observed = state_space(site)._as_event(site["value"])  # type: ignore[union-attr]
-        return {name: site["value"] for name, site in latent.items()}, bounds, observed
+    Attributes:
+        evaluate: gives those values, the bounds of their supports, and the observation.
+        trace: its arrays are tracers, so only its shapes and names can be used.
+        support_structure: joins those bounds into the supports.
+    """
 
-    function = staged(evaluate)
-    trace, structure = seen
-    return function, trace, structure
+    evaluate: Staged
+    trace: Trace
+    support_structure: Structure
 
 
-def _checked_prior(site: Site) -> Any:
+class _Dependencies(NamedTuple):
+    """What depends on the value of a latent site.
+
+    Attributes:
+        priors, supports: the sites whose prior does, and those whose support does.
+        observation: whether the `obs` of the data's site does.
+    """
+
+    priors: list[str]
+    supports: list[str]
+    observation: bool
+
+
+def _read_prior(site: TracedSite) -> dist.Distribution:
+    """Returns a latent site's prior, with the site's shape. Raises if NUTS cannot move the site."""
+    prior = site["fn"]
     if state_space(site):
         raise ValueError(f"The StateSpace site {site['name']!r} needs obs=y.")
-    if site["fn"].support.is_discrete:
-        raise ValueError(f"The site {site['name']!r} is discrete, but NUTS needs continuous ones.")
-    return site["fn"].expand(site["kwargs"]["sample_shape"] + site["fn"].batch_shape)
+    if prior.support.is_discrete:
+        raise ValueError(
+            f"The site {site['name']!r} is discrete, but NUTS needs continuous ones. Give it a "
+            "continuous prior, or a fixed value."
+        )
+    return prior.expand(site["kwargs"]["sample_shape"] + prior.batch_shape)
 
 
-def _dependent_sites(call: Call, start: Values) -> tuple[list[str], list[str], bool]:
-    """The sites whose prior, and those whose support, depends on another; and whether obs does."""
+def _trace_at_typical_values(call: FunctionCall) -> _TypicalTrace:
+    # A staged function can return only arrays, so the rest leaves it through this list.
+    by_products: list[tuple[Trace, Structure]] = []
 
-    def arrays(values: Values) -> tuple[dict, dict, list]:
-        trace = call.at(values)
-        priors = {name: split(trace[name]["fn"])[0] for name in values}
-        supports = {name: split(trace[name]["fn"].support)[0] for name in values}
-        return priors, supports, [_data_site(trace)["value"]]
+    def evaluate() -> tuple[dict[str, Array], list, Array]:
+        trace = call.trace_with(lambda site: typical_value(_read_prior(site)))
+        data_site = find_data_site(trace)
+        latent_sites = {name: site for name, site in trace.items() if is_latent(site)}
+        check_plain("from_numpyro", trace, data_site["name"], allowed=("batched",))
+        bounds, structure = split({name: site["fn"].support for name, site in latent_sites.items()})
+        by_products.append((trace, structure))
+        distribution = state_space(data_site)
+        assert distribution is not None
+        observed = distribution._as_event(data_site["value"])
+        return {name: site["value"] for name, site in latent_sites.items()}, bounds, observed
 
-    function = stage(arrays, start)[0]
-    *parts, observed = jax.tree.unflatten(function.structure, function.code.outputs)
-    priors, supports = (
-        [k for k in part if dataflow.arguments_behind(function.code, part[k])] for part in parts
+    staged_evaluate = stage_and_prune(evaluate)
+    ((trace, structure),) = by_products
+    return _TypicalTrace(staged_evaluate, trace, structure)
+
+
+def _find_dependencies(call: FunctionCall, start: Params) -> _Dependencies:
+    """Follows the latent values through the traced function, to see what they reach."""
+
+    def collect_arrays(values: Params) -> tuple[dict[str, list], dict[str, list], list[Array]]:
+        trace = call.trace_at(values)
+        prior_arrays, support_arrays = {}, {}
+        for name in values:
+            prior_arrays[name], _ = split(trace[name]["fn"])
+            support_arrays[name], _ = split(trace[name]["fn"].support)
+        return prior_arrays, support_arrays, [find_data_site(trace)["value"]]
+
+    function, _ = stage(collect_arrays, start)
+    priors, supports, observation = jax.tree.unflatten(function.structure, function.code.outputs)
+
+    def depends_on_sites(outputs: list) -> bool:
+        return bool(dataflow.arguments_behind(function.code, outputs))
+
+    return _Dependencies(
+        [name for name, outputs in priors.items() if depends_on_sites(outputs)],
+        [name for name, outputs in supports.items() if depends_on_sites(outputs)],
+        depends_on_sites(observation),
     )
-    return priors, supports, bool(dataflow.arguments_behind(function.code, observed))
 
 
-def _plate_axes(site: Site) -> dict[str, int]:
-    """By the plates' names."""
-    shape, frames = np.shape(site["value"]), site.get("cond_indep_stack", ())
-    end = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
-    axes = {frame.name: (end + frame.dim, frame.size) for frame in frames}
-    is_clear = site["type"] == "sample" or len(shape) == len(frames)
-    return {
-        k: axis
-        for k, (axis, size) in axes.items()
-        if is_clear and axis >= 0 and shape[axis] == size
-    }
+def _find_plate_axes(site: TracedSite) -> dict[str, int]:
+    """Returns the site's axis in each of its plates, by the plate's name, where that is certain."""
+    shape = np.shape(site["value"])
+    plates = site.get("cond_indep_stack", ())
+    if site["type"] == "sample":
+        batch_rank = len(shape) - site["fn"].event_dim
+    elif len(shape) == len(plates):
+        batch_rank = len(shape)
+    else:  # A deterministic site does not say which of its axes are the plates'.
+        return {}
+    axes = {}
+    for plate in plates:
+        axis = batch_rank + plate.dim
+        if axis >= 0 and shape[axis] == plate.size:
+            axes[plate.name] = axis
+    return axes
 
 
-def _growing_axes(call: Call, shapes: dict[str, tuple[int, ...]]) -> dict[str, list[int]]:
-    """The axes that change with the length of the data, which is how time is known."""
+def _find_growing_axes(call: FunctionCall, shapes: _SiteShapes) -> dict[str, list[int]]:
+    """Returns each site's axes that change with the length of the data: those of time."""
     try:
-        longer = _at_typical_values(call.extended(len(call.y) + 1))[1]
+        longer_trace = _trace_at_typical_values(call.pad_to(len(call.y) + 1)).trace
     except (TypeError, ValueError):  # It holds arrays of its own, and serves only this length.
         return {}
-    grown = {name: np.shape(longer[name]["value"]) for name in shapes if name in longer}
-    axes = {
-        k: np.flatnonzero(np.not_equal(shapes[k], shape)).tolist() for k, shape in grown.items()
-    }
-    return {name: changed for name, changed in axes.items() if changed}
+    growing_axes = {}
+    for name, shape in shapes.items():
+        if name in longer_trace:
+            longer_shape = np.shape(longer_trace[name]["value"])
+            changed_axes = np.flatnonzero(np.not_equal(shape, longer_shape)).tolist()
+            if changed_axes:
+                growing_axes[name] = changed_axes
+    return growing_axes
 
 
-def _check_observed(y: np.ndarray, observed: np.ndarray, depends_on_sites: bool) -> None:
+def _check_no_param_or_subsample(trace: Trace) -> None:
+    for name, site in trace.items():
+        is_subsampled = False
+        if site["type"] == "plate":
+            size, subsample_size = site["args"]
+            is_subsampled = subsample_size not in (None, size)
+        if site["type"] == "param" or is_subsampled:
+            raise ValueError(
+                f"{name!r} is a param or a subsample. from_numpyro needs a prior for each "
+                "parameter, and all the data: use numpyro.sample, and plates without "
+                "subsample_size."
+            )
+
+
+def _check_observation(y: np.ndarray, observed: np.ndarray, depends_on_sites: bool) -> None:
+    """Raises unless the `StateSpace` site observes y itself, (T, n), or in a plate (n, T, 1)."""
     expected = y if observed.ndim == 2 else y.T[..., None]
     is_y = observed.shape == expected.shape and np.allclose(
-        observed, expected, 1e-6, 0, equal_nan=True
+        observed, expected, rtol=1e-6, atol=0, equal_nan=True
     )
     if depends_on_sites or not is_y:
         raise ValueError(
@@ -235,56 +201,85 @@ def _check_observed(y: np.ndarray, observed: np.ndarray, depends_on_sites: bool)
         )
 
 
-def survey(call: Call) -> Survey:
-    evaluate, trace, structure = _at_typical_values(call)
+def _name_axes(
+    name: str,
+    shape: tuple[int, ...],
+    plate_axes: dict[str, int],
+    path_axis: int | None,
+    series_plates: set[str],
+    num_series: int,
+) -> list[str]:
+    """Returns the names of a site's axes in the result. A path has "time" moved to the front."""
+    dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    for plate, axis in plate_axes.items():
+        if plate in series_plates and shape[axis] == num_series:
+            dims[axis] = "series"
+        elif plate not in _RESULT_AXES:
+            dims[axis] = plate
+    if path_axis is not None:
+        del dims[path_axis]
+        dims.insert(0, "time")
+    return dims
+
+
+def _explain_why_priors_matter(
+    trace: Trace, growing: list[str], hierarchical: list[str]
+) -> str | None:
+    """Returns the first reason that the priors are more than bounds, or None if there is none."""
+    if growing:
+        return f"{growing[0]!r} has a value for each period"
+    if hierarchical:
+        return f"the prior of {hierarchical[0]!r} depends on another site"
     for name, site in trace.items():
-        is_subsampled = site["type"] == "plate" and site["args"][1] not in (None, site["args"][0])
-        if site["type"] == "param" or is_subsampled:
-            raise ValueError(
-                f"{name!r} is a param or a subsample. from_numpyro needs a prior for each "
-                "parameter, and all the data."
-            )
+        if site.get("is_observed") and not state_space(site):
+            return f"{name!r} adds to the density"
+    return None
+
+
+def survey_sites(call: FunctionCall) -> SiteSurvey:
+    """Returns what the function's sites are. Raises if `from_numpyro` cannot fit them."""
+    evaluate, trace, support_structure = _trace_at_typical_values(call)
+    _check_no_param_or_subsample(trace)
     values, bounds, observed = jax.device_get(run(Staged.__call__, evaluate))
     start = {name: np.asarray(values[name], float) for name in trace if name in values}
-    hierarchical, bounded, obs_depends = _dependent_sites(call, start)
-    _check_observed(call.y, observed, obs_depends)
-    if bounded:
+    dependencies = _find_dependencies(call, start)
+    _check_observation(call.y, observed, dependencies.observation)
+    if dependencies.supports:
         raise ValueError(
-            f"The bounds of {bounded[0]!r} depend on another site. Draw it between fixed bounds, "
-            "and scale it."
+            f"The bounds of {dependencies.supports[0]!r} depend on another site. Draw it between "
+            "fixed bounds, and scale it."
         )
-    sites = {k: site for k, site in trace.items() if k in start or site["type"] == "deterministic"}
-    if taken := sorted(sites.keys() & {"chain", "draw", "time", "series", "state", "states"}):
-        raise ValueError(f"The result needs the name {taken[0]!r}. Rename that site.")
-    shapes = {name: np.shape(site["value"]) for name, site in sites.items()}
-    growing, plates = (
-        _growing_axes(call, shapes),
-        {k: _plate_axes(site) for k, site in sites.items()},
-    )
-    plate_axes = {name: axes["time"] for name, axes in plates.items() if "time" in axes}
-    time_axes = {name: axes[0] for name, axes in growing.items() if len(axes) == 1} | plate_axes
-    path_axes = {
-        name: axis for name, axis in time_axes.items() if shapes[name][axis] == len(call.y)
+    kept_sites = {
+        name: site
+        for name, site in trace.items()
+        if name in start or site["type"] == "deterministic"
     }
-    series_plates = {frame.name for frame in _data_site(trace)["cond_indep_stack"]} | {"series"}
-    dims = {}
-    for name, shape in shapes.items():
-        dims[name] = [f"{name}_dim_{i}" for i in range(len(shape))]
-        for plate, axis in plates[name].items():
-            if plate in series_plates and shape[axis] == call.y.shape[1]:
-                dims[name][axis] = "series"
-            elif plate not in ("time", "series", "state", "chain", "draw"):
-                dims[name][axis] = plate
-        if name in path_axes:
-            del dims[name][path_axes[name]]
-            dims[name].insert(0, "time")
-    growing_latent = [name for name in start if name in growing or name in plate_axes]
-    further = [k for k, site in trace.items() if site.get("is_observed") and not state_space(site)]
-    reasons = [f"{name!r} has a value for each period" for name in growing_latent]
-    reasons += [f"the prior of {name!r} depends on another site" for name in hierarchical]
-    reasons += [f"{name!r} adds to the density" for name in further]
-    latent_axes = {name: axis for name, axis in plate_axes.items() if name in start}
-    supports = join(structure, iter(bounds))
-    return Survey(
-        start, supports, dims, path_axes, latent_axes, growing_latent, next(iter(reasons), None)
+    reserved_names = sorted(kept_sites.keys() & {*_RESULT_AXES, "states"})
+    if reserved_names:
+        raise ValueError(f"The result needs the name {reserved_names[0]!r}. Rename that site.")
+
+    # A site's time axis is that of the plate "time", or else its only axis that grows.
+    periods, num_series = call.y.shape
+    shapes = {name: np.shape(site["value"]) for name, site in kept_sites.items()}
+    growing_axes = _find_growing_axes(call, shapes)
+    plates = {name: _find_plate_axes(site) for name, site in kept_sites.items()}
+    time_plate_axes = {name: axes["time"] for name, axes in plates.items() if "time" in axes}
+    time_axes = {name: axes[0] for name, axes in growing_axes.items() if len(axes) == 1}
+    time_axes |= time_plate_axes
+    path_axes = {name: axis for name, axis in time_axes.items() if shapes[name][axis] == periods}
+
+    series_plates = {plate.name for plate in find_data_site(trace)["cond_indep_stack"]} | {"series"}
+    dims = {
+        name: _name_axes(name, shape, plates[name], path_axes.get(name), series_plates, num_series)
+        for name, shape in shapes.items()
+    }
+    growing = [name for name in start if name in growing_axes or name in time_plate_axes]
+    return SiteSurvey(
+        start=start,
+        supports=join(support_structure, iter(bounds)),
+        dims=dims,
+        path_axes=path_axes,
+        plate_axes={name: axis for name, axis in time_plate_axes.items() if name in start},
+        growing=growing,
+        why_priors_matter=_explain_why_priors_matter(trace, growing, dependencies.priors),
     )
