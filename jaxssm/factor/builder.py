@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxssm.aliases import AnyArray
-from jaxssm.factor.dynamics import TracedParams, companion, factor_map, state_order
+from jaxssm.aliases import AnyArray, Params
+from jaxssm.factor.dynamics import companion, factor_map, state_order
 from jaxssm.factor.noise import whitening_rows
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import matmul
@@ -18,7 +18,7 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
 def build(
-    params: TracedParams, y: np.ndarray, mean: Array, aggregates: Mapping[int, np.ndarray]
+    params: Params, y: np.ndarray, mean: Array, aggregates: Mapping[int, np.ndarray]
 ) -> LinearGaussian:
     """Returns the state space form for the data y, (T, N). It holds their lags and their gaps.
 
@@ -38,7 +38,7 @@ def _name_states(prefix: str, numbers: Iterable[int], order: int) -> list[str]:
 
 
 def _build_monthly(
-    params: TracedParams, y: np.ndarray, mean: Array, is_quarterly: np.ndarray
+    params: Params, y: np.ndarray, mean: Array, is_quarterly: np.ndarray
 ) -> LinearGaussian:
     """Returns the model of the series before any is aggregated.
 

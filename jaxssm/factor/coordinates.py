@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxssm.factor import dynamics, em
 from jaxssm.factor.blocks import Blocks, decouple_fixed
-from jaxssm.factor.dynamics import HostParams, SameArray
-from jaxssm.linalg.small import matmul
+from jaxssm.factor.dynamics import HostParams
+from jaxssm.linalg.small import ArrayT, matmul
 from jaxssm.programs.trees import namespace
 from jaxssm.spec.stationarity import from_partials, to_partials
 
@@ -38,8 +38,8 @@ def to_free(params: HostParams, floor: np.ndarray) -> HostParams:
     return free
 
 
-def _build_noise_cov(correlations: SameArray, variances: SameArray) -> SameArray:
-    """Returns L L' with these variances, for L a unit lower triangle with its rows rescaled.
+def _build_noise_root(correlations: ArrayT, variances: ArrayT) -> ArrayT:
+    """Returns a unit lower triangle L, with its rows rescaled so that L L' has these variances.
 
     `correlations`, (N (N − 1) / 2, 1), are the elements below the diagonal before the rescaling.
     """
@@ -50,10 +50,10 @@ def _build_noise_cov(correlations: SameArray, variances: SameArray) -> SameArray
     is_below_diagonal = np.tri(size, k=-1, dtype=bool)
     lower = xp.where(is_below_diagonal, correlations[pair_index, 0], np.eye(size, dtype=bool))
     lower *= xp.sqrt(variances / xp.sum(lower**2, axis=1))[:, None]
-    return matmul(lower, lower.T)
+    return lower
 
 
-def from_free(free: dict[str, SameArray], floor: SameArray) -> dict[str, SameArray]:
+def from_free(free: dict[str, ArrayT], floor: ArrayT) -> dict[str, ArrayT]:
     """Returns parameters under which all is stationary, with noise variances above `floor`."""
     xp = namespace(free)
     size = free["loadings"].shape[1]
@@ -61,10 +61,10 @@ def from_free(free: dict[str, SameArray], floor: SameArray) -> dict[str, SameArr
     ma_lags = free["factor_ma"].size // size**2
     ar, cov = dynamics.stationary_var(free["factor_ar"].reshape(ar_lags, size, size))
     variances = floor + xp.exp(free["variances"][:, 0])
+    noise = {"obs_var": variances}
     if "correlations" in free:
-        noise = {"obs_cov": _build_noise_cov(free["correlations"], variances)}
-    else:
-        noise = {"obs_var": variances}
+        root = _build_noise_root(free["correlations"], variances)
+        noise = {"obs_cov": matmul(root, root.T)}
     return noise | {
         "loadings": free["loadings"],
         "factor_ar": ar,

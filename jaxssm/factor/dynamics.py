@@ -3,8 +3,8 @@
 These functions serve both NumPy's arrays and JAX's. Given NumPy's, they compile nothing.
 """
 
-from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array
@@ -12,32 +12,29 @@ from jax import Array
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.factor.blocks import Blocks
 from jaxssm.linalg.lyapunov import solve_lyapunov
-from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
+from jaxssm.linalg.small import ArrayT, cholesky, lower_inverse, matmul, symmetrize
 from jaxssm.programs.trees import namespace
 
 # The parameters by name (see this folder's `__init__.py`): on the host, and inside a program.
 HostParams: TypeAlias = dict[str, np.ndarray]
 TracedParams: TypeAlias = dict[str, Array]
 
-# A function with this type returns arrays of the library that it is given.
-SameArray = TypeVar("SameArray", Array, np.ndarray)
 
-
-def stack_lags(matrices: SameArray, num_blocks: int) -> SameArray:
+def stack_lags(matrices: ArrayT, num_blocks: int) -> ArrayT:
     """Returns (p, r, r) matrices side by side, followed by zeros: (r, num_blocks r)."""
     size = matrices.shape[1]
     row = matrices.swapaxes(0, 1).reshape(size, len(matrices) * size)
     return namespace(row).pad(row, ((0, 0), (0, num_blocks * size - row.shape[1])))
 
 
-def companion(ar: SameArray, order: int) -> SameArray:
+def companion(ar: ArrayT, order: int) -> ArrayT:
     """Returns the transition of the state (z[t], …, z[t − order + 1]), for `ar` (p, r, r)."""
     size = ar.shape[1]
     shift_rows = np.eye((order - 1) * size, order * size, dtype=ar.dtype)
     return namespace(ar).concatenate([stack_lags(ar, order), shift_rows])
 
 
-def stationary_cov(ar: SameArray, cov: SameArray, order: int) -> SameArray:
+def stationary_cov(ar: AnyArray, cov: ArrayT, order: int) -> ArrayT:
     """Returns the covariance of (z[t], …, z[t − order + 1]). `order` must be at least p."""
     transition = companion(ar, order)
     return solve_lyapunov(transition, namespace(cov).pad(cov, (0, (order - 1) * len(cov))))
@@ -48,7 +45,7 @@ def state_order(params: Params, extra_lags: int = 0) -> int:
     return max(len(params["factor_ar"]), len(params["factor_ma"]) + 1 + extra_lags)
 
 
-def factor_map(params: dict[str, SameArray], order: int) -> SameArray:
+def factor_map(params: Mapping[str, ArrayT], order: int) -> ArrayT:
     """Returns the matrix (r, order r) that turns the state (z[t], z[t − 1], …) into f[t]."""
     ma = params["factor_ma"]
     identity = np.eye(ma.shape[1], dtype=ma.dtype)
@@ -56,23 +53,21 @@ def factor_map(params: dict[str, SameArray], order: int) -> SameArray:
 
 
 def _add_lag(
-    coefficients: list[SameArray], opposite: list[SameArray], last: SameArray
-) -> list[SameArray]:
+    coefficients: list[AnyArray], opposite: list[AnyArray], last: AnyArray
+) -> list[AnyArray]:
     """Returns a predictor's coefficients once it has a further lag, whose coefficient is `last`.
 
     `opposite` are those of the predictor in the other direction of time.
     """
-    earlier_lags: list[SameArray] = [
-        matrix - matmul(last, mirror)
-        for matrix, mirror in zip(coefficients, opposite[::-1], strict=True)
-    ]
+    pairs = zip(coefficients, opposite[::-1], strict=True)
+    earlier_lags = [matrix - matmul(last, mirror) for matrix, mirror in pairs]
     return [*earlier_lags, last]
 
 
 def _run_levinson(
-    template: SameArray,
-    next_partial: Callable[[list[SameArray], SameArray, SameArray], SameArray],
-) -> tuple[SameArray, SameArray]:
+    template: ArrayT,
+    next_partial: Callable[[list[AnyArray], AnyArray, AnyArray], AnyArray],
+) -> tuple[ArrayT, ArrayT]:
     """Returns Φ and Q from the multivariate Levinson recursion, for a process of unit variance.
 
     Args:
@@ -83,8 +78,8 @@ def _run_levinson(
     """
     xp = namespace(template)
     lags, size, _ = template.shape
-    forward: list[SameArray] = []
-    backward: list[SameArray] = []
+    forward: list[AnyArray] = []
+    backward: list[AnyArray] = []
     # Arrays of length two hold the forward predictor's matrix and then the backward one's.
     error_covs: AnyArray = np.stack([np.eye(size, dtype=template.dtype)] * 2)
     for _ in range(lags):
@@ -101,7 +96,7 @@ def _run_levinson(
     return xp.array(forward, template.dtype).reshape(lags, size, size), xp.asarray(error_covs[0])
 
 
-def stationary_var(free: SameArray) -> tuple[SameArray, SameArray]:
+def stationary_var(free: ArrayT) -> tuple[ArrayT, ArrayT]:
     """Returns Φ and Q of a stationary VAR with unit variance, from any array (p, r, r).
 
     Each matrix A becomes the partial autocorrelation L⁻¹ A, where L L' = I + A A'.
@@ -111,7 +106,7 @@ def stationary_var(free: SameArray) -> tuple[SameArray, SameArray]:
     return _run_levinson(free, lambda coefficients, *_: partials[len(coefficients)])
 
 
-def free_form(ar: SameArray, cov: SameArray) -> SameArray:
+def free_form(ar: ArrayT, cov: ArrayT) -> ArrayT:
     """Returns the array (p, r, r) that `stationary_var` turns into this Φ and Q."""
     lags, size, _ = ar.shape
     if not lags:
@@ -122,8 +117,8 @@ def free_form(ar: SameArray, cov: SameArray) -> SameArray:
     free_matrices = []
 
     def record_partial(
-        coefficients: list[SameArray], forward_whitener: SameArray, backward_whitener: SameArray
-    ) -> SameArray:
+        coefficients: list[AnyArray], forward_whitener: AnyArray, backward_whitener: AnyArray
+    ) -> AnyArray:
         order = len(coefficients)
         unexplained = autocovs[order + 1] - sum(
             matmul(matrix, autocovs[order - j]) for j, matrix in enumerate(coefficients)
@@ -137,10 +132,11 @@ def free_form(ar: SameArray, cov: SameArray) -> SameArray:
     return namespace(ar).stack(free_matrices)
 
 
-def _change_basis(params: dict[str, SameArray], to_old: SameArray) -> dict[str, SameArray]:
+def _change_basis(params: dict[str, ArrayT], to_old: AnyArray) -> dict[str, ArrayT]:
     """Returns the parameters of the same model for new factors g, with f = to_old g."""
     to_new = namespace(to_old).linalg.inv(to_old)
-    return params | {
+    # `matmul` is typed to return JAX's arrays, although it leaves NumPy's to NumPy.
+    return params | {  # type: ignore[return-value]
         "loadings": matmul(params["loadings"], to_old),
         "state_cov": symmetrize(matmul(matmul(to_new, params["state_cov"]), to_new.T)),
         "factor_ar": matmul(matmul(to_new, params["factor_ar"]), to_old),
@@ -148,16 +144,14 @@ def _change_basis(params: dict[str, SameArray], to_old: SameArray) -> dict[str, 
     }
 
 
-def with_unit_variance(params: dict[str, SameArray]) -> dict[str, SameArray]:
+def with_unit_variance(params: dict[str, ArrayT]) -> dict[str, ArrayT]:
     """Returns the parameters of the same model with Var z = I."""
     size = len(params["state_cov"])
     cov = stationary_cov(params["factor_ar"], params["state_cov"], state_order(params))
     return _change_basis(params, cholesky(cov[:size, :size]))
 
 
-def identified(
-    params: dict[str, SameArray], blocks: Blocks
-) -> tuple[dict[str, SameArray], SameArray]:
+def identified(params: dict[str, ArrayT], blocks: Blocks) -> tuple[dict[str, ArrayT], AnyArray]:
     """Returns the identified parameters, and the matrix that turns their factors into the old ones.
 
     The model stays the same, with Var f = I and, in each block, Λ lower triangular with a positive

@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array
 
 from jaxssm.factor.blocks import Blocks, decouple_fixed
-from jaxssm.factor.dynamics import HostParams, SameArray, TracedParams
+from jaxssm.factor.dynamics import HostParams, TracedParams
 from jaxssm.factor.noise import IndependentNoise
 from jaxssm.factor.noise_prior import NoisePrior
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
 from jaxssm.factor.prior import factor_prior, prior_score
 from jaxssm.linalg.banded_scans import shifted
-from jaxssm.linalg.small import matmul
+from jaxssm.linalg.small import ArrayT, matmul
 from jaxssm.native import axes
 from jaxssm.precision.terms import Prior
 from jaxssm.programs.cache import quick_to_compile, run
@@ -31,18 +31,18 @@ from jaxssm.programs.cache import quick_to_compile, run
 _PRIOR_FIELDS = ("start", "transition", "noise")  # those through which Φ and Q enter the density
 
 
-class Expectation(NamedTuple, Generic[SameArray]):
+class Expectation(NamedTuple, Generic[ArrayT]):
     """The result of an E-step."""
 
-    log_likelihood: SameArray
-    score: dict[str, SameArray]
-    loading_information: SameArray  # (N, r, r), about each series' loadings
-    missing_information: SameArray  # the part of that which is the factors' variance given the data
-    factor_products: SameArray  # (depth, r, r), Σ E[z[t + d] z[t]'] for each lag d
-    error_products: SameArray  # (N, k + 1), the same for each idiosyncratic term
-    effects: dict[str, SameArray]  # the means of "intercept" and "coefficients"
-    intercept_var: SameArray  # (N,)
-    coefficient_cov: SameArray  # (K, K)
+    log_likelihood: ArrayT
+    score: dict[str, ArrayT]
+    loading_information: ArrayT  # (N, r, r), about each series' loadings
+    missing_information: ArrayT  # the part of that which is the factors' variance given the data
+    factor_products: ArrayT  # (depth, r, r), Σ E[z[t + d] z[t]'] for each lag d
+    error_products: ArrayT  # (N, k + 1), the same for each idiosyncratic term
+    effects: dict[str, ArrayT]  # the means of "intercept" and "coefficients"
+    intercept_var: ArrayT  # (N,)
+    coefficient_cov: ArrayT  # (K, K)
 
 
 class _PosteriorMoments(NamedTuple):
@@ -53,7 +53,7 @@ class _PosteriorMoments(NamedTuple):
     coefficient_cov: Array
 
 
-def noise_variances(params: dict[str, SameArray]) -> SameArray:
+def noise_variances(params: dict[str, ArrayT]) -> ArrayT:
     """Returns the diagonal of H, (N,)."""
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 

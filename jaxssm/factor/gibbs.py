@@ -160,6 +160,7 @@ class _Conditionals:
             degrees = excess_degrees + span.stop - span.start
             block_draws.append(draw_inverse_wishart(block_key, degrees, scale[span, span]))
         new = block_diagonal(block_draws)
+        assert isinstance(new, Array)
 
         def log_weight(cov: Array) -> Array:
             squares = jnp.sum(_whiten(innovations, cov) ** 2)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxssm.aliases import AnyArray
 from jaxssm.factor.bridges import Elimination
 from jaxssm.factor.dynamics import TracedParams, stationary_cov
 from jaxssm.factor.panel import Panel
@@ -22,7 +23,7 @@ def quasi_difference(errors: Array, ar: Array) -> Array:
     return errors - sum(ar[:, j] * shifted(errors, j + 1) for j in range(ar.shape[1]))
 
 
-def whitening_rows(ar: Array, variance: Array) -> Array:
+def whitening_rows(ar: AnyArray, variance: AnyArray) -> Array:
     """Returns the weights (N, k + 1, k + 1) that whiten a value, given the values before it.
 
     Row o is for a value with o values before it: (1, −ψ_o) / σ_o, where ψ_o is the best predictor

@@ -5,10 +5,8 @@ All of it is small matrices. EM leaves them to NumPy, since they would be a thir
 
 import numpy as np
 
-from jaxssm.aliases import AnyArray
+from jaxssm.aliases import AnyArray, Params
 from jaxssm.factor.dynamics import (
-    HostParams,
-    SameArray,
     companion,
     stack_lags,
     state_order,
@@ -21,7 +19,7 @@ from jaxssm.precision.terms import Prior, normaliser, whitener
 from jaxssm.programs.trees import namespace
 
 
-def factor_prior(params: dict[str, SameArray], periods: int) -> Prior:
+def factor_prior(params: Params, periods: int) -> Prior:
     """Returns the density of the path of z, from a stationary start.
 
     It is NaN unless the factors are stationary, with a regular covariance.
@@ -41,7 +39,7 @@ def factor_prior(params: dict[str, SameArray], periods: int) -> Prior:
     return Prior(mean, start_whitener, transition, intercept, noise_whitener, constant, periods)
 
 
-def _slope_in_cov(root: AnyArray, slope: AnyArray, num_terms: int) -> np.ndarray:
+def _slope_in_cov(root: AnyArray, slope: AnyArray, num_terms: int) -> AnyArray:
     """Returns the slope in a covariance (W' W)⁻¹, from the `slope` G in its whitener `root` W.
 
     With n further terms log |W| it is −½ W' (sym(G W') + n I) W.
@@ -49,7 +47,7 @@ def _slope_in_cov(root: AnyArray, slope: AnyArray, num_terms: int) -> np.ndarray
     return -0.5 * root.T @ (symmetrize(slope @ root.T) + num_terms * np.eye(len(root))) @ root
 
 
-def prior_score(params: HostParams, prior: Prior, slopes: Prior) -> HostParams:
+def prior_score(params: Params, prior: Prior, slopes: Prior) -> dict[str, AnyArray]:
     """Returns the slopes in Φ and Q of a function of the prior's density.
 
     `slopes` holds that function's slopes in the arrays of the `prior`.

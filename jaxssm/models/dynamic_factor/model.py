@@ -1,26 +1,22 @@
-"""The dynamic factor model of Jungbacker and Koopman (2008)."""
+"""`DynamicFactor`, the dynamic factor model of Jungbacker and Koopman (2008)."""
 
-import copy
 import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxssm.factor import builder, dynamics
-from jaxssm.factor.dynamics import HostParams as Params
-from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior
-from jaxssm.factor.start import starting_values
+from jaxssm.aliases import AnyArray, ArrayInput, DataInput
+from jaxssm.factor import dynamics
+from jaxssm.factor.dynamics import HostParams
+from jaxssm.fit.plan import Device
 from jaxssm.inference.checks import as_count, as_flag, as_positive
-from jaxssm.labelled import frames, quarters
+from jaxssm.labelled import frames
 from jaxssm.labelled.frames import Table
-from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.chains import Schedule
 from jaxssm.models.common import dominance, outcomes
 from jaxssm.models.common.fit import Axes, Fit, Setup, computing
@@ -30,29 +26,13 @@ from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
-from jaxssm.models.dynamic_factor import arguments, sampler
-from jaxssm.models.dynamic_factor.estimation import estimated
-from jaxssm.models.dynamic_factor.layout import (
-    aggregates_of,
-    axes_of,
-    blocks_of,
-    panel_of,
-    shapes_of,
-    totals_of,
-)
-from jaxssm.models.dynamic_factor.result import (
-    FactorDraws,
-    FactorResult,
-)
-from jaxssm.programs.cache import is_eager, run
-from jaxssm.programs.trees import is_traced
+from jaxssm.models.dynamic_factor import arguments, estimation, likelihood, sampler
+from jaxssm.models.dynamic_factor.arguments import FactorInit
+from jaxssm.models.dynamic_factor.layout import build_axes, parameter_shapes
+from jaxssm.models.dynamic_factor.quarterly import check_quarterly_series, join_quarterly
+from jaxssm.models.dynamic_factor.result import FactorDraws, FactorResult
 from jaxssm.spec.aggregation import WEIGHTS
 from jaxssm.spec.linear_gaussian import LinearGaussian
-
-
-@jax.jit
-def _log_likelihood(panel: Panel, params: Params) -> Array:
-    return FactorPosterior(panel, params).log_likelihood
 
 
 class DynamicFactor(ReadyMade):
@@ -63,31 +43,32 @@ class DynamicFactor(ReadyMade):
         z[t] = Σ factor_ar[j] z[t−1−j] + N(0, state_cov)
         e[t] = Σ idiosyncratic_ar[:, j] · e[t−1−j] + N(0, diag(obs_var))
 
-    All is stationary from the first period, and any value may be missing. The intercepts and the
-    coefficients are diffuse. Results have Var f = I, and loadings that are lower triangular with
-    a positive diagonal, so the order of the columns decides what each factor is. Each series' term
-    e depends on its own past alone: the paper's matrix Ψ is diagonal here.
+    Every process is stationary from the first period, and any value may be missing. The intercepts
+    and the coefficients are diffuse. Results have Var f = I, and loadings that are lower triangular
+    with a positive diagonal, so the order of the columns decides what each factor is. Each series'
+    term e depends on its own past alone: Jungbacker and Koopman's matrix Ψ is diagonal here.
 
-    A quarterly series is an aggregate of a monthly one of this form, which is not seen and to which
-    its parameters belong. In tables its value stands at the quarter's last month.
+    A quarterly series is an aggregate of an unobserved monthly series of this form, to which its
+    parameters belong. In tables its value stands at the quarter's last month.
 
     Args:
-        factors: how many; see `bai_ng`. With `blocks`, how many each has, or a dict of that.
+        factors: the number of factors; see `bai_ng`. With `blocks`, the number in each block, or a
+            dict of those numbers by block.
         factor_lags: the order of the factors' autoregression.
-        idiosyncratic_lags: that of each series' own.
+        idiosyncratic_lags: the order of the autoregression of each series' term e.
         intercept: False for data that have mean zero.
         factor_ma_lags: the order of the factors' moving average.
-        blocks: lists of columns, by name. Each has factors that load on those series only, and
-            evolve apart from the others. Put the widest first.
+        blocks: lists of columns, by name. Each block has factors that load on its series only, and
+            evolve independently of the other blocks'. Put the widest block first.
         standardize: whether the model is of z-scores, with every result in the data's units. That
-            moves no estimate, which units do not affect, but it sets the scale of `priors`. With
-            `intercept=False` the means are then the sample's, as in statsmodels.
+            moves no estimate, since units do not affect those, but it sets the scale of `priors`.
+            With `intercept=False` the means are then the sample's, as in statsmodels.
         aggregation: how a quarter is made of its months, or a dict of that by series: "growth" for
             a growth rate (Mariano and Murasawa 2003), "average", "sum" or "last".
         noise: "full" puts `obs_cov` in place of `obs_var`. It suits tens of series, not hundreds.
         noise_prior: the weight of a prior that keeps each series' noise away from zero, so that no
-            factor becomes one series or a pair of twins. It is worth that share of a series'
-            periods, in which the factors explain nothing. 0.25 suits nowcasts.
+            factor becomes one series, or two that are nearly the same. It is worth that share of a
+            series' periods, in which the factors explain nothing. 0.25 suits nowcasts.
         priors: for `fit_mcmc`, NumPyro distributions by parameter name: `Normal` for coefficients,
             `InverseGamma` for variances and `InverseWishart` for covariances. They apply before
             the factors are scaled and rotated, and are cut off where a process is not stationary.
@@ -105,12 +86,12 @@ class DynamicFactor(ReadyMade):
     idiosyncratic_lags: int
     intercept: bool
     factor_ma_lags: int
-    blocks: dict[Any, list[Any]] | None
+    blocks: dict[Hashable, list[Hashable]] | None
     standardize: bool
-    aggregation: str | dict[Any, str]
+    aggregation: str | dict[Hashable, str]
     noise: str
     noise_prior: float
-    _counts: dict[Any, int]
+    _counts: dict[Hashable, int]  # of the factors in each block
 
     _has_batches: ClassVar[bool] = False
     _fits: ClassVar[Mapping[str, str]] = {"mle": "fit", "mcmc": "fit_mcmc"}
@@ -125,7 +106,7 @@ class DynamicFactor(ReadyMade):
         intercept: bool = True,
         *,
         factor_ma_lags: int = 0,
-        blocks: Mapping[Any, Any] | None = None,
+        blocks: Mapping[Any, Iterable[Hashable]] | None = None,
         standardize: bool = False,
         aggregation: str | Mapping[Any, str] = "growth",
         noise: str = "diagonal",
@@ -133,143 +114,120 @@ class DynamicFactor(ReadyMade):
         priors: Priors | None = None,
     ) -> None:
         self.blocks, self._counts = arguments.as_blocks(blocks, factors)
-        self.factors, self.standardize = (
-            sum(self._counts.values()),
-            as_flag("standardize", standardize),
-        )
+        self.factors = sum(self._counts.values())
+        self.standardize = as_flag("standardize", standardize)
         self.aggregation = dict(aggregation) if isinstance(aggregation, Mapping) else aggregation
-        for kind in self._quarterly.values() if isinstance(aggregation, Mapping) else [aggregation]:
-            choice("aggregation", kind, tuple(WEIGHTS))
+        methods = aggregation.values() if isinstance(aggregation, Mapping) else [aggregation]
+        for method in methods:
+            choice("aggregation", method, tuple(WEIGHTS))
         self.factor_lags = as_count("factor_lags", factor_lags, least=0)
         self.factor_ma_lags = as_count("factor_ma_lags", factor_ma_lags, least=0)
         self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, least=0)
         self.intercept = bool(choice("intercept", intercept, (True, False)))
         self.noise = choice("noise", noise, ("diagonal", "full"))
-        used = [name for name, shape in shapes_of(self, 1).items() if 0 not in shape]
-        self.priors = checked_priors(priors, list(shapes_of(self, 1)))
+        shapes = parameter_shapes(self, num_series=1)
+        self.priors = checked_priors(priors, list(shapes))
         self.noise_prior = 0.0 if noise_prior == 0 else as_positive("noise_prior", noise_prior)
         if self.noise_prior and (noise == "full" or "obs_var" in self.priors):
-            raise ValueError('noise_prior goes with neither noise="full" nor a prior for obs_var.')
-        if unused := [name for name in self.priors if name not in used]:
-            frames.warn(f"The model has no {unused[0]}, so that prior is not used.")
+            conflict = 'noise="full"' if noise == "full" else "a prior for obs_var"
+            raise ValueError(f"noise_prior cannot be used with {conflict}. Leave out one of them.")
+        unused_priors = [name for name in self.priors if 0 in shapes[name]]
+        if unused_priors:
+            frames.warn(
+                f"The model has no {unused_priors[0]}, since its order is 0, so that prior is not "
+                "used. Give the model some lags of it, or leave the prior out."
+            )
 
     def _settings(self) -> dict[str, Any]:
         names = ["factor_lags", "idiosyncratic_lags", "intercept", "factor_ma_lags", "noise"]
         names += [name for name in ("blocks", "standardize", "noise_prior") if getattr(self, name)]
-        names += ["aggregation"] if self.aggregation != "growth" else []
-        own = {name: getattr(self, name) for name in names}
-        return {"factors": self._counts if self.blocks else self.factors} | own
+        if self.aggregation != "growth":
+            names.append("aggregation")
+        factors = self._counts if self.blocks else self.factors
+        return {"factors": factors} | {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
-        own = {name: value for name, value in self._settings().items() if name != "blocks"}
-        return f"DynamicFactor({', '.join(f'{name}={value!r}' for name, value in own.items())})"
+        settings = self._settings().items()
+        listing = ", ".join(f"{name}={setting!r}" for name, setting in settings if name != "blocks")
+        return f"DynamicFactor({listing})"
 
     @property
-    def _quarterly(self) -> dict[Any, str]:
-        """The series that it knows to be so."""
+    def _quarterly_series(self) -> dict[Hashable, str]:
+        """The series that the model knows to be quarterly, each with its aggregation."""
         return self.aggregation if isinstance(self.aggregation, dict) else {}
 
     @property
-    def _is_centred(self) -> bool:
+    def _has_fixed_means(self) -> bool:
+        """Whether the series' means are the sample's, rather than diffuse or zero."""
         return self.standardize and not self.intercept
 
-    def _beside(self, data: Any, quarterly: Any) -> tuple[Self, Any]:
-        """The model that knows these series for quarterly, and all the data in one frame."""
-        if quarterly is None:
-            return self, data
-        rows, monthly, model = (
-            quarters.quarterly_rows(quarterly),
-            frames.as_frame(data),
-            copy.copy(self),
-        )
-        if both := [label for label in rows if label in monthly]:
-            raise ValueError(f"{both} are among both the monthly and the quarterly series.")
-        kind = self.aggregation if isinstance(self.aggregation, str) else "growth"
-        model.aggregation = dict.fromkeys(rows, kind) | self._quarterly
-        return model, quarters.beside(monthly, rows)
-
-    def _check_quarters(self, frame: pd.DataFrame, has_regressors: bool) -> None:
-        if unknown := [label for label in self._quarterly if label not in frame]:
-            raise ValueError(f"aggregation names {unknown}, which are not among the series.")
-        if self._quarterly and (has_regressors or self.noise == "full"):
-            raise ValueError('Quarterly series go with neither regressors nor noise="full".')
-        for label in self._quarterly:
-            months = quarters.months_of(frame.index)[frame[label].notna()]
-            if (off := np.diff(months.asi8) % 3 > 0).any():
-                raise ValueError(
-                    f"{label!r} is quarterly, but has values in {months[0]} and "
-                    f"{months[1:][off][0]}."
-                )
-
-    def _given(self, y: Any, quarterly: Any, regressors: Any) -> tuple[Any, Any, Any]:
-        """For a call with parameters: the model, y and x. Without quarters, rows go by position."""
-        model, y = self._beside(y, quarterly)
-        if not model._quarterly:
-            return model, *arguments.as_data(y, regressors)
-        model._check_quarters(frame := frames.as_frame(y), regressors is not None)
-        return model, frame, None
+    def _beside(self, data: DataInput, quarterly: DataInput | None) -> tuple[Self, DataInput]:
+        """Returns the model and the data, with any quarterly series added to both."""
+        return (self, data) if quarterly is None else join_quarterly(self, data, quarterly)
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors * max(1, self.factor_lags)
 
-    def stationary_factors(self, free: Any) -> dict[str, Array]:
-        """ "factor_ar" and "state_cov" of a stationary z with unit variance, from any real array
-        of shape (factor_lags, factors, factors).
+    def stationary_factors(self, free: ArrayInput) -> dict[str, AnyArray]:
+        """Turns any real array into the dynamics of a stationary z with unit variance.
 
         Args:
-            free: that array. Give it a normal prior.
+            free: an array of shape (factor_lags, factors, factors). Give it a normal prior.
 
         Returns:
-            The two, by name.
+            "factor_ar" and "state_cov", by name.
         """
-        shape = shapes_of(self, 1)["factor_ar"]
-        ar, cov = dynamics.stationary_var(arguments.as_shaped("free", free, shape))
+        shape = (self.factor_lags, self.factors, self.factors)
+        ar, cov = dynamics.stationary_var(arguments.as_array_of_shape("free", free, shape))
         return {"factor_ar": ar, "state_cov": cov}
 
     def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
-        """With the default priors of `fit_mcmc`, and a start from principal components.
+        """Declares the parameters, with the priors of `fit_mcmc`, started at principal components.
 
         Args:
-            data: with a row for each period.
+            data: a frame with a row for each period.
 
         Returns:
             The parameters, by name. The intercepts and the coefficients are integrated out.
         """
         start = self._start(data, None)
-        return {k: Parameter(prior, start[k]) for k, prior in sampler.priors_of(self, data).items()}
+        priors = sampler.priors_of(self, data)
+        return {name: Parameter(prior, start[name]) for name, prior in priors.items()}
 
     def build(  # type: ignore[override]
-        self, params: Mapping[str, Any], y: Any, *, regressors: Any = None, quarterly: Any = None
+        self,
+        params: Mapping[str, ArrayInput],
+        y: DataInput,
+        *,
+        regressors: DataInput | None = None,
+        quarterly: DataInput | None = None,
     ) -> LinearGaussian:
-        """The `LinearGaussian` of y, for your own NumPyro model. It holds lags of y, so it serves
-        that y only, which must not be traced.
+        """Builds the `LinearGaussian` of y, for use in your own NumPyro model.
+
+        It holds lags of y, so it serves that y only, which must not be traced.
 
         Args:
             params: the parameters by name, with "intercept" and "coefficients" if the model has
                 them. With one factor lag, "state_cov" defaults to what gives z unit variance.
             y: the data, (T, N).
             regressors: X, (T, N, K).
-            quarterly: as for `fit`. The model is then of both, as a result's `data` has them.
+            quarterly: as for `fit`. The model is then of both tables, joined as a result's `data`.
 
         Returns:
-            The model.
+            The state space model.
         """
-        model, y, x = self._given(y, quarterly, regressors)
-        aggregates, y = aggregates_of(model, getattr(y, "columns", ())), np.asarray(y)
-        shapes = shapes_of(self, y.shape[1]) | (
-            {"intercept": y.shape[1:]} if self.intercept or self.standardize else {}
-        )
-        shapes |= {} if x is None else {"coefficients": x.shape[2:]}
-        params = arguments.as_params(params, shapes)
-        mean = jnp.broadcast_to(params.get("intercept", 0.0), y.shape)
-        return builder.build(
-            params, y, mean if x is None else mean + matmul(x, params["coefficients"]), aggregates
-        )
+        model, data = self._beside(y, quarterly)
+        return likelihood.build_state_space(model, params, data, regressors)
 
     def log_likelihood(
-        self, params: Mapping[str, Any], y: Any, *, regressors: Any = None, quarterly: Any = None
+        self,
+        params: Mapping[str, ArrayInput],
+        y: DataInput,
+        *,
+        regressors: DataInput | None = None,
+        quarterly: DataInput | None = None,
     ) -> Array:
-        """The diffuse log-likelihood, with the intercepts and coefficients integrated out.
+        """Computes the diffuse log-likelihood, with the intercepts and coefficients integrated out.
 
         It is differentiable in `params`, and much faster than the likelihood of `build`'s model.
         In NumPyro, pass it to `numpyro.factor`.
@@ -281,84 +239,53 @@ class DynamicFactor(ReadyMade):
             quarterly: as for `fit`.
 
         Returns:
-            A number.
+            The log-likelihood, as a scalar array.
         """
-        model, y, x = self._given(y, quarterly, regressors)
-        centre = (
-            params.get("intercept", model._means(pd.DataFrame(y))) if self._is_centred else None
-        )
-        params = arguments.as_params(params, shapes_of(self, y.shape[1]))
-        value = run(_log_likelihood, panel_of(model, y, x, is_eager(params), centre), params)
-        if not is_traced(value) and np.isnan(value):
-            raise ValueError(
-                "The model has no likelihood here. The factors and the idiosyncratic terms must be "
-                "stationary, the variances positive, and the regressors not collinear with each "
-                "other or the intercepts."
-            )
-        return value
+        model, data = self._beside(y, quarterly)
+        return likelihood.evaluate_log_likelihood(model, params, data, regressors)
 
-    def _taking(self, data: Any, options: dict[str, Any]) -> tuple[Self, Table, dict[str, Any]]:
+    def _taking(
+        self, data: DataInput, options: dict[str, Any]
+    ) -> tuple[Self, Table, dict[str, Any]]:
         model, data = self._beside(data, options.get("quarterly"))
         return model, frames.as_table(data), options
 
     def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: Any
+        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
     ) -> dict[Hashable, Source]:
         if fitted is not None and options.get("quarterly") is not None:
-            raise TypeError("A forecast takes no quarterly=. Pass new quarters to update.")
+            raise TypeError(
+                "A forecast takes no quarterly=. Pass new quarters to update(), and forecast from "
+                "its result."
+            )
         x = options.get("regressors")
-        return {} if x is None else {"regressors": arguments.source_of(x, series)}
+        return {} if x is None else {"regressors": arguments.as_regressor_source(x, series)}
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        frame = inputs.frame
-        self._check_quarters(frame, bool(inputs.known))
-        if self.factors >= frame.shape[1]:
-            raise ValueError(
-                f"{self.factors} factors need more series than the {frame.shape[1]} given."
-            )
-        lags = self.factor_lags + self.factor_ma_lags
-        frames.check_variation(frame, self.factors * (lags + 1) + 2, repr(self))
-        least = self.factors + 2 * self.idiosyncratic_lags + 2
-        if (frame.count() < least).any():
-            label = frame.count().idxmin()
-            raise ValueError(
-                f"Column {label!r} has {frame[label].count()} values: it needs {least}."
-            )
+        check_quarterly_series(self, inputs.frame, has_regressors=bool(inputs.known))
+        arguments.check_enough_data(self, inputs.frame)
         return inputs
 
-    def _means(self, frame: pd.DataFrame) -> np.ndarray:
-        return frame.mean().to_numpy() / totals_of(self, frame.columns)
-
-    def _start(self, frame: pd.DataFrame, x: np.ndarray | None, init: Any = None) -> Params:
-        shapes, blocks = shapes_of(self, frame.shape[1]), blocks_of(self, frame.columns)
-        start = {} if init is None else arguments.as_start(init, shapes, frame.columns)
-        start |= {name: np.zeros(shape) for name, shape in shapes.items() if 0 in shape}
-        if len(start) < len(shapes):
-            lags = self.factor_lags, self.factor_ma_lags, self.idiosyncratic_lags
-            own = self.intercept or self.standardize, blocks, aggregates_of(self, frame.columns)
-            usual = starting_values(frame.to_numpy(), x, lags, *own)
-            if self.noise == "full":
-                usual["obs_cov"] = np.diag(usual.pop("obs_var"))
-            start = usual | start
-        for name in "loadings", "factor_ar", "factor_ma", "state_cov":
-            start[name] = start[name] * (blocks.loads if name == "loadings" else blocks.linked)
-        return jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(float)), start)
+    def _start(
+        self, frame: pd.DataFrame, x: np.ndarray | None, init: FactorInit = None
+    ) -> HostParams:
+        return estimation.choose_start(self, frame, x, init)
 
     def fit(  # type: ignore[override]
         self,
-        data: Any,
+        data: DataInput,
         *,
-        quarterly: Any = None,
-        regressors: Any = None,
-        init: Any = None,
+        quarterly: DataInput | None = None,
+        regressors: DataInput | None = None,
+        init: FactorInit = None,
         method: str = "likelihood",
         outliers: str = "warn",
         std_errors: bool = False,
         em_iterations: int = 100,
         max_iterations: int = 3000,
         progress_bar: bool = True,
-        dtype: Any = "float64",
-        device: Any = None,
+        dtype: DTypeLike = "float64",
+        device: Device = None,
     ) -> FactorResult:
         """Maximises the diffuse likelihood: principal components, then EM, then L-BFGS.
 
@@ -374,31 +301,34 @@ class DynamicFactor(ReadyMade):
             method: "two_step" takes the parameters from the principal components, and the factors
                 from the smoother (Doz, Giannone and Reichlin 2011). It searches for nothing.
             outliers: what to do if a few values dominate the data: "warn", take them as "missing",
-                or "keep" them in silence.
-            std_errors: whether to work out those of the parameters, which takes two evaluations
-                of the score for each. Those of the intercepts and coefficients always come.
-            em_iterations: the most steps of EM.
-            max_iterations: the most steps of L-BFGS.
-            progress_bar: whether to show one.
+                or "keep" them without a warning.
+            std_errors: whether to compute the parameters' standard errors, which takes two
+                evaluations of the score for each. The intercepts and coefficients always get them.
+            em_iterations: the largest number of steps of EM.
+            max_iterations: the largest number of steps of L-BFGS.
+            progress_bar: whether to show a progress bar.
             dtype: "float64" or "float32".
             device: "auto", "cpu", "gpu" or a `jax.Device`.
 
         Returns:
             The estimates, with their nowcasts, news, forecasts and plots.
         """
-        limits = (
-            as_count("em_iterations", em_iterations, 0),
-            as_count("max_iterations", max_iterations, 0),
+        limits = estimation.IterationLimits(
+            em=as_count("em_iterations", em_iterations, 0),
+            lbfgs=as_count("max_iterations", max_iterations, 0),
         )
         model, inputs = self._read("fit", data, {"regressors": regressors, "quarterly": quarterly})
         is_two_step = choice("method", method, ("likelihood", "two_step")) == "two_step"
         if is_two_step and (init is not None or std_errors or self.noise_prior):
-            raise ValueError('method="two_step" takes neither init, std_errors nor a noise_prior.')
-        treated = dominance.treated(model, inputs, outliers)
-        groups = estimated(
+            raise ValueError(
+                'method="two_step" takes neither init, std_errors nor a noise_prior, since it '
+                'searches for nothing. Leave them out, or use method="likelihood".'
+            )
+        screening = dominance.treated(model, inputs, outliers)
+        groups = estimation.estimate_factor_model(
             model,
             repr(self),
-            treated.inputs,
+            screening.inputs,
             init,
             None if is_two_step else limits,
             std_errors=std_errors,
@@ -406,10 +336,11 @@ class DynamicFactor(ReadyMade):
             dtype=dtype,
             device=device,
         )
-        return model._result(Fit(treated.inputs, groups, axes_of(model), {}))._announced(treated)
+        fit = Fit(screening.inputs, groups, build_axes(model), {})
+        return model._result(fit)._announced(screening)
 
-    def fit_mle(self, data: Any, **options: Any) -> FactorResult:  # type: ignore[override]
-        """The same as `fit`, under the name that every model has.
+    def fit_mle(self, data: DataInput, **options: Any) -> FactorResult:
+        """Calls `fit`, under the name that every model has. By default it shows no progress bar.
 
         Args:
             data: as for `fit`.
@@ -423,11 +354,11 @@ class DynamicFactor(ReadyMade):
 
     def fit_mcmc(
         self,
-        data: Any,
+        data: DataInput,
         *,
-        quarterly: Any = None,
-        regressors: Any = None,
-        init: Any = None,
+        quarterly: DataInput | None = None,
+        regressors: DataInput | None = None,
+        init: FactorInit = None,
         outliers: str = "warn",
         num_samples: int = 2000,
         num_warmup: int = 1000,
@@ -435,8 +366,8 @@ class DynamicFactor(ReadyMade):
         seed: int = 0,
         thin: int = 1,
         progress_bar: bool = True,
-        dtype: Any = "float64",
-        device: Any = None,
+        dtype: DTypeLike = "float64",
+        device: Device = None,
         checkpoint: str | os.PathLike | None = None,
     ) -> Result:
         """Draws from the posterior by Gibbs sampling. Warns if the chains mix poorly.
@@ -448,12 +379,12 @@ class DynamicFactor(ReadyMade):
             init: as for `fit`. With blocks or quarterly series the default is the estimates of
                 `fit`. Such posteriors can have several modes, between which chains seldom move.
             outliers: as for `fit`.
-            num_samples: the draws kept from each chain.
-            num_warmup: the sweeps dropped first.
-            num_chains: they run side by side, one to a core.
-            seed: of the random numbers.
-            thin: the sweeps made for each draw kept.
-            progress_bar: whether to show one.
+            num_samples: the number of draws kept from each chain.
+            num_warmup: the number of sweeps dropped at the start.
+            num_chains: the number of chains. They run side by side, one to a core.
+            seed: the seed of the random numbers.
+            thin: the number of sweeps made for each draw kept.
+            progress_bar: whether to show a progress bar.
             dtype: "float64" or "float32".
             device: "auto", "cpu", "gpu" or a `jax.Device`.
             checkpoint: a folder that keeps the run as it goes. The same call resumes from it.
@@ -464,19 +395,21 @@ class DynamicFactor(ReadyMade):
         schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
         options = {"regressors": regressors, "quarterly": quarterly}
         model, inputs = self._read("fit_mcmc", data, options)
-        treated = dominance.treated(model, inputs, outliers)
-        setup = Setup(model, treated.inputs)
-        if init is None and (model.blocks or model._quarterly):
+        screening = dominance.treated(model, inputs, outliers)
+        setup = Setup(model, screening.inputs)
+        if init is None and (model.blocks or model._quarterly_series):
             with warnings.catch_warnings(action="ignore"):
                 init = model.fit(
                     setup.inputs, max_iterations=200, progress_bar=False, device=device
                 )
         with computing(dtype, device, *self._size(inputs.frame)):
-            fit = outcomes.sampled(setup, lambda: sampler.sampler(setup, init), schedule, seed)
-        return model._result(fit)._announced(treated)
+            fit = outcomes.sampled(
+                setup, lambda: sampler.make_sampler(model, setup.inputs, init), schedule, seed
+            )
+        return model._result(fit)._announced(screening)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return FactorResult if is_estimate else FactorDraws
 
     def _axes(self, setup: Setup) -> Axes:
-        return axes_of(self)
+        return build_axes(self)

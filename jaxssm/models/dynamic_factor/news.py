@@ -1,37 +1,40 @@
-"""The change in a nowcast between two vintages."""
+"""`News`: the change in a nowcast between two vintages, split among the releases."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxssm import plots
+from jaxssm.aliases import DateInput
 from jaxssm.labelled.calendars import shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_BARS = 15
+_MAX_BARS = 15  # for single series; the other series share one bar
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class News:
-    """The result of `news`, in the series' units: `before + revisions + table["impact"].sum()` is
-    `after`. Print it for the table.
+    """The result of `news`, in the units of the series. Print it to see the table.
+
+    Its parts add up: `before + revisions + table["impact"].sum()` equals `after`.
 
     Attributes:
-        series: the one that is nowcast.
-        date: its period; for a quarter, the last month.
+        series: the series that is nowcast.
+        date: the period that is nowcast; for a quarter, its last month.
         before: the nowcast from the older vintage.
-        revisions: the effect of the changes to values that were out already.
+        revisions: the effect of the changes to values that the older vintage had already.
         after: the nowcast from the newer vintage.
-        table: a row for each new value, by (date, series): the "actual", what was "expected" given
-            the revised data, their difference, which is the "surprise", its "weight" and its
-            "impact".
+        table: a row for each new value, by (date, series). It has the "actual" value, what was
+            "expected" given the revised data, their difference, which is the "surprise", the
+            "weight" of the value in the nowcast, and its "impact": the weight times the surprise.
     """
 
-    series: Any
-    date: Any
+    series: Hashable
+    date: DateInput
     before: float
     revisions: float
     after: float
@@ -53,8 +56,8 @@ class News:
         """
         impacts = self.table["impact"].groupby(level="series").sum()
         impacts = impacts.sort_values(key=abs, ascending=False).rename(str)
-        rest = (
-            {"other series": impacts.iloc[_MOST_BARS:].sum()} if len(impacts) > _MOST_BARS else {}
-        )
-        bars = impacts.iloc[:_MOST_BARS].to_dict() | rest | {"revisions": self.revisions}
+        bars = impacts.iloc[:_MAX_BARS].to_dict()
+        if len(impacts) > _MAX_BARS:
+            bars["other series"] = impacts.iloc[_MAX_BARS:].sum()
+        bars["revisions"] = self.revisions
         return plots.bar_panel(bars, self._title)

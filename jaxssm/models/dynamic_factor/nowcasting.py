@@ -1,81 +1,99 @@
-"""What a factor model's result says of the values that are not out yet."""
+"""Nowcasts and news: what a factor model's result says of the values that are not out yet."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxssm import plots
+from jaxssm.aliases import DataInput, DateInput
 from jaxssm.factor import predict
-from jaxssm.factor.dynamics import HostParams as Params
+from jaxssm.factor.dynamics import HostParams
 from jaxssm.factor.panel import Panel
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, frames, quarters
 from jaxssm.labelled.calendars import shown
 from jaxssm.models.common.inputs import updated
 from jaxssm.models.common.ready_made import OwnEngine
-from jaxssm.models.dynamic_factor import arguments
-from jaxssm.models.dynamic_factor.layout import aggregates_of, panel_of, shapes_of
+from jaxssm.models.dynamic_factor.arguments import regressor_array
+from jaxssm.models.dynamic_factor.layout import aggregates_of, panel_of, parameter_shapes
 from jaxssm.models.dynamic_factor.news import News
 from jaxssm.programs.cache import run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxssm.models.dynamic_factor.model import DynamicFactor
+
+# By their names: the data of each vintage, or a pair of its monthly and its quarterly data.
+_Vintages: TypeAlias = Mapping[Any, DataInput | tuple[DataInput, DataInput]]
+
 
 class Nowcasting(OwnEngine):
-    model: Any
+    """The nowcasting methods that estimates and draws share."""
+
+    model: "DynamicFactor"
 
     @property
     def _regressors(self) -> np.ndarray | None:
-        return arguments.regressors_in(self._known)
+        return regressor_array(self._known)
 
     @property
     def _centre(self) -> np.ndarray:
         return self._point().get("intercept", np.zeros(self.data.shape[1]))
 
-    def _params_in(self, values: dict[str, Any]) -> Params:
-        """The parameters among some values, with those that have no entries."""
-        shapes = shapes_of(self.model, self.data.shape[1])
-        return {name: values.get(name, np.zeros(shape)) for name, shape in shapes.items()}
+    def _params_in(self, arrays: Mapping[str, np.ndarray]) -> HostParams:
+        """Returns the model's parameters among these arrays, and adds those without elements."""
+        shapes = parameter_shapes(self.model, self.data.shape[1])
+        return {name: arrays.get(name, np.zeros(shape)) for name, shape in shapes.items()}
 
-    def _parameter_sets(self) -> list[Params]:
-        """The estimates, or some of the draws."""
+    def _parameter_sets(self) -> list[HostParams]:
+        """Returns the parameters to average over: the estimates, or some of the draws."""
         raise NotImplementedError
 
-    def _last_table(self, steps: int, rows: int, prob: float, columns: Any) -> pd.DataFrame:
-        """Bands for the last rows of the data and so many periods after them."""
+    def _final_bands(
+        self, steps: int, num_rows: int, prob: float, columns: pd.Index
+    ) -> pd.DataFrame:
+        """Returns bands for the last `num_rows` of the data, once `steps` periods are added."""
         raise NotImplementedError
 
-    def _extended(self, steps: int) -> pd.DataFrame:
-        return (
-            self.data.reindex(self.data.index.append(calendars.following(self.data.index, steps)))
-            if steps
-            else self.data
-        )
+    def _extend_data(self, steps: int) -> pd.DataFrame:
+        """Returns the data followed by this many periods without values."""
+        if not steps:
+            return self.data
+        index = self.data.index
+        return self.data.reindex(index.append(calendars.following(index, steps)))
 
-    def _panel(self, frame: pd.DataFrame, x: np.ndarray | None) -> Panel:
+    def _make_panel(self, frame: pd.DataFrame, x: np.ndarray | None) -> Panel:
         if x is not None and len(x) < len(frame):
-            raise ValueError("The regressors end before that date.")
+            raise ValueError(
+                f"The regressors end before that date: they have {len(x)} periods, and it needs "
+                f"{len(frame)}. Choose a date within the data, or pass the regressors' later rows "
+                "to forecast()."
+            )
         with self._computing():
             return panel_of(self.model, frame, x, centre=self._centre)
 
-    def _last_month(self, series: Any) -> int | None:
-        """If it is quarterly, a month in which one of its quarters ends."""
-        is_quarterly = series in self.model._quarterly
-        return self.data[series].last_valid_index().month if is_quarterly else None
+    def _quarter_end_month(self, series: Hashable) -> int | None:
+        """Returns a month (1 to 12) that ends a quarter of this series, or None if monthly."""
+        if series not in self.model._quarterly_series:
+            return None
+        return self.data[series].last_valid_index().month
 
-    def _to_quarter_end(self) -> int:
-        """The months from the last row to the end of its quarter."""
-        ends = [
-            np.argmax(self.data[name].notna().to_numpy()[::-1]) for name in self.model._quarterly
-        ]
-        return int(-ends[0] % 3) if ends else 0
+    def _months_to_quarter_end(self) -> int:
+        """Returns the months from the last row to its quarter's end; 0 without quarterly series."""
+        if not self.model._quarterly_series:
+            return 0
+        first_quarterly = next(iter(self.model._quarterly_series))
+        months_since_value = np.argmax(self.data[first_quarterly].notna().to_numpy()[::-1])
+        return int(-months_since_value % 3)
 
     def nowcast(self, prob: float = 0.9) -> pd.DataFrame:
-        """Bands for the last periods: from where the first series ends to the end of the data or,
-        with quarterly series, of their quarter. A known value has no spread.
+        """Gives bands for the last periods, in which some values are not out yet.
+
+        They run from where the first series ends to the end of the data or, with quarterly series,
+        to the end of that quarter. A known value has no spread.
 
         Args:
             prob: the probability of the bands.
@@ -83,51 +101,69 @@ class Nowcasting(OwnEngine):
         Returns:
             A table of bands. A quarter's value is that of its last month.
         """
-        ragged, steps = (
-            self.data.notna().to_numpy()[::-1].argmax(axis=0).max(),
-            self._to_quarter_end(),
-        )
-        return self._last_table(steps, max(int(ragged), 1) + steps, prob, self.data.columns)
+        periods_since_value = self.data.notna().to_numpy()[::-1].argmax(axis=0)
+        num_ragged_rows = max(int(periods_since_value.max()), 1)
+        steps = self._months_to_quarter_end()
+        return self._final_bands(steps, num_ragged_rows + steps, prob, self.data.columns)
 
     def smoothed(self) -> pd.DataFrame:
-        """The data with every gap filled by its mean given all the rest. A quarterly series has a
-        value in every month, for the quarter that would end there.
+        """Fills every gap in the data with its mean given all the observed values.
+
+        A quarterly series gets a value in every month, for the quarter that would end there.
 
         Returns:
             A table like the data.
         """
-        panel = self._panel(self.data, self._regressors)
+        panel = self._make_panel(self.data, self._regressors)
         with self._computing():
-            means = np.mean([run(predict.means, panel, own) for own in self._parameter_sets()], 0)
+            means_by_set = [run(predict.means, panel, params) for params in self._parameter_sets()]
+            means = np.mean(means_by_set, axis=0)
         return self.data.where(self.data.notna(), means[-len(self.data) :])
 
-    def _combined(self, data: Any, quarterly: Any) -> tuple[pd.DataFrame, pd.Index]:
-        """As `frames.combined`, with the quarterly series too."""
-        frame, passed = (
-            (self.data, self.data.index[:0]) if data is None else frames.combined(self.data, data)
-        )
+    def _merge_new_data(
+        self, data: DataInput | None, quarterly: DataInput | None
+    ) -> tuple[pd.DataFrame, pd.Index]:
+        """Returns the fitted data with the new and revised values, and the periods `data` has."""
+        if data is None:
+            frame = self.data
+            passed_periods = self.data.index[:0]
+        else:
+            frame, passed_periods = frames.combined(self.data, data)
         if quarterly is None:
-            return frame, passed
-        rows = quarters.quarterly_rows(
-            quarterly, self._last_month(next(iter(self.model._quarterly), None))
-        )
-        if unknown := [name for name in rows if name not in self.model._quarterly]:
+            return frame, passed_periods
+
+        quarterly_series = self.model._quarterly_series
+        end_month = self._quarter_end_month(next(iter(quarterly_series), None))
+        new_quarters = quarters.quarterly_rows(quarterly, end_month)
+        unknown_labels = [label for label in new_quarters if label not in quarterly_series]
+        if unknown_labels:
             raise ValueError(
-                f"quarterly has the columns {unknown}, which were not fitted as quarterly."
+                f"quarterly has the columns {unknown_labels}, which were not fitted as quarterly. "
+                f"The quarterly series of this fit are {list(quarterly_series)}."
             )
-        frame, first = quarters.beside(frame, rows), self.data.index[0]
-        if frame.index[0] != first:
-            if (rows.index < quarters.months_of(self.data.index)[0]).all():
+        frame = quarters.beside(frame, new_quarters)
+        first_period = self.data.index[0]
+        if frame.index[0] != first_period:
+            if (new_quarters.index < quarters.months_of(self.data.index)[0]).all():
                 raise ValueError(
-                    f"quarterly starts at {rows.index[0]}, before the data that were fitted."
+                    f"quarterly starts at {new_quarters.index[0]}, and all of it lies before the "
+                    f"data that were fitted, which start at {shown(first_period)}. Check its "
+                    "dates, or fit the model again to the longer sample."
                 )
             frames.warn(
-                f"The quarters before {shown(first)}, where the fitted data start, are left out."
+                f"The quarters before {shown(first_period)}, where the fitted data start, are left "
+                "out. To use them, fit the model again."
             )
-        return frame.loc[first:], passed
+        return frame.loc[first_period:], passed_periods
 
-    def update(self, data: Any = None, *, quarterly: Any = None, regressors: Any = None) -> Self:  # type: ignore[override]
-        """The result with new rows, at the same parameters. This one stays as it is.
+    def update(  # type: ignore[override]
+        self,
+        data: DataInput | None = None,
+        *,
+        quarterly: DataInput | None = None,
+        regressors: DataInput | None = None,
+    ) -> Self:
+        """Makes a result that includes new data, at the same parameters. This one stays as it is.
 
         Args:
             data: later periods, or revisions of earlier ones: where it has a value, that is used.
@@ -136,38 +172,44 @@ class Nowcasting(OwnEngine):
             regressors: their rows for the periods added, or revisions of earlier ones.
 
         Returns:
-            A result of the same kind.
+            A result of the same class.
         """
         with self._inputs.reading_dates():
-            return self._updated(*self._combined(data, quarterly), {"regressors": regressors})
+            frame, passed_periods = self._merge_new_data(data, quarterly)
+            return self._updated(frame, passed_periods, {"regressors": regressors})
 
-    def _place(self, series: Any, date: Any) -> int:
+    def _target_row(self, series: Hashable, date: DateInput | None) -> int:
+        """Returns the row that is nowcast, which may lie after the data."""
         if series not in self.data.columns:
             raise ValueError(f"series must be one of {list(self.data)}, not {series!r}.")
         if date is None:
-            return len(self.data) - 1 + self._to_quarter_end() * (series in self.model._quarterly)
-        if (row := quarters.place_of(date, self.data.index, self._last_month(series))) < 0:
+            last_row = len(self.data) - 1
+            is_quarterly = series in self.model._quarterly_series
+            return last_row + self._months_to_quarter_end() if is_quarterly else last_row
+        row = quarters.place_of(date, self.data.index, self._quarter_end_month(series))
+        if row < 0:
             raise ValueError(
-                f"date {date!r} is before the data, which start at {self.data.index[0]}."
+                f"date {date!r} is before the data, which start at {self.data.index[0]}. Choose a "
+                "later date."
             )
         return row
 
     def news(
         self,
-        data: Any = None,
+        data: DataInput | None = None,
         *,
-        quarterly: Any = None,
-        series: Any,
-        date: Any = None,
-        regressors: Any = None,
+        quarterly: DataInput | None = None,
+        series: Hashable,
+        date: DateInput | None = None,
+        regressors: DataInput | None = None,
     ) -> News:
-        """Why a newer vintage changes a nowcast, at these parameters (Bańbura and Modugno 2014).
+        """Explains how a newer vintage changes a nowcast (Bańbura and Modugno 2014).
 
-        After MCMC it is the mean over 200 of the draws.
+        The parameters stay as they are. After MCMC the result is the mean over 200 of the draws.
 
         Args:
             data: the newer vintage, or just what is new in it, as for `update`.
-            quarterly: likewise.
+            quarterly: the same for the quarterly series.
             series: the column that is nowcast.
             date: its period, such as "2016Q4"; by default the last of this result's `nowcast`.
             regressors: their rows for the periods that the newer vintage adds.
@@ -176,57 +218,110 @@ class Nowcasting(OwnEngine):
             The change, split into revisions and each new release's surprise times its weight.
         """
         with self._inputs.reading_dates():
-            row, (newer, passed) = self._place(series, date), self._combined(data, quarterly)
-            given = self.model._given_sources(
-                newer.columns, self._inputs.sources, regressors=regressors
+            target_row = self._target_row(series, date)
+            newer_data, passed_periods = self._merge_new_data(data, quarterly)
+            sources = self.model._given_sources(
+                newer_data.columns, self._inputs.sources, regressors=regressors
             )
-            x = old_x = arguments.regressors_in(updated(self._inputs, newer, passed, given).known)
-        if x is not None:
-            old_x = np.concatenate([self._regressors, x[len(self.data) :]])
-        index = self._extended(max(row + 1, len(newer)) - len(self.data)).index
-        old, new = (own.set_axis(index[: len(own)]).reindex(index) for own in (self.data, newer))
-        panels = [
-            self._panel(old, old_x),
-            self._panel(new.where(old.notna()), x),
-            self._panel(new, x),
-        ]
-        first, column = len(panels[0].y) - len(index), self.data.columns.get_loc(series)
-        rows, columns = np.nonzero((old.isna() & new.notna()).to_numpy())
-        own = [aggregates_of(self.model, old.columns).get(int(i), np.ones(1)) for i in columns]
-        middles = first + rows - np.array([len(w) // 2 for w in own], int), columns
-        sizes, actual = np.array([w[len(w) // 2] for w in own]), new.to_numpy()[rows, columns]
+            newer_inputs = updated(self._inputs, newer_data, passed_periods, sources)
+            new_x = regressor_array(newer_inputs.known)
+        old_x = None
+        if new_x is not None:
+            old_x = np.concatenate([self._regressors, new_x[len(self.data) :]])
 
-        def parts(params: Params) -> np.ndarray:
-            place = np.int32((first + row) * old.shape[1] + column)
-            found = [
-                np.asarray(run(predict.means_and_weights, own, params, place)) for own in panels
-            ]
-            expected, weights = found[1][0, first + rows, columns], found[2][1][middles] / sizes
-            levels = [own[0, first + row, column] for own in found]
-            return np.concatenate([levels, expected, weights, weights * (actual - expected)])
+        # Both vintages get the same periods, which reach the target.
+        num_periods = max(target_row + 1, len(newer_data))
+        index = self._extend_data(num_periods - len(self.data)).index
+        old = self.data.set_axis(index[: len(self.data)]).reindex(index)
+        new = newer_data.set_axis(index[: len(newer_data)]).reindex(index)
+        return self._decompose_change(old, old_x, new, new_x, series, target_row)
+
+    def _decompose_change(
+        self,
+        old: pd.DataFrame,
+        old_x: np.ndarray | None,
+        new: pd.DataFrame,
+        new_x: np.ndarray | None,
+        series: Hashable,
+        target_row: int,
+    ) -> News:
+        """Returns the news between two vintages that have the same periods.
+
+        Between them stands the "revised" vintage: the new values of what the old one had already.
+        """
+        old_panel = self._make_panel(old, old_x)
+        revised_panel = self._make_panel(new.where(old.notna()), new_x)
+        new_panel = self._make_panel(new, new_x)
+        padding = len(old_panel.y) - len(old)
+        target_column = self.data.columns.get_loc(series)
+        target = padding + target_row, target_column
+        flat_target = np.int32((padding + target_row) * old.shape[1] + target_column)
+
+        release_rows, release_columns = np.nonzero((old.isna() & new.notna()).to_numpy())
+        actual = new.to_numpy()[release_rows, release_columns]
+        # A panel keeps a quarterly value at the middle month of its sum, divided by the weight of
+        # that month.
+        aggregates = aggregates_of(self.model, old.columns)
+        month_weights = [aggregates.get(int(column), np.ones(1)) for column in release_columns]
+        pivot_lags = np.array([len(weights) // 2 for weights in month_weights], int)
+        pivot_weights = np.array([weights[len(weights) // 2] for weights in month_weights])
+        pivot_rows = padding + release_rows - pivot_lags
+
+        def decompose_at(params: HostParams) -> np.ndarray:
+            """Returns three nowcasts, and then the releases' expectations, weights and impacts."""
+
+            def predict_from(panel: Panel) -> np.ndarray:
+                return np.asarray(run(predict.means_and_weights, panel, params, flat_target))
+
+            old_means, _ = predict_from(old_panel)
+            revised_means, _ = predict_from(revised_panel)
+            new_means, panel_weights = predict_from(new_panel)
+            nowcasts = [old_means[target], revised_means[target], new_means[target]]
+            expected = revised_means[padding + release_rows, release_columns]
+            weights = panel_weights[pivot_rows, release_columns] / pivot_weights
+            return np.concatenate([nowcasts, expected, weights, weights * (actual - expected)])
 
         with self._computing():
-            means = np.mean(list(map(parts, self._parameter_sets())), axis=0)
-        (before, revised, after), (expected, weight, impact) = means[:3], means[3:].reshape(3, -1)
+            averages = np.mean([decompose_at(params) for params in self._parameter_sets()], axis=0)
+        before, revised, after = averages[:3]
+        expected, weights, impacts = averages[3:].reshape(3, -1)
         labels = pd.MultiIndex.from_arrays(
-            [index[rows], old.columns[columns]], names=["date", "series"]
+            [old.index[release_rows], old.columns[release_columns]], names=["date", "series"]
         )
-        table = {"actual": actual, "expected": expected, "surprise": actual - expected}
-        table = pd.DataFrame(table | {"weight": weight, "impact": impact}, labels)
-        return News(series, index[row], float(before), float(revised - before), float(after), table)
+        columns = {
+            "actual": actual,
+            "expected": expected,
+            "surprise": actual - expected,
+            "weight": weights,
+            "impact": impacts,
+        }
+        return News(
+            series=series,
+            date=old.index[target_row],
+            before=float(before),
+            revisions=float(revised - before),
+            after=float(after),
+            table=pd.DataFrame(columns, labels),
+        )
 
-    def _bands_of(self, series: Any, first: int, last: int, prob: float) -> pd.DataFrame:
-        """For some rows of one series, which may lie after the data."""
-        steps = max(0, last + 1 - len(self.data))
-        table = self._last_table(
-            steps, len(self.data) + steps - first, prob, pd.Index([series], tupleize_cols=False)
-        )
-        return table.iloc[: last + 1 - first]
+    def _series_bands(
+        self, series: Hashable, first_row: int, last_row: int, prob: float
+    ) -> pd.DataFrame:
+        """Returns bands for these rows of one series, which may lie after the data."""
+        steps = max(0, last_row + 1 - len(self.data))
+        columns = pd.Index([series], tupleize_cols=False)
+        table = self._final_bands(steps, len(self.data) + steps - first_row, prob, columns)
+        return table.iloc[: last_row + 1 - first_row]
 
     def over_vintages(
-        self, vintages: Mapping[Any, Any], *, series: Any, date: Any = None, prob: float = 0.9
+        self,
+        vintages: _Vintages,
+        *,
+        series: Hashable,
+        date: DateInput | None = None,
+        prob: float = 0.9,
     ) -> pd.DataFrame:
-        """One nowcast as vintage after vintage comes in, at these parameters.
+        """Follows one nowcast as vintage after vintage comes in, at these parameters.
 
         Args:
             vintages: by their names and in order: the data, or a pair (monthly, quarterly).
@@ -237,17 +332,24 @@ class Nowcasting(OwnEngine):
         Returns:
             A table of bands, with a row for each vintage.
         """
-        row, result, parts = self._place(series, date), self, []
-        for own in vintages.values():
-            data, quarterly = own if isinstance(own, tuple) else (own, None)
-            result = result.update(data, quarterly=quarterly)
-            parts.append(result._bands_of(series, row, row, prob))
-        return pd.concat(parts).set_axis(pd.Index(list(vintages), name="vintage"))
+        target_row = self._target_row(series, date)
+        latest_fit = self
+        nowcasts = []
+        for vintage in vintages.values():
+            data, quarterly = vintage if isinstance(vintage, tuple) else (vintage, None)
+            latest_fit = latest_fit.update(data, quarterly=quarterly)
+            nowcasts.append(latest_fit._series_bands(series, target_row, target_row, prob))
+        return pd.concat(nowcasts).set_axis(pd.Index(list(vintages), name="vintage"))
 
     def plot_vintages(
-        self, vintages: Mapping[Any, Any], *, series: Any, date: Any = None, prob: float = 0.9
+        self,
+        vintages: _Vintages,
+        *,
+        series: Hashable,
+        date: DateInput | None = None,
+        prob: float = 0.9,
     ) -> "Figure":
-        """Plots `over_vintages`.
+        """Plots the table of `over_vintages`.
 
         Args:
             vintages: as for `over_vintages`.
@@ -259,29 +361,32 @@ class Nowcasting(OwnEngine):
             The Matplotlib figure.
         """
         table = self.over_vintages(vintages, series=series, date=date, prob=prob)
-        title = "Nowcast by vintage" + f", of {date}" * (date is not None)
+        title = "Nowcast by vintage" if date is None else f"Nowcast by vintage, of {date}"
         figure = plots.band_panels(table.reset_index(drop=True), prob, title=title)
-        figure.axes[0].set_xticks(
-            range(len(table)), list(map(shown, table.index)), parse_math=False
-        )
+        tick_labels = [shown(name) for name in table.index]
+        figure.axes[0].set_xticks(range(len(table)), tick_labels, parse_math=False)
         return figure
 
     def plot_nowcast(
-        self, series: Any, *, steps: int = 0, history: int = 24, prob: float = 0.9
+        self, series: Hashable, *, steps: int = 0, history: int = 24, prob: float = 0.9
     ) -> "Figure":
         """Plots one series, and the bands of its values that are not out yet.
 
         Args:
             series: a column of the data.
-            steps: its periods after the present one, which are quarters for a quarterly series.
-            history: its periods to draw before them.
+            steps: how many of its periods to add after the present one. For a quarterly series
+                they are quarters.
+            history: how many of its earlier periods to draw.
             prob: the probability of the bands.
 
         Returns:
             The Matplotlib figure.
         """
-        stride, last = 3 if series in self.model._quarterly else 1, self._place(series, None)
-        known = np.flatnonzero(self.data[series].notna())[-1]
-        table = self._bands_of(series, known, last + stride * as_count("steps", steps, 0), prob)
-        past = self.data[[series]].iloc[known::-stride].iloc[as_count("history", history) :: -1]
+        stride = 3 if series in self.model._quarterly_series else 1
+        present_row = self._target_row(series, None)
+        last_observed_row = np.flatnonzero(self.data[series].notna())[-1]
+        last_row = present_row + stride * as_count("steps", steps, 0)
+        table = self._series_bands(series, last_observed_row, last_row, prob)
+        latest_first = self.data[[series]].iloc[last_observed_row::-stride]
+        past = latest_first.iloc[as_count("history", history) :: -1]
         return plots.band_panels(table.iloc[::stride], prob, title="Nowcast", data=past)

@@ -1,6 +1,8 @@
-"""The results of a `DynamicFactor`."""
+"""The results of a `DynamicFactor`: its estimates, its draws, and the programs behind them."""
 
-from typing import Any, Self
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -8,8 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.factor import em, predict
-from jaxssm.factor.dynamics import HostParams as Params
-from jaxssm.factor.dynamics import stationary_cov
+from jaxssm.factor.dynamics import HostParams, TracedParams, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
 from jaxssm.fit.lanes import take
@@ -20,245 +21,322 @@ from jaxssm.models.common import tables
 from jaxssm.models.common.fit import observed
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.dynamic_factor import arguments, twins
-from jaxssm.models.dynamic_factor.layout import axes_of, panel_of, shapes_of
+from jaxssm.models.dynamic_factor import twins
+from jaxssm.models.dynamic_factor.arguments import regressor_array
+from jaxssm.models.dynamic_factor.layout import build_axes, panel_of, parameter_shapes
 from jaxssm.models.dynamic_factor.nowcasting import Nowcasting
 from jaxssm.native import random
 from jaxssm.programs.cache import quick_to_compile, run
 from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.system import assemble
 
-_MOST_SETS = 200  # of the draws, behind a mean that takes a solve for each
+if TYPE_CHECKING:
+    from jaxssm.models.dynamic_factor.model import DynamicFactor
+
+_MAX_PARAMETER_SETS = 200  # the draws behind a mean that takes a solve for each
 
 
-def estimate_groups(
-    model: Any, inputs: Inputs, params: Params, errors: Params, facts: dict[str, Any]
-) -> dict[str, Any]:
-    """The result at these parameters, with the effects estimated from the frame."""
-    frame, x = inputs.frame, arguments.regressors_in(inputs.known)
-    params = {name: np.asarray(value, float) for name, value in params.items()}
-    found = em.expect(panel_of(model, frame, x, centre=params.pop("intercept")), params)
-    errors = {name: errors.get(name, np.full(own.shape, np.nan)) for name, own in params.items()}
-    errors["coefficients"] = np.sqrt(np.diag(found.coefficient_cov))
-    errors["intercept"] = np.sqrt(found.intercept_var) + (0 if model.intercept else np.nan)
-    values, errors = (
-        {
-            k: v
-            for k, v in own.items()
-            if v.size and (model.intercept or model.standardize or k != "intercept")
+def build_estimate_groups(
+    model: "DynamicFactor",
+    inputs: Inputs,
+    estimates: HostParams,
+    std_errors: Mapping[str, np.ndarray],
+    attributes: Mapping[str, float],
+) -> dict[str, idata.Group]:
+    """Returns the groups of a `FactorResult`, with the effects estimated from these inputs.
+
+    Args:
+        estimates: the parameters, and under "intercept" the panel's centre.
+        std_errors: those that are known. The others become NaN.
+        attributes: of the group "estimate", to which the log-likelihood is added.
+    """
+    frame = inputs.frame
+    x = regressor_array(inputs.known)
+    params = {name: np.asarray(array, float) for name, array in estimates.items()}
+    centre = params.pop("intercept")
+    expectation = em.expect(panel_of(model, frame, x, centre=centre), params)
+
+    errors = {
+        name: std_errors.get(name, np.full(array.shape, np.nan)) for name, array in params.items()
+    }
+    errors["coefficients"] = np.sqrt(np.diag(expectation.coefficient_cov))
+    errors["intercept"] = np.sqrt(expectation.intercept_var)
+    if not model.intercept:
+        errors["intercept"] = np.full_like(errors["intercept"], np.nan)
+
+    def select_reported(arrays: HostParams) -> HostParams:
+        has_means = model.intercept or model.standardize
+        return {
+            name: array
+            for name, array in arrays.items()
+            if array.size and (has_means or name != "intercept")
         }
-        for own in (params | found.effects, errors)
-    )
-    axes, facts = axes_of(model), facts | {"log_likelihood": float(found.log_likelihood)}
+
+    axes = build_axes(model)
+    estimate_group = axes.group(frame, select_reported(params | expectation.effects))
+    all_attributes = {**attributes, "log_likelihood": float(expectation.log_likelihood)}
     groups = {
-        "estimate": axes.group(frame, values, **facts),
-        "std_error": axes.group(frame, errors),
+        "estimate": estimate_group._replace(attrs=all_attributes),
+        "std_error": axes.group(frame, select_reported(errors)),
     }
     groups |= observed(inputs, axes)
     if x is not None:
-        groups["constant_data"].values["coefficient_mse"] = found.coefficient_cov
+        groups["constant_data"].values["coefficient_mse"] = expectation.coefficient_cov
         groups["constant_data"] = groups["constant_data"]._replace(dims=axes.dims)
     return groups
 
 
 @quick_to_compile
-def _factors(panel: Panel, params: Params) -> tuple[Array, Array]:
+def _factor_moments(panel: Panel, params: TracedParams) -> tuple[Array, Array]:
+    """Returns the means and the variances of the factors given the data, each (T, r)."""
     posterior = FactorPosterior(panel, params)
     return factors_of(params, posterior.mean.path), diagonal(posterior.factor_cov())
 
 
-def _one_step(model: Any, y: Array) -> tuple[Array, Array]:
+def _predict_one_step(model: LinearGaussian, y: Array) -> tuple[Array, Array]:
     return one_step(assemble(model, y))
 
 
-def _last_draws(panel: Panel, params: Params, rows: int, key: Array, count: int) -> Array:
-    posterior, keys = FactorPosterior(panel, params), jax.random.split(key, count)
-    return jax.lax.map(lambda key: predict.sample(key, posterior)[-rows:], keys)
+def _sample_final_rows(
+    panel: Panel, params: TracedParams, num_rows: int, key: Array, num_draws: int
+) -> Array:
+    """Returns draws of the panel's last rows at one set of parameters, (num_draws, num_rows, N)."""
+    posterior = FactorPosterior(panel, params)
+    keys = jax.random.split(key, num_draws)
+    return jax.lax.map(lambda key: predict.sample(key, posterior)[-num_rows:], keys)
 
 
-def _last_of_draw(panel: Panel, empty: Params, rows: int, key: Array, draw: Params) -> Array:
-    return predict.sample(key, FactorPosterior(panel, empty | draw))[-rows:]
+def _sample_final_rows_given_draw(
+    panel: Panel, empty_params: TracedParams, num_rows: int, key: Array, draw: TracedParams
+) -> Array:
+    """Returns one draw of the panel's last rows, (num_rows, N), at one draw of the parameters."""
+    return predict.sample(key, FactorPosterior(panel, empty_params | draw))[-num_rows:]
 
 
-def _unknowns_of_draw(panel: Panel, empty: Params, key: Array, draw: Params) -> Params:
-    found = FactorPosterior(panel, empty | draw).sample(key)
-    factors, intercept = factors_of(empty | draw, found.path), panel.centre + found.intercept
-    return {"factors": factors, "intercept": intercept, "coefficients": found.coefficients}
+def _sample_unknowns_given_draw(
+    panel: Panel, empty_params: TracedParams, key: Array, draw: TracedParams
+) -> dict[str, Array]:
+    """Returns one draw of the factors and the effects, at one draw of the parameters."""
+    params = empty_params | draw
+    unknowns = FactorPosterior(panel, params).sample(key)
+    return {
+        "factors": factors_of(params, unknowns.path),
+        "intercept": panel.centre + unknowns.intercept,
+        "coefficients": unknowns.coefficients,
+    }
 
 
-class _Shared(Nowcasting):
+class _FactorResultBase(Nowcasting):
+    """The hooks of `Result` that estimates and draws fill in the same way."""
+
     @property
     def _path_names(self) -> tuple[str, ...]:
         return ("factors",)
 
     def _cautions(self) -> list[str]:
-        note = twins.note(self.model, self.data, self._point())
-        return [note] if note else []
+        warning = twins.describe_captured_factors(self.model, self.data, self._point())
+        return [warning] if warning else []
 
     def _residuals_for_outliers(self) -> None:
-        """A factor that outliers have captured hides them."""
+        """Returns no residuals, because a factor that outliers have captured hides them."""
 
     def _check_weighable(self) -> None:
         raise self._cannot_weigh()
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        y, values = self.data.to_numpy(), self._point()
-        values.pop("factors", None)
+        y = self.data.to_numpy()
+        params = self._point()
+        params.pop("factors", None)
+        data = self.data if self.model._quarterly_series else y
         with self._computing():
-            model = self.model.build(
-                values, self.data if self.model._quarterly else y, regressors=self._regressors
-            )
-            return tuple(map(np.asarray, run(_one_step, model, y)))  # type: ignore[return-value]
+            state_space = self.model.build(params, data, regressors=self._regressors)
+            predictions, residuals = run(_predict_one_step, state_space, y)
+            return np.asarray(predictions), np.asarray(residuals)
 
 
-class FactorDraws(_Shared):
+class FactorDraws(_FactorResultBase):
     """A `Result` of `DynamicFactor.fit_mcmc`, with nowcasts."""
 
-    def _free_draws(self) -> tuple[Params, Params]:
-        """The parameters that have no entries, and the draws of the others."""
-        draws, shapes = self._draws(-1), shapes_of(self.model, self.data.shape[1])
-        empty = {name: np.zeros(shape) for name, shape in shapes.items() if name not in draws}
-        return empty, {name: draws[name] for name in shapes if name in draws}
+    def _split_parameters(self) -> tuple[HostParams, HostParams]:
+        """Returns the parameters that have no elements, and the draws of the others."""
+        draws = self._draws(-1)
+        shapes = parameter_shapes(self.model, self.data.shape[1])
+        empty_params = {
+            name: np.zeros(shape) for name, shape in shapes.items() if name not in draws
+        }
+        return empty_params, {name: draws[name] for name in shapes if name in draws}
 
-    def _parameter_sets(self) -> list[Params]:
-        empty, draws = self._free_draws()
-        flat = {name: own.reshape(-1, *own.shape[2:]) for name, own in draws.items()}
-        count = len(flat["loadings"])
-        return [empty | take(flat, i) for i in range(0, count, -(-count // _MOST_SETS))]
+    def _parameter_sets(self) -> list[HostParams]:
+        empty_params, draws = self._split_parameters()
+        pooled_draws = {name: array.reshape(-1, *array.shape[2:]) for name, array in draws.items()}
+        num_draws = len(pooled_draws["loadings"])
+        stride = math.ceil(num_draws / _MAX_PARAMETER_SETS)
+        return [empty_params | take(pooled_draws, i) for i in range(0, num_draws, stride)]
 
-    def _last(self, steps: int, rows: int, x: Any, seed: int = 0) -> np.ndarray:
-        (empty, draws), panel = self._free_draws(), self._panel(self._extended(steps), x)
-        shared = panel, empty, min(shared_count(rows), len(panel.y))
-        return self._map(_last_of_draw, shared, draws, seed)[:, :, -rows:]
+    def _final_draws(
+        self, steps: int, num_rows: int, x: np.ndarray | None, seed: int = 0
+    ) -> np.ndarray:
+        """Returns draws (chains, draws, num_rows, N) of the last rows, after `steps` are added."""
+        empty_params, draws = self._split_parameters()
+        panel = self._make_panel(self._extend_data(steps), x)
+        fixed_arguments = panel, empty_params, min(shared_count(num_rows), len(panel.y))
+        rows = self._map(_sample_final_rows_given_draw, fixed_arguments, draws, seed)
+        return rows[:, :, -num_rows:]
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        return self._last(future.steps, future.steps, arguments.regressors_in(future.known), seed)
+        return self._final_draws(future.steps, future.steps, regressor_array(future.known), seed)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> None:
         return None
 
-    def _last_table(self, steps: int, rows: int, prob: float, columns: Any) -> pd.DataFrame:
-        draws, frame = self._last(steps, rows, self._regressors), self._extended(steps).iloc[-rows:]
+    def _final_bands(
+        self, steps: int, num_rows: int, prob: float, columns: pd.Index
+    ) -> pd.DataFrame:
+        draws = self._final_draws(steps, num_rows, self._regressors)
+        frame = self._extend_data(steps).iloc[-num_rows:]
         draws = np.where(frame.notna(), frame, draws)[..., frame.columns.get_indexer(columns)]
         return tables.from_draws(draws, frame.index, columns, prob)
 
-    def _given(self, inputs: Inputs) -> Any:
-        (empty, free), draws, frame = self._free_draws(), self._draws(-1), inputs.frame
-        panel = self._panel(frame, arguments.regressors_in(inputs.known))
-        found = self._map(_unknowns_of_draw, (panel, empty), free)
-        found["factors"] = found["factors"][:, :, -len(frame) :]  # type: ignore[index]
-        draws = {name: found.get(name, own) for name, own in draws.items()}  # type: ignore[attr-defined]
-        posterior = axes_of(self.model).group(frame, draws, idata.DRAWS)
+    def _given(self, inputs: Inputs) -> Self:
+        empty_params, parameter_draws = self._split_parameters()
+        old_draws = self._draws(-1)
+        frame = inputs.frame
+        panel = self._make_panel(frame, regressor_array(inputs.known))
+        unknowns = self._map(_sample_unknowns_given_draw, (panel, empty_params), parameter_draws)
+        unknowns["factors"] = unknowns["factors"][:, :, -len(frame) :]
+        draws = {name: unknowns.get(name, array) for name, array in old_draws.items()}
+        posterior = build_axes(self.model).group(frame, draws, idata.DRAWS)
         return self._with_groups(inputs, {"posterior": posterior})
 
 
-class FactorResult(_Shared, LikelihoodResult):
+class FactorResult(_FactorResultBase, LikelihoodResult):
     """A `LikelihoodResult` of `DynamicFactor.fit`.
 
     Bands allow for the uncertainty of the intercepts and the coefficients, whose root mean squared
     errors are in `std_errors`. A forecast with regressors takes their future rows as `regressors=`.
 
     Attributes:
-        model: the one that was fitted.
+        model: the model that was fitted.
     """
 
     def _cautions(self) -> list[str]:
         return [] if self._facts.get("two_step") else super()._cautions()
 
     def _notes(self) -> list[str]:
-        note = "These are two-step estimates, so the likelihood is not at its maximum."
-        return [*super()._notes(), *[note] * int(self._facts.get("two_step", 0))]
+        notes = list(super()._notes())
+        if self._facts.get("two_step"):
+            notes.append("These are two-step estimates, so the likelihood is not at its maximum.")
+        return notes
 
-    def _table(self, values: Any) -> pd.DataFrame:
-        return pd.DataFrame(
-            np.asarray(values), self.data.columns, self._group("estimate")["factor"].values
-        )
+    def _label_series_by_factor(self, matrix: np.ndarray) -> pd.DataFrame:
+        names = self._group("estimate")["factor"].values
+        return pd.DataFrame(np.asarray(matrix), self.data.columns, names)
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """Of each series on each factor."""
-        return self._table(self.params["loadings"])
+        """The loading of each series on each factor."""
+        return self._label_series_by_factor(self.params["loadings"])
 
     @property
     def factors(self) -> pd.DataFrame:
-        """Their means given all the data. `paths()` has their bands."""
+        """The means of the factors given all the data. `paths()` has their bands."""
         return self.paths()["mean"].rename_axis(columns=None)
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """Of each series with each factor, as the model implies them."""
+        """The correlation of each series with each factor, as the model implies it."""
         params = self._params_in(self.params)
-        ar, variances = params["idiosyncratic_ar"], params.get("obs_var")
-        variances = np.diag(params["obs_cov"]) if variances is None else variances
-        own = [
-            stationary_cov(a[:, None, None], np.full((1, 1), v), len(a) + 1)[0, 0]
-            for a, v in zip(ar, variances, strict=True)
-        ]
-        total = np.sum(params["loadings"] ** 2, axis=1) + own
-        return self._table(params["loadings"] / total[:, None] ** 0.5)
+        idiosyncratic_variances = []
+        for ar, variance in zip(
+            params["idiosyncratic_ar"], em.noise_variances(params), strict=True
+        ):
+            cov = stationary_cov(ar[:, None, None], np.full((1, 1), variance), len(ar) + 1)
+            idiosyncratic_variances.append(cov[0, 0])
+        # The factors are uncorrelated, and have unit variance.
+        variances = np.sum(params["loadings"] ** 2, axis=1) + idiosyncratic_variances
+        return self._label_series_by_factor(params["loadings"] / variances[:, None] ** 0.5)
 
     @property
     def history(self) -> pd.Series:
-        """The log-likelihood at the start and after each step, by method. It has the log of any
-        `noise_prior` added."""
-        values, em = (
-            self._group("search")["log_likelihood"].values,
-            self._group("estimate").em_steps,
-        )
-        methods = ["start", *["EM"] * em, *["L-BFGS"] * (len(values) - em - 1)]
-        return pd.Series(values, pd.Index(methods, name="method"), name="log_likelihood")
+        """The log-likelihood at the start and after each step, labelled by the step's method.
+
+        The log-density of any `noise_prior` is added to it.
+        """
+        log_likelihoods = self._group("search")["log_likelihood"].values
+        num_em_steps = self._group("estimate").em_steps
+        num_lbfgs_steps = len(log_likelihoods) - num_em_steps - 1
+        methods = ["start", *["EM"] * num_em_steps, *["L-BFGS"] * num_lbfgs_steps]
+        return pd.Series(log_likelihoods, pd.Index(methods, name="method"), name="log_likelihood")
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         with self._computing():
-            found = run(
-                _factors, self._panel(self.data, self._regressors), self._params_in(self.params)
-            )
-        mean, var = (np.asarray(own)[-len(self.data) :] for own in found)
+            panel = self._make_panel(self.data, self._regressors)
+            moments = run(_factor_moments, panel, self._params_in(self.params))
+        mean, var = (np.asarray(moment)[-len(self.data) :] for moment in moments)
         return tables.from_moments(mean, var, self.data.index, self.loadings.columns, prob)
 
-    def _parameter_sets(self) -> list[Params]:
+    def _parameter_sets(self) -> list[HostParams]:
         return [self._params_in(self._point())]
 
-    def _moments(self, steps: int, rows: int, x: Any, columns: Any) -> tuple[Any, Any]:
-        """Of the last rows. Each variance that is not zero takes a solve."""
-        frame, n = self._extended(steps), self.data.shape[1]
-        panel, last = self._panel(frame, x), frame.to_numpy()[-rows:]
-        unknown = np.flatnonzero(np.isnan(last) & frame.columns.isin(columns))
-        places = padded(
-            (len(panel.y) - rows) * n + unknown, shared_count(max(len(unknown), 256)), 0
-        )
+    def _final_moments(
+        self, steps: int, num_rows: int, x: np.ndarray | None, columns: pd.Index
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the means and variances of the last rows, after `steps` periods are added.
+
+        Each variance takes a solve, so only those of missing values in `columns` are computed.
+        """
+        frame = self._extend_data(steps)
+        panel = self._make_panel(frame, x)
+        final_rows = frame.to_numpy()[-num_rows:]
+        gap_indices = np.flatnonzero(np.isnan(final_rows) & frame.columns.isin(columns))
+        num_gaps = len(gap_indices)
+        offset = (len(panel.y) - num_rows) * self.data.shape[1]
+        panel_indices = padded(offset + gap_indices, shared_count(max(num_gaps, 256)), 0)
         with self._computing():
-            own = panel, self._parameter_sets()[0], places, np.int32(len(unknown))
-            mean, variances = map(np.asarray, run(predict.moments, *own))
-        var, chosen = np.zeros(last.shape), frame.columns.get_indexer(columns)
-        var.flat[unknown] = variances[: len(unknown)]
-        return np.where(np.isnan(last), mean[-rows:], last)[:, chosen], var[:, chosen]
+            (params,) = self._parameter_sets()
+            moments = run(predict.moments, panel, params, panel_indices, np.int32(num_gaps))
+            panel_means, gap_variances = map(np.asarray, moments)
+        means = np.where(np.isnan(final_rows), panel_means[-num_rows:], final_rows)
+        variances = np.zeros(final_rows.shape)
+        variances.flat[gap_indices] = gap_variances[:num_gaps]
+        positions = frame.columns.get_indexer(columns)
+        return means[:, positions], variances[:, positions]
 
     def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
-        x = arguments.regressors_in(future.known)
-        return self._moments(future.steps, future.steps, x, self.data.columns)
+        x = regressor_array(future.known)
+        return self._final_moments(future.steps, future.steps, x, self.data.columns)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         steps = future.steps
-        panel = self._panel(self._extended(steps), arguments.regressors_in(future.known))
-        own = shared_count(steps), random.key(seed), count
-        return np.asarray(run(_last_draws, panel, self._parameter_sets()[0], *own))[
-            None, :, -steps:
-        ]
+        panel = self._make_panel(self._extend_data(steps), regressor_array(future.known))
+        (params,) = self._parameter_sets()
+        draws = run(_sample_final_rows, panel, params, shared_count(steps), random.key(seed), count)
+        return np.asarray(draws)[None, :, -steps:]
 
-    def _last_table(self, steps: int, rows: int, prob: float, columns: Any) -> pd.DataFrame:
-        moments = self._moments(steps, rows, self._regressors, columns)
-        return tables.from_moments(*moments, self._extended(steps).index[-rows:], columns, prob)
+    def _final_bands(
+        self, steps: int, num_rows: int, prob: float, columns: pd.Index
+    ) -> pd.DataFrame:
+        means, variances = self._final_moments(steps, num_rows, self._regressors, columns)
+        periods = self._extend_data(steps).index[-num_rows:]
+        return tables.from_moments(means, variances, periods, columns, prob)
 
     @property
     def _criteria_kind(self) -> str:
         return f"DynamicFactor with intercept={self.model.intercept}"
 
     def _comparable(self) -> tuple[float, int]:
-        """The coefficients count as parameters, so that their units do not matter."""
-        value, count = super()._comparable()
-        cov = self._contents("constant_data")[0]["coefficient_mse"] if self._known else np.eye(0)
-        return value - np.linalg.slogdet(cov)[1] / 2, count + len(cov)
+        """Returns the log-likelihood and the number of parameters for AIC and BIC.
+
+        The coefficients count as parameters, so that their units do not matter.
+        """
+        log_likelihood, num_params = super()._comparable()
+        coefficient_cov = np.eye(0)
+        if self._known:
+            constants, _ = self._contents("constant_data")
+            coefficient_cov = constants["coefficient_mse"]
+        log_det = np.linalg.slogdet(coefficient_cov).logabsdet
+        return log_likelihood - log_det / 2, num_params + len(coefficient_cov)
 
     @property
     def standardized_residuals(self) -> pd.DataFrame:
@@ -266,10 +344,10 @@ class FactorResult(_Shared, LikelihoodResult):
         return self.residuals()
 
     def ljung_box(self, lags: int = 5) -> pd.DataFrame:
-        """Each series' test of serial correlation in its residuals. Pairs with a gap are left out.
+        """Tests each series' residuals for serial correlation. Pairs with a gap are left out.
 
         Args:
-            lags: how many, which are also its degrees of freedom.
+            lags: the number of autocorrelations, which is also the test's degrees of freedom.
 
         Returns:
             A row for each series, with its "statistic" and "p_value".
@@ -279,8 +357,8 @@ class FactorResult(_Shared, LikelihoodResult):
 
     def _given(self, inputs: Inputs) -> Self:
         names = "converged", "num_params", "em_steps", "two_step"
-        facts = {name: self._facts.get(name, 0) for name in names}
+        attributes = {name: self._facts.get(name, 0) for name in names}
         params = self._params_in(self.params) | {"intercept": self._centre}
         with self._computing():
-            groups = estimate_groups(self.model, inputs, params, self.std_errors, facts)
+            groups = build_estimate_groups(self.model, inputs, params, self.std_errors, attributes)
         return self._with_groups(inputs, groups)

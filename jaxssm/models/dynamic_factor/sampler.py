@@ -1,6 +1,6 @@
-"""The Gibbs sampler of a `DynamicFactor`, as a chain."""
+"""The default priors of a `DynamicFactor`, and its Gibbs sampler as a `Chain`."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,96 +10,119 @@ from jax import Array
 
 from jaxssm.factor import dynamics, gibbs
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.dynamics import HostParams as Params
+from jaxssm.factor.dynamics import TracedParams
 from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import factors_of
+from jaxssm.factor.posterior import Unknowns, factors_of
+from jaxssm.linalg.small import ArrayT
 from jaxssm.mcmc.chains import Chain, Draw, Sampler
-from jaxssm.models.common.fit import Setup
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.dynamic_factor.arguments import regressors_in
+from jaxssm.models.dynamic_factor.arguments import FactorInit, regressor_array
 from jaxssm.models.dynamic_factor.layout import (
     blocks_of,
-    noise_prior_of,
+    build_noise_prior,
+    monthly_means,
     panel_of,
-    shapes_of,
-    totals_of,
+    parameter_shapes,
+    weight_sums,
 )
 
+if TYPE_CHECKING:
+    from jaxssm.models.dynamic_factor.model import DynamicFactor
 
-def priors_of(model: Any, frame: pd.DataFrame) -> dict[str, Prior]:
-    """The defaults scale with the variances of the series."""
-    variances = frame.var().to_numpy() / totals_of(model, frame.columns) ** 2
-    size, n = model.factors, len(variances)
-    defaults = {
+# What a sweep gives beside the parameters: the unknowns, and the shares of proposals accepted.
+_SweepExtras: TypeAlias = tuple[Unknowns, dict[str, Array]]
+
+
+def priors_of(model: "DynamicFactor", frame: pd.DataFrame) -> dict[str, Prior]:
+    """Returns each parameter's prior: the user's, or a default that scales with the data."""
+    variances = frame.var().to_numpy() / weight_sums(model, frame.columns) ** 2
+    num_series = len(variances)
+    # Each is a family of distributions with its arguments.
+    defaults: dict[str, tuple[type[dist.Distribution], tuple]] = {
         "loadings": (dist.Normal, (0, variances[:, None] ** 0.5)),
         "factor_ar": (dist.Normal, (0, 1)),
         "factor_ma": (dist.Normal, (0, 0.5)),
-        "state_cov": (dist.InverseWishart, (size + 2.0, 0.5 * np.eye(size))),
+        "state_cov": (dist.InverseWishart, (model.factors + 2.0, 0.5 * np.eye(model.factors))),
         "idiosyncratic_ar": (dist.Normal, (0, 1)),
         "obs_var": (dist.InverseGamma, (2, 0.02 * variances)),
     }
-    if prior := noise_prior_of(model, frame):
-        shape, rate = 2 + prior.counts / 2, 0.02 * variances + prior.counts * prior.variances / 2
-        defaults["obs_var"] = dist.InverseGamma, (shape, rate)
+    noise_prior = build_noise_prior(model, frame)
+    if noise_prior is not None:
+        concentration = 2 + noise_prior.counts / 2
+        rate = 0.02 * variances + noise_prior.counts * noise_prior.variances / 2
+        defaults["obs_var"] = dist.InverseGamma, (concentration, rate)
     if model.noise == "full":
-        defaults["obs_cov"] = dist.InverseWishart, (n + 3.0, 0.2 * np.diag(variances))
-    return {
-        name: Prior(*defaults[name], shape).unless(model.priors.get(name))  # type: ignore[arg-type]
-        for name, shape in shapes_of(model, n).items()
-    }
+        defaults["obs_cov"] = dist.InverseWishart, (num_series + 3.0, 0.2 * np.diag(variances))
+    priors = {}
+    for name, shape in parameter_shapes(model, num_series).items():
+        family, arguments = defaults[name]
+        priors[name] = Prior(family, arguments, shape).unless(model.priors.get(name))
+    return priors
 
 
-class Arguments(NamedTuple):
+class _FactorChainInputs(NamedTuple, Generic[ArrayT]):
+    """The arguments of the chain's program."""
+
     panel: Panel
     priors: dict[str, Prior]
     blocks: Blocks
-    start: Params
-    units: Any  # by which the series were divided
-    is_centred: bool
+    start: dict[str, ArrayT]
+    scales: ArrayT  # (N,), by which the series were divided
+    has_fixed_means: bool
 
 
-def in_units(params: Params, units: Any) -> Params:
-    """For series that are multiplied by these."""
-    sizes = {"loadings": units[:, None], "intercept": units, "obs_var": units**2}
-    sizes["obs_cov"] = units[:, None] * units
-    return {name: own * sizes[name] if name in sizes else own for name, own in params.items()}
+def _rescale(params: dict[str, ArrayT], scales: ArrayT) -> dict[str, ArrayT]:
+    """Returns the parameters of the same model for series that are multiplied by these scales."""
+    multipliers = {
+        "loadings": scales[:, None],
+        "intercept": scales,
+        "obs_var": scales**2,
+        "obs_cov": scales[:, None] * scales,
+    }
+    return {
+        name: array * multipliers[name] if name in multipliers else array
+        for name, array in params.items()
+    }
 
 
-def chain(arguments: Arguments, num_warmup: Any) -> Chain:
-    panel, _, blocks, first, units, is_centred = arguments
-    priors = made(arguments.priors)
+def _make_chain(inputs: _FactorChainInputs[Array], num_warmup: int | Array) -> Chain:
+    """Returns the chain. It tunes nothing, so the length of the warm-up does not matter."""
+    priors = made(inputs.priors)
 
-    def step(key: Array, params: Params) -> tuple[Params, tuple]:
-        params, *others = gibbs.sweep(key, panel, priors, blocks, params)
-        return params, tuple(others)
+    def step(key: Array, params: TracedParams) -> tuple[TracedParams, _SweepExtras]:
+        params, unknowns, acceptance = gibbs.sweep(key, inputs.panel, priors, inputs.blocks, params)
+        return params, (unknowns, acceptance)
 
-    def record(key: Array, params: Params, others: tuple) -> Draw:
-        unknowns, acceptance = others
-        draw, inverse = dynamics.identified(params, blocks)
-        draw["factors"] = jnp.linalg.solve(inverse, factors_of(params, unknowns.path).T).T
+    def record(key: Array, params: TracedParams, extras: _SweepExtras) -> Draw:
+        unknowns, acceptance = extras
+        draw, to_chain_factors = dynamics.identified(params, inputs.blocks)
+        chain_factors = factors_of(params, unknowns.path)
+        draw["factors"] = jnp.linalg.solve(to_chain_factors, chain_factors.T).T
         draw["coefficients"] = unknowns.coefficients
-        if panel.intercept or is_centred:
-            draw["intercept"] = panel.centre + unknowns.intercept
-        return {
-            name: value for name, value in in_units(draw, units).items() if value.size
-        }, acceptance
+        if inputs.panel.intercept or inputs.has_fixed_means:
+            draw["intercept"] = inputs.panel.centre + unknowns.intercept
+        in_data_units = _rescale(draw, inputs.scales)
+        return {name: array for name, array in in_data_units.items() if array.size}, acceptance
 
-    return Chain(lambda key: first, step, record)
+    return Chain(lambda key: inputs.start, step, record)
 
 
-def sampler(setup: Setup, init: Any) -> Sampler:
-    """Of the z-scores, if the model is standardised. `init` is as for a fit."""
-    model: Any = setup.model
-    frame, x = setup.inputs.frame, regressors_in(setup.inputs.known)
-    units = frame.std().to_numpy() if model.standardize else np.ones(frame.shape[1])
-    scores, scaled_x = frame / units, None if x is None else x / units[:, None]
-    start = in_units(model._start(frame, x, init), 1 / units)
-    arguments = Arguments(
-        panel_of(model, scores, scaled_x, centre=model._means(frame) / units),
-        priors_of(model, scores),
-        blocks_of(model, frame.columns),
-        {name: value.astype(jnp.result_type(float)) for name, value in start.items()},
-        units,
-        model._is_centred,
+def make_sampler(model: "DynamicFactor", inputs: Inputs, init: FactorInit) -> Sampler:
+    """Returns the Gibbs sampler. If the model is standardised, it works on the z-scores."""
+    frame = inputs.frame
+    x = regressor_array(inputs.known)
+    scales = frame.std().to_numpy() if model.standardize else np.ones(frame.shape[1])
+    scaled_frame = frame / scales
+    scaled_x = None if x is None else x / scales[:, None]
+    start = _rescale(model._start(frame, x, init), 1 / scales)
+    chain_inputs = _FactorChainInputs(
+        panel=panel_of(model, scaled_frame, scaled_x, centre=monthly_means(model, frame) / scales),
+        priors=priors_of(model, scaled_frame),
+        blocks=blocks_of(model, frame.columns),
+        start={name: array.astype(jnp.result_type(float)) for name, array in start.items()},
+        scales=scales,
+        has_fixed_means=model._has_fixed_means,
     )
-    return Sampler(chain, arguments, {"factors": slice(-len(frame), None)})
+    rows_after_padding = slice(-len(frame), None)
+    return Sampler(_make_chain, chain_inputs, {"factors": rows_after_padding})
