@@ -1,4 +1,4 @@
-"""Notes on ARMA estimates that have a root on the unit circle."""
+"""ARMA coefficients with a root on the unit circle: finding them, and telling the user."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxssm.spec.stationarity import to_partials
 
-_NEAR = 1e-3  # to one, for the size of a root that counts as at the circle
+_CIRCLE_TOLERANCE = 1e-3  # A root whose modulus is this near to one counts as on the circle.
 
 _NOTES = {
     "ar": "{ar} has a root at the unit circle. The data may need one more {kind}difference.",
@@ -18,29 +18,42 @@ _NOTES = {
 }
 
 
-def moved_inside(ar: np.ndarray) -> np.ndarray:
-    """The coefficients of one AR. If it has a unit root, as an estimate can, its roots move out."""
-    largest = np.abs(np.roots(np.append(1, -np.nan_to_num(ar)))).max(initial=0)
-    is_on_circle = abs(largest - 1) < _NEAR / 10
-    return ar * (1 - _NEAR / 5) ** np.arange(1, len(ar) + 1) if is_on_circle else ar
+def shrink_from_unit_root(ar: np.ndarray) -> np.ndarray:
+    """Returns AR coefficients (p,), made just stationary if they have a unit root.
+
+    An estimate can have one, and a user may pass that estimate as a start.
+    """
+    largest_eigenvalue = np.abs(np.roots(np.append(1, -np.nan_to_num(ar)))).max(initial=0)
+    if abs(largest_eigenvalue - 1) < _CIRCLE_TOLERANCE / 10:
+        return ar * (1 - _CIRCLE_TOLERANCE / 5) ** np.arange(1, len(ar) + 1)
+    return ar
 
 
-def has_unit_root(ar: np.ndarray) -> np.ndarray:
-    """For AR coefficients (…, p). With its roots moved out a little, it is not stationary."""
+def _has_unit_root(ar: np.ndarray) -> np.ndarray:
+    """Returns whether each AR (…, p) stops being stationary if its eigenvalues grow a little."""
     with np.errstate(all="ignore"):
-        moved = ar / (1 - _NEAR) ** np.arange(1, ar.shape[-1] + 1)
-        return np.asarray((np.abs(to_partials(moved)) >= 1).any(axis=-1))
+        inflated_ar = ar / (1 - _CIRCLE_TOLERANCE) ** np.arange(1, ar.shape[-1] + 1)
+        return np.asarray((np.abs(to_partials(inflated_ar)) >= 1).any(axis=-1))
 
 
-def notes(params: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-    """For `count` series, whose parameters have a leading axis: each one's notes, in lines."""
-    texts = np.full(count, "", object)
+def describe_unit_roots(params: Mapping[str, np.ndarray], num_series: int) -> np.ndarray:
+    """Returns a text for each series, with a line for each note; "" if it has no unit root.
+
+    The parameters have a leading axis over the series.
+    """
+    texts = np.full(num_series, "", object)
+    no_roots = np.zeros(num_series, bool)
     for prefix in "", "seasonal_":
-        ar, ma = f"{prefix}ar", f"{prefix}ma"
-        at_ar = has_unit_root(params[ar]) if ar in params else np.zeros(count, bool)
-        at_ma = has_unit_root(-params[ma]) if ma in params else np.zeros(count, bool)
-        cases = {"ar": at_ar & ~at_ma, "ma": at_ma & ~at_ar, "both": at_ar & at_ma}
-        for case, is_noted in cases.items():
-            note = _NOTES[case].format(ar=ar, ma=ma, kind=prefix.replace("_", " "))
-            texts[is_noted] += f"The maximum is on or next to a boundary: {note}\n"
+        ar_name = f"{prefix}ar"
+        ma_name = f"{prefix}ma"
+        has_ar_root = _has_unit_root(params[ar_name]) if ar_name in params else no_roots
+        has_ma_root = _has_unit_root(-params[ma_name]) if ma_name in params else no_roots
+        cases = {
+            "ar": has_ar_root & ~has_ma_root,
+            "ma": has_ma_root & ~has_ar_root,
+            "both": has_ar_root & has_ma_root,
+        }
+        for case, applies in cases.items():
+            note = _NOTES[case].format(ar=ar_name, ma=ma_name, kind=prefix.replace("_", " "))
+            texts[applies] += f"The maximum is on or next to a boundary: {note}\n"
     return texts

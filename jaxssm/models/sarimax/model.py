@@ -1,13 +1,14 @@
-"""Regression with seasonal ARIMA errors (Box and Jenkins 1970)."""
+"""`SARIMAX`, the regression with seasonal ARIMA errors (Box and Jenkins 1970)."""
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.components import ARIMA
 from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
@@ -20,13 +21,21 @@ from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.ready_made import OneSeries
 from jaxssm.models.common.result import Result
-from jaxssm.models.sarimax import result
+from jaxssm.models.sarimax import sampler
 from jaxssm.models.sarimax.batch import SarimaxEngine
-from jaxssm.models.sarimax.estimation import estimate
-from jaxssm.models.sarimax.sampler import nuts_problem, parameters_of, sampler
-from jaxssm.models.sarimax.series import Series, design, observed_rows, series_of
+from jaxssm.models.sarimax.estimation import estimate_series
+from jaxssm.models.sarimax.result import SARIMAXDraws, SARIMAXEstimate
+from jaxssm.models.sarimax.series import (
+    DifferencedSeries,
+    build_design,
+    observed_rows,
+    prepare_series,
+)
 from jaxssm.programs import limits
 from jaxssm.spec.linear_gaussian import LinearGaussian
+
+# What the search needs of one series: its differences, and the user's starting values.
+_SeriesAndInit: TypeAlias = tuple[DifferencedSeries, Mapping[str, ArrayInput]]
 
 
 class SARIMAX(OneSeries):
@@ -68,19 +77,32 @@ class SARIMAX(OneSeries):
         seasonal_order: tuple[int, int, int, int] | None = None,
         *,
         constant: bool | None = None,
-        regressors: Any = None,
+        regressors: DataInput | None = None,
         priors: Priors | None = None,
     ) -> None:
         self.component = ARIMA(order, seasonal_order)
-        self.order, self.seasonal_order = self.component.order, self.component.seasonal_order
-        plain = not len(self.component._differences)
-        super().__init__(plain if constant is None else as_flag("constant", constant), regressors)
-        names = [*self.component._parameters, *["coefficients"] * bool(self._coefficient_names)]
-        self.priors = checked_priors(priors, names)
+        self.order = self.component.order
+        self.seasonal_order = self.component.seasonal_order
+        if constant is None:
+            constant = not self._has_differences
+        super().__init__(as_flag("constant", constant), regressors)
+        parameter_names = list(self.component._parameters)
+        if self._coefficient_names:
+            parameter_names.append("coefficients")
+        self.priors = checked_priors(priors, parameter_names)
+
+    @property
+    def _num_lost_rows(self) -> int:
+        """The number of rows that the differences use up: d + D period."""
+        return len(self.component._differences)
+
+    @property
+    def _has_differences(self) -> bool:
+        return self._num_lost_rows > 0
 
     @property
     def _constant_name(self) -> str:
-        return "drift" if len(self.component._differences) else "constant"
+        return "drift" if self._has_differences else "constant"
 
     def __repr__(self) -> str:
         seasonal = f", {self.seasonal_order}" if any(self.seasonal_order[:3]) else ""
@@ -88,26 +110,29 @@ class SARIMAX(OneSeries):
 
     @property
     def seasonal_periods(self) -> Rhythm:  # type: ignore[override]
-        """That of `seasonal_order`, if it has one."""
+        """The period of `seasonal_order`, if the model has one."""
         return self.component._rhythm
 
     def parameters(
         self, data: pd.DataFrame, regressors: Mapping[Hashable, np.ndarray] | None = None
     ) -> dict[str, Parameter]:
-        """With the default priors, which scale with the differences.
+        """Declares the parameters, with default priors that scale with the differences.
 
         Args:
-            data: with a row for each period.
-            regressors: if it has any, all their columns under the one name "regressors", (T, k).
+            data: a frame with a row for each period.
+            regressors: if the model has any, their columns (T, k) under the one name "regressors".
 
         Returns:
             The parameters, by name.
         """
-        return parameters_of(self, self._series(Inputs(data, dict(regressors or {}))))
+        inputs = Inputs(data, dict(regressors or {}))
+        return sampler.declare_parameters(self, self._prepare_series(inputs))
 
     def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> LinearGaussian:
-        """The model in state space form. Fits and forecasts take a faster way to the same results,
-        so a subclass cannot change them by overriding it.
+        """Builds the model in state space form.
+
+        Fits and forecasts take a faster way to the same results, so a subclass cannot change them
+        by overriding this method.
 
         Args:
             params: a value for each of the `parameters`.
@@ -115,75 +140,79 @@ class SARIMAX(OneSeries):
                 constant or the drift, and then the regressors.
 
         Returns:
-            The model.
+            The state space model.
         """
-        arima = {f"arima_{name}": value for name, value in params.items() if name != "coefficients"}
-        effects = (
-            regressors["design"] @ params["coefficients"][:, None]
-            if self._coefficient_names
-            else None
-        )
-        return self.component.build(arima, obs_var=0.0, obs_intercept=effects)
+        arima_params = {f"arima_{name}": params[name] for name in params if name != "coefficients"}
+        effects = None
+        if self._coefficient_names:
+            effects = regressors["design"] @ params["coefficients"][:, None]
+        return self.component.build(arima_params, obs_var=0.0, obs_intercept=effects)
 
     def _inputs_of_build(self, inputs: Inputs) -> Inputs:
-        x = design(self, inputs.known.get("regressors"), 0, len(inputs.frame))
-        return inputs._replace(known={"design": x} if x.size else {})
+        design = build_design(self, inputs.known.get("regressors"), 0, len(inputs.frame))
+        return inputs._replace(known={"design": design} if design.size else {})
 
     @property
     def _least_rows(self) -> int:
-        count = sum(math.prod(parameter.shape) for parameter in self.component._parameters.values())
-        return len(self.component._differences) + count + len(self._coefficient_names) + 1
+        arima_parameters = self.component._parameters.values()
+        num_arima_params = sum(math.prod(parameter.shape) for parameter in arima_parameters)
+        return self._num_lost_rows + num_arima_params + len(self._coefficient_names) + 1
 
     @property
     def _has_intercept(self) -> bool:
-        return self.constant or bool(len(self.component._differences))
+        return self.constant or self._has_differences
 
     def _checked(self, inputs: Inputs) -> Inputs:
         self._check_one_series(inputs.frame)
         frames.check_variation(inputs.frame, self._least_rows, self)
         limits.check_coefficients(self.component._lag_coefficients)
-        limits.check_states(lags := len(self.component._states) - len(self.component._differences))
-        periods, gaps = len(inputs.frame), np.isnan(inputs.frame.to_numpy()).sum()
+        num_lags = len(self.component._states) - self._num_lost_rows
+        limits.check_states(num_lags)
+        num_periods = len(inputs.frame)
+        num_gaps = np.isnan(inputs.frame.to_numpy()).sum()
         limits.check_memory(
-            f"A fit of {periods:,} periods, with {gaps:,} gaps and lags up to {lags:,},",
-            2 * periods * (lags + 2 * gaps) + lags**2,
-            "Take a Structural, whose memory grows with neither if its seasonal has few harmonics.",
+            f"A fit of {num_periods:,} periods, with {num_gaps:,} gaps and lags up to "
+            f"{num_lags:,},",
+            2 * num_periods * (num_lags + 2 * num_gaps) + num_lags**2,
+            "Use a Structural model instead. Its memory grows with neither the gaps nor the lags, "
+            "if its seasonal has few harmonics.",
         )
         return inputs
 
     def _batch_engine(self) -> type[SarimaxEngine]:
         return SarimaxEngine
 
-    def _nuts_problem(self, setup: Setup) -> NutsProblem:
-        return nuts_problem(setup, self._series(setup.inputs))
+    def _prepare_series(self, inputs: Inputs) -> DifferencedSeries:
+        return prepare_series(self, inputs, observed_rows(inputs))
 
-    def _series(self, inputs: Inputs) -> Series:
-        return series_of(self, inputs, observed_rows(inputs))
+    def _nuts_problem(self, setup: Setup) -> NutsProblem:
+        return sampler.make_nuts_problem(self, setup, self._prepare_series(setup.inputs))
 
     def _usual_warmup(self, setup: Setup) -> int:
         return 500
 
     def _sampler(self, setup: Setup) -> Sampler:
-        return sampler(setup, self._series(setup.inputs))
+        return sampler.make_sampler(self, setup, self._prepare_series(setup.inputs))
 
-    def _task(self, setup: Setup, init: Mapping[str, Any]) -> tuple[Series, Mapping[str, Any]]:
-        return self._series(setup.inputs), init
+    def _task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> _SeriesAndInit:
+        return self._prepare_series(setup.inputs), init
 
-    def _estimates(self, tasks: list[Any], most: int) -> list[Estimate]:
-        return [estimate(self, series, init, most) for series, init in tasks]
+    def _estimates(self, tasks: list[_SeriesAndInit], most: int) -> list[Estimate]:
+        return [estimate_series(self, series, init, most) for series, init in tasks]
 
     def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:
-        """Priors play no part in its search, and the usual bounds follow from the names."""
+        """Returns none: priors play no part in the search, and the usual bounds go by the names."""
         return {}
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
-        return result.SARIMAXEstimate if is_estimate else result.SARIMAXDraws
+        return SARIMAXEstimate if is_estimate else SARIMAXDraws
 
     def _axes(self, setup: Setup) -> Axes:
         dims, coords = self._regressor_axes()
+        *_, period = self.seasonal_order
         for name, parameter in self.component._parameters.items():
             dims[name] = [f"{name}_lag"] * len(parameter.shape)
             if parameter.shape:
-                step = self.seasonal_order[3] if name.startswith("seasonal") else 1
-                coords[f"{name}_lag"] = step * np.arange(1, parameter.shape[0] + 1)
+                lag_step = period if name.startswith("seasonal") else 1
+                coords[f"{name}_lag"] = lag_step * np.arange(1, parameter.shape[0] + 1)
         return Axes(dims, coords)

@@ -1,6 +1,7 @@
-"""The results of a `SARIMAX`."""
+"""The results of a `SARIMAX`: its estimates, its draws, and the programs behind them."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxssm.aliases import Params
 from jaxssm.fit.lanes import take
 from jaxssm.kalman import arma
 from jaxssm.kalman.moments import recursive_residuals
@@ -20,14 +22,14 @@ from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.predictive import normal_mixture
 from jaxssm.models.common.ready_made import OwnEngine
 from jaxssm.models.sarimax import boundary, engine
-from jaxssm.models.sarimax.engine import Orders
+from jaxssm.models.sarimax.engine import ForecastData, Orders
 from jaxssm.models.sarimax.series import (
-    Series,
-    design,
-    differenced,
-    free_gaps,
+    DifferencedSeries,
+    build_design,
+    find_free_gaps,
     observed_rows,
-    series_of,
+    prepare_series,
+    take_differences,
 )
 from jaxssm.native import random
 from jaxssm.precision.terms import LOG_TWO_PI
@@ -35,198 +37,250 @@ from jaxssm.programs.cache import run
 from jaxssm.programs.lengths import padded, shared_count
 from jaxssm.spec.polynomials import lag_polynomials
 
-_CANDIDATES = 256  # for an outlier or a break, that are weighed at once
+if TYPE_CHECKING:
+    from jaxssm.models.sarimax.model import SARIMAX
+
+_CANDIDATES_PER_CALL = 256  # dates of an outlier or a break that are tested at once
 
 
-def _one_step(orders: Orders, values: dict, series: Series) -> tuple[Array, Array]:
-    """The standardised errors of prediction, and their standard deviations."""
-    own, weights = engine.given_data(orders, values, series)
-    rows = jnp.column_stack([own.errors[:, : own.gaps], mm(own.errors, weights[:, 0])])
-    errors, inflation = recursive_residuals(rows)
-    return errors / values["var"] ** 0.5, jnp.sqrt(values["var"] * own.variances) * inflation
+def _one_step_errors(
+    orders: Orders, params: Params, series: DifferencedSeries
+) -> tuple[Array, Array]:
+    """Returns the standardised errors of prediction, and their standard deviations, each (L,)."""
+    filtered, weights = engine.condition_on_data(orders, params, series)
+    gap_errors = filtered.errors[:, : filtered.num_gaps]
+    columns = jnp.column_stack([gap_errors, mm(filtered.errors, weights[:, 0])])
+    errors, inflation = recursive_residuals(columns)
+    return errors / params["var"] ** 0.5, jnp.sqrt(params["var"] * filtered.variances) * inflation
 
 
-def _scores(orders: Orders, values: dict, series: Series, candidates: Array) -> Array:
-    """The slope and the curvature of the log-likelihood in each further regressor."""
-    own, weights = engine.given_data(orders, values, series)
-    ar, ma = map(jnp.asarray, lag_polynomials(values, orders.period))
-    white = arma.filtered(ar, ma, candidates)[0] / jnp.sqrt(own.variances)[:, None]
-    white, known = jnp.where(jnp.isnan(series.y), 0, white), own.errors[:, :-1]
-    if known.size:
-        half = jax.scipy.linalg.solve_triangular(own.root[:-1, :-1], known.T, lower=True)
-        white -= mm(half.T, mm(half, white))
-    return (
-        jnp.stack([mm(white.T, mm(own.errors, weights[:, 0])), jnp.sum(white**2, 0)])
-        / values["var"]
-    )
+def _score_candidates(
+    orders: Orders, params: Params, series: DifferencedSeries, candidates: Array
+) -> Array:
+    """Returns the slope and the curvature of the log-likelihood in further regressors' effects.
+
+    The `candidates` are differenced regressors (L, count), and the result is (2, count).
+    """
+    filtered, weights = engine.condition_on_data(orders, params, series)
+    ar, ma = map(jnp.asarray, lag_polynomials(params, orders.period))
+    candidate_errors, _ = arma.filtered(ar, ma, candidates)
+    white_candidates = candidate_errors / jnp.sqrt(filtered.variances)[:, None]
+    white_candidates = jnp.where(jnp.isnan(series.y), 0, white_candidates)
+    white_columns = filtered.errors[:, :-1]
+    if white_columns.size:
+        # Only the part of a candidate that the gaps and the regressors leave can be tested.
+        root = filtered.root[:-1, :-1]
+        basis = jax.scipy.linalg.solve_triangular(root, white_columns.T, lower=True)
+        white_candidates -= mm(basis.T, mm(basis, white_candidates))
+    slopes = mm(white_candidates.T, mm(filtered.errors, weights[:, 0]))
+    curvatures = jnp.sum(white_candidates**2, 0)
+    return jnp.stack([slopes, curvatures]) / params["var"]
 
 
-def _gaps(orders: Orders, values: dict, series: Series) -> Array:
-    """(gaps, 1 + gaps): the means of the data there, and their loadings."""
-    own, weights = engine.given_data(orders, values, series)
-    return weights[: own.gaps].at[:, 0].add(-series.origin[: own.gaps])
+def _gap_distribution(orders: Orders, params: Params, series: DifferencedSeries) -> Array:
+    """Returns (gaps, 1 + gaps): the means of y in the gaps, then its loadings on normals there."""
+    filtered, weights = engine.condition_on_data(orders, params, series)
+    num_gaps = filtered.num_gaps
+    return weights[:num_gaps].at[:, 0].add(-series.ols_coefficients[:num_gaps])
 
 
-def _gaps_of_draw(orders: Orders, series: Series, key: Array, draw: dict) -> Array:
-    own = _gaps(orders, draw, series)
-    return mm(own, jnp.append(1, random.normal(key, (len(own),), own.dtype)))
+# `Result._map` calls the next four for each draw. It passes a key even to those that need none.
 
 
-def _path_of_draw(orders: Orders, data: tuple, key: Array, draw: dict) -> Array:
-    size = data[0].others.shape[1] - orders.coefficients + len(data[1])
-    return engine.forecast_paths(orders, draw, data, random.normal(key, (size, 1), data[1].dtype))
+def _sample_gaps(orders: Orders, series: DifferencedSeries, key: Array, draw: Params) -> Array:
+    weights = _gap_distribution(orders, draw, series)
+    normals = random.normal(key, (len(weights),), weights.dtype)
+    return mm(weights, jnp.append(1, normals))
 
 
-def _deviances_of_draw(orders: Orders, series: Series, key: Array, draw: dict) -> Array:
-    errors, spreads = _one_step(orders, draw, series)
-    return jnp.where(jnp.isnan(errors), 0, errors**2 + 2 * jnp.log(spreads))
+def _sample_forecast(orders: Orders, data: ForecastData, key: Array, draw: Params) -> Array:
+    series, x = data
+    normals = random.normal(key, (orders.count_gaps(series) + len(x), 1), x.dtype)
+    return engine.forecast_paths(orders, draw, data, normals)
 
 
-def _moments_of_draw(orders: Orders, data: tuple, key: Array, draw: dict) -> Array:
+def _deviances_of_draw(
+    orders: Orders, series: DifferencedSeries, key: Array, draw: Params
+) -> Array:
+    errors, sds = _one_step_errors(orders, draw, series)
+    return jnp.where(jnp.isnan(errors), 0, errors**2 + 2 * jnp.log(sds))
+
+
+def _moments_of_draw(orders: Orders, data: ForecastData, key: Array, draw: Params) -> Array:
     return engine.forecast_moments(orders, draw, data)
 
 
-class _Shared(OwnEngine):
+class _SarimaxResultBase(OwnEngine):
+    """The hooks of `Result` that estimates and draws fill in the same way."""
+
+    model: "SARIMAX"
+
     @property
     def _path_names(self) -> tuple[str, ...]:
         return "signal", "components"
 
     @property
     def _orders(self) -> Orders:
-        return Orders.of(self.model)
+        return Orders.from_model(self.model)
 
-    def _series(self, rows: slice = slice(None)) -> Series:
-        return series_of(self.model, self._inputs, rows)
+    def _series(self, rows: slice = slice(None)) -> DifferencedSeries:
+        return prepare_series(self.model, self._inputs, rows)
 
-    def _design(self) -> np.ndarray:
-        return design(self.model, self._known.get("regressors"), 0, len(self.data))
+    def _build_design(self) -> np.ndarray:
+        return build_design(self.model, self._known.get("regressors"), 0, len(self.data))
 
-    def _with_future_design(self, future: Future) -> tuple[Series, np.ndarray]:
-        steps, x = future.steps, future.known.get("regressors")
-        x = design(self.model, None if x is None else x[-steps:], len(self.data), steps)
+    def _prepare_forecast(self, future: Future) -> ForecastData:
+        """Returns the series from its first value on, and the design of the padded horizon."""
+        steps = future.steps
+        x = future.known.get("regressors")
+        future_x = None if x is None else x[-steps:]
+        design = build_design(self.model, future_x, len(self.data), steps)
         rows = slice(observed_rows(self._inputs).start, None)
-        return self._series(rows), padded(x, shared_count(steps))
+        return self._series(rows), padded(design, shared_count(steps))
 
-    def _path_values(
-        self, name: str, coefficients: Any, gaps: np.ndarray
-    ) -> tuple[np.ndarray, list]:
-        """A path's values (…, T, k), from the coefficients and the values in the gaps."""
-        y, names = self.data.to_numpy()[:, 0], self.model._coefficient_names
-        effects = self._design() * np.asarray(coefficients)[..., None, :]
-        filled = np.broadcast_to(y, (*gaps.shape[:-1], len(y))).copy()
-        is_gap = free_gaps(self.model, y)
-        filled[..., is_gap] = gaps[..., : is_gap.sum()]
-        errors = filled - effects.sum(axis=-1)
-        if (x := self._known.get("regressors")) is not None:
-            effects[..., len(names) - x.shape[1] :] += 0 * x
+    def _assemble_path(
+        self, name: str, coefficients: np.ndarray, gap_values: np.ndarray
+    ) -> tuple[np.ndarray, list[Hashable]]:
+        """Returns a path's values (…, T, columns), and the labels of its columns.
+
+        Args:
+            name: "signal" or "components".
+            coefficients: (…, k), of the regression.
+            gap_values: (…, gaps), the values of y in the gaps.
+        """
+        y = self.data.to_numpy()[:, 0]
+        coefficient_names = self.model._coefficient_names
+        effects = self._build_design() * np.asarray(coefficients)[..., None, :]
+        filled_y = np.broadcast_to(y, (*gap_values.shape[:-1], len(y))).copy()
+        is_gap = find_free_gaps(self.model, y)
+        filled_y[..., is_gap] = gap_values[..., : is_gap.sum()]
+        arima = filled_y - effects.sum(axis=-1)
+        x = self._known.get("regressors")
+        if x is not None:
+            # The design has a zero where a regressor is missing, but its effect there is NaN.
+            effects[..., len(coefficient_names) - x.shape[1] :] += 0 * x
         if name == "signal":
-            return (errors + effects.sum(axis=-1))[..., None], list(self.data.columns)
-        return np.concatenate([effects, errors[..., None]], axis=-1), [*names, "arima"]
+            return (arima + effects.sum(axis=-1))[..., None], list(self.data.columns)
+        return np.concatenate([effects, arima[..., None]], axis=-1), [*coefficient_names, "arima"]
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
         rows = observed_rows(self._inputs)
-        series, found = self._series(rows), np.full((2, len(self.data), 1), np.nan)
+        series = self._series(rows)
         with self._computing():
-            own = np.asarray(run(_one_step, self._orders, self._point(), series))
-        first = rows.start + len(series.last)
-        found[:, first : rows.stop, 0] = own[:, : rows.stop - first]
-        return self.data.to_numpy() - found[0] * found[1], found[0] + 0 * self.data.to_numpy()
+            outputs = np.asarray(run(_one_step_errors, self._orders, self._point(), series))
+        first_row = rows.start + len(series.last_levels)  # The differences use up those before it.
+        by_period = np.full((2, len(self.data), 1), np.nan)
+        by_period[:, first_row : rows.stop, 0] = outputs[:, : rows.stop - first_row]
+        errors, sds = by_period
+        y = self.data.to_numpy()
+        return y - errors * sds, errors + 0 * y  # Adding 0 y makes the errors NaN in the gaps.
 
-    def _auxiliary(self) -> dict[tuple[str, Any], Scores]:
-        rows, found = observed_rows(self._inputs), {}
-        series, periods, values = self._series(rows), np.arange(len(self.data)), self._point()
-        for kind, shape in ("outlier", np.equal), ("break", np.greater_equal):
-            parts = []
-            for first in range(0, len(periods), _CANDIDATES):
-                pulses = shape(periods[rows, None], first + np.arange(_CANDIDATES)).astype(float)
-                pulses = padded(differenced(self.model, pulses), len(series.y), 0)
+    def _auxiliary(self) -> dict[tuple[str, Hashable], Scores]:
+        rows = observed_rows(self._inputs)
+        series = self._series(rows)
+        params = self._point()
+        periods = np.arange(len(self.data))
+        scores = {}
+        # An outlier's regressor is one at its date, and a break's is one from its date on.
+        for shock, is_affected in ("outlier", np.equal), ("break", np.greater_equal):
+            chunks = []
+            for first_date in range(0, len(periods), _CANDIDATES_PER_CALL):
+                dates = first_date + np.arange(_CANDIDATES_PER_CALL)
+                dummies = is_affected(periods[rows, None], dates).astype(float)
+                candidates = padded(take_differences(self.model, dummies), len(series.y), 0)
                 with self._computing():
-                    parts.append(run(_scores, self._orders, values, series, pulses))
-            found[kind, self.data.columns[0]] = Scores(*np.hstack(parts)[:, : len(periods)])
-        return found
+                    chunks.append(run(_score_candidates, self._orders, params, series, candidates))
+            slopes, curvatures = np.hstack(chunks)[:, : len(periods)]
+            scores[shock, self.data.columns[0]] = Scores(slopes, curvatures)
+        return scores
 
 
-class SARIMAXDraws(_Shared):
+class SARIMAXDraws(_SarimaxResultBase):
     """A `Result` of `SARIMAX.fit`."""
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         draws = self._draws(-1)
-        gaps = self._map(_gaps_of_draw, (self._orders, self._series()), draws)
-        paths, names = self._path_values(name, draws.get("coefficients", gaps[..., :0]), gaps)
-        return tables.from_draws(paths, self._times, names, prob)
+        gap_values = self._map(_sample_gaps, (self._orders, self._series()), draws)
+        coefficients = draws.get("coefficients", gap_values[..., :0])
+        paths, labels = self._assemble_path(name, coefficients, gap_values)
+        return tables.from_draws(paths, self._times, labels, prob)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        shared = self._orders, self._with_future_design(future)
-        return self._map(_path_of_draw, shared, self._draws(-1), seed)[:, :, : future.steps]
+        fixed_arguments = self._orders, self._prepare_forecast(future)
+        paths = self._map(_sample_forecast, fixed_arguments, self._draws(-1), seed)
+        return paths[:, :, : future.steps]
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
-        shared = self._orders, self._with_future_design(future)
-        moments = self._map(_moments_of_draw, shared, self._draws(-1))[..., : len(actual), None]
-        return normal_mixture(actual, moments[:, :, 0], moments[:, :, 1])
+        fixed_arguments = self._orders, self._prepare_forecast(future)
+        padded_moments = self._map(_moments_of_draw, fixed_arguments, self._draws(-1))
+        means, variances = np.moveaxis(padded_moments[..., : len(actual), None], 2, 0)
+        return normal_mixture(actual, means, variances)
 
     def _check_weighable(self) -> None:
-        """It always is."""
+        """Raises nothing, because every `SARIMAX` has a marginal likelihood."""
 
-    def _integrated(self, key: Array, values: dict[str, Any], paths: Any) -> Array:
-        """With the constant of the diffuse likelihood, so that it compares with a `Structural`."""
+    def _integrated(self, key: Array, values: Params, paths: object) -> Array:
+        """Returns the log-likelihood with the diffuse one's constant, as a `Structural` has it."""
         series = self._series(observed_rows(self._inputs))
-        return (
-            engine.log_likelihood(self._orders, values, series) - len(series.last) * LOG_TWO_PI / 2
-        )
+        log_likelihood = engine.log_likelihood(self._orders, values, series)
+        return log_likelihood - len(series.last_levels) * LOG_TWO_PI / 2
 
-    def _terms(self, draws: dict[str, Any]) -> np.ndarray:
-        rows, terms = observed_rows(self._inputs), np.zeros((*draws["var"].shape, len(self.data)))
+    def _terms(self, draws: Params) -> np.ndarray:
+        rows = observed_rows(self._inputs)
         series = self._series(rows)
-        first = rows.start + len(series.last)
-        deviances = self._map(_deviances_of_draw, (self._orders, series), draws)
-        terms[..., first : rows.stop] = deviances[..., : rows.stop - first]
-        return -0.5 * (terms + LOG_TWO_PI)
+        first_row = rows.start + len(series.last_levels)
+        padded_deviances = self._map(_deviances_of_draw, (self._orders, series), draws)
+        deviances = np.zeros((*draws["var"].shape, len(self.data)))
+        deviances[..., first_row : rows.stop] = padded_deviances[..., : rows.stop - first_row]
+        return -0.5 * (deviances + LOG_TWO_PI)
 
-    def _given(self, inputs: Inputs) -> Any:
+    def _given(self, inputs: Inputs) -> Self:
         return self._with_groups(inputs, {})
 
 
-class SARIMAXEstimate(_Shared, LikelihoodResult):
+class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
     """A `LikelihoodResult` of `SARIMAX.fit_mle`."""
 
     @property
     def _criteria_kind(self) -> str:
-        return (
-            f"SARIMAX with differences that use up {len(self.model.component._differences)} values"
-        )
+        return f"SARIMAX with differences that use up {self.model._num_lost_rows} values"
 
     def _notes(self) -> list[str]:
-        return [*super()._notes(), *boundary.notes(take(self.params, None), 1)[0].splitlines()]
+        (unit_root_notes,) = boundary.describe_unit_roots(take(self.params, None), num_series=1)
+        return [*super()._notes(), *unit_root_notes.splitlines()]
 
     def _sample_size(self) -> int:
-        used = len(self.model.component._differences) - len(self._blind_spots.pinned)
-        return super()._sample_size() - used
+        num_lost_values = self.model._num_lost_rows - len(self._blind_spots.pinned)
+        return super()._sample_size() - num_lost_values
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         with self._computing():
-            gaps = np.asarray(run(_gaps, self._orders, self._point(), self._series()))
+            gaps = np.asarray(run(_gap_distribution, self._orders, self._point(), self._series()))
+        gap_means = gaps[:, 0]
+        gap_variances = np.sum(gaps[:, 1:] ** 2, axis=1)
         coefficients = self.params.get("coefficients", np.zeros(0))
-        mean, names = self._path_values(name, coefficients, gaps[:, 0])
-        var, missing = np.zeros_like(mean), free_gaps(self.model, self.data.to_numpy()[:, 0])
-        var[missing, -1] = np.sum(gaps[:, 1:] ** 2, axis=1)[: missing.sum()]
+        mean, labels = self._assemble_path(name, coefficients, gap_means)
+        is_gap = find_free_gaps(self.model, self.data.to_numpy()[:, 0])
+        var = np.zeros_like(mean)
+        var[is_gap, -1] = gap_variances[: is_gap.sum()]
         if name == "components" and len(coefficients):
-            var[:, :-1] = (self._design() * self.std_errors["coefficients"]) ** 2
-        return tables.from_moments(mean, var, self._times, names, prob)
+            var[:, :-1] = (self._build_design() * self.std_errors["coefficients"]) ** 2
+        return tables.from_moments(mean, var, self._times, labels, prob)
 
     def _bands(self, future: Future, prob: float) -> tables.Columns:
         with self._computing():
-            data = self._with_future_design(future)
+            data = self._prepare_forecast(future)
             moments = run(engine.forecast_moments, self._orders, self._point(), data)
         mean, var = check_forecast(np.asarray(moments)[:, : future.steps, None])
         return tables.normal_bands(mean, var, prob)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        (series, x), steps = self._with_future_design(future), future.steps
-        size = series.others.shape[1] - self._orders.coefficients + len(x)
-        normals = np.random.default_rng(seed).normal(size=(size, count or 1))
+        series, x = self._prepare_forecast(future)
+        num_normals = self._orders.count_gaps(series) + len(x)
+        normals = np.random.default_rng(seed).normal(size=(num_normals, count or 1))
         paths = run(engine.forecast_paths, self._orders, self._point(), (series, x), normals)
-        return np.asarray(paths).T[None, :, :steps, None]
+        return np.asarray(paths).T[None, :, : future.steps, None]
 
     def _likelihood_of(self, inputs: Inputs) -> float:
-        series = series_of(self.model, inputs, observed_rows(inputs))
+        series = prepare_series(self.model, inputs, observed_rows(inputs))
         return float(run(engine.log_likelihood, self._orders, self._point(), series))

@@ -1,76 +1,113 @@
-"""The posterior of a `SARIMAX`, and its sampler."""
+"""The default priors of a `SARIMAX`, its posterior, and the NUTS sampler of that."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxssm.aliases import AnyArray
 from jaxssm.fit.space import joined
 from jaxssm.mcmc.chains import Chain, Sampler
 from jaxssm.mcmc.context import Values
 from jaxssm.mcmc.density import Density, nuts_chain
 from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.mcmc.nuts import NegativeLogPosterior, Peak, find_peak
-from jaxssm.models.common import parameter, var
+from jaxssm.models.common import var
 from jaxssm.models.common.fit import Setup
-from jaxssm.models.common.parameter import Parameter, default_or_given
+from jaxssm.models.common.parameter import Parameter, default_or_given, space_of
 from jaxssm.models.common.priors import Prior, half_normal_variance, stationary
 from jaxssm.models.common.sampling import log_prior
 from jaxssm.models.sarimax import engine
-from jaxssm.models.sarimax.estimation import space_of
-from jaxssm.models.sarimax.series import Series
-from jaxssm.models.sarimax.starts import usual_start
+from jaxssm.models.sarimax.engine import Orders
+from jaxssm.models.sarimax.estimation import build_arma_space
+from jaxssm.models.sarimax.series import DifferencedSeries
+from jaxssm.models.sarimax.starts import default_start
+
+if TYPE_CHECKING:
+    from jaxssm.models.sarimax.model import SARIMAX
 
 
-class Posterior(NamedTuple):
-    """The model with its priors and all of its `Series` but y."""
+class _SarimaxPosterior(NamedTuple):
+    """All that the posterior depends on but y, which the samplers pass by itself."""
 
-    orders: engine.Orders
+    orders: Orders
     priors: dict[str, Prior]
-    rest: tuple
+    series_without_y: tuple[AnyArray, ...]  # the other fields of a `DifferencedSeries`
 
 
-def log_joint(posterior: Posterior, y: Array, values: Values) -> Array:
-    orders, priors, rest = posterior
-    return log_prior(priors, values) + engine.log_likelihood(orders, values, Series(y, *rest))
-
-
-def parameters_of(model: Any, series: Series) -> dict[str, Parameter]:
-    space, orders, y = space_of(model), engine.Orders.of(model), series.y[~np.isnan(series.y)]
-    start, spread = usual_start(space, orders.period, series), np.mean(y**2)
-    priors = {k: stationary(side.side, space.shapes[k]) for k, side in space.constraints.items()}
-    priors["var"], start["var"] = half_normal_variance(4 * spread, ()), spread
-    if count := orders.coefficients:
-        x, start["coefficients"] = series.others[: len(y), -count:], series.origin[-count:]
-        widths = 10 * np.sqrt(
-            spread * len(y) * np.diag(var.least_squares(y[:, None], x).inverse_gram)
-        )
-        priors["coefficients"] = Prior(dist.Normal, (start["coefficients"], widths), (count,))
+def declare_parameters(
+    model: "SARIMAX", series: DifferencedSeries[np.ndarray]
+) -> dict[str, Parameter]:
+    """Returns the parameters with their starts, and the priors that `SARIMAX` describes."""
+    space = build_arma_space(model)
+    orders = Orders.from_model(model)
+    y = series.y[~np.isnan(series.y)]
+    mean_square = (y**2).mean()
+    start = default_start(space, orders.period, series)
+    priors = {
+        name: stationary(constraint.side, space.shapes[name])
+        for name, constraint in space.constraints.items()
+    }
+    priors["var"] = half_normal_variance(4 * mean_square, ())
+    start["var"] = mean_square
+    num_coefficients = orders.num_coefficients
+    if num_coefficients:
+        x = series.columns[: len(y), -num_coefficients:]
+        inverse_gram = var.least_squares(y[:, None], x).inverse_gram
+        # These scales give the prior a hundredth of one observation's information.
+        scales = 10 * np.sqrt(mean_square * len(y) * np.diag(inverse_gram))
+        means = series.ols_coefficients[-num_coefficients:]
+        priors["coefficients"] = Prior(dist.Normal, (means, scales), (num_coefficients,))
+        start["coefficients"] = means
     return {
-        k: default_or_given(k, prior, start[k], model.priors.get(k)) for k, prior in priors.items()
+        name: default_or_given(name, prior, start[name], model.priors.get(name))
+        for name, prior in priors.items()
     }
 
 
-def _density(posterior: Posterior, y: Array, values: Values) -> Density:
-    return Density(lambda values: log_joint(posterior, y, values), values)
+def _make_density(posterior: _SarimaxPosterior, y: Array, params: Values) -> Density:
+    """Returns the joint log-density of the parameters and y, positioned at `params`."""
+    series = DifferencedSeries(y, *posterior.series_without_y)
+
+    def log_joint(params: Values) -> Array:
+        prior_term = log_prior(posterior.priors, params)
+        return prior_term + engine.log_likelihood(posterior.orders, params, series)
+
+    return Density(log_joint, params)
 
 
-def _chain(arguments: tuple[Posterior, Any, Peak], num_warmup: Any) -> Chain:
+def _make_chain(arguments: tuple[_SarimaxPosterior, Array, Peak], num_warmup: Array) -> Chain:
     posterior, y, peak = arguments
-    return nuts_chain(_density(posterior, y, {}), peak, num_warmup)
+    return nuts_chain(_make_density(posterior, y, {}), peak, num_warmup)
 
 
-def nuts_problem(setup: Setup, series: Series) -> NutsProblem:
-    priors = {name: x._prior for name, x in setup.parameters.items()}
-    posterior = Posterior(engine.Orders.of(setup.model), priors, tuple(series[1:]))
-    target = NegativeLogPosterior(_density, posterior, parameter.space_of(setup.parameters), {})
+def _make_posterior(
+    model: "SARIMAX", setup: Setup, series: DifferencedSeries[np.ndarray]
+) -> _SarimaxPosterior:
+    priors = {name: parameter._prior for name, parameter in setup.parameters.items()}
+    series_without_y = series.columns, series.last_levels, series.ols_coefficients
+    return _SarimaxPosterior(Orders.from_model(model), priors, series_without_y)
+
+
+def make_nuts_problem(
+    model: "SARIMAX", setup: Setup, series: DifferencedSeries[np.ndarray]
+) -> NutsProblem:
+    """Returns the posterior in the form in which a batch samples it."""
+    posterior = _make_posterior(model, setup, series)
+    target = NegativeLogPosterior(_make_density, posterior, space_of(setup.parameters), {})
     return NutsProblem(target, series.y.astype(jnp.result_type(float)), joined(setup.start))
 
 
-def sampler(setup: Setup, series: Series) -> Sampler:
-    (_, posterior, space, *_), y, *_ = nuts_problem(setup, series)
-    if (peak := find_peak(_density, posterior, y, space, setup.start)) is None:
-        raise ValueError("The priors have no density at the starting values.")
-    return Sampler(_chain, (posterior, y, peak), {})
+def make_sampler(model: "SARIMAX", setup: Setup, series: DifferencedSeries[np.ndarray]) -> Sampler:
+    """Returns a NUTS sampler that starts at the posterior's mode."""
+    posterior = _make_posterior(model, setup, series)
+    y = series.y.astype(jnp.result_type(float))
+    peak = find_peak(_make_density, posterior, y, space_of(setup.parameters), setup.start)
+    if peak is None:
+        raise ValueError(
+            f"The priors have no density at the starting values, {setup.start}. Pass priors= that "
+            "allow those values, or leave the default priors."
+        )
+    return Sampler(_make_chain, (posterior, y, peak), {})
