@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     import optax
 
 
-def as_limit(max_iterations: object) -> int:
+def as_limit(max_iterations: int) -> int:
     """Checks a user's `max_iterations`, and returns it capped to what an int32 can hold."""
     return min(as_count("max_iterations", max_iterations), 2**31 - 1)
 
@@ -68,9 +68,8 @@ def maximise(
     y, *other_data = data
     data = (y.astype(jnp.result_type(float)), *other_data)
     if runs_eagerly and optimizer is None:
-        objective = HostObjective(
-            loss_function, take(data, None), start[None], is_continuous=is_continuous
-        )
+        lane_data, lane_start = jax.tree.map(lambda leaf: leaf[None], (data, start))
+        objective = HostObjective(loss_function, lane_data, lane_start, is_continuous=is_continuous)
         return take(search_from_host(objective, max_iterations), 0)
     settings = DeviceSearch(
         loss_function, as_static_optimizer(optimizer), np.int32(max_iterations), is_continuous

@@ -195,7 +195,7 @@ class HostObjective(Objective):
         self,
         loss_function: LossFunction,
         data: Data,
-        starts: AnyArray,
+        starts: LaneArray,
         width: int = 1,
         batch_devices: Sequence[jax.Device] = (),
         is_continuous: bool = True,

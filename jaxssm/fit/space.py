@@ -136,7 +136,7 @@ class Space(NamedTuple):
         """Returns the coordinates of some parameters, (size,)."""
         return joined({name: self._make_transform(name).inv(params[name]) for name in self.shapes})
 
-    def unconstrain_on_host(self, values: AnyArray) -> np.ndarray | None:
+    def unconstrain_on_host(self, values: np.ndarray) -> np.ndarray | None:
         """Returns the coordinates of some values, (…, size), or None if that would take JAX."""
         coordinates = {}
         for name, parameter in self.by_name(values).items():

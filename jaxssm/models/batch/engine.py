@@ -1,18 +1,19 @@
-"""What a batch computes for series that share one model."""
+"""Computes estimates, likelihoods and forecasts for the series of a batch that share one model."""
 
 import contextlib
 import functools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import PyTree
 from jaxssm.fit import plan
-from jaxssm.fit.lanes import Lanes
+from jaxssm.fit.lanes import ArrayT, Lanes
 from jaxssm.fit.likelihood import Likelihood, total_log_likelihood
 from jaxssm.fit.many import search_many
 from jaxssm.fit.plan import Device, Workload
@@ -30,36 +31,54 @@ from jaxssm.spec.system import assemble
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
+    from jaxssm.models.common.ready_made import OneSeries
+
+ModelT = TypeVar("ModelT", bound="Model")
+
+
+def computing_in_float64(device: Device = None) -> contextlib.AbstractContextManager[None]:
+    """Returns the context of a batch's work: float64, on a device that suits a small model."""
+    return computing("float64", device, 1, 1)
 
 
 class Fits(NamedTuple):
-    """With a row for each series."""
+    """Maximum likelihood estimates, with a row for each series. Files use the fields' names."""
 
-    values: np.ndarray
-    errors: np.ndarray
+    values: np.ndarray  # (series, size)
+    errors: np.ndarray  # (series, size), the standard errors
     log_likelihood: np.ndarray
     status: np.ndarray
     num_params: np.ndarray
 
     @classmethod
-    def blank(cls, count: int, size: int) -> Self:
-        values, errors = np.full((2, count, size), np.nan)
-        status = np.full(count, Status.INVALID_START, np.int32)
-        return cls(values, errors, np.full(count, np.nan), status, np.zeros(count, np.int32))
+    def blank(cls, num_series: int, size: int) -> Self:
+        """Returns rows that say that no series has estimates."""
+        values, errors = np.full((2, num_series, size), np.nan)
+        log_likelihood = np.full(num_series, np.nan)
+        status = np.full(num_series, Status.INVALID_START, np.int32)
+        return cls(values, errors, log_likelihood, status, np.zeros(num_series, np.int32))
 
-    def put(self, places: np.ndarray, fits: "Fits") -> None:
-        """Writes those that have a likelihood."""
+    def put(self, positions: np.ndarray, fits: "Fits") -> None:
+        """Writes `fits` into the rows at `positions`, but for those that have no likelihood."""
         is_valid = (fits.status != Status.INVALID_START) & np.isfinite(fits.log_likelihood)
-        for whole, part in zip(self, fits, strict=True):
-            whole[places[is_valid]] = part[is_valid]
+        for all_rows, new_rows in zip(self, fits, strict=True):
+            all_rows[positions[is_valid]] = new_rows[is_valid]
 
 
 class Criteria(NamedTuple):
-    """What AIC and BIC are made of, for each series."""
+    """The terms of AIC and BIC, for each series."""
 
     log_likelihood: np.ndarray
     num_params: np.ndarray
     sample_size: np.ndarray
+
+
+class SeriesData(NamedTuple, Generic[ArrayT]):
+    """The data of a series, padded to L periods. On the host they have a leading axis of series."""
+
+    y: ArrayT  # (L, 1)
+    regressors: OrderedDict
+    length: ArrayT  # the number of periods before the padding
 
 
 class Shared(NamedTuple):
@@ -67,306 +86,342 @@ class Shared(NamedTuple):
 
     build: Build
     space: Space
-    steps: int
+    steps: int  # of a forecast
 
-    def model(self, values: Array, data: "SeriesData") -> AnyModel:
+    def model(self, values: Array, data: SeriesData[Array]) -> AnyModel:
+        """Builds one series' model from its parameters, (size,)."""
         return self.build(self.space.by_name(values), data.regressors)
 
 
-class SeriesData(NamedTuple):
-    y: Any  # (L, 1)
-    regressors: OrderedDict
-    length: Any
+class _LengthBucket(NamedTuple):
+    """Series that are padded to one length."""
+
+    positions: np.ndarray  # among the series that were asked for, the longest first
+    length: int
+    build: Build
 
 
-def _log_likelihood(shared: Shared, values: Array, data: SeriesData) -> Array:
+def _log_likelihood(shared: Shared, values: Array, data: SeriesData[Array]) -> Array:
     return total_log_likelihood(shared.model(values, data), data.y)
 
 
-def _forecast_moments(shared: Shared, values: Array, data: SeriesData) -> Array:
-    system = assemble(shared.model(values, data), data.y)  # type: ignore[arg-type]
+def _forecast_moments(shared: Shared, values: Array, data: SeriesData[Array]) -> Array:
+    system = assemble(shared.model(values, data), data.y)  # type: ignore[arg-type]  # It is Gaussian.
     return forecast_moments(system, data.length, shared.steps)
 
 
-class Engine:
-    """One `build` serves all series if it works row by row and does not read their data. Otherwise
-    each gets a model of its own. A ready-made model's engine may know better.
+class Engine(Generic[ModelT]):
+    """Computes for series that share one model. A ready-made model may have a faster subclass.
 
-    The methods take the numbers of some series, and parameters in rows. Where they return None,
-    each series' own result must be asked.
+    One `build` serves all series if it works row by row and does not read their data. Otherwise
+    each gets a model of its own.
+
+    The methods take the numbers of some series, and their parameters as rows of `size` values.
+    Where a method returns None, the caller must ask each series' own result.
+
+    Args:
+        shapes: of the parameters.
+        traces: of a user's `build`, as for `Setup`.
+        device: as the user gave it.
     """
 
     def __init__(
-        self, model: "Model", inputs: BatchInputs, shapes: Shapes, traces: dict, device: Device
+        self, model: ModelT, inputs: BatchInputs, shapes: Shapes, traces: dict, device: Device
     ) -> None:
-        self.model, self.inputs, self.shapes, self.traces = model, inputs, shapes, traces
-        self._device, self._builds = device, dict[int, Build | None]()
+        self.model = model
+        self.inputs = inputs
+        self.shapes = shapes
+        self.traces = traces
         self.size = sum(map(math.prod, shapes.values()))
+        self._device = device
+        self._builds: dict[int, Build | None] = {}  # by padded length
 
     @staticmethod
-    def removable_keys(model: "Model") -> list[Hashable]:
-        """Of the regressors whose columns `Model._without` can leave out."""
+    def removable_keys(model: ModelT) -> list[Hashable]:
+        """Returns the keys of the regressors whose columns `Model._without` can leave out."""
         return []
 
     @staticmethod
-    def has_intercept(model: "Model") -> bool:
+    def has_intercept(model: ModelT) -> bool:
+        """Returns whether the model has a level of its own, which a constant regressor repeats."""
         return True
 
     @staticmethod
-    def parameter_masks(model: "Model", kept: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
-        """Of parameters whose last axis goes with the regressors, the entries of each series."""
+    def parameter_masks(model: ModelT, kept: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+        """Returns which elements each series has of the parameters whose last axis goes with the
+        regressors. `kept` has a mask (series, columns) of the regressors that stay."""
         return {}
 
-    def suspects(self) -> np.ndarray:
-        """The series that the model's `_checked` might refuse or change."""
-        count, least = len(self.inputs.lengths), self.model._least_rows
-        if least is None:
-            return np.arange(count)
-        is_suspect = np.zeros(count, bool)
-        for block in self.inputs.blocks(np.arange(count)):
-            y = self.inputs.panel.y.take(block).window(max(1, self.inputs.lengths[block].max()))
-            varies = np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1)
-            is_suspect[block] = ~varies | (
-                y.shape[1] - np.count_nonzero(np.isnan(y), axis=1) < least
-            )
-        return np.flatnonzero(is_suspect)
+    def _make_setup(self, series: int) -> Setup:
+        return Setup(self.model, self.inputs.extract_series(series), self.traces)
 
-    def setup_of(self, series: int) -> Setup:
-        return Setup(self.model, self.inputs.of_series(series), self.traces)
-
-    def setups_of(self, series: np.ndarray) -> list[Setup]:
-        """With traces that are not kept, since each series may have its own."""
+    def make_setups(self, series: np.ndarray) -> list[Setup]:
+        """Returns each series' setup. New traces are not kept, since each may have its own."""
         with tracing:
             traces = dict(self.traces)
-        return [Setup(self.model, self.inputs.of_series(member), traces) for member in series]
+        return [Setup(self.model, self.inputs.extract_series(member), traces) for member in series]
 
-    def _specification_of(self, series: int) -> Specification:
-        return self.model._specification(self.inputs.of_series(series), self.shapes, self.traces)
+    def _specify(self, series: int) -> Specification:
+        inputs = self.inputs.extract_series(series)
+        return self.model._specification(inputs, self.shapes, self.traces)
 
     @functools.cached_property
-    def _description(self) -> sharing.Description:
-        return sharing.describe(self.inputs)
+    def _survey(self) -> sharing.BatchSurvey:
+        return sharing.survey_series(self.inputs)
 
     @functools.cached_property
     def has_blind_spots(self) -> bool:
-        """Whether the series have seasons without a value that the model cannot determine. They all
-        have equally many such seasons, so the first is asked."""
-        if not screening.unseen_seasons(self.model, self.inputs, np.zeros(1, int))[0]:
+        """Whether the series have seasons without a value that the model cannot determine.
+
+        They all have equally many such seasons, so only the first series is asked.
+        """
+        first_series = np.zeros(1, int)
+        if not screening.count_unseen_seasons(self.model, self.inputs, first_series).any():
             return False
         try:
-            with computing("float64", None, 1, 1):
-                return bool(self.setup_of(0).specification.blind_spots.spots)
+            with computing_in_float64():
+                return bool(self._make_setup(0).specification.blind_spots.spots)
         except ValueError:
             return False
 
     @functools.cached_property
-    def _example(self) -> Specification | None:
-        """That of the shortest series, if it stands for all."""
+    def _shared_specification(self) -> Specification | None:
+        """The specification of the shortest series, if it stands for all."""
         if self.has_blind_spots:
             return None
         try:
-            example = self._specification_of(int(np.argmin(self.inputs.lengths)))
-            for series in self._with_unknown_regressors():
-                self._specification_of(series)  # It raises unless they may have gaps.
-            if example.holds_regressors or example.layout.is_plate:
+            shortest = self._specify(int(np.argmin(self.inputs.lengths)))
+            for series in screening.find_gaps_in_regressors(self.inputs):
+                self._specify(series)  # It raises unless the regressors may have gaps.
+            if shortest.holds_regressors or shortest.layout.is_plate:
                 return None
-            if example.reads_y:
+            if shortest.reads_y:
                 length = int(self.inputs.lengths.max()) + 1
-                sample = map(self._specification_of, self._description.sample)
-                if not sharing.are_equal([each.problem(length).build for each in sample]):
+                sample = self._survey.sample
+                builds = [self._specify(series).problem(length).build for series in sample]
+                if not sharing.are_equal(builds):
                     return None
         except ValueError:
             return None
-        return example
+        return shortest
 
-    def _with_unknown_regressors(self) -> Iterator[int]:
-        """For each regressor that lacks a value in some series' gap, one such series."""
-        for rows in self.inputs.known.values():
-            lacking = np.append(
-                0, np.cumsum(np.isnan(rows.values).reshape(len(rows.values), -1).any(axis=1))
-            )
-            ends = rows.starts + np.minimum(rows.counts, self.inputs.lengths)
-            yield from np.flatnonzero(lacking[ends] > lacking[rows.starts])[:1]
-
-    def _build_for(self, length: int) -> Build | None:
+    def _get_build(self, specification: Specification, length: int) -> Build | None:
+        """Returns the shared `build` for a padded length, or None if it cannot be padded so."""
         if length not in self._builds:
-            problem = None if self._example is None else self._example.problem(length)
-            self._builds[length] = problem.build if problem and len(problem.y) == length else None
+            problem = specification.problem(length)
+            self._builds[length] = problem.build if len(problem.y) == length else None
         return self._builds[length]
 
     def _is_first_gaussian(self) -> bool:
         try:
-            return self._specification_of(0).is_gaussian
+            return self._specify(0).is_gaussian
         except ValueError:
             return True
 
     @functools.cached_property
     def workload(self) -> Workload:
-        lengths, example = self.inputs.lengths, self._example
-        states = (
-            self.model._size(self.inputs.panel.frame_of(0))[1]
-            if example is None
-            else len(example.layout.state_names)
-        )
-        is_gaussian = self._is_first_gaussian() if example is None else example.is_gaussian
-        return Workload.of_sizes(len(lengths), int(lengths.mean()), 1, states, is_gaussian)
+        """The sizes of the whole group, with the mean length of its series."""
+        specification = self._shared_specification
+        if specification is None:
+            _, num_states = self.model._size(self.inputs.panel.frame_of(0))
+            is_gaussian = self._is_first_gaussian()
+        else:
+            num_states = len(specification.layout.state_names)
+            is_gaussian = specification.is_gaussian
+        lengths = self.inputs.lengths
+        return Workload.of_sizes(len(lengths), int(lengths.mean()), 1, num_states, is_gaussian)
 
     @functools.cached_property
     def devices(self) -> list[jax.Device]:
-        with computing("float64", None, 1, 1):
+        """The devices that share the work."""
+        with computing_in_float64():
             workload = self.workload
         return plan.devices_for(self._device, workload)
 
     def computing(self) -> contextlib.AbstractContextManager[None]:
-        return computing("float64", self.devices[0], 1, 1)
+        """Returns the context in which the methods that compute must be called."""
+        return computing_in_float64(self.devices[0])
 
-    def _by_length(
-        self, series: np.ndarray, steps: int
-    ) -> list[tuple[np.ndarray, int, Build]] | None:
-        """The places of the series that share each padded length, longest first, with its build."""
-        if self._example is None:
+    def _bucket_by_length(self, series: np.ndarray, steps: int) -> list[_LengthBucket] | None:
+        """Groups some series by their padded length, which leaves room for `steps` more periods."""
+        specification = self._shared_specification
+        if specification is None:
             return None
-        periods, kind = np.unique(self.inputs.lengths[series] + steps + 1, return_inverse=True)
-        lengths = np.array([self._example.length(int(count)) for count in periods])[kind]
-        order, parts = np.argsort(-kind, stable=True), []
-        for length in np.unique(lengths).tolist():
-            with tracing:
-                if (build := self._build_for(length)) is None:
-                    return None
-            parts.append((order[lengths[order] == length], length, build))
-        return parts
-
-    def _data_of(self, series: np.ndarray, length: int) -> SeriesData:
-        part = self.inputs.take(series)
-        y, regressors = (
-            part.panel.y.window(length)[..., None],
-            OrderedDict(part.filled_known(length)),
+        distinct_periods, ranks = np.unique(
+            self.inputs.lengths[series] + steps + 1, return_inverse=True
         )
-        return SeriesData(y, regressors, part.lengths.astype(np.int32))
+        distinct_lengths = [specification.length(int(periods)) for periods in distinct_periods]
+        padded_lengths = np.array(distinct_lengths)[ranks]
+        longest_first = np.argsort(-ranks, stable=True)
+        buckets = []
+        for length in np.unique(padded_lengths).tolist():
+            with tracing:
+                build = self._get_build(specification, length)
+            if build is None:
+                return None
+            positions = longest_first[padded_lengths[longest_first] == length]
+            buckets.append(_LengthBucket(positions, length, build))
+        return buckets
+
+    def _gather_data(self, series: np.ndarray, length: int) -> SeriesData[np.ndarray]:
+        inputs = self.inputs.take(series)
+        y = inputs.panel.y.window(length)[..., None]
+        regressors = OrderedDict(inputs.filled_known(length))
+        return SeriesData(y, regressors, inputs.lengths.astype(np.int32))
+
+    def _make_workload(self, length: int, rows_per_series: int = 1) -> Workload:
+        """Returns a workload with the whole group's size, so that its chunks share a program."""
+        return self.workload._replace(size=rows_per_series * self.workload.size, periods=length)
 
     @functools.cached_property
-    def _starts(self) -> sharing.Starts | None:
-        if not (self._example and self._example.is_gaussian):
+    def _starts(self) -> sharing.SharedStarts | None:
+        if not (self._shared_specification and self._shared_specification.is_gaussian):
             return None
         try:
-            self.model._task(self.setup_of(0), {})  # It raises if there is nothing to maximise.
-            return sharing.shared_starts(self.setup_of, self._description)
+            self.model._task(self._make_setup(0), {})  # It raises if there is nothing to maximise.
+            return sharing.infer_starts(self._make_setup, self._survey)
         except ValueError:
             return None
 
     def estimates(self, series: np.ndarray, most: int) -> Fits:
-        """By maximum likelihood. A series without a likelihood at its start stays blank."""
+        """Fits some series by maximum likelihood, in at most `most` steps each.
+
+        A series without a likelihood at its start stays blank.
+        """
         with tracing:
             starts = self._starts
-        if starts is None or (parts := self._by_length(series, 0)) is None:
-            return self._estimates_of_each(series, most)
+        buckets = None if starts is None else self._bucket_by_length(series, 0)
+        if starts is None or buckets is None:
+            return self._estimate_separately(series, most)
         fits = Fits.blank(len(series), self.size)
-        for places, length, build in parts:
-            data, workload = self._data_of(series[places], length), self._workload_of(length)
-            target, first = Likelihood(build, starts.space), starts.values[series[places]]
-            ends = search_many(target, data[:2], first, workload, most, self.devices)
-            num_params = np.full(len(places), ends.search.x.shape[1])
+        for positions, length, build in buckets:
+            data = self._gather_data(series[positions], length)
+            outcome = search_many(
+                Likelihood(build, starts.space),
+                (data.y, data.regressors),
+                starts.values[series[positions]],
+                self._make_workload(length),
+                most,
+                self.devices,
+            )
+            log_likelihood = -outcome.search.loss
+            num_params = np.full(len(positions), outcome.search.x.shape[1])
             fits.put(
-                places, Fits(ends.values, ends.errors, -ends.search.loss, ends.status, num_params)
+                positions,
+                Fits(outcome.values, outcome.errors, log_likelihood, outcome.status, num_params),
             )
         return fits
 
-    def _workload_of(self, length: int, repeats: int = 1) -> Workload:
-        """With the count of the whole batch, so that all its chunks share a program."""
-        return self.workload._replace(size=repeats * self.workload.size, periods=length)
-
-    def _estimates_of_each(self, series: np.ndarray, most: int) -> Fits:
-        fits, tasks = Fits.blank(len(series), self.size), {}
-        for place, setup in enumerate(self.setups_of(series)):
+    def _estimate_separately(self, series: np.ndarray, max_iterations: int) -> Fits:
+        """Fits series that each need a model and starting values of their own."""
+        fits = Fits.blank(len(series), self.size)
+        tasks = {}
+        for position, setup in enumerate(self.make_setups(series)):
             with tracing, contextlib.suppress(ValueError):
                 if setup.shapes == self.shapes:
-                    tasks[place] = self.model._task(setup, {})
-        estimates = self.model._estimates(list(tasks.values()), most) if tasks else []
-        for place, (values, errors, *facts) in zip(tasks, estimates, strict=True):
-            rows = [joined(values), joined(errors)] if values else [np.zeros(0)] * 2
-            log_likelihood, num_params, status = facts
-            fits.put(
-                np.array([place]),
-                Fits(*(np.array([x]) for x in (*rows, log_likelihood, status, num_params))),
+                    tasks[position] = self.model._task(setup, {})
+        estimates = self.model._estimates(list(tasks.values()), max_iterations) if tasks else []
+        for position, estimate in zip(tasks, estimates, strict=True):
+            params, std_errors, log_likelihood, num_params, status = estimate
+            one_row = Fits(
+                values=np.array([joined(params) if params else np.zeros(0)]),
+                errors=np.array([joined(std_errors) if params else np.zeros(0)]),
+                log_likelihood=np.array([log_likelihood]),
+                status=np.array([status]),
+                num_params=np.array([num_params]),
             )
+            fits.put(np.array([position]), one_row)
         return fits
 
     def each(
         self,
-        program: Callable[[Shared, Array, SeriesData], object],
+        program: Callable[[Shared, Array, SeriesData[Array]], object],
         series: np.ndarray,
         values: np.ndarray,
         steps: int = 0,
-    ) -> Iterator[tuple[np.ndarray, SeriesData, Any]] | None:
-        """Runs a program on each row of `values`, (series, rows, size). For each part of the series
-        it gives their places, their data, and the results, (series × rows, …)."""
-        if (parts := self._by_length(series, steps)) is None:
+    ) -> Iterator[tuple[np.ndarray, SeriesData[np.ndarray], PyTree]] | None:
+        """Runs a program on each row of the parameters `values`, (series, rows, size).
+
+        Returns:
+            For each padded length: the positions in `series` that have it, their data, and the
+            program's outputs, (positions × rows, …).
+        """
+        buckets = self._bucket_by_length(series, steps)
+        if buckets is None:
             return None
-        space, repeats = Space({}, dict(self.shapes)), values.shape[1]
+        space = Space({}, dict(self.shapes))
+        rows_per_series = values.shape[1]
 
-        def run(
-            places: np.ndarray, length: int, build: Build
-        ) -> tuple[np.ndarray, SeriesData, Any]:
-            width = plan.width_for(self._workload_of(length, repeats), self.devices)
+        def run_bucket(bucket: _LengthBucket) -> tuple[np.ndarray, SeriesData[np.ndarray], object]:
+            positions, length, build = bucket
+            width = plan.width_for(self._make_workload(length, rows_per_series), self.devices)
             lanes = Lanes(program, Shared(build, space, steps), width, self.devices)
-            data, owners = (
-                self._data_of(series[places], length),
-                np.repeat(np.arange(len(places)), repeats),
-            )
-            return places, data, lanes(values[places].reshape(len(owners), -1), data, owners)
+            data = self._gather_data(series[positions], length)
+            data_rows = np.repeat(np.arange(len(positions)), rows_per_series)
+            outputs = lanes(values[positions].reshape(len(data_rows), -1), data, data_rows)
+            return positions, data, outputs
 
-        return (run(*part) for part in parts)
+        return map(run_bucket, buckets)
 
     def log_likelihoods(self, series: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        """Returns the log-likelihood of some series at their parameters, (series, size)."""
         if not self.workload.is_gaussian:  # A series of counts may have blind spots of its own.
             return None
-        if (parts := self.each(_log_likelihood, series, values[:, None])) is None:
+        buckets = self.each(_log_likelihood, series, values[:, None])
+        if buckets is None:
             return None
-        results = np.empty(len(series))
-        for places, _, part in parts:
-            results[places] = part
-        return results
+        log_likelihoods = np.empty(len(series))
+        for positions, _, outputs in buckets:
+            log_likelihoods[positions] = outputs
+        return log_likelihoods
 
     def forecast_moments(
         self, series: np.ndarray, values: np.ndarray, steps: int
     ) -> np.ndarray | None:
-        """Of a normal forecast, (series, draws, 2, steps), from `values` (series, draws, size)."""
+        """Returns the means and variances of normal forecasts, (series, draws, 2, steps), at the
+        parameters `values`, (series, draws, size)."""
         if not self.workload.is_gaussian:
             return None
-        if (parts := self.each(_forecast_moments, series, values, shared_count(steps))) is None:
+        buckets = self.each(_forecast_moments, series, values, shared_count(steps))
+        if buckets is None:
             return None
-        moments = np.empty((*values.shape[:2], 2, steps))
-        for places, _, part in parts:
-            moments[places] = np.reshape(part, (len(places), values.shape[1], 2, -1))[..., :steps]
+        num_series, num_draws, _ = values.shape
+        moments = np.empty((num_series, num_draws, 2, steps))
+        for positions, _, outputs in buckets:
+            padded_moments = np.reshape(outputs, (len(positions), num_draws, 2, -1))
+            moments[positions] = padded_moments[..., :steps]
         return moments
 
     def notes_on_estimates(self, values: np.ndarray) -> np.ndarray:
-        """For each row of `values`, in lines."""
+        """Returns the lines of notes on each row of estimates, (series, size), as one string."""
         return np.full(len(values), "", object)
 
     def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+        """Returns the terms of AIC and BIC for some series, from their `fits`."""
         if not self.workload.is_gaussian:
             return None
         y = self.inputs.panel.y.take(series).window(self.inputs.lengths[series].max())
-        return Criteria(
-            fits.log_likelihood, fits.num_params, np.count_nonzero(~np.isnan(y), axis=1)
-        )
+        num_observed = np.count_nonzero(~np.isnan(y), axis=1)
+        return Criteria(fits.log_likelihood, fits.num_params, num_observed)
 
 
-class RegressionEngine(Engine):
-    """Of a model whose "coefficients" are a constant's, if it has one, and the regressors'."""
-
-    @staticmethod
-    def removable_keys(model: "Model") -> list[Hashable]:
-        return ["regressors"] if model.regressors else []  # type: ignore[attr-defined]
+class RegressionEngine(Engine["OneSeries"]):
+    """Serves a model whose "coefficients" are its constant, if any, and then its regressors'."""
 
     @staticmethod
-    def has_intercept(model: "Model") -> bool:
-        return model._has_intercept  # type: ignore[attr-defined]
+    def removable_keys(model: "OneSeries") -> list[Hashable]:
+        return ["regressors"] if model.regressors else []
 
     @staticmethod
-    def parameter_masks(model: "Model", kept: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+    def has_intercept(model: "OneSeries") -> bool:
+        return model._has_intercept
+
+    @staticmethod
+    def parameter_masks(
+        model: "OneSeries", kept: dict[Hashable, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         if not kept:
             return {}
-        margins = (0, 0), (int(model.constant), 0)  # type: ignore[attr-defined]
-        return {"coefficients": np.pad(kept["regressors"], margins, constant_values=True)}
+        num_constants = 1 if model.constant else 0
+        padding = (0, 0), (num_constants, 0)
+        return {"coefficients": np.pad(kept["regressors"], padding, constant_values=True)}

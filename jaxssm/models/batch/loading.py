@@ -1,6 +1,5 @@
 """Opens a saved batch of any format. `files.py` describes them."""
 
-import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +15,9 @@ from jaxssm.labelled.timelines import Timeline
 from jaxssm.models.batch import files
 from jaxssm.models.batch.engine import Fits
 from jaxssm.models.batch.estimates import ModelBatch
-from jaxssm.models.batch.groups import Grouping, Labels
-from jaxssm.models.batch.inputs import BatchInputs, holding, without_rows
-from jaxssm.models.batch.posteriors import Draws, PosteriorBatch
+from jaxssm.models.batch.groups import Grouping, ParameterLabels
+from jaxssm.models.batch.inputs import BatchInputs, embed_regressors, strip_rows
+from jaxssm.models.batch.posteriors import PosteriorBatch, PosteriorRows
 from jaxssm.models.batch.result import Batch
 from jaxssm.models.common.fit import Axes
 from jaxssm.models.common.inputs import Inputs, restored
@@ -28,105 +27,169 @@ if TYPE_CHECKING:
 
 
 def loaded(model: "Model", groups: storage.Groups, description: dict[str, Any]) -> Batch:
+    """Returns the batch of a model, from a file's groups and its description."""
     saved = description["batch"]
     if "members" in saved:
-        return _of_members(model, groups, description)
-    grouping = files.loaded_grouping(model, groups["observed_data"], saved)
+        return _load_old_format(model, groups, description)
+    grouping = files.load_grouping(model, groups["observed_data"], saved)
     if "posterior" in groups:
-        return PosteriorBatch(
-            grouping, Draws(*(groups["posterior"][k].values for k in Draws._fields))
-        )
-    return ModelBatch(grouping, Fits(*(groups["estimate"][k].values for k in Fits._fields)))
+        arrays = [groups["posterior"][name].values for name in PosteriorRows._fields]
+        return PosteriorBatch(grouping, PosteriorRows(*arrays))
+    arrays = [groups["estimate"][name].values for name in Fits._fields]
+    return ModelBatch(grouping, Fits(*arrays))
 
 
-def _member_inputs(
+# Formats 2 and 3 list "members". Each is a series' problem and then, if the series could be read,
+# its numbers in the lists "indexes" and "models". The rows of the series follow each other.
+
+
+def _read_old_inputs(
     model: "Model", groups: storage.Groups, description: dict[str, Any]
 ) -> dict[int, Inputs]:
-    """Of the series that could be read, in format 2 or 3."""
+    """Returns the inputs of each series that could be read, from a file of format 2 or 3."""
     saved = description["batch"]
-    data = {str(name): variable.values for name, variable in groups["observed_data"].items()}
+    arrays = {str(name): variable.values for name, variable in groups["observed_data"].items()}
     models = [model] * len(saved["models"])
     if hasattr(model, "_from_settings"):  # A ready-made model held each series' regressors.
-        models = [model._from_description(description | {"settings": x}) for x in saved["models"]]
-    y = data.pop("y")
+        models = [
+            model._from_description(description | {"settings": settings})
+            for settings in saved["models"]
+        ]
+    y = arrays.pop("y")
     if "sources" in saved:
-        data = {key: data[f"known_{i}"] for i, key in enumerate(saved["sources"])}
-    members, end, reaching = {}, 0, iter(saved.get("reaching", ()))
+        arrays = {key: arrays[f"known_{number}"] for number, key in enumerate(saved["sources"])}
+    # For each readable series in turn, the sources whose rows reach beyond its data.
+    longer_sources = iter(saved.get("reaching", ()))
+    inputs_by_series = {}
+    first_row = 0
     for series, (_, *numbers) in enumerate(saved["members"]):
         if not numbers:
             continue
-        index = saved["indexes"][numbers[0]]
-        span, end = slice(end, end + len(index)), end + len(index)
+        index_number, model_number = numbers[:2]
+        index = saved["indexes"][index_number]
+        span = slice(first_row, first_row + len(index))
+        first_row = span.stop
         frame = pd.DataFrame(y[span], index, panels.column_of(saved["names"][series]))
-        known = {key: rows[span] for key, rows in data.items()}
-        sources = {
-            key: (name, (known[key], index, columns), *options)
-            for key, (name, (_, _, columns), *options) in saved.get("sources", {}).items()
-        }
-        held = models[numbers[1]]._sources(frame.columns)
-        sources |= {k: x for k, x in held.items() if not (x.persists and k in sources)} | next(
-            reaching, {}
-        )
-        members[series] = restored(frame, known, sources, description.get("date_forms", {}))
-    return members
+        past_regressors = {key: rows[span] for key, rows in arrays.items()}
+        sources = {}
+        for key, (name, saved_rows, *source_options) in saved.get("sources", {}).items():
+            _, _, columns = saved_rows
+            sources[key] = name, (past_regressors[key], index, columns), *source_options
+        for key, source in models[model_number]._sources(frame.columns).items():
+            if not (source.persists and key in sources):
+                sources[key] = source
+        sources |= next(longer_sources, {})
+        date_forms = description.get("date_forms", {})
+        inputs_by_series[series] = restored(frame, past_regressors, sources, date_forms)
+    return inputs_by_series
 
 
-def _all_rows(inputs: Inputs, key: Hashable) -> np.ndarray:
-    """A regressor's, for the data and for the later periods that its source has."""
-    (values, labels, _), index, past = (
-        inputs.sources[key].rows,
-        inputs.frame.index,
-        inputs.known[key],
+def _collect_all_rows(inputs: Inputs, key: Hashable) -> np.ndarray:
+    """Returns a regressor's rows for the data, and for the later periods that its source has."""
+    source_rows = inputs.sources[key].rows
+    index = inputs.frame.index
+    past_rows = inputs.known[key]
+    next_period = calendars.following(index, 1)
+    if not source_rows.values.ndim or not regressors.reaches(source_rows, index, next_period):
+        return past_rows
+    assert source_rows.labels is not None
+    future = calendars.following(index, len(source_rows.labels))
+    positions = regressors.by_label("regressors", source_rows.labels, future, index.append(future))
+    last_with_row = np.flatnonzero(positions >= 0)[-1]
+    later_rows = regressors.rows_at(source_rows.values, positions[: last_with_row + 1])
+    return np.concatenate([past_rows, later_rows.reshape(-1, *past_rows.shape[1:])])
+
+
+def _stack_old_inputs(
+    model: "Model", saved: dict[str, Any], inputs_by_series: dict[int, Inputs]
+) -> tuple[BatchInputs, dict[int, np.ndarray]]:
+    """Puts the inputs of single series into arrays.
+
+    Each series had the columns of its regressors in its own order, and gets that of the first.
+
+    Returns:
+        The batch's inputs, and for each series the permutation that its columns have undergone.
+    """
+    problems = np.array([problem for problem, *_ in saved["members"]], object)
+    first_inputs = inputs_by_series[int(np.argmax(problems == ""))]
+
+    def stack(rows_by_series: dict[int, np.ndarray], no_rows: np.ndarray) -> Ragged:
+        parts = [rows_by_series.get(series, no_rows) for series in range(len(problems))]
+        return Ragged.of_parts(parts)
+
+    all_regressors, sources = {}, {}
+    column_orders: dict[int, np.ndarray] = {}
+    for key, first_source in first_inputs.sources.items():
+        first_columns = first_source.rows.columns
+        rows_by_series = {}
+        for series, inputs in inputs_by_series.items():
+            rows = _collect_all_rows(inputs, key)
+            columns = inputs.sources[key].rows.columns
+            if (
+                columns is not None
+                and first_columns is not None
+                and first_columns.isin(columns).all()
+            ):
+                column_orders[series] = columns.get_indexer(first_columns)
+                rows = rows[..., column_orders[series]]
+            rows_by_series[series] = rows
+        first_rows = first_inputs.known[key]
+        all_regressors[key] = stack(rows_by_series, first_rows[:0])
+        sources[key] = strip_rows(first_source, first_rows.shape[1:])
+
+    values_by_series = {
+        series: inputs.frame.to_numpy()[:, 0] for series, inputs in inputs_by_series.items()
+    }
+    y = stack(values_by_series, np.zeros(0))
+    calendar_numbers = np.array([numbers[0] if numbers else -1 for _, *numbers in saved["members"]])
+    regressor_lengths = [rows.counts for rows in all_regressors.values()]
+    lengths = np.max([y.counts, *regressor_lengths], axis=0)
+    timeline = Timeline(saved["indexes"], calendar_numbers, 0 * calendar_numbers).reaching(lengths)
+    batch_inputs = BatchInputs(
+        panel=Panel(saved["names"], Columns(*saved["columns"]), timeline, y, problems),
+        regressors=all_regressors,
+        sources=sources,
+        embedded_key=model._held_key(sources),
+        option_columns={},
+        absent="missing",
+        date_forms=first_inputs.date_forms,
     )
-    future = calendars.following(index, 1)
-    if not values.ndim or not regressors.reaches(inputs.sources[key].rows, index, future):
-        return past
-    assert labels is not None
-    future = calendars.following(index, len(labels))
-    places = regressors.by_label("regressors", labels, future, index.append(future))
-    later = regressors.rows_at(values, places[: np.flatnonzero(places >= 0)[-1] + 1])
-    return np.concatenate([past, later.reshape(-1, *past.shape[1:])])
+    return batch_inputs, column_orders
 
 
-def _of_members(model: "Model", groups: storage.Groups, description: dict[str, Any]) -> ModelBatch:
-    saved, members = description["batch"], _member_inputs(model, groups, description)
-    problems = np.array([member[0] for member in saved["members"]], object)
-    first, count = members[int(np.argmax(problems == ""))], len(problems)
-    values, errors, *facts = (groups["estimate"][name].values.copy() for name in Fits._fields[:4])
+def _load_old_format(
+    model: "Model", groups: storage.Groups, description: dict[str, Any]
+) -> ModelBatch:
+    """Returns the batch in a file of format 2 or 3, in which no series leaves out a regressor."""
+    saved = description["batch"]
+    inputs_by_series = _read_old_inputs(model, groups, description)
+    inputs, column_orders = _stack_old_inputs(model, saved, inputs_by_series)
+    num_series = len(inputs.lengths)
 
-    def ragged(parts: dict[int, np.ndarray], blank: np.ndarray) -> Ragged:
-        return Ragged.of_parts([parts.get(series, blank) for series in range(count)])
+    template = embed_regressors(model, inputs)
+    dropped = {
+        key: np.zeros((num_series, inputs.regressors[key].values.shape[-1]), bool)
+        for key in template._batch_engine().removable_keys(template)
+    }
+    labels = None
+    if "labels" in saved:
+        shapes, axes = saved["labels"]
+        labels = ParameterLabels(shapes, Axes(*axes))
+    grouping = Grouping(model, inputs, None, dropped, labels)
 
-    known, orders = {}, dict[int, np.ndarray]()
-    for key, source in first.sources.items():
-        parts = {series: _all_rows(inputs, key) for series, inputs in members.items()}
-        for series, inputs in members.items():  # Each series had its columns in its own order.
-            columns, wanted = inputs.sources[key].rows.columns, source.rows.columns
-            if columns is not None and wanted is not None and wanted.isin(columns).all():
-                orders[series] = columns.get_indexer(wanted)
-                parts[series] = parts[series][..., orders[series]]
-        known[key] = ragged(parts, first.known[key][:0])
-    sources = {key: without_rows(x, first.known[key].shape[1:]) for key, x in first.sources.items()}
-    number = np.array([(*member[1:], -1)[0] for member in saved["members"]])
-    y = ragged({k: inputs.frame.to_numpy()[:, 0] for k, inputs in members.items()}, np.zeros(0))
-    ends = np.max([y.counts, *(rows.counts for rows in known.values())], axis=0)
-    timeline = Timeline(saved["indexes"], number, 0 * number).reaching(ends)
-    panel = Panel(saved["names"], Columns(*saved["columns"]), timeline, y, problems)
-    batch = BatchInputs(
-        panel, known, sources, model._held_key(sources), {}, "missing", first.date_forms
+    estimate = groups["estimate"]
+    fits = Fits(
+        values=estimate["values"].values.copy(),
+        errors=estimate["errors"].values.copy(),
+        log_likelihood=estimate["log_likelihood"].values.copy(),
+        status=estimate["status"].values.copy(),
+        num_params=np.full(num_series, grouping.labels.size, np.int32),
     )
-
-    template = holding(model, batch)
-    keys = template._batch_engine().removable_keys(template)
-    idle = {key: np.zeros((count, known[key].values.shape[-1]), bool) for key in keys}
-    labels = Labels(saved["labels"][0], Axes(*saved["labels"][1])) if "labels" in saved else None
-    grouping = Grouping(model, batch, None, idle, labels)
-    if batch.held_key == "regressors":
-        for rows in values, errors:
-            coefficients = Space({}, dict(grouping.labels.shapes)).by_name(rows)["coefficients"]
-            for series, order in orders.items():
+    if inputs.embedded_key == "regressors":
+        # The coefficients follow their columns. They are views, so this reorders `fits`.
+        space = Space({}, dict(grouping.labels.shapes))
+        for rows in fits.values, fits.errors:
+            coefficients = space.by_name(rows)["coefficients"]
+            for series, order in column_orders.items():
                 coefficients[series, -len(order) :] = coefficients[series, -len(order) :][order]
-    size = sum(map(math.prod, grouping.labels.shapes.values()))
-    return ModelBatch(
-        grouping, Fits(values, errors, facts[0], facts[1], np.full(count, size, np.int32))
-    )
+    return ModelBatch(grouping, fits)

@@ -1,22 +1,24 @@
 """The methods of a `Model` that take many series."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 
+from jaxssm.aliases import DateInput
 from jaxssm.fit.mle import as_limit
 from jaxssm.fit.plan import Device
 from jaxssm.inference.checks import check_options
 from jaxssm.labelled.long_frames import ColumnNames, Columns
 from jaxssm.labelled.panels import ManySeries
 from jaxssm.models.batch import backtest, estimates, groups, posteriors, reading
-from jaxssm.models.batch.estimates import ModelBatch, Run
+from jaxssm.models.batch.estimates import ModelBatch
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.inputs import BatchInputs
-from jaxssm.models.batch.outliers import without_outliers
-from jaxssm.models.batch.posteriors import PosteriorBatch, Sampling
+from jaxssm.models.batch.jobs import ChunkOptions
+from jaxssm.models.batch.outliers import set_outliers_aside
+from jaxssm.models.batch.posteriors import BatchSampling, PosteriorBatch
 from jaxssm.models.batch.result import Batch
 from jaxssm.models.common import dominance
 from jaxssm.models.common.backtest import Backtest, Plan
@@ -26,30 +28,37 @@ if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
 
 
-def _grouping(model: "Model", inputs: BatchInputs, outliers: str, device: Device) -> Grouping:
+def _screen_and_group(
+    model: "Model", inputs: BatchInputs, outliers: str, device: Device
+) -> Grouping:
+    """Sets outliers aside if `outliers` asks for it, and groups the series for a fit."""
     dominance.check_option(model, outliers)
-    inputs = without_outliers(model, inputs) if outliers == "missing" else inputs
-    return groups.grouping_for_fit(model, inputs, device)
+    if outliers == "missing":
+        inputs = set_outliers_aside(model, inputs)
+    return groups.group_for_fit(model, inputs, device)
 
 
 class Batches(eqx.Module):
+    """The base class that gives `Model` its methods for many series."""
+
     def _read_batch(
         self,
-        call: str,
+        method_name: str,
         data: ManySeries,
         columns: Columns,
         options: Mapping[str, object],
         absent: str,
     ) -> tuple["Model", BatchInputs]:
+        """Checks a call's options, and returns the model to fit with the inputs of all series."""
         model = cast("Model", self)
-        name = type(model).__name__
+        model_name = type(model).__name__
         if not model._has_batches:
             raise TypeError(
-                f"A {name} is of all its series at once, so it has no batches. Use fit."
+                f"A {model_name} models all its series jointly, so it has no batches. Use fit."
             )
-        check_options(f"{name}.{call}", options, model._data_options)
+        check_options(f"{model_name}.{method_name}", options, model._data_options)
         model = model._for_fit()
-        return model, reading.read(model, data, columns, options, absent)
+        return model, reading.read_for_fit(model, data, columns, options, absent)
 
     def fit_mle_batch(
         self,
@@ -57,7 +66,7 @@ class Batches(eqx.Module):
         *,
         id: ColumnNames = None,
         time: ColumnNames = None,
-        value: Any = None,
+        value: Hashable = None,
         regressors: object = None,
         absent: str = "missing",
         outliers: str = "warn",
@@ -74,10 +83,11 @@ class Batches(eqx.Module):
         Args:
             data: a long DataFrame, with a row for each value; a wide one, with a column for each
                 series; or a dict or a list of series.
-            id: of a long frame, the column or the level of its index that names the series, or a
+            id: the column of a long frame, or the level of its index, that names the series; or a
                 list of several.
-            time: likewise for the dates. By default they are found as for one series.
-            value: likewise for the values. By default it is the one column that is left.
+            time: the column or the level that has the dates. By default they are found as for one
+                series.
+            value: the column that has the values. By default it is the one that is left.
             regressors: columns of a long frame; a long frame of their own; a dict by the series'
                 names; or one table for all. Rows after a series' last value serve its forecasts.
                 A ready-made model leaves out one that never varies in a series, for that series.
@@ -87,7 +97,7 @@ class Batches(eqx.Module):
             max_iterations: the most steps of each search.
             chunk_size: the series in work at one time, which bounds memory.
             checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
-            progress_bar: whether to show one.
+            progress_bar: whether to show a progress bar.
             device: "auto", "cpu", "gpu" or a `jax.Device`. "auto" takes a GPU only for a batch
                 that should be faster there.
             **known: `exposure` or `trials`: a number, a column, a wide frame or a dict.
@@ -95,11 +105,14 @@ class Batches(eqx.Module):
         Returns:
             All the results, with a summary and forecasts.
         """
-        options, columns = known | {"regressors": regressors}, Columns(id, time, value)
-        most, run = as_limit(max_iterations), Run(chunk_size, checkpoint, progress_bar)
+        options = known | {"regressors": regressors}
+        columns = Columns(id, time, value)
+        max_iterations = as_limit(max_iterations)
         model, inputs = self._read_batch("fit_mle_batch", data, columns, options, absent)
-        batch = estimates.fit_each(_grouping(model, inputs, outliers, device), most, run)
-        batch._announce(outliers, RuntimeWarning)
+        grouping = _screen_and_group(model, inputs, outliers, device)
+        chunk_options = ChunkOptions(chunk_size, checkpoint, progress_bar)
+        batch = estimates.fit_all_series(grouping, max_iterations, chunk_options)
+        batch._warn_after_fit(outliers, RuntimeWarning)
         return batch
 
     def fit_batch(
@@ -108,7 +121,7 @@ class Batches(eqx.Module):
         *,
         id: ColumnNames = None,
         time: ColumnNames = None,
-        value: Any = None,
+        value: Hashable = None,
         regressors: object = None,
         absent: str = "missing",
         outliers: str = "warn",
@@ -130,42 +143,44 @@ class Batches(eqx.Module):
 
         Args:
             data: as for `fit_mle_batch`.
-            id: likewise.
-            time: likewise.
-            value: likewise.
-            regressors: likewise.
-            absent: likewise.
-            outliers: likewise.
+            id: as for `fit_mle_batch`.
+            time: as for `fit_mle_batch`.
+            value: as for `fit_mle_batch`.
+            regressors: as for `fit_mle_batch`.
+            absent: as for `fit_mle_batch`.
+            outliers: as for `fit_mle_batch`.
             num_samples: the draws of each chain, on which the summaries rest.
             num_warmup: the sweeps dropped first; by default as in `fit`.
-            num_chains: for each series.
+            num_chains: the number of chains for each series.
             num_kept: how many of a series' draws are kept for its forecasts.
-            seed: of the random numbers.
+            seed: the seed of the random numbers.
             chunk_size: the series in work at one time, which bounds memory.
             checkpoint: a folder that keeps each finished chunk. The same call resumes from it.
-            progress_bar: whether to show one.
+            progress_bar: whether to show a progress bar.
             device: as for `fit_mle_batch`.
             **known: `exposure` or `trials`, as for `fit_mle_batch`.
 
         Returns:
             All the results, with summaries and forecasts.
         """
-        options, columns = known | {"regressors": regressors}, Columns(id, time, value)
-        sampling = Sampling(num_samples, num_warmup, num_chains, num_kept, seed).checked()
+        options = known | {"regressors": regressors}
+        columns = Columns(id, time, value)
+        sampling = BatchSampling(num_samples, num_warmup, num_chains, num_kept, seed).validate()
         model, inputs = self._read_batch("fit_batch", data, columns, options, absent)
-        run = Run(chunk_size, checkpoint, progress_bar)
-        batch = posteriors.sample_each(_grouping(model, inputs, outliers, device), sampling, run)
-        batch._announce(outliers, ConvergenceWarning)
+        grouping = _screen_and_group(model, inputs, outliers, device)
+        chunk_options = ChunkOptions(chunk_size, checkpoint, progress_bar)
+        batch = posteriors.sample_all_series(grouping, sampling, chunk_options)
+        batch._warn_after_fit(outliers, ConvergenceWarning)
         return batch
 
     def backtest_batch(
         self,
         data: ManySeries,
         *,
-        start: object,
+        start: DateInput,
         id: ColumnNames = None,
         time: ColumnNames = None,
-        value: Any = None,
+        value: Hashable = None,
         steps: int = 1,
         every: int = 1,
         window: int | None = None,
@@ -180,27 +195,28 @@ class Batches(eqx.Module):
         device: Device = None,
         **options: Any,
     ) -> Backtest:
-        """The `backtest` of each of many series, with all their origins fitted as one batch. An
-        origin whose fit fails is left out, with a warning.
+        """Runs the `backtest` of each of many series, with all their origins fitted as one batch.
+        An origin whose fit fails is left out, with a warning.
 
         Args:
             data: as for `fit_mle_batch`.
             start: the first period to be forecast: a date or a year; the number of each series'
                 periods before it; or, if negative, the number from there to the series' end.
             id: as for `fit_mle_batch`.
-            time: likewise.
-            value: likewise.
+            time: as for `fit_mle_batch`.
+            value: as for `fit_mle_batch`.
             steps: the longest horizon. It is cut where a series ends.
             every: the periods from one origin to the next.
             window: the periods in each sample. By default it grows from the first.
-            refit: whether to fit at every origin; or at one in how many.
+            refit: True to fit at every origin, False to fit only at the first, or n to fit at
+                every nth.
             method: "mle" or "mcmc".
             prob: the probability of the bands.
             season: the lag of the naive forecast that scales MASE.
             absent: as for `fit_mle_batch`.
             chunk_size: the fits in work at one time.
             checkpoint: as for `fit_mle_batch`.
-            progress_bar: whether to show one.
+            progress_bar: whether to show a progress bar.
             device: as for `fit_mle_batch`.
             **options: the other arguments of `fit_mle_batch` or `fit_batch`, such as `regressors`.
 
@@ -209,21 +225,19 @@ class Batches(eqx.Module):
         """
         if method not in ("mle", "mcmc"):
             raise ValueError(f'method must be "mle" or "mcmc", not {method!r}.')
-        plan, run = (
-            Plan.checked(steps, every, window, refit, prob, season),
-            Run(chunk_size, checkpoint, progress_bar),
-        )
-        names = ("max_iterations",) if method == "mle" else Sampling._fields
-        settings = {name: options.pop(name) for name in names if name in options}
+        plan = Plan.checked(steps, every, window, refit, prob, season)
+        chunk_options = ChunkOptions(chunk_size, checkpoint, progress_bar)
+        # The options that are left after these hold regressors and the like.
+        setting_names = ("max_iterations",) if method == "mle" else BatchSampling._fields
+        settings = {name: options.pop(name) for name in setting_names if name in options}
 
         def fit(grouping: Grouping) -> Batch:
             if method == "mle":
-                return estimates.fit_each(
-                    grouping, as_limit(settings.get("max_iterations", 2000)), run
-                )
-            return posteriors.sample_each(grouping, Sampling(**settings).checked(), run)
+                max_iterations = as_limit(settings.get("max_iterations", 2000))
+                return estimates.fit_all_series(grouping, max_iterations, chunk_options)
+            sampling = BatchSampling(**settings).validate()
+            return posteriors.sample_all_series(grouping, sampling, chunk_options)
 
-        model, inputs = self._read_batch(
-            "backtest_batch", data, Columns(id, time, value), options, absent
-        )
-        return backtest.run(model, inputs, fit, start, plan, device)
+        columns = Columns(id, time, value)
+        model, inputs = self._read_batch("backtest_batch", data, columns, options, absent)
+        return backtest.run_backtest(model, inputs, fit, start, plan, device)

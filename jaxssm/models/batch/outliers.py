@@ -1,4 +1,4 @@
-"""The series of a batch that a few values dominate."""
+"""Finds the series of a batch that a few values dominate, and sets those outliers aside."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxssm.labelled.ragged import Ragged, starts_of
 from jaxssm.models.batch.inputs import BatchInputs
-from jaxssm.models.batch.screening import fittable
+from jaxssm.models.batch.screening import find_fittable
 from jaxssm.models.common import dominance, extremes
 from jaxssm.models.common.extremes import Extremes
 
@@ -15,57 +15,77 @@ if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
 
 
-def _extremes(model: "Model", inputs: BatchInputs) -> Iterator[tuple[np.ndarray, Extremes]]:
-    """Each with the series of its block."""
-    for block in inputs.blocks(fittable(inputs)):
-        part, length = inputs.take(block), max(1, inputs.lengths[block].max())
-        columns = [x.window(length).reshape(len(block), length, -1) for x in part.known.values()]
-        x = np.concatenate(columns, axis=2) if columns else None
-        if extreme := extremes.find(part.panel.y.window(length), x, model.seasonal_periods):
-            yield block, extreme
+def _find_extremes(model: "Model", inputs: BatchInputs) -> Iterator[tuple[np.ndarray, Extremes]]:
+    """Yields each block of series that has extreme values, with those extremes."""
+    for block in inputs.split_into_blocks(find_fittable(inputs)):
+        block_inputs = inputs.take(block)
+        length = max(1, inputs.lengths[block].max())
+        columns = [
+            rows.window(length).reshape(len(block), length, -1)
+            for rows in block_inputs.regressors.values()
+        ]
+        design = np.concatenate(columns, axis=2) if columns else None
+        y = block_inputs.panel.y.window(length)
+        block_extremes = extremes.find(y, design, model.seasonal_periods)
+        if block_extremes:
+            yield block, block_extremes
 
 
-def dominated_series(model: "Model", inputs: BatchInputs) -> np.ndarray:
-    parts = [block[extreme.series] for block, extreme in _extremes(model, inputs)]
-    return np.sort(np.concatenate([np.zeros(0, int), *parts]))
+def find_dominated_series(model: "Model", inputs: BatchInputs) -> np.ndarray:
+    """Returns the numbers of the series that a few values dominate, in order."""
+    series = [np.zeros(0, int)]
+    for block, block_extremes in _find_extremes(model, inputs):
+        series.append(block[block_extremes.series])
+    return np.sort(np.concatenate(series))
 
 
-def note_on(model: "Model", inputs: BatchInputs, series: int) -> str:
-    one = inputs.of_series(series)
-    dominant = dominance.dominance_in(one, model.seasonal_periods)
-    return dominant.message(one.frame, dominance.SET_ASIDE) if dominant else ""
+def describe_outliers(model: "Model", inputs: BatchInputs, series: int) -> str:
+    """Returns the note that a single fit would give on one series' outliers, or ""."""
+    series_inputs = inputs.extract_series(series)
+    dominant = dominance.dominance_in(series_inputs, model.seasonal_periods)
+    return dominant.message(series_inputs.frame, dominance.SET_ASIDE) if dominant else ""
 
 
-def without_outliers(model: "Model", inputs: BatchInputs) -> BatchInputs:
-    """With gaps in their place, and a record of them in `set_aside`."""
-    y = inputs.panel.y
-    y = Ragged(y.values[y.places(y.starts)], starts_of(y.counts), y.counts)
-    is_outlying = np.zeros(len(y.values), bool)
-    for block, extreme in _extremes(model, inputs):
-        members, periods = np.nonzero(extreme.cells((len(block), extreme.rough.values.shape[1]))[0])
-        is_outlying[y.starts[block[members]] + periods] = True
-    places = np.flatnonzero(is_outlying & ~np.isnan(y.values))
-    series = np.searchsorted(y.starts, places, side="right") - 1
+def set_outliers_aside(model: "Model", inputs: BatchInputs) -> BatchInputs:
+    """Returns the inputs with gaps in place of the outliers, which `set_aside` records."""
+    old_y = inputs.panel.y
+    # In this copy the series follow each other, and share no rows.
+    y = Ragged(old_y.values[old_y.places(old_y.starts)], starts_of(old_y.counts), old_y.counts)
+    is_outlier = np.zeros(len(y.values), bool)
+    for block, block_extremes in _find_extremes(model, inputs):
+        length = block_extremes.rough.values.shape[1]
+        is_block_outlier, _ = block_extremes.cells((len(block), length))
+        members, periods = np.nonzero(is_block_outlier)
+        is_outlier[y.starts[block[members]] + periods] = True
+    positions = np.flatnonzero(is_outlier & ~np.isnan(y.values))
+    series = np.searchsorted(y.starts, positions, side="right") - 1
     counts = np.bincount(series, minlength=len(y.counts))
-    rows = np.column_stack([places - y.starts[series], y.values[places]])
-    y.values[places] = np.nan
-    set_aside = Ragged(rows, starts_of(counts), counts) if len(rows) else None
+    periods_and_values = np.column_stack([positions - y.starts[series], y.values[positions]])
+    y.values[positions] = np.nan
+    set_aside = Ragged(periods_and_values, starts_of(counts), counts) if len(positions) else None
     return inputs._replace(panel=inputs.panel._replace(y=y), set_aside=set_aside)
 
 
-def masked_again(y: Ragged, set_aside: Ragged | None) -> Ragged:
-    """As `dominance.masked_again`, for the data of an update."""
+def mask_repeated_outliers(y: Ragged, set_aside: Ragged | None) -> Ragged:
+    """Returns the data of an update with a gap wherever they repeat an outlier that was set aside.
+
+    `dominance.masked_again` does the same for a single fit.
+    """
     if set_aside is None:
         return y
     periods, outliers = set_aside.values[set_aside.places(set_aside.starts)].T
-    places = np.repeat(y.starts, set_aside.counts) + periods.astype(int)
+    positions = np.repeat(y.starts, set_aside.counts) + periods.astype(int)
     values = y.values.copy()
-    values[places[values[places] == outliers]] = np.nan
+    is_repeated = values[positions] == outliers
+    values[positions[is_repeated]] = np.nan
     return y._replace(values=values)
 
 
-def set_aside_in(inputs: BatchInputs, series: int) -> np.ndarray | None:
-    """(T, 1), as a single fit has them in `Treated.set_aside`."""
+def extract_set_aside(inputs: BatchInputs, series: int) -> np.ndarray | None:
+    """Returns one series' outliers as (T, 1), with NaN elsewhere; or None if none was set aside.
+
+    A single fit has them in this form in `Treated.set_aside`.
+    """
     if inputs.set_aside is None or not inputs.set_aside.counts[series]:
         return None
     periods, outliers = inputs.set_aside.rows_of(series).T
@@ -74,13 +94,13 @@ def set_aside_in(inputs: BatchInputs, series: int) -> np.ndarray | None:
     return values
 
 
-def notes_on_set_aside(inputs: BatchInputs) -> Iterator[tuple[int, str]]:
-    """Each with its series."""
+def describe_set_aside(inputs: BatchInputs) -> Iterator[tuple[int, str]]:
+    """Yields the notes on the outliers that were set aside, each after its series' number."""
     if inputs.set_aside is None:
         return
     for series in np.flatnonzero(inputs.set_aside.counts).tolist():
-        rows = inputs.set_aside.rows_of(series)[:, 0].astype(int)
-        for note in dominance.notes(
-            inputs.panel.frame_of(series), {"row": rows, "column": 0 * rows}
-        ):
+        periods, _ = inputs.set_aside.rows_of(series).T
+        rows = periods.astype(int)
+        cells = {"row": rows, "column": 0 * rows}
+        for note in dominance.notes(inputs.panel.frame_of(series), cells):
             yield series, note

@@ -1,22 +1,25 @@
-"""A model, fitted by MCMC to each of many series."""
+"""Fits a model by MCMC to each of many series, and holds the results."""
 
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import AnyArray
+from jaxssm.fit.lanes import take
+from jaxssm.fit.plan import divide_rounding_up
 from jaxssm.fit.space import joined
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import idata
 from jaxssm.mcmc import from_modes
 from jaxssm.mcmc.chains import Schedule
-from jaxssm.models.batch import estimates
-from jaxssm.models.batch.engine import Engine
-from jaxssm.models.batch.estimates import Run
+from jaxssm.models.batch import jobs
+from jaxssm.models.batch.engine import Engine, computing_in_float64
 from jaxssm.models.batch.groups import Grouping
+from jaxssm.models.batch.reading import check_any_fittable
 from jaxssm.models.batch.result import Batch
 from jaxssm.models.common import mixing, outcomes, tables
-from jaxssm.models.common.fit import Fit, Setup, computing, observed
+from jaxssm.models.common.fit import Fit, Setup, observed
 from jaxssm.native import devices
 from jaxssm.programs.cache import tracing
 from jaxssm.programs.trees import split
@@ -26,17 +29,18 @@ if TYPE_CHECKING:
     from jaxssm.models.common.result import Result
 
 _STATISTICS = ("mean", "sd", "lower", "upper", "ess", "r_hat")
-_PROB = 0.9
-_CPU_CHUNK = 128
+_INTERVAL_PROB = 0.9  # between "lower" and "upper"
+_CPU_NUTS_CHUNK = 128  # series, where their chains run side by side
+_CPU_SERIAL_CHUNK = 8  # series, where they take turns
 
 
-class Draws(NamedTuple):
-    """With a row for each series.
+class PosteriorRows(NamedTuple):
+    """What a batch keeps of its posteriors, with a row for each series. Files use these names.
 
     Attributes:
         draws: those that are kept, (series, chains, kept, size).
         statistics: of all the draws, (series, 6, size), in the order of `_STATISTICS`.
-        divergent_share: of the draws; NaN for a series that has none.
+        divergent_share: the share of the draws that diverged; NaN for a series without draws.
     """
 
     draws: np.ndarray
@@ -44,13 +48,21 @@ class Draws(NamedTuple):
     divergent_share: np.ndarray
 
     @classmethod
-    def blank(cls, count: int, chains: int, kept: int, size: int) -> Self:
-        shapes = (count, chains, kept, size), (count, len(_STATISTICS), size)
-        return cls(np.full(shapes[0], np.nan), np.full(shapes[1], np.nan), np.full(count, np.nan))
+    def blank(cls, num_series: int, num_chains: int, num_kept: int, size: int) -> Self:
+        """Returns rows that say that no series has draws."""
+        return cls(
+            np.full((num_series, num_chains, num_kept, size), np.nan),
+            np.full((num_series, len(_STATISTICS), size), np.nan),
+            np.full(num_series, np.nan),
+        )
+
+    def get_statistic(self, name: str) -> np.ndarray:
+        """Returns one of `_STATISTICS`, (series, size)."""
+        return self.statistics[:, _STATISTICS.index(name)]
 
 
-class Sampling(NamedTuple):
-    """The arguments of `Model.fit_batch`."""
+class BatchSampling(NamedTuple):
+    """The arguments of `Model.fit_batch` that set up its samplers."""
 
     num_samples: int = 1000
     num_warmup: int | None = None
@@ -58,18 +70,21 @@ class Sampling(NamedTuple):
     num_kept: int = 200
     seed: int = 0
 
-    def checked(self) -> "Sampling":
-        least = {"num_samples": 4, "num_warmup": 0, "num_chains": 1, "num_kept": 1, "seed": 0}
-        given = {name: value for name, value in self._asdict().items() if value is not None}
-        return self._replace(
-            **{name: as_count(name, value, least[name]) for name, value in given.items()}
-        )
+    def validate(self) -> "BatchSampling":
+        """Checks each count that is not None, and returns them as Python integers."""
+        minima = {"num_samples": 4, "num_warmup": 0, "num_chains": 1, "num_kept": 1, "seed": 0}
+        counts = {
+            name: as_count(name, count, minima[name])
+            for name, count in self._asdict().items()
+            if count is not None
+        }
+        return self._replace(**counts)
 
     @property
     def kept_draws(self) -> np.ndarray:
-        """Their places in each chain."""
-        count = min(self.num_samples, -(-self.num_kept // self.num_chains))
-        return np.arange(count) * self.num_samples // count
+        """The evenly spaced positions of the draws that each chain keeps."""
+        per_chain = min(self.num_samples, divide_rounding_up(self.num_kept, self.num_chains))
+        return np.arange(per_chain) * self.num_samples // per_chain
 
 
 class PosteriorBatch(Batch):
@@ -78,199 +93,229 @@ class PosteriorBatch(Batch):
 
     Attributes:
         model: the model that was fitted.
-        names: of the series, in the order in which they first came.
+        names: the names of the series, in the order in which they first came.
     """
 
-    _rows: Draws
+    _rows: PosteriorRows
 
     @property
     def _has_estimates(self) -> np.ndarray:
         return ~np.isnan(self._rows.divergent_share)
 
-    def _worst_mixing(self) -> dict[str, np.ndarray]:
-        ess, r_hat = (self._rows.statistics[:, _STATISTICS.index(k)] for k in ("ess", "r_hat"))
+    def _find_worst_mixing(self) -> dict[str, np.ndarray]:
+        """Returns each series' lowest "ess" and highest "r_hat" over its parameters."""
         return {
-            "ess": np.fmin.reduce(ess, axis=1, initial=np.nan),
-            "r_hat": np.fmax.reduce(r_hat, axis=1, initial=np.nan),
+            "ess": np.fmin.reduce(self._rows.get_statistic("ess"), axis=1, initial=np.nan),
+            "r_hat": np.fmax.reduce(self._rows.get_statistic("r_hat"), axis=1, initial=np.nan),
         }
 
-    def _faults(self) -> dict[str, np.ndarray]:
-        """Which series have each, by its words."""
-        worst, has_parameters = self._worst_mixing(), self._grouping.labels.size > 0
-        is_unmixed, is_short = (
-            worst["r_hat"] > mixing.R_HAT_LIMIT,
-            ~(worst["ess"] >= mixing.LEAST_ESS),
-        )
+    def _find_faults(self) -> dict[str, np.ndarray]:
+        """Returns, for each status of a fit that has not converged, a mask of its series."""
+        worst = self._find_worst_mixing()
+        has_parameters = self._grouping.labels.size > 0
+        is_unmixed = worst["r_hat"] > mixing.R_HAT_LIMIT
+        is_short = ~(worst["ess"] >= mixing.LEAST_ESS) & has_parameters
         has_diverged = self._rows.divergent_share > 0.01
         faults = {
             "there is no density at the start": ~self._has_estimates,
             f"R-hat is over {mixing.R_HAT_LIMIT}. Raise num_samples and num_warmup": is_unmixed,
-            f"the ESS is under {mixing.LEAST_ESS}. Raise num_samples": is_short & has_parameters,
+            f"the ESS is under {mixing.LEAST_ESS}. Raise num_samples": is_short,
             "over 1 % of the draws diverged. Raise num_warmup, or narrow the priors": has_diverged,
         }
-        return {f"not converged: {words}": mask for words, mask in faults.items()}
+        return {f"not converged: {reason}": mask for reason, mask in faults.items()}
 
-    def _verdicts(self) -> np.ndarray:
-        faults = self._faults()
-        first = np.argmax([*faults.values(), np.ones(len(self), bool)], axis=0)
-        return np.array([*faults, "converged"], object)[first]
+    def _describe_convergence(self) -> np.ndarray:
+        masks = self._find_faults() | {"converged": np.ones(len(self), bool)}
+        first_that_holds = np.argmax(list(masks.values()), axis=0)
+        return np.array(list(masks), object)[first_that_holds]
 
-    def _parameter_rows(self, series: np.ndarray) -> np.ndarray:
-        _, chains, kept, size = self._rows.draws.shape
-        return self._rows.draws[series].reshape(len(series), chains * kept, size)
+    def _get_parameter_draws(self, series: np.ndarray) -> np.ndarray:
+        _, num_chains, num_kept, size = self._rows.draws.shape
+        return self._rows.draws[series].reshape(len(series), num_chains * num_kept, size)
 
-    def _result(self, series: int, setup: Setup, is_for_user: bool = False) -> "Result":
-        """Its states are drawn now."""
-        draws = self._grouping.parameters_of(series, self._rows.draws[series])
-        with computing("float64", None, 1, 1):
-            axes = self._grouping.axes_of(series, setup)
-        groups = {"posterior": axes.group(setup.inputs.frame, draws, idata.DRAWS)}
-        fit = Fit(setup.inputs, groups | observed(setup.inputs, axes), axes, setup.traces)
-        result = setup.model._result(fit)
-        return result._given(setup.inputs) if setup.model._knows_code else result
+    def _make_result(self, series: int, setup: Setup, is_for_user: bool = False) -> "Result":
+        """Returns one series' result. The batch keeps no states, so they are drawn here."""
+        inputs = setup.inputs
+        draws = self._grouping.extract_parameters(series, self._rows.draws[series])
+        with computing_in_float64():
+            axes = self._grouping.find_axes(series, setup)
+        groups = {"posterior": axes.group(inputs.frame, draws, idata.DRAWS)}
+        fit = Fit(inputs, groups | observed(inputs, axes), axes, setup.traces)
+        without_states = setup.model._result(fit)
+        return without_states._given(inputs) if setup.model._knows_code else without_states
 
-    def _given(self, grouping: Grouping) -> Self:
+    def _with_grouping(self, grouping: Grouping) -> Self:
         return type(self)(grouping, self._rows)
 
     @property
     def converged(self) -> pd.Series:
         """For each series, whether R-hat is at most 1.05, the effective sample size at least 100,
         and at most 1 % of the draws diverged."""
-        return pd.Series(~np.any(list(self._faults().values()), axis=0), self.names)
+        return pd.Series(~np.any(list(self._find_faults().values()), axis=0), self.names)
 
     def summary(self) -> pd.DataFrame:
-        """The posterior means.
+        """Tabulates the posterior means.
 
         Returns:
-            A row for each series, with them, its worst "ess" and "r_hat", the share of draws that
-            "diverged", "converged" and "status".
+            A row for each series, with its means, its worst "ess" and "r_hat", the share of draws
+            that "diverged", "converged" and "status".
         """
-        facts = self._worst_mixing() | {"diverged": self._rows.divergent_share}
-        facts |= {"converged": self.converged.to_numpy(), "status": self.status.to_numpy()}
-        return pd.DataFrame(self._by_label(self._rows.statistics[:, 0]) | facts, self.names)
+        diagnostics = self._find_worst_mixing() | {
+            "diverged": self._rows.divergent_share,
+            "converged": self.converged.to_numpy(),
+            "status": self.status.to_numpy(),
+        }
+        means = self._label_columns(self._rows.get_statistic("mean"))
+        return pd.DataFrame(means | diagnostics, self.names)
 
     def posterior(self) -> pd.DataFrame:
-        """The parameters' posteriors, from all the draws.
+        """Summarises the parameters' posteriors, from all the draws.
 
         Returns:
             A row for each series, and two levels of columns: `table["mean"]`, `"sd"`, `"lower"`,
-            `"upper"`, `"ess"` and `"r_hat"` each have one for each parameter. 90 % lie between
-            "lower" and "upper".
+            `"upper"`, `"ess"` and `"r_hat"` each have one for each parameter. 90 % of the draws lie
+            between "lower" and "upper".
         """
-        parts = {
-            name: pd.DataFrame(self._by_label(rows), self.names)
-            for name, rows in zip(_STATISTICS, self._rows.statistics.swapaxes(0, 1), strict=True)
+        frames = {
+            name: pd.DataFrame(self._label_columns(self._rows.get_statistic(name)), self.names)
+            for name in _STATISTICS
         }
-        return pd.concat(parts, axis=1, names=["statistic", "parameter"])
+        return pd.concat(frames, axis=1, names=["statistic", "parameter"])
 
 
-def _summarised(draws: np.ndarray, divergences: np.ndarray, sampling: Sampling) -> Draws:
-    """From all the draws, (series, chains, draws, size)."""
-    count, chains, length, size = draws.shape
-    by_column = draws.transpose(1, 2, 0, 3).reshape(chains, length, count * size)
-    flat = by_column.reshape(chains * length, count * size)
-    columns = flat.mean(axis=0), flat.std(axis=0), *tables.levels_of(flat, _PROB)[:2]
-    statistics = np.array([*columns, *mixing.measures(by_column).values()])
-    statistics = statistics.reshape(len(_STATISTICS), count, size).swapaxes(0, 1)
-    return Draws(draws[:, :, sampling.kept_draws], statistics, divergences / (chains * length))
+def _summarise_draws(
+    draws: np.ndarray, divergences: np.ndarray, sampling: BatchSampling
+) -> PosteriorRows:
+    """Reduces all the draws, (series, chains, draws, size), to what a batch keeps of them."""
+    num_series, num_chains, num_draws, size = draws.shape
+    by_chain = draws.transpose(1, 2, 0, 3).reshape(num_chains, num_draws, num_series * size)
+    pooled = by_chain.reshape(num_chains * num_draws, num_series * size)
+    mean, sd = pooled.mean(axis=0), pooled.std(axis=0)
+    lower, upper, *_ = tables.levels_of(pooled, _INTERVAL_PROB)
+    ess, r_hat = mixing.measures(by_chain).values()
+    statistics = np.array([mean, sd, lower, upper, ess, r_hat])
+    return PosteriorRows(
+        draws=draws[:, :, sampling.kept_draws],
+        statistics=statistics.reshape(len(_STATISTICS), num_series, size).swapaxes(0, 1),
+        divergent_share=divergences / (num_chains * num_draws),
+    )
 
 
-def _sample_alone(setup: Setup, sampling: Sampling, seed: int) -> tuple[np.ndarray, int]:
-    """By the sampler of `fit`: the draws (chains, draws, size), and how many diverged."""
-    model, warmup = setup.model, sampling.num_warmup
-    warmup = model._usual_warmup(setup) if warmup is None else warmup
+def _sample_one_series(setup: Setup, sampling: BatchSampling, seed: int) -> tuple[AnyArray, int]:
+    """Runs the sampler of `fit`. Returns its draws, (chains, draws, size), and divergences."""
+    model = setup.model
+    num_warmup = model._usual_warmup(setup) if sampling.num_warmup is None else sampling.num_warmup
     schedule = Schedule(
         sampling.num_samples,
-        warmup,
+        num_warmup,
         sampling.num_chains,
-        model._usual_thin,
-        False,
-        None,
-        sampling.num_samples,
+        thin=model._usual_thin,
+        progress_bar=False,
+        checkpoint=None,
+        thin_paths=sampling.num_samples,  # The batch has no use for paths.
     )
-    draws, stats = outcomes.drawn(lambda: model._sampler(setup), schedule, seed)
-    shape = sampling.num_chains, sampling.num_samples, 0
-    values = (
-        joined({name: draws[name] for name in setup.shapes}, 2) if setup.shapes else np.zeros(shape)
-    )
-    return values, int(np.sum(stats.get("diverging", 0)))
+    draws, sampler_stats = outcomes.drawn(lambda: model._sampler(setup), schedule, seed)
+    num_divergent = int(np.sum(sampler_stats.get("diverging", 0)))
+    if not setup.shapes:
+        return np.zeros((sampling.num_chains, sampling.num_samples, 0)), num_divergent
+    return joined({name: draws[name] for name in setup.shapes}, 2), num_divergent
 
 
-def _sample(engine: Engine, members: np.ndarray, seeds: np.ndarray, sampling: Sampling) -> Draws:
-    """Side by side where NUTS alone moves the parameters, and otherwise one by one."""
-    shape = len(members), sampling.num_chains, sampling.num_samples, engine.size
-    draws, divergences = np.full(shape, np.nan), np.zeros(len(members), int)
-    problems, warmup = {}, sampling.num_warmup
-    for place, setup in enumerate(engine.setups_of(members)):
+def _sample_group(
+    engine: Engine, members: np.ndarray, seeds: np.ndarray, sampling: BatchSampling
+) -> PosteriorRows:
+    """Samples some series side by side if NUTS alone moves their parameters, and else one by one.
+
+    A series that fails gets NaN.
+
+    Args:
+        seeds: (members, chains, 2).
+    """
+    draws = np.full((len(members), sampling.num_chains, sampling.num_samples, engine.size), np.nan)
+    divergences = np.zeros(len(members), int)
+    nuts_problems = {}
+    nuts_warmup = sampling.num_warmup
+    for position, setup in enumerate(engine.make_setups(members)):
         try:
             with tracing:
                 if setup.shapes != engine.shapes:
                     continue
-                if (problem := engine.model._nuts_problem(setup)) is not None:
-                    problems[place] = problem
-                    warmup = engine.model._usual_warmup(setup) if warmup is None else warmup
+                nuts_problem = engine.model._nuts_problem(setup)
+                if nuts_problem is not None:
+                    nuts_problems[position] = nuts_problem
+                    if nuts_warmup is None:
+                        nuts_warmup = engine.model._usual_warmup(setup)
                     continue
-            draws[place], divergences[place] = _sample_alone(
-                setup, sampling, int(seeds[place, 0, 0])
-            )
+            seed = int(seeds[position, 0, 0])
+            draws[position], divergences[position] = _sample_one_series(setup, sampling, seed)
         except (ValueError, FloatingPointError):
             continue
-    if problems:
-        places = np.array(list(problems))
-        lengths = from_modes.Lengths(sampling.num_samples, warmup or 0)
-        draws[places], divergences[places] = from_modes.sample(
-            list(problems.values()), seeds[places], lengths, engine.workload, engine.devices
+    if nuts_problems:
+        positions = np.array(list(nuts_problems))
+        lengths = from_modes.Lengths(sampling.num_samples, nuts_warmup or 0)
+        draws[positions], divergences[positions] = from_modes.sample(
+            list(nuts_problems.values()), seeds[positions], lengths, engine.workload, engine.devices
         )
     is_valid = np.isfinite(draws).all(axis=(1, 2, 3))
-    summary = _summarised(
-        np.where(is_valid[:, None, None, None], draws, np.nan), divergences, sampling
-    )
-    return summary._replace(divergent_share=np.where(is_valid, summary.divergent_share, np.nan))
+    valid_draws = np.where(is_valid[:, None, None, None], draws, np.nan)
+    rows = _summarise_draws(valid_draws, divergences, sampling)
+    return rows._replace(divergent_share=np.where(is_valid, rows.divergent_share, np.nan))
 
 
-def sample_each(grouping: Grouping, sampling: Sampling, run: Run) -> PosteriorBatch:
-    estimates.check_any_fittable(grouping)
-    count, chains = len(grouping.inputs.lengths), sampling.num_chains
-    shape = chains, len(sampling.kept_draws), grouping.labels.size
-    seeds = (
-        np.random.SeedSequence(sampling.seed)
-        .generate_state(2 * count * chains)
-        .reshape(count, chains, 2)
-    )
+def sample_all_series(
+    grouping: Grouping, sampling: BatchSampling, options: jobs.ChunkOptions
+) -> PosteriorBatch:
+    """Draws from the posterior of each series of a grouping."""
+    check_any_fittable(grouping.inputs.panel)
+    num_series = len(grouping.inputs.lengths)
+    num_chains = sampling.num_chains
+    num_kept = len(sampling.kept_draws)
+    size = grouping.labels.size
+    # Each series has its seeds, so that its draws do not depend on the chunks.
+    seeds = np.random.SeedSequence(sampling.seed).generate_state(2 * num_series * num_chains)
+    seeds = seeds.reshape(num_series, num_chains, 2)
 
-    def work(series: np.ndarray) -> Draws:
-        whole = Draws.blank(len(series), *shape)
-        for group, members, places in grouping.among(series):
+    def sample_chunk(series: np.ndarray) -> PosteriorRows:
+        chunk_rows = PosteriorRows.blank(len(series), num_chains, num_kept, size)
+        for group, members, positions in grouping.split_by_group(series):
             with group.engine.computing():
-                part = _sample(group.engine, members, seeds[series[places]], sampling)
-            whole.draws[places], whole.statistics[places] = (
-                group.widened(members, x) for x in part[:2]
-            )
-            whole.divergent_share[places] = part.divergent_share
-        return whole
+                rows = _sample_group(group.engine, members, seeds[series[positions]], sampling)
+            chunk_rows.draws[positions] = group.to_batch_columns(members, rows.draws)
+            chunk_rows.statistics[positions] = group.to_batch_columns(members, rows.statistics)
+            chunk_rows.divergent_share[positions] = rows.divergent_share
+        return chunk_rows
 
+    # One series shows which sampler runs, and the arrays by which a checkpoint knows the priors.
     engine = grouping.groups[0].engine
     with engine.computing():
-        setup = estimates.first_setup(grouping)
+        setup = jobs.find_first_setup(grouping)
         if setup.specification.layout.kind is Restricted:
-            raise TypeError("A batch keeps no states, which a Restricted model needs. Use fit.")
-        priors = split([parameter._prior.arguments for parameter in setup.parameters.values()])[0]
-        problem = setup.model._nuts_problem(setup)
-        density = problem and split(problem.target)[0]
-    if devices.is_cpu(engine.devices[0]):
-        chunk_size, threads = (8, 1) if problem is None else (_CPU_CHUNK, devices.cores())
+            raise TypeError(
+                "A batch keeps no states, which a Restricted model needs. Use fit on each series."
+            )
+        prior_arguments = [parameter._prior.arguments for parameter in setup.parameters.values()]
+        prior_arrays, _ = split(prior_arguments)
+        nuts_problem = setup.model._nuts_problem(setup)
+        density_arrays = None
+        if nuts_problem is not None:
+            density_arrays, _ = split(nuts_problem.target)
+
+    num_threads = 1
+    if not devices.is_cpu(engine.devices[0]):
+        numbers_per_chain = sampling.num_samples * size
+        chunk_size = from_modes.gpu_chunk_size(
+            engine.workload, engine.devices, num_chains, numbers_per_chain
+        )
+    elif nuts_problem is None:
+        chunk_size = _CPU_SERIAL_CHUNK
     else:
-        chunk_size, threads = (
-            from_modes.gpu_chunk_size(
-                engine.workload, engine.devices, chains, sampling.num_samples * shape[2]
-            ),
-            1,
-        )
-    like = Draws(*(rows[0] for rows in Draws.blank(1, *shape)))
-    draws = Draws(
-        *estimates.run_job(
-            grouping, work, like, (sampling, priors, density), run, chunk_size, threads
-        )
+        chunk_size = _CPU_NUTS_CHUNK
+        num_threads = devices.cores()
+    blank_row = take(PosteriorRows.blank(1, num_chains, num_kept, size), 0)
+    settings = sampling, prior_arrays, density_arrays
+    all_rows = jobs.run_in_chunks(
+        grouping, sample_chunk, blank_row, settings, options, chunk_size, num_threads
     )
-    failed = np.flatnonzero(np.isnan(draws.divergent_share))
-    return PosteriorBatch(estimates.with_causes(grouping, failed, lambda setup: setup.start), draws)
+    failed = np.flatnonzero(np.isnan(all_rows.divergent_share))
+    grouping = jobs.explain_failures(grouping, failed, lambda setup: setup.start)
+    return PosteriorBatch(grouping, all_rows)

@@ -1,4 +1,4 @@
-"""From what a user passes to `BatchInputs`: at first, for a forecast, and with new rows."""
+"""Reads what a user passes into `BatchInputs`: for a fit, for a forecast, and with new rows."""
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
@@ -8,220 +8,296 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import AnyArray
 from jaxssm.inference.checks import check_options
 from jaxssm.labelled import calendars, foreign, frames, panels, regressors, spelling
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.long_frames import Columns
 from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
 from jaxssm.labelled.ragged import Ragged, starts_of
-from jaxssm.models.batch.inputs import BatchInputs, holding
-from jaxssm.models.batch.regressors import Matched, Matcher, Sources, names_columns
+from jaxssm.models.batch.inputs import BatchInputs, OptionColumns, SeriesProblems, embed_regressors
+from jaxssm.models.batch.regressors import MatchedRegressors, RegressorMatcher, SourcesByKey
 from jaxssm.models.common.inputs import Source, check_expected
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
 
-_ONE_SERIES = pd.Index(["y"])
+_ONE_SERIES = pd.Index(["y"])  # the columns of the data that a model sees in a batch
 
 
-def _given(options: Mapping[str, object]) -> dict[str, object]:
-    return {option: foreign.to_pandas(x) for option, x in options.items() if x is not None}
-
-
-def column_options(options: Mapping[str, object]) -> dict[str, str | list[str]]:
-    """Those that name columns of a long frame."""
+def _convert_options(options: Mapping[str, object]) -> dict[str, object]:
+    """Returns the options that are not None, with the tables of other libraries as pandas'."""
     return {
-        option: value if isinstance(value, str) else list(value)  # type: ignore[call-overload]
-        for option, value in options.items()
-        if names_columns(value)
+        option: foreign.to_pandas(argument)
+        for option, argument in options.items()
+        if argument is not None
     }
 
 
-def column_names(option_columns: Mapping[str, str | list[str]]) -> list[Hashable]:
-    return [name for names in option_columns.values() for name in np.ravel(names).tolist()]
+def find_option_columns(options: Mapping[str, object]) -> OptionColumns:
+    """Returns the options that name columns of a long frame, by a string or a list of them."""
+    option_columns: OptionColumns = {}
+    for option, argument in options.items():
+        if isinstance(argument, str):
+            option_columns[option] = argument
+        elif isinstance(argument, list | tuple) and all(isinstance(name, str) for name in argument):
+            option_columns[option] = list(argument)
+    return option_columns
 
 
-def _first_sources(model: "Model", option: str, value: object) -> Sources:
-    """Those that an option of a fit adds to the model's own."""
-    table = Table(pd.DataFrame(), np.zeros(0, int), None)
-    taker, _, rest = model._taking(table, {option: value})
-    held = model._sources(_ONE_SERIES) if taker is not model else None
-    taken = {} if held is None else taker._sources(_ONE_SERIES)
-    added = {key: source for key, source in taken.items() if key not in (held or {})}
-    return added | taker._given_sources(_ONE_SERIES, None, **rest)
+def list_column_names(option_columns: OptionColumns) -> list[Hashable]:
+    """Returns the columns that any of the options names."""
+    column_names: list[Hashable] = []
+    for names in option_columns.values():
+        column_names += np.ravel(names).tolist()
+    return column_names
 
 
-def _first_matcher(panel: Panel, cells: Cells) -> Matcher:
-    """Regressors without dates go with the rows that the data had."""
-    counts = np.bincount(cells.series, minlength=len(panel.names))
+def check_any_fittable(panel: Panel) -> None:
+    """Raises if every series has a problem."""
+    if (panel.problems != "").all():
+        raise ValueError(
+            f"No series can be fitted. For {quoted(panel.names, 0)}: {panel.problems[0]}"
+        )
+
+
+def _read_fit_sources(model: "Model", option: str, argument: object) -> SourcesByKey:
+    """Returns the sources that one option of a fit adds to those which the model has itself."""
+    empty_table = Table(pd.DataFrame(), np.zeros(0, int), None)
+    new_model, _, unused_options = model._taking(empty_table, {option: argument})
+    embedded_sources = {}
+    if new_model is not model:  # A ready-made model has taken the option into itself.
+        old_sources = model._sources(_ONE_SERIES)
+        for key, source in new_model._sources(_ONE_SERIES).items():
+            if key not in old_sources:
+                embedded_sources[key] = source
+    return embedded_sources | new_model._given_sources(_ONE_SERIES, None, **unused_options)
+
+
+def _make_fit_matcher(panel: Panel, cells: Cells) -> RegressorMatcher:
+    """Returns a matcher for which regressors without dates go with the rows that the data had."""
+    row_counts = np.bincount(cells.series, minlength=len(panel.names))
 
     @functools.cache
-    def given_periods() -> Ragged:
-        return Ragged(
-            cells.periods[np.argsort(cells.series, stable=True)], starts_of(counts), counts
-        )
+    def find_row_periods() -> Ragged:
+        """Returns the period of each row of each series, in the order of the user's table."""
+        periods = cells.periods[np.argsort(cells.series, stable=True)]
+        return Ragged(periods, starts_of(row_counts), row_counts)
 
-    def by_position(series: int, source: Source) -> np.ndarray:
-        if not source.rows.values.ndim:
-            return np.full((panel.y.counts[series], 1), float(source.rows.values))
-        frame, periods = panel.frame_of(series), given_periods().rows_of(series)
-        table = Table(frame, periods, frame.index[periods] if cells.is_labelled[series] else None)
-        places = regressors.places_of(source.name, source.rows, table)
-        labels = source.rows.labels
+    def match_undated(series: int, source: Source) -> np.ndarray:
+        rows = source.rows
+        if not rows.values.ndim:  # One number serves every period.
+            return np.full((panel.y.counts[series], 1), float(rows.values))
+        frame = panel.frame_of(series)
+        periods = find_row_periods().rows_of(series)
+        data_labels = frame.index[periods] if cells.is_labelled[series] else None
+        positions = regressors.places_of(source.name, rows, Table(frame, periods, data_labels))
+        labels = rows.labels
         if labels is not None and labels.dtype.kind == frame.index.dtype.kind == "i":
-            later = calendars.following(frame.index, int(np.sum(labels > frame.index[-1])))
-            if labels.is_unique and labels[places[-1]] == frame.index[-1]:
-                places = np.append(places, labels.get_indexer(later))
-        return regressors.rows_at(source.rows.values, places)
+            # Numbered rows that go on after the data serve the forecasts.
+            last_period = frame.index[-1]
+            future = calendars.following(frame.index, int(np.sum(labels > last_period)))
+            if labels.is_unique and labels[positions[-1]] == last_period:
+                positions = np.append(positions, labels.get_indexer(future))
+        return regressors.rows_at(rows.values, positions)
 
-    def layouts() -> np.ndarray:
+    def describe_layouts() -> np.ndarray:
         """A series whose rows skip periods, or are out of order, is like no other."""
-        periods, series = given_periods(), np.arange(len(counts))
-        is_moved = periods.values != periods.places(0 * counts)
-        is_alone = np.bincount(np.repeat(series, counts), is_moved, len(counts)) > 0
+        periods = find_row_periods()
+        series = np.arange(len(row_counts))
+        is_misplaced = periods.values != periods.places(0 * row_counts)
+        is_irregular = np.bincount(np.repeat(series, row_counts), is_misplaced, len(row_counts)) > 0
+        timeline = panel.timeline
         return np.column_stack(
-            [*panel.timeline[1:], panel.y.counts, np.where(is_alone, series, -1)]
+            [timeline.number, timeline.first, panel.y.counts, np.where(is_irregular, series, -1)]
         )
 
-    return Matcher(panel, by_position, layouts)
+    return RegressorMatcher(panel, match_undated, describe_layouts)
 
 
 def _match_options(
-    matcher: Matcher,
+    matcher: RegressorMatcher,
     cells: Cells | None,
     options: Mapping[str, object],
-    to_sources: Callable[[str, object], Sources],
-    usual_columns: Mapping[str, str | list[str]],
-) -> Matched:
-    (known, sources), named = Matched({}, {}), column_options(options)
-    for option, value in options.items():
-        convert = functools.partial(to_sources, option)
-        if option not in named:
-            matched = matcher.match(option, value, convert, usual_columns.get(option))
+    read_sources: Callable[[str, object], SourcesByKey],
+    fitted_columns: OptionColumns,
+) -> MatchedRegressors:
+    """Matches the regressors in all options of a call to the periods of the series.
+
+    Args:
+        cells: the rows of the call's data, if it has any.
+        read_sources: takes an option's name and one series' part of it, as the model would.
+        fitted_columns: the columns that the options named in the fit, if this call comes later.
+    """
+    all_matched = MatchedRegressors({}, {})
+    option_columns = find_option_columns(options)
+    for option, argument in options.items():
+        read_option = functools.partial(read_sources, option)
+        if option not in option_columns:
+            matched = matcher.match(option, argument, read_option, fitted_columns.get(option))
         elif cells is None or cells.frame is None:
             raise ValueError(
-                f"{option} names columns, which only a long frame of data has. Pass id= too."
+                f"{option}={argument!r} names columns, which only a long frame of data has. Pass "
+                f"the values themselves as {option}, or fit a long frame with id=."
             )
         else:
-            rows = cells.frame[named[option]].reset_index(drop=True)
-            matched = matcher.of_cells(cells.series, cells.periods, convert(_as_numbers(rows)))
-        known, sources = known | matched.known, sources | matched.sources
-    return Matched(known, sources)
+            columns = cells.frame[option_columns[option]].reset_index(drop=True)
+            sources = read_option(_as_numbers(columns))
+            matched = matcher.match_cells(cells.series, cells.periods, sources)
+        all_matched = all_matched.merge(matched)
+    return all_matched
 
 
-def _as_numbers(rows: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    if isinstance(rows, pd.Series):
-        return pd.Series(frames.as_numbers(rows.name, rows, finite=False), name=rows.name)
-    return pd.DataFrame({name: _as_numbers(column) for name, column in rows.items()})
+def _as_numbers(columns: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    """Converts columns to floats. An infinite value stays, so that it spoils only its series."""
+    if isinstance(columns, pd.Series):
+        return pd.Series(frames.as_numbers(columns.name, columns, finite=False), name=columns.name)
+    return pd.DataFrame({name: _as_numbers(column) for name, column in columns.items()})
 
 
-def _with_matcher(inputs: BatchInputs, matcher: Matcher) -> BatchInputs:
-    """With its problems, and calendars that reach as far as the regressors."""
-    ends = np.max([inputs.lengths, *(rows.counts for rows in inputs.known.values())], axis=0)
-    panel = inputs.panel._replace(timeline=matcher.panel.timeline.reaching(ends))
+def _adopt_calendars_and_problems(inputs: BatchInputs, matcher: RegressorMatcher) -> BatchInputs:
+    """Returns the inputs with the matcher's problems, and with calendars that reach as far as the
+    regressors."""
+    regressor_lengths = [rows.counts for rows in inputs.regressors.values()]
+    lengths = np.max([inputs.lengths, *regressor_lengths], axis=0)
+    panel = inputs.panel._replace(timeline=matcher.panel.timeline.reaching(lengths))
     return inputs._replace(panel=panel).with_problems(matcher.problems)
 
 
-def read(
+def read_for_fit(
     model: "Model", data: ManySeries, columns: Columns, options: Mapping[str, object], absent: str
 ) -> BatchInputs:
-    """Each series runs from its first value to its last."""
-    options = _given(options)
-    named = column_options(options)
+    """Reads the data and regressors of a fit. Each series runs from its first value to its last."""
+    options = _convert_options(options)
+    option_columns = find_option_columns(options)
+    matcher = None
+    matched = MatchedRegressors({}, {})
     with spelling.reading_like({}) as date_forms:
         panel, cells = panels.read_panel(
             panels.as_many_series(data),
             columns,
-            column_names(named),
+            list_column_names(option_columns),
             model.seasonal_periods,
             absent,
         )
-        if (panel.problems != "").all():
-            raise ValueError(
-                f"No series can be fitted. For {quoted(panel.names, 0)}: {panel.problems[0]}"
+        check_any_fittable(panel)
+        model_sources = model._sources(_ONE_SERIES)
+        if options or model_sources:
+            matcher = _make_fit_matcher(panel, cells)
+            read_sources = functools.partial(_read_fit_sources, model)
+            from_options = _match_options(matcher, cells, options, read_sources, {})
+            from_model = matcher.match_shared(
+                {
+                    key: source
+                    for key, source in model_sources.items()
+                    if key not in from_options.rows
+                }
             )
-        held, (known, sources) = model._sources(_ONE_SERIES), Matched({}, {})
-        matcher = _first_matcher(panel, cells) if options or held else None
-        if matcher is not None:
-            to_sources = functools.partial(_first_sources, model)
-            known, sources = _match_options(matcher, cells, options, to_sources, {})
-            of_model = matcher.shared({key: x for key, x in held.items() if key not in known})
-            known, sources = of_model.known | known, of_model.sources | sources
-    inputs = BatchInputs(panel, known, sources, model._held_key(sources), named, absent, date_forms)
-    inputs = inputs if matcher is None else _with_matcher(inputs, matcher)
-    return inputs.cut(*panel.y.observed_spans())
+            matched = from_model.merge(from_options)
+    inputs = BatchInputs(
+        panel=panel,
+        regressors=matched.rows,
+        sources=matched.sources,
+        embedded_key=model._held_key(matched.sources),
+        option_columns=option_columns,
+        absent=absent,
+        date_forms=date_forms,
+    )
+    if matcher is not None:
+        inputs = _adopt_calendars_and_problems(inputs, matcher)
+    first_periods, end_periods = panel.y.observed_spans()
+    return inputs.cut(first_periods, end_periods)
 
 
-def _later_sources(model: "Model", inputs: BatchInputs, option: str, value: object) -> Sources:
-    """In the columns and the shapes of the fit's."""
-    given = model._given_sources(_ONE_SERIES, inputs.sources, **{option: value})
-    check_expected(inputs.sources, given)
-    for key, (_, rows, *_) in given.items():
-        name, fitted, *_ = source = inputs.sources[key]
+def _read_later_sources(
+    model: "Model", inputs: BatchInputs, option: str, argument: object
+) -> SourcesByKey:
+    """Returns the sources in an option of a forecast or an update, in the columns and the shapes
+    that they had in the fit."""
+    new_sources = model._given_sources(_ONE_SERIES, inputs.sources, **{option: argument})
+    check_expected(inputs.sources, new_sources)
+    sources = {}
+    for key, new_source in new_sources.items():
+        fitted = inputs.sources[key]
+        rows = new_source.rows
         if rows.values.ndim:
-            rows = regressors.shaped_like(name, rows, fitted, fitted.values.shape[1:])
-        given[key] = source._replace(rows=rows)
-    return given
+            row_shape = fitted.rows.values.shape[1:]
+            rows = regressors.shaped_like(fitted.name, rows, fitted.rows, row_shape)
+        sources[key] = fitted._replace(rows=rows)
+    return sources
 
 
-def _later_matcher(panel: Panel, added: np.ndarray) -> Matcher:
-    """Regressors without dates go with the periods that are `added` after the data."""
-    panel = panel._replace(timeline=panel.timeline.reaching(panel.y.counts + added))
+def _make_later_matcher(panel: Panel, num_added: np.ndarray) -> RegressorMatcher:
+    """Returns a matcher for which regressors without dates go with the `num_added` periods that
+    follow each series' data."""
+    panel = panel._replace(timeline=panel.timeline.reaching(panel.y.counts + num_added))
 
-    def by_position(series: int, source: Source) -> np.ndarray:
-        length, rows = panel.y.counts[series], source.rows
-        index = panel.timeline.index_of(series, length + added[series])
-        if rows.values.ndim and added[series]:
-            places = regressors.future_places(source.name, rows, index[:length], index[length:])
-            later = regressors.rows_at(rows.values, places)
+    def match_undated(series: int, source: Source) -> np.ndarray:
+        length = panel.y.counts[series]
+        rows = source.rows
+        index = panel.timeline.index_of(series, length + num_added[series])
+        new_rows: AnyArray
+        if not rows.values.ndim:  # One number serves every period.
+            new_rows = np.full((num_added[series], 1), rows.values)
+        elif num_added[series]:
+            positions = regressors.future_places(source.name, rows, index[:length], index[length:])
+            new_rows = regressors.rows_at(rows.values, positions)
         else:
-            later = (
-                rows.values[:0] if rows.values.ndim else np.full((added[series], 1), rows.values)
-            )
-        return np.concatenate([np.full((length, *later.shape[1:]), np.nan), later])
+            new_rows = rows.values[:0]
+        return np.concatenate([np.full((length, *new_rows.shape[1:]), np.nan), new_rows])
 
-    layouts = *panel.timeline[1:], panel.y.counts, added
-    return Matcher(panel, by_position, lambda: np.column_stack(layouts))
+    def describe_layouts() -> np.ndarray:
+        timeline = panel.timeline
+        return np.column_stack([timeline.number, timeline.first, panel.y.counts, num_added])
+
+    return RegressorMatcher(panel, match_undated, describe_layouts)
 
 
 def reading_dates(inputs: BatchInputs) -> AbstractContextManager:
-    """A context in which new dates are read as those of the data were."""
-    longest = int(np.argmax(inputs.lengths))
-    index = inputs.panel.timeline.index_of(longest, inputs.lengths[longest])
+    """Returns a context in which new dates are read as those of the data were."""
+    longest_series = int(np.argmax(inputs.lengths))
+    index = inputs.panel.timeline.index_of(longest_series, inputs.lengths[longest_series])
     return spelling.reading_like(dict(inputs.date_forms), lambda: calendars.following(index, 1))
 
 
-def with_later_regressors(
+def add_later_regressors(
     model: "Model",
     inputs: BatchInputs,
-    added: np.ndarray,
+    num_added: np.ndarray,
     options: Mapping[str, object],
     cells: Cells | None = None,
-) -> tuple[BatchInputs, dict[int, str]]:
-    """With regressors for so many periods after each series, as far as there are any; and the
-    series for which those that are given could not be read. Given values replace earlier ones.
+) -> tuple[BatchInputs, SeriesProblems]:
+    """Adds the regressors of later periods, as far as there are any. New values replace old ones.
 
     Args:
-        cells: of new data, if there are any.
+        num_added: for each series, the number of periods after its data.
+        cells: the rows of an update's new data. A forecast has none.
+
+    Returns:
+        The new inputs, and the problems of the series whose new regressors could not be read.
     """
-    options = _given(options)
-    matcher = _later_matcher(inputs.panel, added)
-    to_sources = functools.partial(_later_sources, holding(model, inputs), inputs)
-    given = _match_options(matcher, cells, options, to_sources, inputs.option_columns).known
+    options = _convert_options(options)
+    matcher = _make_later_matcher(inputs.panel, num_added)
+    read_sources = functools.partial(_read_later_sources, embed_regressors(model, inputs), inputs)
+    new_rows = _match_options(matcher, cells, options, read_sources, inputs.option_columns).rows
     if cells is None:  # A forecast leaves the past as it was fitted.
-        given = {key: rows.blanked_before(inputs.lengths) for key, rows in given.items()}
-    inputs = inputs.persisting_to(inputs.lengths + added)
-    known = {
-        key: rows.revised_by(given[key]) if key in given else rows
-        for key, rows in inputs.known.items()
+        new_rows = {key: rows.blanked_before(inputs.lengths) for key, rows in new_rows.items()}
+    inputs = inputs.extend_constant_regressors(inputs.lengths + num_added)
+    revised_rows = {
+        key: rows.revised_by(new_rows[key]) if key in new_rows else rows
+        for key, rows in inputs.regressors.items()
     }
-    problems, matcher.problems = matcher.problems, {}
-    return _with_matcher(inputs._replace(known=known), matcher), problems
+    # These problems go to the caller. In the inputs they would mark a series as never fitted.
+    problems = matcher.problems
+    matcher.problems = {}
+    inputs = _adopt_calendars_and_problems(inputs._replace(regressors=revised_rows), matcher)
+    return inputs, problems
 
 
-def for_forecast(
+def read_for_forecast(
     model: "Model", inputs: BatchInputs, steps: int, options: Mapping[str, object]
-) -> tuple[BatchInputs, dict[int, str]]:
+) -> tuple[BatchInputs, SeriesProblems]:
+    """Returns `add_later_regressors` for the next `steps` periods of every series."""
     check_options("forecast", options, model._data_options)
     with reading_dates(inputs):
-        return with_later_regressors(model, inputs, np.full(len(inputs.lengths), steps), options)
+        return add_later_regressors(model, inputs, np.full(len(inputs.lengths), steps), options)

@@ -1,7 +1,7 @@
 """Matches regressors and the like, in any form that users give them, to the series of a batch."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,233 +11,282 @@ from jaxssm.labelled.long_frames import Rows
 from jaxssm.labelled.panels import Panel, quoted
 from jaxssm.labelled.ragged import Ragged, starts_of
 from jaxssm.labelled.regressors import Regressors
-from jaxssm.models.batch.inputs import without_rows
+from jaxssm.models.batch.inputs import SeriesProblems, strip_rows
 from jaxssm.models.common.inputs import Source
 
-Sources = dict[Hashable, Source]
+SourcesByKey: TypeAlias = dict[Hashable, Source]
+# Reads one series' part of an option, such as `regressors=`, as the model would in a single fit.
+SourceReader: TypeAlias = Callable[[object], SourcesByKey]
 
 
-def names_columns(value: object) -> bool:
-    return isinstance(value, str) or (
-        isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
-    )
+class MatchedRegressors(NamedTuple):
+    """Regressors that have been put on the periods of a batch's series.
+
+    Attributes:
+        rows: by key, from each series' first period on.
+        sources: their names and the shapes of their rows, without any rows.
+    """
+
+    rows: dict[Hashable, Ragged]
+    sources: SourcesByKey
+
+    def merge(self, newer: "MatchedRegressors") -> "MatchedRegressors":
+        """Returns the regressors of both. For a key that both have, those of `newer` count."""
+        return MatchedRegressors(self.rows | newer.rows, self.sources | newer.sources)
 
 
-class Matched(NamedTuple):
-    """Regressors from each series' first period on, with their sources but for the rows."""
-
-    known: dict[Hashable, Ragged]
-    sources: Sources
-
-
-class Matcher:
+class RegressorMatcher:
     """Puts regressors on the periods of a panel's series.
 
     Args:
-        by_position: for one series and a source without dates, its rows from the first period on.
-        layouts: gives rows that are equal for series that such a source gives the same rows.
+        panel: the series.
+        match_undated: takes a series' number and a source without dates, and returns the source's
+            rows from that series' first period on.
+        describe_layouts: returns a row of integers for each series. Series with equal rows get
+            the same from `match_undated`, so it is called for only one of them.
 
     Attributes:
-        panel: whose calendars go on as far as the regressors that have been matched.
-        problems: of the series whose regressors could not be.
+        panel: with calendars that go on as far as the regressors that have been matched.
+        problems: of the series whose regressors could not be matched.
     """
 
     def __init__(
         self,
         panel: Panel,
-        by_position: Callable[[int, Source], np.ndarray],
-        layouts: Callable[[], np.ndarray],
+        match_undated: Callable[[int, Source], np.ndarray],
+        describe_layouts: Callable[[], np.ndarray],
     ) -> None:
-        self.panel, self.problems = panel, dict[int, str]()
-        self._by_position, self._layouts = by_position, layouts
-        self._readable = np.flatnonzero(panel.timeline.number >= 0)
+        self.panel = panel
+        self.problems: SeriesProblems = {}
+        self._match_undated = match_undated
+        self._describe_layouts = describe_layouts
+        self._readable_series = np.flatnonzero(panel.timeline.number >= 0)
 
     def match(
         self,
         option: str,
-        value: object,
-        to_sources: Callable[[object], Sources],
-        columns: str | list[str] | None,
-    ) -> Matched:
-        """One option of a call.
+        argument: object,
+        read_sources: SourceReader,
+        fitted_columns: str | list[str] | None,
+    ) -> MatchedRegressors:
+        """Matches one option of a call.
 
         Args:
-            value: a long frame, a wide one, a dict by the series' names, or one for all.
-            to_sources: reads one series' part as the model would.
-            columns: of a long frame, those that the option has been given before.
+            option: its name, such as "regressors".
+            argument: a long frame, a wide one, a dict by the series' names, or one value for all.
+            fitted_columns: the columns of a long frame that the option named in the fit.
         """
         names = self.panel.names
-        if isinstance(value, pd.DataFrame) and long_frames.has_ids(value, self.panel.columns):
-            return self._of_long_frame(option, value, to_sources, columns)
-        if isinstance(value, pd.DataFrame) and names.isin(value.columns).all():
-            frame = dates.with_dates_as_index(value)[list(names)].set_axis(names, axis=1)
-            frame = frame.set_axis(dates.as_index(frame.index))
-            if self._are_dated(frame.index):
-                rows, values = panels.wide_rows(frame)
-                return self._of_rows(option, rows, to_sources(pd.Series(values, name=option)))
-            value = {name: column.rename(option) for name, column in frame.items()}
-        if isinstance(value, Mapping) and any(name in value for name in names):
-            return self._of_each(option, value, to_sources)
-        return self.shared(to_sources(value))
+        if isinstance(argument, pd.DataFrame) and long_frames.has_ids(argument, self.panel.columns):
+            return self._match_long_frame(option, argument, read_sources, fitted_columns)
+        if isinstance(argument, pd.DataFrame) and names.isin(argument.columns).all():
+            wide = dates.with_dates_as_index(argument)[list(names)].set_axis(names, axis=1)
+            wide = wide.set_axis(dates.as_index(wide.index))
+            if self._can_match_by_date(wide.index):
+                rows, values = panels.wide_rows(wide)
+                return self._match_rows(option, rows, read_sources(pd.Series(values, name=option)))
+            argument = {name: column.rename(option) for name, column in wide.items()}
+        if isinstance(argument, Mapping) and any(name in argument for name in names):
+            return self._match_by_name(option, argument, read_sources)
+        return self.match_shared(read_sources(argument))
 
-    def of_cells(self, series: np.ndarray, periods: np.ndarray, sources: Sources) -> Matched:
-        """From sources that have a row for each of these cells."""
-        counts = np.zeros(len(self.panel.names), int)
-        np.maximum.at(counts, series, periods + 1)
-        known = {
-            key: Ragged.of_cells(series, periods, source.rows.values, counts)
+    def match_cells(
+        self, series: np.ndarray, periods: np.ndarray, sources: SourcesByKey
+    ) -> MatchedRegressors:
+        """Matches sources whose row i belongs to period `periods[i]` of series `series[i]`."""
+        lengths = np.zeros(len(self.panel.names), int)
+        np.maximum.at(lengths, series, periods + 1)
+        rows = {
+            key: Ragged.of_cells(series, periods, source.rows.values, lengths)
             for key, source in sources.items()
         }
-        return _matched(known, sources)
+        return _make_matched(rows, sources)
 
-    def shared(self, sources: Sources) -> Matched:
-        return _matched({key: self._shared(source) for key, source in sources.items()}, sources)
+    def match_shared(self, sources: SourcesByKey) -> MatchedRegressors:
+        """Matches sources that serve all series."""
+        rows = {key: self._match_shared_source(source) for key, source in sources.items()}
+        return _make_matched(rows, sources)
 
-    def _are_dated(self, labels: pd.Index | None) -> bool:
-        """Whether these labels and the data's are dates, and so can be matched on any calendar."""
-        timeline = self.panel.timeline
+    def _can_match_by_date(self, labels: pd.Index | None) -> bool:
+        """Returns whether both these labels and those of all the data are dates."""
         return (
             labels is not None
             and calendars.is_dated(labels)
-            and all(calendars.is_dated(index) for index in timeline.calendars if len(index))
+            and all(
+                calendars.is_dated(index) for index in self.panel.timeline.calendars if len(index)
+            )
         )
 
-    def _of_long_frame(
+    def _match_long_frame(
         self,
         option: str,
         frame: pd.DataFrame,
-        to_sources: Callable[[object], Sources],
-        columns: str | list[str] | None,
-    ) -> Matched:
-        wanted = [name for name in np.ravel(np.array(columns or [], object)) if name in frame]
-        value = [name for name in [self.panel.columns.value] if name in frame]
-        rows, rest = long_frames.read_rows(frame, self.panel.columns, wanted + value)
-        rest = rest.drop(columns=value).reset_index(drop=True)
-        if option in rest:
-            chosen = rest[option]
-        elif wanted and len(wanted) == np.size(columns or []):
-            chosen = rest[columns]
-        else:
-            chosen = rest
-        return self._of_rows(option, rows, to_sources(chosen))
+        read_sources: SourceReader,
+        fitted_columns: str | list[str] | None,
+    ) -> MatchedRegressors:
+        """Matches a long frame's column that is named as the option; or else the columns of the
+        fit, if it has them all; or else all its columns but the ids, the times and the data."""
+        fitted_names = np.ravel(np.array(fitted_columns or [], object))
+        present_names = [name for name in fitted_names if name in frame]
+        value_name = self.panel.columns.value
+        value_names = [value_name] if value_name in frame else []
+        rows, table = long_frames.read_rows(frame, self.panel.columns, present_names + value_names)
+        table = table.drop(columns=value_names).reset_index(drop=True)
+        if option in table:
+            table = table[option]
+        elif present_names and len(present_names) == len(fitted_names):
+            table = table[fitted_columns]
+        return self._match_rows(option, rows, read_sources(table))
 
-    def _of_rows(self, option: str, rows: Rows, sources: Sources) -> Matched:
-        places = self.panel.names.get_indexer(rows.names)
-        if (places < 0).all():
+    def _match_rows(self, option: str, rows: Rows, sources: SourcesByKey) -> MatchedRegressors:
+        """Matches sources whose rows each have a series' name and a time, as `rows` says."""
+        series_of_name = self.panel.names.get_indexer(rows.names)  # −1 for a name that is unknown
+        if (series_of_name < 0).all():
             raise ValueError(
-                f"{option} has none of the series, such as {quoted(self.panel.names, 0)}."
+                f"{option} has none of the series, such as {quoted(self.panel.names, 0)}. Name its "
+                "series as in the data."
             )
-        for series, time in timelines.repeats_in(rows).items():
-            if places[series] >= 0:
-                self.problems[int(places[series])] = f"{option} has two rows for {time}."
-        owners = places[rows.series]
-        timeline, is_placed, periods = timelines.locate_rows(self.panel.timeline, owners, rows)
+        for name_number, time in timelines.repeats_in(rows).items():
+            series = int(series_of_name[name_number])
+            if series >= 0:
+                self.problems[series] = f"{option} has two rows for {time}."
+        series_of_row = series_of_name[rows.series]
+        timeline, is_located, periods = timelines.locate_rows(
+            self.panel.timeline, series_of_row, rows
+        )
         self.panel = self.panel._replace(timeline=timeline)
-        kept = is_placed & (periods >= 0)
-        sources = {
-            key: source._replace(rows=source.rows._replace(values=source.rows.values[kept]))
+        is_used = is_located & (periods >= 0)
+        used_sources = {
+            key: source._replace(rows=source.rows._replace(values=source.rows.values[is_used]))
             for key, source in sources.items()
         }
-        return self.of_cells(owners[kept], periods[kept], sources)
+        return self.match_cells(series_of_row[is_used], periods[is_used], used_sources)
 
-    def _on_calendar(self, number: int, source: Source) -> np.ndarray:
-        """A dated source's rows for each period of a calendar, which goes on as far as they do."""
-        indexes, (values, labels, _) = self.panel.timeline.calendars, source.rows
+    def _match_to_calendar(self, calendar_number: int, source: Source) -> np.ndarray:
+        """Returns a dated source's row for each period of a calendar, which it first extends as
+        far as the source reaches."""
+        timeline = self.panel.timeline
+        labels = source.rows.labels
         assert labels is not None
-        index = timelines.extended_to(indexes[number], labels)[0]
-        if len(index) > len(indexes[number]):
-            longer = [*indexes[:number], index, *indexes[number + 1 :]]
-            self.panel = self.panel._replace(
-                timeline=self.panel.timeline._replace(calendars=longer)
-            )
-        return regressors.rows_at(values, regressors.by_label(source.name, labels, index, index))
+        calendar = timeline.calendars[calendar_number]
+        extended, *_ = timelines.extended_to(calendar, labels)
+        if len(extended) > len(calendar):
+            all_calendars = list(timeline.calendars)
+            all_calendars[calendar_number] = extended
+            self.panel = self.panel._replace(timeline=timeline._replace(calendars=all_calendars))
+        positions = regressors.by_label(source.name, labels, extended, extended)
+        return regressors.rows_at(source.rows.values, positions)
 
-    def _shared(self, source: Source) -> Ragged:
-        _, number, first = self.panel.timeline
-        is_dated = self._are_dated(source.rows.labels)
-        kinds = number[:, None] if is_dated else self._layouts()
-        _, examples, kind = np.unique(
-            kinds[self._readable], axis=0, return_index=True, return_inverse=True
+    def _match_shared_source(self, source: Source) -> Ragged:
+        """Matches one source to all series, once for each layout of their periods.
+
+        The series of a layout that it does not fit get a problem. If it fits none, this raises.
+        """
+        timeline = self.panel.timeline
+        readable = self._readable_series
+        is_dated = self._can_match_by_date(source.rows.labels)
+        layouts = timeline.number[:, None] if is_dated else self._describe_layouts()
+        _, examples, layout_numbers = np.unique(
+            layouts[readable], axis=0, return_index=True, return_inverse=True
         )
-        parts, errors = [], []
-        for place, series in enumerate(self._readable[examples]):
+        rows_by_layout: dict[int, np.ndarray] = {}
+        errors = []
+        for layout, series in enumerate(readable[examples]):
             try:
-                read = (
-                    self._on_calendar(number[series], source)
-                    if is_dated
-                    else self._by_position(series, source)
-                )
+                if is_dated:
+                    rows_by_layout[layout] = self._match_to_calendar(
+                        timeline.number[series], source
+                    )
+                else:
+                    rows_by_layout[layout] = self._match_undated(series, source)
             except ValueError as error:
-                read = None
                 errors.append(error)
-                self.problems |= dict.fromkeys(self._readable[kind == place].tolist(), str(error))
-            parts.append(read)
-        if len(errors) == len(parts):
+                failed_series = readable[layout_numbers == layout].tolist()
+                self.problems |= dict.fromkeys(failed_series, str(error))
+        if not rows_by_layout:
             raise errors[0]
-        blank = next(part for part in parts if part is not None)[:0]
-        filled = [blank if part is None else part for part in parts]
-        places = np.full(len(number), len(parts))
-        places[self._readable] = kind
-        rows = Ragged.of_parts([*filled, blank]).take(places)
-        return rows.after(first) if is_dated else rows
+        # A series that could not be read gets an extra layout, which has no rows.
+        no_rows = next(iter(rows_by_layout.values()))[:0]
+        parts = [rows_by_layout.get(layout, no_rows) for layout in range(len(examples) + 1)]
+        layout_of_series = np.full(len(timeline.number), len(examples))
+        layout_of_series[readable] = layout_numbers
+        rows = Ragged.of_parts(parts).take(layout_of_series)
+        return rows.after(timeline.first) if is_dated else rows
 
-    def _of_each(
-        self, option: str, given: Mapping, to_sources: Callable[[object], Sources]
-    ) -> Matched:
-        """The first series' sources name the columns of all."""
-        (_, number, first), like = self.panel.timeline, dict[Hashable, Source]()
-        parts: dict[int, dict[Hashable, np.ndarray]] = {}
-        for series, name in zip(
-            self._readable.tolist(), self.panel.names[self._readable], strict=True
-        ):
+    def _match_to_series(self, series: int, source: Source) -> np.ndarray:
+        """Returns the rows of one series' own source, from its first period on."""
+        if not self._can_match_by_date(source.rows.labels):
+            return self._match_undated(series, source)
+        timeline = self.panel.timeline
+        return self._match_to_calendar(timeline.number[series], source)[timeline.first[series] :]
+
+    def _match_by_name(
+        self, option: str, arguments_by_name: Mapping, read_sources: SourceReader
+    ) -> MatchedRegressors:
+        """Matches a dict by the series' names. The first series names the columns of all."""
+        readable = self._readable_series
+        references: SourcesByKey = {}
+        rows_by_series: dict[int, dict[Hashable, np.ndarray]] = {}
+        for series, name in zip(readable.tolist(), self.panel.names[readable], strict=True):
             try:
-                if name not in given:
-                    raise ValueError(f"{option} has nothing for it.")
-                sources = to_sources(given[name])
-                like = like or dict(sources)
-                if sources.keys() != like.keys():
-                    raise ValueError(f"It has the {option} {list(sources)}, not {list(like)}.")
-                rows = {}
+                if name not in arguments_by_name:
+                    raise ValueError(f"{option} is a dict that lacks this series' name.")
+                sources = read_sources(arguments_by_name[name])
+                references = references or dict(sources)
+                if sources.keys() != references.keys():
+                    raise ValueError(
+                        f"It has the {option} {list(sources)}, not {list(references)}. Give every "
+                        "series the same ones."
+                    )
+                series_rows = {}
                 for key, source in sources.items():
-                    source, like[key] = _in_same_columns(source, like[key])
-                    if self._are_dated(source.rows.labels):
-                        rows[key] = self._on_calendar(number[series], source)[first[series] :]
-                    else:
-                        rows[key] = self._by_position(series, source)
-                parts[series] = rows
+                    aligned_source, references[key] = _align_columns(source, references[key])
+                    series_rows[key] = self._match_to_series(series, aligned_source)
+                rows_by_series[series] = series_rows
             except ValueError as error:
-                self.problems[int(series)] = str(error)
-        if not parts:
-            series = int(self._readable[0])
+                self.problems[series] = str(error)
+        if not rows_by_series:
+            series = int(readable[0])
             raise ValueError(f"For {quoted(self.panel.names, series)}: {self.problems[series]}")
-        known = {}
-        for key in like:
-            rows_of_all = Ragged.of_parts([rows[key] for rows in parts.values()])
-            counts = np.zeros(len(number), int)
-            counts[list(parts)] = rows_of_all.counts
-            known[key] = Ragged(rows_of_all.values, starts_of(counts), counts)
-        return _matched(known, like)
+        all_rows = {}
+        for key in references:
+            stacked = Ragged.of_parts([series_rows[key] for series_rows in rows_by_series.values()])
+            lengths = np.zeros(len(self.panel.names), int)
+            lengths[list(rows_by_series)] = stacked.counts
+            all_rows[key] = Ragged(stacked.values, starts_of(lengths), lengths)
+        return _make_matched(all_rows, references)
 
 
-def _matched(known: dict[Hashable, Ragged], sources: Sources) -> Matched:
-    shapes = {key: rows.values.shape[1:] for key, rows in known.items()}
-    return Matched(known, {key: without_rows(sources[key], shapes[key]) for key in known})
+def _make_matched(rows: dict[Hashable, Ragged], sources: SourcesByKey) -> MatchedRegressors:
+    """Pairs matched rows with their sources, from which it strips the rows as they were given."""
+    stripped = {key: strip_rows(sources[key], rows[key].values.shape[1:]) for key in rows}
+    return MatchedRegressors(rows, stripped)
 
 
-def _in_same_columns(source: Source, like: Source) -> tuple[Source, Source]:
-    """One series' regressors in the order of another's; and those others. If the two share no
-    name, they go by position, and lose their names."""
-    rows, first = source.rows, like.rows
-    if not (rows.values.ndim and first.values.ndim):
-        return source, like
-    if rows.values.shape[1:] != first.values.shape[1:]:
-        raise ValueError("Every series must have the same number of regressors.")
-    if rows.columns is None or first.columns is None or rows.columns.equals(first.columns):
-        return source, like
-    if not rows.columns.isin(first.columns).any():
-        return source, like._replace(rows=Regressors(first.values, first.labels))
-    if not first.columns.isin(rows.columns).all():
-        raise ValueError(f"It has the regressors {list(rows.columns)}, not {list(first.columns)}.")
-    return source._replace(
-        rows=regressors.shaped_like(source.name, rows, first, first.values.shape[1:])
-    ), like
+def _align_columns(source: Source, reference: Source) -> tuple[Source, Source]:
+    """Puts one series' regressors into the order of another's columns, and returns both sources.
+
+    If the two share no name, the columns go by position, and the reference loses its names.
+    """
+    rows, reference_rows = source.rows, reference.rows
+    if not (rows.values.ndim and reference_rows.values.ndim):
+        return source, reference
+    row_shape = reference_rows.values.shape[1:]
+    if rows.values.shape[1:] != row_shape:
+        raise ValueError(
+            "Every series must have the same number of regressors, but this one's rows have shape "
+            f"{rows.values.shape[1:]}, and the first series' have {row_shape}."
+        )
+    columns, reference_columns = rows.columns, reference_rows.columns
+    if columns is None or reference_columns is None or columns.equals(reference_columns):
+        return source, reference
+    if not columns.isin(reference_columns).any():
+        unnamed_rows = Regressors(reference_rows.values, reference_rows.labels)
+        return source, reference._replace(rows=unnamed_rows)
+    if not reference_columns.isin(columns).all():
+        raise ValueError(
+            f"It has the regressors {list(columns)}, not {list(reference_columns)}. Give every "
+            "series the same ones."
+        )
+    reordered_rows = regressors.shaped_like(source.name, rows, reference_rows, row_shape)
+    return source._replace(rows=reordered_rows), reference

@@ -1,115 +1,166 @@
-"""Finds the series of a batch that lack regressors, and the regressors that never vary."""
+"""Finds the series of a batch that lack regressors or seasons, and regressors that never vary."""
 
 import math
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from jaxssm.labelled.rounding import is_rounding_error
-from jaxssm.models.batch.inputs import BatchInputs
+from jaxssm.models.batch.inputs import BatchInputs, SeriesProblems
 from jaxssm.models.common.blind_spots import count_by_season, whole_periods
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
 
-Idle = dict[Hashable, np.ndarray]  # for some regressors, (series, columns): which are left out
+# For some regressors, by key, a mask (series, columns) of the columns that each series leaves out.
+DroppedColumns: TypeAlias = dict[Hashable, np.ndarray]
 
 
-def fittable(inputs: BatchInputs) -> np.ndarray:
+def find_fittable(inputs: BatchInputs) -> np.ndarray:
+    """Returns the numbers of the series that have no problem."""
     return np.flatnonzero(inputs.panel.problems == "")
 
 
-def first_unknown(
-    inputs: BatchInputs, key: Hashable, unknown: np.ndarray, series: int, skipped: int = 0
+def describe_first_missing(
+    inputs: BatchInputs, key: Hashable, is_missing: np.ndarray, series: int, first_period: int = 0
 ) -> str:
-    """Names the regressor and the date of the first of one series' cells that are `unknown`."""
-    source, (period, column) = (
-        inputs.sources[key],
-        np.argwhere(unknown.reshape(len(unknown), -1))[0],
-    )
+    """Returns a sentence with the name and the date of the first value that a regressor lacks.
+
+    Args:
+        is_missing: (periods, …), for one series, from its `first_period` on.
+    """
+    source = inputs.sources[key]
+    period, column = np.argwhere(is_missing.reshape(len(is_missing), -1))[0]
     columns = source.rows.columns
     label = source.name if columns is None else f"regressor {columns[column]!r}"
-    return (
-        f"There is no finite value of {label} at {inputs.panel.date_of(series, skipped + period)}."
-    )
+    date = inputs.panel.date_of(series, first_period + period)
+    return f"There is no finite value of {label} at {date}."
 
 
-def with_known_checked(inputs: BatchInputs) -> BatchInputs:
-    """A series that lacks a regressor where it needs one gets a problem."""
-    problems: dict[int, str] = {}
+def flag_missing_regressors(inputs: BatchInputs) -> BatchInputs:
+    """Gives a problem to each series that lacks a regressor where it needs one."""
+    problems: SeriesProblems = {}
     advice = "Fill it in, or mark the data there as missing too."
     if inputs.absent == "zero":
         advice += " For periods without a row, pass the regressors as a long frame of their own."
-    for block in inputs.blocks(fittable(inputs)) if inputs.known else ():
-        part = inputs.take(block)
-        length = max(1, part.lengths.max())
-        is_inside = np.arange(length) < part.lengths[:, None]
-        is_seen = ~np.isnan(part.panel.y.window(length))
-        for key, rows in part.known.items():
+    blocks = inputs.split_into_blocks(find_fittable(inputs)) if inputs.regressors else ()
+    for block in blocks:
+        block_inputs = inputs.take(block)
+        length = max(1, block_inputs.lengths.max())
+        is_in_sample = np.arange(length) < block_inputs.lengths[:, None]
+        is_observed = ~np.isnan(block_inputs.panel.y.window(length))
+        for key, rows in block_inputs.regressors.items():
             values = rows.window(length).reshape(len(block), length, -1)
-            is_needed = is_inside if inputs.sources[key].needed == "always" else is_seen
-            unknown = (np.isinf(values) & is_inside[..., None]) | (
-                np.isnan(values) & is_needed[..., None]
-            )
-            for place in np.flatnonzero(unknown.any(axis=(1, 2))):
-                message = first_unknown(inputs, key, unknown[place], block[place])
-                problems.setdefault(int(block[place]), f"{message} {advice}")
+            is_needed = is_in_sample if inputs.sources[key].needed == "always" else is_observed
+            is_infinite = np.isinf(values) & is_in_sample[..., None]
+            is_missing = is_infinite | (np.isnan(values) & is_needed[..., None])
+            for position in np.flatnonzero(is_missing.any(axis=(1, 2))):
+                message = describe_first_missing(inputs, key, is_missing[position], block[position])
+                problems.setdefault(int(block[position]), f"{message} {advice}")
     return inputs.with_problems(problems)
 
 
-def unseen_seasons(model: "Model", inputs: BatchInputs, series: np.ndarray) -> np.ndarray:
-    """For each of some series, how many of the model's seasons have no value."""
+def find_gaps_in_regressors(inputs: BatchInputs) -> Iterator[int]:
+    """Yields, for each regressor that lacks a value in some series' gap, one such series."""
+    for rows in inputs.regressors.values():
+        has_gap = np.isnan(rows.values).reshape(len(rows.values), -1).any(axis=1)
+        gaps_before = np.append(0, np.cumsum(has_gap))
+        stops = rows.starts + np.minimum(rows.counts, inputs.lengths)
+        yield from np.flatnonzero(gaps_before[stops] > gaps_before[rows.starts])[:1]
+
+
+def find_series_to_check(model: "Model", inputs: BatchInputs) -> np.ndarray:
+    """Returns the series that the model's own check of its data might refuse or change."""
+    num_series = len(inputs.lengths)
+    min_observed = model._least_rows
+    if min_observed is None:
+        return np.arange(num_series)
+    needs_check = np.zeros(num_series, bool)
+    for block in inputs.split_into_blocks(np.arange(num_series)):
+        y = inputs.panel.y.take(block).window(max(1, inputs.lengths[block].max()))
+        varies = np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1)
+        num_observed = y.shape[1] - np.count_nonzero(np.isnan(y), axis=1)
+        needs_check[block] = ~varies | (num_observed < min_observed)
+    return np.flatnonzero(needs_check)
+
+
+def count_unseen_seasons(model: "Model", inputs: BatchInputs, series: np.ndarray) -> np.ndarray:
+    """Returns, for each of some series, how many of the model's seasons have no value."""
     counts = np.zeros(len(inputs.lengths), int)
     periods = whole_periods(model.seasonal_periods, inputs.lengths.max())
-    for block in inputs.blocks(series) if periods and np.isnan(inputs.panel.y.values).any() else ():
-        is_seen = ~np.isnan(inputs.panel.y.take(block).window(max(1, inputs.lengths[block].max())))
-        for period in periods:
-            unseen = np.count_nonzero(count_by_season(is_seen, period) == 0, axis=1)
-            counts[block] += unseen * (inputs.lengths[block] > period)
+    if periods and np.isnan(inputs.panel.y.values).any():
+        for block in inputs.split_into_blocks(series):
+            lengths = inputs.lengths[block]
+            is_observed = ~np.isnan(inputs.panel.y.take(block).window(max(1, lengths.max())))
+            for period in periods:
+                num_unseen = np.count_nonzero(count_by_season(is_observed, period) == 0, axis=1)
+                counts[block] += np.where(lengths > period, num_unseen, 0)
     return counts[series]
 
 
-def _ranges(inputs: BatchInputs, key: Hashable) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value of each column of a regressor, where a series has data."""
-    shape = len(inputs.lengths), math.prod(inputs.known[key].values.shape[1:])
-    least, most = np.zeros(shape), np.ones(shape)
-    for block in inputs.blocks(fittable(inputs)):
-        part = inputs.take(block)
-        length = max(1, part.lengths.max())
-        values = part.known[key].window(length).reshape(len(block), length, -1)
-        values[np.isnan(part.panel.y.window(length))] = np.nan
-        least[block], most[block] = np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)
-    is_zero = is_rounding_error(least, most)
-    return least * ~is_zero, most * ~is_zero
+def _find_ranges(inputs: BatchInputs, key: Hashable) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a regressor's minima and maxima, (series, columns), over the periods with data.
+
+    A column that is only rounding error counts as zero. A series with a problem gets 0 and 1, so
+    that its columns count as varying.
+    """
+    shape = len(inputs.lengths), math.prod(inputs.regressors[key].values.shape[1:])
+    minima, maxima = np.zeros(shape), np.ones(shape)
+    for block in inputs.split_into_blocks(find_fittable(inputs)):
+        block_inputs = inputs.take(block)
+        length = max(1, block_inputs.lengths.max())
+        values = block_inputs.regressors[key].window(length).reshape(len(block), length, -1)
+        values[np.isnan(block_inputs.panel.y.window(length))] = np.nan
+        minima[block] = np.fmin.reduce(values, 1)
+        maxima[block] = np.fmax.reduce(values, 1)
+    is_zero = is_rounding_error(minima, maxima)
+    return minima * ~is_zero, maxima * ~is_zero
 
 
-def idle_columns(model: "Model", inputs: BatchInputs) -> Idle:
-    """The regressors that never vary in a series. In a model without an intercept, the first that
-    is constant but not zero serves as one, and stays."""
-    engine_type, idle = model._batch_engine(), {}
+def find_dropped_columns(model: "Model", inputs: BatchInputs) -> DroppedColumns:
+    """Returns the regressors that each series leaves out, because they never vary in it.
+
+    In a model without an intercept, the first that is constant but not zero serves as one, and
+    stays.
+    """
+    engine_type = model._batch_engine()
     lacks_intercept = np.full(len(inputs.lengths), not engine_type.has_intercept(model))
+    dropped = {}
     for key in engine_type.removable_keys(model):
-        least, most = _ranges(inputs, key)
-        is_level = (least == most) & (most != 0)
-        stays = is_level & (np.cumsum(is_level, axis=1) == 1) & lacks_intercept[:, None]
-        idle[key] = (least == most) & ~stays
-        lacks_intercept &= ~stays.any(axis=1)
-    return idle
+        minima, maxima = _find_ranges(inputs, key)
+        is_constant = minima == maxima
+        could_be_intercept = is_constant & (maxima != 0)
+        is_first_such = could_be_intercept & (np.cumsum(could_be_intercept, axis=1) == 1)
+        is_intercept = is_first_such & lacks_intercept[:, None]
+        dropped[key] = is_constant & ~is_intercept
+        lacks_intercept &= ~is_intercept.any(axis=1)
+    return dropped
 
 
-def notes_on_regressors(inputs: BatchInputs, idle: Idle) -> np.ndarray:
-    """For each series. A user's `build` cannot do without a regressor, so one that never varies
-    there, but does in other series, is only named."""
-    names = [name for key in idle for name in inputs.sources[key].rows.names]
-    masks, words = list(idle.values()), "left out for never varying"
-    for key, rows in inputs.known.items():
-        if rows.values.ndim == 1:
-            is_constant = np.equal(*_ranges(inputs, key))
-            masks.append(is_constant & ~is_constant[fittable(inputs)].all())
-            names, words = [*names, key], "no effect can be told for what never varies"
+def describe_constant_regressors(inputs: BatchInputs, dropped: DroppedColumns) -> np.ndarray:
+    """Returns, for each series, the end of its status: the regressors that never vary, or "".
+
+    A user's `build` cannot do without a regressor. So one that never varies in a series, but does
+    in others, is only named.
+    """
+    names: list[Hashable] = []
+    for key in dropped:
+        names += inputs.sources[key].rows.names
+    masks = list(dropped.values())
+    phrase = "left out for never varying"
+    for key, rows in inputs.regressors.items():
+        if rows.values.ndim == 1:  # a column for a user's `build`
+            minima, maxima = _find_ranges(inputs, key)
+            is_constant = minima == maxima
+            masks.append(is_constant & ~is_constant[find_fittable(inputs)].all())
+            names.append(key)
+            phrase = "no effect can be told for what never varies"
     if not any(mask.any() for mask in masks):
         return np.full(len(inputs.lengths), "", object)
-    patterns, kind = np.unique(np.hstack(masks), axis=0, return_inverse=True)
-    lists = [", ".join(repr(names[k]) for k in np.flatnonzero(pattern)) for pattern in patterns]
-    return np.array([listed and f"; {words}: {listed}" for listed in lists], object)[kind]
+    patterns, pattern_of_series = np.unique(np.hstack(masks), axis=0, return_inverse=True)
+    notes = []
+    for pattern in patterns:
+        listing = ", ".join(repr(names[column]) for column in np.flatnonzero(pattern))
+        notes.append(f"; {phrase}: {listing}" if listing else "")
+    return np.array(notes, object)[pattern_of_series]

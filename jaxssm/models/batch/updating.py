@@ -1,7 +1,7 @@
 """Adds new rows to the data of a batch, and revises earlier ones."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,186 +13,241 @@ from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
 from jaxssm.labelled.ragged import Ragged
 from jaxssm.labelled.timelines import Timeline
 from jaxssm.models.batch import outliers, reading, screening
-from jaxssm.models.batch.inputs import BatchInputs
+from jaxssm.models.batch.inputs import BatchInputs, SeriesProblems
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
 
 
-def _listed_rows(panel: Panel, data: ManySeries) -> tuple[Rows, np.ndarray]:
-    """Values without labels follow their series' last."""
-    names, items = panels.by_name(data)
+class _NewRows(NamedTuple):
+    """The data of an update, with a row for each value."""
+
+    rows: Rows  # the series' name and the time of each
+    values: np.ndarray
+    other_columns: pd.DataFrame | None = None  # of a long frame
+
+
+class _RowLocations(NamedTuple):
+    """Where the rows of an update lie in the batch."""
+
+    timeline: Timeline  # with calendars that reach as far as the rows
+    series: np.ndarray  # of each row; negative if it is not in the batch
+    periods: np.ndarray  # of each row; negative if the row cannot be used
+    problems: SeriesProblems  # of the series whose rows are at fault
+
+
+def _make_no_series_error(panel: Panel) -> ValueError:
+    return ValueError(
+        f"data has none of the series, such as {quoted(panel.names, 0)}. Name its series as in the "
+        "fit."
+    )
+
+
+def _read_listed_rows(panel: Panel, data: ManySeries) -> _NewRows:
+    """Reads a dict or a list of series. Values without labels follow their series' last."""
+    names, new_series = panels.by_name(data)
     if not isinstance(data, Mapping):
-        if len(items) != len(panel.names):
+        if len(new_series) != len(panel.names):
             raise ValueError(
-                f"data has {len(items)} series: expected {len(panel.names)}, or a dict."
+                f"data has {len(new_series)} series: expected {len(panel.names)}, or a dict by the "
+                "series' names."
             )
         names = panel.names
-    values, labels = [], []
-    for series, item in zip(panel.names.get_indexer(names), items, strict=True):
-        given, index = panels.one_series([item] if np.isscalar(item) else item)
-        if series < 0 or panel.timeline.number[series] < 0:
-            given, index = given[:0], None
-        elif index is None:
-            index = calendars.following(panel.frame_of(series).index, len(given))
+    all_values, all_labels = [], []
+    for series, new_data in zip(panel.names.get_indexer(names), new_series, strict=True):
+        values, labels = panels.one_series([new_data] if np.isscalar(new_data) else new_data)
+        if series < 0 or panel.timeline.number[series] < 0:  # It is new, or was never readable.
+            all_values.append(values[:0])
+            continue
+        if labels is None:
+            labels = calendars.following(panel.frame_of(series).index, len(values))
         else:
-            new = pd.DataFrame(given, dates.as_index(index), panels.column_of(panel.names[series]))
-            frames.check_not_renumbered(panel.frame_of(series), new)
-            index = new.index
-        values.append(given)
-        labels += [] if index is None else [index]
-    if not labels:
-        raise ValueError(f"data has none of the series, such as {quoted(panel.names, 0)}.")
-    times = labels[0].append(labels[1:])
-    owners = np.repeat(np.arange(len(names)), list(map(len, values)))
-    return Rows(
-        names, owners, *long_frames.sorted_labels(times, np.arange(len(times)))
-    ), np.concatenate(values)
+            column = panels.column_of(panel.names[series])
+            new_frame = pd.DataFrame(values, dates.as_index(labels), column)
+            frames.check_not_renumbered(panel.frame_of(series), new_frame)
+            labels = new_frame.index
+        all_values.append(values)
+        all_labels.append(labels)
+    if not all_labels:
+        raise _make_no_series_error(panel)
+    times = all_labels[0].append(all_labels[1:])
+    name_of_row = np.repeat(np.arange(len(names)), list(map(len, all_values)))
+    distinct_times, time_of_row = long_frames.sorted_labels(times, np.arange(len(times)))
+    rows = Rows(names, name_of_row, distinct_times, time_of_row)
+    return _NewRows(rows, np.concatenate(all_values))
 
 
-def _new_rows(
-    inputs: BatchInputs, data: ManySeries, used: list
-) -> tuple[Rows, np.ndarray, pd.DataFrame | None]:
-    panel = inputs.panel
-    if long_frames.has_ids(data, panel.columns):
-        rows, rest, _, values = panels.long_values(data, panel.columns, used)
-        return rows, values, rest
-    if not isinstance(data, pd.DataFrame):
-        return *_listed_rows(panel, data), None
+def _read_wide_rows(panel: Panel, data: pd.DataFrame) -> _NewRows:
+    """Reads a frame that has a column for each series."""
+    columns = panel.columns
     if not panel.names.isin(data.columns).any():
-        ids = "" if panel.columns.id is None else f" nor the ids' column {panel.columns.id!r}"
+        nor_ids = "" if columns.id is None else f", nor the ids' column {columns.id!r}"
         raise ValueError(
-            f"data has no column for any series, such as {quoted(panel.names, 0)},{ids}."
+            f"data has no column for any series, such as {quoted(panel.names, 0)}{nor_ids}. Lay it "
+            "out as for the fit."
         )
-    frame = panels.wide_frame(
-        data, panel.columns._replace(time=None) if panel.columns.id else panel.columns
-    )
+    frame = panels.wide_frame(data, columns._replace(time=None) if columns.id else columns)
     example = int(np.argmax(panel.names.isin(frame.columns)))
     frames.check_not_renumbered(panel.frame_of(example), frame[[panel.names[example]]])
-    return *panels.wide_rows(frame), None
+    rows, values = panels.wide_rows(frame)
+    return _NewRows(rows, values)
 
 
-def _warn_of_unused(rows: Rows, is_new: np.ndarray, early: np.ndarray) -> None:
-    if is_new.any():
-        name = quoted(rows.names, np.argmax(is_new))
+def _read_new_rows(panel: Panel, data: ManySeries, regressor_columns: list[Hashable]) -> _NewRows:
+    if long_frames.has_ids(data, panel.columns):
+        rows, other_columns, _, values = panels.long_values(data, panel.columns, regressor_columns)
+        return _NewRows(rows, values, other_columns)
+    if isinstance(data, pd.DataFrame):
+        return _read_wide_rows(panel, data)
+    return _read_listed_rows(panel, data)
+
+
+def _warn_of_unused(rows: Rows, is_new_name: np.ndarray, early_rows: np.ndarray) -> None:
+    """Warns of series that are not in the batch, and of rows from before their series' start."""
+    if is_new_name.any():
+        name = quoted(rows.names, np.argmax(is_new_name))
         frames.warn(
-            f"{is_new.sum()} series, such as {name}, were not in the fit, and are left out. Fit "
-            "them as a batch of their own."
+            f"{is_new_name.sum()} series, such as {name}, were not in the fit, and are left out. "
+            "Fit them as a batch of their own."
         )
-    if len(early):
-        name = quoted(rows.names, rows.series[early[0]])
+    if len(early_rows):
+        row = early_rows[0]
+        name = quoted(rows.names, rows.series[row])
         frames.warn(
-            f"{len(early)} values from before their series' start are left out, as that of {name} "
-            f"at {shown(rows.labels[rows.times[early[0]]])}."
+            f"{len(early_rows)} values from before their series' start are left out, such as that "
+            f"of {name} at {shown(rows.labels[rows.times[row]])}. To use them, fit the batch again."
         )
 
 
-def _with_column_options(
+def _add_fitted_columns(
     inputs: BatchInputs, data: ManySeries, options: Mapping[str, object]
 ) -> dict[str, object]:
-    """With those that named columns in the fit, if the new frame has them."""
+    """Adds the options that named columns in the fit, if the new long frame has those columns."""
     if not (isinstance(data, pd.DataFrame) and long_frames.has_ids(data, inputs.panel.columns)):
         return dict(options)
-    usual = inputs.option_columns.items()
-    return {option: names for option, names in usual if set(np.ravel(names)) <= set(data)} | dict(
-        options
-    )
-
-
-def _located(
-    panel: Panel, rows: Rows, values: np.ndarray
-) -> tuple[Timeline, np.ndarray, np.ndarray, dict[int, str]]:
-    """The longer timeline; each row's series and period, which is negative if it cannot be used;
-    and the series whose rows are at fault."""
-    places = panel.names.get_indexer(rows.names)
-    if (places < 0).all():
-        raise ValueError(f"data has none of the series, such as {quoted(panel.names, 0)}.")
-    owners, repeats = places[rows.series], timelines.repeats_in(rows).items()
-    timeline, is_placed, periods = timelines.locate_rows(panel.timeline, owners, rows)
-    problems = {
-        int(places[k]): f"It has two rows for {time}." for k, time in repeats if places[k] >= 0
+    fitted_options = {
+        option: names
+        for option, names in inputs.option_columns.items()
+        if set(np.ravel(names)) <= set(data)
     }
-    has_value = (owners >= 0) & (timeline.number[owners] >= 0) & ~np.isnan(values)
-    strays = np.flatnonzero(has_value & ~is_placed)
-    is_early = _is_before_calendar(panel, owners[strays], rows.labels[rows.times[strays]])
-    for row in strays[~is_early]:
-        time = shown(rows.labels[rows.times[row]])
-        problems[int(owners[row])] = f"{time} is not one of its periods."
-    early = np.append(np.flatnonzero(has_value & is_placed & (periods < 0)), strays[is_early])
-    _warn_of_unused(rows, places < 0, early)
-    return timeline, owners, np.where(is_placed, periods, -1), problems
+    return fitted_options | dict(options)
 
 
-def _is_wide_without_dates(panel: Panel, data: ManySeries) -> bool:
-    return isinstance(data, pd.DataFrame) and bool(data.columns.isin(panel.names).all())
-
-
-def updated(
-    model: "Model", inputs: BatchInputs, data: ManySeries, options: Mapping[str, object]
-) -> tuple[BatchInputs, dict[int, str]]:
-    """The new inputs, and the series that cannot take their new rows. Those stay as they were."""
-    is_numbered = foreign.has_no_index(data)
-    data = panels.as_many_series(data)
-    if is_numbered and _is_wide_without_dates(inputs.panel, data):
-        data = {name: column.to_numpy() for name, column in pd.DataFrame(data).items()}
-    options = _with_column_options(inputs, data, options)
-    with reading.reading_dates(inputs):
-        rows, values, rest = _new_rows(
-            inputs, data, reading.column_names(reading.column_options(options))
-        )
-        timeline, owners, periods, problems = _located(inputs.panel, rows, values)
-        kept, panel = periods >= 0, inputs.panel._replace(timeline=timeline)
-        is_labelled = np.ones(len(panel.names), bool)
-        cells = Cells(
-            owners[kept], periods[kept], None if rest is None else rest[kept], is_labelled
-        )
-        y = _merged(panel, cells, values[kept], inputs.absent)
-        y = outliers.masked_again(y, inputs.set_aside)
-        added = y.counts - panel.y.counts
-        after, unread = reading.with_later_regressors(
-            model, inputs._replace(panel=panel), added, options, cells
-        )
-    after = after._replace(panel=panels.with_infinities_named(after.panel._replace(y=y)))
-    after = screening.with_known_checked(after.with_problems(problems | unread))
-    has_failed = (after.panel.problems != "") & (panel.problems == "")
-    failures = {int(series): after.panel.problems[series] for series in np.flatnonzero(has_failed)}
-    return restored(after, inputs, has_failed), failures
-
-
-def _is_before_calendar(panel: Panel, owners: np.ndarray, labels: pd.Index) -> np.ndarray:
-    is_before, numbers = np.zeros(len(owners), bool), panel.timeline.number[owners]
-    for number in np.unique(numbers):
-        index = panel.timeline.calendars[number]
-        spelt = frames.like(labels[numbers == number], index)
-        if calendars.is_ordered(index) and spelt.dtype.kind == index.dtype.kind:
-            is_before[numbers == number] = spelt < index[0]
+def _is_before_calendar(panel: Panel, series: np.ndarray, labels: pd.Index) -> np.ndarray:
+    """Returns whether each label comes before the first period of its series' calendar."""
+    is_before = np.zeros(len(series), bool)
+    calendar_numbers = panel.timeline.number[series]
+    for number in np.unique(calendar_numbers):
+        calendar = panel.timeline.calendars[number]
+        is_on_calendar = calendar_numbers == number
+        comparable = frames.like(labels[is_on_calendar], calendar)
+        if calendars.is_ordered(calendar) and comparable.dtype.kind == calendar.dtype.kind:
+            is_before[is_on_calendar] = comparable < calendar[0]
     return is_before
 
 
-def _merged(panel: Panel, cells: Cells, values: np.ndarray, absent: str) -> Ragged:
-    """The data with the new values, up to the last of them."""
-    old, counts = panel.y, np.zeros(len(panel.names), int)
-    np.maximum.at(counts, cells.series, cells.periods + 1)
-    y = old.revised_by(Ragged.of_cells(cells.series, cells.periods, values, counts))
+def _locate_rows(panel: Panel, rows: Rows, values: np.ndarray) -> _RowLocations:
+    """Finds the series and the period of each new row, and warns of rows that are left out."""
+    series_of_name = panel.names.get_indexer(rows.names)  # −1 for a name that is unknown
+    if (series_of_name < 0).all():
+        raise _make_no_series_error(panel)
+    series = series_of_name[rows.series]
+    problems = {}
+    for name_number, time in timelines.repeats_in(rows).items():
+        if series_of_name[name_number] >= 0:
+            problems[int(series_of_name[name_number])] = f"It has two rows for {time}."
+    timeline, is_located, periods = timelines.locate_rows(panel.timeline, series, rows)
+    has_value = (series >= 0) & (timeline.number[series] >= 0) & ~np.isnan(values)
+    off_calendar = np.flatnonzero(has_value & ~is_located)
+    is_early = _is_before_calendar(
+        panel, series[off_calendar], rows.labels[rows.times[off_calendar]]
+    )
+    for row in off_calendar[~is_early]:
+        time = shown(rows.labels[rows.times[row]])
+        problems[int(series[row])] = f"{time} is not one of its periods."
+    before_series = np.flatnonzero(has_value & is_located & (periods < 0))
+    _warn_of_unused(rows, series_of_name < 0, np.append(before_series, off_calendar[is_early]))
+    return _RowLocations(timeline, series, np.where(is_located, periods, -1), problems)
+
+
+def _has_only_series_columns(panel: Panel, data: ManySeries) -> bool:
+    return isinstance(data, pd.DataFrame) and bool(data.columns.isin(panel.names).all())
+
+
+def _merge_values(panel: Panel, cells: Cells, values: np.ndarray, absent: str) -> Ragged:
+    """Returns the data with the new values in their cells. Each series runs to its last value."""
+    old_y = panel.y
+    lengths = np.zeros(len(panel.names), int)
+    np.maximum.at(lengths, cells.series, cells.periods + 1)
+    y = old_y.revised_by(Ragged.of_cells(cells.series, cells.periods, values, lengths))
     if absent == "zero":
-        ends = panels.counts_with_zeros(panel.timeline, y)
-        zeros = Ragged(np.zeros(ends.max()), 0 * ends, ends).blanked_before(old.counts)
-        y = zeros.revised_by(y)
-        is_added = cells.periods >= old.counts[cells.series]
-        y.values[(y.starts[cells.series] + cells.periods)[is_added]] = values[is_added]
-    return y._replace(counts=np.maximum(y.observed_spans()[1], old.counts))
+        filled_lengths = panels.counts_with_zeros(panel.timeline, y)
+        zeros = Ragged(np.zeros(filled_lengths.max()), 0 * filled_lengths, filled_lengths)
+        y = zeros.blanked_before(old_y.counts).revised_by(y)
+        # A new row that holds NaN is a gap, and not a zero.
+        is_added = cells.periods >= old_y.counts[cells.series]
+        positions = y.starts[cells.series] + cells.periods
+        y.values[positions[is_added]] = values[is_added]
+    _, observed_lengths = y.observed_spans()
+    return y._replace(counts=np.maximum(observed_lengths, old_y.counts))
 
 
-def restored(new: BatchInputs, old: BatchInputs, is_restored: np.ndarray) -> BatchInputs:
-    """With some series as they were before."""
+def update_inputs(
+    model: "Model", inputs: BatchInputs, data: ManySeries, options: Mapping[str, object]
+) -> tuple[BatchInputs, SeriesProblems]:
+    """Adds the data and the regressors of an update to a batch's inputs.
 
-    def mixed(after: Ragged, before: Ragged) -> Ragged:
+    Returns:
+        The new inputs, and the problems of the series that cannot take their new rows. Those stay
+        as they were.
+    """
+    has_no_index = foreign.has_no_index(data)
+    data = panels.as_many_series(data)
+    if has_no_index and _has_only_series_columns(inputs.panel, data):
+        # Its rows have no labels, so each column follows its series' last value.
+        data = {name: column.to_numpy() for name, column in pd.DataFrame(data).items()}
+    options = _add_fitted_columns(inputs, data, options)
+    regressor_columns = reading.list_column_names(reading.find_option_columns(options))
+    with reading.reading_dates(inputs):
+        rows, values, other_columns = _read_new_rows(inputs.panel, data, regressor_columns)
+        locations = _locate_rows(inputs.panel, rows, values)
+        panel = inputs.panel._replace(timeline=locations.timeline)
+        is_used = locations.periods >= 0
+        is_labelled = np.ones(len(panel.names), bool)
+        cells = Cells(
+            locations.series[is_used],
+            locations.periods[is_used],
+            None if other_columns is None else other_columns[is_used],
+            is_labelled,
+        )
+        y = _merge_values(panel, cells, values[is_used], inputs.absent)
+        y = outliers.mask_repeated_outliers(y, inputs.set_aside)
+        num_added = y.counts - panel.y.counts
+        new_inputs, regressor_problems = reading.add_later_regressors(
+            model, inputs._replace(panel=panel), num_added, options, cells
+        )
+    new_panel = panels.with_infinities_named(new_inputs.panel._replace(y=y))
+    new_inputs = new_inputs._replace(panel=new_panel)
+    new_inputs = new_inputs.with_problems(locations.problems | regressor_problems)
+    new_inputs = screening.flag_missing_regressors(new_inputs)
+    problems = new_inputs.panel.problems
+    has_failed = (problems != "") & (panel.problems == "")
+    failures = {int(series): problems[series] for series in np.flatnonzero(has_failed)}
+    return restore_series(new_inputs, inputs, has_failed), failures
+
+
+def restore_series(new: BatchInputs, old: BatchInputs, is_restored: np.ndarray) -> BatchInputs:
+    """Returns the new inputs, with the old problems, and the old rows of the series in a mask."""
+
+    def select_rows(new_rows: Ragged, old_rows: Ragged) -> Ragged:
         if not is_restored.any():
-            return after
-        starts = np.where(is_restored, before.starts + len(after.values), after.starts)
-        counts = np.where(is_restored, before.counts, after.counts)
-        return Ragged(np.concatenate([after.values, before.values]), starts, counts)
+            return new_rows
+        starts = np.where(is_restored, old_rows.starts + len(new_rows.values), new_rows.starts)
+        counts = np.where(is_restored, old_rows.counts, new_rows.counts)
+        return Ragged(np.concatenate([new_rows.values, old_rows.values]), starts, counts)
 
-    panel = new.panel._replace(y=mixed(new.panel.y, old.panel.y), problems=old.panel.problems)
-    known = {key: mixed(rows, old.known[key]) for key, rows in new.known.items()}
-    return new._replace(panel=panel, known=known)
+    panel = new.panel._replace(y=select_rows(new.panel.y, old.panel.y), problems=old.panel.problems)
+    regressors = {
+        key: select_rows(rows, old.regressors[key]) for key, rows in new.regressors.items()
+    }
+    return new._replace(panel=panel, regressors=regressors)
