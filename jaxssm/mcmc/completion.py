@@ -1,13 +1,14 @@
-"""What `to_arviz` adds to one draw of the parameters: states, likelihood terms and new data."""
+"""Adds states, likelihood terms, forecasts and replicated data to one draw of the parameters."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.inference.checks import check_weights, checked_data
 from jaxssm.inference.prediction import simulate, with_future
 from jaxssm.inference.states import sample_states
@@ -20,94 +21,156 @@ from jaxssm.laplace.importance import weighted_draws
 from jaxssm.laplace.prediction import paths_after
 from jaxssm.native import axes
 from jaxssm.spec.initial import Initial
+from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian, replace
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
 from jaxssm.spec.simulation import observe
 from jaxssm.spec.system import assemble
 
 Tree = TypeVar("Tree")
-WEIGHTED_DRAWS = 32  # of the states, for each draw of the parameters
-_MOVES, _KICKS = 4, 6.0
+
+# A `NonGaussian`'s states are chosen among this many weighted paths, for each draw.
+_NUM_WEIGHTED_PATHS = 32
+# The chosen path then takes this many Hamiltonian moves, each of about this many kicks.
+_NUM_MOVES = 4
+_KICKS_PER_MOVE = 6.0
 
 
 class Wanted(NamedTuple):
+    """What to compute for each draw, besides the terms of the likelihood.
+
+    Attributes:
+        states: whether to return a draw of the states.
+        replicate: whether to draw new data for the periods of y.
+        steps: how many periods to forecast.
+        weighted: whether the parameters were drawn under the Laplace likelihood, and so need an
+            importance weight.
+    """
+
     states: bool
     replicate: bool
     steps: int
-    weighted: bool  # whether the parameters were drawn under the Laplace likelihood
+    weighted: bool
 
 
-def _linear(
-    key: Array, model: LinearGaussian, y: Array, wanted: Wanted, future: Mapping[str, Any] | None
+def _draw_gaussian_extras(
+    key: Array,
+    model: LinearGaussian,
+    y: AnyArray,
+    wanted: Wanted,
+    future: Mapping[str, ArrayInput] | None,
 ) -> dict[str, Array]:
-    y, (first, second) = checked_data(model, y), jax.random.split(key)
-    arrays = {"terms": likelihood_terms(assemble(model, y))}
-    if wanted.steps:  # One draw of the states runs on through the forecast's periods.
-        longer, rows = with_future(model, y, wanted.steps, future)
-        past, later = jnp.split(sample_states(first, longer, rows), [len(y)])
-        ahead = window(assemble(longer, rows), jnp.int32(len(y)), wanted.steps)
-        normals = jax.random.normal(second, ahead.y.shape, later.dtype)
-        arrays |= {"states": past, "paths": observe(ahead, later, normals)}
-    elif wanted.states or wanted.replicate:
-        arrays["states"] = sample_states(first, model, y)
-    return arrays
-
-
-def _non_gaussian(
-    key: Array, model: NonGaussian, y: Array, wanted: Wanted, future: Any, kept: Array | None
-) -> dict[str, Array]:
-    keys, near = jax.random.split(key, 4), likelihood.laplace(model, y, Rule.CLIPPED)
-    found, states = {"terms": likelihood.likelihood_terms(model, y, near)}, kept
-    if states is None:
-        draws = weighted_draws(keys[0], model, y, near, WEIGHTED_DRAWS)
-        states = jax.random.choice(keys[1], draws.states, p=draws.weights)
-        found["effective"] = draws.effective_sample_size
-        if wanted.weighted:
-            found["log_weight"] = draws.log_likelihood - likelihood.log_likelihood(model, y)
-        else:  # Exact moves take away most of what a choice among so few leaves of the proposal.
-
-            def move(i: Array, states: Array) -> Array:
-                own = jax.random.fold_in(keys[2], i)
-                return hamiltonian(
-                    own, model, y, near, states, jnp.asarray(_KICKS, states.dtype)
-                ).path
-
-            states = axes.fori_loop(0, _MOVES, move, states)
+    """Returns "terms", and "states" and "paths" if they are needed. All are exact."""
+    y = checked_data(model, y)
+    states_key, noise_key = jax.random.split(key)
+    extras = {"terms": likelihood_terms(assemble(model, y))}
     if wanted.steps:
-        longer, rows = with_future(model, y, wanted.steps, future)
-        found["paths"] = paths_after(
-            keys[3], longer, rows, states[-1], np.int32(len(y)), wanted.steps
+        # One draw of the states runs on through the forecast's periods.
+        long_model, long_y = with_future(model, y, wanted.steps, future)
+        assert isinstance(long_model, LinearGaussian)
+        all_states = sample_states(states_key, long_model, long_y)
+        past_states, future_states = jnp.split(all_states, [len(y)])
+        future_system = window(assemble(long_model, long_y), jnp.int32(len(y)), wanted.steps)
+        normals = jax.random.normal(noise_key, future_system.y.shape, future_states.dtype)
+        extras["states"] = past_states
+        extras["paths"] = observe(future_system, future_states, normals)
+    elif wanted.states or wanted.replicate:
+        extras["states"] = sample_states(states_key, model, y)
+    return extras
+
+
+def _draw_non_gaussian_extras(
+    key: Array,
+    model: NonGaussian,
+    y: Array,
+    wanted: Wanted,
+    future: Mapping[str, ArrayInput] | None,
+    kept_states: Array | None,
+) -> dict[str, Array]:
+    """Returns the Laplace "terms" and "states", and whichever other extras are needed."""
+    keys = jax.random.split(key, 4)
+    approximation = likelihood.laplace(model, y, Rule.CLIPPED)
+    extras = {"terms": likelihood.likelihood_terms(model, y, approximation)}
+    if kept_states is not None:
+        states = kept_states
+    else:
+        candidates = weighted_draws(keys[0], model, y, approximation, _NUM_WEIGHTED_PATHS)
+        states = jax.random.choice(keys[1], candidates.states, p=candidates.weights)
+        extras["effective"] = candidates.effective_sample_size
+        if wanted.weighted:
+            extras["log_weight"] = candidates.log_likelihood - likelihood.log_likelihood(model, y)
+        else:
+            # A choice among so few paths still leans to the proposal. Exact moves remove most of
+            # that bias.
+            def move(index: Array, states: Array) -> Array:
+                move_key = jax.random.fold_in(keys[2], index)
+                kicks = jnp.asarray(_KICKS_PER_MOVE, states.dtype)
+                return hamiltonian(move_key, model, y, approximation, states, kicks).path
+
+            states = axes.fori_loop(0, _NUM_MOVES, move, states)
+    if wanted.steps:
+        long_model, long_y = with_future(model, y, wanted.steps, future)
+        assert isinstance(long_model, NonGaussian)
+        extras["paths"] = paths_after(
+            keys[3], long_model, long_y, states[-1], np.int32(len(y)), wanted.steps
         )
-    return found | {"states": states}
+    return extras | {"states": states}
 
 
-def redrawn(key: Array, model: Any, y: Array) -> Array:
-    """One draw of the states."""
-    return completed(key, model, y, Wanted(True, False, 0, False))["states"]
+def redrawn(key: Array, model: AnyModel, y: AnyArray) -> Array:
+    """Returns one draw of the states, (T, m), of a `LinearGaussian` or a `NonGaussian`."""
+    wanted = Wanted(states=True, replicate=False, steps=0, weighted=False)
+    return completed(key, model, y, wanted)["states"]
 
 
 def completed(
-    key: Array, model: Any, y: Array, wanted: Wanted, future: Any = None, kept: Array | None = None
+    key: Array,
+    model: AnyModel,
+    y: AnyArray,
+    wanted: Wanted,
+    future: Mapping[str, ArrayInput] | None = None,
+    kept_states: Array | None = None,
 ) -> dict[str, Array]:
-    """`kept` are states that a kernel drew along with the parameters."""
-    linear = isinstance(model, LinearGaussian)
-    if linear:
-        found = _linear(key, model, y, wanted, future)
+    """Returns the extras of a `LinearGaussian` or a `NonGaussian` at one draw of its parameters.
+
+    Args:
+        future: the model's arrays in the forecast's periods.
+        kept_states: a `NonGaussian`'s states that a kernel drew along with the parameters.
+
+    Returns:
+        "terms", (T,), which are log p(y[t] | earlier periods). As wanted, "states" (T, m), the
+        forecast "paths" (steps, n), "replicas" (T, n) and "log_weight". If states were chosen by
+        importance weights, "effective" is the effective sample size of those.
+    """
+    if isinstance(model, LinearGaussian):
+        extras = _draw_gaussian_extras(key, model, y, wanted, future)
     else:
-        found = _non_gaussian(key, model, jnp.asarray(y), wanted, future, kept)
+        assert isinstance(model, NonGaussian), "A Restricted model has no likelihood terms."
+        extras = _draw_non_gaussian_extras(key, model, jnp.asarray(y), wanted, future, kept_states)
     if wanted.replicate:
-        own = replace(model if linear else model.signal, initial=Initial(found["states"][0]))
-        started = own if linear else with_signal(model, own)
-        found["replicas"] = simulate(jax.random.fold_in(key, 1), started, len(y))
-    return {name: own for name, own in found.items() if name != "states" or wanted.states}
+        # The new data start from the drawn first state, and so where y does.
+        signal = replace(linear_part(model), initial=Initial(extras["states"][0]))
+        started_model = with_signal(model, signal) if isinstance(model, NonGaussian) else signal
+        extras["replicas"] = simulate(jax.random.fold_in(key, 1), started_model, len(y))
+    if not wanted.states:
+        extras.pop("states", None)
+    return extras
 
 
-def resampled_by_weight(logs: np.ndarray, arrays: Tree) -> Tree:
-    """Draws (chains, draws, …) resampled within each chain and in its order, so that they count
-    equally. Further axes of the log weights `logs` are summed. It warns of uneven weights."""
-    logs = logs.reshape(*logs.shape[:2], -1).sum(axis=2).astype(float)
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    check_weights(np.sum(weights.sum(1) ** 2 / np.sum(weights**2, 1)), weights.size, 0.1)
-    levels = (np.arange(logs.shape[1]) + 0.5) / logs.shape[1]
-    chosen = np.array([np.searchsorted(np.cumsum(row) / row.sum(), levels) for row in weights])
-    return jax.tree.map(lambda leaf: leaf[np.arange(len(logs))[:, None], chosen], arrays)
+def resampled_by_weight(log_weights: np.ndarray, arrays: Tree) -> Tree:
+    """Resamples draws (chains, draws, …) so that they count equally. It warns of uneven weights.
+
+    The resampling is systematic and within each chain, so the draws stay in their order. Any axes
+    of `log_weights` after the first two are summed.
+    """
+    num_chains, num_draws = log_weights.shape[:2]
+    log_weights = log_weights.reshape(num_chains, num_draws, -1).sum(axis=2).astype(float)
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    effective_draws = np.sum(weights.sum(1) ** 2 / np.sum(weights**2, 1))
+    check_weights(effective_draws, weights.size, 0.1)
+    levels = (np.arange(num_draws) + 0.5) / num_draws
+    draw_indices = np.array(
+        [np.searchsorted(np.cumsum(chain) / chain.sum(), levels) for chain in weights]
+    )
+    chain_indices = np.arange(num_chains)[:, None]
+    return jax.tree.map(lambda leaf: leaf[chain_indices, draw_indices], arrays)

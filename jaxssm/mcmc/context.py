@@ -132,8 +132,8 @@ class Context:
         return self.distribution.model
 
     @property
-    def y(self) -> Array:
-        """The data, (T, n)."""
+    def y(self) -> AnyArray:
+        """The data, (T, n). They are a NumPy array unless they are traced or came as JAX's."""
         return self.distribution._as_event(self.trace[self.site]["value"])
 
     @functools.cached_property

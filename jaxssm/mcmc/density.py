@@ -1,45 +1,52 @@
-"""NUTS on a posterior that is a plain function of its parameters."""
+"""Runs NUTS on a posterior that is a plain function of its parameters, with no NumPyro model."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.mcmc.chains import Chain
-from jaxssm.mcmc.context import Values
-from jaxssm.mcmc.nuts import Nuts, Peak
+from jaxssm.mcmc.chains import Chain, Count, Draw
+from jaxssm.mcmc.context import Flag, Values
+from jaxssm.mcmc.nuts import Nuts, NutsTuning, Peak
+
+# The number of sweeps so far, and the tuning, which holds the present point.
+_NutsState: TypeAlias = tuple[Array, NutsTuning]
 
 
 class Density(NamedTuple):
-    """As much of a `Context` as `Nuts` needs."""
+    """A log-posterior at some values, with as much of a `Context` as `Nuts` needs."""
 
     function: Callable[[Values], Array]
     values: Values
-    iteration: Any = 0
-    num_warmup: Any = 0
+    iteration: Count = 0
+    num_warmup: Count = 0
 
     @property
-    def is_warmup(self) -> Array:
+    def is_warmup(self) -> Flag:
         return self.iteration < self.num_warmup
 
     def with_values(self, changes: Values) -> "Density":
+        """Returns the density at other values of some parameters."""
         return self._replace(values=self.values | changes)
 
-    def log_density(self, given_states: bool, moving: Any = None) -> Array:
+    def log_density(self, given_states: bool, moving_sites: Sequence[str] | None = None) -> Array:
+        """Returns the log-posterior. It has no states, so it ignores the arguments."""
         return self.function(self.values)
 
 
-def nuts_chain(density: Any, peak: Peak, num_warmup: Any) -> Chain:
+def nuts_chain(density: Density, peak: Peak[Array], num_warmup: Count) -> Chain[_NutsState, Draw]:
+    """Returns the chain that moves the parameters of `peak` by NUTS, from a point around it."""
     block = Nuts(peak)
 
-    def init(key: Array) -> tuple:
+    def init(key: Array) -> _NutsState:
         return jnp.int32(0), block._start(density.with_values(block.start(key)))
 
-    def step(key: Array, state: tuple) -> tuple[tuple, Any]:
-        update = block._update(
-            key, density._replace(iteration=state[0], num_warmup=num_warmup), state[1]
-        )
-        return (state[0] + 1, update.memory), (update.values, {"diverging": update.diverging})
+    def step(key: Array, state: _NutsState) -> tuple[_NutsState, Draw]:
+        iteration, tuning = state
+        context = density._replace(iteration=iteration, num_warmup=num_warmup)
+        update = block._update(key, context, tuning)
+        assert isinstance(update.diverging, Array)
+        return (iteration + 1, update.memory), (update.values, {"diverging": update.diverging})
 
     return Chain(init, step, lambda key, state, draw: draw)

@@ -1,7 +1,7 @@
-"""The marginal likelihood of a model whose states are integrated out."""
+"""Estimates the marginal likelihood of a model whose states are integrated out."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import MCMC
 
+from jaxssm.aliases import AnyArray, ArrayInput, DataInput, Params, PyTree
 from jaxssm.inference.checks import as_count, check_key
 from jaxssm.labelled import frames
 from jaxssm.labelled.digests import digest
@@ -18,15 +19,28 @@ from jaxssm.mcmc.bridge import LEAST_DRAWS, Proposal, bridged
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.context import Context, Program, Values
 from jaxssm.mcmc.coordinates import Unconstrained
-from jaxssm.mcmc.export import grouped_draws
-from jaxssm.mcmc.sites import Trace, check_plain, distribution_layers, state_space, trace_at
+from jaxssm.mcmc.export import read_draws
+from jaxssm.mcmc.sites import (
+    ModelFunction,
+    Site,
+    Trace,
+    check_plain,
+    distribution_layers,
+    is_latent,
+    state_space,
+    trace_at,
+)
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.diffuse import diffuse_names
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
 from jaxssm.unstable import mask_of
 
-_PATHS = 32  # behind each estimate of a `NonGaussian`'s likelihood
+DrawTree = TypeVar("DrawTree")
+
+# The paths behind each estimate of a `NonGaussian`'s likelihood.
+_NUM_PATHS = 32
+_MIN_CHAIN_LENGTH = 20
 
 
 class MarginalLikelihood(NamedTuple):
@@ -38,7 +52,7 @@ class MarginalLikelihood(NamedTuple):
         effective_sample_size: how many draws the estimate rests on.
         diffuse: the names of the diffuse states. They have a flat prior of height 1 / √(2π), so
             only models that have the same ones can be compared.
-        data: a digest of the values that it is the density of, by which `compare` refuses others.
+        data: a digest of the observed values. `compare` uses it to refuse models of other data.
     """
 
     log_value: float
@@ -48,134 +62,172 @@ class MarginalLikelihood(NamedTuple):
     data: str | None = None
 
 
-def data_key(observed: Iterable[Any]) -> str:
-    """The same for the same values, however they are laid out."""
-    values = np.concatenate([np.ravel(as_floats("y", part)) for part in observed])
-    values = np.sort(values[~np.isnan(values)]).astype(np.float32) + 0
-    return f"{len(values)} values, {digest(values)[:16]}"
+def data_key(observations: Iterable[DataInput]) -> str:
+    """Returns a digest of the observed values, which is the same however they are laid out."""
+    values = np.concatenate([np.ravel(as_floats("y", part)) for part in observations])
+    # Adding zero turns −0.0 into 0.0.
+    sorted_values = np.sort(values[~np.isnan(values)]).astype(np.float32) + 0
+    return f"{len(sorted_values)} values, {digest(sorted_values)[:16]}"
 
 
-def _observed(trace: Trace) -> list[Any]:
+def _observed_values(trace: Trace) -> list[DataInput]:
     return [site["value"] for site in trace.values() if site.get("is_observed")]
 
 
-def _is_improper(site: Mapping[str, Any]) -> bool:
-    *outer, prior = distribution_layers(site)
+def _is_improper(site: Site) -> bool:
+    """Returns whether a site's prior, with its mask and its scale, fails to integrate to one."""
+    *wrappers, prior = distribution_layers(site)
     if isinstance(prior, dist.InverseWishart):
         return bool(np.any(prior.concentration <= prior.event_shape[0] - 1))
-    masks = [mask_of(layer) for layer in outer if isinstance(layer, dist.MaskedDistribution)]
-    scaled = site["scale"] is not None and np.any(site["scale"] != 1)
-    return isinstance(prior, dist.ImproperUniform) or not all(map(np.all, masks)) or bool(scaled)
+    masks = [mask_of(layer) for layer in wrappers if isinstance(layer, dist.MaskedDistribution)]
+    is_masked = not all(map(np.all, masks))
+    is_scaled = site["scale"] is not None and bool(np.any(site["scale"] != 1))
+    return isinstance(prior, dist.ImproperUniform) or is_masked or is_scaled
 
 
-def _latent_sites(trace: Trace) -> list[str]:
-    """It refuses those that have no marginal likelihood."""
-    latent = {
-        k: own for k, own in trace.items() if own["type"] == "sample" and not own["is_observed"]
-    }
-    for name, site in latent.items():
+def _list_integrable_sites(trace: Trace) -> list[str]:
+    """Returns the names of the latent sites, or raises if one allows no marginal likelihood."""
+    latent_sites = {name: site for name, site in trace.items() if is_latent(site)}
+    for name, site in latent_sites.items():
         if _is_improper(site):
             raise ValueError(
                 f"The prior of {name!r} is improper, masked or scaled, so the model has no "
-                f"marginal "
-                "likelihood. Give it a proper one."
+                "marginal likelihood. Give it a proper one."
             )
         if site["fn"].support.is_discrete or state_space(site):
-            raise ValueError(f"The latent site {name!r} must be integrated out, or observed.")
-    return list(latent)
+            raise ValueError(
+                f"The latent site {name!r} is discrete or a StateSpace, so for a marginal "
+                "likelihood it must be integrated out, or observed."
+            )
+    return list(latent_sites)
 
 
-def unbiased_log_likelihood(key: Array, model: NonGaussian, y: Any) -> Array:
-    return importance_sample(key, model, jnp.asarray(y), _PATHS).log_likelihood
+def unbiased_log_likelihood(key: Array, model: NonGaussian, y: AnyArray) -> Array:
+    """Returns the log of an unbiased estimate of the likelihood, by importance sampling."""
+    return importance_sample(key, model, jnp.asarray(y), _NUM_PATHS).log_likelihood
 
 
-def _log_joint(key: Array, trace: Trace) -> Array:
+def _estimate_log_joint(key: Array, trace: Trace) -> Array:
+    """Returns the log-density of all sites, with an unbiased estimate for each `NonGaussian`."""
+    sample_sites = [site for site in trace.values() if site["type"] == "sample"]
     terms = []
-    for i, site in enumerate(own for own in trace.values() if own["type"] == "sample"):
-        if (space := state_space(site)) and isinstance(space.model, NonGaussian):
-            own, y = jax.random.fold_in(key, i), space._as_event(site["value"])
-            terms.append(unbiased_log_likelihood(own, space.model, y))
+    for index, site in enumerate(sample_sites):
+        distribution = state_space(site)
+        if distribution and isinstance(distribution.model, NonGaussian):
+            site_key = jax.random.fold_in(key, index)
+            y = distribution._as_event(site["value"])
+            terms.append(unbiased_log_likelihood(site_key, distribution.model, y))
         else:
             scale = 1 if site["scale"] is None else site["scale"]
             terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
     return sum(terms, jnp.zeros(()))
 
 
+def _pool_chains(draws: DrawTree) -> DrawTree:
+    """Reshapes each array from (chains, draws, …) to (chains × draws, …)."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
+
+
 def estimate(
     key: Array,
     program: Program,
-    draws: Values,
-    count: int | None,
+    draws: Params,
+    num_samples: int | None,
     is_exact: bool,
-    more: Callable[[Array, Values, Any], Array] | None = None,
-    paths: Any = None,
+    extra_log_density: Callable[[Array, Values, PyTree], Array] | None = None,
+    paths: PyTree = None,
 ) -> MarginalLikelihood:
-    """The first half of each chain fits the proposal, and the second is one end of the bridge.
+    """Estimates the integral of a model's density over its latent sites, and warns if unreliable.
+
+    The first half of each chain fits a proposal, and the second half is one end of the bridge.
 
     Args:
-        draws: (chains, draws, …).
-        is_exact: whether the density is known, and not only estimated. If not, the proposal's draws
-            alone are weighted, so it does not matter whose posterior the others are from.
-        more: a further log-density, from a key, the values and the paths of a draw. For a draw of
-            the proposal the paths are None, and it must draw them itself.
-        paths: for the second half of the draws.
+        draws: of the posterior, each (chains, draws, …).
+        num_samples: the draws of the proposal, or None for the default.
+        is_exact: whether the density is known, and not only estimated. If not, all of `draws` fit
+            the proposal, and only the proposal's draws are weighted. It then does not matter
+            whether `draws` are from the exact posterior.
+        extra_log_density: a term to add to the program's. It takes a key, the values of a draw and
+            its paths. For a draw of the proposal the paths are None, and it must draw them itself.
+        paths: those of the second half of the draws.
     """
-    first = {name: np.asarray(own[0, 0]) for name, own in draws.items()}
-    sites = _latent_sites(Context(program, first).trace)
-    count = as_count("num_samples", (10_000 if is_exact else 2000) if count is None else count, 10)
-    draws, keys = {name: np.asarray(draws[name]) for name in sites}, jax.random.split(key, 3)
-    like = {name: own.mean(axis=(0, 1)) for name, own in draws.items()}
-    chains, length = next(iter(draws.values())).shape[:2]
-    if length < 20:
-        raise ValueError(f"A marginal likelihood needs more draws than {length} in a chain.")
-
-    def flat(tree: Any) -> Any:
-        return jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:]), tree)
-
-    def log_target(key: Array, draw: tuple[Array, Any]) -> Array:
-        context = Context(program, jax.tree.map(jnp.asarray, first))
-        values, total = Unconstrained(context, sites, like).mapped(draw[0])
-        total += _log_joint(key, context.with_values(values).trace)
-        return total if more is None else total + more(key, values, draw[1])
-
-    def log_ratios(key: Array, x: np.ndarray, paths: Any) -> np.ndarray:
-        logs = map_draws(log_target, key, (x.astype(jnp.result_type(float)), paths))
-        return np.where(logs < np.inf, logs - proposal.log_prob(x), -np.inf)
-
-    x = map_draws(
-        lambda _, own: Unconstrained(Context(program, own), sites, like).x, key, flat(draws)
+    first_draw = {name: np.asarray(values[0, 0]) for name, values in draws.items()}
+    sites = _list_integrable_sites(
+        trace_at(program.model, first_draw, program.args, program.kwargs)
     )
-    x = x.reshape(chains, length, -1).astype(float)
-    proposal = Proposal.of(x[:, : length // 2] if is_exact else x)
-    rng = np.random.default_rng(np.asarray(jax.random.bits(keys[0], (4,))))
-    of_proposal, of_target = log_ratios(keys[1], proposal.sample(rng, count), None), None
+    if num_samples is None:
+        num_samples = 10_000 if is_exact else 2000
+    num_samples = as_count("num_samples", num_samples, 10)
+    site_draws = {name: np.asarray(draws[name]) for name in sites}
+    seed_key, proposal_key, posterior_key = jax.random.split(key, 3)
+    means = {name: values.mean(axis=(0, 1)) for name, values in site_draws.items()}
+    num_chains, chain_length = next(iter(site_draws.values())).shape[:2]
+    if chain_length < _MIN_CHAIN_LENGTH:
+        raise ValueError(
+            f"A marginal likelihood needs more draws than {chain_length} in a chain. Run chains of "
+            f"at least {_MIN_CHAIN_LENGTH}."
+        )
+
+    def unconstrain(key: Array, values: Values) -> Array:
+        return Unconstrained(Context(program, values), sites, means).x
+
+    x = map_draws(unconstrain, key, _pool_chains(site_draws))
+    x = x.reshape(num_chains, chain_length, -1).astype(float)
+    half = chain_length // 2
+    proposal = Proposal.of(x[:, :half] if is_exact else x)
+
+    def log_target(key: Array, draw: tuple[Array, object]) -> Array:
+        point, point_paths = draw
+        context = Context(program, jax.tree.map(jnp.asarray, first_draw))
+        values, log_jacobian = Unconstrained(context, sites, means).mapped(point)
+        log_density = log_jacobian + _estimate_log_joint(key, context.with_values(values).trace)
+        if extra_log_density is None:
+            return log_density
+        return log_density + extra_log_density(key, values, point_paths)
+
+    def compute_log_ratios(key: Array, points: np.ndarray, point_paths: object) -> np.ndarray:
+        """Returns the log of the target over the proposal. NaN counts as no density."""
+        inputs = points.astype(jnp.result_type(float)), point_paths
+        log_densities = map_draws(log_target, key, inputs)
+        return np.where(log_densities < np.inf, log_densities - proposal.log_prob(points), -np.inf)
+
+    rng = np.random.default_rng(np.asarray(jax.random.bits(seed_key, (4,))))
+    at_proposal = compute_log_ratios(proposal_key, proposal.sample(rng, num_samples), None)
+    at_target = None
     if is_exact:
-        of_target = log_ratios(keys[2], flat(x[:, length // 2 :]), flat(paths)).reshape(chains, -1)
-        if not np.isfinite(of_target).all():
-            raise ValueError("Some draws have no density. Check that they belong to this model.")
-    found = MarginalLikelihood(*bridged(of_proposal, of_target))
-    if not (
-        found.effective_sample_size >= (LEAST_DRAWS if is_exact else 100) and found.std_error < 0.5
-    ):
+        at_target = compute_log_ratios(
+            posterior_key, _pool_chains(x[:, half:]), _pool_chains(paths)
+        ).reshape(num_chains, -1)
+        if not np.isfinite(at_target).all():
+            raise ValueError(
+                f"Some draws have no density: {np.sum(~np.isfinite(at_target))} of the "
+                f"{at_target.size} that were tried. Check that they belong to this model."
+            )
+
+    log_value, std_error, effective_draws = bridged(at_proposal, at_target)
+    needed_draws = LEAST_DRAWS if is_exact else 100
+    is_reliable = effective_draws >= needed_draws and std_error < 0.5
+    if not is_reliable:
         frames.warn(
-            f"The marginal likelihood cannot be trusted, nor can its error: it rests on "
-            f"{found.effective_sample_size:.0f} effective draws. Run longer chains, and raise "
-            "num_samples.",
+            "The marginal likelihood cannot be trusted, nor can its error: it rests on "
+            f"{effective_draws:.0f} effective draws. Run longer chains, and raise num_samples.",
             RuntimeWarning,
         )
-    return found
+    return MarginalLikelihood(log_value, std_error, effective_draws)
 
 
 def marginal_likelihood(
     key: Array,
-    model: Callable[..., Any],
-    posterior: MCMC | Mapping[str, Any],
-    *model_args: Any,
+    model: ModelFunction,
+    posterior: MCMC | Mapping[str, ArrayInput],
+    *model_args: object,
     num_samples: int | None = None,
-    **model_kwargs: Any,
+    **model_kwargs: object,
 ) -> MarginalLikelihood:
-    """The density of the data under a NumPyro model, for a Bayes factor. It warns if the estimate
-    cannot be trusted. Every prior must be proper, and the answer depends on how wide they are.
+    """Estimates the density of the data under a NumPyro model and its priors, for a Bayes factor.
+
+    Every prior must be proper, and the answer depends on how wide they are. It warns if the
+    estimate cannot be trusted.
 
     It bridges the posterior and a proposal fitted to it. With a `NonGaussian`, it weights draws of
     that proposal by an unbiased estimate of the likelihood, so it is exact even after plain NUTS.
@@ -189,23 +241,36 @@ def marginal_likelihood(
         **model_kwargs: as for `mcmc.run`.
 
     Returns:
-        Its `log_value`, with a `std_error`.
+        The estimate's `log_value`, with its `std_error`.
     """
     check_key(key)
     trace = trace_at(model, {}, model_args, model_kwargs, use_medians=True)
-    spaces = {k: own.model for k, site in trace.items() if (own := state_space(site))}
-    if not (sites := _latent_sites(trace)) or not any(s.get("is_observed") for s in trace.values()):
+    sites = _list_integrable_sites(trace)
+    if not sites or not _observed_values(trace):
         raise ValueError("The model needs latent sites and observed ones. Pass it the data too.")
-    for name, space in spaces.items():
-        if isinstance(space, Restricted):
-            raise TypeError(f"The site {name!r} is Restricted. bayes_factor weighs a restriction.")
-        if isinstance(space, NonGaussian):
+    state_space_models = []
+    for name, site in trace.items():
+        distribution = state_space(site)
+        if not distribution:
+            continue
+        if isinstance(distribution.model, Restricted):
+            raise TypeError(
+                f"The site {name!r} is Restricted, so its likelihood is unknown. Use bayes_factor "
+                "to weigh a restriction."
+            )
+        if isinstance(distribution.model, NonGaussian):
             check_plain("marginal_likelihood", trace, name)
-    draws = {name: own for name, own in grouped_draws(posterior, trace)[0].items() if name in sites}
-    is_exact = not any(isinstance(own, NonGaussian) for own in spaces.values())
-    found = estimate(key, Program(model, model_args, model_kwargs), draws, num_samples, is_exact)
-    diffuse = tuple(name for space in spaces.values() for name in diffuse_names(space))
-    at_a_draw = trace_at(model, {k: x[0, 0] for k, x in draws.items()}, model_args, model_kwargs)
-    keys = {data_key(_observed(trace)), data_key(_observed(at_a_draw))}
-    # What is observed may depend on the parameters, as y − x b does.
-    return found._replace(diffuse=diffuse, data=keys.pop() if len(keys) == 1 else None)
+        state_space_models.append(distribution.model)
+
+    all_draws, _ = read_draws(posterior, trace)
+    draws = {name: values for name, values in all_draws.items() if name in sites}
+    is_exact = not any(isinstance(member, NonGaussian) for member in state_space_models)
+    evidence = estimate(key, Program(model, model_args, model_kwargs), draws, num_samples, is_exact)
+    diffuse = tuple(name for member in state_space_models for name in diffuse_names(member))
+
+    # What is observed may depend on the parameters, as y − x b does. It then has no one digest.
+    first_draw = {name: values[0, 0] for name, values in draws.items()}
+    trace_at_draw = trace_at(model, first_draw, model_args, model_kwargs)
+    digest_at_medians = data_key(_observed_values(trace))
+    is_data_fixed = digest_at_medians == data_key(_observed_values(trace_at_draw))
+    return evidence._replace(diffuse=diffuse, data=digest_at_medians if is_data_fixed else None)

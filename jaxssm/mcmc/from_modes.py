@@ -1,4 +1,7 @@
-"""NUTS on many posteriors of one kind, side by side, each from its own mode."""
+"""Runs NUTS on many posteriors of one kind side by side, starting each at its mode.
+
+A lane is one place in a vectorised call, which here runs one chain of one posterior.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +18,7 @@ from jaxssm.fit.plan import Workload
 from jaxssm.fit.space import joined
 from jaxssm.fit.verdict import Status
 from jaxssm.mcmc import nuts
-from jaxssm.mcmc.chains import advance, begin
+from jaxssm.mcmc.chains import Draw, advance, begin
 from jaxssm.mcmc.density import nuts_chain
 from jaxssm.mcmc.nuts import NegativeLogPosterior, Peak
 from jaxssm.native import devices, random
@@ -26,7 +29,7 @@ _CPU_LANES = 32
 
 
 class NutsProblem(NamedTuple):
-    """One posterior.
+    """One posterior, with its data.
 
     Attributes:
         start: the constrained values from which the mode is sought, as a vector.
@@ -40,41 +43,67 @@ class NutsProblem(NamedTuple):
 
 
 class Lengths(NamedTuple):
+    """The draws that each chain keeps, and the sweeps that it drops first."""
+
     num_samples: int
     num_warmup: int
 
 
-class _Fixed(NamedTuple):
+class _ChainSettings(NamedTuple):
+    """What all lanes share. The warm-up is a NumPy scalar, so that its length is traced."""
+
     template: Template
     num_samples: int
     num_warmup: np.int32
 
 
-def one_chain(fixed: _Fixed, seed: Array, data: tuple) -> tuple[Array, Array]:
-    """The draws (draws, size), and how many diverged."""
-    y, arrays, moments = data
-    target = fixed.template.filled(arrays)
-    density = target.context(target.arguments, y, {})
-    chain = nuts_chain(density, Peak(target.space, *moments), fixed.num_warmup)
-    chain = chain._replace(record=lambda key, state, draw: (joined(draw[0]), draw[1]["diverging"]))
+def _run_chain(settings: _ChainSettings, seed: Array, lane_data: tuple) -> tuple[Array, Array]:
+    """Returns one chain's draws, (draws, size), and how many of them diverged."""
+    y, arrays, moments = lane_data
+    target = settings.template.filled(arrays)
+    density = target.build_context(target.arguments, y, {})
+
+    def record_vector(key: Array, state: object, draw: Draw) -> tuple[Array, Array]:
+        values, stats = draw
+        return joined(values), stats["diverging"]
+
+    chain = nuts_chain(density, Peak(target.space, *moments), settings.num_warmup)
+    chain = chain._replace(record=record_vector)
     position = begin(chain, random.from_seed(seed))
-    draws, diverging = advance(chain, position, fixed.num_samples, skip=fixed.num_warmup)[1]
+    _, (draws, diverging) = advance(chain, position, settings.num_samples, skip=settings.num_warmup)
     return draws, diverging.sum()
 
 
 def gpu_chunk_size(
-    workload: Workload, chosen: Sequence[jax.Device], chains: int, numbers: int
+    workload: Workload, run_devices: Sequence[jax.Device], num_chains: int, numbers_per_chain: int
 ) -> int:
-    """For chains that each keep so many `numbers`. The host holds them too."""
-    lanes = devices.lanes_that_fit(chosen, workload.scan_bytes + 16 * numbers)
-    return max(1, min(len(chosen) * lanes, 2**27 // max(1, numbers)) // chains)
+    """Returns how many posteriors to sample at once on GPUs.
+
+    The draws must fit on the devices, and also on the host, which takes at most 2²⁷ numbers.
+    """
+    bytes_per_lane = workload.scan_bytes + 16 * numbers_per_chain
+    device_lanes = len(run_devices) * devices.lanes_that_fit(run_devices, bytes_per_lane)
+    host_lanes = 2**27 // max(1, numbers_per_chain)
+    return max(1, min(device_lanes, host_lanes) // num_chains)
 
 
-def _width(stack: Workload, chains: int, total: int, chosen: Sequence[jax.Device]) -> int:
-    """On a CPU it goes by the `total` of the batch, so that all its chunks share a program."""
-    if devices.is_cpu(chosen[0]):
-        return len(chosen) * plan.lanes_for(-(-chains * total // len(chosen)), _CPU_LANES)
-    return plan.width_for(stack._replace(size=chains * stack.size), chosen)
+def _count_lanes(
+    stack: Workload, num_chains: int, batch_size: int, run_devices: Sequence[jax.Device]
+) -> int:
+    """Returns the lanes of one call, over all devices.
+
+    On a CPU it goes by the size of the whole batch, so that all its chunks share a program.
+    """
+    if devices.is_cpu(run_devices[0]):
+        chains_per_device = -(-num_chains * batch_size // len(run_devices))
+        return len(run_devices) * plan.lanes_for(chains_per_device, _CPU_LANES)
+    return plan.width_for(stack._replace(size=num_chains * stack.size), run_devices)
+
+
+def _stack_key(problem: NutsProblem) -> tuple[tuple[int, ...], bytes]:
+    """Returns what problems must share, besides their structure, to run in one program."""
+    _, is_log = problem.target.space.kinds()
+    return problem.y.shape, is_log.tobytes()
 
 
 def sample(
@@ -82,42 +111,58 @@ def sample(
     seeds: np.ndarray,
     lengths: Lengths,
     workload: Workload,
-    chosen: Sequence[jax.Device],
+    run_devices: Sequence[jax.Device],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The draws, (problems, chains, draws, size), and how many of each problem's diverged. They are
-    NaN where there is no density at the start.
+    """Finds the mode of each posterior, and runs its chains from there.
 
     Args:
         seeds: (problems, chains, 2).
+
+    Returns:
+        The draws, (problems, chains, draws, size), which are NaN for a problem that has no density
+        at its start; and for each problem the number of draws that diverged.
     """
-    chains = seeds.shape[1]
-    draws = np.full((len(problems), chains, lengths.num_samples, len(problems[0].start)), np.nan)
+    num_chains = seeds.shape[1]
+    size = len(problems[0].start)
+    draws = np.full((len(problems), num_chains, lengths.num_samples, size), np.nan)
     divergences = np.zeros(len(problems), int)
-    kinds = [(x.y.shape, x.target.space.kinds()[1].tobytes()) for x in problems]
-    for places, template, arrays in stacks_of([problem.target for problem in problems], kinds):
-        first = problems[places[0]]
-        y, starts = (
-            np.stack([getattr(problems[k], name) for k in places]) for name in ("y", "start")
+    stack_keys = [_stack_key(problem) for problem in problems]
+    targets = [problem.target for problem in problems]
+    for indices, template, arrays in stacks_of(targets, stack_keys):
+        members = [problems[index] for index in indices]
+        space = members[0].target.space
+        y = np.stack([member.y for member in members])
+        starts = np.stack([member.start for member in members])
+        stack = workload._replace(size=len(indices), periods=y.shape[1])
+        optima = search_many(
+            Separate(template, space),
+            (y, arrays),
+            starts,
+            stack,
+            nuts.MAX_MODE_ITERATIONS,
+            run_devices,
+            is_continuous=False,
         )
-        stack = workload._replace(size=len(places), periods=y.shape[1])
-        target = Separate(template, first.target.space)
-        ends = search_many(
-            target, (y, arrays), starts, stack, nuts.MOST_STEPS, chosen, is_continuous=False
-        )
-        x = ends.search.x.copy()
-        is_lost = (ends.status != Status.CONVERGED) & first.may_be_unbounded
-        for k in np.flatnonzero(is_lost):
-            x[k] = nuts.unconstrained(problems[places[k]].target.space, starts[k])
+
+        x = optima.search.x.copy()
+        has_no_mode = (optima.status != Status.CONVERGED) & members[0].may_be_unbounded
+        for row in np.flatnonzero(has_no_mode):
+            x[row] = nuts.unconstrain_vector(members[row].target.space, starts[row])
         with np.errstate(all="ignore"):
-            moments = nuts.peak_moments(first.target.space, ends, x, is_lost)
-        if not len(valid := np.flatnonzero(ends.status != Status.INVALID_START)):
+            moments = nuts.peak_moments(space, optima, x, has_no_mode)
+
+        valid_rows = np.flatnonzero(optima.status != Status.INVALID_START)
+        if not len(valid_rows):
             continue
-        width = _width(stack, chains, workload.size, chosen)
-        fixed = _Fixed(template, lengths.num_samples, np.int32(lengths.num_warmup))
-        lanes = Lanes(one_chain, fixed, width, chosen)
-        values, counts = lanes(
-            seeds[places[valid]].reshape(-1, 2), (y, arrays, moments), np.repeat(valid, chains)
+        valid_indices = indices[valid_rows]
+        num_lanes = _count_lanes(stack, num_chains, workload.size, run_devices)
+        settings = _ChainSettings(template, lengths.num_samples, np.int32(lengths.num_warmup))
+        run_lanes = Lanes(_run_chain, settings, num_lanes, run_devices)
+        lane_draws, lane_divergences = run_lanes(
+            seeds[valid_indices].reshape(-1, 2),
+            (y, arrays, moments),
+            np.repeat(valid_rows, num_chains),
         )
-        draws[places[valid]] = values.reshape(len(valid), *draws.shape[1:])
-        divergences[places[valid]] = counts.reshape(-1, chains).sum(axis=1)
+        draws[valid_indices] = lane_draws.reshape(len(valid_rows), *draws.shape[1:])
+        divergences[valid_indices] = lane_divergences.reshape(-1, num_chains).sum(axis=1)
     return draws, divergences

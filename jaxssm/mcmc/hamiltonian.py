@@ -1,4 +1,4 @@
-"""A few Hamiltonian steps of some sites, with the states integrated out."""
+"""A block that takes a few Hamiltonian steps of some sites, with the states integrated out."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,11 +12,18 @@ from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 
-_ACCEPTANCE = 0.75
+_TARGET_ACCEPTANCE = 0.75
 
 
-class _Tuning(NamedTuple):
-    like: Values  # the first values, against which a covariance is measured
+class LeapfrogTuning(NamedTuple):
+    """The tuning of `Hamiltonian`. A coordinate's step is about exp(log_step) √var.
+
+    Attributes:
+        first_values: those of the sites at the start, relative to which a covariance is measured.
+        mean, var: the running moments of each unconstrained coordinate.
+    """
+
+    first_values: Values
     mean: Array
     var: Array
     log_step: Array
@@ -30,8 +37,9 @@ class Hamiltonian(Block):
     block after it, which is cheap and finds the scale sooner. Unlike NUTS it has a fixed cost.
 
     Args:
-        sites: a name, or several to move together.
-        steps: leapfrog steps in a sweep. Their size and each coordinate's are tuned in warm-up.
+        sites: the name of a sample site, or several to move together.
+        steps: the leapfrog steps in a sweep. Their size, and the scale of each coordinate, are
+            tuned in warm-up.
     """
 
     given_states = False
@@ -40,50 +48,72 @@ class Hamiltonian(Block):
         super().__init__(sites)
         self._steps = as_count("steps", steps)
 
-    def _start(self, context: Context) -> _Tuning:
-        like = {site: context.values[site] for site in self.sites}
-        x = Unconstrained(context, self.sites, like).x
-        return _Tuning(like, x, jnp.full_like(x, 0.05), jnp.full((), -1, x.dtype))
+    def _start(self, context: Context) -> LeapfrogTuning:
+        first_values = {site: context.values[site] for site in self.sites}
+        x = Unconstrained(context, self.sites, first_values).x
+        return LeapfrogTuning(first_values, x, jnp.full_like(x, 0.05), jnp.full((), -1, x.dtype))
 
-    def _update(self, key: Array, context: Context, memory: _Tuning) -> Update:
-        return self._along(key, context, memory, lambda own: own.log_density(False, self.sites))
+    def _update(self, key: Array, context: Context, memory: LeapfrogTuning) -> Update:
+        def log_posterior(point: Context) -> Array:
+            return point.log_density(given_states=False, moving_sites=self.sites)
 
-    def _along(
-        self, key: Array, context: Context, memory: _Tuning, density: Callable[[Context], Array]
+        return self._move_under(key, context, memory, log_posterior)
+
+    def _move_under(
+        self,
+        key: Array,
+        context: Context,
+        tuning: LeapfrogTuning,
+        log_target: Callable[[Context], Array],
     ) -> Update:
-        """A step that is reversible under some density of the sites."""
-        space, keys = Unconstrained(context, self.sites, memory.like), random.split(key, 3)
-        x, dtype = space.x, space.x.dtype
-        # Now and then the steps are far shorter, for the hard places.
-        share = random.uniform(keys[0], (), dtype)
-        size = (
-            jnp.exp(memory.log_step) * jnp.minimum(0.7 + 0.6 * share, 8 * share) * memory.var**0.5
+        """Takes a step that is reversible under `log_target`, a log-density of the sites."""
+        space = Unconstrained(context, self.sites, tuning.first_values)
+        jitter_key, momentum_key, accept_key = random.split(key, 3)
+        dtype = space.x.dtype
+        # Now and then the steps are far shorter, for places where the density is sharply curved.
+        uniform = random.uniform(jitter_key, (), dtype)
+        step_sizes = (
+            jnp.exp(tuning.log_step)
+            * jnp.minimum(0.7 + 0.6 * uniform, 8 * uniform)
+            * tuning.var**0.5
         )
 
         def log_density(x: Array) -> Array:
             values, log_jacobian = space.mapped(x)
-            return (density(context.with_values(values)) + log_jacobian).astype(dtype)
+            return (log_target(context.with_values(values)) + log_jacobian).astype(dtype)
 
-        def leap(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple]:
-            (x, momentum), inner = carry, (i > 0) & (i < self._steps)
-            value, slope = axes.value_and_grad(log_density)(x)
-            momentum += jnp.where(inner, size, size / 2) * slope
-            return (x + size * momentum, momentum), (x, value)
+        def leapfrog(
+            carry: tuple[Array, Array], step: Array
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            """Kicks the momentum, by half at either end of the trajectory, and then moves x."""
+            x, momentum = carry
+            is_interior = (step > 0) & (step < self._steps)
+            density, gradient = axes.value_and_grad(log_density)(x)
+            momentum += jnp.where(is_interior, step_sizes, step_sizes / 2) * gradient
+            return (x + step_sizes * momentum, momentum), (x, density)
 
-        first = random.normal(keys[1], x.shape, dtype)
-        (_, last), (path, values) = axes.scan(leap, (x, first), jnp.arange(self._steps + 1))
-        ratio = values[-1] - values[0] - 0.5 * jnp.sum(last**2 - first**2)
-        x, chance = accept(keys[2], ratio, path[-1], x)
-        return Update(space.constrain(x), _adapted(memory, context, x, chance), chance)
+        first_momentum = random.normal(momentum_key, space.x.shape, dtype)
+        (_, last_momentum), (trajectory, densities) = axes.scan(
+            leapfrog, (space.x, first_momentum), jnp.arange(self._steps + 1)
+        )
+        density_change = densities[-1] - densities[0]
+        log_ratio = density_change - 0.5 * jnp.sum(last_momentum**2 - first_momentum**2)
+        x, acceptance = accept(accept_key, log_ratio, trajectory[-1], space.x)
+        return Update(space.constrain(x), _adapt(tuning, context, x, acceptance), acceptance)
 
 
-def _adapted(memory: _Tuning, context: Context, x: Array, chance: Array) -> _Tuning:
-    """The spreads stop before the warm-up does, so that the step can settle."""
-    count, error = jnp.asarray(context.iteration, x.dtype), x - memory.mean
-    slow = (5 * count < 4 * context.num_warmup) * 3 / (count + 40)
-    fast = context.is_warmup * (count + 4) ** -0.6
-    return memory._replace(
-        mean=memory.mean + slow * error,
-        var=memory.var + slow * (error**2 - memory.var),
-        log_step=memory.log_step + fast * (chance - _ACCEPTANCE),
+def _adapt(tuning: LeapfrogTuning, context: Context, x: Array, acceptance: Array) -> LeapfrogTuning:
+    """Returns the tuning after the draw x.
+
+    The moments are fixed for the last fifth of warm-up, so that the step size can settle.
+    """
+    iteration = jnp.asarray(context.iteration, x.dtype)
+    deviation = x - tuning.mean
+    are_moments_adapting = 5 * iteration < 4 * context.num_warmup
+    moment_gain = are_moments_adapting * 3 / (iteration + 40)
+    step_gain = context.is_warmup * (iteration + 4) ** -0.6
+    return tuning._replace(
+        mean=tuning.mean + moment_gain * deviation,
+        var=tuning.var + moment_gain * (deviation**2 - tuning.var),
+        log_step=tuning.log_step + step_gain * (acceptance - _TARGET_ACCEPTANCE),
     )

@@ -1,7 +1,7 @@
 """Metropolis–Hastings blocks, for sites with any prior. They move unconstrained coordinates."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,31 +14,52 @@ from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 
+# Newton's method stops after this many steps, or when g' H⁻¹ g falls to this tolerance.
+_MAX_NEWTON_STEPS = 15
+_NEWTON_TOLERANCE = 0.1
 
-class _Spread(NamedTuple):
+
+class WalkTuning(NamedTuple):
+    """The tuning of a random walk, whose steps are N(0, exp(2 log_scale) cov).
+
+    Attributes:
+        mean: (k,), the running mean of the draws.
+        cov: (k, k), their running covariance.
+    """
+
     mean: Array
     cov: Array
     log_scale: Array
 
 
-def first_spread(x: Array) -> _Spread:
-    return _Spread(x, 0.01 * jnp.eye(len(x), dtype=x.dtype), jnp.zeros((), x.dtype))
+def start_walk(x: Array) -> WalkTuning:
+    """Returns the tuning before warm-up: steps with a standard deviation of 0.1."""
+    return WalkTuning(x, 0.01 * jnp.eye(len(x), dtype=x.dtype), jnp.zeros((), x.dtype))
 
 
-def random_step(key: Array, x: Array, spread: _Spread) -> Array:
+def propose_walk(key: Array, x: Array, tuning: WalkTuning) -> Array:
+    """Returns x plus one step of the random walk."""
     normals = random.normal(key, x.shape, x.dtype)
-    return x + jnp.exp(spread.log_scale) * mm(cholesky(spread.cov), normals)
+    return x + jnp.exp(tuning.log_scale) * mm(cholesky(tuning.cov), normals)
 
 
-def adapted(spread: _Spread, context: Context, x: Array, chance: Array) -> tuple[_Spread, Array]:
-    """Running moments that forget the early warm-up, and the weight of this draw in them."""
-    count = jnp.asarray(context.iteration, x.dtype)
-    slow, fast = context.is_warmup * 3 / (count + 30), context.is_warmup * (count + 1) ** -0.5
-    error, target = x - spread.mean, 0.234 + 0.206 / len(x)
-    cov = spread.cov + slow * (jnp.outer(error, error) - spread.cov)
-    return _Spread(
-        spread.mean + slow * error, cov, spread.log_scale + fast * (chance - target)
-    ), slow
+def adapt_walk(
+    tuning: WalkTuning, context: Context, x: Array, acceptance: Array
+) -> tuple[WalkTuning, Array]:
+    """Returns the tuning after the draw x, and the weight of x in its running moments.
+
+    The moments forget the early warm-up. The scale aims at an acceptance rate of 0.44 for one
+    coordinate, which falls to 0.234 for many. After warm-up nothing changes.
+    """
+    iteration = jnp.asarray(context.iteration, x.dtype)
+    moment_gain = context.is_warmup * 3 / (iteration + 30)
+    scale_gain = context.is_warmup * (iteration + 1) ** -0.5
+    deviation = x - tuning.mean
+    target_acceptance = 0.234 + 0.206 / len(x)
+    cov = tuning.cov + moment_gain * (jnp.outer(deviation, deviation) - tuning.cov)
+    mean = tuning.mean + moment_gain * deviation
+    log_scale = tuning.log_scale + scale_gain * (acceptance - target_acceptance)
+    return WalkTuning(mean, cov, log_scale), moment_gain
 
 
 class Metropolis(Block):
@@ -46,66 +67,105 @@ class Metropolis(Block):
 
     Args:
         sites: the name of a sample site, or several.
-        given_states: conditions on the states, which is cheap and mixes slowly. By default they are
-            integrated out.
+        given_states: whether to condition on the states, which is cheap and mixes slowly. By
+            default they are integrated out.
     """
 
     def __init__(self, sites: str | Sequence[str], *, given_states: bool = False) -> None:
         super().__init__(sites)
         self.given_states = as_flag("given_states", given_states)
 
-    def _start(self, context: Context) -> _Spread:
-        return first_spread(Unconstrained(context, self.sites).x)
+    def _start(self, context: Context) -> WalkTuning:
+        return start_walk(Unconstrained(context, self.sites).x)
 
-    def _update(self, key: Array, context: Context, memory: _Spread) -> Update:
-        space, (first, second) = Unconstrained(context, self.sites), random.split(key)
-        points = jnp.stack([space.x, random_step(first, space.x, memory)])
-        old, new = jax.vmap(lambda x: space.log_density(x, self.given_states))(points)
-        x, chance = accept(second, new - old, points[1], points[0])
-        return Update(space.constrain(x), adapted(memory, context, x, chance)[0], chance)
+    def _update(self, key: Array, context: Context, memory: WalkTuning) -> Update:
+        space = Unconstrained(context, self.sites)
+        proposal_key, accept_key = random.split(key)
+        # The present point and the proposal share one traced density.
+        points = jnp.stack([space.x, propose_walk(proposal_key, space.x, memory)])
+        log_densities = jax.vmap(lambda x: space.log_density(x, self.given_states))(points)
+        old_density, new_density = log_densities
+        x, acceptance = accept(accept_key, new_density - old_density, points[1], points[0])
+        values = space.constrain(x)
+        tuning, _ = adapt_walk(memory, context, x, acceptance)
+        return Update(values, tuning, acceptance)
 
 
-class _Peak(NamedTuple):
+class _LocalGaussian(NamedTuple):
+    """A point (k,), and a square root (k, k) of the inverse curvature of the density there."""
+
     x: Array
-    root: Array  # of the inverse curvature
+    root: Array
 
 
-def _climb(log_density: Callable[[Array], Array], start: _Peak) -> _Peak:
-    """Newton's method, with the curvature from differences of the gradient along `root`."""
-    size, dtype = len(start.x), start.x.dtype
-    small = float(jnp.finfo(dtype).eps) ** 0.25
+class _NewtonState(NamedTuple):
+    """The best point so far, its log-density, and the step to try from it.
 
-    def iterate(carry: tuple[_Peak, Array, Array, Array, Array]) -> tuple[Any, ...]:
-        best, best_value, step, _, count = carry
-        x = best.x + step
-        points = jnp.concatenate([x[None], x + small * best.root.T])
-        values, slopes = jax.vmap(axes.value_and_grad(log_density))(points)
-        slopes = mm(slopes, best.root)
-        curvatures, directions = jnp.linalg.eigh(symmetrize(slopes[0] - slopes[1:]) / small)
-        directions *= jax.lax.rsqrt(jnp.maximum(jnp.abs(curvatures), 0.01))
-        root, white = mm(best.root, directions), mm(directions.T, slopes[0])
-        better = (values[0] > best_value) & jnp.isfinite(root).all()
-        found = _Peak(x, root), values[0], mm(root, white), jnp.sum(white**2)
-        retry = best, best_value, step / 4, jnp.asarray(jnp.inf, dtype)
-        return *jax.tree.map(lambda a, b: jnp.where(better, a, b), found, retry), count + 1
+    Attributes:
+        decrement: g' H⁻¹ g for the gradient g and the curvature H; infinite after a failed step.
+    """
+
+    best: _LocalGaussian
+    log_density: Array
+    step: Array
+    decrement: Array
+    iteration: Array
+
+
+def _climb_to_mode(log_density: Callable[[Array], Array], start: _LocalGaussian) -> _LocalGaussian:
+    """Runs Newton's method, with the curvature from differences of the gradient along `root`.
+
+    A step that does not raise the density is tried again at a quarter of its length.
+    """
+    size = len(start.x)
+    dtype = start.x.dtype
+    difference_step = float(jnp.finfo(dtype).eps) ** 0.25
+
+    def iterate(state: _NewtonState) -> _NewtonState:
+        best = state.best
+        x = best.x + state.step
+        # Row 0 is x itself, and each other row is x moved along one column of the root.
+        points = jnp.concatenate([x[None], x + difference_step * best.root.T])
+        log_densities, gradients = jax.vmap(axes.value_and_grad(log_density))(points)
+        slopes = mm(gradients, best.root)
+        curvature = symmetrize(slopes[0] - slopes[1:]) / difference_step
+        eigenvalues, directions = jnp.linalg.eigh(curvature)
+        directions *= jax.lax.rsqrt(jnp.maximum(jnp.abs(eigenvalues), 0.01))
+        root = mm(best.root, directions)
+        white_slope = mm(directions.T, slopes[0])
+        is_better = (log_densities[0] > state.log_density) & jnp.isfinite(root).all()
+        if_better = (
+            _LocalGaussian(x, root),
+            log_densities[0],
+            mm(root, white_slope),
+            jnp.sum(white_slope**2),
+        )
+        if_worse = best, state.log_density, state.step / 4, jnp.asarray(jnp.inf, dtype)
+        best, best_density, step, decrement = jax.tree.map(
+            lambda better, worse: jnp.where(is_better, better, worse), if_better, if_worse
+        )
+        return _NewtonState(best, best_density, step, decrement, state.iteration + 1)
+
+    def is_unfinished(state: _NewtonState) -> Array:
+        return (state.decrement > _NEWTON_TOLERANCE) & (state.iteration < _MAX_NEWTON_STEPS)
 
     infinity = jnp.asarray(jnp.inf, dtype)
-    first = start, -infinity, jnp.zeros(size, dtype), infinity, jnp.int32(0)
-    best, _, step, _, _ = axes.while_loop(lambda c: (c[3] > 0.1) & (c[4] < 15), iterate, first)
-    return best._replace(x=best.x + step)
+    first_state = _NewtonState(start, -infinity, jnp.zeros(size, dtype), infinity, jnp.int32(0))
+    last_state = axes.while_loop(is_unfinished, iterate, first_state)
+    return last_state.best._replace(x=last_state.best.x + last_state.step)
 
 
 class Tailored(Block):
-    """An independence step with the states integrated out, from a Student-t at the conditional
-    mode, scaled by the curvature there (Chan and Jeliazkov 2009, algorithm 3, step 2a).
+    """An independence step from a Student-t at the conditional mode, scaled by the curvature there.
 
-    After warm-up the search for the mode starts from a fixed point, never from the present
-    draw, so the step is exact however well the search does.
+    The states are integrated out (Chan and Jeliazkov 2009, algorithm 3, step 2a). After warm-up the
+    search for the mode starts from a fixed point, never from the present draw, so the step is exact
+    however well the search does.
 
     Args:
         sites: the name of a sample site, or several.
         df: the proposal's degrees of freedom.
-        given_states: conditions on the states instead.
+        given_states: whether to condition on the states instead of integrating them out.
     """
 
     def __init__(
@@ -115,23 +175,34 @@ class Tailored(Block):
         self.given_states = as_flag("given_states", given_states)
         self._df = as_positive("df", df)
 
-    def _start(self, context: Context) -> _Peak:
+    def _start(self, context: Context) -> _LocalGaussian:
         x = Unconstrained(context, self.sites).x
-        return _Peak(x, jnp.diag(0.1 * jnp.where(x == 0, 1, jnp.abs(x))))
+        return _LocalGaussian(x, jnp.diag(0.1 * jnp.where(x == 0, 1, jnp.abs(x))))
 
-    def _update(self, key: Array, context: Context, memory: _Peak) -> Update:
-        space, keys = Unconstrained(context, self.sites), random.split(key, 3)
+    def _update(self, key: Array, context: Context, memory: _LocalGaussian) -> Update:
+        space = Unconstrained(context, self.sites)
+        normal_key, gamma_key, accept_key = random.split(key, 3)
         df = jnp.asarray(self._df, space.x.dtype)
-        peak = _climb(lambda x: space.log_density(x, self.given_states), memory)
-        normals = random.normal(keys[0], space.x.shape, df.dtype)
-        white = normals * jnp.sqrt(0.5 * df / random.gamma(keys[1], 0.5 * df))
-        points = jnp.stack([space.x, peak.x + mm(peak.root, white)])
-        whites = jnp.stack([jnp.linalg.solve(peak.root, space.x - peak.x), white])
-        weights = jax.vmap(lambda x: space.log_density(x, self.given_states))(points)
-        weights += 0.5 * (df + len(white)) * jnp.log1p(jnp.sum(whites**2, axis=1) / df)
-        x, chance = accept(keys[2], weights[1] - weights[0], points[1], points[0])
-        gain = context.is_warmup * 10 / jnp.asarray(context.iteration + 10, df.dtype)
-        root = jnp.where(context.is_warmup, peak.root, memory.root)
-        return Update(
-            space.constrain(x), _Peak(memory.x + gain * (peak.x - memory.x), root), chance
+
+        def log_density(x: Array) -> Array:
+            return space.log_density(x, self.given_states)
+
+        mode = _climb_to_mode(log_density, memory)
+        normals = random.normal(normal_key, space.x.shape, df.dtype)
+        white_draw = normals * jnp.sqrt(0.5 * df / random.gamma(gamma_key, 0.5 * df))
+        # In each pair, the present point comes first and the proposal second.
+        points = jnp.stack([space.x, mode.x + mm(mode.root, white_draw)])
+        white_points = jnp.stack([jnp.linalg.solve(mode.root, space.x - mode.x), white_draw])
+        # A weight is the posterior density over the Student-t's.
+        log_weights = jax.vmap(log_density)(points)
+        log_weights += (
+            0.5 * (df + len(white_draw)) * jnp.log1p(jnp.sum(white_points**2, axis=1) / df)
         )
+        x, acceptance = accept(accept_key, log_weights[1] - log_weights[0], points[1], points[0])
+
+        # In warm-up, the start of the search follows the modes that it finds.
+        gain = context.is_warmup * 10 / jnp.asarray(context.iteration + 10, df.dtype)
+        root = jnp.where(context.is_warmup, mode.root, memory.root)
+        values = space.constrain(x)
+        search_start = _LocalGaussian(memory.x + gain * (mode.x - memory.x), root)
+        return Update(values, search_start, acceptance)

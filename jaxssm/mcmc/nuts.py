@@ -1,19 +1,23 @@
-"""NumPyro's NUTS as a block, from the mode of the posterior and the curvature there.
+"""NumPyro's NUTS as a block, which starts from the posterior's mode and the curvature there.
 
-A variance moves as (unit × softplus(u))², with a unit of about the error of its root. In its log,
-the posterior would have a long tail to the left and a wall to the right, which call for short steps
-and many of them.
+There are three sets of coordinates:
+
+- x are those of the search for the mode, in which a variance is its log.
+- u are the same, except that a variance is (unit × softplus(u))², with a unit of about the error of
+  its root. In its log, the posterior would have a long tail to the left and a wall to the right,
+  which call for short steps and many of them.
+- z are the whitened offsets from the present u, which NUTS moves with an identity metric.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import Params
+from jaxssm.aliases import AnyArray, Params, PyTree
 from jaxssm.fit.mle import maximise
 from jaxssm.fit.objective import Data
 from jaxssm.fit.search import Found
@@ -21,7 +25,8 @@ from jaxssm.fit.space import Space, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.linalg.small import mm
 from jaxssm.linalg.solving import cholesky
-from jaxssm.mcmc.context import Block, Context, Update, Values
+from jaxssm.mcmc.chains import Count
+from jaxssm.mcmc.context import Block, Flag, Update, Values
 from jaxssm.native import axes, random
 from jaxssm.programs.cache import run
 from jaxssm.unstable import (
@@ -32,170 +37,259 @@ from jaxssm.unstable import (
     velocity_verlet,
 )
 
-_ACCEPTANCE = 0.88
-_MOST_DENSE = 64  # coordinates, beyond which the metric learns only their scales
-MOST_STEPS = 200  # of the search for the mode
+_TARGET_ACCEPTANCE = 0.88
+# With more coordinates than this, the metric learns only their scales.
+_MAX_DENSE_SIZE = 64
+# The bound on the search for the mode.
+MAX_MODE_ITERATIONS = 200
+
+# A `Peak` is found in NumPy on the host, and then passed into a compiled program.
+PeakArray = TypeVar("PeakArray", np.ndarray, Array)
+
+
+class NutsContext(Protocol):
+    """What `Nuts` reads of a posterior. `Context` and `Density` both provide it."""
+
+    @property
+    def values(self) -> Values: ...
+
+    @property
+    def iteration(self) -> Count: ...
+
+    @property
+    def num_warmup(self) -> Count: ...
+
+    @property
+    def is_warmup(self) -> Flag: ...
+
+    def with_values(self, changes: Values) -> "NutsContext": ...
+
+    def log_density(
+        self, given_states: bool, moving_sites: Sequence[str] | None = None
+    ) -> Array: ...
 
 
 class NegativeLogPosterior(NamedTuple):
-    """The loss whose minimum is the mode, as a `Target`."""
+    """The loss whose minimum is the posterior mode, in the form that the search takes.
 
-    context: Callable[..., Any]  # from `arguments`, y and values
-    arguments: Any
+    Attributes:
+        build_context: takes `arguments`, y and some values, and returns the posterior there.
+        space: of the parameters that the search moves.
+        fixed_values: those of the other parameters.
+        returns_values: whether a call returns the constrained values at x, or an empty vector.
+    """
+
+    build_context: Callable[..., NutsContext]
+    arguments: PyTree
     space: Space
-    others: Values
-    reports: bool = False  # whether it gives the values at x
+    fixed_values: Params
+    returns_values: bool = False
 
     def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        context = self.context(self.arguments, *data, self.others)
-        values = joined(self.space.constrain(x)) if self.reports else x[:0]
-        return _potential(context, self.space, x).astype(x.dtype), values
+        context = self.build_context(self.arguments, *data, self.fixed_values)
+        values = joined(self.space.constrain(x)) if self.returns_values else x[:0]
+        return _potential_energy(context, self.space, x).astype(x.dtype), values
 
 
-def _potential(context: Context, space: Space, x: Array) -> Array:
-    return -context.with_values(space.constrain(x)).log_density(
-        False, list(space.shapes)
-    ) - space.log_jacobian(x)
+def _potential_energy(context: NutsContext, space: Space, x: Array) -> Array:
+    """Returns minus the log-posterior of x, Jacobian included, with the states integrated out."""
+    point = context.with_values(space.constrain(x))
+    log_density = point.log_density(given_states=False, moving_sites=list(space.shapes))
+    return -log_density - space.log_jacobian(x)
 
 
-class Peak(NamedTuple):
-    """A Gaussian near the posterior of some sites, in the coordinates that NUTS moves."""
+class Peak(NamedTuple, Generic[PeakArray]):
+    """A Gaussian near the posterior of some sites, in the coordinates u.
+
+    Attributes:
+        units: (k,), the unit of the root of each variance; zero for other coordinates.
+        mean: (k,).
+        cov: (k, k).
+    """
 
     space: Space
-    units: Any  # of the roots of variances; zero for other coordinates
-    mean: Any
-    cov: Any
+    units: PeakArray
+    mean: PeakArray
+    cov: PeakArray
 
 
 def find_mode(
-    context: Callable[..., Any], arguments: Any, y: np.ndarray, space: Space, start: Params
-) -> Values:
-    """Of all the sites; or `start`, if the density has no highest point."""
-    target = NegativeLogPosterior(context, arguments, space, {}, reports=True)
-    first = joined(start).astype(jnp.result_type(float))
-    search = maximise(target, (y,), first, MOST_STEPS, None, False)
-    return space.by_name(search.values) if search.status == Status.CONVERGED else start
+    build_context: Callable[..., NutsContext],
+    arguments: object,
+    y: np.ndarray,
+    space: Space,
+    start: dict[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """Returns the posterior mode of all sites, or `start` if the search does not converge."""
+    loss = NegativeLogPosterior(build_context, arguments, space, {}, returns_values=True)
+    start_vector = joined(start).astype(jnp.result_type(float))
+    optimum = maximise(loss, (y,), start_vector, MAX_MODE_ITERATIONS, None, False)
+    return space.by_name(optimum.values) if optimum.status == Status.CONVERGED else start
 
 
 def find_peak(
-    context: Callable[..., Any],
-    arguments: Any,
+    build_context: Callable[..., NutsContext],
+    arguments: object,
     y: np.ndarray,
     space: Space,
     start: Params,
     may_be_unbounded: bool = False,
-) -> Peak | None:
-    """For the sites of `space`, with the others at `start`. None if there is no density there.
+) -> Peak[np.ndarray] | None:
+    """Returns the Gaussian at the mode of the sites of `space`, with the others fixed at `start`.
+
+    It returns None if the posterior has no density at `start`.
 
     Args:
-        may_be_unbounded: as a hierarchical prior's density is, where its spread goes to zero. If
-            no mode is found, the chains then begin at `start`, not in that funnel.
+        may_be_unbounded: whether the density may have no maximum, as that of a hierarchical prior
+            has none where its spread goes to zero. If no mode is found, the chains then begin at
+            `start`, and not in that funnel.
     """
-    own = joined({name: start[name] for name in space.shapes})
-    others = {name: value for name, value in start.items() if name not in space.shapes}
-    found = maximise(
-        NegativeLogPosterior(context, arguments, space, others), (y,), own, MOST_STEPS, None, False
-    )
-    if found.status == Status.INVALID_START:
+    start_vector = joined({name: start[name] for name in space.shapes})
+    fixed_values = {name: value for name, value in start.items() if name not in space.shapes}
+    loss = NegativeLogPosterior(build_context, arguments, space, fixed_values)
+    optimum = maximise(loss, (y,), start_vector, MAX_MODE_ITERATIONS, None, False)
+    if optimum.status == Status.INVALID_START:
         return None
-    is_lost = np.asarray(found.status != Status.CONVERGED and may_be_unbounded)
-    x = unconstrained(space, own) if is_lost else found.search.x
-    return Peak(space, *(part.astype(own.dtype) for part in peak_moments(space, found, x, is_lost)))
+    has_no_mode = np.asarray(optimum.status != Status.CONVERGED and may_be_unbounded)
+    x = unconstrain_vector(space, start_vector) if has_no_mode else optimum.search.x
+    units, mean, cov = peak_moments(space, optimum, x, has_no_mode)
+    dtype = start_vector.dtype
+    return Peak(space, units.astype(dtype), mean.astype(dtype), cov.astype(dtype))
 
 
-def unconstrained(space: Space, values: np.ndarray) -> np.ndarray:
+def unconstrain_vector(space: Space, values: AnyArray) -> np.ndarray:
+    """Returns the coordinates x of constrained values that are given as one vector."""
     return np.asarray(run(Space.unconstrain, space, space.by_name(values)))
 
 
 def peak_moments(
-    space: Space, end: Found, x: np.ndarray, is_lost: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The arrays of a `Peak` at x, from the end of one search or of many. One that `is_lost` has
-    not found a mode."""
-    logs, identity = space.kinds()[1], np.eye(x.shape[-1])
-    is_sound = np.asarray((end.status == Status.CONVERGED) & end.trusted)[..., None, None]
-    cov = np.where(is_sound, end.cov, identity * np.minimum(end.search.scale, 1)[..., None] ** 2)
-    cov = np.where(is_lost[..., None, None], identity / 4, cov)
-    spread = np.minimum(np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), 4)
-    units = np.exp(np.where(logs, x, 0) / 2) * spread / 2
-    ratio = 2 / spread  # of the root to its unit
-    u = ratio + np.log(-np.expm1(-ratio))
-    slope = np.where(logs, ratio / 2 / -np.expm1(-ratio), 1)
-    return logs * units, np.where(logs, u, x), cov * slope[..., None] * slope[..., None, :]
+    space: Space, optimum: Found, x: np.ndarray, has_no_mode: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the units, the mean and the covariance of a `Peak` at x.
+
+    Args:
+        optimum: the end of one search, or of many along the leading axes of x (…, k).
+        has_no_mode: for each search, whether x is its start because it found no mode.
+    """
+    _, is_log = space.kinds()
+    identity = np.eye(x.shape[-1])
+    is_cov_sound = np.asarray((optimum.status == Status.CONVERGED) & optimum.trusted)
+    diagonal_cov = identity * np.minimum(optimum.search.scale, 1)[..., None] ** 2
+    cov = np.where(is_cov_sound[..., None, None], optimum.cov, diagonal_cov)
+    cov = np.where(has_no_mode[..., None, None], identity / 4, cov)
+
+    # The root of a variance is exp(x / 2). By the delta method, its error is sd(x) / 2 times that.
+    std_errors = np.minimum(np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), 4)
+    units = np.exp(np.where(is_log, x, 0) / 2) * std_errors / 2
+    root_in_units = 2 / std_errors
+    u = root_in_units + np.log(-np.expm1(-root_in_units))  # the inverse of softplus
+    du_dx = np.where(is_log, root_in_units / 2 / -np.expm1(-root_in_units), 1)
+    return is_log * units, np.where(is_log, u, x), cov * du_dx[..., None] * du_dx[..., None, :]
 
 
-class _Tuning(NamedTuple):
+class NutsTuning(NamedTuple):
+    """The present point of `Nuts`, and its tuning.
+
+    Attributes:
+        mean, cov: the running moments of u.
+        averaging: the state of NumPyro's dual averaging. It begins with the log of the step size
+            and the running average of that.
+    """
+
     u: Array
     mean: Array
     cov: Array
-    averaging: Any  # of the log of the step size
+    averaging: tuple[Array, ...]
 
 
 class Nuts(Block):
-    """Moves the sites of a peak, which no other block may move, with the states integrated out."""
+    """Moves the sites of a peak with the states integrated out. No other block may move them."""
 
     given_states = False
 
-    def __init__(self, peak: Peak) -> None:
+    def __init__(self, peak: Peak[Array]) -> None:
         super().__init__(list(peak.space.shapes))
-        self._peak, self._logs = peak, peak.space.kinds()[1]
+        self._peak = peak
+        _, self._is_log = peak.space.kinds()
 
     def _coordinates(self, u: Array) -> tuple[Array, Array]:
-        """Those of the space, and the log of the Jacobian but for a constant."""
-        own = jnp.where(self._logs, u, 0)
-        root = jnp.maximum(own, 0) + jnp.log1p(jnp.exp(-jnp.abs(own)))
-        x = jnp.where(self._logs, 2 * jnp.log(jnp.where(self._logs, self._peak.units, 1) * root), u)
-        return x, jnp.sum(own - root - jnp.log(root))
+        """Returns x at u, and the log of the Jacobian of that map up to a constant."""
+        is_log = self._is_log
+        variance_u = jnp.where(is_log, u, 0)
+        softplus = jnp.maximum(variance_u, 0) + jnp.log1p(jnp.exp(-jnp.abs(variance_u)))
+        roots = jnp.where(is_log, self._peak.units, 1) * softplus
+        x = jnp.where(is_log, 2 * jnp.log(roots), u)
+        return x, jnp.sum(variance_u - softplus - jnp.log(softplus))
+
+    def _constrain(self, u: Array) -> Values:
+        """Returns the values of the sites at u."""
+        x, _ = self._coordinates(u)
+        return self._peak.space.constrain(x)
 
     def start(self, key: Array) -> Values:
-        """Values from around the peak."""
-        _, _, mean, cov = self._peak
-        u = mean + jnp.sqrt(jnp.diagonal(cov)) * (random.uniform(key, mean.shape, mean.dtype) - 0.5)
-        return self._peak.space.constrain(self._coordinates(u)[0])
+        """Draws first values of the sites, within half a standard deviation of the peak's mean."""
+        mean = self._peak.mean
+        std_errors = jnp.sqrt(jnp.diagonal(self._peak.cov))
+        offsets = random.uniform(key, mean.shape, mean.dtype) - 0.5
+        return self._constrain(mean + std_errors * offsets)
 
-    def _start(self, context: Context) -> _Tuning:
+    def _start(self, context: NutsContext) -> NutsTuning:
         space, units, mean, cov = self._peak
         x = space.unconstrain(context.values)
-        ratio = jnp.exp(x / 2) / jnp.where(self._logs, units, 1)
-        u = jnp.where(self._logs, ratio + jnp.log(-jnp.expm1(-ratio)), x)
+        root_in_units = jnp.exp(x / 2) / jnp.where(self._is_log, units, 1)
+        u = jnp.where(self._is_log, root_in_units + jnp.log(-jnp.expm1(-root_in_units)), x)
         log_step = jnp.asarray(np.log(0.7), mean.dtype)
-        return _Tuning(u, mean, cov, (log_step, log_step, *dual_averaging()[0](log_step)[2:]))
+        init_averaging, _ = dual_averaging()
+        # NumPyro would start the log of the step size, and its average, at zero.
+        _, _, *counters = init_averaging(log_step)
+        return NutsTuning(u, mean, cov, (log_step, log_step, *counters))
 
-    def _update(self, key: Array, context: Context, tuning: _Tuning) -> Update:
-        (first, second), size = random.split(key), len(tuning.u)
-        dense = size <= _MOST_DENSE
-        root = cholesky(tuning.cov) if dense else jnp.sqrt(jnp.diagonal(tuning.cov))
+    def _update(self, key: Array, context: NutsContext, memory: NutsTuning) -> Update:
+        momentum_key, tree_key = random.split(key)
+        is_dense = len(memory.u) <= _MAX_DENSE_SIZE
+        root = cholesky(memory.cov) if is_dense else jnp.sqrt(jnp.diagonal(memory.cov))
 
-        def moved(z: Array) -> Array:
-            return tuning.u + (mm(root, z) if dense else root * z)
+        def unwhiten(z: Array) -> Array:
+            return memory.u + (mm(root, z) if is_dense else root * z)
 
         @jax.jit
         def potential(z: Array) -> Array:
-            x, log_jacobian = self._coordinates(moved(z))
-            return (_potential(context, self._peak.space, x) - log_jacobian).astype(z.dtype)
+            x, log_jacobian = self._coordinates(unwhiten(z))
+            return (_potential_energy(context, self._peak.space, x) - log_jacobian).astype(z.dtype)
 
-        origin, ones = jnp.zeros_like(tuning.u), jnp.ones_like(tuning.u)
-        momentum = random.normal(first, origin.shape, origin.dtype)
-        state = IntegratorState(origin, momentum, *axes.value_and_grad(potential)(origin))
-        step = jnp.exp(jnp.where(context.is_warmup, tuning.averaging[0], tuning.averaging[1]))
-        leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)[1]
-        tree = build_tree(leapfrog, euclidean_kinetic_energy, state, ones, step, second)
-        u, chance = moved(tree.z_proposal), tree.sum_accept_probs / tree.num_proposals
-        values = self._peak.space.constrain(self._coordinates(u)[0])
-        return Update(values, _adapted(tuning, context, u, chance), diverging=tree.diverging)
+        origin = jnp.zeros_like(memory.u)
+        inverse_mass = jnp.ones_like(memory.u)
+        momentum = random.normal(momentum_key, origin.shape, origin.dtype)
+        energy, gradient = axes.value_and_grad(potential)(origin)
+        state = IntegratorState(origin, momentum, energy, gradient)
+        log_step, average_log_step, *_ = memory.averaging
+        step_size = jnp.exp(jnp.where(context.is_warmup, log_step, average_log_step))
+        _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
+        tree = build_tree(
+            leapfrog, euclidean_kinetic_energy, state, inverse_mass, step_size, tree_key
+        )
+        u = unwhiten(tree.z_proposal)
+        acceptance = tree.sum_accept_probs / tree.num_proposals
+        values = self._constrain(u)
+        return Update(values, _adapt(memory, context, u, acceptance), diverging=tree.diverging)
 
 
-def _adapted(tuning: _Tuning, context: Context, u: Array, chance: Array) -> _Tuning:
-    """Running moments, in which the peak counts for a few draws and early draws fade. They stop
-    before the warm-up does, so that the step size can settle."""
-    count = jnp.asarray(context.iteration, u.dtype)
-    peak_weight = 30 + 6 * (len(u) if len(u) <= _MOST_DENSE else 1)
-    weight = (4 * count < 3 * context.num_warmup) * 2 / (count + peak_weight)
-    error = u - tuning.mean
-    averaging = dual_averaging()[1](_ACCEPTANCE - chance, tuning.averaging)
-    return _Tuning(
-        u,
-        tuning.mean + weight * error,
-        tuning.cov + weight * (jnp.outer(error, error) - tuning.cov),
-        jax.tree.map(lambda a, b: jnp.where(context.is_warmup, a, b), averaging, tuning.averaging),
+def _adapt(tuning: NutsTuning, context: NutsContext, u: Array, acceptance: Array) -> NutsTuning:
+    """Returns the tuning after the draw u.
+
+    In the running moments the peak counts for a few draws, and early draws fade. The moments are
+    fixed for the last quarter of warm-up, so that the step size can settle.
+    """
+    iteration = jnp.asarray(context.iteration, u.dtype)
+    peak_weight = 30 + 6 * (len(u) if len(u) <= _MAX_DENSE_SIZE else 1)
+    are_moments_adapting = 4 * iteration < 3 * context.num_warmup
+    gain = are_moments_adapting * 2 / (iteration + peak_weight)
+    deviation = u - tuning.mean
+    _, update_averaging = dual_averaging()
+    new_averaging = update_averaging(_TARGET_ACCEPTANCE - acceptance, tuning.averaging)
+    mean = tuning.mean + gain * deviation
+    cov = tuning.cov + gain * (jnp.outer(deviation, deviation) - tuning.cov)
+    averaging = jax.tree.map(
+        lambda new, old: jnp.where(context.is_warmup, new, old), new_averaging, tuning.averaging
     )
+    return NutsTuning(u, mean, cov, averaging)

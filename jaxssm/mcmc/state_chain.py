@@ -1,8 +1,8 @@
-"""`sample_states_mcmc`: a chain of the states alone."""
+"""`sample_states_mcmc`: a chain that moves only the states, at fixed parameters."""
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 import numpyro
 from jax import Array
 
+from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.distributions import StateSpace
 from jaxssm.inference import checks
 from jaxssm.inference.explanations import raise_if_nan
@@ -31,8 +32,8 @@ class StateDraws(NamedTuple):
 
     Attributes:
         states: (num_samples, T, m), correlated draws.
-        acceptance_rate: the mean chance that a proposal was taken, after warm-up.
-        gave_up: in how many draws a rejection loop reached its bound.
+        acceptance_rate: the mean probability that a proposal was accepted, after warm-up.
+        gave_up: the number of draws in which a rejection loop reached its bound.
     """
 
     states: Array
@@ -40,41 +41,69 @@ class StateDraws(NamedTuple):
     gave_up: Array
 
 
-def _program(model: AnyModel, y: Array) -> None:
+def _observe(model: AnyModel, y: Array) -> None:
+    """States a NumPyro model that has no parameters."""
     numpyro.sample("y", StateSpace(model, len(y)), obs=y)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 5))
-def _run(
+def _run_state_chain(
     key: Array, model: AnyModel, y: Array, num_samples: int, num_warmup: Array, block: Keyed
 ) -> StateDraws:
-    chain = sweep_chain(Program(_program, (model, y), {}), [block.value], num_warmup)
-    values, stats = advance(chain, begin(chain, key), num_samples, skip=num_warmup)[1]
+    chain = sweep_chain(Program(_observe, (model, y), {}), [block.value], num_warmup)
+    _, (values, stats) = advance(chain, begin(chain, key), num_samples, skip=num_warmup)
     return StateDraws(values["states"], stats["acceptance_states"].mean(), stats["gave_up"].sum())
 
 
-def _spread(model: NonGaussian, y: Array) -> Array:
+def _laplace_std_errors(model: NonGaussian, y: Array) -> Array:
+    """Returns the standard deviations of the states, (T, m), under the Laplace approximation."""
     return jnp.sqrt(diagonal(laplace(model, y).posterior.cov))
 
 
-def narrowness(model: Any, y: Any, states: np.ndarray) -> str | None:
-    """If draws (N, T, m) of some state explore far less than the approximation's spread, which."""
+def narrowness(model: AnyModel, y: AnyArray, states: np.ndarray) -> str | None:
+    """Describes the state whose draws (N, T, m) vary far less than they should, or returns None.
+
+    It compares their standard deviations with those of a `NonGaussian`'s Laplace approximation, by
+    the median ratio over the periods. It needs 50 draws.
+    """
     if not isinstance(model, NonGaussian) or len(states) < 50:
         return None
-    spread = np.asarray(run(_spread, model, y))
-    wide = spread > 1e3 * np.finfo(spread.dtype).eps ** 0.75 * np.abs(states[-1]).max(axis=0)
-    shares = np.median(np.where(wide, states.std(axis=0) / np.where(wide, spread, 1), 1), axis=0)
+    expected_sd = np.asarray(run(_laplace_std_errors, model, y))
+    # A state that is known up to rounding is not expected to move.
+    rounding = 1e3 * np.finfo(expected_sd.dtype).eps ** 0.75 * np.abs(states[-1]).max(axis=0)
+    is_uncertain = expected_sd > rounding
+    ratios = states.std(axis=0) / np.where(is_uncertain, expected_sd, 1)
+    shares = np.median(np.where(is_uncertain, ratios, 1), axis=0)
     if not shares.min() < 0.4:
         return None
-    state = int(np.argmin(shares))
-    name = repr(model.signal.state_names[state]) if model.signal.state_names else state
+    index = int(np.argmin(shares))
+    name = repr(model.signal.state_names[index]) if model.signal.state_names else index
     return f"state {name} explores only {shares.min():.1%} of the Laplace approximation's spread"
+
+
+def _list_problems(
+    draws: StateDraws, states: np.ndarray, model: AnyModel, y: AnyArray
+) -> list[str]:
+    """Returns a phrase for each sign that the chain is stuck. `states` are those of `draws`."""
+    problems = []
+    if draws.acceptance_rate < 0.01:
+        problems.append(f"it accepts {draws.acceptance_rate:.2%} of its proposals")
+    if len(states) >= 100:
+        num_frozen = np.count_nonzero((np.ptp(states, axis=0) == 0).all(axis=1))
+        if num_frozen:
+            problems.append(f"{num_frozen} periods never moved")
+    if draws.gave_up:
+        problems.append(f"a rejection loop reached its bound in {draws.gave_up} draws")
+    narrow_state = narrowness(model, y, states)
+    if narrow_state:
+        problems.append(narrow_state)
+    return problems
 
 
 def sample_states_mcmc(
     key: Array,
     model: AnyModel,
-    y: Any,
+    y: DataInput,
     *,
     num_samples: int,
     num_warmup: int,
@@ -84,49 +113,45 @@ def sample_states_mcmc(
 ) -> StateDraws:
     """Draws the states of a `NonGaussian` or `Restricted` model by MCMC.
 
-    It finds its own starting path. It warns if the chain sticks, or explores far less than the
+    It finds a starting path by itself. It warns if the chain sticks, or explores far less than the
     Laplace approximation spans.
 
     Args:
         key: a JAX random key.
         model: the state space model.
         y: the data, (T, n), or (T,) for one series. NaN is a missing value.
-        num_samples: the draws kept.
+        num_samples: the number of draws to keep.
         num_warmup: the sweeps dropped first, in which the moves are tuned.
         method: as for `jaxssm.blocks.States`.
         df: as for `jaxssm.blocks.States`.
         num_simulations: as for `jaxssm.blocks.States`.
 
     Returns:
-        The paths, (num_samples, T, m), and how the chain fared.
+        The paths as `states`, (num_samples, T, m), with the `acceptance_rate` and `gave_up`.
     """
     checks.check_key(key)
     if isinstance(model, LinearGaussian):
         raise TypeError("A LinearGaussian needs no chain: sample_states draws its states exactly.")
-    given, y = y, checks.checked_data(model, y, any_kind=True)
-    count = checks.as_count("num_samples", num_samples)
-    checks.check_draws((count,), len(y), model)
-    warmup = np.int32(checks.as_count("num_warmup", num_warmup, 0))
-    simulations = checks.as_count("num_simulations", num_simulations)
-    block = Keyed(States(method, df=df, num_simulations=simulations), (method, df, simulations))
-    result = run(_run, key, model, y, count, warmup, block)
-    if is_traced(result):
-        return result
-    states = np.asarray(result.states)
-    raise_if_nan(states[-1], model, y, "auto" if method == "auto" else "precision", given)
-    frozen: Any = (
-        np.flatnonzero((np.ptp(states, axis=0) == 0).all(axis=1)) if num_samples >= 100 else []
+    observations = checks.checked_data(model, y, any_kind=True)
+    num_samples = checks.as_count("num_samples", num_samples)
+    checks.check_draws((num_samples,), len(observations), model)
+    # As a NumPy scalar it is traced, so that warm-ups of all lengths share a program.
+    traced_warmup = np.int32(checks.as_count("num_warmup", num_warmup, 0))
+    num_simulations = checks.as_count("num_simulations", num_simulations)
+    block = States(method, df=df, num_simulations=num_simulations)
+    static_block = Keyed(block, (method, df, num_simulations))
+    draws = run(
+        _run_state_chain, key, model, observations, num_samples, traced_warmup, static_block
     )
-    problems = {
-        f"it accepts {result.acceptance_rate:.2%} of its proposals": result.acceptance_rate < 0.01,
-        f"{len(frozen)} periods never moved": len(frozen),
-        f"a rejection loop reached its bound in {result.gave_up} draws": result.gave_up,
-    }
-    if narrow := narrowness(model, y, states):
-        problems[narrow] = True
-    if found := [text for text, happened in problems.items() if happened]:
+    if is_traced(draws):
+        return draws
+
+    states = np.asarray(draws.states)
+    raise_if_nan(states[-1], model, observations, "auto" if method == "auto" else "precision", y)
+    problems = _list_problems(draws, states, model, observations)
+    if problems:
         advice = "" if method == "auto" else ' Try method="auto".'
         warnings.warn(
-            f"The chain is stuck: {'; '.join(found)}.{advice}", RuntimeWarning, stacklevel=2
+            f"The chain is stuck: {'; '.join(problems)}.{advice}", RuntimeWarning, stacklevel=2
         )
-    return result
+    return draws

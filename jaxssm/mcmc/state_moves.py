@@ -1,86 +1,171 @@
-"""Blocks that move states which cannot be drawn exactly, and carry them along with parameters."""
+"""Moves the states of `NonGaussian` and `Restricted` models, which cannot be drawn exactly.
 
-from typing import Any, NamedTuple
+R is the probability that a transition of a `Restricted` model ends inside its region.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import PyTree
 from jaxssm.inference.checks import as_count, check_method
-from jaxssm.laplace.engines import by_band, by_kalman
+from jaxssm.laplace.engines import Approximation, by_band, by_kalman
 from jaxssm.laplace.hamiltonian import MOST_KICKS, hamiltonian
 from jaxssm.laplace.mode import Mode, find_mode
 from jaxssm.linalg.branch import general_if
-from jaxssm.mcmc.context import Block, Context, Latent, Update
+from jaxssm.mcmc.context import Block, Context, Flag, Latent, Update
 from jaxssm.native import axes, random
 from jaxssm.precision import moves, restriction
 from jaxssm.precision.layout import to_path, to_states
 from jaxssm.precision.moves import Move, Target
 from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
 
+# The methods of `States`, for each kind of model.
 NON_GAUSSIAN = ("auto", "stretches", "mh", "accept_reject")
-WITH_CHANCES = ("multi_move", "single_move", "switch")
-RESTRICTED = ("auto", "stretches", *WITH_CHANCES, "cogley_sargent", "cogley_sargent_single")
+METHODS_THAT_COMPUTE_R = ("multi_move", "single_move", "switch")
+RESTRICTED = (
+    "auto",
+    "stretches",
+    *METHODS_THAT_COMPUTE_R,
+    "cogley_sargent",
+    "cogley_sargent_single",
+)
 # A proposal need not sit exactly at the mode. This much log-density short of it costs nothing.
-_CLOSE = 1e-2
-_TURNS = 64
+_MODE_TOLERANCE = 1e-2
+# The small rotations of a restricted path in one sweep.
+_NUM_TURNS = 64
+# "switch" changes to single moves once the acceptance of the whole path falls to this.
+_SWITCH_ACCEPTANCE = 0.02
 
 
-def _search(context: Context, start: Array | None) -> Mode:
+def require_non_gaussian(context: Context) -> NonGaussian:
+    """Returns the model, in code that only a `NonGaussian` reaches."""
+    model = context.model
+    assert isinstance(model, NonGaussian)
+    return model
+
+
+def _require_region(context: Context) -> Region:
+    """Returns the model's region, in code that only a `Restricted` model reaches."""
+    model = context.model
+    assert isinstance(model, Restricted)
+    return model.region
+
+
+def _search_mode(context: Context, start: Array | None) -> Mode:
+    """Returns the mode of the signal, from a search that begins at the signal `start`."""
     engine = by_band if context.program.banded else by_kalman
-    return find_mode(context.model, jnp.asarray(context.y), engine, start, _CLOSE, drawable=True)
+    model = require_non_gaussian(context)
+    return find_mode(model, jnp.asarray(context.y), engine, start, _MODE_TOLERANCE, drawable=True)
 
 
-def _mode(context: Context) -> Mode:
-    """The search starts from a signal that is fixed after warm-up, so no proposal depends on the
-    present draw."""
-    if "mode" not in context.memo:
-        context.memo["mode"] = _search(context, context.latent.reference)
-    return context.memo["mode"]
+def _cached_mode(context: Context) -> Mode:
+    """Returns the mode of the signal, which is searched for once at any values of the sites.
+
+    The search starts from a signal that is fixed after warm-up, so no proposal depends on the
+    present draw.
+    """
+    mode = context.memo.get("mode")
+    if not isinstance(mode, Mode):
+        mode = _search_mode(context, context.require_latent().reference)
+        context.memo["mode"] = mode
+    return mode
 
 
-def first_latent(key: Array, context: Context) -> Latent:
-    """Where the states of a `NonGaussian` or `Restricted` model start; NaN if nowhere."""
-    if isinstance(context.model, Restricted):
-        return Latent(restriction.feasible_path(key, context.system, context.model.region))
-    found, signal, converged = _search(context, None)
-    states = found.posterior.mean
-    if not context.program.banded:  # In a long series the mode is too unlike a draw to leave.
-        draw = states + found.posterior._errors(key, 1)[0]
-        weight = jnp.sum(found.log_weights(context.model, jnp.asarray(context.y), draw))
-        states = jnp.where(jnp.isfinite(weight), draw, states)
+def start_latent(key: Array, context: Context) -> Latent:
+    """Returns the first states of a `NonGaussian` or `Restricted` model; NaN if it finds none."""
+    model = context.model
+    if isinstance(model, Restricted):
+        return Latent(restriction.feasible_path(key, context.system, model.region))
+    approximation, signal, converged = _search_mode(context, None)
+    states = approximation.posterior.mean
+    if not context.program.banded:
+        # In a long series the mode is so unlike a draw that a chain could not leave it.
+        draw = states + approximation.posterior._errors(key, 1)[0]
+        y = jnp.asarray(context.y)
+        log_weight = jnp.sum(approximation.log_weights(require_non_gaussian(context), y, draw))
+        states = jnp.where(jnp.isfinite(log_weight), draw, states)
     return Latent(jnp.where(converged, states, jnp.nan), reference=signal)
 
 
-class Carried(NamedTuple):
+class CarriedStates(NamedTuple):
+    """States that have moved with the parameters, and two terms of the log acceptance ratio.
+
+    Attributes:
+        log_weight_change: the change in the log of the exact density over the approximate one.
+        log_likelihood_change: the change in the approximate log-likelihood.
+    """
+
     latent: Latent
-    correction: Array  # the change in the log of the exact density over the approximate
-    approximate: Array  # the change in the approximate log-likelihood
+    log_weight_change: Array
+    log_likelihood_change: Array
 
 
-def carry(key: Array, old: Context, new: Context) -> Carried:
-    """Moves the states with the parameters, keeping the standard normals behind them.
+def carry_states(key: Array, old: Context, new: Context) -> CarriedStates:
+    """Moves a `NonGaussian`'s states with its parameters, keeping the standard normals behind them.
 
     In those coordinates the posterior is the approximate one times a weight that changes little.
     """
-    y, before, after = jnp.asarray(old.y), _mode(old).approximation, _mode(new).approximation
-    states = old.latent.states
-    moved = after.posterior._coloured(before.posterior._whitened(key, states))
-    weights = after.log_weights(new.model, y, moved) - before.log_weights(old.model, y, states)
-    change = after.posterior.log_likelihood - before.posterior.log_likelihood
-    return Carried(old.latent._replace(states=moved), jnp.sum(weights), change)
+    y = jnp.asarray(old.y)
+    old_gaussian = _cached_mode(old).approximation
+    new_gaussian = _cached_mode(new).approximation
+    normals = old_gaussian.posterior._whitened(key, old.states)
+    new_states = new_gaussian.posterior._coloured(normals)
+    new_weights = new_gaussian.log_weights(require_non_gaussian(new), y, new_states)
+    old_weights = old_gaussian.log_weights(require_non_gaussian(old), y, old.states)
+    weight_changes = new_weights - old_weights
+    likelihood_change = (
+        new_gaussian.posterior.log_likelihood - old_gaussian.posterior.log_likelihood
+    )
+    latent = old.require_latent()._replace(states=new_states)
+    return CarriedStates(latent, jnp.sum(weight_changes), likelihood_change)
 
 
-class _Tuning(NamedTuple):
+class _PathTuning(NamedTuple):
+    """The tuning of `States`.
+
+    Attributes:
+        log_length: of a stretch, in periods. For the Hamiltonian move it is the length of a step,
+            in quarter turns.
+        whole_path_acceptance: the recent acceptance rate of the multi-move, which "switch" reads.
+        log_angle: of the rotations of a restricted path.
+    """
+
     log_length: Array
-    whole_path: Array  # the recent acceptance of multi-move, for "switch"
-    log_angle: Array  # of a restricted path's turns
+    whole_path_acceptance: Array
+    log_angle: Array
+
+
+class _PathStep(NamedTuple):
+    """The outcome of one move of the states, and what its tuning aims at.
+
+    Attributes:
+        log_length_bounds: the least and the greatest `log_length` of the tuning.
+        excess_turn_acceptance: the acceptance rate of the rotations, less its target.
+    """
+
+    latent: Latent
+    acceptance: Array
+    gave_up: Flag
+    target_acceptance: float
+    log_length_bounds: tuple[float, float]
+    excess_turn_acceptance: Array
+
+
+def _stretch_bounds(states: Array) -> tuple[float, float]:
+    """Returns the bounds of the log of a stretch's length: one period, and twenty whole paths."""
+    return 0.0, np.log(20 * len(states))
 
 
 class States(Block):
-    """Moves the states of a `NonGaussian` or `Restricted` model. `CollapsedGibbs` starts each
-    sweep with `States()` unless you give it one.
+    """Moves the states of a `NonGaussian` or `Restricted` model.
+
+    `CollapsedGibbs` starts each sweep with `States()` unless you give it one. Below, R is the
+    probability that a transition of a `Restricted` model ends inside its region.
 
     Args:
         method: for a `NonGaussian`, "auto" is a Hamiltonian move of the whole path, whose steps are
@@ -95,7 +180,8 @@ class States(Block):
             R has a closed form: "multi_move", "single_move", and "switch", which takes the second
             if the first accepts under 2 % in warm-up. "cogley_sargent" and
             "cogley_sargent_single" ignore R, and are **approximate**.
-        df: makes the proposal of "mh" or "accept_reject" a Student-t.
+        df: if given, the proposal of "mh" or "accept_reject" is a Student-t with these degrees of
+            freedom.
         num_simulations: the draws behind each R that has no closed form.
     """
 
@@ -104,137 +190,202 @@ class States(Block):
     ) -> None:
         super().__init__(())
         if df is not None and (method not in ("mh", "accept_reject") or not df > 0):
-            raise ValueError('df must be positive, and serves only "mh" and "accept_reject".')
+            raise ValueError(
+                'df must be positive, and serves only the methods "mh" and "accept_reject". '
+                f"Got df={df!r} with method={method!r}."
+            )
         check_method(method, tuple(dict.fromkeys((*NON_GAUSSIAN, *RESTRICTED))))
-        self.method, self.df = method, df
+        self.method = method
+        self.df = df
         self.num_simulations = as_count("num_simulations", num_simulations)
 
     @property
     def banded(self) -> bool:
-        """Whether it needs the band of a `NonGaussian`."""
+        """Whether the move of a `NonGaussian`'s states needs their banded precision matrix."""
         return self.method != "auto"
 
     @property
     def _label(self) -> str:
         return "states"
 
-    def _start(self, context: Context) -> _Tuning:
-        methods = NON_GAUSSIAN if isinstance(context.model, NonGaussian) else RESTRICTED
+    def _start(self, context: Context) -> PyTree:
+        is_non_gaussian = isinstance(context.model, NonGaussian)
+        methods = NON_GAUSSIAN if is_non_gaussian else RESTRICTED
         if self.method not in methods:
-            kind = type(context.model).__name__
+            model_name = type(context.model).__name__
             raise ValueError(
-                f"For a {kind} model, method must be one of {methods}, not {self.method!r}."
+                f"For a {model_name} model, method must be one of {methods}, not {self.method!r}."
             )
         dtype = context.system.y.dtype
-        whole = isinstance(context.model, NonGaussian) and not self.banded
-        return _Tuning(
-            jnp.asarray(-np.log(3) if whole else np.log(20), dtype),
-            jnp.ones((), dtype),
-            jnp.full((), -1, dtype),
+        is_hamiltonian = is_non_gaussian and not self.banded
+        return _PathTuning(
+            log_length=jnp.asarray(-np.log(3) if is_hamiltonian else np.log(20), dtype),
+            whole_path_acceptance=jnp.ones((), dtype),
+            log_angle=jnp.full((), -1, dtype),
         )
 
-    def _move(self, key: Array, target: Target, path: Array, tuning: _Tuning, rounds: int) -> Move:
+    def _update(self, key: Array, context: Context, memory: PyTree) -> Update:
+        move_key, auxiliary_key = random.split(key)
+        if isinstance(context.model, NonGaussian):
+            step = self._step_non_gaussian(move_key, context, memory)
+        else:
+            step = self._step_restricted(move_key, auxiliary_key, context, memory)
+        tuning = _adapt(memory, context, step)
+        return Update({}, tuning, step.acceptance, latent=step.latent, gave_up=step.gave_up)
+
+    def _move_path(
+        self, key: Array, target: Target, path: Array, tuning: _PathTuning, rounds: int
+    ) -> Move:
+        """Moves a path by this block's method. `rounds` is for the methods that move stretches."""
         if self.method in ("auto", "stretches"):
             return moves.random_stretches(key, target, path, tuning.log_length, rounds)
         if self.method in ("single_move", "cogley_sargent_single"):
             return moves.single_moves(key, target, path)
         if self.method == "switch":
-            whole = tuning.whole_path > 0.02
             return axes.cond(
-                whole,
+                tuning.whole_path_acceptance > _SWITCH_ACCEPTANCE,
                 lambda: moves.independence(key, target, path),
                 lambda: moves.single_moves(key, target, path),
             )
-        step = moves.accept_reject if self.method == "accept_reject" else moves.independence
-        return step(key, target, path, self.df)
+        if self.method == "accept_reject":
+            return moves.accept_reject(key, target, path, self.df)
+        return moves.independence(key, target, path, self.df)
 
-    def _of_path(self, key: Array, context: Context, found: Any, tuning: _Tuning) -> Move:
-        """A move of the band, which gives the states."""
-        model, y, order = context.model, jnp.asarray(context.y), found.posterior._order
+    def _move_on_band(
+        self, key: Array, context: Context, approximation: Approximation, tuning: _PathTuning
+    ) -> Move:
+        """Moves a `NonGaussian`'s states in the band's layout, and returns them as (T, m)."""
+        model = require_non_gaussian(context)
+        y = jnp.asarray(context.y)
+        posterior = approximation.posterior
+        order = posterior._order
         target = Target(
-            found.posterior._path,
-            found.posterior._cholesky,
-            lambda path: found.log_weights(model, y, to_states(path, order)),
+            posterior._path,
+            posterior._cholesky,
+            lambda path: approximation.log_weights(model, y, to_states(path, order)),
         )
-        path = to_path(context.latent.states, order)
+        path = to_path(context.states, order)
         if self.method == "stretches":
-            move = self._move(key, target, path, tuning, 2)
+            move = self._move_path(key, target, path, tuning, rounds=2)
         else:
+            # A whole-path step may never leave a poor start, so warm-up begins with stretches.
             move = general_if(
-                context.iteration < context.num_warmup // 2,
+                jnp.less(context.iteration, context.num_warmup // 2),
                 lambda: moves.random_stretches(key, target, path, tuning.log_length, 2),
-                lambda: self._move(key, target, path, tuning, 2),
+                lambda: self._move_path(key, target, path, tuning, rounds=2),
             )
         return move._replace(path=to_states(move.path, order))
 
-    def _turned(self, key: Array, context: Context, tuning: _Tuning) -> tuple[Array, Array]:
-        """Moves a restricted path's slow swings, unless its stretches are long enough to."""
-        system, states, (first, second) = context.system, context.latent.states, random.split(key)
-
-        def turn() -> tuple[Array, Array]:
-            target, few = restriction.with_rejected_steps(
-                first, system, context.model.region, states
-            )
-            move = moves.turns(second, target, states, tuning.log_angle, _TURNS)
-            return jnp.where(few, move.path, states), few * (move.acceptance - 0.25)
-
-        short = tuning.log_length < np.log(2 * len(states))
-        return axes.cond(short, turn, lambda: (states, 0 * tuning.log_angle))
-
-    def _update(self, key: Array, context: Context, tuning: _Tuning) -> Update:
-        (first, second), latent, system = random.split(key), context.latent, context.system
-        limits, surplus = (0.0, np.log(20 * len(latent.states))), 0 * tuning.log_angle
-        if isinstance(context.model, NonGaussian):
-            found, signal, converged = _mode(context)
-            if self.banded:
-                move, wanted = self._of_path(first, context, found, tuning), 0.6
-            else:  # Here the length is that of a step, in quarter turns.
-                y, kicks = jnp.asarray(context.y), jnp.exp(-tuning.log_length)
-                move = hamiltonian(first, context.model, y, found, latent.states, kicks)
-                wanted, limits = 0.75, (-np.log(4 * MOST_KICKS), 0)
-            gain = (
-                (context.is_warmup & converged) * 10 / (context.iteration + 10).astype(signal.dtype)
-            )
-            reference = latent.reference + jnp.where(
-                gain > 0, gain * (signal - latent.reference), 0
-            )
-            latent, gave_up = Latent(move.path, reference=reference), move.gave_up
+    def _step_non_gaussian(self, key: Array, context: Context, tuning: _PathTuning) -> _PathStep:
+        """Moves a `NonGaussian`'s states, with proposals from the Gaussian at their mode."""
+        no_excess = 0 * tuning.log_angle
+        approximation, signal, converged = _cached_mode(context)
+        if self.banded:
+            move = self._move_on_band(key, context, approximation, tuning)
+            target_acceptance = 0.6
+            bounds = _stretch_bounds(context.states)
         else:
-            region, rejections, gave_up = context.model.region, None, jnp.bool_(False)
-            if self.method == "auto" and len(latent.states) > 1:
-                second, third = random.split(second)
-                states, surplus = self._turned(third, context, tuning)
-                latent = latent._replace(states=states)
-            if self.method in ("auto", "stretches"):
-                rejections = restriction.draw_rejections(second, system, region, latent.states)
-                gave_up = rejections.gave_up
-            target = restriction.restricted_target(system, region, latent.states, rejections)
-            if self.method in WITH_CHANCES:
-                target = restriction.with_chances(
-                    second, target, system, region, self.num_simulations
-                )
-            move, wanted = self._move(first, target, latent.states, tuning, 4), 0.35
-            latent = Latent(move.path, rejections=rejections)
+            model = require_non_gaussian(context)
+            y = jnp.asarray(context.y)
+            kicks = jnp.exp(-tuning.log_length)
+            move = hamiltonian(key, model, y, approximation, context.states, kicks)
+            target_acceptance = 0.75
+            bounds = -np.log(4 * MOST_KICKS), 0
 
-        rate = context.is_warmup * 2 * (context.iteration + 4).astype(move.path.dtype) ** -0.6
-        log_length = jnp.clip(
-            tuning.log_length + rate * (move.acceptance - wanted), *map(float, limits)
+        # In warm-up, the start of the search for the mode follows the modes that it finds.
+        is_adapting = context.is_warmup & converged
+        gain = is_adapting * 10 / jnp.astype(context.iteration + 10, signal.dtype)
+        reference = context.require_latent().reference
+        assert reference is not None
+        reference = reference + jnp.where(gain > 0, gain * (signal - reference), 0)
+        latent = Latent(move.path, reference=reference)
+        return _PathStep(
+            latent, move.acceptance, move.gave_up, target_acceptance, bounds, no_excess
         )
-        trying = context.is_warmup & (tuning.whole_path > 0.02)
-        whole_path = tuning.whole_path + jnp.where(
-            trying, 0.03 * (move.acceptance - tuning.whole_path), 0
-        )
-        tuning = _Tuning(
-            log_length, whole_path, jnp.minimum(tuning.log_angle + rate * surplus, 0.45)
-        )
-        return Update({}, tuning, move.acceptance, latent=latent, gave_up=gave_up)
 
-    def _log_correction(self, key: Array, old: Context, new: Context) -> Any:
-        """What a step that ignores R must be accepted by (Koop and Potter, equation 9)."""
-        before, after = (
-            restriction.log_chances(
-                key, c.system, c.model.region, c.latent.states, self.num_simulations
+    def _step_restricted(
+        self, move_key: Array, auxiliary_key: Array, context: Context, tuning: _PathTuning
+    ) -> _PathStep:
+        """Moves a `Restricted` model's states.
+
+        "auto" and "stretches" avoid R by drawing the transitions that the region rejected.
+        """
+        system = context.system
+        states = context.states
+        region = _require_region(context)
+        excess_turn_acceptance = 0 * tuning.log_angle
+        rejections = None
+        gave_up = jnp.bool_(False)
+        if self.method == "auto" and len(states) > 1:
+            auxiliary_key, turn_key = random.split(auxiliary_key)
+            states, excess_turn_acceptance = _turn_path(turn_key, context, tuning)
+        if self.method in ("auto", "stretches"):
+            rejections = restriction.draw_rejections(auxiliary_key, system, region, states)
+            gave_up = rejections.gave_up
+        target = restriction.restricted_target(system, region, states, rejections)
+        if self.method in METHODS_THAT_COMPUTE_R:
+            target = restriction.with_chances(
+                auxiliary_key, target, system, region, self.num_simulations
             )
-            for c in (old, new)
+        move = self._move_path(move_key, target, states, tuning, rounds=4)
+        return _PathStep(
+            Latent(move.path, rejections=rejections),
+            move.acceptance,
+            gave_up,
+            target_acceptance=0.35,
+            log_length_bounds=_stretch_bounds(states),
+            excess_turn_acceptance=excess_turn_acceptance,
         )
-        return jnp.sum(before - after)
+
+    def _log_correction(self, key: Array, old: Context, new: Context) -> Array:
+        """Returns the log acceptance ratio of a step of the parameters that ignored R.
+
+        It is Σ log R at the old values, less that at the new (Koop and Potter, equation 9). Both
+        are simulated from one key.
+        """
+
+        def compute_log_r(context: Context) -> Array:
+            return restriction.log_chances(
+                key, context.system, _require_region(context), context.states, self.num_simulations
+            )
+
+        return jnp.sum(compute_log_r(old) - compute_log_r(new))
+
+
+def _turn_path(key: Array, context: Context, tuning: _PathTuning) -> tuple[Array, Array]:
+    """Moves the slow swings of a restricted path, unless its stretches are long enough to do so.
+
+    Returns:
+        The states, and the acceptance rate of the rotations less its target, or zero without them.
+    """
+    system = context.system
+    states = context.states
+    rejection_key, turn_key = random.split(key)
+
+    def turn() -> tuple[Array, Array]:
+        target, has_all_rejections = restriction.with_rejected_steps(
+            rejection_key, system, _require_region(context), states
+        )
+        move = moves.turns(turn_key, target, states, tuning.log_angle, _NUM_TURNS)
+        new_states = jnp.where(has_all_rejections, move.path, states)
+        return new_states, has_all_rejections * (move.acceptance - 0.25)
+
+    are_stretches_short = tuning.log_length < np.log(2 * len(states))
+    return axes.cond(are_stretches_short, turn, lambda: (states, 0 * tuning.log_angle))
+
+
+def _adapt(tuning: _PathTuning, context: Context, step: _PathStep) -> _PathTuning:
+    """Returns the tuning after a step. It changes only in warm-up."""
+    dtype = step.latent.states.dtype
+    gain = context.is_warmup * 2 * jnp.astype(context.iteration + 4, dtype) ** -0.6
+    lowest, highest = map(float, step.log_length_bounds)
+    log_length = tuning.log_length + gain * (step.acceptance - step.target_acceptance)
+    log_length = jnp.clip(log_length, lowest, highest)
+    # Once "switch" has changed to single moves, it stays with them.
+    recent_acceptance = tuning.whole_path_acceptance
+    is_trying_whole_path = context.is_warmup & (recent_acceptance > _SWITCH_ACCEPTANCE)
+    recent_acceptance = recent_acceptance + jnp.where(
+        is_trying_whole_path, 0.03 * (step.acceptance - recent_acceptance), 0
+    )
+    log_angle = jnp.minimum(tuning.log_angle + gain * step.excess_turn_acceptance, 0.45)
+    return _PathTuning(log_length, recent_acceptance, log_angle)

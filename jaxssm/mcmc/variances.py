@@ -1,10 +1,9 @@
 """Blocks for variances and covariances, given the states.
 
-Where a site s scales some noise, −2 log-density is n log|s| + tr(S s⁻¹). The derivatives of those
-two parts give n and S, however the model puts the site into its arrays.
+Where a site s scales some noise, −2 log-density is n log|s| + tr(S s⁻¹), for a number of errors n
+and their sum of squares S. The derivatives of those two parts are n s⁻¹ and −s⁻¹ S s⁻¹. So they
+give n and S, however the model puts the site into its arrays.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -24,25 +23,37 @@ from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 
 
-def _slopes(context: Context, site: str) -> tuple[Array, Array]:
-    parts, pull = axes.vjp(
-        lambda v: context.with_values({site: v}).deviance_parts(), context.values[site]
-    )
-    first, second = (pull(unit)[0] for unit in jnp.eye(2, dtype=parts.dtype))
-    return first, second
+def _differentiate_deviance(context: Context, site: str) -> tuple[Array, Array]:
+    """Returns the gradients of the log-determinants and of the squares, shaped like the site."""
+
+    def deviance_parts(value: Array) -> Array:
+        return context.with_values({site: value}).deviance_parts()
+
+    parts, pull_back = axes.vjp(deviance_parts, context.values[site])
+    gradients = [pull_back(unit_vector) for unit_vector in jnp.eye(2, dtype=parts.dtype)]
+    (log_det_gradient,), (squares_gradient,) = gradients
+    return log_det_gradient, squares_gradient
 
 
 def draw_inverse_wishart(key: Array, degrees: Array, scale: Array) -> Array:
-    """By Bartlett's triangular factor."""
-    size, (first, second) = len(scale), random.split(key)
-    squares = 2 * random.gamma(first, (0.5 * (degrees - jnp.arange(size))).astype(scale.dtype))
-    normals = jnp.tril(random.normal(second, scale.shape, scale.dtype), -1)
-    root = mm(cholesky(scale), lower_inverse(normals + jnp.diag(jnp.sqrt(squares))).T)
+    """Draws from the inverse Wishart with a scale (k, k), by Bartlett's decomposition.
+
+    The draw is L (A A')⁻¹ L' for the Cholesky factor L of the scale. A is lower triangular, with
+    standard normals below its diagonal and A[i, i]² from χ²(degrees − i).
+    """
+    size = len(scale)
+    gamma_key, normal_key = random.split(key)
+    gamma_shapes = (0.5 * (degrees - jnp.arange(size))).astype(scale.dtype)
+    chi_squares = 2 * random.gamma(gamma_key, gamma_shapes)
+    normals = jnp.tril(random.normal(normal_key, scale.shape, scale.dtype), -1)
+    scale_root = cholesky(scale)
+    bartlett_factor = normals + jnp.diag(jnp.sqrt(chi_squares))
+    root = mm(scale_root, lower_inverse(bartlett_factor).T)
     return symmetrize(mm(root, root.T))
 
 
-def inverse_gamma_prior(site: str, prior: dist.Distribution) -> tuple[Any, Any]:
-    """The shape and the rate."""
+def inverse_gamma_prior(site: str, prior: dist.Distribution) -> tuple[Array | float, Array | float]:
+    """Returns the shape and the rate of an inverse-gamma or flat prior. Another prior raises."""
     prior = bare(prior)
     if is_flat(prior, dist.constraints.positive):
         return -1.0, 0.0
@@ -51,8 +62,13 @@ def inverse_gamma_prior(site: str, prior: dist.Distribution) -> tuple[Any, Any]:
     return prior.concentration, prior.rate
 
 
-def inverse_wishart_prior(site: str, prior: dist.Distribution, value: Array) -> tuple[Any, Any]:
-    """The degrees of freedom and the scale."""
+def inverse_wishart_prior(
+    site: str, prior: dist.Distribution, value: Array
+) -> tuple[Array | float, Array | float]:
+    """Returns the degrees of freedom and the scale of an inverse-Wishart or flat prior.
+
+    It raises for another prior, or if the site's `value` is not one matrix.
+    """
     prior = bare(prior)
     if value.ndim == 2 and is_flat(prior, dist.constraints.positive_definite):
         return -len(value) - 1.0, 0.0
@@ -62,7 +78,7 @@ def inverse_wishart_prior(site: str, prior: dist.Distribution, value: Array) -> 
 
 
 class InverseGamma(ExactBlock):
-    """Variances of the observation or the state noise, given the states.
+    """Draws variances of the observation or the state noise, given the states.
 
     The prior is `InverseGamma`, or flat by `ImproperUniform`. An entry of the site may serve
     several series or states, and be multiplied by known weights.
@@ -73,40 +89,51 @@ class InverseGamma(ExactBlock):
 
     _needs = "each entry must multiply some noise variances, and do nothing else"
 
-    def _prior(self, context: Context) -> tuple[Any, Any]:
-        return inverse_gamma_prior(self.sites[0], context.trace[self.sites[0]]["fn"])
+    def _prior_parameters(self, context: Context) -> tuple[Array | float, Array | float]:
+        """Returns the shape and the rate under which the conditional is formed."""
+        (site,) = self.sites
+        return inverse_gamma_prior(site, context.trace[site]["fn"])
 
     def _conditional(self, context: Context) -> Conditional:
-        value, (shape, rate) = context.values[self.sites[0]], self._prior(context)
-        of_logs, of_squares = _slopes(context, self.sites[0])
-        shape, rate = shape + 0.5 * value * of_logs, rate - 0.5 * value * (value * of_squares)
+        (site,) = self.sites
+        variance = context.values[site]
+        prior_shape, prior_rate = self._prior_parameters(context)
+        log_det_gradient, squares_gradient = _differentiate_deviance(context, site)
+        # The prior's shape gains n / 2, and its rate S / 2.
+        shape = prior_shape + 0.5 * variance * log_det_gradient
+        rate = prior_rate - 0.5 * variance * (variance * squares_gradient)
         return Conditional(
-            lambda key: rate / random.gamma(key, shape),
-            lambda value: -jnp.sum((shape + 1) * jnp.log(value) + rate / value),
+            sample=lambda key: rate / random.gamma(key, shape),
+            log_prob=lambda value: -jnp.sum((shape + 1) * jnp.log(value) + rate / value),
         )
 
 
 class AnyVariance(InverseGamma):
-    """The same for independent priors of any form: it proposes from the conditional under a flat
-    prior on the standard deviation, and accepts each entry by the ratio of the priors."""
+    """Moves variances that have independent priors of any form, given the states.
 
-    def _prior(self, context: Context) -> tuple[Any, Any]:
+    It proposes from the conditional under a flat prior on the standard deviation, and accepts each
+    entry by the ratio of the priors.
+    """
+
+    def _prior_parameters(self, context: Context) -> tuple[float, float]:
         return -0.5, 0.0
 
-    def _update(self, key: Array, context: Context, memory: Any) -> Update:
-        (site,), (first, second) = self.sites, random.split(key)
-        old, new = context.values[site], self._conditional(context).sample(first)
+    def _update(self, key: Array, context: Context, memory: object) -> Update:
+        (site,) = self.sites
+        proposal_key, accept_key = random.split(key)
+        old = context.values[site]
+        new = self._conditional(context).sample(proposal_key)
         prior = bare(context.trace[site]["fn"])
-        ratio = prior.log_prob(new) - prior.log_prob(old) + 0.5 * jnp.log(new / old)
-        value, chance = accept(second, ratio, new, old)
-        return Update({site: value}, (), chance)
+        log_ratio = prior.log_prob(new) - prior.log_prob(old) + 0.5 * jnp.log(new / old)
+        variance, acceptance = accept(accept_key, log_ratio, new, old)
+        return Update({site: variance}, acceptance=acceptance)
 
 
 class InverseWishart(ExactBlock):
-    """A covariance matrix of the observation or the state noise, given the states.
+    """Draws a covariance matrix of the observation or the state noise, given the states.
 
     The prior is `InverseWishart`, or flat by `ImproperUniform`. The site may be a diagonal block
-    of a larger covariance. What is missing from a partly seen row is drawn with the states.
+    of a larger covariance. What is missing from a partly observed row is drawn with the states.
 
     Args:
         site: the name of the sample site.
@@ -115,15 +142,17 @@ class InverseWishart(ExactBlock):
     _needs = "it must be a noise covariance or a diagonal block of one, and do nothing else"
 
     def _conditional(self, context: Context) -> Conditional:
-        (site,), value = self.sites, context.values[self.sites[0]]
-        degrees, scale = inverse_wishart_prior(site, context.trace[site]["fn"], value)
-        size = len(value)
-        of_logs, of_squares = _slopes(context, self.sites[0])
-        degrees = degrees + jnp.sum(value * of_logs) / size
-        total = scale - symmetrize(mm(mm(value, of_squares), value))
+        (site,) = self.sites
+        cov = context.values[site]
+        prior_degrees, prior_scale = inverse_wishart_prior(site, context.trace[site]["fn"], cov)
+        size = len(cov)
+        log_det_gradient, squares_gradient = _differentiate_deviance(context, site)
+        # The prior's degrees of freedom gain n, and its scale S.
+        degrees = prior_degrees + jnp.sum(cov * log_det_gradient) / size
+        scale = prior_scale - symmetrize(mm(mm(cov, squares_gradient), cov))
 
         def log_prob(value: Array) -> Array:
-            squares = jnp.trace(jnp.linalg.solve(value, total))
-            return -0.5 * ((degrees + size + 1) * jnp.linalg.slogdet(value)[1] + squares)
+            squares = jnp.trace(jnp.linalg.solve(value, scale))
+            return -0.5 * ((degrees + size + 1) * jnp.linalg.slogdet(value).logabsdet + squares)
 
-        return Conditional(lambda key: draw_inverse_wishart(key, degrees, total), log_prob)
+        return Conditional(lambda key: draw_inverse_wishart(key, degrees, scale), log_prob)

@@ -1,22 +1,26 @@
-"""The mixture step of Kim, Shephard and Chib for log-variances, made exact."""
+"""The mixture step of Kim, Shephard and Chib for log-variances, made exact.
+
+If y is N(0, exp(h)), then log y² = h + log ε² for a standard normal ε. A mixture of normals stands
+in for log ε², so that given its components the model of h is linear and Gaussian.
+"""
 
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import PyTree
 from jaxssm.inference.likelihood import unchecked_log_likelihood
 from jaxssm.inference.states import unchecked_sample
 from jaxssm.mcmc.context import Context, Update
-from jaxssm.mcmc.hamiltonian import Hamiltonian
-from jaxssm.mcmc.state_moves import States
+from jaxssm.mcmc.hamiltonian import Hamiltonian, LeapfrogTuning
+from jaxssm.mcmc.state_moves import States, require_non_gaussian
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept
-from jaxssm.spec.linear_gaussian import replace
+from jaxssm.spec.linear_gaussian import LinearGaussian, replace
 from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
 
 # Ten normals for the log of a squared standard normal: Omori, Chib, Shephard and Nakajima (2007).
@@ -36,17 +40,39 @@ WEIGHTS, MEANS, VARIANCES = np.array(
 ).T
 
 
+def _evaluate_mixture(
+    model: NonGaussian, y: Array, log_squares: Array, states: Array
+) -> tuple[Array, Array]:
+    """Evaluates the mixture at log y² − h, for y (T, n) and the signal h of these states.
+
+    Returns:
+        The cumulative probabilities of the components, (10, T, n), each column up to a factor; and
+        the log of the true density over the mixture's, up to a constant.
+    """
+    signal = seen_signal(model, y, states)
+    errors = jnp.where(jnp.isnan(y), 0, log_squares - signal)
+    log_terms = [
+        float(np.log(weight / var**0.5)) - (errors - float(mean)) ** 2 / float(2 * var)
+        for weight, mean, var in zip(WEIGHTS, MEANS, VARIANCES, strict=True)
+    ]
+    largest = functools.reduce(jnp.maximum, log_terms)
+    terms = (jnp.exp(log_term - largest) for log_term in log_terms)
+    cumulative = jnp.stack(list(itertools.accumulate(terms)))
+    log_mixture = jnp.sum(jnp.where(jnp.isnan(y), 0, largest + jnp.log(cumulative[-1])))
+    return cumulative, jnp.sum(observation_terms(model, y, signal)) - log_mixture
+
+
 class Volatility(States):
-    """Moves log-variances in place of `States`, and with them the sites of their own equation.
+    """Moves log-variances in place of `States`, and with them the sites of their state equation.
 
     It is for a `NonGaussian` whose observation is Normal(0, exp(signal / 2)), and needs no search
     for a mode. Given the components of a mixture for log y², the model is linear. The sites move
     with the states integrated out, the states are drawn, and both are accepted by the true density
-    over the mixture's. So it is exact for any observation, but hardly moves for another.
+    over the mixture's. So it is exact for any observation, but for another one it hardly moves.
 
     Args:
-        sites: those that move too, such as the variance of the steps. None may enter `observation`
-            for the move to be a good one.
+        sites: those that move too, such as the variance of the steps. For the move to be a good
+            one, none may enter `observation`.
         steps: as for `Hamiltonian`.
     """
 
@@ -55,49 +81,55 @@ class Volatility(States):
 
     def __init__(self, sites: str | Sequence[str] = (), *, steps: int = 4) -> None:
         super().__init__()
-        self._inner = Hamiltonian(sites, steps=steps)
-        self.sites = self._inner.sites
+        self._hamiltonian = Hamiltonian(sites, steps=steps)
+        self.sites = self._hamiltonian.sites
 
-    def _start(self, context: Context) -> Any:
+    def _start(self, context: Context) -> LeapfrogTuning | tuple[()]:
         model = context.model
         if not isinstance(model, NonGaussian) or model.signal.num_series != model.num_series:
-            raise ValueError("Volatility needs a NonGaussian with one signal for each series.")
-        return self._inner._start(context) if self.sites else ()
+            raise ValueError(
+                "Volatility needs a NonGaussian with one signal for each series, which this "
+                f"{type(model).__name__} model is not. Use States() instead."
+            )
+        return self._hamiltonian._start(context) if self.sites else ()
 
-    def _update(self, key: Array, context: Context, memory: Any) -> Update:
-        keys, y, old = random.split(key, 4), jnp.asarray(context.y), context.latent.states
-        logs = jnp.log(y**2 + 1e-9 * jnp.nanmean(y**2, axis=0))  # The offset lets y be zero.
-        means, variances = jnp.asarray(MEANS, y.dtype), jnp.asarray(VARIANCES, y.dtype)
+    def _update(self, key: Array, context: Context, memory: PyTree) -> Update:
+        component_key, sites_key, states_key, accept_key = random.split(key, 4)
+        y = jnp.asarray(context.y)
+        old_states = context.states
+        log_squares = jnp.log(y**2 + 1e-9 * jnp.nanmean(y**2, axis=0))  # The offset lets y be zero.
+        means = jnp.asarray(MEANS, y.dtype)
+        variances = jnp.asarray(VARIANCES, y.dtype)
 
-        def weighed(own: Context, states: Array) -> tuple[Array, Array]:
-            """The components' running totals, and the log of the density over the mixture's."""
-            signal = seen_signal(own.model, y, states)
-            errors = jnp.where(jnp.isnan(y), 0, logs - signal)
-            parts = [
-                float(np.log(weight / var**0.5)) - (errors - float(mean)) ** 2 / float(2 * var)
-                for weight, mean, var in zip(WEIGHTS, MEANS, VARIANCES, strict=True)
-            ]
-            top = functools.reduce(jnp.maximum, parts)
-            sums = jnp.stack(list(itertools.accumulate(jnp.exp(part - top) for part in parts)))
-            mixture = jnp.sum(jnp.where(jnp.isnan(y), 0, top + jnp.log(sums[-1])))
-            return sums, jnp.sum(observation_terms(own.model, y, signal)) - mixture
-
-        levels, before = weighed(context, old)
-        chosen = jnp.sum(
-            levels[:-1] < levels[-1] * random.uniform(keys[0], y.shape, y.dtype), axis=0
+        cumulative, old_log_weight = _evaluate_mixture(
+            require_non_gaussian(context), y, log_squares, old_states
         )
+        boundaries = cumulative[:-1]
+        thresholds = cumulative[-1] * random.uniform(component_key, y.shape, y.dtype)
+        components = jnp.sum(boundaries < thresholds, axis=0)
 
-        def linear(own: Context) -> tuple[Any, Array]:
-            return replace(own.model.signal, obs_var=variances[chosen]), logs - means[chosen]
+        def linearise(point: Context) -> tuple[LinearGaussian, Array]:
+            """Returns the linear model given the components, and its data."""
+            model = replace(require_non_gaussian(point).signal, obs_var=variances[components])
+            return model, log_squares - means[components]
 
-        def density(own: Context) -> Array:
-            return own.log_prior(self.sites) + unchecked_log_likelihood(*linear(own), "auto")
+        def log_posterior(point: Context) -> Array:
+            return point.log_prior(self.sites) + unchecked_log_likelihood(*linearise(point), "auto")
 
-        update = self._inner._along(keys[1], context, memory, density) if self.sites else Update({})
-        moved = context.with_values(update.values)
-        new = unchecked_sample(keys[2], *linear(moved))
-        kept = {site: context.values[site] for site in self.sites}, old
-        (values, states), chance = accept(
-            keys[3], weighed(moved, new)[1] - before, (update.values, new), kept
+        site_update = Update({})
+        if self.sites:
+            site_update = self._hamiltonian._move_under(sites_key, context, memory, log_posterior)
+        proposed = context.with_values(site_update.values)
+        new_states = unchecked_sample(states_key, *linearise(proposed))
+        _, new_log_weight = _evaluate_mixture(
+            require_non_gaussian(proposed), y, log_squares, new_states
         )
-        return Update(values, update.memory, chance, latent=context.latent._replace(states=states))
+        old_values = {site: context.values[site] for site in self.sites}
+        (values, states), acceptance = accept(
+            accept_key,
+            new_log_weight - old_log_weight,
+            (site_update.values, new_states),
+            (old_values, old_states),
+        )
+        latent = context.require_latent()._replace(states=states)
+        return Update(values, site_update.memory, acceptance, latent=latent)
