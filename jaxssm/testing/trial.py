@@ -1,140 +1,220 @@
-"""A model with its data and one method of fitting, as the laws need them."""
+"""Defines the `Trial` that each law takes, and the assertions that the laws share."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.models import Model, Result, Structural
+from jaxssm.aliases import ArrayInput, DataInput
+from jaxssm.models import Model, Result, Structural, load
 from jaxssm.models.common.fit import Setup, computing
-from jaxssm.models.common.inputs import Inputs, without_gaps
+from jaxssm.models.common.inputs import DataOptions, Inputs, without_gaps
+from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.ready_made import ReadyMade
 
-STEPS = 3  # of a forecast, and the periods that an update adds
+# The steps of a forecast, and the periods that an update adds.
+STEPS = 3
 _SHORT_RUN = {"num_samples": 200, "num_warmup": 200, "num_chains": 1, "progress_bar": False}
+
+# A result's tables, by the words with which a failure names them.
+NamedTables: TypeAlias = dict[str, pd.DataFrame]
 
 
 class NotApplicable(Exception):
-    """A law says nothing of this model."""
+    """Raised, with the reason, by a law that says nothing of this model."""
 
 
 class Trial:
-    """`is_first` marks the method on which the laws that take further fits are tried."""
+    """A model with its data and one method of fitting.
 
-    def __init__(self, model: Model, data: Any, options: dict, method: str, is_first: bool) -> None:
-        self.model, self.data, self.options = model, data, options
-        self.method, self.is_first = method, is_first
+    Attributes:
+        options: those that the user gave for the fit, such as `regressors`.
+        method: "mle" or "mcmc".
+        is_first: whether this is the first method. Laws that take further fits try only that one.
+    """
+
+    def __init__(
+        self, model: Model, data: DataInput, options: DataOptions, method: str, is_first: bool
+    ) -> None:
+        self.model = model
+        self.data = data
+        self.options = options
+        self.method = method
+        self.is_first = is_first
 
     @classmethod
     def for_methods(
-        cls, model: Model, data: Any, options: dict, methods: Sequence[str] | None
+        cls, model: Model, data: DataInput, options: DataOptions, methods: Sequence[str] | None
     ) -> list["Trial"]:
+        """Returns a trial for each method; by default for each that can fit this model."""
         if methods is None:
             methods = [name for name in ("mle", "mcmc") if name in model._fits]
             if "mle" in methods and not _has_likelihood(Setup(*model._read("fit", data, options))):
                 methods.remove("mle")
-        return [cls(model, data, options, name, name == methods[0]) for name in methods]
+        return [cls(model, data, options, name, is_first=name == methods[0]) for name in methods]
 
     @property
-    def fit_options(self) -> dict[str, Any]:
+    def method_options(self) -> DataOptions:
+        """The options that keep a fit by this method short."""
         return _SHORT_RUN if self.method == "mcmc" else {}
 
-    def fit(self, data: Any, options: dict | None = None, model: Model | None = None) -> Any:
-        name = "fit_mle" if self.method == "mle" else self.model._fits["mcmc"]
-        options = self.options if options is None else options
-        return getattr(model or self.model, name)(data, **options, **self.fit_options)
+    def fit(
+        self,
+        data: DataInput | Inputs,
+        options: DataOptions | None = None,
+        model: Model | None = None,
+    ) -> Result:
+        """Fits some data by this trial's method; by default with its options and its model."""
+        method_name = "fit_mle" if self.method == "mle" else self.model._fits["mcmc"]
+        if options is None:
+            options = self.options
+        fit_method = getattr(model or self.model, method_name)
+        return fit_method(data, **options, **self.method_options)
 
     @functools.cached_property
-    def result(self) -> Any:
+    def result(self) -> Result:
+        """The fit to the user's data, which all laws share."""
         return self.fit(self.data)
 
     @property
     def inputs(self) -> Inputs:
+        """The dated data and the aligned regressors of `result`."""
         return self.result._inputs
 
-    def check_refits(self) -> None:
+    def skip_unless_first(self) -> None:
+        """Raises `NotApplicable` for any method but the first, since further fits are slow."""
         if not self.is_first:
             raise NotApplicable("It was tried by another method.")
 
-    def refit(self, inputs: Inputs) -> Any:
+    def refit(self, inputs: Inputs) -> Result:
+        """Fits the model of `result` to other inputs, which include their regressors."""
         return self.fit(inputs, {}, self.result.model)
 
-    def options_for(self, rows: slice, scale: float = 1.0, filled: bool = True) -> dict[str, Any]:
-        """Some periods' regressors and the like, as `forecast` and `update` take them."""
-        options, regressors = {}, {}
+    def options_for(self, rows: slice, scale: float = 1.0, fill_gaps: bool = True) -> DataOptions:
+        """Returns some periods' regressors and the like, as `forecast` and `update` take them.
+
+        Args:
+            scale: multiplies the regressors.
+            fill_gaps: whether to fill in their missing values.
+        """
+        options: DataOptions = {}
+        regressors: dict = {}
+        is_structural = isinstance(self.model, Structural)
         for key, source in self.inputs.sources.items():
-            values = (without_gaps(self.inputs.known[key]) if filled else self.inputs.known[key])[
-                rows
-            ]
+            values = self.inputs.known[key]
+            if fill_gaps:
+                values = without_gaps(values)
             if source.persists:
-                options[source.name] = values
+                options[source.name] = values[rows]
             else:
-                regressors[source.name if isinstance(self.model, Structural) else key] = (
-                    scale * values
-                )
-        if isinstance(self.model, ReadyMade) and not isinstance(self.model, Structural):
-            return regressors  # type: ignore[return-value]
-        return options | ({"regressors": regressors} if regressors else {})
+                regressors[source.name if is_structural else key] = scale * values[rows]
+        if isinstance(self.model, ReadyMade) and not is_structural:
+            return regressors
+        if regressors:
+            options["regressors"] = regressors
+        return options
 
     @property
-    def future(self) -> dict[str, Any]:
-        """The last rows serve again."""
+    def future_options(self) -> DataOptions:
+        """The regressors and the like for a forecast, for which their last rows serve again."""
         return self.options_for(slice(-STEPS, None))
 
     def forecast(self, result: Result) -> pd.DataFrame:
-        return result.forecast(STEPS, **self.future)
+        """Returns a result's forecast of `STEPS` periods."""
+        return result.forecast(STEPS, **self.future_options)
 
-    def tables(self, result: Result) -> dict[str, pd.DataFrame]:
+    def collect_tables(self, result: Result) -> NamedTables:
+        """Returns a result's data, summary, paths and forecast."""
         tables = {"data": result.data.copy(), "summary": result.summary()}
-        tables |= {f"the path {name}": result.paths(name) for name in result._path_names}
-        return tables | {"the forecast": self.forecast(result)}
+        for name in result._path_names:
+            tables[f"the path {name}"] = result.paths(name)
+        tables["the forecast"] = self.forecast(result)
+        return tables
+
+    def load(self, path: Path) -> Any:
+        """Opens a saved result or batch. A user's model is not in the file, so it is passed."""
+        model = self.result.model
+        is_users_model = "user" in model._description()
+        return load(path, model=model if is_users_model else None)
 
 
 def _has_likelihood(setup: Setup) -> bool:
+    """Returns whether the model can be fitted to these data by maximum likelihood."""
     try:
         with computing("float64", None, 1, 1):
             return isinstance(setup.model, ReadyMade) or bool(setup.model._task(setup, {}))
-    except TypeError:  # If it is not a refusal, MCMC meets it too.
+    except TypeError:  # If this is a fault and not a refusal, the fit by MCMC meets it too.
         return False
 
 
-def require(condition: Any, failure: str) -> None:
+def is_refused(call: Callable[[], object]) -> bool:
+    """Returns whether a call raises a TypeError, by which a result says that it cannot do that."""
+    try:
+        call()
+    except TypeError:
+        return True
+    return False
+
+
+def require_estimate(result: Result) -> LikelihoodResult:
+    """Returns the result of a fit by maximum likelihood, as its class."""
+    if not isinstance(result, LikelihoodResult):
+        raise AssertionError(f"fit_mle gave a {type(result).__name__}, which has no likelihood.")
+    return result
+
+
+def require(condition: ArrayInput, failure: str) -> None:
+    """Raises an AssertionError with the message `failure` unless all of `condition` is true."""
     if not np.all(condition):
         raise AssertionError(failure)
 
 
-def require_same(
-    first: dict[str, pd.DataFrame], second: dict[str, pd.DataFrame], when: str
-) -> None:
-    """But for rounding errors."""
-    for name, table in first.items():
-        other = second[name]
-        require(table.shape == other.shape, f"The shape of {name} changes {when}.")
-        a, b = table.to_numpy(float), other.to_numpy(float)
-        size = np.max(np.abs(a), where=np.isfinite(a), initial=0)
+def require_same(expected: NamedTables, actual: NamedTables, when: str) -> None:
+    """Requires each expected table to equal its namesake, but for rounding errors.
+
+    `when` ends the message, as in "The values of data change in a file."
+    """
+    for name, expected_table in expected.items():
+        actual_table = actual[name]
+        require(expected_table.shape == actual_table.shape, f"The shape of {name} changes {when}.")
+        expected_values = expected_table.to_numpy(float)
+        actual_values = actual_table.to_numpy(float)
+        scale = np.max(np.abs(expected_values), where=np.isfinite(expected_values), initial=0)
         require(
-            np.isclose(a, b, 1e-5, 1e-7 * size, equal_nan=True),
+            np.isclose(expected_values, actual_values, 1e-5, 1e-7 * scale, equal_nan=True),
             f"The values of {name} change {when}.",
         )
 
 
 def require_same_forecast(
-    trial: Trial, first: pd.DataFrame, second: pd.DataFrame, when: str
+    trial: Trial, expected: pd.DataFrame, actual: pd.DataFrame, when: str
 ) -> None:
-    """Of two fits, which agree only as well as two searches or two short chains do."""
-    tolerance = 0.02 if trial.method == "mle" else 0.6
-    width, other_width = (np.asarray(table["upper"] - table["lower"]) for table in (first, second))
-    centre, spread = "median", (width / 3.3, other_width / 3.3)
+    """Requires two fits' forecasts to agree as well as two searches or two short chains do.
+
+    The tolerance, for the centres and for the spreads, is a share of the standard deviation.
+    """
+    expected_width = np.asarray(expected["upper"] - expected["lower"])
+    actual_width = np.asarray(actual["upper"] - actual["lower"])
     if trial.method == "mle":
-        centre, spread = "mean", (np.asarray(first["sd"]), np.asarray(second["sd"]))
-    room = tolerance * np.maximum(*spread)
-    shift = np.abs(np.asarray(first[centre]) - np.asarray(second[centre]))
-    is_blind = np.isnan(width) & np.isnan(other_width)
+        share = 0.02
+        centre = "mean"
+        expected_sd = np.asarray(expected["sd"])
+        actual_sd = np.asarray(actual["sd"])
+    else:
+        share = 0.6
+        centre = "median"
+        # A normal's 90% interval is 3.3 standard deviations wide.
+        expected_sd = expected_width / 3.3
+        actual_sd = actual_width / 3.3
+    tolerance = share * np.maximum(expected_sd, actual_sd)
+    shift = np.abs(np.asarray(expected[centre]) - np.asarray(actual[centre]))
+    is_undetermined = np.isnan(expected_width) & np.isnan(actual_width)
     require(
-        is_blind | (shift <= room),
+        is_undetermined | (shift <= tolerance),
         f"The forecast moves by {np.fmax.reduce(shift, None):.3g} {when}.",
     )
-    is_as_wide = np.abs(spread[0] - spread[1]) <= room
-    require(is_blind | is_as_wide, f"The forecast's spread changes {when}.")
+    is_as_wide = np.abs(expected_sd - actual_sd) <= tolerance
+    require(is_undetermined | is_as_wide, f"The forecast's spread changes {when}.")
