@@ -1,142 +1,193 @@
-"""Keeps track of the axes of a `shard_map` along which arrays differ.
+"""JAX's loops, branches and gradients, in versions that also work inside `shard_map`.
 
-JAX makes that part of an array's type. A loop must end with the types that it began with, and a
-kernel's results must be given theirs. These loops, branches and gradients are JAX's, with that
-seen to. The library uses no others.
+Inside a `shard_map`, an array's type includes the mesh axes along which it varies from device to
+device. A loop must end with the types that it began with, two branches must return the same types,
+and a kernel's results must be given theirs. The functions here see to that, and outside a
+`shard_map` they just call JAX's. The package uses no other loops, branches or inner gradients.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxssm.aliases import PyTree
 
 T = TypeVar("T")
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
+# The names of some axes of a device mesh.
+MeshAxes: TypeAlias = frozenset[str]
 
 
 def is_mapped() -> bool:
+    """Returns whether the caller is being traced inside a `shard_map`."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def axes_of(tree: Any) -> frozenset:
-    leaves = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
+def axes_of(tree: object) -> MeshAxes:
+    """Returns the mesh axes along which any array of a pytree varies."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return frozenset().union(*(jax.typeof(array).manual_axis_type.varying for array in arrays))
 
 
-def varying(tree: T, axes: frozenset) -> T:
-    """The arrays of a pytree, marked as differing along these axes too."""
+def varying(tree: T, axes: MeshAxes) -> T:
+    """Returns the pytree with each of its arrays marked as varying along these axes too."""
 
-    def cast(leaf: Any) -> Any:
-        more = axes - axes_of(leaf)
-        return jax.lax.pcast(leaf, tuple(sorted(more)), to="varying") if more else leaf
+    def mark(array: Array) -> Array:
+        missing_axes = axes - axes_of(array)
+        if not missing_axes:
+            return array
+        return jax.lax.pcast(array, tuple(sorted(missing_axes)), to="varying")
 
-    return jax.tree.map(cast, tree) if axes else tree
-
-
-def alike(tree: T, *others: Any) -> T:
-    """The arrays of a pytree, all differing along every axis that one of them, or another, does."""
-    return varying(tree, axes_of((tree, others))) if is_mapped() else tree
+    return jax.tree.map(mark, tree) if axes else tree
 
 
-def _axes_within(function: Callable[..., Any], *args: Any) -> frozenset:
-    """Of the arguments, and of all that the function closes over."""
+def alike(tree: T, *other_trees: object) -> T:
+    """Returns `tree` with each array marked as varying along every axis that any argument does."""
+    if not is_mapped():
+        return tree
+    return varying(tree, axes_of((tree, other_trees)))
+
+
+def _trace_axes(function: Callable[..., object], *args: object) -> MeshAxes:
+    """Returns the axes along which a call's arguments, results or closed-over arrays vary."""
     program = jax.make_jaxpr(lambda *args: function(*args))(*args)
-    types = [var.aval for var in (*program.jaxpr.constvars, *program.jaxpr.invars)]
-    return frozenset().union(
-        *(own.manual_axis_type.varying for own in (*types, *program.out_avals))
-    )
+    input_types = [var.aval for var in (*program.jaxpr.constvars, *program.jaxpr.invars)]
+    array_types = (*input_types, *program.out_avals)
+    return frozenset().union(*(array_type.manual_axis_type.varying for array_type in array_types))
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Any]],
-    carry: T,
-    xs: Any,
+    step: Callable[[Carry, PyTree], tuple[Carry, object]],
+    carry: Carry,
+    xs: object,
     reverse: bool = False,
     unroll: int = 1,
-) -> tuple[T, Any]:
+) -> tuple[Carry, PyTree]:
+    """Runs `jax.lax.scan`, and returns the last carry and the stacked outputs."""
     if not is_mapped():
         return jax.lax.scan(step, carry, xs, reverse=reverse, unroll=unroll)
-    first = jax.tree.map(
-        lambda x: varying(jax.numpy.zeros_like(x, shape=x.shape[1:]), axes_of(x)), xs
-    )
-    axes = _axes_within(step, carry, first)
 
-    def marked(carry: T, x: Any) -> tuple[T, Any]:
-        carry, result = step(carry, x)
-        return varying(carry, axes), result
+    def make_example_row(array: Array) -> Array:
+        return varying(jax.numpy.zeros_like(array, shape=array.shape[1:]), axes_of(array))
 
-    return jax.lax.scan(marked, varying(carry, axes), xs, reverse=reverse, unroll=unroll)
+    axes = _trace_axes(step, carry, jax.tree.map(make_example_row, xs))
+
+    def step_and_mark(carry: Carry, x: object) -> tuple[Carry, object]:
+        carry, output = step(carry, x)
+        return varying(carry, axes), output
+
+    return jax.lax.scan(step_and_mark, varying(carry, axes), xs, reverse=reverse, unroll=unroll)
 
 
-def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+def while_loop(
+    should_continue: Callable[[Carry], ArrayLike], body: Callable[[Carry], Carry], state: Carry
+) -> Carry:
+    """Runs `jax.lax.while_loop`, and returns the last state."""
     if not is_mapped():
-        return jax.lax.while_loop(going, body, state)
-    axes = _axes_within(lambda state: (going(state), body(state)), state)
-    return jax.lax.while_loop(going, lambda own: varying(body(own), axes), varying(state, axes))
+        return jax.lax.while_loop(should_continue, body, state)
+    axes = _trace_axes(lambda state: (should_continue(state), body(state)), state)
+    return jax.lax.while_loop(
+        should_continue, lambda state: varying(body(state), axes), varying(state, axes)
+    )
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(
+    lower: ArrayLike, upper: ArrayLike, body: Callable[[Array, Carry], Carry], state: Carry
+) -> Carry:
+    """Runs `jax.lax.fori_loop`, and returns the last state."""
     if not is_mapped():
         return jax.lax.fori_loop(lower, upper, body, state)
-    axes = _axes_within(body, lower, state) | axes_of(upper)
+    axes = _trace_axes(body, lower, state) | axes_of(upper)
     return jax.lax.fori_loop(
-        lower, upper, lambda i, own: varying(body(i, own), axes), varying(state, axes)
+        lower, upper, lambda i, state: varying(body(i, state), axes), varying(state, axes)
     )
 
 
 def cond(
-    flag: Any, if_true: Callable[[], T], if_false: Callable[[], T], unbatched: bool = False
+    flag: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T], unbatched: bool = False
 ) -> T:
-    """`unbatched` promises that no `vmap` gives the flag a batch axis."""
+    """Runs `jax.lax.cond`. With `unbatched`, the caller promises that no `vmap` batches `flag`."""
     if not is_mapped():
         return jax.lax.cond(flag, if_true, if_false)
     if axes_of(flag) and not unbatched:
-        # `vmap` would run both too, but would first give their operands the axes of the flag, for
-        # which they were not traced.
-        return jax.tree.map(lambda *both: jax.numpy.where(flag, *both), if_true(), if_false())
-    axes = _axes_within(if_true) | _axes_within(if_false) | axes_of(flag)
+        # `vmap` would run both branches too, but would first give their operands the axes of the
+        # flag, for which they were not traced.
+        return jax.tree.map(lambda a, b: jax.numpy.where(flag, a, b), if_true(), if_false())
+    axes = _trace_axes(if_true) | _trace_axes(if_false) | axes_of(flag)
     return jax.lax.cond(flag, lambda: varying(if_true(), axes), lambda: varying(if_false(), axes))
 
 
-def _own(function: Callable[..., Any], x: T, *others: Any) -> T:
-    """JAX would sum the gradient in an x that is the same on all devices over those devices."""
-    return varying(x, _axes_within(function, x, *others)) if is_mapped() else x
+def _mark_for_gradient(function: Callable[..., object], x: T, *args: object) -> T:
+    """Returns x marked as varying along every axis that `function(x, *args)` involves.
+
+    If x were the same on all devices, JAX would sum the gradient in x over those devices.
+    """
+    if not is_mapped():
+        return x
+    return varying(x, _trace_axes(function, x, *args))
 
 
-def value_and_grad(function: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
-    both = jax.value_and_grad(function, has_aux=has_aux)
-    return lambda x, *others: both(_own(function, x, *others), *others)
+def value_and_grad(
+    function: Callable[..., object], has_aux: bool = False
+) -> Callable[..., tuple[PyTree, PyTree]]:
+    """Returns `jax.value_and_grad(function)`, with a separate gradient on each device."""
+    differentiate = jax.value_and_grad(function, has_aux=has_aux)
+    return lambda x, *args: differentiate(_mark_for_gradient(function, x, *args), *args)
 
 
-def grad(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: value_and_grad(function)(*args)[1]
+def grad(function: Callable[..., object]) -> Callable[..., PyTree]:
+    """Returns `jax.grad(function)`, with a separate gradient on each device."""
+
+    def compute_gradient(*args: object) -> object:
+        _, gradient = value_and_grad(function)(*args)
+        return gradient
+
+    return compute_gradient
 
 
-def vjp(function: Callable[..., Any], x: Any) -> tuple[Any, Callable[..., Any]]:
-    value, pull = jax.vjp(function, _own(function, x))
-    return value, lambda slope: pull(alike(slope, value))
+def vjp(function: Callable[..., Output], x: T) -> tuple[Output, Callable[..., tuple[T]]]:
+    """Returns `function(x)`, and the map from a gradient in that to the gradient in x."""
+    output, pull_back = jax.vjp(function, _mark_for_gradient(function, x))
+    return output, lambda cotangent: pull_back(alike(cotangent, output))
 
 
-def transposed(function: Callable[..., Any], like: Any, values: Any) -> Any:
-    """The transpose of a linear function of arrays `like` these, applied to some values."""
-    like = alike(_own(function, like), values)
-    return jax.linear_transpose(function, like)(alike(values, like))[0]
+def transposed(function: Callable[..., object], example_input: T, cotangent: object) -> T:
+    """Applies the transpose of a linear function to `cotangent`.
+
+    `example_input` gives the shapes and types of the function's input, and so of the result.
+    """
+    example_input = alike(_mark_for_gradient(function, example_input), cotangent)
+    transpose = jax.linear_transpose(function, example_input)
+    (image,) = transpose(alike(cotangent, example_input))
+    return image
 
 
-def typeless(function: Callable[..., T], args: tuple) -> T:
-    """`function(*args)`, with the arrays alike under a `shard_map`, and with XLA left to place any
-    whose type says how they are sharded."""
+def typeless(function: Callable[..., T], args: tuple[object, ...]) -> T:
+    """Returns `function(*args)`, for a function that pays no heed to how arrays are sharded.
+
+    Inside a `shard_map`, all the arrays are marked as varying along the same axes. If the type of
+    some array says how it is sharded, XLA is left to place the arrays instead.
+    """
     leaves, structure = jax.tree.flatten(args)
-    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+    array_indices = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Array)]
 
-    def of_arrays(*arrays: Any) -> T:
-        merged = dict(enumerate(leaves)) | dict(zip(places, alike(arrays), strict=True))
-        return function(*jax.tree.unflatten(structure, merged.values()))
+    def call_with_arrays(*arrays: Array) -> T:
+        new_leaves = list(leaves)
+        for i, array in zip(array_indices, alike(arrays), strict=True):
+            new_leaves[i] = array
+        return function(*jax.tree.unflatten(structure, new_leaves))
 
-    arrays = [leaves[i] for i in places]
-    sharded = [own for own in map(jax.typeof, arrays) if own.sharding.mesh.explicit_axes]
-    if not sharded:
-        return of_arrays(*arrays) if is_mapped() else function(*args)
-    mesh = sharded[0].sharding.mesh
-    whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    arrays = [leaves[i] for i in array_indices]
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+    explicit_meshes = [mesh for mesh in meshes if mesh.explicit_axes]
+    if not explicit_meshes:
+        return call_with_arrays(*arrays) if is_mapped() else function(*args)
+    mesh = explicit_meshes[0]
+    replicated = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(of_arrays, out_sharding=whole)(*arrays)
+        return jax.sharding.auto_axes(call_with_arrays, out_sharding=replicated)(*arrays)

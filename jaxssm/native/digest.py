@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def source_digest() -> str:
-    """A C identifier that changes whenever the C++ sources do."""
+    """Returns a C identifier that changes whenever the C++ sources do."""
     digest = hashlib.sha256()
     for path in sorted((Path(__file__).parent / "src").iterdir()):
         if path.suffix in (".h", ".cc"):

@@ -11,9 +11,9 @@ import jax
 
 from jaxssm.native.digest import source_digest
 
-_KALMAN = ("score", "filter", "forecast", "means", "smooth", "sample")
+_KALMAN_KERNELS = ("score", "filter", "forecast", "means", "smooth", "sample")
 KERNELS = (
-    *_KALMAN,
+    *_KALMAN_KERNELS,
     "arma",
     "arma_moments",
     "arma_sums",
@@ -26,14 +26,16 @@ KERNELS = (
 )
 
 
-def _open(instructions: str) -> ctypes.CDLL:
+def _open(instruction_set: str) -> ctypes.CDLL:
+    """Opens the "portable" or "avx2" library, or raises an `OSError` that says why it cannot."""
     # A checkout in the working directory shadows the installed package, and may hold no
     # library. The installed one serves if it was built from the same sources.
-    folders = [Path(__file__).parent, *(Path(entry, "jaxssm", "native") for entry in sys.path)]
+    installed_folders = [Path(root, "jaxssm", "native") for root in sys.path]
+    folders = [Path(__file__).parent, *installed_folders]
     digest = source_digest()
     problem = "they were not built, most likely for want of a C++17 compiler"
     for folder in folders:
-        for path in sorted(folder.glob(f"_kernels_{instructions}.*")):
+        for path in sorted(folder.glob(f"_kernels_{instruction_set}.*")):
             try:
                 library = ctypes.CDLL(str(path))
                 library.jaxssm_digest.restype = ctypes.c_char_p
@@ -48,13 +50,17 @@ def _open(instructions: str) -> ctypes.CDLL:
 
 @functools.cache
 def load() -> tuple[str | None, str]:
-    """Registers the kernels. Gives their instruction set, or None and the reason."""
+    """Registers the kernels with XLA, once.
+
+    Returns the name of their instruction set and "", or None and the reason why they did not load.
+    """
     try:
-        instructions = "portable"
-        library = _open(instructions)
+        instruction_set = "portable"
+        library = _open(instruction_set)
         if library.jaxssm_has_avx2() and not os.environ.get("JAXSSM_PORTABLE"):
             with contextlib.suppress(OSError):
-                library, instructions = _open("avx2"), "avx2"
+                library = _open("avx2")
+                instruction_set = "avx2"
         jax.devices()  # Until XLA has started, a registration is queued and fails later.
         for kernel in KERNELS:
             name = f"jaxssm_{kernel}"
@@ -62,4 +68,4 @@ def load() -> tuple[str | None, str]:
             jax.ffi.register_ffi_target_as_batch_partitionable(name)
     except (OSError, RuntimeError) as error:
         return None, str(error)
-    return instructions, ""
+    return instruction_set, ""

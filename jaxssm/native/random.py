@@ -1,4 +1,4 @@
-"""Random numbers for the samplers: from a kernel on the CPU, where JAX's own are slow."""
+"""Random numbers for the samplers. On the CPU, where JAX's own are slow, a kernel draws them."""
 
 import functools
 import math
@@ -11,32 +11,45 @@ from jax.typing import DTypeLike
 
 from jaxssm.native import backend, kernel_call
 
+# The option by which src/random.cc knows each distribution.
 KINDS = {"normal": 0, "uniform": 1, "gamma": 2}
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "kind"))
-def _draw(key: Array, shapes: Array, shape: tuple[int, ...], kind: str) -> Array:
-    def kernel(key: Array, shapes: Array) -> Array:
-        arrays = shapes.ravel(), jax.random.key_data(key)
-        (values,) = kernel_call.call("random", [(math.prod(shape),)], *arrays, option=KINDS[kind])
-        return values.reshape(shape)
+@functools.partial(jax.jit, static_argnames=("shape", "distribution"))
+def _draw(key: Array, concentrations: Array, shape: tuple[int, ...], distribution: str) -> Array:
+    """Returns draws with the dtype of `concentrations`, which is empty but for the gamma."""
 
-    def in_jax(key: Array, shapes: Array) -> Array:
-        if kind == "gamma":
-            return jax.random.gamma(key, shapes, shape, shapes.dtype)
-        return getattr(jax.random, kind)(key, shape, shapes.dtype)
+    def kernel(key: Array, concentrations: Array) -> Array:
+        (draws,) = kernel_call.call(
+            "random",
+            [(math.prod(shape),)],
+            concentrations.ravel(),
+            jax.random.key_data(key),
+            option=KINDS[distribution],
+        )
+        return draws.reshape(shape)
 
-    return backend.dispatch(kernel, in_jax, key, shapes)
+    def draw_in_jax(key: Array, concentrations: Array) -> Array:
+        if distribution == "gamma":
+            return jax.random.gamma(key, concentrations, shape, concentrations.dtype)
+        return getattr(jax.random, distribution)(key, shape, concentrations.dtype)
+
+    return backend.dispatch(kernel, draw_in_jax, key, concentrations)
 
 
 @functools.partial(jax.jit, static_argnames="count")
 def split(key: Array, count: int = 2) -> list[Array]:
-    """New keys. On a CPU each use of `jax.random.split` takes longer to compile than most steps."""
+    """Returns `count` new keys.
+
+    On a CPU, each use of `jax.random.split` takes longer to compile than most steps of a sampler.
+    """
 
     def kernel(key: Array) -> list[Array]:
-        data = jax.random.key_data(key)
-        parts = kernel_call.call("split", [data.shape] * count, data)
-        return [jax.random.wrap_key_data(part, impl=jax.random.key_impl(key)) for part in parts]
+        key_data = jax.random.key_data(key)
+        new_key_data = kernel_call.call("split", [key_data.shape] * count, key_data)
+        return [
+            jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)) for words in new_key_data
+        ]
 
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
@@ -44,27 +57,31 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
 
 def seeds(seed: int, count: int) -> np.ndarray:
-    """The data of some keys, made on the host. `from_seed` turns a row into a key."""
+    """Returns the data of some keys, (count, 2), from NumPy. `from_seed` turns a row into a key."""
     return np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
 
 
 def key(seed: int) -> Array:
-    """A key, without the two compilations of `jax.random.key`."""
-    return from_seed(jax.device_put(seeds(seed, 1)[0]))
+    """Returns a key, without the two compilations of `jax.random.key`."""
+    (key_data,) = seeds(seed, 1)
+    return from_seed(jax.device_put(key_data))
 
 
-def from_seed(data: Array) -> Array:
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+def from_seed(key_data: Array) -> Array:
+    """Returns the key that two 32-bit words stand for."""
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draws standard normals."""
     return _draw(key, jnp.zeros(0, dtype), tuple(shape), "normal")
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draws uniformly between zero and one."""
     return _draw(key, jnp.zeros(0, dtype), tuple(shape), "uniform")
 
 
-def gamma(key: Array, shapes: Array) -> Array:
-    """A draw with unit rate for each shape parameter. It has no derivative."""
-    return _draw(key, jax.lax.stop_gradient(shapes), shapes.shape, "gamma")
+def gamma(key: Array, concentrations: Array) -> Array:
+    """Draws a gamma variable with unit rate for each shape parameter. It has no derivative."""
+    return _draw(key, jax.lax.stop_gradient(concentrations), concentrations.shape, "gamma")
