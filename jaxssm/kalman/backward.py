@@ -7,19 +7,28 @@ inverted, so any may be singular. Given δ the recursions are the usual ones and
 Throughout, δ is whitened to unit variance.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.kalman.filter import Innovations, Rows, State, Tape, blocks, scan_blocks
-from jaxssm.kalman.start import Delta
+from jaxssm.kalman.filter import (
+    AugmentedState,
+    FilterHistory,
+    Innovations,
+    ObservationRows,
+    scan_blocks,
+    split_into_blocks,
+)
+from jaxssm.kalman.start import DeltaPosterior
 from jaxssm.linalg.small import lower_inverse, matmul, mm, symmetrize
 from jaxssm.spec.system import System, scan_periods
 
 
 class Adjoint(NamedTuple):
+    """What the later data say about a disturbance to the state, in the letters above."""
+
     r: Array  # (m,)
     N: Array  # (m, m)
     D: Array  # (m, q)
@@ -30,91 +39,143 @@ class RowMoments(NamedTuple):
 
     u: Array  # its mean, (k,)
     d: Array  # H⁻¹ less its variance, (k, k)
-    cross: Array  # its covariance with the state, (k, m)
+    cross_cov: Array  # its covariance with the state, (k, m)
 
 
 class Smoothed(NamedTuple):
-    """Each period's results; `rows` has leading axes (T, blocks)."""
+    """Each period's results. `rows` has leading axes (T, blocks), and the others (T,)."""
 
-    mean: Array  # E[x[t] | y]
-    disturbance: Adjoint  # of the disturbance that leads to t + 1
-    cross: Array  # the covariance of Q⁻¹ times that disturbance with x[t]
+    mean: Array  # E[x[t] | y], (m,)
+    disturbance: Adjoint  # of the disturbance η[t], which leads to t + 1
+    cross_cov: Array  # the covariance of Q⁻¹ η[t] with x[t], (m, m)
     rows: RowMoments
 
 
-def _through_block(
-    carry: tuple[Adjoint, Array, Array], block: tuple[Array, Innovations]
-) -> tuple[tuple[Adjoint, Array, Array], RowMoments]:
-    """Moves from after an update to before it, undoing it in `cov` and `loadings` too."""
+class BackwardInputs(NamedTuple):
+    """What the backward pass takes for each period, at the mean of δ and with δ whitened."""
+
+    rows: ObservationRows
+    innovations: Innovations
+    filtered: AugmentedState
+    transition: Array
+
+
+# The adjoint, with the state's covariance (m, m) and loadings (m, q) at the same point of a period.
+_BlockCarry: TypeAlias = tuple[Adjoint, Array, Array]
+
+
+def _undo_update(
+    carry: _BlockCarry, block: tuple[Array, Innovations]
+) -> tuple[_BlockCarry, RowMoments]:
+    """Moves the adjoint and the state from after a block's update to before it.
+
+    With v, W and G the standardised innovations, their loadings and their gain, and with the design
+    Z standardised too:
+
+        u = v − G r,    c = W − G D,    g = G N + W D',    d = I + G g' − W c'
+        r ← r + Z' u,    D ← D + Z' c,    N ← N + Z' d Z − Z' g − g' Z
+
+    If the block's variance is negative, v, W, G and I change sign.
+    """
     (r, N, D), cov, loadings = carry
-    design, (values, w, gain, inverse, scale) = block
-    sign = jnp.sign(scale[0])
-    values, w, gain = sign * values, sign * w, sign * gain
-    design = mm(inverse, design)
-    u = values - mm(gain, r)
-    c = w - mm(gain, D)
-    g = mm(gain, N) + mm(w, D.T)
-    d = symmetrize(sign * jnp.eye(len(u), dtype=u.dtype) + mm(gain, g.T) - mm(w, c.T))
-    cross = mm(g, cov) + mm(c, loadings.T) - gain
-    change = mm(design.T, 0.5 * mm(d, design) - g)
-    adjoint = Adjoint(r + mm(design.T, u), N + change + change.T, D + mm(design.T, c))
-    moments = RowMoments(mm(inverse.T, u), mm(mm(inverse.T, d), inverse), mm(inverse.T, cross))
-    return (adjoint, cov + sign * mm(gain.T, gain), loadings - sign * mm(gain.T, w)), moments
+    design, innovations = block
+    whitener = innovations.whitener
+    sign = jnp.sign(innovations.scale[0])
+    v = sign * innovations.values
+    W = sign * innovations.loadings
+    G = sign * innovations.gain
+    Z = mm(whitener, design)
+
+    u = v - mm(G, r)
+    c = W - mm(G, D)
+    g = mm(G, N) + mm(W, D.T)
+    d = symmetrize(sign * jnp.eye(len(u), dtype=u.dtype) + mm(G, g.T) - mm(W, c.T))
+    cross_cov = mm(g, cov) + mm(c, loadings.T) - G
+    half_change = mm(Z.T, 0.5 * mm(d, Z) - g)
+    adjoint = Adjoint(r + mm(Z.T, u), N + half_change + half_change.T, D + mm(Z.T, c))
+    moments = RowMoments(
+        mm(whitener.T, u), mm(mm(whitener.T, d), whitener), mm(whitener.T, cross_cov)
+    )
+    cov_before = cov + sign * mm(G.T, G)
+    loadings_before = loadings - sign * mm(G.T, W)
+    return (adjoint, cov_before, loadings_before), moments
 
 
-def _as_one_block(rows: Rows, innovations: Innovations) -> Innovations:
-    """The conventional filter's innovations, from the univariate filter's."""
-    values, loadings, gain, _, scale = (part[:, None, :, 0] for part in innovations)
-    design = jnp.where(rows.seen[..., None], rows.design, 0)[:, None]
+def _merge_blocks(rows: ObservationRows, innovations: Innovations) -> Innovations:
+    """Returns the conventional filter's innovations (T, 1, k, …) from the univariate filter's.
+
+    Below its diagonal, the Cholesky factor L of a period's innovations is Z G'.
+    """
+    values, loadings, gain, _, scale = (field[:, None, :, 0] for field in innovations)
+    design = jnp.where(rows.is_observed[..., None], rows.design, 0)[:, None]
     lower = jnp.tril(matmul(design, gain.mT), -1)
     lower += scale[..., None] * jnp.eye(scale.shape[-1], dtype=scale.dtype)
     return Innovations(values, loadings, gain, lower_inverse(lower), scale)
 
 
-def backward_arrays(
-    system: System, rows: Rows, tape: Tape, delta: Delta, joint: bool
-) -> tuple[Rows, Innovations, State, Array]:
-    """What `backward_step` takes for each period, at the mean of δ and with δ whitened.
+def make_backward_inputs(
+    system: System,
+    rows: ObservationRows,
+    history: FilterHistory,
+    delta: DeltaPosterior,
+    as_one_block: bool,
+) -> BackwardInputs:
+    """Returns the inputs of `backward_step` for all periods.
 
-    With `joint`, a period's rows come as one block whichever filter made the tape.
+    With `as_one_block`, a period's rows come as one block, whichever filter made the history.
     """
-    innovations = tape.innovations._replace(values=delta.residuals, loadings=delta.loadings)
-    if joint and innovations.values.shape[1] > 1:
-        innovations = _as_one_block(rows, innovations)
-    loadings = matmul(tape.filtered.loadings, delta.inverse)
-    mean = tape.filtered.mean + matmul(loadings, delta.shift)
-    return rows, innovations, State(mean, loadings, tape.filtered.cov), system.transition
+    innovations = history.innovations._replace(values=delta.residuals, loadings=delta.loadings)
+    num_blocks = innovations.values.shape[1]
+    if as_one_block and num_blocks > 1:
+        innovations = _merge_blocks(rows, innovations)
+    loadings = matmul(history.filtered.loadings, delta.cov_root)
+    mean = history.filtered.mean + matmul(loadings, delta.whitened_mean)
+    filtered = AugmentedState(mean, loadings, history.filtered.cov)
+    return BackwardInputs(rows, innovations, filtered, system.transition)
 
 
-def backward_step(
-    after: Adjoint, now: tuple[Rows, Innovations, State, Array]
-) -> tuple[Adjoint, Smoothed]:
-    period, innovations, state, transition = now
-    half = mm(after.N, transition)
-    r, D = mm(transition.T, after.r), mm(transition.T, after.D)
-    adjoint = Adjoint(r, symmetrize(mm(transition.T, half)), D)
-    cross = mm(after.D, state.loadings.T) - mm(half, state.cov)
-    (before, _, _), moments = scan_blocks(
-        _through_block,
-        (adjoint, state.cov, state.loadings),
-        (blocks(period, sequential=len(innovations.values) > 1).design, innovations),
+def backward_step(after: Adjoint, period: BackwardInputs) -> tuple[Adjoint, Smoothed]:
+    """Returns the adjoint before a period, and that period's results, from the adjoint after it.
+
+    The adjoint goes back through the transition, as A' r, A' N A and A' D, and then through each
+    block. The smoothed mean is the filtered mean plus P A' r, for the filtered covariance P.
+    """
+    rows, innovations, filtered, transition = period
+    NA = mm(after.N, transition)
+    r = mm(transition.T, after.r)
+    D = mm(transition.T, after.D)
+    adjoint = Adjoint(r, symmetrize(mm(transition.T, NA)), D)
+    cross_cov = mm(after.D, filtered.loadings.T) - mm(NA, filtered.cov)
+    blocks = split_into_blocks(rows, sequential=len(innovations.values) > 1)
+    (before, _, _), row_moments = scan_blocks(
+        _undo_update,
+        (adjoint, filtered.cov, filtered.loadings),
+        (blocks.design, innovations),
         reverse=True,
     )
-    return before, Smoothed(state.mean + mm(state.cov, r), after, cross, moments)
+    return before, Smoothed(filtered.mean + mm(filtered.cov, r), after, cross_cov, row_moments)
 
 
 def run_backward(
-    system: System, rows: Rows, tape: Tape, delta: Delta, joint: bool, keeps_diagonal: bool = False
+    system: System,
+    rows: ObservationRows,
+    history: FilterHistory,
+    delta: DeltaPosterior,
+    as_one_block: bool,
+    diagonal_only: bool = False,
 ) -> tuple[Adjoint, Smoothed]:
-    """The adjoint of the first state, and each period's results. With `keeps_diagonal`, each
-    period's N is its diagonal alone, (1, m)."""
-    arrays = backward_arrays(system, rows, tape, delta, joint)
-    last = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), arrays[2])
-    first = Adjoint(last.mean, last.cov, last.loadings)
+    """Returns the adjoint of the first state, and each period's results.
 
-    def step(after: Adjoint, now: tuple) -> tuple[Adjoint, Smoothed]:
-        before, smoothed = backward_step(after, now)
-        kept = after._replace(N=jnp.diagonal(after.N)[None]) if keeps_diagonal else after
-        return before, smoothed._replace(disturbance=kept)
+    With `diagonal_only`, the results hold only the diagonal of each period's N, (1, m).
+    """
+    inputs = make_backward_inputs(system, rows, history, delta, as_one_block)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), inputs.filtered)
+    last_adjoint = Adjoint(r=zeros.mean, N=zeros.cov, D=zeros.loadings)
 
-    return scan_periods(step, first, arrays, reverse=True)
+    def step(after: Adjoint, period: BackwardInputs) -> tuple[Adjoint, Smoothed]:
+        before, smoothed = backward_step(after, period)
+        if diagonal_only:
+            smoothed = smoothed._replace(disturbance=after._replace(N=jnp.diagonal(after.N)[None]))
+        return before, smoothed
+
+    return scan_periods(step, last_adjoint, inputs, reverse=True)

@@ -1,4 +1,4 @@
-"""Says why a model has no likelihood on some data."""
+"""Says why a model has no likelihood on some data, for the error that the user gets."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,61 +13,83 @@ from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.spec.system import System, has_valid_covariances
 
 
-def _undetermined(loadings: np.ndarray, tolerance: float) -> np.ndarray:
-    """The columns that take part in a linear dependence."""
+def _find_dependent_columns(loadings: np.ndarray, tolerance: float) -> np.ndarray:
+    """Returns a mask of the columns of a matrix that take part in a linear dependence."""
     lengths = np.linalg.norm(loadings, axis=0)
-    size = len(lengths)
-    scaled = np.vstack([loadings / np.where(lengths > 0, lengths, 1), np.zeros((size, size))])
-    _, values, vectors = np.linalg.svd(scaled, full_matrices=False)
-    return np.linalg.norm(vectors[values <= 2 * tolerance], axis=0) > np.sqrt(tolerance)
+    num_columns = len(lengths)
+    unit_columns = loadings / np.where(lengths > 0, lengths, 1)
+    # Rows of zeros ensure a singular vector for every column, however few the observations.
+    padded = np.vstack([unit_columns, np.zeros((num_columns, num_columns))])
+    _, singular_values, right_vectors = np.linalg.svd(padded, full_matrices=False)
+    null_space = right_vectors[singular_values <= 2 * tolerance]
+    return np.linalg.norm(null_space, axis=0) > np.sqrt(tolerance)
 
 
-def with_unit_noise(system: System, seen: np.ndarray) -> System:
-    """A signal's system, with some data in the periods `seen`."""
-    y = np.where(seen[:, None], np.zeros(system.y.shape, system.y.dtype), np.nan)
+def with_unit_noise(system: System, has_data: np.ndarray) -> System:
+    """Returns a signal's system with unit noise, and zeros for data where `has_data`, (T,).
+
+    Whether such a system has a likelihood depends only on the states, and on where the gaps are.
+    """
+    y = np.where(has_data[:, None], np.zeros(system.y.shape, system.y.dtype), np.nan)
     return dataclasses.replace(system, y=jnp.asarray(y), obs_noise=jnp.ones_like(system.obs_noise))
 
 
-def _advice(design: np.ndarray) -> str:
-    """From the columns of the undetermined states, (T or 1, n, states)."""
-    if (design == design[:1]).all() and design.any():
-        return (
-            "Look for two parts that hold the same thing: two levels, a constant regressor, or "
-            "seasonals that share a wave, as those of periods 24 and 168 do from harmonics=7 on. "
-            "Or there are too few observations in some season. Drop the overlap"
+def _explain_undetermined(
+    system: System, states: np.ndarray, state_names: Sequence[str] | None
+) -> str:
+    """Returns the message for the diffuse states with these indices, which no data determine."""
+    labels = [f"{i} ({state_names[i]!r})" if state_names else str(i) for i in states]
+    design = np.asarray(system.design)[..., states]
+    is_constant = (design == design[:1]).all()
+    if is_constant and design.any():
+        advice = (
+            "Look for two components that describe the same thing: two levels, a level and a "
+            "constant regressor, or seasonals that share a wave, as those of periods 24 and 168 do "
+            "from harmonics=7 on. Or some season has too few observations. Drop the overlap, or "
+            "give these states a known start."
         )
+    else:
+        advice = (
+            "Look for a regressor that is zero throughout, or zero but for rounding, or collinear "
+            "with other states. Or there are too few observations. Drop that regressor, or give "
+            "these states a known start."
+        )
+    noun = "states" if len(states) > 1 else "state"
     return (
-        "Look for a regressor that is zero throughout, if only but for rounding, or collinear "
-        "with other states; or too few observations"
+        f"The data never determine diffuse {noun} {', '.join(labels)}, so the diffuse likelihood "
+        f"does not exist. {advice}"
     )
 
 
 def explain(system: System, state_names: Sequence[str] | None) -> str:
-    """The cause of a NaN log-likelihood, for a concrete system."""
+    """Returns a message with the cause of a NaN log-likelihood. The system must not be traced."""
     if np.isnan(system.cov).any():
-        return "A stationary start needs a stable transition, but this one has a unit root."
+        return (
+            "A stationary start needs a stable transition, but this one has a unit root or an "
+            "explosive one. Start such states as diffuse."
+        )
     if not has_valid_covariances(system):
-        return "A covariance of the model is not positive semidefinite."
-    start = make_start(system, natural_information(system), split=system.given_cov)
+        return (
+            "A covariance of the model is not positive semidefinite. Check the observation noise, "
+            "the state noise and the start for a negative variance, a NaN, or a correlation "
+            "beyond ±1."
+        )
+    start = make_start(system, natural_information(system), split_vague=system.given_cov)
     rows = make_plan(system, "univariate").rows
     innovations = run_filter(system, rows, start, sequential=True).innovations
-    broken = np.argwhere(~np.isfinite(innovations.values[..., 0]))
-    if len(broken):
-        period, series = broken[0]
+    without_density = np.argwhere(~np.isfinite(innovations.values[..., 0]))
+    if len(without_density):
+        period, series = without_density[0]
         return (
             f"y[{period}, {series}] has no density: given the observations before it, its "
             "variance is zero or has overflowed. The model is singular there; give that series "
             "some observation noise, or check the transition."
         )
-    diffuse = np.flatnonzero(system.diffuse)
-    if len(diffuse):
-        loadings = np.asarray(innovations.loadings[..., : len(diffuse)]).reshape(-1, len(diffuse))
-        states = diffuse[_undetermined(loadings, rank_tolerance(system.y.dtype))]
-        if len(states):
-            names = (f"{i} ({state_names[i]!r})" if state_names else str(i) for i in states)
-            return (
-                f"The data never determine diffuse state{'s' * (len(states) > 1)} "
-                f"{', '.join(names)}, so the diffuse likelihood does not exist. "
-                f"{_advice(np.asarray(system.design)[..., states])}; or give them a known start."
-            )
+    diffuse_states = np.flatnonzero(system.diffuse)
+    num_diffuse = len(diffuse_states)
+    if num_diffuse:
+        loadings = np.asarray(innovations.loadings[..., :num_diffuse]).reshape(-1, num_diffuse)
+        is_undetermined = _find_dependent_columns(loadings, rank_tolerance(system.y.dtype))
+        if is_undetermined.any():
+            return _explain_undetermined(system, diffuse_states[is_undetermined], state_names)
     return "The log-likelihood overflowed. Check the scale of the data and of the model."

@@ -1,12 +1,14 @@
-"""The forward pass, as a scan.
+"""The forward pass of the Kalman filter, as a scan.
 
 A period's observations are taken in blocks: all at once by the conventional filter, and one at
 a time by the univariate filter (Strickland et al. 2009, equations 13 and 14). Both give the
 same standardised innovations, because both factor their covariance in the order of the series.
+
+The filter runs given δ, the diffuse or vague part of the first state, which start.py explains.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,23 +20,25 @@ from jaxssm.native import axes
 from jaxssm.spec.system import System, as_matrix, scan_periods
 
 Carry = TypeVar("Carry")
+BlockStack = TypeVar("BlockStack")
+Output = TypeVar("Output")
 
 
-class Rows(NamedTuple):
+class ObservationRows(NamedTuple):
     """The observations that the filter takes, with time axes as in `System`."""
 
     values: Array  # (T, k), less the intercept, and zero in the gaps
-    seen: Array  # (T, k)
+    is_observed: Array  # (T, k)
     design: Array  # (…, k, m)
     noise: Array  # (…, k, k) or (…, 1, k)
 
 
-class State(NamedTuple):
+class AugmentedState(NamedTuple):
     """Given δ, the state is N(mean + loadings δ, cov)."""
 
-    mean: Array
-    loadings: Array
-    cov: Array
+    mean: Array  # (m,)
+    loadings: Array  # (m, q)
+    cov: Array  # (m, m)
 
 
 class Innovations(NamedTuple):
@@ -43,83 +47,115 @@ class Innovations(NamedTuple):
     values: Array  # L⁻¹ v at δ = 0, (k,)
     loadings: Array  # its loadings on δ, (k, q)
     gain: Array  # its covariance with the state, (k, m)
-    inverse: Array  # L⁻¹, (k, k)
-    scale: Array  # the diagonal of L, times that sign
+    whitener: Array  # L⁻¹, (k, k)
+    scale: Array  # the diagonal of L, times the sign of the covariance, (k,)
 
 
-class Tape(NamedTuple):
-    """What the forward pass leaves. Innovations have leading axes (T, blocks)."""
+class FilterHistory(NamedTuple):
+    """The forward pass's record. States have a leading axis (T,), and innovations (T, blocks)."""
 
-    predicted: State
-    filtered: State
+    predicted: AugmentedState
+    filtered: AugmentedState
     innovations: Innovations
 
 
-def blocks(rows: Rows, sequential: bool) -> Rows:
-    """One period's rows as a stack of blocks. A gap becomes an observation of pure noise."""
-    values, seen, design, noise = rows
-    design = jnp.where(seen[:, None], design, 0)
+def split_into_blocks(rows: ObservationRows, sequential: bool) -> ObservationRows:
+    """Returns one period's rows as a stack of blocks: one for each row if `sequential`, else one.
+
+    A gap becomes an observation of pure noise, which leaves the state as it is.
+    """
+    values, is_observed, design, noise = rows
+    design = jnp.where(is_observed[:, None], design, 0)
     if sequential:
-        noise = jnp.where(seen, noise[0], 1)
-        return Rows(values[:, None], seen[:, None], design[:, None], noise[:, None, None])
-    identity = jnp.eye(len(seen), dtype=values.dtype)
-    noise = jnp.where(seen[:, None] & seen, as_matrix(noise), identity)
-    return Rows(values[None], seen[None], design[None], noise[None])
+        noise = jnp.where(is_observed, noise[0], 1)
+        return ObservationRows(
+            values[:, None], is_observed[:, None], design[:, None], noise[:, None, None]
+        )
+    identity = jnp.eye(len(is_observed), dtype=values.dtype)
+    noise = jnp.where(is_observed[:, None] & is_observed, as_matrix(noise), identity)
+    return ObservationRows(values[None], is_observed[None], design[None], noise[None])
 
 
 def scan_blocks(
-    step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, stack: Any, reverse: bool = False
-) -> tuple[Carry, Any]:
-    """`lax.scan`, but with no loop around a single block."""
-    if len(jax.tree.leaves(stack)[0]) > 1:
-        return axes.scan(step, carry, stack, reverse=reverse)
-    carry, result = step(carry, jax.tree.map(lambda leaf: leaf[0], stack))
-    return carry, jax.tree.map(lambda leaf: leaf[None], result)
+    step: Callable[[Carry, BlockStack], tuple[Carry, Output]],
+    carry: Carry,
+    blocks: BlockStack,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """Scans over a stack of blocks as `lax.scan` does, but with no loop around a single block."""
+    num_blocks = len(jax.tree.leaves(blocks)[0])
+    if num_blocks > 1:
+        return axes.scan(step, carry, blocks, reverse=reverse)
+    carry, output = step(carry, jax.tree.map(lambda leaf: leaf[0], blocks))
+    return carry, jax.tree.map(lambda leaf: leaf[None], output)
 
 
 def update(
-    state: State, block: Rows, reference: Array, signed: bool = False
-) -> tuple[State, Innovations]:
-    """Conditions the state on a block of observations.
+    state: AugmentedState, block: ObservationRows, reference_variances: Array, signed: bool = False
+) -> tuple[AugmentedState, Innovations]:
+    """Conditions the state N(a, P) on a block of observations, and returns it with the innovations.
 
-    An innovation whose variance is rounding error beside the states' variances `reference`
-    has no density, and makes the result NaN.
+        v = y − Z a,    F = Z P Z' + H,    K = P Z' F⁻¹,    a ← a + K v,    P ← P − K Z P
+
+    Args:
+        state: the state before the block.
+        block: k rows, whose noise is a matrix (k, k).
+        reference_variances: of the states, (m,). An innovation whose variance is rounding error
+            beside these has no density, and makes the result NaN.
+        signed: whether F may be negative.
     """
     design = block.design
-    moment = mm(design, state.cov)
-    cov = mm(moment, design.T) + block.noise
-    sign = jnp.sign(cov[0, 0]) if signed else 1
-    lower = cholesky(sign * cov)
+    cross_cov = mm(design, state.cov)
+    innovation_cov = mm(cross_cov, design.T) + block.noise
+    sign = jnp.sign(innovation_cov[0, 0]) if signed else 1
+    lower = cholesky(sign * innovation_cov)
     scale = jnp.diagonal(lower)
-    rounding = 4 * jnp.finfo(scale.dtype).eps * mm(design**2, reference)
-    inverse = lower_inverse(lower) * jnp.where(scale**2 > rounding, 1, jnp.nan).astype(scale.dtype)
-    values = mm(inverse, block.values - mm(design, state.mean))
-    loadings = -mm(inverse, mm(design, state.loadings))
-    gain = mm(inverse, moment)
+    rounding_error = 4 * jnp.finfo(scale.dtype).eps * mm(design**2, reference_variances)
+    whitener = lower_inverse(lower)
+    whitener *= jnp.where(scale**2 > rounding_error, 1, jnp.nan).astype(scale.dtype)
+    values = mm(whitener, block.values - mm(design, state.mean))
+    loadings = -mm(whitener, mm(design, state.loadings))
+    gain = mm(whitener, cross_cov)
 
-    # Joseph's form: the last term is zero but for the rounding error of the one before.
-    pull = sign * gain.T
-    cov, kalman_gain = state.cov - mm(pull, gain), mm(pull, inverse)
+    signed_gain = sign * gain.T
+    cov = state.cov - mm(signed_gain, gain)
+    kalman_gain = mm(signed_gain, whitener)
+    # Joseph's form: this term is zero but for the rounding error in `cov`, which it takes out.
     cov -= mm(mm(cov, design.T) - mm(kalman_gain, block.noise), kalman_gain.T)
-    filtered = State(state.mean + mm(pull, values), state.loadings + mm(pull, loadings), cov)
-    return filtered, Innovations(values, loadings, gain, inverse, sign * scale)
+    filtered = AugmentedState(
+        state.mean + mm(signed_gain, values), state.loadings + mm(signed_gain, loadings), cov
+    )
+    return filtered, Innovations(values, loadings, gain, whitener, sign * scale)
 
 
-def predict(state: State, transition: Array, intercept: Array, noise: Array) -> State:
-    """The next period's state, A x + c + η, from A (m, m), c (m,) and the noise array of η."""
+def predict(
+    state: AugmentedState, transition: Array, intercept: Array, noise: Array
+) -> AugmentedState:
+    """Returns the next period's state, A x + c + η, from A (m, m), c (m,) and η's noise array."""
     cov = symmetrize(mm(mm(transition, state.cov), transition.T)) + as_matrix(noise)
-    return State(mm(transition, state.mean) + intercept, mm(transition, state.loadings), cov)
+    mean = mm(transition, state.mean) + intercept
+    return AugmentedState(mean, mm(transition, state.loadings), cov)
 
 
-def run_filter(system: System, rows: Rows, start: Start, sequential: bool) -> Tape:
-    def step(predicted: State, now: tuple[Rows, Array, Array, Array]) -> tuple[State, Tape]:
-        reference = jnp.maximum(jnp.diagonal(predicted.cov), jnp.diagonal(start.cov))
+def run_filter(
+    system: System, rows: ObservationRows, start: Start, sequential: bool
+) -> FilterHistory:
+    """Filters `rows` under the system's state equation: one row at a time if `sequential`."""
+
+    def step(
+        predicted: AugmentedState, period: tuple[ObservationRows, Array, Array, Array]
+    ) -> tuple[AugmentedState, FilterHistory]:
+        period_rows, transition, intercept, noise = period
+        reference_variances = jnp.maximum(jnp.diagonal(predicted.cov), jnp.diagonal(start.cov))
         filtered, innovations = scan_blocks(
-            lambda state, block: update(state, block, reference, system.signed),
+            lambda state, block: update(state, block, reference_variances, system.signed),
             predicted,
-            blocks(now[0], sequential),
+            split_into_blocks(period_rows, sequential),
         )
-        return predict(filtered, *now[1:]), Tape(predicted, filtered, innovations)
+        next_state = predict(filtered, transition, intercept, noise)
+        return next_state, FilterHistory(predicted, filtered, innovations)
 
+    first_state = AugmentedState(start.mean, start.loadings, start.cov)
     arrays = (rows, system.transition, system.state_intercept, system.state_noise)
-    return scan_periods(step, State(start.mean, start.loadings, start.cov), arrays)[1]
+    _, history = scan_periods(step, first_state, arrays)
+    return history

@@ -1,72 +1,90 @@
 """Calls the C++ Kalman kernels. native/src/kalman.cc is the other side."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.native import kernel_call
+from jaxssm.native.kernel_call import ResultShapes
 from jaxssm.spec.system import System
 
+# The option by which the kernels know each method.
 METHOD_CODES = {"kalman": 0, "univariate": 1, "collapsed": 2, "signed": 3}
 
 
 def fastest_method(system: System) -> str:
+    """Returns the method that "auto" stands for in the kernels."""
     _, n, m = system.sizes
     return "collapsed" if n > m else "univariate"
 
 
 def _call(
-    kernel: str, shapes: list[tuple[int, ...]], system: System, method: str, *more: Array
+    kernel: str, shapes: ResultShapes, system: System, method: str, *extra_arrays: Array
 ) -> list[Array]:
-    method = "signed" if system.signed else method
-    code = METHOD_CODES[fastest_method(system) if method == "auto" else method]
-    arrays = (*jax.tree.leaves(system), jnp.array(system.diffuse), *more)
-    return list(kernel_call.call(kernel, shapes, *arrays, option=code))
+    """Runs a kernel on the system's leaves, its mask of diffuse states and any further arrays."""
+    if system.signed:
+        method = "signed"
+    elif method == "auto":
+        method = fastest_method(system)
+    arrays = (*jax.tree.leaves(system), jnp.array(system.diffuse), *extra_arrays)
+    return list(kernel_call.call(kernel, shapes, *arrays, option=METHOD_CODES[method]))
 
 
 def value_and_score(
-    system: System, method: str, wanted: tuple[bool, ...]
+    system: System, method: str, is_wanted: tuple[bool, ...]
 ) -> tuple[Array, list[Array]]:
-    """The log-likelihood, and its gradient for each wanted leaf of the system."""
+    """Returns the log-likelihood, and its gradients in the leaves that `is_wanted` marks."""
+    # An empty result tells the kernel to skip that gradient.
     shapes = [
-        leaf.shape if flag else (0,) * leaf.ndim
-        for leaf, flag in zip(jax.tree.leaves(system), wanted, strict=True)
+        leaf.shape if wants_leaf else (0,) * leaf.ndim
+        for leaf, wants_leaf in zip(jax.tree.leaves(system), is_wanted, strict=True)
     ]
-    value, *gradients = _call("score", [(), *shapes], system, method)
-    return value, [gradient for gradient, flag in zip(gradients, wanted, strict=True) if flag]
+    log_likelihood, *gradients = _call("score", [(), *shapes], system, method)
+    return log_likelihood, list(itertools.compress(gradients, is_wanted))
 
 
-def filter_fields(system: System, moments: bool) -> list[Array]:
-    """The fields of `FilterResult`. Without `moments`, all but the last are empty."""
-    periods, n, m = system.sizes
-    rows = periods if moments else 0
-    shapes = [(periods,), *[(rows, m), (rows, m, m)] * 2, (rows, n)]
-    terms, *others = _call("filter", shapes, system, "univariate" if moments else "auto")
-    return [*others, terms]
+def filter_fields(system: System, with_moments: bool) -> list[Array]:
+    """Returns the fields of `FilterResult`. Without moments, all but the last are empty."""
+    num_periods, n, m = system.sizes
+    num_rows = num_periods if with_moments else 0
+    state_shapes = [(num_rows, m), (num_rows, m, m)]
+    shapes = [(num_periods,), *state_shapes, *state_shapes, (num_rows, n)]
+    method = "univariate" if with_moments else "auto"
+    likelihood_terms, *moments_and_residuals = _call("filter", shapes, system, method)
+    return [*moments_and_residuals, likelihood_terms]
 
 
 def forecast_moments(system: System, start: Array, steps: int) -> Array:
-    """The means and the variances of one series from period `start`, (2, steps)."""
-    return _call("forecast", [(2, steps)], system, "auto", start.astype(jnp.uint32))[0]
+    """Returns the means and the variances of one series from period `start`, (2, steps)."""
+    (moments,) = _call("forecast", [(2, steps)], system, "auto", start.astype(jnp.uint32))
+    return moments
 
 
-def means(system: System, method: str) -> list[Array]:
-    """The log-likelihood and the smoothed means."""
-    periods, _, m = system.sizes
-    return _call("means", [(), (periods, m)], system, method)
+def smoothed_means(system: System, method: str) -> list[Array]:
+    """Returns the log-likelihood and the smoothed means, (T, m)."""
+    num_periods, _, m = system.sizes
+    return _call("means", [(), (num_periods, m)], system, method)
 
 
 def smooth(system: System, method: str) -> list[Array]:
-    """The means, covariances and lag covariances."""
-    periods, _, m = system.sizes
-    return _call("smooth", [(periods, m), (periods, m, m), (periods - 1, m, m)], system, method)
+    """Returns the smoothed means, covariances and lag covariances, as in `SmoothResult`."""
+    num_periods, _, m = system.sizes
+    shapes = [(num_periods, m), (num_periods, m, m), (num_periods - 1, m, m)]
+    return _call("smooth", shapes, system, method)
 
 
 def sample(
-    key: Array, system: System, draws: int, method: str, normals: Array | None = None
+    key: Array, system: System, num_draws: int, method: str, normals: Array | None = None
 ) -> Array:
-    """A draw is linear in its row of `normals`, (draws, (T + 2)(n + m)), if they are given."""
-    periods, _, m = system.sizes
-    normals = jnp.zeros((draws, 0), system.y.dtype) if normals is None else normals
-    noise = jax.random.key_data(key), normals
-    return _call("sample", [(draws, periods, m)], system, method, *noise)[0]
+    """Draws paths of the states, (draws, T, m).
+
+    If `normals` are given, (draws, (T + 2)(n + m)), each draw is a linear function of its row.
+    """
+    num_periods, _, m = system.sizes
+    if normals is None:
+        normals = jnp.zeros((num_draws, 0), system.y.dtype)
+    shapes = [(num_draws, num_periods, m)]
+    (paths,) = _call("sample", shapes, system, method, jax.random.key_data(key), normals)
+    return paths

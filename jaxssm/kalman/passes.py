@@ -1,4 +1,9 @@
-"""Chooses how the scans run: which rows the filter takes, and how it starts."""
+"""Runs the scans' two passes for a method: chooses the rows that the filter takes, and its start.
+
+Some of those choices depend on traced values, and change the shapes of arrays. So `with_plan`,
+`with_start` and `with_forward` do not return their choice. They take the remaining work as a
+function, and call it in each branch.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -9,68 +14,86 @@ from jax import Array
 
 from jaxssm.kalman import backward, parallel
 from jaxssm.kalman.backward import Adjoint, Smoothed
-from jaxssm.kalman.filter import Rows, Tape, run_filter
-from jaxssm.kalman.reduce import is_stiff, plain_rows, reduce_rows
-from jaxssm.kalman.start import Delta, Start, integrate, is_vague, make_start, natural_information
+from jaxssm.kalman.filter import FilterHistory, ObservationRows, run_filter
+from jaxssm.kalman.reduce import is_stiff, original_rows, reduce_rows
+from jaxssm.kalman.start import (
+    DeltaPosterior,
+    Start,
+    integrate_delta,
+    is_vague,
+    make_start,
+    natural_information,
+)
 from jaxssm.linalg.branch import general_if
 from jaxssm.spec.system import System, has_valid_covariances, is_full
 
 T = TypeVar("T")
 
 
-class Plan(NamedTuple):
-    """The rows that the filter takes."""
+class FilterPlan(NamedTuple):
+    """The rows that the filter takes, and how it takes them."""
 
-    original: Rows
-    rows: Rows
-    deviance: Array  # the part of −2 log-likelihood that `rows` leave out
-    sequential: bool
-    reduced: bool
-    collapsed: bool
-    parallel: bool = False
+    original_rows: ObservationRows
+    rows: ObservationRows
+    omitted_deviance: Array  # the part of −2 log-likelihood that `rows` leave out
+    is_sequential: bool  # whether a period's rows are taken one at a time
+    is_reduced: bool  # whether `rows` are decorrelated or collapsed, as in reduce.py
+    is_collapsed: bool
+    is_parallel: bool = False  # whether the passes are those of parallel.py
 
 
-class Forward(NamedTuple):
+class ForwardPass(NamedTuple):
+    """All that the forward pass gives."""
+
     start: Start
-    tape: Tape
-    delta: Delta
-    log_likelihood: Array
+    history: FilterHistory
+    delta: DeltaPosterior
+    log_likelihood: Array  # NaN if the model is not valid
 
 
 def direct_method(system: System) -> str:
-    """The method that transforms no rows and, for diagonal noise, forms no n × n matrix."""
+    """Returns the method that transforms no rows and, for diagonal noise, forms no n × n matrix."""
     return "kalman" if is_full(system.obs_noise) else "univariate"
 
 
 def fastest_method(system: System) -> str:
+    """Returns the method that "auto" stands for in the scans."""
     _, n, m = system.sizes
     return "collapsed" if n > 2 * m else direct_method(system)
 
 
-def make_plan(system: System, method: str) -> Plan:
-    rows = original = plain_rows(system)
-    deviance = jnp.zeros((), system.y.dtype)
-    collapsed = method == "collapsed"
-    reduced = collapsed or (method == "univariate" and is_full(system.obs_noise))
-    if reduced:
-        rows, deviance = reduce_rows(original, collapsed)
-    return Plan(original, rows, deviance, method != "kalman", reduced, collapsed)
+def make_plan(system: System, method: str) -> FilterPlan:
+    """Returns the plan of the method "kalman", "univariate" or "collapsed"."""
+    rows = untransformed_rows = original_rows(system)
+    omitted_deviance = jnp.zeros((), system.y.dtype)
+    is_collapsed = method == "collapsed"
+    is_reduced = is_collapsed or (method == "univariate" and is_full(system.obs_noise))
+    if is_reduced:
+        rows, omitted_deviance = reduce_rows(untransformed_rows, is_collapsed)
+    is_sequential = method != "kalman"
+    return FilterPlan(
+        untransformed_rows, rows, omitted_deviance, is_sequential, is_reduced, is_collapsed
+    )
 
 
-def with_plan(system: System, method: str, work: Callable[[Plan], T]) -> T:
+def with_plan(system: System, method: str, work: Callable[[FilterPlan], T]) -> T:
     """Calls `work` on the method's plan. Series with next to no noise are not collapsed.
 
-    Derivatives ask for "direct", since the factors that reduce rows have none where a rank is
-    deficient.
+    Beside the public methods there is "direct". Derivatives ask for it, since the factors that
+    reduce rows have no derivative where a rank is deficient.
     """
-    method = "direct" if system.signed else method
+    if system.signed or method == "direct":
+        method = direct_method(system)
+    elif method == "auto":
+        method = fastest_method(system)
+
     if method == "parallel":
-        rows = "collapsed" if fastest_method(system) == "collapsed" else "kalman"
+        method_for_rows = "collapsed" if fastest_method(system) == "collapsed" else "kalman"
         return with_plan(
-            system, rows, lambda plan: work(plan._replace(sequential=False, parallel=True))
+            system,
+            method_for_rows,
+            lambda plan: work(plan._replace(is_sequential=False, is_parallel=True)),
         )
-    if method in ("auto", "direct"):
-        method = fastest_method(system) if method == "auto" else direct_method(system)
     if method != "collapsed":
         return work(make_plan(system, method))
     return general_if(
@@ -80,30 +103,47 @@ def with_plan(system: System, method: str, work: Callable[[Plan], T]) -> T:
     )
 
 
-def run_forward(system: System, plan: Plan, start: Start) -> Forward:
-    if plan.parallel:
-        tape = parallel.run_filter(system, plan.rows, start)
+def run_forward(system: System, plan: FilterPlan, start: Start) -> ForwardPass:
+    """Runs the filter, integrates δ out, and adds up the log-likelihood.
+
+    −2 log-likelihood is the sum of the deviance that the rows omit, that of δ's least squares,
+    log |F| for each block's innovation covariance F, and log 2π for each observation.
+    """
+    if plan.is_parallel:
+        history = parallel.run_filter(system, plan.rows, start)
     else:
-        tape = run_filter(system, plan.rows, start, plan.sequential)
-    values, loadings, _, _, scale = tape.innovations
-    delta = integrate(start, values, loadings, jnp.sign(scale) if system.signed else None)
-    deviance = plan.deviance + delta.deviance + 2 * jnp.sum(jnp.log(jnp.abs(scale)))
-    value = -0.5 * (
-        deviance + jnp.sum(plan.original.seen, dtype=deviance.dtype) * float(np.log(2 * np.pi))
-    )
-    valid = has_valid_covariances(system) & jnp.isfinite(value)
-    if system.signed:  # The precision has as many negative eigenvalues as these counts differ by.
-        valid &= jnp.sum(plan.rows.seen & (system.obs_noise[:, 0] < 0)) == jnp.sum(scale < 0)
-    return Forward(start, tape, delta, jnp.where(valid, value, jnp.nan))
+        history = run_filter(system, plan.rows, start, plan.is_sequential)
+    innovations = history.innovations
+    signs = jnp.sign(innovations.scale) if system.signed else None
+    delta = integrate_delta(start, innovations.values, innovations.loadings, signs)
+    deviance = plan.omitted_deviance + delta.deviance
+    deviance += 2 * jnp.sum(jnp.log(jnp.abs(innovations.scale)))
+    num_observations = jnp.sum(plan.original_rows.is_observed, dtype=deviance.dtype)
+    log_likelihood = -0.5 * (deviance + num_observations * float(np.log(2 * np.pi)))
+    is_valid = has_valid_covariances(system) & jnp.isfinite(log_likelihood)
+    if system.signed:
+        # The states' precision has as many negative eigenvalues as these two counts differ by.
+        num_negative_noises = jnp.sum(plan.rows.is_observed & (system.obs_noise[:, 0] < 0))
+        num_negative_innovations = jnp.sum(innovations.scale < 0)
+        is_valid &= num_negative_noises == num_negative_innovations
+    return ForwardPass(start, history, delta, jnp.where(is_valid, log_likelihood, jnp.nan))
 
 
 def run_backward(
-    system: System, plan: Plan, forward: Forward, joint: bool = False, keeps_diagonal: bool = False
+    system: System,
+    plan: FilterPlan,
+    forward: ForwardPass,
+    as_one_block: bool = False,
+    diagonal_only: bool = False,
 ) -> tuple[Adjoint, Smoothed]:
-    if plan.parallel:
-        return parallel.run_backward(system, plan.rows, forward.tape, forward.delta)
+    """Runs the backward pass. The results and options are those of `backward.run_backward`.
+
+    The parallel pass ignores the options: it always has one block, and keeps the whole of N.
+    """
+    if plan.is_parallel:
+        return parallel.run_backward(system, plan.rows, forward.history, forward.delta)
     return backward.run_backward(
-        system, plan.rows, forward.tape, forward.delta, joint, keeps_diagonal
+        system, plan.rows, forward.history, forward.delta, as_one_block, diagonal_only
     )
 
 
@@ -111,13 +151,18 @@ def with_start(system: System, work: Callable[[Start], T]) -> T:
     """Calls `work` on the start, which carries a known covariance in δ only if it is vague."""
     information = natural_information(system)
 
-    def run(split: bool) -> T:
-        return work(make_start(system, information, split))
+    def run(split_vague: bool) -> T:
+        return work(make_start(system, information, split_vague))
 
     if not system.given_cov:
-        return run(False)
-    return general_if(is_vague(system, information), lambda: run(True), lambda: run(False))
+        return run(split_vague=False)
+    return general_if(
+        is_vague(system, information),
+        lambda: run(split_vague=True),
+        lambda: run(split_vague=False),
+    )
 
 
-def with_forward(system: System, plan: Plan, work: Callable[[Forward], T]) -> T:
+def with_forward(system: System, plan: FilterPlan, work: Callable[[ForwardPass], T]) -> T:
+    """Calls `work` on the forward pass of a plan."""
     return with_start(system, lambda start: work(run_forward(system, plan, start)))

@@ -1,8 +1,12 @@
-"""The states given the data, as the Kalman engine gives them. It serves any state noise."""
+"""The states given the data, as a `StatePosterior` from the Kalman filter.
+
+Unlike the banded one, it serves any state noise. It turns to the band only for what the filter
+cannot give: the density of a path, and draws when some observation variance is negative.
+"""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import ArrayInput
 from jaxssm.kalman import sampler
 from jaxssm.kalman.smoother import smooth, smoothed_means
 from jaxssm.linalg.branch import general_if
@@ -23,19 +28,26 @@ from jaxssm.programs.trees import is_traced
 from jaxssm.spec.simulation import colour
 from jaxssm.spec.system import System, is_full
 
-_NO_DRAWS = "where the density is not log-concave only importance_sample draws them."
+_CANNOT_SAMPLE = (
+    "The states have singular noise, so they cannot be drawn where the density of the data is not "
+    "log-concave. Use importance_sample, which can draw them."
+)
+_NO_DENSITY = (
+    "The states have singular noise, so they have no joint density. log_prob needs a start of "
+    "full rank, and a state noise that has full rank or is in companion form."
+)
 
 
-class Normals(NamedTuple):
+class SmootherNormals(NamedTuple):
     """The standard normals behind one draw of the simulation smoother."""
 
     start: Array  # (1, m)
-    shocks: Array  # (T, m)
-    noise: Array  # (T, n)
+    state_noise: Array  # (T, m)
+    obs_noise: Array  # (T, n)
 
 
-def _whitened(noise: Array, errors: Array) -> Array:
-    """Undoes `colour`, but for the variables without variance, which get zero."""
+def _whiten(noise: Array, errors: Array) -> Array:
+    """Undoes `colour` for errors (T, k). A variable without variance gets zero."""
     pivots = noise[:, 0]
     if is_full(noise):
         lower, pivots = jax.vmap(ldl)(noise)
@@ -43,18 +55,17 @@ def _whitened(noise: Array, errors: Array) -> Array:
     return jnp.where(pivots > 0, errors / jnp.where(pivots > 0, safe_sqrt(pivots), 1), 0)
 
 
-def _concrete(value: Array, problem: str) -> Array:
-    if not is_traced(value) and np.isnan(value).any():
-        raise ValueError(f"The states have singular noise, so {problem}")
-    return value
+def _raise_if_nan(array: Array, message: str) -> None:
+    if not is_traced(array) and np.isnan(array).any():
+        raise ValueError(message)
 
 
 def _log_prob(posterior: "KalmanPosterior", states: Array) -> Array:
-    return posterior._banded().log_prob(states)
+    return posterior._as_band_posterior().log_prob(states)
 
 
 class KalmanPosterior(StatePosterior):
-    """Of a system with diagonal observation noise."""
+    """The posterior of a system whose observation noise is diagonal, and may be negative."""
 
     log_likelihood: Array
     system: System
@@ -78,62 +89,82 @@ class KalmanPosterior(StatePosterior):
         """Whether some variance is negative, so that the simulation smoother cannot serve."""
         return jnp.any(self.system.obs_noise < 0)
 
-    def _banded(self) -> BandPosterior:
+    def _as_band_posterior(self) -> BandPosterior:
         return make_posterior(self.system, self._order)
 
-    def _errors(self, key: Array, count: int) -> Array:
-        centred = dataclasses.replace(self._centred(0 * self.system.y), signed=False)
-        return sampler.sample(key, centred, count, "univariate")
+    def _centred_system(self, y: Array) -> System:
+        """Returns the system with these data, and with zero intercepts and a zero initial mean."""
+        return dataclasses.replace(
+            self.system,
+            y=y,
+            obs_intercept=jnp.zeros_like(self.system.obs_intercept[:1]),
+            state_intercept=jnp.zeros_like(self.system.state_intercept[:1]),
+            mean=jnp.zeros_like(self.system.mean),
+        )
+
+    def _errors(self, key: Array, num_draws: int) -> Array:
+        # Zero times y keeps its gaps, here and below.
+        system = dataclasses.replace(self._centred_system(0 * self.system.y), signed=False)
+        return sampler.sample(key, system, num_draws, "univariate")
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _concrete(run(KalmanPosterior._sample, self, key, tuple(sample_shape)), _NO_DRAWS)
+        draws = run(KalmanPosterior._sample, self, key, tuple(sample_shape))
+        _raise_if_nan(draws, _CANNOT_SAMPLE)
+        return draws
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
-        count = math.prod(sample_shape)
+        num_draws = math.prod(sample_shape)
         errors = general_if(
             self.is_signed,
-            lambda: self._banded()._errors(key, count),
-            lambda: self._errors(key, count),
+            lambda: self._as_band_posterior()._errors(key, num_draws),
+            lambda: self._errors(key, num_draws),
         )
         return (self.mean + errors).reshape(*sample_shape, *self.mean.shape)
 
-    def log_prob(self, states: Any) -> Array:
-        return _concrete(run(_log_prob, self, jnp.asarray(states)), "they have no joint density.")
-
-    def _centred(self, y: Array) -> System:
-        names = "obs_intercept", "state_intercept", "mean"
-        zeros: Any = {name: jnp.zeros_like(getattr(self.system, name)[:1]) for name in names[:2]}
-        return dataclasses.replace(self.system, y=y, mean=jnp.zeros_like(self.system.mean), **zeros)
+    def log_prob(self, states: ArrayInput) -> Array:
+        log_densities = run(_log_prob, self, jnp.asarray(states))
+        _raise_if_nan(log_densities, _NO_DENSITY)
+        return log_densities
 
     def response(self, forces: Array) -> Array:
-        """Cov(x) Z' f, (T, m), for a force f on each observation's signal. Gaps take none."""
-        system = self.system
-        return smoothed_means(self._centred(0 * system.y + system.obs_noise[:, 0] * forces))[1]
+        """Returns Cov(x) Z' f, (T, m), for a force f on each observation's signal, (T, n).
 
-    def normals(self, key: Array) -> Normals:
-        periods, n, m = self.system.sizes
-        own = random.normal(key, (periods + 1, m + n), self.system.y.dtype)
-        return Normals(own[:1, :m], own[1:, :m], own[1:, m:])
+        It is the smoothed mean of the centred system with data H f. A force in a gap is ignored.
+        """
+        y = 0 * self.system.y + self.system.obs_noise[:, 0] * forces
+        _, mean = smoothed_means(self._centred_system(y))
+        return mean
 
-    def _coloured(self, normals: Normals) -> Array:
+    def normals(self, key: Array) -> SmootherNormals:
+        """Draws the standard normals that `_coloured` takes."""
+        num_periods, n, m = self.system.sizes
+        normals = random.normal(key, (num_periods + 1, m + n), self.system.y.dtype)
+        return SmootherNormals(normals[:1, :m], normals[1:, :m], normals[1:, m:])
+
+    def _coloured(self, normals: SmootherNormals) -> Array:
         system = self.system
-        noisy = dataclasses.replace(
-            self._centred(0 * system.y - colour(system.obs_noise, normals.noise)),
-            state_intercept=colour(system.state_noise, normals.shocks),
+        noisy_system = dataclasses.replace(
+            self._centred_system(0 * system.y - colour(system.obs_noise, normals.obs_noise)),
+            state_intercept=colour(system.state_noise, normals.state_noise),
             mean=colour(system.cov[None], normals.start)[0],
         )
-        return self.mean + smoothed_means(noisy)[1]
+        _, errors = smoothed_means(noisy_system)
+        return self.mean + errors
 
-    def _whitened(self, key: Array, states: Array) -> Normals:
-        """A draw is the error of smoothing a simulated path, which is independent of the simulated
-        data. So fresh data serve, and the path moves by what their draw differs from these
-        states."""
-        system, fresh = self.system, self.normals(key)
-        change = states - self._coloured(fresh)
-        shocks = jnp.roll(change, -1, axis=0) - times(system.transition, change)
-        noise = jnp.where(jnp.isnan(system.y), 0, -times(system.design, change))
-        return Normals(
-            fresh.start + _whitened(system.cov[None], change[:1]),
-            fresh.shocks + _whitened(system.state_noise, shocks.at[-1].set(0)),
-            fresh.noise + _whitened(system.obs_noise, noise),
+    def _whitened(self, key: Array, states: Array) -> SmootherNormals:
+        """Draws standard normals from which `_coloured` makes these states.
+
+        A draw is the error of smoothing a simulated path, which is independent of the simulated
+        data. So fresh normals serve for the data. Their simulated path is then shifted by the
+        difference between these states and their own draw, with the data held fixed.
+        """
+        system = self.system
+        fresh = self.normals(key)
+        shift = states - self._coloured(fresh)
+        state_noise_shift = jnp.roll(shift, -1, axis=0) - times(system.transition, shift)
+        obs_noise_shift = jnp.where(jnp.isnan(system.y), 0, -times(system.design, shift))
+        return SmootherNormals(
+            fresh.start + _whiten(system.cov[None], shift[:1]),
+            fresh.state_noise + _whiten(system.state_noise, state_noise_shift.at[-1].set(0)),
+            fresh.obs_noise + _whiten(system.obs_noise, obs_noise_shift),
         )

@@ -1,4 +1,4 @@
-"""Turns correlated or numerous observations into a few independent ones, and a score back.
+"""Turns correlated or numerous observations into a few independent ones, and their score back.
 
 - Decorrelating (Strickland et al. 2009, equation 11). With H = L D L', the rows of L⁻¹ y have
   independent noise, and the unit triangle L adds no Jacobian. D may hold zeros.
@@ -11,14 +11,14 @@ missing. Then each period gets its own, made from the series it has.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.kalman.backward import RowMoments
-from jaxssm.kalman.filter import Rows
+from jaxssm.kalman.filter import ObservationRows
 from jaxssm.kalman.start import natural_noise
 from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.covariance import ldl
@@ -26,147 +26,203 @@ from jaxssm.linalg.small import householder_qr, lower_inverse, matmul
 from jaxssm.native import devices
 from jaxssm.spec.system import System, each_period, is_full
 
+PerPeriod = TypeVar("PerPeriod")
+Summed = TypeVar("Summed")
 
-class Transform(NamedTuple):
-    inverse: Array | None  # L⁻¹, or None for diagonal noise
-    pivots: Array  # D
-    basis: Array | None  # Q, or None unless collapsing
-    design: Array
+
+class _RowTransform(NamedTuple):
+    """The factors that turn a period's n rows into k new ones."""
+
+    decorrelator: Array | None  # L⁻¹, (n, n), or None for diagonal noise
+    pivots: Array  # the diagonal of D, (n,)
+    basis: Array | None  # Q, (n, k), or None unless collapsing
+    design: Array  # of the new rows, (k, m)
 
 
 class ObservationScore(NamedTuple):
-    """Gradients for each period, or summed over them. That of the intercept is u."""
+    """The gradients in the observation equation's arrays, for each period or summed over them."""
 
-    u: Array
-    design: Array
-    noise: Array
-
-
-def plain_rows(system: System) -> Rows:
-    seen = ~jnp.isnan(system.y)
-    values = jnp.where(seen, system.y - system.obs_intercept, 0)
-    return Rows(values, seen, system.design, system.obs_noise)
+    u: Array  # the gradient in the intercept, (T, n)
+    design: Array  # (T or 1, n, m)
+    noise: Array  # (T or 1, n, n) or (T or 1, 1, n)
 
 
-def _transform(design: Array, noise: Array, seen: Array, collapse: bool) -> Transform:
-    design = jnp.where(seen[:, None], design, 0)
+def original_rows(system: System) -> ObservationRows:
+    """Returns the system's observations as rows, one for each series."""
+    is_observed = ~jnp.isnan(system.y)
+    values = jnp.where(is_observed, system.y - system.obs_intercept, 0)
+    return ObservationRows(values, is_observed, system.design, system.obs_noise)
+
+
+def _make_transform(
+    design: Array, noise: Array, is_observed: Array, collapse: bool
+) -> _RowTransform:
+    """Returns one period's transformation, from its design (n, m) and its noise array."""
+    design = jnp.where(is_observed[:, None], design, 0)
     if is_full(noise):
-        identity = jnp.eye(len(seen), dtype=noise.dtype)
-        lower, pivots = ldl(jnp.where(seen[:, None] & seen, noise, identity))
-        inverse = lower_inverse(lower)
-        design = matmul(inverse, design)
+        identity = jnp.eye(len(is_observed), dtype=noise.dtype)
+        lower, pivots = ldl(jnp.where(is_observed[:, None] & is_observed, noise, identity))
+        decorrelator = lower_inverse(lower)
+        design = matmul(decorrelator, design)
     else:
-        inverse, pivots = None, jnp.where(seen, noise[0], 1)
+        decorrelator = None
+        pivots = jnp.where(is_observed, noise[0], 1)
     if not collapse:
-        return Transform(inverse, pivots, None, design)
+        return _RowTransform(decorrelator, pivots, None, design)
     qr = householder_qr if devices.is_for_accelerator() else jnp.linalg.qr
     basis, triangle = qr(design / jnp.sqrt(pivots)[:, None])
-    return Transform(inverse, pivots, basis, triangle)
+    return _RowTransform(decorrelator, pivots, basis, triangle)
 
 
 def is_stiff(system: System) -> Array:
-    """Whether a series has so little noise beside its signal that collapsing would lose digits."""
-    limit = 1e-6 if system.y.dtype == jnp.float64 else 1e-3
-    everything = jnp.ones(system.y.shape[1], bool)
-    state_noise = natural_noise(system)
+    """Returns whether a series has so little noise for its signal that collapsing loses digits."""
+    min_noise_ratio = 1e-6 if system.y.dtype == jnp.float64 else 1e-3
+    all_series = jnp.ones(system.y.shape[1], bool)
+    state_variances = natural_noise(system)
 
-    def stiff(design: Array, noise: Array) -> Array:
-        transform = _transform(design, noise, everything, collapse=False)
-        return ~(transform.pivots > limit * matmul(transform.design**2, state_noise))
+    def find_stiff_rows(design: Array, noise: Array) -> Array:
+        transform = _make_transform(design, noise, all_series, collapse=False)
+        signal_variances = matmul(transform.design**2, state_variances)
+        return ~(transform.pivots > min_noise_ratio * signal_variances)
 
-    return jnp.any(each_period(stiff, system.design, system.obs_noise))
+    return jnp.any(each_period(find_stiff_rows, system.design, system.obs_noise))
 
 
-def _by_groups(
-    rows: Rows, collapse: bool, work: Callable[..., tuple[Any, Any]], *timed: Any
-) -> tuple[Any, Any]:
-    """Calls `work(transform, *timed)` on each group of periods that share a transformation.
+def _map_groups(
+    rows: ObservationRows,
+    collapse: bool,
+    work: Callable[..., tuple[PerPeriod, Summed]],
+    *arrays: Array | RowMoments,
+) -> tuple[PerPeriod, Summed]:
+    """Calls `work(transform, *arrays)` on each group of periods that share a transformation.
 
-    `work` returns a part with a row for each period, and a part that is summed over them.
-    The latter comes back with a time axis only if the design or the noise has one.
+    Either all periods form one group, or each period is a group. `arrays` have a row for each
+    period. `work` returns a part with a row for each period of the group, and a part that is summed
+    over them. The latter comes back with a time axis: of length T if the design or the noise
+    varies, and otherwise of length one.
     """
-    varies = len(rows.design) > 1 or len(rows.noise) > 1
+    is_time_varying = len(rows.design) > 1 or len(rows.noise) > 1
 
-    def alone(design: Array, noise: Array, seen: Array, *now: Any) -> tuple[Any, Any]:
-        now = jax.tree.map(lambda leaf: leaf[None], now)
-        each, total = work(_transform(design, noise, seen, collapse), *now)
-        return jax.tree.map(lambda leaf: leaf[0], each), total
+    def run_one_period(
+        design: Array, noise: Array, is_observed: Array, *period_arrays: Array | RowMoments
+    ) -> tuple[PerPeriod, Summed]:
+        group_arrays = jax.tree.map(lambda leaf: leaf[None], period_arrays)
+        transform = _make_transform(design, noise, is_observed, collapse)
+        per_period, sums = work(transform, *group_arrays)
+        return jax.tree.map(lambda leaf: leaf[0], per_period), sums
 
-    def separately() -> tuple[Any, Any]:
-        each, total = each_period(alone, rows.design, rows.noise, rows.seen, *timed)
-        return each, total if varies else jax.tree.map(lambda x: x.sum(0, keepdims=True), total)
+    def run_separately() -> tuple[PerPeriod, Summed]:
+        per_period, sums = each_period(
+            run_one_period, rows.design, rows.noise, rows.is_observed, *arrays
+        )
+        if not is_time_varying:
+            sums = jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True), sums)
+        return per_period, sums
 
-    def together() -> tuple[Any, Any]:
-        everything = jnp.ones_like(rows.seen[0])
-        each, total = work(_transform(rows.design[0], rows.noise[0], everything, collapse), *timed)
-        return each, jax.tree.map(lambda leaf: leaf[None], total)
+    def run_together() -> tuple[PerPeriod, Summed]:
+        all_series = jnp.ones_like(rows.is_observed[0])
+        transform = _make_transform(rows.design[0], rows.noise[0], all_series, collapse)
+        per_period, sums = work(transform, *arrays)
+        return per_period, jax.tree.map(lambda leaf: leaf[None], sums)
 
-    if varies:
-        return separately()
-    partly_missing = jnp.any(rows.seen.any(axis=1) & ~rows.seen.all(axis=1))
-    return general_if(partly_missing, separately, together)
+    if is_time_varying:
+        return run_separately()
+    has_partial_period = jnp.any(rows.is_observed.any(axis=1) & ~rows.is_observed.all(axis=1))
+    return general_if(has_partial_period, run_separately, run_together)
 
 
-def _project(transform: Transform, values: Array) -> tuple[Array, Array]:
-    """The new rows of each period and, if collapsing, the whitened noise that they leave out."""
-    if transform.inverse is not None:
-        values = matmul(values, transform.inverse.T)
+def _project(transform: _RowTransform, values: Array) -> tuple[Array, Array]:
+    """Returns the new rows (T, k) of values (T, n), and the whitened noise (T, n) that they omit.
+
+    Only collapsing omits any.
+    """
+    if transform.decorrelator is not None:
+        values = matmul(values, transform.decorrelator.T)
     if transform.basis is None:
         return values, jnp.zeros_like(values)
-    white = values / jnp.sqrt(transform.pivots)
-    values = matmul(white, transform.basis)
-    return values, white - matmul(values, transform.basis.T)
+    whitened = values / jnp.sqrt(transform.pivots)
+    projections = matmul(whitened, transform.basis)
+    return projections, whitened - matmul(projections, transform.basis.T)
 
 
-def reduce_rows(rows: Rows, collapse: bool) -> tuple[Rows, Array]:
-    """Rows with diagonal noise, and the part of −2 log-likelihood that they leave out."""
+def reduce_rows(rows: ObservationRows, collapse: bool) -> tuple[ObservationRows, Array]:
+    """Returns rows with diagonal noise, and the part of −2 log-likelihood that they leave out."""
 
-    def work(transform: Transform, values: Array, seen: Array) -> tuple[Rows, Array]:
-        values, rest = _project(transform, values)
-        deviance, variances = jnp.sum(rest**2), transform.pivots
+    def reduce_group(
+        transform: _RowTransform, values: Array, is_observed: Array
+    ) -> tuple[ObservationRows, Array]:
+        values, omitted_noise = _project(transform, values)
+        deviance = jnp.sum(omitted_noise**2)
+        variances = transform.pivots
         if collapse:
-            deviance += jnp.sum(jnp.where(seen, jnp.log(variances), 0))
-            seen = jnp.broadcast_to(seen.any(axis=1, keepdims=True), values.shape)
+            deviance += jnp.sum(jnp.where(is_observed, jnp.log(variances), 0))
+            is_observed = jnp.broadcast_to(is_observed.any(axis=1, keepdims=True), values.shape)
             variances = jnp.ones_like(values[0])
         design = jnp.broadcast_to(transform.design, (len(values), *transform.design.shape))
-        return Rows(
-            values, seen, design, jnp.broadcast_to(variances, values.shape)[:, None]
-        ), deviance
+        noise = jnp.broadcast_to(variances, values.shape)[:, None]
+        return ObservationRows(values, is_observed, design, noise), deviance
 
-    reduced, deviance = _by_groups(rows, collapse, work, rows.values, rows.seen)
-    return reduced, deviance.sum()
+    new_rows, deviances = _map_groups(rows, collapse, reduce_group, rows.values, rows.is_observed)
+    return new_rows, deviances.sum()
 
 
-def carry_back(rows: Rows, collapse: bool, moments: RowMoments, states: Array) -> ObservationScore:
-    """The score of the original rows, from the moments of the reduced ones."""
-    full = is_full(rows.noise)
+def score_original_rows(
+    rows: ObservationRows, collapse: bool, moments: RowMoments, states: Array
+) -> ObservationScore:
+    """Returns the score of the original rows, from the moments of the reduced ones.
 
-    def work(
-        transform: Transform, values: Array, seen: Array, moments: RowMoments, states: Array
+    The moments u and d are taken back through each transformation, and score.py's formulas are
+    applied. With M = D^-½ Q, and ε the whitened noise that collapsing omits:
+
+        undoing the collapse:         u ← D^-½ ε + M u,    d ← D⁻¹ + M (d − I) M'
+        undoing the decorrelation:    u ← L⁻ᵀ u,           d ← L⁻ᵀ d L⁻¹
+
+    Args:
+        rows: the original rows.
+        collapse: whether they were collapsed, and not only decorrelated.
+        moments: of the reduced rows, as one block for each period, (T, k, …).
+        states: the smoothed means, (T, m).
+    """
+    has_full_noise = is_full(rows.noise)
+
+    def score_group(
+        transform: _RowTransform,
+        values: Array,
+        is_observed: Array,
+        moments: RowMoments,
+        states: Array,
     ) -> tuple[Array, tuple[Array, Array]]:
-        present = seen.any(axis=1)
-        u, cross = moments.u, moments.cross.sum(axis=0)
-        d = jnp.where(present[:, None, None], moments.d, 0).sum(axis=0)
+        # The score is linear in d and the cross-covariance, so these are summed over the group.
+        has_data = is_observed.any(axis=1)
+        u = moments.u
+        cross_cov = moments.cross_cov.sum(axis=0)
+        d = jnp.where(has_data[:, None, None], moments.d, 0).sum(axis=0)
         if transform.basis is not None:
-            weights = 1 / jnp.sqrt(transform.pivots)
-            mapping = weights[:, None] * transform.basis
-            u = weights * _project(transform, values)[1] + matmul(u, mapping.T)
-            cross = matmul(mapping, cross)
-            periods = present.sum(dtype=d.dtype)
-            half = matmul(mapping, d - periods * jnp.eye(len(d), dtype=d.dtype))
-            if full:
-                d = matmul(half, mapping.T) + jnp.diag(periods * weights**2)
-            else:
-                d = jnp.sum(half * mapping, axis=1) + periods * weights**2
-        series = seen.any(axis=0)
-        if transform.inverse is None:
-            noise = jnp.where(series, jnp.sum(u**2, axis=0) - d, 0)[None]
-        else:
-            u, cross = matmul(u, transform.inverse), matmul(transform.inverse.T, cross)
-            d = matmul(transform.inverse.T, matmul(d, transform.inverse))
-            noise = jnp.where(series[:, None] & series, matmul(u.T, u) - d, 0)
-        design = jnp.where(series[:, None], matmul(u.T, states) + cross, 0)
-        return jnp.where(seen, u, 0), (design, 0.5 * noise)
+            inverse_sds = 1 / jnp.sqrt(transform.pivots)
+            M = inverse_sds[:, None] * transform.basis
+            _, omitted_noise = _project(transform, values)
+            u = inverse_sds * omitted_noise + matmul(u, M.T)
+            cross_cov = matmul(M, cross_cov)
+            num_periods = has_data.sum(dtype=d.dtype)
+            left_product = matmul(M, d - num_periods * jnp.eye(len(d), dtype=d.dtype))
+            if has_full_noise:
+                d = matmul(left_product, M.T) + jnp.diag(num_periods * inverse_sds**2)
+            else:  # Only the diagonal is needed.
+                d = jnp.sum(left_product * M, axis=1) + num_periods * inverse_sds**2
 
-    u, (design, noise) = _by_groups(rows, collapse, work, rows.values, rows.seen, moments, states)
-    return ObservationScore(u, design, noise)
+        is_in_group = is_observed.any(axis=0)
+        decorrelator = transform.decorrelator
+        if decorrelator is None:
+            twice_noise_score = jnp.where(is_in_group, jnp.sum(u**2, axis=0) - d, 0)[None]
+        else:
+            u = matmul(u, decorrelator)
+            cross_cov = matmul(decorrelator.T, cross_cov)
+            d = matmul(decorrelator.T, matmul(d, decorrelator))
+            twice_noise_score = jnp.where(is_in_group[:, None] & is_in_group, matmul(u.T, u) - d, 0)
+        design_score = jnp.where(is_in_group[:, None], matmul(u.T, states) + cross_cov, 0)
+        return jnp.where(is_observed, u, 0), (design_score, 0.5 * twice_noise_score)
+
+    u, summed_scores = _map_groups(
+        rows, collapse, score_group, rows.values, rows.is_observed, moments, states
+    )
+    return ObservationScore(u, *summed_scores)

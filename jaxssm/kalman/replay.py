@@ -1,12 +1,13 @@
-"""The kernel's draws of the states, made again in JAX from the same normals. This defines their
-derivative.
+"""Gives the kernel's draws of the states a derivative, by repeating them in JAX.
 
-native/src/sample.h takes its normals in this order: for the first state, and then for each period
-those of its rows and of its state noise. It takes none for a trailing variable without variance.
+The replay must use the very same normals. native/src/sample.h takes them in this order: for the
+first state, and then for each period those of its rows and of its state noise. It takes none for a
+trailing variable without variance, so each factorisation here also counts the normals it takes.
 """
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,90 +21,113 @@ from jaxssm.linalg.small import lower_inverse, matmul, mm
 from jaxssm.native import axes, random
 from jaxssm.spec.system import System, each_period, is_full
 
-_STIFF = 1e-6  # as in native/src/observation.h
+# A period is not collapsed if a row's noise is no more than this share of its signal's variance.
+# The number is that of native/src/observation.h.
+_MIN_NOISE_RATIO = 1e-6
 
 
-def _basis(columns: Array) -> tuple[Array, Array]:
-    """Gram–Schmidt on (m, n) rows: orthonormal ones, and which add to the rank."""
-    floor = max(1e-28, 1e3 * float(jnp.finfo(columns.dtype).eps) ** 2)
+class _NoiseFactors(NamedTuple):
+    """How the kernel makes one period's observation noise, with covariance L D L', from normals."""
 
-    def add(basis: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, rest = own
-        size = jnp.sum(rest**2)
-        for _ in range(2):
-            rest -= mm(basis.T, mm(basis, rest))
-        new = jnp.sum(rest**2) > floor * size
-        unit = rest * jax.lax.rsqrt(jnp.where(new, jnp.sum(rest**2), 1))
-        return basis.at[k].set(jnp.where(new, unit, 0)), new
-
-    return axes.scan(add, jnp.zeros_like(columns), (jnp.arange(len(columns)), columns))
+    lower: Array | None  # L, (n, n), or None for diagonal noise
+    sds: Array  # the diagonal of D^½, (n,)
+    is_collapsed: Array
+    basis: Array  # orthonormal or zero rows (m, n), along which a collapsed period has its noise
+    is_in_basis: Array  # which of those rows are not zero, (m,)
 
 
-def _noise_map(
-    design: Array, noise: Array, seen: Array, natural: Array, collapse: bool
-) -> tuple[tuple[Array, ...], Array]:
-    """For one period: the factors of its noise, and how many normals it takes."""
-    design, lower = jnp.where(seen[:, None], design, 0), None
+def _gram_schmidt(vectors: Array) -> tuple[Array, Array]:
+    """Returns the rows (m, n) made orthonormal, and which add to the rank. The others are zero."""
+    min_share = max(1e-28, 1e3 * float(jnp.finfo(vectors.dtype).eps) ** 2)
+
+    def add_vector(basis: Array, numbered_vector: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, vector = numbered_vector
+        squared_length = jnp.sum(vector**2)
+        for _ in range(2):  # The second round removes what rounding left in the first.
+            vector -= mm(basis.T, mm(basis, vector))
+        adds_rank = jnp.sum(vector**2) > min_share * squared_length
+        unit_vector = vector * jax.lax.rsqrt(jnp.where(adds_rank, jnp.sum(vector**2), 1))
+        return basis.at[index].set(jnp.where(adds_rank, unit_vector, 0)), adds_rank
+
+    return axes.scan(add_vector, jnp.zeros_like(vectors), (jnp.arange(len(vectors)), vectors))
+
+
+def _factor_obs_noise(
+    design: Array, noise: Array, is_observed: Array, state_variances: Array, collapse: bool
+) -> tuple[_NoiseFactors, Array]:
+    """Returns the factors of one period's observation noise, and how many normals it takes."""
+    design = jnp.where(is_observed[:, None], design, 0)
     if is_full(noise):
-        lower, pivots = ldl(jnp.where(seen[:, None] & seen, noise, jnp.eye(len(seen), dtype=bool)))
+        are_both_observed = is_observed[:, None] & is_observed
+        identity = jnp.eye(len(is_observed), dtype=bool)
+        lower, pivots = ldl(jnp.where(are_both_observed, noise, identity))
         design = matmul(lower_inverse(lower), design)
     else:
-        pivots = jnp.where(seen, noise[0], 1)
-    stiff = jnp.any(seen & ~(pivots > _STIFF * mm(design**2, natural)))
-    collapsed = collapse & (seen.sum() > 1) & ~stiff
-    weights = jax.lax.rsqrt(jnp.where(collapsed, pivots, 1))
-    basis, new = _basis((design * weights[:, None]).T)
-    count = jnp.where(collapsed, new.sum(), seen.sum())
-    return (lower, safe_sqrt(pivots), collapsed, basis, new), count  # type: ignore[return-value]
+        lower = None
+        pivots = jnp.where(is_observed, noise[0], 1)
+    has_enough_noise = pivots > _MIN_NOISE_RATIO * mm(design**2, state_variances)
+    is_stiff = jnp.any(is_observed & ~has_enough_noise)
+    is_collapsed = collapse & (is_observed.sum() > 1) & ~is_stiff
+    weights = jax.lax.rsqrt(jnp.where(is_collapsed, pivots, 1))
+    basis, is_in_basis = _gram_schmidt((design * weights[:, None]).T)
+    num_normals = jnp.where(is_collapsed, is_in_basis.sum(), is_observed.sum())
+    return _NoiseFactors(lower, safe_sqrt(pivots), is_collapsed, basis, is_in_basis), num_normals
 
 
-def _noise(factors: tuple[Array, ...], seen: Array, normals: Array) -> Array:
-    lower, roots, collapsed, basis, new = factors
-    own = normals[jnp.cumsum(seen) - 1]
-    errors = roots * jnp.where(collapsed, mm(basis.T, normals[jnp.cumsum(new) - 1]), own) * seen
-    return errors if lower is None else mm(lower, errors)
+def _make_obs_noise(factors: _NoiseFactors, is_observed: Array, normals: Array) -> Array:
+    """Returns one period's observation noise, (n,), from the first of the normals, (max(n, m),)."""
+    by_series = normals[jnp.cumsum(is_observed) - 1]
+    by_basis = mm(factors.basis.T, normals[jnp.cumsum(factors.is_in_basis) - 1])
+    errors = factors.sds * jnp.where(factors.is_collapsed, by_basis, by_series) * is_observed
+    return errors if factors.lower is None else mm(factors.lower, errors)
 
 
-def _root(noise: Array) -> tuple[Array, Array]:
-    """Of a state noise, and how many normals it takes."""
-    size = noise.shape[-1]
-    if not is_full(noise):
-        return jnp.diag(safe_sqrt(noise[0])), jnp.int32(size)
-    return _full_root(noise)
-
-
-def _full_root(cov: Array) -> tuple[Array, Array]:
+def _factor_cov(cov: Array) -> tuple[Array, Array]:
+    """Returns a square root of a covariance (m, m), and how many normals it takes."""
     root = square_root(cov)
-    return root, jnp.max((jnp.diagonal(root) > 0) * jnp.arange(1, len(cov) + 1)).astype(jnp.int32)
+    last_with_variance = jnp.max((jnp.diagonal(root) > 0) * jnp.arange(1, len(cov) + 1))
+    return root, last_with_variance.astype(jnp.int32)
 
 
-def replayed(key: Array, system: System, draws: int, method: str) -> Array:
-    """(draws, T, m)."""
-    (periods, n, m), seen, natural = system.sizes, ~jnp.isnan(system.y), natural_noise(system)
-    collapse = (kernels.fastest_method(system) if method == "auto" else method) == "collapsed"
-    factors, rows = each_period(
-        functools.partial(_noise_map, natural=natural, collapse=collapse),
-        system.design,
-        system.obs_noise,
-        seen,
+def _factor_state_noise(noise: Array) -> tuple[Array, Array]:
+    """Returns a square root (m, m) of one period's state noise, and how many normals it takes."""
+    if is_full(noise):
+        return _factor_cov(noise)
+    return jnp.diag(safe_sqrt(noise[0])), jnp.int32(noise.shape[-1])
+
+
+def replay_draws(key: Array, system: System, num_draws: int, method: str) -> Array:
+    """Returns the paths that `kernels.sample` draws with this key, (draws, T, m)."""
+    num_periods, n, m = system.sizes
+    is_observed = ~jnp.isnan(system.y)
+    state_variances = natural_noise(system)
+    if method == "auto":
+        method = kernels.fastest_method(system)
+    factor_obs_noise = functools.partial(
+        _factor_obs_noise, state_variances=state_variances, collapse=method == "collapsed"
     )
-    roots, shocks = jax.vmap(_root)(system.state_noise)
-    first, taken = _full_root(system.cov)
-    ends = taken + jnp.cumsum(rows + shocks)
-    stream = random.normal(key, (draws * (periods + 1) * (n + m) + n + m,), system.y.dtype)
+    obs_factors, obs_counts = each_period(
+        factor_obs_noise, system.design, system.obs_noise, is_observed
+    )
+    state_roots, state_counts = jax.vmap(_factor_state_noise)(system.state_noise)
+    start_root, start_count = _factor_cov(system.cov)
+    # For each period, the number of normals that a draw has taken by the end of it.
+    period_ends = start_count + jnp.cumsum(obs_counts + state_counts)
+    max_normals = num_draws * (num_periods + 1) * (n + m) + n + m
+    stream = random.normal(key, (max_normals,), system.y.dtype)
 
-    def draw(start: Array) -> Array:
-        def normals(places: Array, size: int) -> Array:
-            return stream[start + places[..., None] + jnp.arange(size)]
+    def draw(draw_offset: Array) -> Array:
+        def read_normals(offsets: Array, count: int) -> Array:
+            return stream[draw_offset + offsets[..., None] + jnp.arange(count)]
 
-        errors = jax.vmap(_noise)(factors, seen, normals(ends - shocks - rows, max(n, m)))
-        noisy = dataclasses.replace(
-            system,
-            y=system.y - errors,
-            state_intercept=system.state_intercept
-            + jnp.sum(roots * normals(ends - shocks, m)[:, None], -1),
-            mean=system.mean + mm(first, normals(jnp.int32(0), m)),
-        )
-        return smoothed_means(noisy)[1]
+        obs_normals = read_normals(period_ends - state_counts - obs_counts, max(n, m))
+        y = system.y - jax.vmap(_make_obs_noise)(obs_factors, is_observed, obs_normals)
+        state_normals = read_normals(period_ends - state_counts, m)
+        intercept = system.state_intercept + jnp.sum(state_roots * state_normals[:, None], -1)
+        mean = system.mean + mm(start_root, read_normals(jnp.int32(0), m))
+        noisy_system = dataclasses.replace(system, y=y, state_intercept=intercept, mean=mean)
+        _, path = smoothed_means(noisy_system)
+        return path
 
-    return jax.vmap(draw)(ends[-1] * jnp.arange(draws))
+    normals_per_draw = period_ends[-1]
+    return jax.vmap(draw)(normals_per_draw * jnp.arange(num_draws))

@@ -16,53 +16,65 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.kalman import kernels
-from jaxssm.kalman.passes import Plan, run_backward, run_forward, with_plan, with_start
-from jaxssm.kalman.replay import replayed
+from jaxssm.kalman.passes import FilterPlan, run_backward, run_forward, with_plan, with_start
+from jaxssm.kalman.replay import replay_draws
 from jaxssm.kalman.start import Start
 from jaxssm.native.backend import differentiable_dispatch, dispatch, kernels_enabled
 from jaxssm.spec.simulation import colour
 from jaxssm.spec.system import System
 
 
-def _scan_draws(key: Array, system: System, draws: int, plan: Plan) -> Array:
-    periods, k = plan.rows.values.shape
-    # A line for each period and one for the first state; a column for each row and each state.
-    normals = jax.random.normal(key, (draws, periods + 1, k + system.sizes[2]), system.y.dtype)
+def _scan_draws(key: Array, system: System, num_draws: int, plan: FilterPlan) -> Array:
+    """Draws paths (draws, T, m) by the scans."""
+    rows = plan.rows
+    num_periods, k = rows.values.shape
+    _, _, m = system.sizes
+    # A draw has a line of normals for each period, and a last line for the first state. The first k
+    # columns are for the rows' noise, and the others for the states'.
+    all_normals = jax.random.normal(key, (num_draws, num_periods + 1, k + m), system.y.dtype)
 
     def draw(start: Start, normals: Array) -> Array:
-        rows = plan.rows
-        values = rows.values - jnp.where(rows.seen, colour(rows.noise, normals[:-1, :k]), 0)
-        shocks = system.state_intercept + colour(system.state_noise, normals[:-1, k:])
-        noisy = dataclasses.replace(system, state_intercept=shocks)
-        start = start._replace(mean=start.mean + colour(system.cov[None], normals[-1:, k:])[0])
-        own = plan._replace(rows=rows._replace(values=values))
-        forward = run_forward(noisy, own, start)
-        smoothed = run_backward(noisy, own, forward)[1]
+        obs_noise = jnp.where(rows.is_observed, colour(rows.noise, normals[:-1, :k]), 0)
+        noisy_plan = plan._replace(rows=rows._replace(values=rows.values - obs_noise))
+        state_noise = colour(system.state_noise, normals[:-1, k:])
+        noisy_system = dataclasses.replace(
+            system, state_intercept=system.state_intercept + state_noise
+        )
+        start_noise = colour(system.cov[None], normals[-1:, k:])[0]
+        noisy_start = start._replace(mean=start.mean + start_noise)
+        forward = run_forward(noisy_system, noisy_plan, noisy_start)
+        _, smoothed = run_backward(noisy_system, noisy_plan, forward)
+        # Zero times the log-likelihood is NaN where the model is not valid.
         return smoothed.mean + 0 * forward.log_likelihood
 
-    return with_start(system, lambda start: jax.vmap(draw, (None, 0))(start, normals))
+    return with_start(system, lambda start: jax.vmap(draw, (None, 0))(start, all_normals))
 
 
-def sample(key: Array, system: System, draws: int, method: str) -> Array:
-    """(draws, T, m)."""
+def sample(key: Array, system: System, num_draws: int, method: str) -> Array:
+    """Draws paths of the states given the data, (draws, T, m).
 
-    def kernel(key: Array, system: System) -> Array:
-        return kernels.sample(key, system, draws, method)
+    For one key, the draws are a differentiable function of the system.
+    """
 
-    def scan(key: Array, system: System) -> Array:
-        return with_plan(system, method, lambda plan: _scan_draws(key, system, draws, plan))
+    def draw_by_kernel(key: Array, system: System) -> Array:
+        return kernels.sample(key, system, num_draws, method)
 
-    def like_kernel(key: Array, system: System) -> Array:
-        again = replayed(key, system, draws, method)
-        drawn = dispatch(kernel, scan, *jax.lax.stop_gradient((key, system)))
+    def draw_by_scan(key: Array, system: System) -> Array:
+        return with_plan(system, method, lambda plan: _scan_draws(key, system, num_draws, plan))
+
+    def draw_and_replay(key: Array, system: System) -> Array:
+        """Returns the kernel's draws, with the derivative of their replay in JAX."""
+        replay = replay_draws(key, system, num_draws, method)
+        draws = dispatch(draw_by_kernel, draw_by_scan, *jax.lax.stop_gradient((key, system)))
         # Where rounding has made the two take different normals, there is no derivative.
-        room = jnp.finfo(drawn.dtype).eps ** 0.25 * jnp.max(jnp.abs(drawn), initial=0)
-        again *= jnp.where(jnp.all(jnp.abs(again - drawn) <= room), 1, jnp.nan).astype(drawn.dtype)
-        return drawn + (again - jax.lax.stop_gradient(again))
+        tolerance = jnp.finfo(draws.dtype).eps ** 0.25 * jnp.max(jnp.abs(draws), initial=0)
+        is_faithful = jnp.all(jnp.abs(replay - draws) <= tolerance)
+        replay *= jnp.where(is_faithful, 1, jnp.nan).astype(draws.dtype)
+        return draws + (replay - jax.lax.stop_gradient(replay))
 
-    def definition(key: Array, system: System) -> Array:
-        return jax.lax.platform_dependent(key, system, cpu=like_kernel, default=scan)
+    def draw_differentiably(key: Array, system: System) -> Array:
+        return jax.lax.platform_dependent(key, system, cpu=draw_and_replay, default=draw_by_scan)
 
     if method == "parallel" or not kernels_enabled():
-        return scan(key, system)
-    return differentiable_dispatch(kernel, scan, definition, key, system)
+        return draw_by_scan(key, system)
+    return differentiable_dispatch(draw_by_kernel, draw_by_scan, draw_differentiably, key, system)

@@ -6,8 +6,8 @@ so that every innovation is linear in δ. One least-squares problem then integra
 - A diffuse state has a column of X, with a flat prior. It also gets a finite variance in `cov`,
   which leaves the limit unchanged and keeps the innovations' variances positive when there is
   no observation noise. Its size affects rounding only.
-- A known start whose variance dwarfs the noise would cancel in the covariance update. Its
-  excess becomes columns of X too, with a standard normal prior.
+- A known start is vague if its variance dwarfs the noise, and would cancel in the covariance
+  update. Its excess becomes columns of X too, with a standard normal prior.
 """
 
 from typing import NamedTuple
@@ -24,130 +24,185 @@ from jaxssm.spec.system import System, variances
 
 
 class Start(NamedTuple):
+    """Given δ, the first state is N(mean + loadings δ, cov)."""
+
     mean: Array  # (m,)
-    cov: Array  # (m, m), given δ
+    cov: Array  # (m, m)
     loadings: Array  # X, (m, q)
-    prior: Array  # (q,), one where δ has a standard normal prior and zero where a flat one
+    prior_precision: Array  # of δ, (q,): one for a standard normal prior, zero for a flat one
 
 
-class Delta(NamedTuple):
-    """δ given all the data. With R'R its precision, R δ has unit variance and mean `shift`."""
+class DeltaPosterior(NamedTuple):
+    """δ given all the data. With R'R its precision, the whitened R δ has unit variance."""
 
-    shift: Array  # (q,)
-    inverse: Array  # R⁻¹
+    whitened_mean: Array  # the mean of R δ, (q,)
+    cov_root: Array  # R⁻¹, (q, q)
     residuals: Array  # the standardised innovations at the mean of δ
-    loadings: Array  # their loadings on R δ
+    loadings: Array  # their loadings on R δ, with a last axis of length q
     deviance: Array  # their part of −2 log-likelihood; NaN if δ is not determined
 
 
 def _least_positive(values: Array) -> Array:
+    """Returns the least positive number in each column, or zero if it has none."""
     least = jnp.min(jnp.where(values > 0, values, jnp.inf), axis=0)
     return jnp.where(least < jnp.inf, least, 0)
 
 
-def _spread(values: Array, links: Array) -> Array:
-    """Passes squared magnitudes along links: once to every state, then to those with none."""
-    if len(values) == 1:
-        return values
-    links = jnp.where(np.eye(len(values), dtype=bool), 0, links)
+def _propagate(magnitudes: Array, couplings: Array) -> Array:
+    """Passes squared magnitudes (m,) from state to state, and returns the new ones.
 
-    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        old = state[0]
-        new = jnp.where(old == 0, jnp.max(links * old, axis=1), old)
-        return new, jnp.any((old == 0) & (new > 0))
+    State j offers state i `couplings[i, j] * magnitudes[j]`. In a first round, every state takes
+    its largest offer if that exceeds what it has. In later rounds, only states still at zero do.
+    """
+    if len(magnitudes) == 1:
+        return magnitudes
+    couplings = jnp.where(np.eye(len(magnitudes), dtype=bool), 0, couplings)
 
-    first = jnp.maximum(values, jnp.max(links * values, axis=1))
-    return axes.while_loop(lambda state: state[1], widen, (first, jnp.any(first == 0)))[0]
+    def has_progressed(carry: tuple[Array, Array]) -> Array:
+        _, has_filled_a_zero = carry
+        return has_filled_a_zero
+
+    def fill_zeros(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, _ = carry
+        after = jnp.where(before == 0, jnp.max(couplings * before, axis=1), before)
+        return after, jnp.any((before == 0) & (after > 0))
+
+    first_round = jnp.maximum(magnitudes, jnp.max(couplings * magnitudes, axis=1))
+    has_zeros = jnp.any(first_round == 0)
+    last_round, _ = axes.while_loop(has_progressed, fill_zeros, (first_round, has_zeros))
+    return last_round
 
 
 def natural_noise(system: System) -> Array:
-    """Roughly the variance that a period adds to each state."""
+    """Returns roughly the variance that a period adds to each state, (m,)."""
     system = jax.lax.stop_gradient(system)
-    links = jnp.max(system.transition**2, axis=0)
-    return _spread(_least_positive(variances(system.state_noise)), links)
+    couplings = jnp.max(system.transition**2, axis=0)
+    return _propagate(_least_positive(variances(system.state_noise)), couplings)
 
 
 def natural_information(system: System) -> Array:
-    """Roughly the precision that an observation gives about each state, in the state's units."""
+    """Returns roughly the precision that an observation gives about each state, (m,).
+
+    It is in the state's units, so a variance times it is a pure number.
+    """
     system = jax.lax.stop_gradient(system)
-    loadings = jnp.max(system.design**2, axis=0)
-    signal = _least_positive(variances(system.obs_noise))
-    signal += jnp.sum(loadings * natural_noise(system), axis=1)
-    information = jnp.max(loadings / jnp.where(signal > 0, signal, 1)[:, None], axis=0)
-    return _spread(information, jnp.max(system.transition**2, axis=0).T)
+    squared_design = jnp.max(system.design**2, axis=0)
+    series_variances = _least_positive(variances(system.obs_noise))
+    series_variances += jnp.sum(squared_design * natural_noise(system), axis=1)
+    series_variances = jnp.where(series_variances > 0, series_variances, 1)
+    information = jnp.max(squared_design / series_variances[:, None], axis=0)
+    # Information runs against the transition: from an observed state to those that drive it.
+    return _propagate(information, jnp.max(system.transition**2, axis=0).T)
 
 
 def is_vague(system: System, information: Array) -> Array:
-    """Whether the known start is wide enough to cost the covariance filter digits."""
+    """Returns whether the known start is wide enough to cost the covariance filter digits."""
     limit = 1e3 if system.y.dtype == jnp.float64 else 30
     return jnp.any(jnp.diagonal(system.cov) * information > limit)
 
 
 def added_variance(system: System, information: Array) -> Array:
-    """The finite variance given to each diffuse state."""
+    """Returns the finite variance that each diffuse state is given, and zero for others, (m,)."""
     return jnp.where(np.array(system.diffuse) & (information > 0), 1 / information, 0)
 
 
-def make_start(system: System, information: Array, split: bool) -> Start:
-    """The start with the diffuse states in δ and, if `split`, the excess of a vague cov too."""
-    dtype, diffuse = system.y.dtype, np.array(system.diffuse)
-    cov = symmetrize(system.cov)
-    loadings = jnp.asarray(np.eye(len(diffuse))[:, diffuse], dtype)
-    prior = jnp.zeros(diffuse.sum(), dtype)
-    if split:
-        lower, pivots = ldl(cov)
-        size = pivots * jnp.max(lower**2 * information[:, None], axis=0)
-        kept = jax.lax.stop_gradient(jnp.where(size > 2, pivots / size, pivots))
-        excess = lower * safe_sqrt(jnp.where(size > 2, pivots - kept, 0))
-        # The derivative in a wide variance goes through the excess too, or it would cancel.
-        rest = cov - matmul(excess, excess.T)
-        cov = jax.lax.stop_gradient(symmetrize(matmul(lower * kept, lower.T)))
-        cov += rest - jax.lax.stop_gradient(rest)
-        loadings = jnp.concatenate([loadings, excess[:, ~diffuse]], axis=1)
-        prior = jnp.concatenate([prior, jnp.ones((~diffuse).sum(), dtype)])
-    return Start(system.mean, cov + jnp.diag(added_variance(system, information)), loadings, prior)
+def _split_vague_cov(cov: Array, information: Array) -> tuple[Array, Array]:
+    """Returns a moderate covariance and an excess X, both (m, m), with cov = moderate + X X'.
 
-
-def _orthonormalized(columns: Array, weights: Array | int) -> tuple[Array, Array, Array]:
-    """Q, R and R⁻¹ for which columns = Q R, and Q' diag(weights) Q = I.
-
-    A GPU forms Householder's Q for one series after another. So only his R is taken, which makes
-    the columns nearly orthonormal, and a Cholesky factor does the rest.
+    Of cov = L D L', a pivot that is over twice as wide as an observation's uncertainty keeps only
+    that uncertainty, and gives up the remainder.
     """
-    fixed, size = jax.lax.stop_gradient(columns), columns.shape[1]
-    if size == 1:
-        rough = jnp.max(jnp.abs(fixed), keepdims=True)
+    lower, pivots = ldl(cov)
+    relative_widths = pivots * jnp.max(lower**2 * information[:, None], axis=0)
+    kept_pivots = jax.lax.stop_gradient(
+        jnp.where(relative_widths > 2, pivots / relative_widths, pivots)
+    )
+    excess = lower * safe_sqrt(jnp.where(relative_widths > 2, pivots - kept_pivots, 0))
+    # The derivative in a wide variance goes through the excess too, or it would cancel. So the
+    # moderate part takes its value from the kept pivots, and its derivative from this difference.
+    difference = cov - matmul(excess, excess.T)
+    moderate_cov = jax.lax.stop_gradient(symmetrize(matmul(lower * kept_pivots, lower.T)))
+    moderate_cov += difference - jax.lax.stop_gradient(difference)
+    return moderate_cov, excess
+
+
+def make_start(system: System, information: Array, split_vague: bool) -> Start:
+    """Returns the start with the diffuse states in δ and, if asked, the excess of a vague cov."""
+    dtype = system.y.dtype
+    is_diffuse = np.array(system.diffuse)
+    cov = symmetrize(system.cov)
+    loadings = jnp.asarray(np.eye(len(is_diffuse))[:, is_diffuse], dtype)
+    prior_precision = jnp.zeros(is_diffuse.sum(), dtype)
+    if split_vague:
+        cov, excess = _split_vague_cov(cov, information)
+        loadings = jnp.concatenate([loadings, excess[:, ~is_diffuse]], axis=1)
+        prior_precision = jnp.concatenate([prior_precision, jnp.ones((~is_diffuse).sum(), dtype)])
+    cov = cov + jnp.diag(added_variance(system, information))
+    return Start(system.mean, cov, loadings, prior_precision)
+
+
+def _weighted_qr(columns: Array, weights: Array | int) -> tuple[Array, Array, Array]:
+    """Returns Q, R and R⁻¹ for which columns = Q R, and Q' diag(weights) Q = I.
+
+    `columns` and Q are (rows, q), and R is (q, q). A GPU forms Householder's Q for one series after
+    another. So only Householder's R is taken, which makes the columns nearly orthonormal, and a
+    Cholesky factor finishes the job.
+    """
+    constant_columns = jax.lax.stop_gradient(columns)
+    q = columns.shape[1]
+    if q == 1:
+        rough_triangle = jnp.max(jnp.abs(constant_columns), keepdims=True)
     else:
-        rough = jnp.triu(jnp.linalg.qr(fixed, mode="raw")[0].T[:size])
-    rough_inverse = lower_inverse(rough.T).T
-    basis = matmul(columns, rough_inverse)
-    root = cholesky(matmul(basis.T * weights, basis))
-    rest = lower_inverse(root).T
-    return matmul(basis, rest), matmul(root.T, rough), matmul(rough_inverse, rest)
+        packed_factors, _ = jnp.linalg.qr(constant_columns, mode="raw")
+        rough_triangle = jnp.triu(packed_factors.T[:q])
+    rough_inverse = lower_inverse(rough_triangle.T).T
+    rough_basis = matmul(columns, rough_inverse)
+    gram_root = cholesky(matmul(rough_basis.T * weights, rough_basis))
+    correction = lower_inverse(gram_root).T
+    return (
+        matmul(rough_basis, correction),
+        matmul(gram_root.T, rough_triangle),
+        matmul(rough_inverse, correction),
+    )
 
 
-def integrate(
+def integrate_delta(
     start: Start, innovations: Array, loadings: Array, signs: Array | None = None
-) -> Delta:
-    """Integrates δ out of the standardised innovations `innovations + loadings δ`, whose squares
-    count with these signs."""
-    q = len(start.prior)
+) -> DeltaPosterior:
+    """Integrates δ out of the standardised innovations v + W δ, by least squares.
+
+    The deviance is the minimum over δ of Σ sign (v + W δ)² + Σ prior_precision δ², plus log |R'R|.
+
+    Args:
+        start: gives the prior of δ.
+        innovations: v, of any shape.
+        loadings: W, of that shape and then (q,).
+        signs: of the innovations' variances, in a signed system.
+    """
+    prior_precision = start.prior_precision
+    q = len(prior_precision)
     weights = 1 if signs is None else jnp.pad(signs.ravel(), (0, q), constant_values=1)
     if q == 0:
-        squares = jnp.sum(weights * innovations.ravel() ** 2)
-        return Delta(start.prior, jnp.diag(start.prior), innovations, loadings, squares)
-    stacked = jnp.concatenate([loadings.reshape(-1, q), jnp.diag(start.prior)])
-    right = jnp.concatenate([innovations.ravel(), jnp.zeros_like(start.prior)])
-    basis, triangle, inverse = _orthonormalized(stacked, weights)
-    shift = -matmul(weights * right, basis)
-    residuals = right + matmul(basis, shift)
+        deviance = jnp.sum(weights * innovations.ravel() ** 2)
+        # The prior's array is empty here, as the mean of δ and its root must be.
+        return DeltaPosterior(
+            prior_precision, jnp.diag(prior_precision), innovations, loadings, deviance
+        )
+
+    # The prior adds q equations below those of the data.
+    regressors = jnp.concatenate([loadings.reshape(-1, q), jnp.diag(prior_precision)])
+    constants = jnp.concatenate([innovations.ravel(), jnp.zeros_like(prior_precision)])
+    basis, triangle, cov_root = _weighted_qr(regressors, weights)
+    whitened_mean = -matmul(weights * constants, basis)
+    residuals = constants + matmul(basis, whitened_mean)
     pivots = jnp.abs(jnp.diagonal(triangle))
-    determined = jnp.all(pivots > rank_tolerance(right.dtype) * jnp.linalg.norm(triangle, axis=0))
+    pivot_floors = rank_tolerance(constants.dtype) * jnp.linalg.norm(triangle, axis=0)
+    is_determined = jnp.all(pivots > pivot_floors)
     deviance = jnp.sum(weights * residuals**2) + 2 * jnp.sum(jnp.log(pivots))
-    return Delta(
-        shift,
-        inverse,
+    return DeltaPosterior(
+        whitened_mean,
+        cov_root,
         residuals[:-q].reshape(innovations.shape),
         basis[:-q].reshape(loadings.shape),
-        jnp.where(determined, deviance, jnp.nan),
+        jnp.where(is_determined, deviance, jnp.nan),
     )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.kalman.moments import FilterResult, with_infinities
+from jaxssm.kalman.moments import FilterResult, add_diffuse_cov
 from jaxssm.laplace.expansion import Expansion, as_rows, off_zero
 from jaxssm.laplace.mode import first_signal
 from jaxssm.linalg.covariance import rank_tolerance, square_root
@@ -238,7 +238,7 @@ def filter_states(model: NonGaussian, y: Array) -> FilterResult:
         return following, (predicted, filtered)
 
     def moments(states: _State, faults_so_far: Array) -> tuple[Array, Array]:
-        cov = jax.vmap(with_infinities)(matmul(states.root, states.root.mT), states.unknown)
+        cov = jax.vmap(add_diffuse_cov)(matmul(states.root, states.root.mT), states.unknown)
         valid = has_valid_covariances(system) & (faults_so_far == 0)
         mean = jnp.where(valid[:, None], states.mean, jnp.nan)
         return mean, jnp.where(jnp.isnan(mean)[..., None], jnp.nan, cov)
