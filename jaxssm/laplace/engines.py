@@ -18,7 +18,7 @@ from jaxssm.laplace.expansion import Expansion, Rows, Rule, as_rows
 from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.small import each_mm, matmul
 from jaxssm.precision.diagnosis import companion_order
-from jaxssm.precision.posterior import banded_posterior
+from jaxssm.precision.posterior import solve_posterior
 from jaxssm.precision.terms import LOG_TWO_PI, make_prior
 from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
 from jaxssm.spec.system import System
@@ -110,4 +110,4 @@ def by_band(
         return expansion.terms(system.obs_intercept + jnp.sum(system.design * states[:, None], -1))
 
     order = companion_order(model.signal, 'The method "auto" serves any state noise.')
-    return Approximation(banded_posterior(make_prior(system, order), terms, information), expansion)
+    return Approximation(solve_posterior(make_prior(system, order), terms, information), expansion)

@@ -1,7 +1,11 @@
-"""Metropolis–Hastings moves of a path, with proposals from the Gaussian part of its `Target`."""
+"""Metropolis–Hastings moves of a path, with proposals from the Gaussian part of its `Target`.
+
+A path's weight is its target density over its proposal density. Every move takes a path of shape
+(length, r), and returns a `Move`.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,149 +18,198 @@ from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept, decide
 from jaxssm.precision.tails import log_kernel, white_draws
 
-MOST_PROPOSALS = 1000
+# Accept–reject gives up after this many proposals.
+_MAX_PROPOSALS = 1000
 # The envelope of accept–reject, over the target at its mode (Chan and Strachan's r).
-_ENVELOPE = 3.0
+_ENVELOPE_RATIO = 3.0
+
+# A path, and the log of its weight or of each stretch's.
+_WeightedPath: TypeAlias = tuple[Array, Array]
 
 
 class Target(NamedTuple):
-    """A density of the path: a banded Gaussian, times exp of a weight for each period's state."""
+    """A density of the path: a banded Gaussian, times a weight for each period's state."""
 
-    mean: Array
-    cholesky: BandedCholesky
+    mean: Array  # of the Gaussian, as a path
+    cholesky: BandedCholesky  # of the Gaussian's precision
     log_weights: Callable[[Array], Array]  # from a path to (T,)
 
 
 class Move(NamedTuple):
+    """The outcome of a move."""
+
+    path: Array  # the chain's next path
+    acceptance: Array  # the mean probability of acceptance
+    gave_up: Array  # whether a loop of proposals reached its limit
+
+
+class _Attempt(NamedTuple):
+    """The latest proposal of accept–reject."""
+
     path: Array
-    acceptance: Array
-    gave_up: Array = np.False_  # type: ignore[assignment]
-
-
-def whitened(target: Target, path: Array) -> Array:
-    return multiply_upper(target.cholesky.factor, (path - target.mean)[..., None])[..., 0]
+    log_weight: Array
+    has_passed: Array
+    num_proposals: Array
 
 
 def _log_weight(target: Target, path: Array, df: float | None) -> Array:
-    """Of the target over the proposal, up to a constant. NaN counts as zero weight."""
-    total = jnp.sum(target.log_weights(path))
+    """Returns the log of the path's weight, up to a constant. NaN counts as zero weight.
+
+    The proposal is the target's Gaussian or, with `df`, a Student-t of the same centre and scale.
+    """
+    log_weight = jnp.sum(target.log_weights(path))
     if df is not None:
-        squares = jnp.sum(whitened(target, path) ** 2)
-        total -= 0.5 * squares + log_kernel(squares, path.size, df)
-    return jnp.where(total < jnp.inf, total, -jnp.inf)
+        normals = multiply_upper(target.cholesky.factor, (path - target.mean)[..., None])[..., 0]
+        squared_length = jnp.sum(normals**2)
+        log_weight -= 0.5 * squared_length + log_kernel(squared_length, path.size, df)
+    return jnp.where(log_weight < jnp.inf, log_weight, -jnp.inf)
 
 
-def _propose(key: Array, target: Target, df: float | None) -> tuple[Array, Array]:
-    white = white_draws(key, target.mean, 1, df)[..., 0]
-    path = target.mean + target.cholesky.solve_triangular(white, transpose=True)
+def _propose(key: Array, target: Target, df: float | None) -> _WeightedPath:
+    """Draws a whole path from the proposal, and returns it with its log weight."""
+    standard_draw = white_draws(key, target.mean, 1, df)[..., 0]
+    path = target.mean + target.cholesky.solve_triangular(standard_draw, transpose=True)
     return path, _log_weight(target, path, df)
 
 
-def _decide(key: Array, log_ratio: Array, new: Array, old: Array) -> Move:
-    return Move(*accept(key, log_ratio, new, old), jnp.bool_(False))
-
-
 def independence(key: Array, target: Target, path: Array, df: float | None = None) -> Move:
-    """The whole path at once: algorithms 2 and 3 of Chan and Strachan (2012)."""
-    first, second = random.split(key)
-    new, weight = _propose(first, target, df)
-    return _decide(second, weight - _log_weight(target, path, df), new, path)
+    """Proposes the whole path at once: algorithms 2 and 3 of Chan and Strachan (2012)."""
+    proposal_key, decision_key = random.split(key)
+    proposal, proposal_log_weight = _propose(proposal_key, target, df)
+    log_ratio = proposal_log_weight - _log_weight(target, path, df)
+    next_path, acceptance = accept(decision_key, log_ratio, proposal, path)
+    return Move(next_path, acceptance, gave_up=jnp.bool_(False))
 
 
 def accept_reject(key: Array, target: Target, path: Array, df: float | None = None) -> Move:
-    """Their algorithm 4. Staying put when no proposal passes keeps it exact, since that does not
-    depend on the present path."""
-    envelope = _log_weight(target, target.mean, df) + float(np.log(_ENVELOPE))
+    """Proposes the whole path by accept–reject: algorithm 4 of Chan and Strachan (2012).
 
-    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        first, second = random.split(jax.random.fold_in(key, carry[3] + 1))
-        new, weight = _propose(first, target, df)
-        passed = decide(second, weight - envelope)[0]
-        return new, weight, passed, carry[3] + 1
+    If no proposal passes, the path stays put. The move is still exact, since that event does not
+    depend on the present path.
+    """
+    log_envelope = _log_weight(target, target.mean, df) + float(np.log(_ENVELOPE_RATIO))
 
-    start = path, envelope, jnp.bool_(False), jnp.int32(0)
-    new, weight, passed, _ = axes.while_loop(
-        lambda c: ~c[2] & (c[3] < MOST_PROPOSALS), attempt, start
-    )
-    ratio = jnp.maximum(weight, envelope) - jnp.maximum(_log_weight(target, path, df), envelope)
-    move = _decide(jax.random.fold_in(key, 0), jnp.where(passed, ratio, -jnp.inf), new, path)
-    return move._replace(gave_up=~passed)
+    def should_retry(attempt: _Attempt) -> Array:
+        return ~attempt.has_passed & (attempt.num_proposals < _MAX_PROPOSALS)
+
+    def retry(attempt: _Attempt) -> _Attempt:
+        attempt_key = jax.random.fold_in(key, attempt.num_proposals + 1)
+        proposal_key, decision_key = random.split(attempt_key)
+        proposal, log_weight = _propose(proposal_key, target, df)
+        has_passed, _ = decide(decision_key, log_weight - log_envelope)
+        return _Attempt(proposal, log_weight, has_passed, attempt.num_proposals + 1)
+
+    no_attempt = _Attempt(path, log_envelope, jnp.bool_(False), jnp.int32(0))
+    attempt = axes.while_loop(should_retry, retry, no_attempt)
+    new_level = jnp.maximum(attempt.log_weight, log_envelope)
+    old_level = jnp.maximum(_log_weight(target, path, df), log_envelope)
+    log_ratio = jnp.where(attempt.has_passed, new_level - old_level, -jnp.inf)
+    next_path, acceptance = accept(jax.random.fold_in(key, 0), log_ratio, attempt.path, path)
+    return Move(next_path, acceptance, gave_up=~attempt.has_passed)
 
 
-def stretches(
-    key: Array, target: Target, path: Array, length: Array, offset: Array, rounds: int
+def _move_stretches(
+    key: Array, target: Target, path: Array, length: Array, offset: Array, num_rounds: int
 ) -> Move:
     """Holds knots fixed, `length` periods apart, and moves each stretch between them by itself.
 
-    Given the knots the stretches are independent, so one factor serves them all, in every round.
+    A knot is as many periods long as the band has blocks below its diagonal. Given the knots the
+    stretches are independent, so one factor serves them all, in every round. `offset` shifts the
+    knots towards the start.
     """
-    band, (count, size) = target.cholesky.band, path.shape
-    order, places = band.shape[1] - 1, jnp.arange(count) + offset
-    stretch, free = places // (length + order), places % (length + order) >= order
-    linked = jnp.stack([free & shifted(free, -k) for k in range(order + 1)], axis=1)
-    identity = (np.arange(order + 1) == 0)[:, None, None] * np.eye(size, dtype=band.dtype)
-    cholesky = BandedCholesky(jnp.where(linked[..., None, None], band, identity))
-    pull = multiply_symmetric(band, jnp.where(free[:, None], 0, path - target.mean)[..., None])[
-        ..., 0
-    ]
-    mean = target.mean - cholesky.solve(pull)
+    band = target.cholesky.band
+    path_length, r = path.shape
+    order = band.shape[1] - 1
+    positions = jnp.arange(path_length) + offset
+    stretch_ids = positions // (length + order)
+    is_free = positions % (length + order) >= order
 
-    def totals(path: Array) -> Array:
-        weights = target.log_weights(path)
+    # The Gaussian given the knots. In its precision, the identity stands in for the knots' rows.
+    are_both_free = jnp.stack([is_free & shifted(is_free, -k) for k in range(order + 1)], axis=1)
+    identity_band = (np.arange(order + 1) == 0)[:, None, None] * np.eye(r, dtype=band.dtype)
+    cholesky = BandedCholesky(jnp.where(are_both_free[..., None, None], band, identity_band))
+    knot_errors = jnp.where(is_free[:, None], 0, path - target.mean)
+    knot_terms = multiply_symmetric(band, knot_errors[..., None])[..., 0]
+    conditional_mean = target.mean - cholesky.solve(knot_terms)
+
+    def sum_by_stretch(path: Array) -> Array:
+        """Returns the log weight of each stretch."""
+        log_weights = target.log_weights(path)
         return jax.ops.segment_sum(
-            weights, stretch[: len(weights)], count + 1, indices_are_sorted=True
+            log_weights, stretch_ids[: len(log_weights)], path_length + 1, indices_are_sorted=True
         )
 
-    def one_round(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-        (path, old), (first, second) = carry, random.split(key)
-        errors = cholesky.solve_triangular(
-            random.normal(first, path.shape, path.dtype), transpose=True
-        )
-        proposal = jnp.where(free[:, None], mean + errors, path)
-        new = totals(proposal)
-        taken, chances = decide(second, jnp.where(new < jnp.inf, new, -jnp.inf) - old)
-        share = jnp.sum(free * chances[stretch]) / jnp.maximum(jnp.sum(free), 1)
-        return (jnp.where(taken[stretch, None], proposal, path), jnp.where(taken, new, old)), share
+    def run_round(point: _WeightedPath, key: Array) -> tuple[_WeightedPath, Array]:
+        path, old_log_weights = point
+        proposal_key, decision_key = random.split(key)
+        normals = random.normal(proposal_key, path.shape, path.dtype)
+        errors = cholesky.solve_triangular(normals, transpose=True)
+        proposal = jnp.where(is_free[:, None], conditional_mean + errors, path)
+        new_log_weights = sum_by_stretch(proposal)
+        without_nan = jnp.where(new_log_weights < jnp.inf, new_log_weights, -jnp.inf)
+        is_accepted, probabilities = decide(decision_key, without_nan - old_log_weights)
+        expected_moves = jnp.sum(is_free * probabilities[stretch_ids])
+        acceptance = expected_moves / jnp.maximum(jnp.sum(is_free), 1)
+        next_path = jnp.where(is_accepted[stretch_ids, None], proposal, path)
+        return (next_path, jnp.where(is_accepted, new_log_weights, old_log_weights)), acceptance
 
-    (path, _), shares = axes.scan(one_round, (path, totals(path)), jax.random.split(key, rounds))
-    return Move(path, shares.mean(), jnp.bool_(False))
+    first_point = path, sum_by_stretch(path)
+    (path, _), acceptances = axes.scan(run_round, first_point, jax.random.split(key, num_rounds))
+    return Move(path, acceptances.mean(), gave_up=jnp.bool_(False))
 
 
 def random_stretches(
-    key: Array, target: Target, path: Array, log_length: Array, rounds: int
+    key: Array, target: Target, path: Array, log_length: Array, num_rounds: int
 ) -> Move:
-    """Lengths vary about the tuned one, and now and then are far shorter, for the hard places."""
-    first, second = random.split(key)
-    spread, place = random.uniform(first, (2,), path.dtype)
-    length = jnp.ceil(jnp.exp(log_length + 1 + jnp.log(spread))).astype(jnp.int32)
-    offset = (place * (length + target.cholesky.band.shape[1] - 1)).astype(jnp.int32)
-    return stretches(second, target, path, length, offset, rounds)
+    """Moves stretches of a random length, between knots at a random offset.
+
+    The length is uniform up to e times the tuned one. So now and then it is far shorter, which
+    moves the parts of the path where long stretches are rejected.
+    """
+    layout_key, move_key = random.split(key)
+    length_share, offset_share = random.uniform(layout_key, (2,), path.dtype)
+    length = jnp.ceil(jnp.exp(log_length + 1 + jnp.log(length_share))).astype(jnp.int32)
+    num_diagonals = target.cholesky.band.shape[1]
+    offset = (offset_share * (length + num_diagonals - 1)).astype(jnp.int32)
+    return _move_stretches(move_key, target, path, length, offset, num_rounds)
 
 
-def turns(key: Array, target: Target, path: Array, log_angle: Array, rounds: int) -> Move:
-    """The whole path, by small turns about the Gaussian's mean (Neal 1998)."""
-    cosine, sine = jnp.cos(jnp.exp(log_angle)), jnp.sin(jnp.exp(log_angle))
-    first, second = random.split(key)
-    normals = random.normal(first, (*path.shape, rounds), path.dtype)
+def turns(key: Array, target: Target, path: Array, log_angle: Array, num_rounds: int) -> Move:
+    """Moves the whole path by small rotations about the Gaussian's mean μ (Neal 1998).
+
+    The proposal is μ + cos(angle) (path − μ) + sin(angle) e, for a fresh error e of the Gaussian.
+    """
+    cosine = jnp.cos(jnp.exp(log_angle))
+    sine = jnp.sin(jnp.exp(log_angle))
+    normal_key, decision_key = random.split(key)
+    normals = random.normal(normal_key, (*path.shape, num_rounds), path.dtype)
     errors = jnp.moveaxis(target.cholesky.solve_triangular(normals, transpose=True), -1, 0)
 
-    def one_round(
-        old: tuple[Array, Array], own: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
-        new = target.mean + cosine * (old[0] - target.mean) + sine * own[0]
-        weight = _log_weight(target, new, None)
-        return accept(own[1], weight - old[1], (new, weight), old)
+    def run_round(
+        point: _WeightedPath, randomness: tuple[Array, Array]
+    ) -> tuple[_WeightedPath, Array]:
+        path, old_log_weight = point
+        error, key = randomness
+        proposal = target.mean + cosine * (path - target.mean) + sine * error
+        new_log_weight = _log_weight(target, proposal, None)
+        return accept(key, new_log_weight - old_log_weight, (proposal, new_log_weight), point)
 
-    start = path, _log_weight(target, path, None)
-    (path, _), chances = axes.scan(one_round, start, (errors, jax.random.split(second, rounds)))
-    return Move(path, chances.mean(), jnp.bool_(False))
+    first_point = path, _log_weight(target, path, None)
+    decision_keys = jax.random.split(decision_key, num_rounds)
+    (path, _), acceptances = axes.scan(run_round, first_point, (errors, decision_keys))
+    return Move(path, acceptances.mean(), gave_up=jnp.bool_(False))
 
 
 def single_moves(key: Array, target: Target, path: Array) -> Move:
-    """One period at a time: the odd ones, then the even."""
+    """Moves one period at a time: first the odd ones, then the even."""
 
-    def half(path: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        return stretches(own[0], target, path, jnp.int32(1), own[1], 1)[:2]
+    def move_alternate_periods(
+        path: Array, key_and_offset: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        key, offset = key_and_offset
+        move = _move_stretches(key, target, path, jnp.int32(1), offset, num_rounds=1)
+        return move.path, move.acceptance
 
-    path, shares = axes.scan(half, path, (jax.random.split(key), jnp.arange(2, dtype=jnp.int32)))
-    return Move(path, shares.mean(), jnp.bool_(False))
+    keys_and_offsets = jax.random.split(key), jnp.arange(2, dtype=jnp.int32)
+    path, acceptances = axes.scan(move_alternate_periods, path, keys_and_offsets)
+    return Move(path, acceptances.mean(), gave_up=jnp.bool_(False))

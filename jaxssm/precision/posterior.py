@@ -1,31 +1,35 @@
-"""The states given the data (Chan and Jeliazkov 2009, algorithm 1 and equation 11)."""
+"""The states given the data (Chan and Jeliazkov 2009, algorithm 1 and equation 11).
+
+With L L' the banded precision of the path, a draw is the mean plus L⁻ᵀ times standard normals. The
+log-likelihood is log p(y, x) − log p(x | y), taken at the mean.
+"""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxssm.aliases import ArrayInput, PyTree
 from jaxssm.linalg.banded import BandedCholesky, least_pivot_share
 from jaxssm.linalg.banded_scans import multiply_upper
 from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.native import axes, random
 from jaxssm.precision.layout import to_covariances, to_path, to_states
-from jaxssm.precision.terms import LOG_TWO_PI, Prior, make_evidence, make_prior
+from jaxssm.precision.terms import LOG_TWO_PI, Prior, make_data_density, make_prior
 from jaxssm.spec.system import System
 
 
 class StatePosterior(eqx.Module):
     """A Gaussian distribution of all the states. It is a pytree, so a sampler can carry it along.
 
-    Both engines give one, and nothing else need ask which.
+    It behaves the same whether it comes from the Kalman filter or from a banded precision matrix.
 
     Attributes:
-        log_likelihood: of the data, with the states integrated out.
+        log_likelihood: the log-density of the data, with the states integrated out.
     """
 
     log_likelihood: eqx.AbstractVar[Array]
@@ -33,59 +37,59 @@ class StatePosterior(eqx.Module):
     @property
     @abc.abstractmethod
     def mean(self) -> Array:
-        """(T, m)."""
+        """Each period's mean, (T, m)."""
 
     @property
     @abc.abstractmethod
     def cov(self) -> Array:
-        """(T, m, m), each period's covariance."""
+        """Each period's covariance, (T, m, m)."""
 
     @property
     @abc.abstractmethod
     def lag_cov(self) -> Array:
-        """(T − 1, m, m), Cov(x[t + 1], x[t])."""
+        """The covariances Cov(x[t + 1], x[t]), (T − 1, m, m)."""
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws whole paths.
+        """Draws whole paths of the states.
 
         Args:
             key: a JAX random key.
-            sample_shape: how many, as a shape.
+            sample_shape: the number of draws, as a shape.
 
         Returns:
-            `sample_shape` + (T, m).
+            The draws, of shape `sample_shape` + (T, m).
         """
         draws = self.mean + self._errors(key, math.prod(sample_shape))
         return draws.reshape(*sample_shape, *self.mean.shape)
 
     @abc.abstractmethod
-    def log_prob(self, states: Any) -> Array:
-        """The log-density of paths. In companion form, that of their distinct values.
+    def log_prob(self, states: ArrayInput) -> Array:
+        """Returns the log-density of paths. In companion form, it is that of their distinct values.
 
         Args:
-            states: (…, T, m).
+            states: one path or several, (…, T, m).
 
         Returns:
-            (…).
+            The log-density of each path, (…).
         """
 
     @abc.abstractmethod
-    def _errors(self, key: Array, count: int) -> Array:
-        """Draws less the mean, (count, T, m)."""
+    def _errors(self, key: Array, num_draws: int) -> Array:
+        """Draws deviations from the mean, (draws, T, m)."""
 
     @abc.abstractmethod
-    def _coloured(self, normals: Any) -> Array:
-        """The draw that some standard normals make."""
+    def _coloured(self, normals: PyTree) -> Array:
+        """Returns the draw (T, m) that these standard normals make. A subclass lays them out."""
 
     @abc.abstractmethod
-    def _whitened(self, key: Array, states: Array) -> Any:
-        """Standard normals that make this draw. If many do, a draw of them."""
+    def _whitened(self, key: Array, states: Array) -> PyTree:
+        """Returns standard normals that make this draw. If many do, it draws among them."""
 
 
 class BandPosterior(StatePosterior):
-    """With its banded precision factored already, so that a draw costs one back-substitution."""
+    """A posterior whose banded precision is factored, so that a draw is one back-substitution."""
 
-    _path: Array
+    _path: Array  # the mean, as a path
     _cholesky: BandedCholesky
     log_likelihood: Array
 
@@ -99,17 +103,18 @@ class BandPosterior(StatePosterior):
 
     @property
     def cov(self) -> Array:
-        return self._covariances(0)
+        return self._covariances(lag=0)
 
     @property
     def lag_cov(self) -> Array:
-        return self._covariances(1)
+        return self._covariances(lag=1)
 
     def _covariances(self, lag: int) -> Array:
+        # Zero times the log-likelihood is NaN where the model is not valid.
         return to_covariances(self._cholesky.inverse(), lag) + 0 * self.log_likelihood
 
-    def _errors(self, key: Array, count: int) -> Array:
-        normals = random.normal(key, (*self._path.shape, count), self._path.dtype)
+    def _errors(self, key: Array, num_draws: int) -> Array:
+        normals = random.normal(key, (*self._path.shape, num_draws), self._path.dtype)
         errors = self._cholesky.solve_triangular(normals, transpose=True)
         return to_states(jnp.moveaxis(errors, -1, 0), self._order)
 
@@ -121,51 +126,65 @@ class BandPosterior(StatePosterior):
         errors = to_path(states, self._order) - self._path
         return multiply_upper(self._cholesky.factor, errors[..., None])[..., 0]
 
-    def log_prob(self, states: Any) -> Array:
+    def log_prob(self, states: ArrayInput) -> Array:
         states = jnp.asarray(states)
         if states.shape[-2:] != self.mean.shape:
             raise ValueError(
                 f"states has shape {states.shape}: expected {self.mean.shape} after any batch axes."
             )
         errors = (to_path(states, self._order) - self._path).reshape(-1, *self._path.shape)
-        white = multiply_upper(self._cholesky.factor, jnp.moveaxis(errors, 0, -1))
-        squares = jnp.sum(white**2, axis=(0, 1)).reshape(states.shape[:-2])
-        return peak_density(self._cholesky) - 0.5 * squares
+        normals = multiply_upper(self._cholesky.factor, jnp.moveaxis(errors, 0, -1))
+        squared_lengths = jnp.sum(normals**2, axis=(0, 1)).reshape(states.shape[:-2])
+        return _log_density_at_mean(self._cholesky) - 0.5 * squared_lengths
 
 
-def peak_density(cholesky: BandedCholesky) -> Array:
-    """The log-density, at its mean, of a Gaussian with this precision."""
-    length, _, size, _ = cholesky.band.shape
-    return 0.5 * (cholesky.log_det() - length * size * LOG_TWO_PI)
+def _log_density_at_mean(cholesky: BandedCholesky) -> Array:
+    """Returns the log-density, at its mean, of a Gaussian with this precision."""
+    path_length, _, r, _ = cholesky.band.shape
+    return 0.5 * (cholesky.log_det() - path_length * r * LOG_TWO_PI)
 
 
 def at_mode(path: Array, cholesky: BandedCholesky, log_joint: Array) -> BandPosterior:
-    """The posterior with this mode and precision; NaN if the factor has too few right digits."""
-    value = log_joint - peak_density(cholesky)
-    valid = jnp.isfinite(value) & (least_pivot_share(cholesky) > rank_tolerance(path.dtype))
-    poison = jnp.where(valid, 1, jnp.nan).astype(path.dtype)
-    return BandPosterior(_path=poison * path, _cholesky=cholesky, log_likelihood=poison * value)
+    """Returns the posterior with this mode and precision, given log p(y, x) at the mode.
+
+    Its mean and log-likelihood are NaN if the factor has too few correct digits.
+    """
+    log_likelihood = log_joint - _log_density_at_mean(cholesky)
+    is_valid = jnp.isfinite(log_likelihood)
+    is_valid &= least_pivot_share(cholesky) > rank_tolerance(path.dtype)
+    one_or_nan = jnp.where(is_valid, 1, jnp.nan).astype(path.dtype)
+    return BandPosterior(
+        _path=one_or_nan * path, _cholesky=cholesky, log_likelihood=one_or_nan * log_likelihood
+    )
 
 
-def banded_posterior(
-    prior: Prior, terms: Callable[[Array], Array], information: Array
+def solve_posterior(
+    prior: Prior, data_terms: Callable[[Array], Array], information: Array
 ) -> BandPosterior:
-    """Under log-densities of the data that are quadratic in the states, with these curvatures."""
+    """Returns the posterior under a log-density of the data that is quadratic in the states.
+
+    Args:
+        prior: the density of the path.
+        data_terms: maps states (T, m) to terms that sum to that log-density.
+        information: minus its second derivative in each period's state, (T, m, m).
+    """
 
     def log_joint(path: Array) -> Array:
-        return prior.log_prob(path) + jnp.sum(terms(to_states(path, prior.order)))
+        return prior.log_prob(path) + jnp.sum(data_terms(to_states(path, prior.order)))
 
     cholesky = BandedCholesky(prior.band(information))
+    # One Newton step from zero reaches the mode of a quadratic.
     path = cholesky.solve(axes.grad(log_joint)(jnp.zeros(prior.shape, prior.mean.dtype)))
-    # A second Newton step wins back what small state noise costs the first.
+    # A second step wins back the digits that small state noise costs the first.
     path += jax.lax.stop_gradient(cholesky.solve(axes.grad(log_joint)(path)))
     return at_mode(path, cholesky, log_joint(path))
 
 
 def make_posterior(system: System, order: int) -> BandPosterior:
-    evidence = make_evidence(system)
-    return banded_posterior(
+    """Returns the posterior of a system in companion form of this order; NaN if it has no band."""
+    data_density = make_data_density(system)
+    return solve_posterior(
         make_prior(system, order),
-        lambda states: evidence.constant + jnp.sum(evidence.terms(states)),
-        evidence.information(),
+        lambda states: data_density.constant + jnp.sum(data_density.terms(states)),
+        data_density.information(),
     )

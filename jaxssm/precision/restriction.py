@@ -1,8 +1,10 @@
 """The posterior of states that are confined to a region.
 
-Each transition's density has the chance R of landing inside as a denominator. Koop and Potter
+Each transition's density has the probability R of landing inside as a denominator. Koop and Potter
 (2008) evaluate it. The exact way round that is to draw the steps that a rejection sampler would
 have thrown away (Rao, Lin and Dunson): with them the density is Gaussian within the region.
+
+The band has order one here, so the path is the states, (T, m).
 """
 
 from typing import NamedTuple
@@ -16,12 +18,16 @@ from jaxssm.linalg.small import cholesky, diagonal, matmul
 from jaxssm.native import axes, random
 from jaxssm.precision.moves import Target
 from jaxssm.precision.posterior import make_posterior
-from jaxssm.precision.terms import gram, make_evidence, make_prior, times
+from jaxssm.precision.terms import cross_products, make_data_density, make_prior, times
 from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import MOST_TRIES, log_chance_inside
 from jaxssm.spec.system import System, as_matrix, but_last, is_full
 
-_TRIES = 16  # that a transition may need, for its rejected steps to be held
+# `with_rejected_steps` draws this many steps for each transition, of which one must land inside.
+_STEPS_PER_TRANSITION = 16
+# `feasible_path` tries this many random points, and pulls them towards the region this often.
+_NUM_TRIAL_POINTS = 4096
+_MAX_PULLS = 200
 
 
 class Rejections(NamedTuple):
@@ -30,147 +36,202 @@ class Rejections(NamedTuple):
     counts: Array  # (T − 1,)
     means: Array  # (T − 1, m)
     scatter: Array  # about those means, (1, m, m) or, if the noise varies, (T − 1, m, m)
-    gave_up: Array
+    gave_up: Array  # whether some transition reached the limit of tries with no draw inside
+
+
+class _RejectionTally(NamedTuple):
+    """The rejected draws so far, as errors about each transition's mean."""
+
+    is_pending: Array  # whether no draw has yet fallen inside, (T − 1,)
+    counts: Array  # (T − 1,)
+    sums: Array  # (T − 1, m)
+    outer_sums: Array  # (1 or T − 1, m, m)
+    num_rounds: Array
 
 
 def expected_states(system: System, states: Array) -> Array:
+    """Returns the unrestricted mean of each state given the one before, c + A x[t], (T − 1, m)."""
     return but_last(system.state_intercept) + times(but_last(system.transition), states[:-1])
 
 
 def log_chances(
     key: Array, system: System, region: Region, states: Array, num_samples: int
 ) -> Array:
-    """log R of each transition."""
+    """Returns log R for each transition, (T − 1,), simulated if it has no closed form."""
     return log_chance_inside(
         key, region, expected_states(system, states), but_last(system.state_noise), num_samples
     )
 
 
 def draw_rejections(key: Array, system: System, region: Region, states: Array) -> Rejections:
-    """Each round makes T − 1 draws, dealt in turn to the transitions that are still outside. So
-    the cost follows the sum of the rejections, and not the most that one transition needs."""
-    expected, noise = expected_states(system, states), but_last(system.state_noise)
-    root = cholesky(noise) if is_full(noise) else jnp.sqrt(noise[:, 0])
-    count, constant = len(expected), len(noise) == 1
-    places = jnp.arange(count, dtype=jnp.int32)
+    """Draws the points that a rejection sampler would have discarded at each transition.
 
-    def outer(errors: Array, owners: Array) -> Array:
-        if constant:
+    Each round makes T − 1 draws, dealt in turn to the transitions that have none inside yet. So the
+    cost follows the sum of the rejections, and not the most that one transition needs.
+    """
+    means = expected_states(system, states)
+    noise = but_last(system.state_noise)
+    noise_root = cholesky(noise) if is_full(noise) else jnp.sqrt(noise[:, 0])
+    num_transitions = len(means)
+    has_constant_noise = len(noise) == 1
+    indices = jnp.arange(num_transitions, dtype=jnp.int32)
+
+    def sum_outer_products(errors: Array, transitions: Array) -> Array:
+        """Sums e e' over all errors or, if the noise varies, over those of each transition."""
+        if has_constant_noise:
             return matmul(errors.T, errors)[None]
-        return jax.ops.segment_sum(errors[:, :, None] * errors[:, None], owners, count)
+        outer_products = errors[:, :, None] * errors[:, None]
+        return jax.ops.segment_sum(outer_products, transitions, num_transitions)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        going, counts, sums, squares, rounds = carry
-        owners = jnp.flatnonzero(going, size=count)[places % jnp.maximum(going.sum(), 1)]
-        normals = random.normal(jax.random.fold_in(key, rounds), expected.shape, expected.dtype)
-        own = root if constant else root[owners]
-        errors = times(own, normals) if is_full(noise) else own * normals
-        inside = region.contains(expected[owners] + errors)
-        first = jax.ops.segment_min(jnp.where(inside, places, count), owners, count)
-        rejected = places < first[owners]
-        errors = jnp.where(rejected[:, None], errors, 0)
-        counts, sums = counts.at[owners].add(rejected), sums.at[owners].add(errors)
-        return going & (first >= count), counts, sums, squares + outer(errors, owners), rounds + 1
+    def should_continue(tally: _RejectionTally) -> Array:
+        return jnp.any(tally.is_pending & (tally.counts < MOST_TRIES))
 
-    zeros, going = jnp.zeros_like(expected), jnp.isfinite(expected).all(axis=1)
-    start: tuple[Array, ...] = going, zeros[:, 0], zeros, outer(zeros, places), jnp.int32(0)
-    going, counts, sums, squares, _ = axes.while_loop(
-        lambda c: jnp.any(c[0] & (c[1] < MOST_TRIES)), attempt, start
+    def run_round(tally: _RejectionTally) -> _RejectionTally:
+        pending = jnp.flatnonzero(tally.is_pending, size=num_transitions)
+        # The transition that each of this round's draws is for.
+        transitions = pending[indices % jnp.maximum(tally.is_pending.sum(), 1)]
+        round_key = jax.random.fold_in(key, tally.num_rounds)
+        normals = random.normal(round_key, means.shape, means.dtype)
+        roots = noise_root if has_constant_noise else noise_root[transitions]
+        errors = times(roots, normals) if is_full(noise) else roots * normals
+        is_inside = region.contains(means[transitions] + errors)
+        first_inside = jax.ops.segment_min(
+            jnp.where(is_inside, indices, num_transitions), transitions, num_transitions
+        )
+        is_rejected = indices < first_inside[transitions]
+        errors = jnp.where(is_rejected[:, None], errors, 0)
+        return _RejectionTally(
+            counts=tally.counts.at[transitions].add(is_rejected),
+            sums=tally.sums.at[transitions].add(errors),
+            is_pending=tally.is_pending & (first_inside >= num_transitions),
+            outer_sums=tally.outer_sums + sum_outer_products(errors, transitions),
+            num_rounds=tally.num_rounds + 1,
+        )
+
+    zeros = jnp.zeros_like(means)
+    empty_tally = _RejectionTally(
+        is_pending=jnp.isfinite(means).all(axis=1),
+        counts=zeros[:, 0],
+        sums=zeros,
+        outer_sums=sum_outer_products(zeros, indices),
+        num_rounds=jnp.int32(0),
     )
-    divisor = jnp.maximum(counts, 1)[:, None]
-    scatter = squares - outer(sums / divisor**0.5, places)
-    return Rejections(counts, expected + sums / divisor, scatter, going.any())
+    tally = axes.while_loop(should_continue, run_round, empty_tally)
+    divisors = jnp.maximum(tally.counts, 1)[:, None]
+    scatter = tally.outer_sums - sum_outer_products(tally.sums / divisors**0.5, indices)
+    return Rejections(tally.counts, means + tally.sums / divisors, scatter, tally.is_pending.any())
 
 
 def restricted_target(
     system: System, region: Region, states: Array, rejections: Rejections | None = None
 ) -> Target:
-    """The posterior without R, given the rejections if there are any."""
-    prior, evidence = make_prior(system, 1), make_evidence(system)
-    information = evidence.information()
+    """Returns the posterior without R: a Gaussian, with zero weight outside the region.
+
+    Each of the `rejections` counts as one more transition from the state before it. `states` only
+    start the Newton step that finds the Gaussian's mean.
+    """
+    prior = make_prior(system, 1)
+    data_density = make_data_density(system)
+    information = data_density.information()
     if rejections is not None:
-        rows = (
-            matmul(prior.noise, prior.transition)
-            if is_full(prior.noise)
-            else prior.noise.mT * prior.transition
-        )
-        information += jnp.pad(
-            rejections.counts[:, None, None] * gram(rows, rows), ((0, 1), (0, 0), (0, 0))
-        )
+        white_transition = prior.whiten_loadings(prior.transition)
+        counts = rejections.counts[:, None, None]
+        added_information = counts * cross_products(white_transition, white_transition)
+        information += jnp.pad(added_information, ((0, 1), (0, 0), (0, 0)))
 
     def log_joint(states: Array) -> Array:
-        total = jnp.sum(prior.terms(states) + evidence.terms(states))
+        log_density = jnp.sum(prior.terms(states) + data_density.terms(states))
         if rejections is None:
-            return total
-        errors = prior.whiten(rejections.means - prior.expected(states))
-        return total - 0.5 * jnp.sum(rejections.counts[:, None] * errors**2)
+            return log_density
+        errors = prior.whiten(rejections.means - prior.predict(states))
+        return log_density - 0.5 * jnp.sum(rejections.counts[:, None] * errors**2)
+
+    def log_weights(path: Array) -> Array:
+        return jnp.where(region.contains(path), 0, -jnp.inf).astype(path.dtype)
 
     factor = BandedCholesky(prior.band(information))
     mean = states + factor.solve(axes.grad(log_joint)(states))
-    return Target(
-        mean, factor, lambda path: jnp.where(region.contains(path), 0, -jnp.inf).astype(path.dtype)
-    )
+    return Target(mean, factor, log_weights)
 
 
 def with_rejected_steps(
     key: Array, system: System, region: Region, states: Array
 ) -> tuple[Target, Array]:
-    """The posterior given the rejected steps, and whether there were few enough to hold.
+    """Draws the rejected steps, and returns the posterior given them and whether it is usable.
 
     Rejected points pin the path like observations, in every direction. Rejected steps move with it,
-    and ask only that they still end outside.
+    and ask only that they still end outside. There is room for T − 1 steps in all. The target is
+    usable if they fit, and if every transition had a step that landed inside.
     """
-    expected, noise = expected_states(system, states), but_last(system.state_noise)
-    (count, size), root = expected.shape, cholesky(as_matrix(noise))
-    normals = random.normal(key, (_TRIES, count, size), expected.dtype)
-    steps = (
-        matmul(normals, root[0].T) if len(root) == 1 else jnp.sum(root * normals[:, :, None], -1)
-    )
-    rejected = jnp.cumsum(region.contains(expected + steps), axis=0) == 0
-    places = jnp.flatnonzero(rejected, size=count, fill_value=rejected.size - 1)
-    held, owners, steps = rejected.ravel()[places], places % count, steps.reshape(-1, size)[places]
+    means = expected_states(system, states)
+    noise_root = cholesky(as_matrix(but_last(system.state_noise)))
+    num_transitions, m = means.shape
+    normals = random.normal(key, (_STEPS_PER_TRANSITION, num_transitions, m), means.dtype)
+    if len(noise_root) == 1:
+        steps = matmul(normals, noise_root[0].T)
+    else:
+        steps = jnp.sum(noise_root * normals[:, :, None], -1)
+    is_rejected = jnp.cumsum(region.contains(means + steps), axis=0) == 0
+
+    # The rejected steps are packed into T − 1 slots.
+    indices = jnp.flatnonzero(is_rejected, size=num_transitions, fill_value=is_rejected.size - 1)
+    is_slot_used = is_rejected.ravel()[indices]
+    transitions = indices % num_transitions
+    rejected_steps = steps.reshape(-1, m)[indices]
 
     def log_weights(path: Array) -> Array:
-        inside = region.contains(jnp.vstack([path, expected_states(system, path)[owners] + steps]))
-        wrong = (~inside[: len(path)]).astype(jnp.int32).at[owners].add(held & inside[len(path) :])
-        return jnp.where(wrong > 0, -jnp.inf, 0).astype(path.dtype)
+        step_ends = expected_states(system, path)[transitions] + rejected_steps
+        is_inside = region.contains(jnp.vstack([path, step_ends]))
+        num_violations = (~is_inside[: len(path)]).astype(jnp.int32)
+        is_no_longer_rejected = is_slot_used & is_inside[len(path) :]
+        num_violations = num_violations.at[transitions].add(is_no_longer_rejected)
+        return jnp.where(num_violations > 0, -jnp.inf, 0).astype(path.dtype)
 
-    few = ~rejected[-1].any() & (rejected.sum() <= count)
-    return restricted_target(system, region, states)._replace(log_weights=log_weights), few
+    is_usable = ~is_rejected[-1].any() & (is_rejected.sum() <= num_transitions)
+    return restricted_target(system, region, states)._replace(log_weights=log_weights), is_usable
 
 
 def with_chances(
     key: Array, target: Target, system: System, region: Region, num_samples: int
 ) -> Target:
-    """Divides by R, which makes it the paper's target."""
+    """Returns the target divided by each transition's R, which is Koop and Potter's target."""
 
     def log_weights(path: Array) -> Array:
-        return target.log_weights(path) - jnp.pad(
-            log_chances(key, system, region, path, num_samples), (0, 1)
-        )
+        undivided_log_weights = target.log_weights(path)
+        log_probabilities = log_chances(key, system, region, path, num_samples)
+        return undivided_log_weights - jnp.pad(log_probabilities, (0, 1))
 
     return target._replace(log_weights=log_weights)
 
 
 def feasible_path(key: Array, system: System, region: Region) -> Array:
-    """A path inside the region, near the unrestricted posterior mean; NaN if none is found.
+    """Returns a path inside the region, near the unrestricted posterior mean; NaN if it finds none.
 
     It looks for one point inside, among ever wider draws that the region pulls towards itself,
     and then moves each period's mean towards that point as far as it must.
     """
     posterior = make_posterior(system, 1)
-    mean, dtype = posterior.mean, system.y.dtype
-    spread = jnp.sqrt(mean.var(axis=0) + diagonal(posterior.cov).mean(axis=0))
-    widths = jnp.pad(jnp.geomspace(0.1, 1e4, 4095, dtype=dtype), (1, 0))[:, None]
-    points = mean.mean(axis=0) + widths * spread * random.normal(key, (4096, len(spread)), dtype)
+    mean = posterior.mean
+    dtype = system.y.dtype
+    sds = jnp.sqrt(mean.var(axis=0) + diagonal(posterior.cov).mean(axis=0))
+    # The first width is zero, so the first point is the average of the means.
+    widths = jnp.pad(jnp.geomspace(0.1, 1e4, _NUM_TRIAL_POINTS - 1, dtype=dtype), (1, 0))[:, None]
+    centre = mean.mean(axis=0)
+    points = centre + widths * sds * random.normal(key, (_NUM_TRIAL_POINTS, len(sds)), dtype)
     points = jnp.concatenate([points, mean, jnp.zeros_like(mean[:1])])
-    points, _ = axes.while_loop(
-        lambda c: ~region.contains(c[0][0]) & (c[1] < 200),
-        lambda c: (region._towards(c[0], spread).astype(dtype), c[1] + 1),
-        (points, 0),
-    )
-    inside = region.contains(points)
-    anchor = jnp.where(inside.any(), points[jnp.argmax(inside)], jnp.nan)
-    shares = jnp.linspace(1, 0, 21, dtype=dtype)[:, None, None]
-    paths = anchor + shares * (mean - anchor)
-    return paths[jnp.argmax(region.contains(paths), axis=0), jnp.arange(len(mean))]
+
+    def should_pull(search: tuple[Array, int]) -> Array:
+        points, num_pulls = search
+        return ~region.contains(points[0]) & (num_pulls < _MAX_PULLS)
+
+    def pull(search: tuple[Array, int]) -> tuple[Array, int]:
+        points, num_pulls = search
+        return region._towards(points, sds).astype(dtype), num_pulls + 1
+
+    points, _ = axes.while_loop(should_pull, pull, (points, 0))
+    is_inside = region.contains(points)
+    inner_point = jnp.where(is_inside.any(), points[jnp.argmax(is_inside)], jnp.nan)
+    mean_shares = jnp.linspace(1, 0, 21, dtype=dtype)[:, None, None]
+    trial_paths = inner_point + mean_shares * (mean - inner_point)
+    first_inside = jnp.argmax(region.contains(trial_paths), axis=0)
+    return trial_paths[first_inside, jnp.arange(len(mean))]

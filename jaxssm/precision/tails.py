@@ -1,4 +1,4 @@
-"""Standard normals, or a Student-t in their place."""
+"""The standardised draws behind a proposal: normal, or Student-t for heavier tails."""
 
 import math
 
@@ -8,20 +8,24 @@ from jax import Array
 from jaxssm.native import random
 
 
-def white_draws(key: Array, like: Array, count: int, df: float | None) -> Array:
-    """(*like.shape, count) standard normals, or standard multivariate Student-t."""
-    first, second = random.split(key)
-    normals = random.normal(first, (*like.shape, count), like.dtype)
+def white_draws(key: Array, example: Array, num_draws: int, df: float | None) -> Array:
+    """Returns draws with the shape and dtype of `example`, stacked along a last axis.
+
+    A draw is standard normal or, with `df`, standard multivariate Student-t: a normal over
+    √(χ² / df), with one χ² for the whole draw.
+    """
+    normal_key, gamma_key = random.split(key)
+    normals = random.normal(normal_key, (*example.shape, num_draws), example.dtype)
     if df is None:
         return normals
-    return normals * jnp.sqrt(
-        0.5 * df / random.gamma(second, jnp.full(count, 0.5 * df, like.dtype))
-    )
+    half_chi_squares = random.gamma(gamma_key, jnp.full(num_draws, 0.5 * df, example.dtype))
+    return normals * jnp.sqrt(0.5 * df / half_chi_squares)
 
 
-def log_kernel(squares: Array, size: int, df: float | None) -> Array:
-    """Their log-density, less that of the normal at its peak, from their squared length."""
+def log_kernel(squared_length: Array, dimension: int, df: float | None) -> Array:
+    """Returns the log-density of such a draw, less that of the standard normal at zero."""
     if df is None:
-        return -0.5 * squares
-    constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - 0.5 * size * math.log(df / 2)
-    return constant - 0.5 * (df + size) * jnp.log1p(squares / df)
+        return -0.5 * squared_length
+    log_gamma_ratio = math.lgamma((df + dimension) / 2) - math.lgamma(df / 2)
+    constant = log_gamma_ratio - 0.5 * dimension * math.log(df / 2)
+    return constant - 0.5 * (df + dimension) * jnp.log1p(squared_length / df)

@@ -1,6 +1,7 @@
 """The Gaussian terms of the states' log-density (Chan and Jeliazkov 2009, equations 3 to 7).
 
 Each is evaluated from its residuals, which keeps digits that the assembled precision has lost.
+layout.py explains the path, its order p and its r values a period.
 """
 
 from typing import NamedTuple
@@ -11,9 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray
 from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.covariance import rank_tolerance
-from jaxssm.linalg.small import cholesky, diagonal, each_mm, lower_inverse, matmul, mm, symmetrize
+from jaxssm.linalg.small import (
+    ArrayT,
+    cholesky,
+    diagonal,
+    each_mm,
+    lower_inverse,
+    matmul,
+    mm,
+    symmetrize,
+)
 from jaxssm.precision.layout import to_band, to_states
 from jaxssm.programs.trees import namespace
 from jaxssm.spec.system import System, but_last, has_valid_covariances, is_full
@@ -21,158 +32,189 @@ from jaxssm.spec.system import System, but_last, has_valid_covariances, is_full
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
-def whitener(cov: Array) -> Array:
-    """L⁻¹ for cov = L L'; NaN if cov is singular to working precision."""
+def whitener(cov: ArrayT) -> ArrayT:
+    """Returns L⁻¹ for cov = L L', (…, k, k); NaN if cov is singular to working precision."""
     lower = cholesky(symmetrize(cov))
-    regular = diagonal(lower) ** 2 > rank_tolerance(cov.dtype) * diagonal(cov)
-    return (
-        lower_inverse(lower) * namespace(cov).where(regular, 1, np.nan).astype(cov.dtype)[..., None]
-    )
+    is_regular = diagonal(lower) ** 2 > rank_tolerance(cov.dtype) * diagonal(cov)
+    inverse = lower_inverse(lower)
+    one_or_nan = namespace(cov).where(is_regular, 1, np.nan).astype(cov.dtype)
+    return inverse * one_or_nan[..., None]
 
 
-def times(matrices: Array, vectors: Array) -> Array:
-    """Each period's matrix times its vector. A time axis of length one serves every period."""
+def times(matrices: AnyArray, vectors: AnyArray) -> Array:
+    """Returns each period's matrix times its vector, (T, j), from (T or 1, j, k) and (T, k)."""
     if len(matrices) == 1:
         return mm(vectors, matrices[0].T)
     return jnp.sum(matrices * vectors[:, None, :], axis=-1)
 
 
-def gram(left: Array, right: Array) -> Array:
+def cross_products(left: AnyArray, right: AnyArray) -> Array:
+    """Returns left' right for each period, (T, i, j), from (T, k, i) and (T, k, j)."""
     return each_mm(left.mT, right)
 
 
 class Prior(eqx.Module):
     """The density of the path before any data. A diffuse state counts as in the likelihood."""
 
-    mean: Array  # of x[0], (m,)
-    start: Array  # whitens x[0], with zero rows for the diffuse states
-    transition: Array  # the top r rows, (T − 1 or 1, r, m)
-    intercept: Array  # (…, r)
-    noise: Array  # whitens the disturbances: (…, r, r), or (…, 1, r) if diagonal
-    constant: Array  # NaN if the model has no band
+    mean: AnyArray  # of x[0], (m,)
+    start: AnyArray  # the whitener of x[0], (m, m), with zero rows for the diffuse states
+    transition: AnyArray  # the top r rows, (T − 1 or 1, r, m)
+    intercept: AnyArray  # (…, r)
+    noise: AnyArray  # the whitener of the disturbances: (…, r, r), or (…, 1, r) if diagonal
+    constant: Array  # the log of the normalising constant; NaN if the model has no band
     periods: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
+        """r, the number of new values in each period."""
         return self.transition.shape[1]
 
     @property
     def order(self) -> int:
+        """p, the number of periods' values that a state holds."""
         return self.transition.shape[2] // self.size
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the path."""
+        """The shape of the path, (T + p − 1, r)."""
         return self.periods + self.order - 1, self.size
 
-    def expected(self, states: Array) -> Array:
-        """The mean of each period's new values, given the period before."""
+    def predict(self, states: Array) -> AnyArray:
+        """Returns the mean of each period's new values given the state before, (T − 1, r)."""
         return self.intercept + times(self.transition, states[:-1])
 
-    def whiten(self, errors: Array) -> Array:
+    def whiten(self, errors: AnyArray) -> AnyArray:
+        """Returns disturbances (T − 1, r) transformed to unit covariance."""
         return times(self.noise, errors) if is_full(self.noise) else self.noise[:, 0] * errors
 
+    def whiten_loadings(self, loadings: AnyArray) -> AnyArray:
+        """Returns the whitened disturbances' loadings (…, r, j), from those of the disturbances."""
+        return matmul(self.noise, loadings) if is_full(self.noise) else self.noise.mT * loadings
+
     def terms(self, path: Array) -> Array:
-        """log p(x[t] | x[t − 1]) without the constant, (T,)."""
+        """Returns log p(x[t] | x[t − 1]) without the constant, (T,)."""
         states = to_states(path, self.order)
-        first = jnp.sum(mm(self.start, states[0] - self.mean) ** 2)
-        errors = self.whiten(states[1:, : self.size] - self.expected(states))
-        return -0.5 * jnp.concatenate([first[None], jnp.sum(errors**2, axis=1)])
+        first_square = jnp.sum(mm(self.start, states[0] - self.mean) ** 2)
+        errors = self.whiten(states[1:, : self.size] - self.predict(states))
+        return -0.5 * jnp.concatenate([first_square[None], jnp.sum(errors**2, axis=1)])
 
     def log_prob(self, path: Array) -> Array:
+        """Returns the log-density of a path."""
         return self.constant + jnp.sum(self.terms(path))
 
     def band(self, information: Array) -> Array:
-        """The path's precision, plus each period's (m, m) `information` about its state."""
-        size, order, length = self.size, self.order, self.shape[0]
-        identity = jnp.broadcast_to(
-            jnp.eye(size, dtype=self.mean.dtype), (len(self.transition), size, size)
+        """Returns the band of the path's precision, with `information` (T or 1, m, m) added.
+
+        That is the precision that each period's data give about its state.
+        """
+        r = self.size
+        path_length, _ = self.shape
+        identity = jnp.broadcast_to(jnp.eye(r, dtype=self.mean.dtype), (len(self.transition), r, r))
+        # A disturbance is [I | −A] times the next period's new values and this period's state.
+        rows = self.whiten_loadings(jnp.concatenate([identity, -self.transition], axis=-1))
+        window_size = rows.shape[-1]
+        transition_precisions = jnp.broadcast_to(
+            cross_products(rows, rows), (self.periods - 1, window_size, window_size)
         )
-        rows = jnp.concatenate([identity, -self.transition], axis=-1)
-        rows = matmul(self.noise, rows) if is_full(self.noise) else self.noise.mT * rows
-        moves = jnp.broadcast_to(gram(rows, rows), (self.periods - 1, *rows.shape[-1:] * 2))
-        first = jnp.arange(self.periods)[:, None, None] == 0
-        own = information + jnp.where(first, mm(self.start.T, self.start), 0)
-        return to_band(moves, size, order, length) + to_band(own, size, order, length)
+        is_first = jnp.arange(self.periods)[:, None, None] == 0
+        state_precisions = information + jnp.where(is_first, mm(self.start.T, self.start), 0)
+        transition_band = to_band(transition_precisions, r, self.order, path_length)
+        return transition_band + to_band(state_precisions, r, self.order, path_length)
 
 
 def is_companion(system: System, order: int) -> Array:
-    """Whether all but the top rows of the state equation only copy the state downwards."""
-    m = system.sizes[2]
-    size = m // order
-    copies = jnp.all(system.transition[:, size:] == np.eye(m - size, m))
-    quiet = jnp.all(system.state_noise[:, size:] == 0)
-    return copies & quiet & jnp.all(system.state_intercept[:, size:] == 0)
+    """Returns whether all but the top r rows of the state equation only copy the state down."""
+    _, _, m = system.sizes
+    r = m // order
+    copies_state = jnp.all(system.transition[:, r:] == np.eye(m - r, m))
+    has_no_noise = jnp.all(system.state_noise[:, r:] == 0)
+    return copies_state & has_no_noise & jnp.all(system.state_intercept[:, r:] == 0)
 
 
-def normaliser(start: Array, noise: Array, periods: int) -> Array:
-    """The log of the constant of a path's density, from its whiteners."""
-    xp = namespace(start, noise)
-    logs = xp.log(diagonal(noise) if is_full(noise) else noise[:, 0])
-    constant = xp.sum(xp.log(diagonal(start))) + (periods - 1) * xp.sum(logs) / len(logs)
-    return constant - 0.5 * (len(start) + (periods - 1) * logs.shape[1]) * LOG_TWO_PI
+def normaliser(start_whitener: AnyArray, noise_whitener: AnyArray, num_periods: int) -> Array:
+    """Returns the log of the normalising constant of a path's density.
+
+    It is log |W| for the start's whitener and for each transition's, less ½ log 2π for each value.
+    """
+    xp = namespace(start_whitener, noise_whitener)
+    noise_diagonals = diagonal(noise_whitener) if is_full(noise_whitener) else noise_whitener[:, 0]
+    noise_logs = xp.log(noise_diagonals)
+    num_transitions = num_periods - 1
+    start_log_det = xp.sum(xp.log(diagonal(start_whitener)))
+    noise_log_det = num_transitions * xp.sum(noise_logs) / len(noise_logs)
+    num_values = len(start_whitener) + num_transitions * noise_logs.shape[1]
+    return start_log_det + noise_log_det - 0.5 * num_values * LOG_TWO_PI
 
 
 def make_prior(system: System, order: int) -> Prior:
-    periods, _, m = system.sizes
-    size, dtype = m // order, system.mean.dtype
-
-    known = ~np.array(system.diffuse)
-    start = whitener(system.cov + jnp.diag(jnp.asarray(~known, dtype)))
-    noise = but_last(system.state_noise)[:, :size, :size]
-    noise = whitener(noise) if is_full(noise) else jax.lax.rsqrt(noise)
-    constant = normaliser(start, noise, periods)
-    valid = is_companion(system, order) & jnp.isfinite(constant) & has_valid_covariances(system)
+    """Returns the density of the path, for a system in companion form of this order."""
+    num_periods, _, m = system.sizes
+    r = m // order
+    is_diffuse = np.array(system.diffuse)
+    start_whitener = whitener(system.cov + jnp.diag(jnp.asarray(is_diffuse, system.mean.dtype)))
+    noise = but_last(system.state_noise)[:, :r, :r]
+    noise_whitener = whitener(noise) if is_full(noise) else jax.lax.rsqrt(noise)
+    constant = normaliser(start_whitener, noise_whitener, num_periods)
+    is_valid = is_companion(system, order) & jnp.isfinite(constant) & has_valid_covariances(system)
     return Prior(
         system.mean,
-        jnp.where(known[:, None], start, 0),
-        but_last(system.transition)[:, :size],
-        but_last(system.state_intercept)[:, :size],
-        noise,
-        jnp.where(valid, constant, jnp.nan),
-        periods,
+        jnp.where(~is_diffuse[:, None], start_whitener, 0),
+        but_last(system.transition)[:, :r],
+        but_last(system.state_intercept)[:, :r],
+        noise_whitener,
+        jnp.where(is_valid, constant, jnp.nan),
+        num_periods,
     )
 
 
-class Evidence(NamedTuple):
-    """The observations, as independent rows: values = design x + N(0, 1 / weights)."""
+class DataDensity(NamedTuple):
+    """The data given the states, as independent rows: values = design x + N(0, 1 / weights)."""
 
     values: Array  # (T, n)
     design: Array  # (T or 1, n, m)
     weights: Array  # (T, n), zero in the gaps
-    constant: Array
+    constant: Array  # the log of the normalising constant
 
     def terms(self, states: Array) -> Array:
-        """log p(y[t] | x[t]) without the constant, (T,)."""
-        return -0.5 * jnp.sum(self.weights * (self.values - times(self.design, states)) ** 2, 1)
+        """Returns log p(y[t] | x[t]) without the constant, (T,)."""
+        errors = self.values - times(self.design, states)
+        return -0.5 * jnp.sum(self.weights * errors**2, 1)
 
     def information(self) -> Array:
-        """Z' H⁻¹ Z for each period."""
+        """Returns Z' H⁻¹ Z for each period, (T, m, m)."""
         if len(self.design) > 1:
-            return gram(self.design, self.weights[..., None] * self.design)
+            return cross_products(self.design, self.weights[..., None] * self.design)
         _, n, m = self.design.shape
-        squares = self.design[0, :, :, None] * self.design[0, :, None, :]
-        return mm(self.weights, squares.reshape(n, -1)).reshape(-1, m, m)
+        outer_products = self.design[0, :, :, None] * self.design[0, :, None, :]
+        return mm(self.weights, outer_products.reshape(n, -1)).reshape(-1, m, m)
 
 
-def make_evidence(system: System) -> Evidence:
-    seen, noise = ~jnp.isnan(system.y), system.obs_noise
-    values = jnp.where(seen, system.y - system.obs_intercept, 0)
-    constant = -0.5 * LOG_TWO_PI * jnp.sum(seen, dtype=values.dtype)
+def make_data_density(system: System) -> DataDensity:
+    """Returns the density of the system's data. Correlated series are whitened."""
+    is_observed = ~jnp.isnan(system.y)
+    noise = system.obs_noise
+    values = jnp.where(is_observed, system.y - system.obs_intercept, 0)
+    constant = -0.5 * LOG_TWO_PI * jnp.sum(is_observed, dtype=values.dtype)
     if not is_full(noise):
-        constant -= 0.5 * jnp.sum(jnp.where(seen, jnp.log(jnp.abs(noise[:, 0])), 0))
-        weights = jnp.where(seen, 1 / noise[:, 0], 0)
-        return Evidence(values, system.design, weights, constant)
+        constant -= 0.5 * jnp.sum(jnp.where(is_observed, jnp.log(jnp.abs(noise[:, 0])), 0))
+        weights = jnp.where(is_observed, 1 / noise[:, 0], 0)
+        return DataDensity(values, system.design, weights, constant)
 
-    def whitened(noise: Array) -> Evidence:
-        inverse = whitener(noise)
-        design = jnp.broadcast_to(matmul(inverse, system.design), (*seen.shape, system.sizes[2]))
-        logs = jnp.sum(jnp.where(seen, jnp.log(diagonal(inverse)), 0))
-        return Evidence(times(inverse, values), design, seen.astype(values.dtype), constant + logs)
+    _, n, m = system.sizes
 
-    identity = jnp.eye(seen.shape[1], dtype=values.dtype)
-    return general_if(
-        jnp.any(seen.any(axis=1) & ~seen.all(axis=1)),
-        lambda: whitened(jnp.where(seen[:, :, None] & seen[:, None], noise, identity)),
-        lambda: whitened(noise),
-    )
+    def whiten_rows(cov: Array) -> DataDensity:
+        inverse_root = whitener(cov)
+        design = jnp.broadcast_to(matmul(inverse_root, system.design), (*is_observed.shape, m))
+        log_det = jnp.sum(jnp.where(is_observed, jnp.log(diagonal(inverse_root)), 0))
+        white_values = times(inverse_root, values)
+        weights = is_observed.astype(values.dtype)
+        return DataDensity(white_values, design, weights, constant + log_det)
+
+    identity = jnp.eye(n, dtype=values.dtype)
+
+    def whiten_each_period() -> DataDensity:
+        are_both_observed = is_observed[:, :, None] & is_observed[:, None]
+        return whiten_rows(jnp.where(are_both_observed, noise, identity))
+
+    has_partial_period = jnp.any(is_observed.any(axis=1) & ~is_observed.all(axis=1))
+    return general_if(has_partial_period, whiten_each_period, lambda: whiten_rows(noise))
