@@ -1,67 +1,77 @@
-"""The Gaussian posterior of the states under an expansion, from either engine.
+"""The Gaussian posterior of the states under an expansion, from either of two engines.
 
-An engine is `engine(model, system, expansion, rule, pull)`. `system` is that of the signal, and
-`pull` multiplies the slopes. The Kalman engine serves any state noise. The band needs regular
-noise, and gives what the moves on stretches of a path work with.
+The Kalman engine serves any state noise. The band needs regular noise, and gives what the moves on
+stretches of a path work with. Both are called as `engine(model, system, expansion, rule,
+slope_factor)`, where `system` is that of the model's signal, `rule` is a `Rule` for negative
+curvatures, and `slope_factor` multiplies the expansion's slopes.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.kalman.posterior import KalmanPosterior
 from jaxssm.kalman.smoother import smoothed_means
-from jaxssm.laplace.expansion import Expansion, Rows, Rule, as_rows
+from jaxssm.laplace.expansion import Expansion, ExpansionRows, Rule, as_rows
 from jaxssm.linalg.branch import general_if
 from jaxssm.linalg.small import each_mm, matmul
 from jaxssm.precision.diagnosis import companion_order
-from jaxssm.precision.posterior import solve_posterior
+from jaxssm.precision.posterior import BandPosterior, StatePosterior, solve_posterior
 from jaxssm.precision.terms import LOG_TWO_PI, make_prior
 from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
 from jaxssm.spec.system import System
 
+EnginePosterior = TypeVar("EnginePosterior", bound=StatePosterior, covariant=True)
 
-class Approximation(NamedTuple):
-    """The exact posterior is this Gaussian times exp of a weight for each period.
+
+class Approximation(NamedTuple, Generic[EnginePosterior]):
+    """A Gaussian posterior. The exact one is this Gaussian times a weight for each period.
 
     Attributes:
-        posterior: a `StatePosterior`, whose log-likelihood is that of the data under the expansion.
-        expansion: as the engine used it.
-        rows: the same as the Kalman engine took it; None from the band.
+        posterior: the Gaussian, whose log-likelihood is that of the data under the expansion.
+        expansion: the expansion as the engine used it, after the rule for negative curvatures.
+        rows: the same expansion as the Kalman engine took it; None from the band.
     """
 
-    posterior: Any
+    posterior: EnginePosterior
     expansion: Expansion
-    rows: Rows | None = None
+    rows: ExpansionRows | None = None
 
     def log_weights(self, model: NonGaussian, y: Array, states: Array) -> Array:
-        """(T,), for one path."""
-        return self.of_signal(model, y, seen_signal(model, y, states))
+        """Returns each period's log weight, (T,), for one path of the states, (T, m)."""
+        return self.signal_log_weights(model, y, seen_signal(model, y, states))
 
-    def of_signal(self, model: NonGaussian, y: Array, signal: Array) -> Array:
+    def signal_log_weights(self, model: NonGaussian, y: Array, signal: Array) -> Array:
+        """Returns each period's exact log-density less its expansion, (T,), at a signal (T, k)."""
         return observation_terms(model, y, signal) - self.expansion.terms(signal)
 
 
-Engine = Callable[..., Approximation]
+ApproximationEngine: TypeAlias = Callable[..., Approximation[EnginePosterior]]
 
 
-def pseudo_system(
-    model: NonGaussian, system: System, expansion: Expansion, rows: Rows
+def make_pseudo_system(
+    model: NonGaussian, system: System, expansion: Expansion, rows: ExpansionRows
 ) -> tuple[System, Array]:
-    """Observations whose density is exp of the expansion, and each period's log of the factor
-    between the two."""
-    active = rows.curvatures != 0
-    variances = 1 / jnp.where(active, rows.curvatures, 1)
-    errors, design = rows.slopes * variances, system.design
+    """Returns a system of normal observations whose log-density is the expansion, up to constants.
+
+    A row g r − ½ c r² becomes an observation g / c of r, with variance 1 / c, or a gap if c = 0.
+    The second result is each period's constant, (T,): the expansion less that log-density.
+    """
+    is_active = rows.curvatures != 0
+    variances = 1 / jnp.where(is_active, rows.curvatures, 1)
+    errors = rows.slopes * variances
+    design = system.design
     if rows.directions is not None:
         design = jnp.broadcast_to(design, (len(errors), *design.shape[1:]))
         design = rows.directions if model._whole else each_mm(rows.directions, design)
-    y = jnp.where(active, rows.of(expansion.at - system.obs_intercept) + errors, jnp.nan)
-    deviance = jnp.where(active, LOG_TWO_PI + jnp.log(jnp.abs(variances)) + rows.slopes * errors, 0)
-    own = dataclasses.replace(
+    centre = rows.project(expansion.centre - system.obs_intercept)
+    y = jnp.where(is_active, centre + errors, jnp.nan)
+    deviances = LOG_TWO_PI + jnp.log(jnp.abs(variances)) + rows.slopes * errors
+    deviances = jnp.where(is_active, deviances, 0)
+    pseudo_system = dataclasses.replace(
         system,
         y=y,
         design=design,
@@ -69,45 +79,74 @@ def pseudo_system(
         obs_noise=variances[:, None],
         signed=True,
     )
-    return own, expansion.values + 0.5 * jnp.sum(deviance, axis=1)
+    return pseudo_system, expansion.values + 0.5 * jnp.sum(deviances, axis=1)
+
+
+def _band_order(model: NonGaussian) -> int:
+    """Returns the order of the companion form that the model's shapes allow, or else one."""
+    selection = model.signal.selection
+    if selection is None or model.num_states % selection.shape[-1]:
+        return 1
+    return model.num_states // selection.shape[-1]
 
 
 def by_kalman(
-    model: NonGaussian, system: System, expansion: Expansion, rule: Any = Rule.EXACT, pull: Any = 1
-) -> Approximation:
+    model: NonGaussian,
+    system: System,
+    expansion: Expansion,
+    rule: int | Array = Rule.EXACT,
+    slope_factor: int | Array = 1,
+) -> Approximation[KalmanPosterior]:
+    """Returns the approximation from smoothing the expansion's pseudo-observations."""
     rows = as_rows(expansion, rule)
-    rows = rows._replace(slopes=pull * rows.slopes)
-    own, factors = pseudo_system(model, system, expansion, rows)
-    value, mean = smoothed_means(own)
-    selection, m = model.signal.selection, model.num_states
-    order = 1 if selection is None or m % selection.shape[-1] else m // selection.shape[-1]
-    posterior = KalmanPosterior(value + jnp.sum(factors), own, mean, order)
+    rows = rows._replace(slopes=slope_factor * rows.slopes)
+    pseudo_system, constants = make_pseudo_system(model, system, expansion, rows)
+    pseudo_log_likelihood, mean = smoothed_means(pseudo_system)
+    log_likelihood = pseudo_log_likelihood + jnp.sum(constants)
+    posterior = KalmanPosterior(log_likelihood, pseudo_system, mean, _band_order(model))
     return Approximation(posterior, rows.as_expansion(expansion), rows)
 
 
-def _absolute(curvatures: Array) -> Array:
+def _with_absolute_eigenvalues(curvatures: Array) -> Array:
+    """Returns symmetric matrices (T, k, k) with their negative eigenvalues made positive."""
     if curvatures.shape[-1] == 1:
         return jnp.abs(curvatures)
-    values, vectors = jnp.linalg.eigh(curvatures)
-    return matmul(vectors * jnp.abs(values)[:, None], vectors.mT)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(curvatures)
+    return matmul(eigenvectors * jnp.abs(eigenvalues)[:, None], eigenvectors.mT)
 
 
 def by_band(
-    model: NonGaussian, system: System, expansion: Expansion, rule: Any = Rule.EXACT, pull: Any = 1
-) -> Approximation:
-    given, careful = expansion.curvatures, jnp.asarray(rule == Rule.ABSOLUTE.value)
-    information = curvatures = general_if(
-        careful, lambda: jnp.where(careful, _absolute(given), given), lambda: given
+    model: NonGaussian,
+    system: System,
+    expansion: Expansion,
+    rule: int | Array = Rule.EXACT,
+    slope_factor: int | Array = 1,
+) -> Approximation[BandPosterior]:
+    """Returns the approximation from adding the curvatures to the states' banded precision.
+
+    The band can be drawn from with some curvatures negative, so it treats CLIPPED as EXACT.
+    """
+    exact_curvatures = expansion.curvatures
+    is_absolute = jnp.asarray(rule == Rule.ABSOLUTE.value)
+    curvatures = general_if(
+        is_absolute,
+        lambda: jnp.where(
+            is_absolute, _with_absolute_eigenvalues(exact_curvatures), exact_curvatures
+        ),
+        lambda: exact_curvatures,
     )
-    expansion = expansion._replace(slopes=pull * expansion.slopes, curvatures=curvatures)
-    if not model._whole:
-        design = jnp.broadcast_to(system.design, (len(given), *system.design.shape[1:]))
+    expansion = expansion._replace(slopes=slope_factor * expansion.slopes, curvatures=curvatures)
+    if model._whole:  # The signal is the state.
+        information = curvatures
+    else:
+        design = jnp.broadcast_to(system.design, (len(curvatures), *system.design.shape[1:]))
         information = each_mm(design.mT, each_mm(curvatures, design))
 
-    def terms(states: Array) -> Array:
+    def data_terms(states: Array) -> Array:
         if model._whole:
             return expansion.terms(states)
         return expansion.terms(system.obs_intercept + jnp.sum(system.design * states[:, None], -1))
 
     order = companion_order(model.signal, 'The method "auto" serves any state noise.')
-    return Approximation(solve_posterior(make_prior(system, order), terms, information), expansion)
+    posterior = solve_posterior(make_prior(system, order), data_terms, information)
+    return Approximation(posterior, expansion)

@@ -1,4 +1,4 @@
-"""Draws from the approximation, weighted towards the exact posterior."""
+"""Importance sampling: draws from the approximation, weighted towards the exact posterior."""
 
 import math
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxssm.laplace.engines import Approximation, by_band
 from jaxssm.laplace.expansion import Rule
 from jaxssm.laplace.likelihood import laplace
 from jaxssm.linalg.small import matmul
+from jaxssm.precision.posterior import BandPosterior, StatePosterior
 from jaxssm.precision.tails import log_kernel, white_draws
 from jaxssm.spec.non_gaussian import NonGaussian
 
@@ -22,8 +23,8 @@ class ImportanceResult(NamedTuple):
 
     Attributes:
         log_likelihood: the log of an unbiased estimate of the likelihood.
-        effective_sample_size: of the weights. Distrust the rest if it is below about 30.
-        states: (num_samples, T, m).
+        effective_sample_size: 1 / Σ weights². Distrust the other fields if it is below about 30.
+        states: (num_samples, T, m), the draws.
         weights: (num_samples,), summing to one.
     """
 
@@ -34,7 +35,7 @@ class ImportanceResult(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        """(T, m), of the states given the data."""
+        """The weighted mean of the draws, (T, m), which estimates that of the states given y."""
         return jnp.sum(self.weights[..., None, None] * self.states, axis=-3)
 
 
@@ -42,48 +43,72 @@ def weighted_draws(
     key: Array,
     model: NonGaussian,
     y: Array,
-    found: Approximation,
-    count: int,
+    approximation: Approximation[StatePosterior],
+    num_draws: int,
     df: float | None = None,
 ) -> ImportanceResult:
-    """Each draw comes with its mirror image, which takes out most of the error of a mean."""
-    posterior, half = found.posterior, (count + 1) // 2
+    """Draws from an approximation, and weights each draw by the exact density over the proposal's.
+
+    Each draw comes with its mirror image about the mean, which takes out most of the error of an
+    estimated mean. With `df` the proposal is a Student-t, and the approximation must be the band's.
+    """
+    posterior = approximation.posterior
+    num_pairs = (num_draws + 1) // 2
+    # The tail ratio is the Gaussian's density over the proposal's.
     if df is None:
-        errors, logs = posterior._errors(key, half), jnp.zeros(half, y.dtype)
+        errors = posterior._errors(key, num_pairs)
+        log_tail_ratios = jnp.zeros(num_pairs, y.dtype)
     else:
-        white = jnp.moveaxis(white_draws(key, posterior._path, half, df), -1, 0)
-        squares = jnp.sum(white**2, axis=(1, 2))
-        errors = jax.vmap(posterior._coloured)(white) - posterior.mean
-        logs = -0.5 * squares - log_kernel(squares, white[0].size, df)
-    states = posterior.mean + jnp.concatenate([errors, -errors])[:count]
-    logs = jnp.tile(logs, 2)[:count].astype(states.dtype)
-    logs += jax.vmap(lambda own: jnp.sum(found.log_weights(model, y, own)))(states)
-    logs = jnp.where(jnp.isnan(logs) & jnp.isfinite(posterior.log_likelihood), -jnp.inf, logs)
-    weights, value = jax.nn.softmax(logs), logsumexp(logs) - math.log(count)
+        assert isinstance(posterior, BandPosterior)
+        standard_draws = jnp.moveaxis(white_draws(key, posterior._path, num_pairs, df), -1, 0)
+        squared_lengths = jnp.sum(standard_draws**2, axis=(1, 2))
+        errors = jax.vmap(posterior._coloured)(standard_draws) - posterior.mean
+        dimension = posterior._path.size
+        log_tail_ratios = -0.5 * squared_lengths - log_kernel(squared_lengths, dimension, df)
+    states = posterior.mean + jnp.concatenate([errors, -errors])[:num_draws]
+
+    def path_log_weight(path: Array) -> Array:
+        return jnp.sum(approximation.log_weights(model, y, path))
+
+    log_weights = jnp.tile(log_tail_ratios, 2)[:num_draws].astype(states.dtype)
+    log_weights += jax.vmap(path_log_weight)(states)
+    # A draw without a density gets no weight, but the NaN of a failed approximation must remain.
+    has_no_density = jnp.isnan(log_weights) & jnp.isfinite(posterior.log_likelihood)
+    log_weights = jnp.where(has_no_density, -jnp.inf, log_weights)
+    weights = jax.nn.softmax(log_weights)
+    log_mean_weight = logsumexp(log_weights) - math.log(num_draws)
     return ImportanceResult(
-        posterior.log_likelihood + value, 1 / jnp.sum(weights**2), states, weights
+        posterior.log_likelihood + log_mean_weight, 1 / jnp.sum(weights**2), states, weights
     )
 
 
 def importance_sample(
-    key: Array, model: NonGaussian, y: Array, count: int, df: float | None = None
+    key: Array, model: NonGaussian, y: Array, num_draws: int, df: float | None = None
 ) -> ImportanceResult:
-    """For one key it is a smooth function of the model. A Student-t needs the band."""
-    found = laplace(model, y, Rule.CLIPPED) if df is None else laplace(model, y, engine=by_band)
-    return weighted_draws(key, model, y, found, count, df)
+    """Returns weighted draws from the Laplace approximation, or from a Student-t if `df` is given.
+
+    For one key, the result is a smooth function of the model. A Student-t needs the band.
+    """
+    if df is None:
+        return weighted_draws(key, model, y, laplace(model, y, Rule.CLIPPED), num_draws)
+    return weighted_draws(key, model, y, laplace(model, y, engine=by_band), num_draws, df)
 
 
 def moments(draws: ImportanceResult) -> SmoothResult:
-    errors = jnp.moveaxis(draws.states - draws.mean, 0, -1)
-    weighted = errors * draws.weights
+    """Returns the weighted means, covariances and lag covariances of the states."""
+    errors = jnp.moveaxis(draws.states - draws.mean, 0, -1)  # (T, m, draws)
+    weighted_errors = errors * draws.weights
     return SmoothResult(
-        draws.mean, matmul(weighted, errors.mT), matmul(weighted[1:], errors[:-1].mT)
+        mean=draws.mean,
+        cov=matmul(weighted_errors, errors.mT),
+        lag_cov=matmul(weighted_errors[1:], errors[:-1].mT),
     )
 
 
-def resampled(key: Array, weights: Array, count: int) -> Array:
-    """The indices of some draws, each as often as its weight says, in random order."""
-    first, second = jax.random.split(key)
-    levels = (jnp.arange(count) + jax.random.uniform(first, dtype=weights.dtype)) / count
-    chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), levels), len(weights) - 1)
-    return jax.random.permutation(second, chosen)
+def resample(key: Array, weights: Array, num_draws: int) -> Array:
+    """Returns indices in random order, each as often as its weight says: systematic resampling."""
+    offset_key, order_key = jax.random.split(key)
+    levels = jnp.arange(num_draws) + jax.random.uniform(offset_key, dtype=weights.dtype)
+    levels /= num_draws
+    indices = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), levels), len(weights) - 1)
+    return jax.random.permutation(order_key, indices)

@@ -1,145 +1,229 @@
-"""The mode of the signal given the data (Durbin and Koopman 2012, section 10.6; Chan and Strachan
-2012, section 3.1).
+"""Finds the mode of the signal given the data, by Newton's method.
+
+The sources are Durbin and Koopman (2012, section 10.6) and Chan and Strachan (2012, section 3.1).
 
 The search needs no density of the states, which singular noise would not have. At the mean of an
 approximation, the slope of the signal's prior balances that of the expansion. So that slope is
 known, and with it the change of the prior along a step.
+
+That holds only for a signal that the prior allows, which the starting signal need not be. The first
+step is therefore taken whole or not at all. From then on the search is said to be anchored.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.laplace.engines import Approximation, Engine, by_kalman
-from jaxssm.laplace.expansion import Rule, expand, guess
+from jaxssm.laplace.engines import Approximation, ApproximationEngine, by_kalman
+from jaxssm.laplace.expansion import Rule, expand, guess_signal
 from jaxssm.native import axes
 from jaxssm.precision.terms import times
 from jaxssm.spec.kinds import linear_system
 from jaxssm.spec.non_gaussian import NonGaussian, faults, observation_terms, seen_signal
+from jaxssm.spec.system import System
 
-MOST_STEPS = 200
+_MAX_STEPS = 200
+_MAX_ATTEMPTS = 12  # at the first step
+_MIN_STEP_LENGTH = 1e-30  # as a share of Newton's step
 
 
 class Mode(NamedTuple):
-    approximation: Approximation  # of the last step, wherever the search ended
-    signal: Array  # at its mean
+    """The result of `find_mode`."""
+
+    approximation: Approximation  # the engine's at the last step, wherever the search ended
+    signal: Array  # at that approximation's mean, (T, k)
     converged: Array
 
 
-class _Search(NamedTuple):
-    mode: Any  # a `Mode`, or None on the way into a step
+class _NewtonState(NamedTuple):
+    """The search between two steps.
+
+    Attributes:
+        signal: the present point, (T, k).
+        prior_pull: minus the slope of the signal's log prior there, (T, k).
+        attempt: how to take the first step. At 0 it is Newton's. At 1 it only smooths the signal,
+            and at each later attempt it stays closer to the signal. It is −1 once anchored.
+        rule: the `Rule` for negative curvatures in the next step.
+        gain: the rise in the log-density that the last anchored step promised.
+    """
+
     signal: Array
-    balance: Array  # minus the slope of the signal's prior
-    failures: Array  # of first steps; −1 once one has reached a signal that the prior allows
+    prior_pull: Array
+    attempt: Array
     rule: Array
-    gain: Array  # of the last step
-    going: Array
-    steps: Array
+    gain: Array
+    is_running: Array
+    num_steps: Array
 
 
 def first_signal(model: NonGaussian, y: Array) -> Array:
-    """That of the initial mean, in every period."""
+    """Returns the signal (T, k) of states that stay at their initial mean."""
     system = linear_system(model, y)
     return seen_signal(model, y, jnp.broadcast_to(system.mean, (len(y), len(system.mean))))
 
 
-def is_usable(model: NonGaussian, y: Array, signal: Array) -> Array:
+def _has_density(model: NonGaussian, y: Array, signal: Array) -> Array:
+    """Returns whether every row of y has a density at this signal."""
     return ~jnp.any(jnp.stack(list(faults(model, y, signal).values())))
+
+
+def _take_step(
+    model: NonGaussian,
+    y: Array,
+    system: System,
+    engine: ApproximationEngine,
+    state: _NewtonState,
+    *,
+    tolerance: float,
+    needs_short_step: bool,
+    drawable: bool,
+) -> tuple[Mode, _NewtonState]:
+    """Takes one step of `find_mode`. Returns its result if it ended here, and its next state."""
+    eps = float(jnp.finfo(system.mean.dtype).eps)
+
+    # Newton's step goes to the mean of the approximation about the present signal.
+    expansion = expand(model, y, state.signal)
+    is_anchored = state.attempt < 0
+    # A first step that overflowed is tried again, ever closer to where it started.
+    stiffness = jnp.where(state.attempt > 0, 16.0 ** (state.attempt - 1), 1).astype(y.dtype)
+    expansion = expansion._replace(curvatures=stiffness * expansion.curvatures)
+    follows_slopes = state.attempt <= 0
+    approximation = engine(model, system, expansion, state.rule, follows_slopes)
+    new_signal = seen_signal(model, y, approximation.posterior.mean)
+    step = new_signal - state.signal
+    _, log_densities, slopes, curvatures = approximation.expansion
+    new_prior_pull = slopes - times(curvatures, step)
+    gain = 0.5 * jnp.sum((slopes - state.prior_pull) * step)
+    is_solved = jnp.isfinite(approximation.posterior.log_likelihood)
+
+    # Large counts make a density of terms that cancel, which are about as large as these.
+    term_sizes = jnp.abs(jnp.diagonal(curvatures, axis1=1, axis2=2)) * (1 + jnp.abs(state.signal))
+    magnitude = jnp.sum(jnp.abs(log_densities)) + jnp.sum(term_sizes * jnp.minimum(term_sizes, 1))
+    rounding_error = 100 * eps * magnitude
+
+    def is_acceptable(length: Array) -> Array:
+        """Returns whether this share of the step gains a fifth of its share of the promise."""
+        mean_prior_pull = state.prior_pull + 0.5 * length * (new_prior_pull - state.prior_pull)
+        prior_loss = length * jnp.sum(mean_prior_pull * step)
+        trial_log_densities = observation_terms(model, y, state.signal + length * step)
+        data_gain = jnp.sum(trial_log_densities - log_densities)
+        gains_enough = data_gain - prior_loss >= 0.2 * length * gain - rounding_error
+        return jnp.isfinite(data_gain) & (~is_anchored | gains_enough)
+
+    is_at_peak = (gain < tolerance) & ((gain <= 0.1 * state.gain) | (gain < tolerance**2))
+    is_at_peak &= is_anchored & is_solved
+    if needs_short_step:
+        is_at_peak &= jnp.all(jnp.abs(step) <= 1e-3 * (1 + jnp.abs(state.signal)))
+    # The step is halved until it is acceptable. Before the search is anchored, it drops to zero.
+    length = axes.while_loop(
+        lambda length: (length > _MIN_STEP_LENGTH) & ~is_acceptable(length),
+        lambda length: is_anchored * length / 2,
+        jnp.where(is_solved & ~is_at_peak, 1, 0).astype(y.dtype),
+    )
+    has_moved = length > _MIN_STEP_LENGTH
+
+    was_exact = state.rule == Rule.EXACT.value
+    was_clipped = state.rule == Rule.CLIPPED.value
+    # The Kalman engine cannot draw with negative variances, so a last step clips the curvatures.
+    may_need_clipping = drawable and approximation.rows is not None
+    cannot_draw = approximation.posterior.is_signed if may_need_clipping else False
+    should_clip = is_at_peak & was_exact & cannot_draw
+    next_rule = jnp.where(has_moved | is_at_peak, Rule.EXACT.value, Rule.ABSOLUTE.value)
+    next_rule = jnp.where(should_clip, Rule.CLIPPED.value, next_rule).astype(state.rule.dtype)
+    has_attempts_left = ~is_anchored & (state.attempt < _MAX_ATTEMPTS)
+    should_retry = ~has_moved & ~is_at_peak & ((was_exact & ~is_solved) | has_attempts_left)
+    # An exact step that could not be solved is first repeated with absolute curvatures.
+    uses_attempt = is_solved | ~was_exact
+
+    converged = (is_at_peak & was_exact) | (was_clipped & is_solved)
+    moved_prior_pull = state.prior_pull + length * (new_prior_pull - state.prior_pull)
+    next_state = _NewtonState(
+        signal=jnp.where(has_moved, state.signal + length * step, state.signal),
+        prior_pull=jnp.where(has_moved, moved_prior_pull, state.prior_pull),
+        attempt=jnp.where(has_moved | is_anchored, -1, state.attempt + uses_attempt),
+        rule=next_rule,
+        gain=jnp.where(has_moved & is_anchored, gain, state.gain),
+        is_running=(has_moved | should_retry | should_clip) & ~was_clipped,
+        num_steps=state.num_steps + 1,
+    )
+    return Mode(approximation, new_signal, converged), next_state
+
+
+def _iterate(
+    take_step: Callable[[_NewtonState], tuple[Mode, _NewtonState]], first_state: _NewtonState
+) -> Mode:
+    """Takes steps until the search stops, and returns the result of the last."""
+    # The loop needs a result to start from. With `jit`, one trace serves for its shapes and for it.
+    compiled_step = jax.jit(take_step)
+    mode_shapes, _ = compiled_step.eval_shape(first_state)
+    blank_mode = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), mode_shapes)
+
+    def should_continue(carry: tuple[Mode, _NewtonState]) -> Array:
+        _, state = carry
+        return state.is_running & (state.num_steps < _MAX_STEPS)
+
+    def advance(carry: tuple[Mode, _NewtonState]) -> tuple[Mode, _NewtonState]:
+        _, state = carry
+        return compiled_step(state)
+
+    mode, _ = axes.while_loop(should_continue, advance, (blank_mode, first_state))
+    return mode
 
 
 def find_mode(
     model: NonGaussian,
     y: Array,
-    engine: Engine = by_kalman,
+    engine: ApproximationEngine = by_kalman,
     start: Array | None = None,
     tolerance: float | None = None,
     drawable: bool = False,
 ) -> Mode:
-    """Newton's method, halving a step until it gains. It has no derivative.
+    """Finds the mode by Newton's method, halving a step until it gains. It has no derivative.
 
     It ends when a step would gain less than `tolerance`, and far less than the last did. The gains
-    towards a mode at infinity vanish too, but its steps do not, so a search from nothing must also
-    end with a short step.
+    towards a mode at infinity vanish too, but its steps do not, so a search without a `start` must
+    also end with a short step.
 
     Args:
-        start: a signal near the mode. Without it, the first step only smooths a guess.
+        model: the model.
+        y: the data, (T, n).
+        engine: `by_kalman` or `by_band`.
+        start: a signal near the mode, (T, k). Without it, the first step only smooths a guess.
+        tolerance: a gain in log-density, by default the square root of the machine epsilon.
         drawable: whether the approximation must be one that the engine can draw from.
     """
     model, y = jax.lax.stop_gradient((model, y))
     system = linear_system(model, y)
-    eps = float(jnp.finfo(system.mean.dtype).eps)
-    tolerance, y = tolerance or eps**0.5, y.astype(system.mean.dtype)
+    min_gain = tolerance or float(jnp.finfo(system.mean.dtype).eps) ** 0.5
+    y = y.astype(system.mean.dtype)
+    is_cold_start = start is None
 
-    def iterate(old: _Search) -> _Search:
-        expansion, anchored = expand(model, y, old.signal), old.failures < 0
-        # A first step that overflowed is tried again, ever closer to where it started.
-        weight = jnp.where(old.failures > 0, 16.0 ** (old.failures - 1), 1).astype(y.dtype)
-        own = expansion._replace(curvatures=weight * expansion.curvatures)
-        found = engine(model, system, own, old.rule, old.failures <= 0)
-        target = seen_signal(model, y, found.posterior.mean)
-        step, (_, values, slopes, curvatures) = target - old.signal, found.expansion
-        balance = slopes - times(curvatures, step)
-        gain = 0.5 * jnp.sum((slopes - old.balance) * step)
-        solved = jnp.isfinite(found.posterior.log_likelihood)
-        # Large counts make a density of terms that cancel, which are about as large as these.
-        sizes = jnp.abs(jnp.diagonal(curvatures, axis1=1, axis2=2)) * (1 + jnp.abs(old.signal))
-        slack = 100 * eps * (jnp.sum(jnp.abs(values)) + jnp.sum(sizes * jnp.minimum(sizes, 1)))
-
-        def is_short(length: Array) -> Array:
-            prior = length * jnp.sum((old.balance + 0.5 * length * (balance - old.balance)) * step)
-            change = jnp.sum(observation_terms(model, y, old.signal + length * step) - values)
-            enough = ~anchored | (change - prior >= 0.2 * length * gain - slack)
-            return jnp.isfinite(change) & enough
-
-        small = (gain < tolerance) & ((gain <= 0.1 * old.gain) | (gain < tolerance**2))
-        small &= anchored & solved
-        if fresh:
-            small &= jnp.all(jnp.abs(step) <= 1e-3 * (1 + jnp.abs(old.signal)))
-        length = axes.while_loop(
-            lambda length: (length > 1e-30) & ~is_short(length),
-            lambda length: anchored * length / 2,
-            jnp.where(solved & ~small, 1, 0).astype(y.dtype),
-        )
-        moved, exact = length > 1e-30, old.rule == Rule.EXACT.value
-        clip = small & exact & (found.posterior.is_signed if drawable and found.rows else False)
-        rule = jnp.where(moved | small, Rule.EXACT.value, Rule.ABSOLUTE.value)
-        retry = ~moved & ~small & ((exact & ~solved) | (~anchored & (old.failures < 12)))
-        clipped = old.rule == Rule.CLIPPED.value
-        return _Search(
-            Mode(found, target, (small & exact) | (clipped & solved)),
-            jnp.where(moved, old.signal + length * step, old.signal),
-            jnp.where(moved, old.balance + length * (balance - old.balance), old.balance),
-            jnp.where(moved | anchored, -1, old.failures + (solved | ~exact)),
-            jnp.where(clip, Rule.CLIPPED.value, rule).astype(old.rule.dtype),
-            jnp.where(moved & anchored, gain, old.gain),
-            (moved | retry | clip) & ~clipped,
-            old.steps + 1,
+    def take_step(state: _NewtonState) -> tuple[Mode, _NewtonState]:
+        return _take_step(
+            model,
+            y,
+            system,
+            engine,
+            state,
+            tolerance=min_gain,
+            needs_short_step=is_cold_start,
+            drawable=drawable,
         )
 
-    fresh = start is None
-    signal = guess(model, y, first_signal(model, y)) if start is None else start
-    rule, zero = jnp.int32(Rule.ABSOLUTE if fresh else Rule.EXACT), jnp.int32(0)
-    step = jax.jit(iterate)  # It is traced once.
-    first = _Search(
-        None,
-        signal,
-        0 * signal,
-        zero + fresh,
-        rule,
-        jnp.asarray(jnp.inf, y.dtype),
-        zero == 0,
-        zero,
+    signal = guess_signal(model, y, first_signal(model, y)) if start is None else start
+    first_state = _NewtonState(
+        signal=signal,
+        prior_pull=0 * signal,
+        attempt=jnp.int32(1 if is_cold_start else 0),
+        rule=jnp.int32(Rule.ABSOLUTE if is_cold_start else Rule.EXACT),
+        gain=jnp.asarray(jnp.inf, y.dtype),
+        is_running=jnp.bool_(True),
+        num_steps=jnp.int32(0),
     )
-    blank = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), step.eval_shape(first).mode)
-    mode = axes.while_loop(
-        lambda own: own.going & (own.steps < MOST_STEPS),
-        lambda own: step(own._replace(mode=None)),
-        first._replace(mode=blank),
-    ).mode
-    return (
-        mode._replace(converged=mode.converged & is_usable(model, y, mode.signal))
-        if fresh
-        else mode
-    )
+    mode = _iterate(take_step, first_state)
+    if not is_cold_start:
+        return mode
+    return mode._replace(converged=mode.converged & _has_density(model, y, mode.signal))

@@ -1,9 +1,11 @@
-"""Forecasts of a `NonGaussian`. The model and y cover the future periods too, as gaps."""
+"""Forecasts of a `NonGaussian`. The model and y cover the future periods too, as gaps.
+
+Every forecast is of `steps` periods, of which the first is period `start`.
+"""
 
 import functools
 import itertools
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from jax import Array
 
 from jaxssm.kalman.forecast import Forecast, window
 from jaxssm.kalman.smoother import smooth
-from jaxssm.laplace.importance import ImportanceResult, importance_sample, resampled
+from jaxssm.laplace.importance import importance_sample, resample
 from jaxssm.laplace.likelihood import laplace
 from jaxssm.linalg.covariance import square_root
 from jaxssm.linalg.small import matmul
@@ -21,100 +23,148 @@ from jaxssm.spec.non_gaussian import NonGaussian, distribution, draw_given_signa
 from jaxssm.spec.simulation import draw_paths
 from jaxssm.spec.system import System
 
+# The Gauss–Hermite nodes along each axis, for a signal of one, two and three dimensions.
+_NODES_PER_AXIS = (48, 24, 14)
+# The points of the Latin hypercube, each of which is also mirrored.
+_HYPERCUBE_SIZE = 4096
+
 
 @functools.cache
-def quadrature_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of a standard normal: Gauss–Hermite up to three dimensions, and then a Latin hypercube with
-    the right first two moments."""
-    if size <= 3:
-        points, weights = np.polynomial.hermite_e.hermegauss((48, 24, 14)[size - 1])
-        grid = np.array(list(itertools.product(range(len(points)), repeat=size)))
-        return points[grid], np.prod(weights[grid] / weights.sum(), axis=1)
-    levels = np.array([NormalDist().inv_cdf((k + 0.5) / 4096) for k in range(4096)])
-    points = np.random.default_rng(0).permuted(np.tile(levels, (size, 1)), axis=1)
-    points = np.linalg.solve(np.linalg.cholesky(points @ points.T / 4096), points).T
-    return np.vstack([points, -points]), np.full(8192, 1 / 8192)
+def quadrature_nodes(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the nodes (N, dimension) and weights (N,) for a mean under a standard normal.
+
+    They are Gauss–Hermite up to three dimensions, and beyond that a Latin hypercube with the right
+    first two moments.
+    """
+    if dimension <= len(_NODES_PER_AXIS):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[dimension - 1])
+        grid = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)))
+        return nodes[grid], np.prod(weights[grid] / weights.sum(), axis=1)
+    count = _HYPERCUBE_SIZE
+    quantiles = np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
+    hypercube = np.random.default_rng(0).permuted(np.tile(quantiles, (dimension, 1)), axis=1)
+    nodes = np.linalg.solve(np.linalg.cholesky(hypercube @ hypercube.T / count), hypercube).T
+    return np.vstack([nodes, -nodes]), np.full(2 * count, 1 / (2 * count))
 
 
-def _of_data(model: NonGaussian, signals: Array, weights: Array, t: Array) -> tuple[Array, Array]:
-    """The mean and covariance of one period's y, under weighted values (N, k) of its signal."""
+def _observation_moments(
+    model: NonGaussian, signals: Array, weights: Array, t: Array
+) -> tuple[Array, Array]:
+    """Returns the mean (n,) and covariance (n, n) of y[t], from weighted signals (N, k).
 
-    def given(signal: Array) -> tuple[Array, Array]:
-        own = distribution(model, signal, t)
-        mean = jnp.broadcast_to(own.mean, own.shape()).ravel()
-        if hasattr(own, "covariance_matrix"):
-            return mean, own.covariance_matrix
-        variances = jnp.broadcast_to(own.variance, own.shape()).ravel()
-        if own.event_dim:  # Its covariances are not known.
+    The covariance is E Cov(y | signal) + Cov E(y | signal).
+    """
+
+    def conditional_moments(signal: Array) -> tuple[Array, Array]:
+        y_distribution = distribution(model, signal, t)
+        mean = jnp.broadcast_to(y_distribution.mean, y_distribution.shape()).ravel()
+        if hasattr(y_distribution, "covariance_matrix"):
+            return mean, y_distribution.covariance_matrix
+        variances = jnp.broadcast_to(y_distribution.variance, y_distribution.shape()).ravel()
+        if y_distribution.event_dim:  # The series are dependent, with unknown covariances.
             return mean, jnp.where(np.eye(len(mean), dtype=bool), variances, jnp.nan)
         return mean, jnp.diag(variances)
 
-    means, covs = jax.vmap(given)(signals)
-    errors = means - (mean := matmul(weights, means))
+    means, covs = jax.vmap(conditional_moments)(signals)
+    mean = matmul(weights, means)
+    errors = means - mean
     return mean, jnp.sum(weights[:, None, None] * covs, 0) + matmul(weights * errors.T, errors)
 
 
-def _signals(system: System, states: Array) -> Array:
+def _to_signals(system: System, states: Array) -> Array:
+    """Returns the signals (…, steps, k) of states (…, steps, m)."""
     return system.obs_intercept + jnp.sum(system.design * states[..., None, :], axis=-1)
 
 
-def _within(model: NonGaussian, times: Array, values: Array) -> Array:
-    return jnp.where(is_within(model, times)[:, None], values, jnp.nan)
+def _mask_beyond_model(model: NonGaussian, periods: Array, rows: Array) -> Array:
+    """Returns rows (steps, n) with NaN in periods beyond the arrays of `observation`."""
+    return jnp.where(is_within(model, periods)[:, None], rows, jnp.nan)
 
 
-def _forecast(
-    model: NonGaussian, times: Array, signals: Array, weights: Array, mean: Array, cov: Array
+def _make_forecast(
+    model: NonGaussian,
+    periods: Array,
+    signals: Array,
+    weights: Array,
+    state_mean: Array,
+    state_cov: Array,
 ) -> Forecast:
-    means, covs = jax.vmap(_of_data, (None, 1, None, 0))(model, signals, weights, times)
-    design = jnp.zeros((1, model.num_series, model.num_states), mean.dtype)
-    return Forecast(_within(model, times, means), mean, cov, design, covs)
+    """Returns the forecast from signals (N, steps, k), weights (N,) and the states' moments."""
+    means, covs = jax.vmap(_observation_moments, (None, 1, None, 0))(
+        model, signals, weights, periods
+    )
+    # With a design of zero, `Forecast` takes its noise for the whole covariance of y.
+    design = jnp.zeros((1, model.num_series, model.num_states), state_mean.dtype)
+    return Forecast(_mask_beyond_model(model, periods, means), state_mean, state_cov, design, covs)
 
 
 def forecast(model: NonGaussian, y: Array, start: Array, steps: int) -> Forecast:
-    """Under the Laplace approximation."""
-    times, ahead = (
-        start + jnp.arange(steps, dtype=jnp.int32),
-        window(linear_system(model, y), start, steps),
-    )
-    mean, cov = (own[times] for own in smooth(laplace(model, y).posterior.system, "auto")[:2])
-    roots = jax.vmap(square_root)(matmul(matmul(ahead.design, cov), ahead.design.mT))
-    points, weights = (jnp.asarray(own, mean.dtype) for own in quadrature_nodes(roots.shape[-1]))
-    signals = _signals(ahead, mean) + jnp.moveaxis(matmul(roots, points.T), -1, 0)
-    return _forecast(model, times, signals, weights, mean, cov)
+    """Returns the forecast under the Laplace approximation, by quadrature over each signal."""
+    periods = start + jnp.arange(steps, dtype=jnp.int32)
+    future = window(linear_system(model, y), start, steps)
+    states = smooth(laplace(model, y).posterior.system, "auto")
+    state_mean = states.mean[periods]
+    state_cov = states.cov[periods]
+    signal_roots = jax.vmap(square_root)(matmul(matmul(future.design, state_cov), future.design.mT))
+    host_nodes, host_weights = quadrature_nodes(signal_roots.shape[-1])
+    nodes = jnp.asarray(host_nodes, state_mean.dtype)
+    weights = jnp.asarray(host_weights, state_mean.dtype)
+    signals = _to_signals(future, state_mean) + jnp.moveaxis(matmul(signal_roots, nodes.T), -1, 0)
+    return _make_forecast(model, periods, signals, weights, state_mean, state_cov)
 
 
 def corrected_forecast(
-    model: NonGaussian, y: Array, start: Array, steps: int, key: Array, count: int
+    model: NonGaussian, y: Array, start: Array, steps: int, key: Array, num_draws: int
 ) -> tuple[Forecast, Array]:
-    """From weighted draws, with the effective size of those."""
-    times, draws = (
-        start + jnp.arange(steps, dtype=jnp.int32),
-        importance_sample(key, model, y, count),
-    )
-    states, ahead = draws.states[:, times], window(linear_system(model, y), start, steps)
-    errors = jnp.moveaxis(states - draws.mean[times], 0, -1)
-    cov = matmul(errors * draws.weights, errors.mT)
-    found = _forecast(model, times, _signals(ahead, states), draws.weights, draws.mean[times], cov)
-    return found, draws.effective_sample_size
+    """Returns the forecast by importance sampling, and the effective sample size of its draws."""
+    periods = start + jnp.arange(steps, dtype=jnp.int32)
+    draws = importance_sample(key, model, y, num_draws)
+    states = draws.states[:, periods]
+    future = window(linear_system(model, y), start, steps)
+    errors = jnp.moveaxis(states - draws.mean[periods], 0, -1)
+    state_cov = matmul(errors * draws.weights, errors.mT)
+    signals = _to_signals(future, states)
+    moments = _make_forecast(model, periods, signals, draws.weights, draws.mean[periods], state_cov)
+    return moments, draws.effective_sample_size
 
 
 def paths_after(
-    key: Array, model: NonGaussian, y: Array, last: Array, start: Any, steps: int
+    key: Array,
+    model: NonGaussian,
+    y: Array,
+    last_state: Array,
+    start: Array | np.int32,
+    steps: int,
 ) -> Array:
-    """Data (steps, n) from period `start`, given the state of the period before."""
-    (first, second), system = jax.random.split(key), linear_system(model, y)
-    signal = draw_paths(first, window(system, start - 1, steps + 1).known_from(last))[1][1:]
-    values = draw_given_signal(second, model, signal, start).astype(signal.dtype)
-    return _within(model, start + jnp.arange(steps, dtype=jnp.int32), values + 0 * jnp.sum(last))
+    """Draws data (steps, n) from period `start` on, given the state (m,) of the period before."""
+    state_key, observation_key = jax.random.split(key)
+    system = window(linear_system(model, y), start - 1, steps + 1).known_from(last_state)
+    _, signal = draw_paths(state_key, system)
+    observations = draw_given_signal(observation_key, model, signal[1:], start).astype(signal.dtype)
+    periods = start + jnp.arange(steps, dtype=jnp.int32)
+    # Zero times the state passes on a NaN in it, which a draw of counts could hide.
+    return _mask_beyond_model(model, periods, observations + 0 * jnp.sum(last_state))
 
 
 def sample_forecast(
-    model: NonGaussian, y: Array, start: Array, steps: int, key: Array, count: int, paths: int
+    model: NonGaussian,
+    y: Array,
+    start: Array,
+    steps: int,
+    key: Array,
+    num_draws: int,
+    num_paths: int,
 ) -> tuple[Array, Array]:
-    """(paths, steps, n), from `count` weighted draws of the last state; and their effective
-    size."""
+    """Draws paths of the data, (paths, steps, n), from `num_draws` weighted draws of the states.
+
+    It also returns the effective sample size of those draws.
+    """
     keys = jax.random.split(key, 3)
-    draws: ImportanceResult = importance_sample(keys[0], model, y, count)
-    last = draws.states[resampled(keys[1], draws.weights, paths), start - 1]
-    each = jax.vmap(lambda key, own: paths_after(key, model, y, own, start, steps))
-    return each(jax.random.split(keys[2], paths), last), draws.effective_sample_size
+    draws = importance_sample(keys[0], model, y, num_draws)
+    last_states = draws.states[resample(keys[1], draws.weights, num_paths), start - 1]
+
+    def draw_path(key: Array, last_state: Array) -> Array:
+        return paths_after(key, model, y, last_state, start, steps)
+
+    paths = jax.vmap(draw_path)(jax.random.split(keys[2], num_paths), last_states)
+    return paths, draws.effective_sample_size
