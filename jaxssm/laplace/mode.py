@@ -38,7 +38,7 @@ class Mode(NamedTuple):
     converged: Array
 
 
-class _NewtonState(NamedTuple):
+class _ModeSearch(NamedTuple):
     """The search between two steps.
 
     Attributes:
@@ -75,12 +75,12 @@ def _take_step(
     y: Array,
     system: System,
     engine: ApproximationEngine,
-    state: _NewtonState,
+    state: _ModeSearch,
     *,
     tolerance: float,
     needs_short_step: bool,
     drawable: bool,
-) -> tuple[Mode, _NewtonState]:
+) -> tuple[Mode, _ModeSearch]:
     """Takes one step of `find_mode`. Returns its result if it ended here, and its next state."""
     eps = float(jnp.finfo(system.mean.dtype).eps)
 
@@ -140,7 +140,7 @@ def _take_step(
 
     converged = (is_at_peak & was_exact) | (was_clipped & is_solved)
     moved_prior_pull = state.prior_pull + length * (new_prior_pull - state.prior_pull)
-    next_state = _NewtonState(
+    next_state = _ModeSearch(
         signal=jnp.where(has_moved, state.signal + length * step, state.signal),
         prior_pull=jnp.where(has_moved, moved_prior_pull, state.prior_pull),
         attempt=jnp.where(has_moved | is_anchored, -1, state.attempt + uses_attempt),
@@ -153,7 +153,7 @@ def _take_step(
 
 
 def _iterate(
-    take_step: Callable[[_NewtonState], tuple[Mode, _NewtonState]], first_state: _NewtonState
+    take_step: Callable[[_ModeSearch], tuple[Mode, _ModeSearch]], first_state: _ModeSearch
 ) -> Mode:
     """Takes steps until the search stops, and returns the result of the last."""
     # The loop needs a result to start from. With `jit`, one trace serves for its shapes and for it.
@@ -161,11 +161,11 @@ def _iterate(
     mode_shapes, _ = compiled_step.eval_shape(first_state)
     blank_mode = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), mode_shapes)
 
-    def should_continue(carry: tuple[Mode, _NewtonState]) -> Array:
+    def should_continue(carry: tuple[Mode, _ModeSearch]) -> Array:
         _, state = carry
         return state.is_running & (state.num_steps < _MAX_STEPS)
 
-    def advance(carry: tuple[Mode, _NewtonState]) -> tuple[Mode, _NewtonState]:
+    def advance(carry: tuple[Mode, _ModeSearch]) -> tuple[Mode, _ModeSearch]:
         _, state = carry
         return compiled_step(state)
 
@@ -201,7 +201,7 @@ def find_mode(
     y = y.astype(system.mean.dtype)
     is_cold_start = start is None
 
-    def take_step(state: _NewtonState) -> tuple[Mode, _NewtonState]:
+    def take_step(state: _ModeSearch) -> tuple[Mode, _ModeSearch]:
         return _take_step(
             model,
             y,
@@ -214,7 +214,7 @@ def find_mode(
         )
 
     signal = guess_signal(model, y, first_signal(model, y)) if start is None else start
-    first_state = _NewtonState(
+    first_state = _ModeSearch(
         signal=signal,
         prior_pull=0 * signal,
         attempt=jnp.int32(1 if is_cold_start else 0),
