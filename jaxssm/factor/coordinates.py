@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxssm.factor import dynamics, em
 from jaxssm.factor.blocks import Blocks, decouple_fixed
-from jaxssm.factor.dynamics import HostParams
+from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.linalg.small import ArrayT, matmul
 from jaxssm.programs.trees import namespace
 from jaxssm.spec.stationarity import from_partials, to_partials
 
 
-def to_free(params: HostParams, floor: np.ndarray) -> HostParams:
+def to_free(params: NumpyParams, floor: np.ndarray) -> NumpyParams:
     """Returns the free parameters of the same model with Var z = I.
 
     Correlations of the noise are set to zero. `floor`, (N,), is the least of each noise variance.
@@ -77,8 +77,8 @@ def from_free(free: dict[str, ArrayT], floor: ArrayT) -> dict[str, ArrayT]:
 class Coordinates(NamedTuple):
     """The map from a flat vector x to free parameters. Each row is origin + root x."""
 
-    origin: HostParams  # the free parameters at x = 0, each (rows, size)
-    roots: HostParams  # (rows, size, size): a square root of each row's covariance
+    origin: NumpyParams  # the free parameters at x = 0, each (rows, size)
+    roots: NumpyParams  # (rows, size, size): a square root of each row's covariance
     floor: np.ndarray  # (N,), of the noise variances
 
     @property
@@ -86,7 +86,7 @@ class Coordinates(NamedTuple):
         """The length of x."""
         return sum(array.size for array in self.origin.values())
 
-    def split(self, x: np.ndarray) -> HostParams:
+    def split(self, x: np.ndarray) -> NumpyParams:
         """Returns x cut into arrays shaped like the origin, in the order of their names."""
         pieces = {}
         start = 0
@@ -95,7 +95,7 @@ class Coordinates(NamedTuple):
             start += array.size
         return pieces
 
-    def free_at(self, x: np.ndarray) -> HostParams:
+    def free_at(self, x: np.ndarray) -> NumpyParams:
         """Returns the free parameters at x."""
         steps = self.split(x)
         return {
@@ -103,12 +103,12 @@ class Coordinates(NamedTuple):
             for name, origin in self.origin.items()
         }
 
-    def params_at(self, x: np.ndarray) -> HostParams:
+    def params_at(self, x: np.ndarray) -> NumpyParams:
         """Returns the model's parameters at x."""
         return from_free(self.free_at(x), self.floor)
 
 
-def _differentiate(free: HostParams, floor: np.ndarray, name: str) -> list[HostParams]:
+def _differentiate(free: NumpyParams, floor: np.ndarray, name: str) -> list[NumpyParams]:
     """Returns forward differences of the parameters, in each column of one free parameter."""
     params = from_free(free, floor)
     step = 1e-7 ** (free[name].itemsize / 8)  # In float32 it is the square root of that in float64.
@@ -127,12 +127,12 @@ def _inverse_root(information: np.ndarray) -> np.ndarray:
 
 
 def _series_information(
-    free: HostParams,
-    params: HostParams,
+    free: NumpyParams,
+    params: NumpyParams,
     floor: np.ndarray,
     expectation: em.Expectation[np.ndarray],
     counts: np.ndarray,
-) -> HostParams:
+) -> NumpyParams:
     """Returns the information (N, size, size) about each series' free Λ, variance and ψ."""
     loadings = params["loadings"]
     # The factors follow a series with little noise, so it says less of its own parameters.
@@ -154,8 +154,8 @@ def _series_information(
 
 
 def _factor_ar_information(
-    free: HostParams,
-    params: HostParams,
+    free: NumpyParams,
+    params: NumpyParams,
     floor: np.ndarray,
     expectation: em.Expectation[np.ndarray],
     num_periods: float,
@@ -173,7 +173,7 @@ def _factor_ar_information(
 
 
 def scale_by_information(
-    free: HostParams,
+    free: NumpyParams,
     floor: np.ndarray,
     expectation: em.Expectation[np.ndarray],
     counts: np.ndarray,

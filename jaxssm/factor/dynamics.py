@@ -16,8 +16,8 @@ from jaxssm.linalg.small import ArrayT, cholesky, lower_inverse, matmul, symmetr
 from jaxssm.programs.trees import namespace
 
 # The parameters by name (see this folder's `__init__.py`): on the host, and inside a program.
-HostParams: TypeAlias = dict[str, np.ndarray]
-TracedParams: TypeAlias = dict[str, Array]
+NumpyParams: TypeAlias = dict[str, np.ndarray]
+JaxParams: TypeAlias = dict[str, Array]
 
 
 def stack_lags(matrices: ArrayT, num_blocks: int) -> ArrayT:

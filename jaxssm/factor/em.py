@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.factor.blocks import Blocks, decouple_fixed
-from jaxssm.factor.dynamics import HostParams, TracedParams
+from jaxssm.factor.dynamics import JaxParams, NumpyParams
 from jaxssm.factor.noise import IndependentNoise
 from jaxssm.factor.noise_prior import NoisePrior
 from jaxssm.factor.panel import Panel
@@ -58,7 +58,7 @@ def noise_variances(params: dict[str, ArrayT]) -> ArrayT:
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 
 
-def _with_arrays(prior: Prior, arrays: TracedParams) -> Prior:
+def _with_arrays(prior: Prior, arrays: JaxParams) -> Prior:
     """Returns the prior with its `_PRIOR_FIELDS` taken from these arrays."""
     return dataclasses.replace(
         prior, start=arrays["start"], transition=arrays["transition"], noise=arrays["noise"]
@@ -66,10 +66,10 @@ def _with_arrays(prior: Prior, arrays: TracedParams) -> Prior:
 
 
 @quick_to_compile
-def _e_step(panel: Panel, params: TracedParams, prior: Prior) -> Expectation[Array]:
+def _e_step(panel: Panel, params: JaxParams, prior: Prior) -> Expectation[Array]:
     """Returns the E-step, whose score has slopes in the prior's arrays in place of Φ and Q."""
 
-    def log_likelihood(variables: TracedParams) -> tuple[Array, _PosteriorMoments]:
+    def log_likelihood(variables: JaxParams) -> tuple[Array, _PosteriorMoments]:
         posterior = FactorPosterior(
             panel,
             params | variables,
@@ -140,7 +140,7 @@ def _e_step(panel: Panel, params: TracedParams, prior: Prior) -> Expectation[Arr
     )
 
 
-def expect(panel: Panel, params: HostParams) -> Expectation[np.ndarray]:
+def expect(panel: Panel, params: NumpyParams) -> Expectation[np.ndarray]:
     """Returns the E-step at these parameters, with the score in each of them."""
     params = {name: np.asarray(array, panel.y.dtype) for name, array in params.items()}
     with np.errstate(all="ignore"):
@@ -164,7 +164,7 @@ class Objective(NamedTuple):
         counts = np.asarray(self.panel.counts).sum(axis=1)
         return counts if self.noise_prior is None else counts + self.noise_prior.counts
 
-    def expect(self, params: HostParams) -> Expectation[np.ndarray]:
+    def expect(self, params: NumpyParams) -> Expectation[np.ndarray]:
         """Returns the E-step, with the prior added to its log-likelihood and its score."""
         expectation = expect(self.panel, params)
         if self.noise_prior is None:
@@ -190,7 +190,7 @@ def lag_moments(expectation: Expectation[np.ndarray], lags: int) -> np.ndarray:
 
 
 def idiosyncratic_ar_information(
-    expectation: Expectation[np.ndarray], params: HostParams
+    expectation: Expectation[np.ndarray], params: NumpyParams
 ) -> np.ndarray:
     """Returns the information about each series' ψ, (N, k, k)."""
     lags = np.arange(params["idiosyncratic_ar"].shape[1])
@@ -200,11 +200,11 @@ def idiosyncratic_ar_information(
 
 def _m_step_of_series(
     objective: Objective,
-    params: HostParams,
+    params: NumpyParams,
     expectation: Expectation[np.ndarray],
     floor: np.ndarray,
     blocks: Blocks,
-) -> HostParams:
+) -> NumpyParams:
     """Returns the changes in Λ, ψ and H."""
     score = expectation.score | {"loadings": expectation.score["loadings"] * blocks.loads}
     informations = {
@@ -226,8 +226,8 @@ def _m_step_of_series(
 
 
 def _m_step_of_factors(
-    panel: Panel, params: HostParams, expectation: Expectation[np.ndarray], blocks: Blocks
-) -> HostParams:
+    panel: Panel, params: NumpyParams, expectation: Expectation[np.ndarray], blocks: Blocks
+) -> NumpyParams:
     """Returns the changes in Φ and Q."""
     score = expectation.score
     cov = params["state_cov"]
@@ -246,8 +246,8 @@ def _m_step_of_factors(
 
 
 def em_steps(
-    objective: Objective, params: HostParams, floor: np.ndarray, blocks: Blocks
-) -> Iterator[tuple[HostParams, float]]:
+    objective: Objective, params: NumpyParams, floor: np.ndarray, blocks: Blocks
+) -> Iterator[tuple[NumpyParams, float]]:
     """Yields the start and then each step, with its log-likelihood, until no step raises that.
 
     Θ and the correlations of the noise stay as they are. No variance falls to its `floor`, (N,).

@@ -17,7 +17,7 @@ from jax import Array
 from jaxssm.factor import coordinates, dynamics, em
 from jaxssm.factor.blocks import Blocks
 from jaxssm.factor.coordinates import Coordinates
-from jaxssm.factor.dynamics import HostParams, TracedParams
+from jaxssm.factor.dynamics import JaxParams, NumpyParams
 from jaxssm.fit.descent import Descent, Limited, descend
 from jaxssm.fit.objective import Objective, Point
 from jaxssm.fit.space import Space, joined
@@ -39,7 +39,7 @@ class FactorEstimate(NamedTuple):
     num_em_steps: int
 
 
-def _score_in_free(free: TracedParams, floor: Array, score: TracedParams) -> TracedParams:
+def _score_in_free(free: JaxParams, floor: Array, score: JaxParams) -> JaxParams:
     """Returns the score in the free parameters, from that in the model's."""
     _, pull_back = axes.vjp(lambda free: coordinates.from_free(free, floor), free)
     (free_score,) = pull_back(score)
@@ -47,7 +47,7 @@ def _score_in_free(free: TracedParams, floor: Array, score: TracedParams) -> Tra
 
 
 def _loss_slope(
-    space: Coordinates, free: HostParams, expectation: em.Expectation[np.ndarray]
+    space: Coordinates, free: NumpyParams, expectation: em.Expectation[np.ndarray]
 ) -> np.ndarray:
     """Returns the slope of minus the log-likelihood, in the coordinates of the space."""
     free_score = run(_score_in_free, free, space.floor, expectation.score)
@@ -60,7 +60,7 @@ def _loss_slope(
 
 def _evaluate_loss(
     objective: em.Objective, space: Coordinates, x: np.ndarray
-) -> tuple[float, np.ndarray, HostParams]:
+) -> tuple[float, np.ndarray, NumpyParams]:
     """Returns minus the log-likelihood at x, its slope, and the parameters there."""
     free = space.free_at(x.astype(space.floor.dtype))
     params = coordinates.from_free(free, space.floor)
@@ -70,12 +70,12 @@ def _evaluate_loss(
 
 def _run_em(
     objective: em.Objective,
-    start: HostParams,
+    start: NumpyParams,
     floor: np.ndarray,
     blocks: Blocks,
     max_steps: int,
     report: Callable[[float], None],
-) -> HostParams:
+) -> NumpyParams:
     """Returns the parameters at which EM slows down, or has taken `max_steps`."""
     previous_log_likelihood = -np.inf
     steps = em.em_steps(objective, start, floor, blocks)
@@ -94,7 +94,7 @@ def _run_em(
     return params
 
 
-def _shrink_from_unit_roots(params: HostParams) -> HostParams:
+def _shrink_from_unit_roots(params: NumpyParams) -> NumpyParams:
     """Returns the parameters with the eigenvalues of Φ and ψ shrunk a little.
 
     EM may end within rounding of a unit root, where the descent has no coordinates.
@@ -109,7 +109,7 @@ def _shrink_from_unit_roots(params: HostParams) -> HostParams:
     }
 
 
-def _is_exact_fit(params: HostParams, score: HostParams, counts: np.ndarray) -> bool:
+def _is_exact_fit(params: NumpyParams, score: NumpyParams, counts: np.ndarray) -> bool:
     """Returns whether the likelihood still gains much as all the noise shrinks.
 
     It does so where the floor of the variances is all that bounds it.
@@ -122,7 +122,7 @@ def _is_exact_fit(params: HostParams, score: HostParams, counts: np.ndarray) -> 
 @np.errstate(all="ignore")
 def maximise(
     objective: em.Objective,
-    start: HostParams,
+    start: NumpyParams,
     floor: np.ndarray,
     blocks: Blocks,
     em_iterations: int,
@@ -249,7 +249,7 @@ class _IdentifiedLoss(Objective):
 
 
 @np.errstate(all="ignore")
-def standard_errors(objective: em.Objective, space: Coordinates, blocks: Blocks) -> HostParams:
+def standard_errors(objective: em.Objective, space: Coordinates, blocks: Blocks) -> NumpyParams:
     """Returns the standard errors of the identified parameters at the origin of the space.
 
     They are NaN unless that is a maximum. A variance near its floor is held fixed.

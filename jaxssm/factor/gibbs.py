@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.dynamics import TracedParams, stack_lags, state_order
+from jaxssm.factor.dynamics import JaxParams, stack_lags, state_order
 from jaxssm.factor.noise import IndependentNoise, make_noise, quasi_difference
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
@@ -56,43 +56,43 @@ class _Conditionals:
     priors: Mapping[str, dist.Distribution]
     blocks: Blocks
 
-    def errors(self, params: TracedParams) -> Array:
+    def errors(self, params: JaxParams) -> Array:
         """Returns the idiosyncratic terms e, (T, N)."""
         return self.panel.y - explained(self.panel, params, self.unknowns)
 
-    def white_errors(self, params: TracedParams) -> Array:
+    def white_errors(self, params: JaxParams) -> Array:
         """Returns e as standard normals, its first periods included."""
         return make_noise(self.panel, params).whiten(self.errors(params))
 
-    def noise_log_density(self, params: TracedParams) -> Array:
+    def noise_log_density(self, params: JaxParams) -> Array:
         """Returns the log-density of e: for each series, or for all if they are correlated."""
         squares = jnp.sum(self.white_errors(params) ** 2, axis=None if "obs_cov" in params else 0)
         return -0.5 * (squares + make_noise(self.panel, params).log_dets)
 
-    def innovations(self, params: TracedParams) -> Array:
+    def innovations(self, params: JaxParams) -> Array:
         """Returns the innovations of e, (T, N), with zeros where it lacks some of its lags."""
         differences = quasi_difference(self.errors(params), params["idiosyncratic_ar"])
         return jnp.where(self.panel.usable_lags == self.panel.lags, differences, 0)
 
-    def white_innovations(self, params: TracedParams) -> Array:
+    def white_innovations(self, params: JaxParams) -> Array:
         innovations = self.innovations(params)
         if "obs_cov" in params:
             return _whiten(innovations, params["obs_cov"])
         return innovations * params["obs_var"] ** -0.5
 
-    def factor_log_density(self, params: TracedParams) -> Array:
+    def factor_log_density(self, params: JaxParams) -> Array:
         """Returns the log-density of z, its first periods included."""
         z = self.unknowns.path[:, : len(params["state_cov"])]
         return factor_prior(params, len(self.panel.y)).log_prob(z)
 
-    def shocks(self, params: TracedParams) -> Array:
+    def shocks(self, params: JaxParams) -> Array:
         """Returns the innovations of z, (T − 1, r)."""
         size = len(params["state_cov"])
         order = state_order(params)
         states = to_states(self.unknowns.path[:, :size], order)
         return states[1:, :size] - matmul(states[:-1], stack_lags(params["factor_ar"], order).T)
 
-    def white_shocks(self, params: TracedParams) -> Array:
+    def white_shocks(self, params: JaxParams) -> Array:
         return _whiten(self.shocks(params), params["state_cov"])
 
     def free_elements(self, name: str) -> np.ndarray | bool:
@@ -104,10 +104,10 @@ class _Conditionals:
     def draw_coefficients(
         self,
         key: Array,
-        params: TracedParams,
+        params: JaxParams,
         name: str,
-        white_residuals: Callable[[TracedParams], Array],
-        log_density: Callable[[TracedParams], Array] | None = None,
+        white_residuals: Callable[[JaxParams], Array],
+        log_density: Callable[[JaxParams], Array] | None = None,
     ) -> _ParameterDraw:
         """Draws a parameter from the regression that has these standardised residuals.
 
@@ -137,10 +137,10 @@ class _Conditionals:
     def draw_covariance(
         self,
         key: Array,
-        params: TracedParams,
+        params: JaxParams,
         name: str,
         innovations: Array,
-        log_density: Callable[[TracedParams], Array],
+        log_density: Callable[[JaxParams], Array],
     ) -> _ParameterDraw:
         """Proposes the innovations' covariance from an inverse Wishart, and accepts or refuses it.
 
@@ -170,14 +170,14 @@ class _Conditionals:
 
         return accept(accept_key, log_weight(new) - log_weight(old), new, old)
 
-    def draw_variances(self, key: Array, params: TracedParams) -> Array:
+    def draw_variances(self, key: Array, params: JaxParams) -> Array:
         """Draws the diagonal of H from its inverse gamma conditionals."""
         prior_shape, prior_rate = inverse_gamma_prior("obs_var", self.priors["obs_var"])
         squares = params["obs_var"] * jnp.sum(self.white_errors(params) ** 2, axis=0)
         rate = prior_rate + squares / 2
         return rate / random.gamma(key, prior_shape + self.panel.counts.sum(axis=1) / 2)
 
-    def draw(self, key: Array, params: TracedParams, name: str) -> _ParameterDraw:
+    def draw(self, key: Array, params: JaxParams, name: str) -> _ParameterDraw:
         """Draws the parameter of this name, given the others."""
         if name == "factor_ar":
             log_density = self.factor_log_density
@@ -196,7 +196,7 @@ class _Conditionals:
         return self.draw_variances(key, params), None
 
 
-def _draw_unknowns(key: Array, panel: Panel, params: TracedParams) -> tuple[Panel, Unknowns]:
+def _draw_unknowns(key: Array, panel: Panel, params: JaxParams) -> tuple[Panel, Unknowns]:
     """Returns the panel with a draw in each of its bridged gaps, and a draw of the unknowns."""
     posterior = FactorPosterior(panel, params)
     if panel.bridges is None or not isinstance(posterior.noise, IndependentNoise):
@@ -210,8 +210,8 @@ def _draw_unknowns(key: Array, panel: Panel, params: TracedParams) -> tuple[Pane
 
 
 def _draw_shear(
-    key: Array, conditionals: _Conditionals, params: TracedParams
-) -> tuple[TracedParams, Unknowns]:
+    key: Array, conditionals: _Conditionals, params: JaxParams
+) -> tuple[JaxParams, Unknowns]:
     """Returns the parameters and the unknowns after a move that the data cannot see.
 
     The move adds multiples of the first block's factors to those of the blocks within it, and takes
@@ -255,8 +255,8 @@ def sweep(
     panel: Panel,
     priors: Mapping[str, dist.Distribution],
     blocks: Blocks,
-    params: TracedParams,
-) -> tuple[TracedParams, Unknowns, dict[str, Array]]:
+    params: JaxParams,
+) -> tuple[JaxParams, Unknowns, dict[str, Array]]:
     """Returns new parameters, the unknowns that they were drawn given, and the shares accepted."""
     has_shear = len(blocks.sizes) > 1 and not len(params["factor_ma"])
     # One key is for the unknowns, six are for the parameters, and one is for the shear.

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxssm.aliases import AnyArray
 from jaxssm.factor.bridges import Elimination
-from jaxssm.factor.dynamics import TracedParams, stationary_cov
+from jaxssm.factor.dynamics import JaxParams, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.linalg.banded_scans import shifted
 from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul
@@ -137,7 +137,7 @@ class CorrelatedNoise:
         return axes.transposed(self.whiten, errors, self.whiten(errors))
 
 
-def make_noise(panel: Panel, params: TracedParams) -> IndependentNoise | CorrelatedNoise:
+def make_noise(panel: Panel, params: JaxParams) -> IndependentNoise | CorrelatedNoise:
     """Returns the density of the idiosyncratic terms at these parameters."""
     if "obs_cov" in params:
         return CorrelatedNoise(panel, params["idiosyncratic_ar"], params["obs_cov"])

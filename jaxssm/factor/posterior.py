@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.factor.dynamics import TracedParams, factor_map, state_order
+from jaxssm.factor.dynamics import JaxParams, factor_map, state_order
 from jaxssm.factor.noise import IndependentNoise, make_noise
 from jaxssm.factor.panel import Panel, slots_to_series
 from jaxssm.factor.prior import factor_prior
@@ -45,14 +45,14 @@ class Unknowns(NamedTuple):
     coefficients: Array  # (K,)
 
 
-def factors_of(params: TracedParams, path: Array) -> Array:
+def factors_of(params: JaxParams, path: Array) -> Array:
     """Returns the factors f, (T, r), from the path of the unknowns."""
     order = state_order(params)
     states = to_states(path[:, : len(params["state_cov"])], order)
     return matmul(states, factor_map(params, order).T)
 
 
-def explained(panel: Panel, params: TracedParams, unknowns: Unknowns) -> Array:
+def explained(panel: Panel, params: JaxParams, unknowns: Unknowns) -> Array:
     """Returns Λ f + μ + X β less the slots, (T, N), so that `panel.y` less this is e."""
     signal = matmul(factors_of(params, unknowns.path), params["loadings"].T) + unknowns.intercept
     if panel.unused.shape[1]:
@@ -91,7 +91,7 @@ class FactorPosterior:
     def __init__(
         self,
         panel: Panel,
-        params: TracedParams,
+        params: JaxParams,
         first_order: bool = False,
         prior: Prior | None = None,
     ) -> None:

@@ -8,7 +8,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.factor.dynamics import TracedParams
+from jaxssm.factor.dynamics import JaxParams
 from jaxssm.factor.noise import IndependentNoise, whitening_rows
 from jaxssm.factor.panel import Panel, slots_to_series
 from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
@@ -17,7 +17,7 @@ from jaxssm.native import axes, random
 from jaxssm.programs.cache import quick_to_compile
 
 
-def _extend_errors(panel: Panel, params: TracedParams, errors: Array, normals: Array) -> Array:
+def _extend_errors(panel: Panel, params: JaxParams, errors: Array, normals: Array) -> Array:
     """Returns the idiosyncratic terms (T, N), filled in where they have neither a value nor a slot.
 
     Each term's autoregression is run forwards after its series ends, and backwards before it
@@ -46,7 +46,7 @@ def _extend_errors(panel: Panel, params: TracedParams, errors: Array, normals: A
     return jnp.where(has_started, paths[:, 0], paths[::-1, 1])
 
 
-def _complete_data(panel: Panel, params: TracedParams, unknowns: Unknowns, normals: Array) -> Array:
+def _complete_data(panel: Panel, params: JaxParams, unknowns: Unknowns, normals: Array) -> Array:
     """Returns the data (T, N) without gaps. They are affine in the unknowns and the normals (T, N).
 
     An aggregate gets a value in every period, which is that of the periods up to it.
@@ -61,7 +61,7 @@ def _complete_data(panel: Panel, params: TracedParams, unknowns: Unknowns, norma
 
 
 @quick_to_compile
-def means(panel: Panel, params: TracedParams) -> Array:
+def means(panel: Panel, params: JaxParams) -> Array:
     """Returns the mean of every value given the data, (T, N)."""
     posterior = FactorPosterior(panel, params)
     return _complete_data(panel, params, posterior.mean, jnp.zeros_like(panel.y))
@@ -69,7 +69,7 @@ def means(panel: Panel, params: TracedParams) -> Array:
 
 @quick_to_compile
 def moments(
-    panel: Panel, params: TracedParams, flat_indices: Array, count: Array
+    panel: Panel, params: JaxParams, flat_indices: Array, count: Array
 ) -> tuple[Array, Array]:
     """Returns all the means, (T, N), and the variances at the first `count` of the flat indices."""
     posterior = FactorPosterior(panel, params)
@@ -87,7 +87,7 @@ def moments(
 
 
 @quick_to_compile
-def means_and_weights(panel: Panel, params: TracedParams, flat_index: Array) -> tuple[Array, Array]:
+def means_and_weights(panel: Panel, params: JaxParams, flat_index: Array) -> tuple[Array, Array]:
     """Returns all the means, and the weight of each value of `panel.y` in the mean at one index.
 
     Both are (T, N).

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.dynamics import HostParams
+from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.linalg.small import block_diagonal
 
 
@@ -85,7 +85,7 @@ def starting_values(
     intercept: bool,
     blocks: Blocks,
     aggregates: Mapping[int, np.ndarray],
-) -> HostParams:
+) -> NumpyParams:
     """Returns parameters fitted to the principal components, with Θ = 0 and a diagonal H.
 
     `lags` are the orders of Φ, Θ and ψ. The other arguments are as for `make_panel`.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.aliases import AnyArray, ArrayInput, DataInput
-from jaxssm.factor.dynamics import HostParams
+from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import foreign, frames
 from jaxssm.labelled import regressors as labelled_regressors
@@ -71,7 +71,7 @@ def as_params(user_params: Mapping[str, ArrayInput], shapes: Shapes) -> dict[str
     return params
 
 
-def as_start(init: FactorInit, shapes: Shapes, columns: pd.Index) -> HostParams:
+def as_start(init: FactorInit, shapes: Shapes, columns: pd.Index) -> NumpyParams:
     """Returns those starting values that `init` gives."""
     if init is None:
         return {}

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxssm.factor import dynamics, em, estimate
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.dynamics import HostParams
+from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.factor.start import starting_values
 from jaxssm.fit.plan import Device
 from jaxssm.fit.verdict import MESSAGES, Status
@@ -46,7 +46,7 @@ class IterationLimits(NamedTuple):
 
 def choose_start(
     model: "DynamicFactor", frame: pd.DataFrame, x: np.ndarray | None, init: FactorInit
-) -> HostParams:
+) -> NumpyParams:
     """Returns starting values: those in `init`, and for the others the principal components'."""
     shapes = parameter_shapes(model, frame.shape[1])
     blocks = blocks_of(model, frame.columns)

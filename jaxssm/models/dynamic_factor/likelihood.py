@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.factor import builder
-from jaxssm.factor.dynamics import TracedParams
+from jaxssm.factor.dynamics import JaxParams
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.labelled import frames
@@ -66,7 +66,7 @@ def build_state_space(
 
 
 @jax.jit
-def _log_likelihood(panel: Panel, params: TracedParams) -> Array:
+def _log_likelihood(panel: Panel, params: JaxParams) -> Array:
     return FactorPosterior(panel, params).log_likelihood
 
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxssm.aliases import AnyArray, ArrayInput, DataInput
 from jaxssm.factor import dynamics
-from jaxssm.factor.dynamics import HostParams
+from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.fit.plan import Device
 from jaxssm.inference.checks import as_count, as_flag, as_positive
 from jaxssm.labelled import frames
@@ -268,7 +268,7 @@ class DynamicFactor(ReadyMade):
 
     def _start(
         self, frame: pd.DataFrame, x: np.ndarray | None, init: FactorInit = None
-    ) -> HostParams:
+    ) -> NumpyParams:
         return estimation.choose_start(self, frame, x, init)
 
     def fit(  # type: ignore[override]

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxssm import plots
 from jaxssm.aliases import DataInput, DateInput
 from jaxssm.factor import predict
-from jaxssm.factor.dynamics import HostParams
+from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.factor.panel import Panel
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, frames, quarters
@@ -43,12 +43,12 @@ class Nowcasting(OwnEngine):
     def _centre(self) -> np.ndarray:
         return self._point().get("intercept", np.zeros(self.data.shape[1]))
 
-    def _params_in(self, arrays: Mapping[str, np.ndarray]) -> HostParams:
+    def _params_in(self, arrays: Mapping[str, np.ndarray]) -> NumpyParams:
         """Returns the model's parameters among these arrays, and adds those without elements."""
         shapes = parameter_shapes(self.model, self.data.shape[1])
         return {name: arrays.get(name, np.zeros(shape)) for name, shape in shapes.items()}
 
-    def _parameter_sets(self) -> list[HostParams]:
+    def _parameter_sets(self) -> list[NumpyParams]:
         """Returns the parameters to average over: the estimates, or some of the draws."""
         raise NotImplementedError
 
@@ -267,7 +267,7 @@ class Nowcasting(OwnEngine):
         pivot_weights = np.array([weights[len(weights) // 2] for weights in month_weights])
         pivot_rows = padding + release_rows - pivot_lags
 
-        def decompose_at(params: HostParams) -> np.ndarray:
+        def decompose_at(params: NumpyParams) -> np.ndarray:
             """Returns three nowcasts, and then the releases' expectations, weights and impacts."""
 
             def predict_from(panel: Panel) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.factor import em, predict
-from jaxssm.factor.dynamics import HostParams, TracedParams, stationary_cov
+from jaxssm.factor.dynamics import JaxParams, NumpyParams, stationary_cov
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import FactorPosterior, factors_of
 from jaxssm.fit.lanes import take
@@ -40,7 +40,7 @@ _MAX_PARAMETER_SETS = 200  # the draws behind a mean that takes a solve for each
 def build_estimate_groups(
     model: "DynamicFactor",
     inputs: Inputs,
-    estimates: HostParams,
+    estimates: NumpyParams,
     std_errors: Mapping[str, np.ndarray],
     attributes: Mapping[str, float],
 ) -> dict[str, idata.Group]:
@@ -65,7 +65,7 @@ def build_estimate_groups(
     if not model.intercept:
         errors["intercept"] = np.full_like(errors["intercept"], np.nan)
 
-    def select_reported(arrays: HostParams) -> HostParams:
+    def select_reported(arrays: NumpyParams) -> NumpyParams:
         has_means = model.intercept or model.standardize
         return {
             name: array
@@ -88,7 +88,7 @@ def build_estimate_groups(
 
 
 @quick_to_compile
-def _factor_moments(panel: Panel, params: TracedParams) -> tuple[Array, Array]:
+def _factor_moments(panel: Panel, params: JaxParams) -> tuple[Array, Array]:
     """Returns the means and the variances of the factors given the data, each (T, r)."""
     posterior = FactorPosterior(panel, params)
     return factors_of(params, posterior.mean.path), diagonal(posterior.factor_cov())
@@ -99,7 +99,7 @@ def _predict_one_step(model: LinearGaussian, y: Array) -> tuple[Array, Array]:
 
 
 def _sample_final_rows(
-    panel: Panel, params: TracedParams, num_rows: int, key: Array, num_draws: int
+    panel: Panel, params: JaxParams, num_rows: int, key: Array, num_draws: int
 ) -> Array:
     """Returns draws of the panel's last rows at one set of parameters, (num_draws, num_rows, N)."""
     posterior = FactorPosterior(panel, params)
@@ -108,14 +108,14 @@ def _sample_final_rows(
 
 
 def _sample_final_rows_given_draw(
-    panel: Panel, empty_params: TracedParams, num_rows: int, key: Array, draw: TracedParams
+    panel: Panel, empty_params: JaxParams, num_rows: int, key: Array, draw: JaxParams
 ) -> Array:
     """Returns one draw of the panel's last rows, (num_rows, N), at one draw of the parameters."""
     return predict.sample(key, FactorPosterior(panel, empty_params | draw))[-num_rows:]
 
 
 def _sample_unknowns_given_draw(
-    panel: Panel, empty_params: TracedParams, key: Array, draw: TracedParams
+    panel: Panel, empty_params: JaxParams, key: Array, draw: JaxParams
 ) -> dict[str, Array]:
     """Returns one draw of the factors and the effects, at one draw of the parameters."""
     params = empty_params | draw
@@ -158,7 +158,7 @@ class _FactorResultBase(Nowcasting):
 class FactorDraws(_FactorResultBase):
     """A `Result` of `DynamicFactor.fit_mcmc`, with nowcasts."""
 
-    def _split_parameters(self) -> tuple[HostParams, HostParams]:
+    def _split_parameters(self) -> tuple[NumpyParams, NumpyParams]:
         """Returns the parameters that have no elements, and the draws of the others."""
         draws = self._draws(-1)
         shapes = parameter_shapes(self.model, self.data.shape[1])
@@ -167,7 +167,7 @@ class FactorDraws(_FactorResultBase):
         }
         return empty_params, {name: draws[name] for name in shapes if name in draws}
 
-    def _parameter_sets(self) -> list[HostParams]:
+    def _parameter_sets(self) -> list[NumpyParams]:
         empty_params, draws = self._split_parameters()
         pooled_draws = {name: array.reshape(-1, *array.shape[2:]) for name, array in draws.items()}
         num_draws = len(pooled_draws["loadings"])
@@ -276,7 +276,7 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         mean, var = (np.asarray(moment)[-len(self.data) :] for moment in moments)
         return tables.from_moments(mean, var, self.data.index, self.loadings.columns, prob)
 
-    def _parameter_sets(self) -> list[HostParams]:
+    def _parameter_sets(self) -> list[NumpyParams]:
         return [self._params_in(self._point())]
 
     def _final_moments(

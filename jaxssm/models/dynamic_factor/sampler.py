@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxssm.factor import dynamics, gibbs
 from jaxssm.factor.blocks import Blocks
-from jaxssm.factor.dynamics import TracedParams
+from jaxssm.factor.dynamics import JaxParams
 from jaxssm.factor.panel import Panel
 from jaxssm.factor.posterior import Unknowns, factors_of
 from jaxssm.linalg.small import ArrayT
@@ -90,11 +90,11 @@ def _make_chain(inputs: _FactorChainInputs[Array], num_warmup: int | Array) -> C
     """Returns the chain. It tunes nothing, so the length of the warm-up does not matter."""
     priors = made(inputs.priors)
 
-    def step(key: Array, params: TracedParams) -> tuple[TracedParams, _SweepExtras]:
+    def step(key: Array, params: JaxParams) -> tuple[JaxParams, _SweepExtras]:
         params, unknowns, acceptance = gibbs.sweep(key, inputs.panel, priors, inputs.blocks, params)
         return params, (unknowns, acceptance)
 
-    def record(key: Array, params: TracedParams, extras: _SweepExtras) -> Draw:
+    def record(key: Array, params: JaxParams, extras: _SweepExtras) -> Draw:
         unknowns, acceptance = extras
         draw, to_chain_factors = dynamics.identified(params, inputs.blocks)
         chain_factors = factors_of(params, unknowns.path)
