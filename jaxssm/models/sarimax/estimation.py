@@ -159,6 +159,7 @@ def estimate_stack(
         workload = workload._replace(size=max(workload.size, starts.count_parallel_descents(space)))
     with jax.default_device(chosen_devices[0]):
         flat_start = joined(start, 1).astype(dtype)
+        assert isinstance(flat_start, np.ndarray)  # Nothing here is traced.
         width = width_for(workload, chosen_devices)
         objective = HostObjective(loss, tuple(data), flat_start, width, chosen_devices)
         if has_many_peaks and not init:
