@@ -15,6 +15,7 @@ import pandas as pd
 from jaxssm.labelled.spelling import first_moments
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -119,7 +120,7 @@ def _add_band(
 
 def _add_legend(figure: "Figure") -> None:
     """Puts one legend below all the panels, with each label once."""
-    handles_by_label = {}
+    handles_by_label: dict[str, Artist] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         handles_by_label.update(zip(labels, handles, strict=True))

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.models.common import tables
-from jaxssm.models.common.fit import Setup
+from jaxssm.models.common.fit import ModelDescription, Setup
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Shapes
+from jaxssm.models.common.specification import Shapes, TraceCache
 
 _SAVED_PROB = 0.9  # The bands in a file have this probability.
 
@@ -22,7 +22,7 @@ _SAVED_PROB = 0.9  # The bands in a file have this probability.
 class AbsentModel(Model):
     """Stands in for a user's model, and knows only what the file's `description` says of it."""
 
-    description: dict[str, Any]
+    description: ModelDescription
 
     def _raise_missing_code(self) -> NoReturn:
         raise ValueError(
@@ -33,7 +33,7 @@ class AbsentModel(Model):
     def _for_fit(self) -> NoReturn:
         self._raise_missing_code()
 
-    def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> NoReturn:
+    def _specification(self, inputs: Inputs, shapes: Shapes, traces: TraceCache) -> NoReturn:
         self._raise_missing_code()
 
     def _parameters(self, setup: Setup) -> NoReturn:
@@ -61,7 +61,7 @@ class AbsentModel(Model):
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return _SavedEstimate if is_estimate else _SavedDraws
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> ModelDescription:
         return dict(self.description)
 
     def __repr__(self) -> str:
@@ -83,7 +83,7 @@ class _SavedDraws(Result):
     def _notes(self) -> list[str]:
         return list(self.model.description.get("notes", []))
 
-    def _saved_tables(self) -> dict[str, Any]:
+    def _saved_tables(self) -> ModelDescription:
         """Returns no tables, since the model's description holds them already."""
         return {}
 

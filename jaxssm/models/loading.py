@@ -15,10 +15,11 @@ from jaxssm.labelled import frames, idata, storage
 from jaxssm.models.absent import AbsentModel
 from jaxssm.models.batch.loading import loaded
 from jaxssm.models.batch.result import Batch
-from jaxssm.models.common.fit import Axes, Fit, stored_name
+from jaxssm.models.common.fit import Axes, Fit, ModelDescription, stored_name
 from jaxssm.models.common.inputs import restored
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
+from jaxssm.models.common.tables import AxisLabels
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.numpyro_model.model import NumPyroModel, get_function_name, registered_functions
@@ -37,7 +38,7 @@ _READY_MADE: dict[str, type[Model]] = {
 def _read_axes(groups: storage.Groups) -> Axes:
     """Returns each variable's dimensions and their labels, but for the chains and the draws."""
     dims: dict[str, list[str]] = {}
-    coords: dict[str, np.ndarray] = {}
+    coords: dict[str, AxisLabels] = {}
     for group_name in groups.keys() & {"estimate", "posterior", "paths", "constant_data"}:
         group = groups[group_name]
         for name, variable in group.items():
@@ -51,7 +52,7 @@ def _read_axes(groups: storage.Groups) -> Axes:
     return Axes(parameter_dims | dims, coords)
 
 
-def _restore_result(model: Model, groups: storage.Groups, description: dict[str, Any]) -> Any:
+def _restore_result(model: Model, groups: storage.Groups, description: ModelDescription) -> Any:
     """Returns the result, or the batch, that a file's contents make with this model."""
     if "batch" in description:
         return loaded(model, groups, description)
@@ -71,7 +72,7 @@ def _restore_result(model: Model, groups: storage.Groups, description: dict[str,
     return model._result(Fit(inputs, groups, _read_axes(groups), {}))
 
 
-def _find_user_models(description: dict[str, Any]) -> Iterator[Model]:
+def _find_user_models(description: ModelDescription) -> Iterator[Model]:
     """Yields the user's models that have the name in the file, the latest first."""
     if description["user"] == "function":
         for function, blocks in reversed(list(registered_functions.items())):
@@ -86,7 +87,7 @@ def _find_user_models(description: dict[str, Any]) -> Iterator[Model]:
 
 
 def _restore_if_same_model(
-    model: Model, groups: storage.Groups, description: dict[str, Any]
+    model: Model, groups: storage.Groups, description: ModelDescription
 ) -> Result | Batch | None:
     """Returns the result, or None unless the model gives the likelihood that the saved one gave."""
     try:

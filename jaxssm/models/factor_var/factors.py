@@ -66,7 +66,8 @@ def _add_loadings(values: Mapping[str, Array]) -> dict[str, Array]:
     positions = np.zeros((n, num_factors, len(rows)), bool)
     positions[rows, columns, np.arange(len(rows))] = True
     below_diagonal = jnp.sum(positions * values["free_loadings"], axis=-1)
-    return {**values, "loadings": np.eye(n, num_factors, dtype=bool) + below_diagonal}
+    diagonal = np.eye(n, num_factors, dtype=bool)
+    return {**values, "loadings": jnp.add(diagonal, below_diagonal)}
 
 
 def build(params: Mapping[str, Array], regressors: Mapping[Hashable, Array]) -> LinearGaussian:

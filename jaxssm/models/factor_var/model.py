@@ -17,7 +17,7 @@ from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.sampling import Posterior
-from jaxssm.models.common.specification import Build, Layout
+from jaxssm.models.common.specification import Build, Layout, TraceCache
 from jaxssm.models.factor_var import factors as factor_model
 from jaxssm.models.factor_var.result import FactorVARResult, factor_names
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -127,7 +127,7 @@ class FactorVAR(var.VAR):
         _, x = var.lagged(inputs.frame.to_numpy(), self.lags)
         return inputs._replace(frame=inputs.frame.iloc[self.lags :], known={"lags": x})
 
-    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
+    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout]:
         return factor_model.build, Layout(LinearGaussian, factor_names(self.factors))
 
     def _posterior(self, setup: Setup, length: int) -> Posterior:
@@ -146,5 +146,5 @@ class FactorVAR(var.VAR):
             "coefficients": ["series", "regressor"],
             "factors": ["time", "factor"],
         }
-        coords = {"factor": factor_names(self.factors), "regressor": self._regressor_names(frame)}
-        return Axes(dims, coords)
+        regressors = self._regressor_names(frame)
+        return Axes(dims, {"factor": factor_names(self.factors), "regressor": regressors})

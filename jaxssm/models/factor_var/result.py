@@ -59,7 +59,7 @@ def _compute_responses(
     return var.linear_responses(draw["coefficients"], pulses)
 
 
-def _predict_one_step(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
+def _one_step_program(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
     """Returns the one-step predictions and the standardised residuals."""
     return one_step(linear_system(problem(params), problem.y))
 
@@ -74,7 +74,7 @@ class FactorVARResult(Result):
         return ("factors",)
 
     def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        fitted, residuals = self._run(_predict_one_step, self._problem(None))
+        fitted, residuals = self._run(_one_step_program, self._problem(None))
         periods = len(self._times)
         return np.asarray(fitted)[:periods], np.asarray(residuals)[:periods]
 

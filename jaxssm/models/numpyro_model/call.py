@@ -5,7 +5,7 @@ The function is only ever traced, so that nothing compiles operation by operatio
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 from numpyro import handlers
 
 from jaxssm.aliases import AnyArray, Params
-from jaxssm.mcmc.sites import Trace, state_space
+from jaxssm.mcmc.sites import Site, Trace, state_space
 from jaxssm.programs import dataflow
 from jaxssm.programs.lengths import padded
 from jaxssm.programs.staged import Staged, stage
@@ -23,15 +23,12 @@ from jaxssm.programs.trees import to_device
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import batch_shape
 
-# One entry of a NumPyro trace, with the keys "name", "type", "fn", "value" and so on.
-TracedSite: TypeAlias = dict[str, Any]
 
-
-def is_latent(site: TracedSite) -> bool:
+def is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def find_data_site(trace: Trace) -> TracedSite:
+def find_data_site(trace: Trace) -> Site:
     """Returns the `StateSpace` site. Raises unless there is just one, and it is observed."""
     sites = [site for site in trace.values() if state_space(site)]
     if len(sites) != 1 or not sites[0]["is_observed"]:
@@ -79,13 +76,13 @@ class FunctionCall(NamedTuple):
         regressors = {key: padded(rows, length) for key, rows in self.regressors.items()}
         return FunctionCall(self.function, padded(self.y, length, np.nan), regressors)
 
-    def trace_with(self, choose_value: Callable[[TracedSite], AnyArray]) -> Trace:
+    def trace_with(self, choose_value: Callable[[Site], AnyArray]) -> Trace:
         """Returns the function's trace, with each latent site at the value chosen for it.
 
         NumPyro's checks are off, since a prior that is scaled by y may meet its gaps.
         """
 
-        def substitute(site: TracedSite) -> AnyArray | None:
+        def substitute(site: Site) -> AnyArray | None:
             return choose_value(site) if is_latent(site) else None
 
         args, keywords = self.arguments()
@@ -140,7 +137,7 @@ class FunctionCall(NamedTuple):
         """
         keys = dict(zip(time_axes, jax.random.split(key, len(time_axes)), strict=True))
 
-        def continue_site(site: TracedSite) -> AnyArray:
+        def continue_site(site: Site) -> AnyArray:
             name = site["name"]
             past = values[name]
             if name not in time_axes:

@@ -3,7 +3,7 @@
 import contextlib
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +12,22 @@ import pandas as pd
 from jax import Array
 from numpyro.distributions.constraints import Constraint
 
+from jaxssm.aliases import ArrayInput
 from jaxssm.mcmc.context import Block, Program
-from jaxssm.models.common.fit import Axes, Setup
+from jaxssm.models.common.fit import Axes, ModelDescription, Setup
 from jaxssm.models.common.inputs import Inputs, without_gaps
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Prior
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.sampling import Posterior
-from jaxssm.models.common.specification import Build, Shapes, Specification, TracedSpecification
+from jaxssm.models.common.specification import (
+    Build,
+    Shapes,
+    Specification,
+    TraceCache,
+    TracedSpecification,
+)
 from jaxssm.models.numpyro_model.call import FunctionCall, stage_and_prune
 from jaxssm.models.numpyro_model.result import NumPyroResult
 from jaxssm.models.numpyro_model.sites import SiteSurvey, survey_sites
@@ -82,7 +89,7 @@ class NumPyroModel(Model):
         regressors = {key: without_gaps(rows) for key, rows in inputs.known.items()}
         return FunctionCall(self.function, inputs.frame.to_numpy(), regressors)
 
-    def _survey_sites(self, inputs: Inputs, traces: dict) -> SiteSurvey:
+    def _survey_sites(self, inputs: Inputs, traces: TraceCache) -> SiteSurvey:
         """Returns the function's sites on these inputs. The answer is kept in `traces`."""
         call = self._bind_data(inputs)
         contents = [rows.tobytes() for rows in (call.y, *call.regressors.values())]
@@ -114,7 +121,7 @@ class NumPyroModel(Model):
         """Returns the blocks that `from_numpyro` was given."""
         return self.blocks
 
-    def _specification(self, inputs: Inputs, shapes: Shapes, traces: dict) -> Specification:
+    def _specification(self, inputs: Inputs, shapes: Shapes, traces: TraceCache) -> Specification:
         def bind_build(y: np.ndarray) -> Build:
             def build(params: dict[str, Array], regressors: Mapping[Hashable, Array]) -> AnyModel:
                 return FunctionCall(self.function, y, regressors).build_model(params)
@@ -128,13 +135,13 @@ class NumPyroModel(Model):
         dims = sites.dims | {"states": ["time", "state"]}
         return Axes(dims, {"state": setup.specification.layout.state_names})
 
-    def _task(self, setup: Setup, init: Mapping[str, Any]) -> Any:
+    def _task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> object:
         reason = self._survey_sites(setup.inputs, setup.traces).why_priors_matter
         if reason:
             raise TypeError(f"fit_mle uses priors only as bounds, but {reason}. Use fit.")
         return super()._task(setup, init)
 
-    def _build_recorder(self, inputs: Inputs, traces: dict) -> _DrawRecorder:
+    def _build_recorder(self, inputs: Inputs, traces: TraceCache) -> _DrawRecorder:
         sites = self._survey_sites(inputs, traces)
         call = self._bind_data(inputs)
         compute_deterministic = stage_and_prune(call.compute_deterministic, sites.start)
@@ -161,7 +168,7 @@ class NumPyroModel(Model):
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return super()._result_type(True) if is_estimate else NumPyroResult
 
-    def _description(self) -> dict[str, Any]:
+    def _description(self) -> ModelDescription:
         return {"model": get_function_name(self.function), "user": "function", "title": repr(self)}
 
 

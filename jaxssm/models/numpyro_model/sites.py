@@ -11,12 +11,11 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.constraints import Constraint
 
-from jaxssm.aliases import Params
-from jaxssm.mcmc.sites import Trace, check_plain, state_space
+from jaxssm.aliases import AnyArray, Params
+from jaxssm.mcmc.sites import Site, Trace, check_plain, state_space
 from jaxssm.models.common.parameter import typical_value
 from jaxssm.models.numpyro_model.call import (
     FunctionCall,
-    TracedSite,
     find_data_site,
     is_latent,
     stage_and_prune,
@@ -81,7 +80,7 @@ class _Dependencies(NamedTuple):
     observation: bool
 
 
-def _read_prior(site: TracedSite) -> dist.Distribution:
+def _read_prior(site: Site) -> dist.Distribution:
     """Returns a latent site's prior, with the site's shape. Raises if NUTS cannot move the site."""
     prior = site["fn"]
     if state_space(site):
@@ -98,7 +97,7 @@ def _trace_at_typical_values(call: FunctionCall) -> _TypicalTrace:
     # A staged function can return only arrays, so the rest leaves it through this list.
     by_products: list[tuple[Trace, Structure]] = []
 
-    def evaluate() -> tuple[dict[str, Array], list, Array]:
+    def evaluate() -> tuple[dict[str, Array], list, AnyArray]:
         trace = call.trace_with(lambda site: typical_value(_read_prior(site)))
         data_site = find_data_site(trace)
         latent_sites = {name: site for name, site in trace.items() if is_latent(site)}
@@ -139,7 +138,7 @@ def _find_dependencies(call: FunctionCall, start: Params) -> _Dependencies:
     )
 
 
-def _find_plate_axes(site: TracedSite) -> dict[str, int]:
+def _find_plate_axes(site: Site) -> dict[str, int]:
     """Returns the site's axis in each of its plates, by the plate's name, where that is certain."""
     shape = np.shape(site["value"])
     plates = site.get("cond_indep_stack", ())

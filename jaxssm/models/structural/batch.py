@@ -12,6 +12,7 @@ from jaxssm.models.batch.engine import Criteria, Engine, Fits, SeriesData, Share
 from jaxssm.models.structural import checks, paths, sources
 from jaxssm.models.structural.form import design_key
 from jaxssm.spec.kinds import linear_system
+from jaxssm.spec.linear_gaussian import LinearGaussian
 
 if TYPE_CHECKING:
     from jaxssm.models.structural.model import Structural
@@ -28,6 +29,7 @@ def _equations_and_first_cov(
 ) -> tuple[Array, Array, Array]:
     """Returns those, and the smoothed covariance of the series' first state."""
     model = shared.model(values, data)
+    assert isinstance(model, LinearGaussian)
     design, transition = _equations(shared, values, data)
     return design, transition, smooth(model, data.y).cov[0]
 
@@ -38,7 +40,7 @@ class StructuralEngine(Engine):
     model: "Structural"
 
     @staticmethod
-    def removable_keys(model: "Structural") -> list[Hashable]:  # type: ignore[override]
+    def removable_keys(model: "Structural") -> list[Hashable]:
         """Returns the keys of the regressions whose coefficients all start diffuse."""
         regressions = sources.find_regressions(model.components)
         if len(regressions) == len(list(model.components)):  # No component might be left.
@@ -46,7 +48,7 @@ class StructuralEngine(Engine):
         return [design_key(part) for part in regressions if (part._starts == "diffuse").all()]
 
     @staticmethod
-    def has_intercept(model: "Structural") -> bool:  # type: ignore[override]
+    def has_intercept(model: "Structural") -> bool:
         """Returns whether a diffuse level does the work of a constant regressor."""
         return any(
             isinstance(part, Level | Trend | ARIMA) and (part._starts == "diffuse").any()
@@ -55,7 +57,7 @@ class StructuralEngine(Engine):
 
     @staticmethod
     def parameter_masks(
-        model: "Structural",  # type: ignore[override]
+        model: "Structural",
         kept: dict[Hashable, np.ndarray],
     ) -> dict[str, np.ndarray]:
         """Returns, for each regression's variances, the mask of its `kept` regressors."""

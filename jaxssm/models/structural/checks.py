@@ -34,6 +34,7 @@ def shock_scores(problem: Problem, params: dict[str, Array]) -> tuple[Array, Arr
     if isinstance(model, NonGaussian):
         approximation = laplace(model, problem.y, Rule.CLIPPED)
         system = dataclasses.replace(approximation.posterior.system, signed=False)
+        assert approximation.rows is not None
         directions = approximation.rows.directions
     obs_slopes, obs_noise_scores, state_slopes, state_noise_scores = period_scores(system, "auto")
     obs_curvatures = obs_slopes**2 - 2 * variances(obs_noise_scores)

@@ -10,11 +10,13 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxssm.aliases import AnyArray
+
 # Below this, a remainder is computed by its power series.
 _SERIES_LIMIT = 0.01
 
 
-def _log1p_remainder(x: Array) -> Array:
+def _log1p_remainder(x: AnyArray) -> Array:
     """Returns (log(1 + x) − x) / x, which is −x / 2 + x² / 3 − … near zero."""
     # Each branch gets a harmless argument where it is not used, so that its gradient is finite.
     small_x = jnp.where(x < _SERIES_LIMIT, x, 0)
@@ -24,7 +26,7 @@ def _log1p_remainder(x: Array) -> Array:
     return jnp.where(x < _SERIES_LIMIT, series, jnp.log1p(large_x) / large_x - 1)
 
 
-def _stirling_remainder(inverse: Array) -> Array:
+def _stirling_remainder(inverse: AnyArray) -> Array:
     """Returns log Γ(r) − ((r − ½) log r − r + ½ log 2π), for r = 1 / inverse."""
     r = 1 / jnp.where(inverse < _SERIES_LIMIT, 1, inverse)
     exact = gammaln(r) - (r - 0.5) * jnp.log(r) + r - 0.5 * float(np.log(2 * np.pi))
@@ -38,7 +40,7 @@ class _MeanAndDispersion(dist.Distribution):
 
     pytree_data_fields = ("log_mean", "dispersion")
 
-    def __init__(self, log_mean: Array, dispersion: Array) -> None:
+    def __init__(self, log_mean: Array, dispersion: AnyArray) -> None:
         self.log_mean = log_mean
         self.dispersion = dispersion
         super().__init__(jnp.shape(log_mean))

@@ -4,7 +4,7 @@ A "size" is an observation's exposure or its number of trials. `params` holds th
 by name, among them the family's own.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -13,11 +13,10 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
+from jaxssm.aliases import Params
 from jaxssm.labelled.calendars import shown
 from jaxssm.models.structural import densities
 
-_TracedParams: TypeAlias = Mapping[str, Array]
-_HostParams: TypeAlias = Mapping[str, np.ndarray]
 _MeanAndVariance: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
@@ -37,23 +36,23 @@ class Family(NamedTuple):
     size_keyword: str | None
     parameters: tuple[str, ...]
     is_discrete: bool
-    density: Callable[[Array, Array, _TracedParams], dist.Distribution]
-    moments: Callable[[np.ndarray, np.ndarray, _HostParams], _MeanAndVariance]
-    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, _HostParams], np.ndarray]
+    density: Callable[[Array, Array, Params], dist.Distribution]
+    moments: Callable[[np.ndarray, np.ndarray, Params], _MeanAndVariance]
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, Params], np.ndarray]
     link: Callable[[pd.DataFrame, np.ndarray], pd.DataFrame]
 
 
-def _poisson_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+def _poisson_density(signal: Array, size: Array, params: Params) -> dist.Distribution:
     return dist.Poisson(size * jnp.exp(signal), validate_args=False)
 
 
-def _poisson_moments(signal: np.ndarray, size: np.ndarray, params: _HostParams) -> _MeanAndVariance:
+def _poisson_moments(signal: np.ndarray, size: np.ndarray, params: Params) -> _MeanAndVariance:
     mean = size * np.exp(signal)
     return mean, mean
 
 
 def _draw_poisson(
-    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: Params
 ) -> np.ndarray:
     # NumPy draws no count above 1e18, where the noise is nothing beside the mean.
     return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
@@ -64,72 +63,66 @@ def _log_rate(y: pd.DataFrame, size: np.ndarray) -> pd.DataFrame:
     return np.log((y + 0.5) / size)
 
 
-def _gamma_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+def _gamma_density(signal: Array, size: Array, params: Params) -> dist.Distribution:
     return densities.Gamma(signal + jnp.log(size), params["dispersion"])
 
 
-def _gamma_moments(signal: np.ndarray, size: np.ndarray, params: _HostParams) -> _MeanAndVariance:
+def _gamma_moments(signal: np.ndarray, size: np.ndarray, params: Params) -> _MeanAndVariance:
     mean = size * np.exp(signal)
     return mean, params["dispersion"] * mean**2
 
 
 def _draw_gamma(
-    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: Params
 ) -> np.ndarray:
     return rng.gamma(1 / params["dispersion"], mean * params["dispersion"])
 
 
-def _negative_binomial_density(
-    signal: Array, size: Array, params: _TracedParams
-) -> dist.Distribution:
+def _negative_binomial_density(signal: Array, size: Array, params: Params) -> dist.Distribution:
     return densities.NegativeBinomial(signal + jnp.log(size), params["dispersion"])
 
 
 def _negative_binomial_moments(
-    signal: np.ndarray, size: np.ndarray, params: _HostParams
+    signal: np.ndarray, size: np.ndarray, params: Params
 ) -> _MeanAndVariance:
     mean = size * np.exp(signal)
     return mean, mean + params["dispersion"] * mean**2
 
 
 def _draw_negative_binomial(
-    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: Params
 ) -> np.ndarray:
     """Returns Poisson counts whose rates are gamma."""
     rates = _draw_gamma(rng, mean, size, params)
     return _draw_poisson(rng, rates, size, params)
 
 
-def _binomial_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+def _binomial_density(signal: Array, size: Array, params: Params) -> dist.Distribution:
     return dist.BinomialLogits(signal, size, validate_args=False)
 
 
-def _binomial_moments(
-    signal: np.ndarray, size: np.ndarray, params: _HostParams
-) -> _MeanAndVariance:
+def _binomial_moments(signal: np.ndarray, size: np.ndarray, params: Params) -> _MeanAndVariance:
     chance = 0.5 + 0.5 * np.tanh(signal / 2)  # This form of the logistic cannot overflow.
     return size * chance, size * chance * (1 - chance)
 
 
 def _draw_binomial(
-    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: Params
 ) -> np.ndarray:
     return rng.binomial(size.astype(int), mean / np.maximum(size, 1))
 
 
-def _student_t_density(signal: Array, size: Array, params: _TracedParams) -> dist.Distribution:
+def _student_t_density(signal: Array, size: Array, params: Params) -> dist.Distribution:
     return dist.StudentT(params["df"], signal, jnp.sqrt(params["obs_var"]), validate_args=False)
 
 
-def _student_t_moments(
-    signal: np.ndarray, size: np.ndarray, params: _HostParams
-) -> _MeanAndVariance:
+def _student_t_moments(signal: np.ndarray, size: np.ndarray, params: Params) -> _MeanAndVariance:
     variance = params["obs_var"] * params["df"] / np.maximum(params["df"] - 2, 0)
     return signal, 0 * signal + variance  # The variance gets the signal's shape and its NaN.
 
 
 def _draw_student_t(
-    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: _HostParams
+    rng: np.random.Generator, mean: np.ndarray, size: np.ndarray, params: Params
 ) -> np.ndarray:
     df = params["df"] + 0 * mean  # With the mean's shape, it gives a draw for each value.
     return mean + params["obs_var"] ** 0.5 * rng.standard_t(df)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxssm.aliases import DataInput
+from jaxssm.aliases import DataInput, Params
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.result import Result
 from jaxssm.models.structural import sources
@@ -26,7 +26,7 @@ class _WithFamily(Result):
     model: "Structural"
 
     @property
-    def _is_discrete(self) -> bool:  # type: ignore[override]
+    def _is_discrete(self) -> bool:
         return FAMILIES[self.model.family].is_discrete
 
     @property
@@ -46,7 +46,7 @@ class _WithFamily(Result):
         wanted: str,
         signal: np.ndarray,
         future: Future | None = None,
-        point: dict[str, np.ndarray] | None = None,
+        point: Params | None = None,
         seed: int = 0,
         y: np.ndarray | None = None,
     ) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxssm.aliases import AnyArray
+from jaxssm.aliases import AnyArray, Params
 from jaxssm.components import Regression
 from jaxssm.models.structural.families import FAMILIES
 from jaxssm.programs.trees import Keyed
@@ -64,6 +64,7 @@ def time_varying_shapes(part: Component, num_series: int) -> dict[str, tuple[int
     shapes = {}
     for argument, parameter in part._parameters.items():
         if not parameter.is_free:
+            assert parameter.value is not None
             shape_with_time = part._over_time(parameter, np.shape(parameter.value), num_series)
             if shape_with_time:
                 shapes[argument] = shape_with_time[1:]
@@ -80,7 +81,7 @@ class _ComponentNumbers(TypedDict):
     """
 
     fixed: dict[str, AnyArray]
-    initial: list[AnyArray] | None
+    initial: tuple[AnyArray, AnyArray] | None
     time_varying: dict[str, tuple[int, ...]]
 
 
@@ -93,7 +94,8 @@ def _collect_numbers(part: Component, num_series: int) -> _ComponentNumbers:
     }
     initial = None
     if part._initial:
-        initial = [as_floats(f"initial of {part.name}", moment) for moment in part._initial]
+        mean, variance = (as_floats(f"initial of {part.name}", moment) for moment in part._initial)
+        initial = mean, variance
     return {"fixed": fixed, "initial": initial, "time_varying": time_varying}
 
 
@@ -169,7 +171,7 @@ class Form(NamedTuple):
         return [name for part in self.components for name in part._state_names(self.num_series)]
 
     def _build_noise(
-        self, params: Mapping[str, Array], regressors: Mapping[Hashable, AnyArray]
+        self, params: Params, regressors: Mapping[Hashable, AnyArray]
     ) -> dict[str, object]:
         """Returns the keyword that gives the model its noise, or its family's density."""
         if self.noise is None:
@@ -186,9 +188,7 @@ class Form(NamedTuple):
 
         return {"observation": observation}
 
-    def __call__(
-        self, params: Mapping[str, Array], regressors: Mapping[Hashable, AnyArray]
-    ) -> AnyModel:
+    def __call__(self, params: Params, regressors: Mapping[Hashable, AnyArray]) -> AnyModel:
         noise = self._build_noise(params, regressors)
         parts = [
             _copy_with_numbers(part, numbers, regressors)

@@ -21,7 +21,7 @@ from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, checked_priors
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Build, Layout
+from jaxssm.models.common.specification import Build, Layout, TraceCache
 from jaxssm.models.structural import blocks, sources
 from jaxssm.models.structural.batch import StructuralEngine
 from jaxssm.models.structural.families import FAMILIES, check_data
@@ -190,14 +190,14 @@ class Structural(ReadyMade):
         modules = {type(part).__module__ for part in self.components}
         return modules == {Regression.__module__}
 
-    def _get_form(self, num_series: int, traces: dict) -> Form:
+    def _get_form(self, num_series: int, traces: TraceCache) -> Form:
         """Returns the components as a pytree. It is made once, and kept in `traces`."""
         key = self.components, self._noise_kind, num_series
         if key not in traces:
             traces[key] = Form.from_components(self.components, self._noise_kind, num_series)
         return traces[key]
 
-    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
+    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout]:
         form = self._get_form(len(series), traces)
         model_type = NonGaussian if self.family in FAMILIES else LinearGaussian
         return form, Layout(model_type, form.state_names, is_separable=True)
@@ -279,7 +279,7 @@ class Structural(ReadyMade):
             is_unobserved = sizes == 0  # Without exposure or trials, a zero tells nothing.
             if is_unobserved.any():
                 frame = frame.mask(is_unobserved)
-        frames.check_variation(frame, self._min_observations, self)
+        frames.check_variation(frame, self._num_values_needed, self)
         limits.check_coefficients(self._num_lag_coefficients)
         _, num_states = self._size(frame)
         limits.check_states(num_states)
@@ -295,14 +295,14 @@ class Structural(ReadyMade):
         return sum(part._lag_coefficients for part in self.components)
 
     @property
-    def _min_observations(self) -> int:
+    def _num_values_needed(self) -> int:
         """The fewest values that a series needs: one for each diffuse state, and some to spare."""
         num_diffuse = int(sum(np.sum(part._starts == "diffuse") for part in self.components))
         return num_diffuse + max(3, self._num_lag_coefficients + 2)
 
     @property
     def _least_rows(self) -> int | None:
-        return None if self.family in FAMILIES else self._min_observations
+        return None if self.family in FAMILIES else self._num_values_needed
 
     @property
     def _outlier_remedy(self) -> str | None:

@@ -166,7 +166,8 @@ def first_state(key: Array, sweep: TVPSweep, arguments: ChainArguments) -> TVPSt
         name: jnp.broadcast_to(level, (periods, len(level)))
         for name, level in arguments.start_levels.items()
     }
-    return sweep.start(key, arguments.y, paths, noises | {"obs_cov": arguments.obs_cov})
+    values: dict = {**noises, "obs_cov": arguments.obs_cov}
+    return sweep.start(key, arguments.y, paths, values)
 
 
 def _collect_draw(sweep: TVPSweep, state: TVPState) -> dict[str, Array]:
@@ -174,7 +175,7 @@ def _collect_draw(sweep: TVPSweep, state: TVPState) -> dict[str, Array]:
     paths = sweep.paths(state)
     to_columns = np.argsort(sweep.order)
     n = len(to_columns)
-    draw = {}
+    draw: dict[str, Array] = {}
     for part_state in state.values():
         draw.update(part_state.values)
     draw["coefficients"] = paths["coefficients"].reshape(len(sweep.x), n, -1)
@@ -182,7 +183,9 @@ def _collect_draw(sweep: TVPSweep, state: TVPState) -> dict[str, Array]:
         name for name in sweep.noise_sites("contemporaneous") if "_cov" in name and name in draw
     ]
     if cov_blocks:
-        draw["contemporaneous_cov"] = block_diagonal([draw.pop(name) for name in cov_blocks])
+        cov = block_diagonal([draw.pop(name) for name in cov_blocks])
+        assert isinstance(cov, Array)  # Only NumPy blocks would give a NumPy matrix.
+        draw["contemporaneous_cov"] = cov
     if sweep.stochastic:
         root = error_root(paths["volatility"], paths["contemporaneous"])[:, to_columns]
         draw["obs_cov"] = matmul(root, root.mT)
@@ -196,8 +199,11 @@ def _collect_draw(sweep: TVPSweep, state: TVPState) -> dict[str, Array]:
 
 def _collect_statistics(sweep: TVPSweep, state: TVPState) -> dict[str, Array]:
     """Returns each block's chance of moving in the last sweep, and whether any block gave up."""
-    gave_up = jnp.hstack([part_state.gave_up for part_state in state.values()])
-    statistics = {"gave_up": jnp.any(gave_up)}
+    gave_up = []
+    for part_state in state.values():
+        assert part_state.gave_up is not None  # A sweep has just set it.
+        gave_up.append(part_state.gave_up)
+    statistics = {"gave_up": jnp.any(jnp.hstack(gave_up))}
     for part_name, part_state in state.items():
         for block_name, chance in part_state.acceptance.items():
             label = part_name if block_name == "states" else block_name

@@ -210,7 +210,8 @@ class TVPVAR(var.VAR):
         """Returns the model with the same priors under the restriction, if it can have one."""
         if self.prior == "shrinkage" or self.lower_bound:
             return None
-        settings = self._settings() | {"restriction": "stable", "sampler": "auto"}
+        settings = self._settings()
+        settings.update(restriction="stable", sampler="auto")
         if self.prior in TRAINED_PRIORS and "state_cov" not in self.priors:
             # The restriction would raise the default degrees of freedom, and so change the prior.
             degrees, _ = priors_of(self, frame)["state_cov"].arguments

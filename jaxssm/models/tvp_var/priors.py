@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from jaxssm.aliases import AnyArray
 from jaxssm.linalg.small import block_diagonal
 from jaxssm.mcmc.context import bare
 from jaxssm.models.common import var
@@ -29,7 +30,7 @@ def _inverse_wishart(degrees: float, scale: np.ndarray) -> Prior:
     return Prior(dist.InverseWishart, (float(degrees), scale), scale.shape)
 
 
-def _multivariate_normal(mean: np.ndarray, cov: np.ndarray) -> Prior:
+def _multivariate_normal(mean: np.ndarray, cov: AnyArray) -> Prior:
     return Prior(dist.MultivariateNormal, (mean, cov), mean.shape)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxssm.aliases import AnyArray, ArrayInput
+from jaxssm.aliases import AnyArray, ArrayInput, Params
 from jaxssm.mcmc.bridge import LEAST_DRAWS
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.completion import Wanted, completed
@@ -158,7 +158,7 @@ class TVPResult(OwnEngine):
         conditional = integration.condition_on_paths(sweep, y, values)
         return conditional.model, conditional.y
 
-    def _terms(self, draws: dict[str, np.ndarray]) -> np.ndarray:
+    def _terms(self, draws: Params) -> np.ndarray:
         """Returns each period's log p(y[t] | earlier periods), (chains, draws, T), given the paths
         of the volatilities and the contemporaneous coefficients."""
 
@@ -263,8 +263,10 @@ class TVPResult(OwnEngine):
             check_proper(priors)
 
         def build_stable_walk(draw: dict[str, Array]) -> Restricted:
-            initial = initial_from_prior(made({"initial": priors["initial"]})["initial"])
-            step_cov = simulation.step_covariance(draw, "state", np.size(initial.mean))
+            start_prior = made({"initial": priors["initial"]})["initial"]
+            initial = initial_from_prior(start_prior)
+            (size,) = start_prior.shape()
+            step_cov = simulation.step_covariance(draw, "state", size)
             return Restricted(simulation.random_walk(initial, step_cov), region)
 
         def estimate(stable_fit: "TVPResult | Literal[False] | None") -> BayesFactor:

@@ -186,9 +186,12 @@ class TVPSweep(NamedTuple):
                 return BoundedNormal(mean, 1.0, whitened_bound[t], is_bounded)
 
             model = NonGaussian(observation=observation, **walk)
-        _observe(model if self.region is None else Restricted(model, self.region), y)
+        if self.region is not None:
+            assert isinstance(model, LinearGaussian)  # A bound and a region are never combined.
+            model = Restricted(model, self.region)
+        _observe(model, y)
 
-    def _contemporaneous_model(self, errors: Array, log_volatility: Array) -> None:
+    def _contemporaneous_model(self, errors: AnyArray, log_volatility: Array) -> None:
         """Each error but the first is a regression on minus the errors before it."""
         n = errors.shape[1]
         rows, columns = np.tril_indices(n, -1)
@@ -279,7 +282,7 @@ class TVPSweep(NamedTuple):
 
     # Each part, given the paths of the others.
 
-    def _errors(self, y: AnyArray, paths: dict[str, Array]) -> Array:
+    def _errors(self, y: AnyArray, paths: dict[str, Array]) -> AnyArray:
         """Returns the VAR's errors, (T, n), in the order of the triangle."""
         coefficients = paths["coefficients"].reshape(*y.shape, -1)
         fitted = jnp.sum(coefficients * self.x[:, None], axis=-1)
@@ -335,7 +338,10 @@ class TVPSweep(NamedTuple):
 
     def paths(self, state: TVPState) -> dict[str, Array]:
         """Returns each part's path, time first. A model without "contemporaneous" gets (T, 0)."""
-        paths = {name: part_state.latent.states for name, part_state in state.items()}
+        paths = {}
+        for name, part_state in state.items():
+            assert part_state.latent is not None  # Every part's sweep keeps its states.
+            paths[name] = part_state.latent.states
         if self.stochastic and self.by_series:
             paths["volatility"] = paths["volatility"][..., 0].T
         return {"contemporaneous": jnp.zeros((len(self.x), 0))} | paths

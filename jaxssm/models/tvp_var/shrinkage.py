@@ -79,7 +79,7 @@ class Shrinkage(dist.Distribution):
     pytree_data_fields = ("units", "tails")
 
     def __init__(
-        self, units: AnyArray, tails: AnyArray | float = 1.0, validate_args: bool | None = None
+        self, units: Array, tails: AnyArray | float = 1.0, validate_args: bool | None = None
     ) -> None:
         self.units = units
         self.tails = tails * jnp.ones_like(units)
@@ -113,7 +113,7 @@ class Shrinkage(dist.Distribution):
         return jax.random.gamma(gamma_key, shapes) * means / shapes
 
     @property
-    def typical(self) -> AnyArray:
+    def typical(self) -> Array:
         """The variances of steps of a hundredth of their units, at which a chain starts."""
         return (0.01 * self.units) ** 2
 

@@ -23,7 +23,7 @@ from jaxssm.models.common.parameter import Parameter, default_or_given
 from jaxssm.models.common.priors import Prior, Priors, checked_priors, degrees_of_freedom
 from jaxssm.models.common.ready_made import OneSeries
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Build, Layout
+from jaxssm.models.common.specification import Build, Layout, TraceCache
 from jaxssm.models.volatility.result import VolatilityEstimate, VolatilityResult
 from jaxssm.models.volatility.returns import AUTOREGRESSION_NAMES, ReturnsModel, mean_design
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -175,7 +175,7 @@ class StochasticVolatility(OneSeries):
         ]
         return [blocks.States(), joint_block, *conditional_blocks]
 
-    def _tuned_build(self, series: pd.Index, traces: dict) -> tuple[Build, Layout]:
+    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout]:
         return ReturnsModel(self.constant), Layout(NonGaussian, list(series))
 
     def _axes(self, setup: Setup) -> Axes:

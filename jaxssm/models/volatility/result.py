@@ -68,7 +68,7 @@ class _VolatilityBase(Result):
         return "volatility", "log_volatility"
 
     @property
-    def _is_discrete(self) -> bool:  # type: ignore[override]
+    def _is_discrete(self) -> bool:
         return False
 
 
