@@ -4,7 +4,7 @@
 - `priors.py`, `shrinkage.py`: the default priors.
 - `sampler.py`: one Gibbs sweep over the coefficients, contemporaneous coefficients and
   volatilities.
-- `errors.py`: the errors' covariance as a function of those paths, and their truncated density.
+- `errors.py`: how those paths whiten the errors, and the errors' truncated density.
 - `chain.py`: that sweep as a Markov chain, with its start and what a draw records.
 - `result.py`, `simulation.py`: the result, and its forecasts and impulse responses.
 - `integration.py`: the likelihood with the paths integrated out, for marginal likelihoods.

@@ -14,9 +14,8 @@ from jaxssm.mcmc.chains import Chain, Draw, Sampler
 from jaxssm.mcmc.context import bare
 from jaxssm.models.common import var
 from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.tvp_var.errors import error_root
 from jaxssm.models.tvp_var.priors import priors_of
-from jaxssm.models.tvp_var.sampler import TVPState, TVPSweep
+from jaxssm.models.tvp_var.sampler import TVPState, TVPSweep, error_root
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.programs.lengths import shared_length
 from jaxssm.spec.regions import Box, Region, Stable

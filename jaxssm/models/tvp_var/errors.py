@@ -12,7 +12,6 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxssm.aliases import AnyArray
-from jaxssm.linalg.small import lower_inverse
 
 
 class BoundedNormal(dist.Distribution):
@@ -51,9 +50,3 @@ def whitening_matrix(contemporaneous: Array, log_volatility: Array) -> Array:
     """Returns diag(exp(−h / 2)) L, (…, n, n), which makes the errors standard normal."""
     triangle = unit_triangle(contemporaneous, log_volatility.shape[-1])
     return triangle * jnp.exp(-log_volatility / 2)[..., None]
-
-
-def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
-    """Returns L⁻¹ diag(exp(h / 2)), (…, n, n): the Cholesky factor of the errors' covariance."""
-    inverse = lower_inverse(unit_triangle(contemporaneous, log_volatility.shape[-1]))
-    return inverse * jnp.exp(log_volatility / 2)[..., None, :]

@@ -22,7 +22,7 @@ from jax import Array
 from jaxssm import blocks
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.distributions import StateSpace
-from jaxssm.linalg.small import block_diagonal
+from jaxssm.linalg.small import block_diagonal, lower_inverse
 from jaxssm.mcmc.context import Block, Latent, Program, bare
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN
 from jaxssm.mcmc.sweep import Sweep, SweepState
@@ -78,6 +78,15 @@ def coefficient_design(x: AnyArray, y: AnyArray, whitener: Array | None) -> Arra
     """
     mixing = jnp.eye(y.shape[1])[None] if whitener is None else whitener
     return (mixing[..., None] * x[:, None, None]).reshape(*y.shape, -1)
+
+
+def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
+    """Returns L⁻¹ diag(exp(h / 2)), (…, n, n): the Cholesky factor of the errors' covariance.
+
+    It is the inverse of `errors.whitening_matrix`, whose module defines L and h.
+    """
+    inverse = lower_inverse(unit_triangle(contemporaneous, log_volatility.shape[-1]))
+    return inverse * jnp.exp(log_volatility / 2)[..., None, :]
 
 
 def initial_from_prior(prior: dist.Distribution) -> Initial:

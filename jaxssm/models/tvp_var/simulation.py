@@ -15,7 +15,7 @@ from jaxssm.inference.prediction import simulate
 from jaxssm.linalg.small import mm
 from jaxssm.models.common import var
 from jaxssm.models.tvp_var.chain import VARForm
-from jaxssm.models.tvp_var.errors import error_root
+from jaxssm.models.tvp_var.sampler import error_root
 from jaxssm.native import random
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
