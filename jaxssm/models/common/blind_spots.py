@@ -1,49 +1,67 @@
-"""The periods of which the data say nothing, or say that a count is certain.
+"""Blind spots: the periods of which the data say nothing, or say that a count is certain.
 
 A season that is never observed has no estimate. Nor has a season, or a dummy, whose counts are all
-zero: its effect is minus infinity. `pinning.py` finds out which of these a model cannot determine.
-Their counts then leave the likelihood, and their forecasts are NaN or the certain count.
+zero: its effect is minus infinity. This file finds such candidates in the data, and `pinning.py`
+finds out which of them a model cannot determine. Their counts then leave the likelihood, and their
+forecasts are NaN or the certain count.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxssm.labelled.calendars import is_dated, shown
 from jaxssm.models.common.inputs import Inputs, Known
+from jaxssm.models.common.tables import Columns
 
-UNSEEN, ZERO, FULL = "unseen", "zero", "full"  # "full" counts equal their trials
+# The kinds of blind spot.
+UNSEEN = "unseen"  # It has no values.
+ZERO = "zero"  # Its counts are all zero.
+FULL = "full"  # Its counts all equal their trials.
 
 _SHORTEST_SEASON = 2
-_MOST_NAMES = 8
+_MAX_SPOTS_IN_A_NOTE = 8
+
+_FINDINGS = {
+    UNSEEN: "has no value {}, so it has no forecast there",
+    ZERO: "is always zero {}, so its forecast there is zero",
+    FULL: "always equals its trials {}, and so does its forecast there",
+}
 
 
-class Season(NamedTuple):
-    """Every `period`-th row of one series."""
+class SeasonSpot(NamedTuple):
+    """A blind spot in every `period`-th row of one series, from `first_row` on."""
 
     series: int
     kind: str
     period: int
-    first: int
+    first_row: int
 
-    def rows(self, count: int, known: Known) -> np.ndarray:
-        return np.arange(count) % self.period == self.first
+    def mark_rows(self, num_rows: int, regressors: Known) -> np.ndarray:
+        """Returns a mask of its rows, among so many from the start of the data."""
+        return np.arange(num_rows) % self.period == self.first_row
 
-    def name(self, inputs: Inputs) -> str:
+    def describe(self, inputs: Inputs) -> str:
+        """Returns a phrase for its rows, such as "on Sundays" if the calendar has one."""
         index = inputs.frame.index
         if is_dated(index):
-            moments = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-            for form in "on %As", "in %B", "at %H:%M", "on %As at %H:%M":
-                labels = moments[: 3 * self.period].strftime(form)
-                if np.array_equal(labels == labels[self.first], self.rows(len(labels), {})):
-                    return labels[self.first]
-        return f"at {shown(index[self.first])} and every {self.period} periods after"
+            timestamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+            for date_format in "on %As", "in %B", "at %H:%M", "on %As at %H:%M":
+                phrases = timestamps[: 3 * self.period].strftime(date_format)
+                phrase = phrases[self.first_row]
+                if np.array_equal(phrases == phrase, self.mark_rows(len(phrases), {})):
+                    return phrase
+        return f"at {shown(index[self.first_row])} and every {self.period} periods after"
 
 
-class Dummy(NamedTuple):
-    """The rows of one series in which a regressor has one sign."""
+class DummySpot(NamedTuple):
+    """A blind spot in the rows of one series where a regressor has one sign.
+
+    Attributes:
+        key, column: which of the regressors it is.
+    """
 
     series: int
     kind: str
@@ -51,10 +69,13 @@ class Dummy(NamedTuple):
     column: int
     sign: float
 
-    def rows(self, count: int, known: Known) -> np.ndarray:
-        return _columns_of(known[self.key], self.series)[:count, self.column] * self.sign > 0
+    def mark_rows(self, num_rows: int, regressors: Known) -> np.ndarray:
+        """Returns a mask of its rows, among so many from the start of the data."""
+        columns = _columns_for_series(regressors[self.key], self.series)
+        return columns[:num_rows, self.column] * self.sign > 0
 
-    def name(self, inputs: Inputs) -> str:
+    def describe(self, inputs: Inputs) -> str:
+        """Returns a phrase for its rows, which names the regressor."""
         source = inputs.sources[self.key]
         label = source.name
         if inputs.known[self.key].ndim > 1:
@@ -62,122 +83,148 @@ class Dummy(NamedTuple):
         return f"where {label} is not zero"
 
 
-Spot = Season | Dummy
+Spot: TypeAlias = SeasonSpot | DummySpot
 
 
-def _columns_of(rows: np.ndarray, series: int) -> np.ndarray:
+def _columns_for_series(rows: np.ndarray, series: int) -> np.ndarray:
+    """Returns one series' regressors (T, k), from an array (T,), (T, k) or (T, series or 1, k)."""
     if rows.ndim == 3:
         return rows[:, min(series, rows.shape[1] - 1)]
     return rows.reshape(len(rows), -1)
 
 
-def whole_periods(periods: Sequence[float], length: int) -> list[int]:
-    """Those that come round within so many rows, the shortest first."""
-    return sorted({int(x) for x in periods if _SHORTEST_SEASON <= x < length and x % 1 == 0})
+def whole_periods(seasonal_periods: Sequence[float], num_rows: int) -> list[int]:
+    """Returns the periods that are whole numbers and recur within so many rows, shortest first."""
+    return sorted(
+        {
+            int(period)
+            for period in seasonal_periods
+            if _SHORTEST_SEASON <= period < num_rows and period % 1 == 0
+        }
+    )
 
 
 def count_by_season(is_counted: np.ndarray, period: int) -> np.ndarray:
-    """(series, period), from (series, T)."""
-    whole = np.pad(is_counted, ((0, 0), (0, -is_counted.shape[1] % period)))
-    return whole.reshape(len(whole), -1, period).sum(axis=1)
+    """Counts the true values of a mask (series, T) in each season, to give (series, period)."""
+    whole_cycles = np.pad(is_counted, ((0, 0), (0, -is_counted.shape[1] % period)))
+    return whole_cycles.reshape(len(whole_cycles), -1, period).sum(axis=1)
 
 
-def _dummies(inputs: Inputs, series: int, kind: str, is_other: np.ndarray) -> Iterator[Dummy]:
-    """Regressors of one sign, which are zero wherever the series has a count of another kind."""
-    is_seen = inputs.frame.iloc[:, series].notna().to_numpy()
+def _find_dummy_spots(
+    inputs: Inputs, series: int, kind: str, is_counterexample: np.ndarray
+) -> Iterator[DummySpot]:
+    """Yields the regressors of one sign that are zero wherever the series has a counterexample,
+    which is a count that is not of this kind."""
+    is_observed = inputs.frame.iloc[:, series].notna().to_numpy()
     for key, rows in inputs.known.items():
         if inputs.sources[key].needed != "rows":
             continue
-        for column, x in enumerate(_columns_of(rows, series).T):
-            signs = np.unique(np.sign(x[is_seen & (x != 0)]))
-            if len(signs) == 1 and not x[is_other].any():
-                yield Dummy(series, kind, key, column, float(signs[0]))
+        for column, x in enumerate(_columns_for_series(rows, series).T):
+            signs = np.unique(np.sign(x[is_observed & (x != 0)]))
+            if len(signs) == 1 and not x[is_counterexample].any():
+                yield DummySpot(series, kind, key, column, float(signs[0]))
 
 
-def find_candidates(inputs: Inputs, periods: Sequence[float], may_be_counts: bool) -> list[Spot]:
-    """From the data alone, at little cost."""
-    y, spots = inputs.frame.to_numpy().T, list[Spot]()
-    is_seen = ~np.isnan(y)
-    others = {UNSEEN: is_seen}  # the values that rule a kind out
+def find_candidates(
+    inputs: Inputs, seasonal_periods: Sequence[float], may_be_counts: bool
+) -> list[Spot]:
+    """Returns what might be blind spots. It looks at the data alone, and costs little."""
+    y = inputs.frame.to_numpy().T
+    is_observed = ~np.isnan(y)
+    # For each kind of spot, a mask of the values that rule it out.
+    counterexamples = {UNSEEN: is_observed}
     if may_be_counts:
-        others[ZERO] = is_seen & (y != 0)
+        counterexamples[ZERO] = is_observed & (y != 0)
         if "trials" in inputs.known and inputs.sources["trials"].persists:
-            others[FULL] = is_seen & (y != inputs.known["trials"].T)
-    for kind, is_other in others.items():
-        if is_other.all():
+            counterexamples[FULL] = is_observed & (y != inputs.known["trials"].T)
+    spots: list[Spot] = []
+    for kind, is_counterexample in counterexamples.items():
+        if is_counterexample.all():
             continue
-        for period in whole_periods(periods, y.shape[1]):
-            has_values = count_by_season(is_seen, period) > 0
-            is_spot = (count_by_season(is_other, period) == 0) & (has_values == (kind != UNSEEN))
-            spots += [Season(int(i), kind, period, int(t)) for i, t in np.argwhere(is_spot)]
-        for series in range(len(y)) if kind != UNSEEN else ():
-            spots += _dummies(inputs, series, kind, is_other[series])
+        for period in whole_periods(seasonal_periods, y.shape[1]):
+            is_spot = count_by_season(is_counterexample, period) == 0
+            if kind != UNSEEN:
+                is_spot &= count_by_season(is_observed, period) > 0
+            for series, first_row in np.argwhere(is_spot):
+                spots.append(SeasonSpot(int(series), kind, period, int(first_row)))
+        if kind != UNSEEN:
+            for series in range(len(y)):
+                spots += _find_dummy_spots(inputs, series, kind, is_counterexample[series])
     return spots
 
 
-def mark_cells(spots: Sequence[Spot], shape: tuple[int, ...], known: Known) -> np.ndarray:
-    """(periods, series), from the first period of the data."""
-    cells = np.zeros(shape, bool)
+def mark_cells(spots: Sequence[Spot], shape: tuple[int, ...], regressors: Known) -> np.ndarray:
+    """Returns a mask (periods, series) of the spots' cells, from the first period of the data."""
+    is_blind = np.zeros(shape, bool)
     for spot in spots:
-        cells[:, spot.series] |= spot.rows(shape[0], known)
-    return cells
+        is_blind[:, spot.series] |= spot.mark_rows(shape[0], regressors)
+    return is_blind
 
 
 class BlindSpots(NamedTuple):
-    """Those that a model cannot determine.
+    """The blind spots that a model cannot determine.
 
     Attributes:
-        pinned: the diffuse states that get a fixed start, so that the rest are determined.
-        infinite: how many of those stand for an estimate at infinity, and not for none.
+        pinned: the diffuse states that get a fixed start, so that the others are determined.
+        num_infinite: how many of those states stand for an estimate at infinity, rather than for
+            no estimate at all.
     """
 
     spots: tuple[Spot, ...] = ()
     pinned: tuple[int, ...] = ()
-    infinite: int = 0
+    num_infinite: int = 0
 
-    def of_kinds(self, *kinds: str) -> list[Spot]:
-        return [spot for spot in self.spots if spot.kind in kinds]
+    def select(self, kind: str) -> list[Spot]:
+        """Returns the spots of one kind."""
+        return [spot for spot in self.spots if spot.kind == kind]
 
-    def values(self, shape: tuple[int, ...], known: Known) -> tuple[np.ndarray, np.ndarray]:
-        """Which cells they are, and the data's values there: NaN, or the certain count."""
-        values = np.full(shape, np.nan)
-        if full := self.of_kinds(FULL):
-            values = np.where(mark_cells(full, shape, known), known["trials"][: shape[0]], values)
-        values[mark_cells(self.of_kinds(ZERO), shape, known)] = 0
-        return mark_cells(self.spots, shape, known), values
+    def values(self, shape: tuple[int, ...], regressors: Known) -> tuple[np.ndarray, np.ndarray]:
+        """Returns a mask (periods, series) of the spots' cells, and the data's values there: the
+        certain count, or NaN."""
+        certain_counts = np.full(shape, np.nan)
+        full_spots = self.select(FULL)
+        if full_spots:
+            is_full = mark_cells(full_spots, shape, regressors)
+            certain_counts = np.where(is_full, regressors["trials"][: shape[0]], certain_counts)
+        certain_counts[mark_cells(self.select(ZERO), shape, regressors)] = 0
+        return mark_cells(self.spots, shape, regressors), certain_counts
 
     def notes(self, inputs: Inputs) -> list[str]:
-        findings = {
-            UNSEEN: "has no value {}, so it has no forecast there",
-            ZERO: "is always zero {}, so its forecast there is zero",
-            FULL: "always equals its trials {}, and so does its forecast there",
-        }
+        """Returns a note to the user for each series and each kind of spot that it has."""
         notes = []
-        for series, kind in dict.fromkeys(spot[:2] for spot in self.spots):
-            spots = [spot for spot in self.of_kinds(kind) if spot.series == series]
-            names = ", ".join(spot.name(inputs) for spot in spots[:_MOST_NAMES])
-            names += f" and in {len(spots) - _MOST_NAMES} more seasons" * (len(spots) > _MOST_NAMES)
-            note = f"{inputs.frame.columns[series]!r} {findings[kind].format(names)}."
-            if any(isinstance(spot, Season) for spot in spots):
+        for series, kind in dict.fromkeys((spot.series, spot.kind) for spot in self.spots):
+            spots = [spot for spot in self.select(kind) if spot.series == series]
+            phrases = ", ".join(spot.describe(inputs) for spot in spots[:_MAX_SPOTS_IN_A_NOTE])
+            if len(spots) > _MAX_SPOTS_IN_A_NOTE:
+                phrases += f" and in {len(spots) - _MAX_SPOTS_IN_A_NOTE} more seasons"
+            note = f"{inputs.frame.columns[series]!r} {_FINDINGS[kind].format(phrases)}."
+            if any(isinstance(spot, SeasonSpot) for spot in spots):
                 note += " Any split of a path into level and seasonal is then arbitrary."
             notes.append(note)
         return notes
 
 
-def in_draws(draws: np.ndarray, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Forecasts (…, steps, series), with the values of their blind spots."""
-    return np.where(cells, values, draws) if cells.any() else draws
+def fill_draws(draws: np.ndarray, is_blind: np.ndarray, blind_values: np.ndarray) -> np.ndarray:
+    """Puts the values of the blind spots into forecasts (…, steps, series)."""
+    return np.where(is_blind, blind_values, draws) if is_blind.any() else draws
 
 
-def in_columns(
-    columns: dict[str, np.ndarray],
-    cells: np.ndarray,
-    values: np.ndarray,
+def fill_columns(
+    columns: Columns,
+    is_blind: np.ndarray,
+    blind_values: np.ndarray,
     actual: np.ndarray | None = None,
-) -> dict[str, np.ndarray]:
-    """The same for bands and their scores."""
-    special = {"sd": 0 * values}
+) -> Columns:
+    """Puts the values of the blind spots into bands, and into their scores for `actual` values.
+
+    A certain count has no spread. Its CRPS is its absolute error, and its log score is zero if it
+    is right and minus infinity if not. NaN stays NaN in all of these.
+    """
+    fills = {"sd": 0 * blind_values}
     if actual is not None:
-        errors = np.abs(actual - values)
-        special |= {"crps": errors, "log_score": np.where(errors > 0, -np.inf, errors)}
-    return {name: in_draws(x, cells, special.get(name, values)) for name, x in columns.items()}
+        errors = np.abs(actual - blind_values)
+        fills |= {"crps": errors, "log_score": np.where(errors > 0, -np.inf, errors)}
+    return {
+        name: fill_draws(column, is_blind, fills.get(name, blind_values))
+        for name, column in columns.items()
+    }

@@ -1,11 +1,12 @@
 """Maximum likelihood for a model, on one series or on many."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm.aliases import AnyArray, ArrayInput, Params
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import Likelihood
 from jaxssm.fit.many import search_many
@@ -13,7 +14,7 @@ from jaxssm.fit.mle import maximise
 from jaxssm.fit.objective import Separate
 from jaxssm.fit.plan import Workload
 from jaxssm.fit.search import Found
-from jaxssm.fit.space import Params, Space, checked_parameters, joined
+from jaxssm.fit.space import Space, checked_parameters, joined
 from jaxssm.fit.verdict import Status
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.models.common import state_programs
@@ -25,87 +26,109 @@ from jaxssm.programs.stacks import stacks_of
 from jaxssm.spec.restricted import Restricted
 
 
-class Task(NamedTuple):
-    """The search for one series."""
+class SearchTask(NamedTuple):
+    """All that the search for one series' estimates needs."""
 
     problem: Problem
     space: Space
     start: Params
     workload: Workload
 
+    def likelihood(self) -> Likelihood:
+        """Returns the function to maximise. It holds no data, which are passed beside it."""
+        return Likelihood(self.problem._replace(y=None), self.space)
 
-def starting_values(setup: Setup, init: Mapping[str, Any]) -> Params:
-    """The model's starting values, with those of `init` in their place."""
+    def start_vector(self) -> AnyArray:
+        """Returns the starting values as one vector, at JAX's present precision."""
+        return joined(self.start).astype(jnp.result_type(float))
+
+
+def starting_values(setup: Setup, init: Mapping[str, ArrayInput]) -> Params:
+    """Returns the model's starting values, with those of the user's `init` in their place."""
     start = setup.start
-    if unknown := [name for name in init if name not in start]:
-        raise ValueError(f"init names {unknown}, but the parameters are {list(start)}.")
-    for name, value in init.items():
+    unknown_names = [name for name in init if name not in start]
+    if unknown_names:
+        raise ValueError(f"init names {unknown_names}, but the parameters are {list(start)}.")
+    if not init:
+        return start
+    for name, user_start in init.items():
         try:
-            start[name] = np.broadcast_to(value, start[name].shape)
+            start[name] = np.broadcast_to(user_start, start[name].shape)
         except ValueError:
             raise ValueError(
-                f"init[{name!r}] has shape {np.shape(value)}: expected {start[name].shape}."
+                f"init[{name!r}] has shape {np.shape(user_start)}: expected {start[name].shape}."
             ) from None
-    return checked_parameters(start, space_of(setup.parameters).constraints)[0] if init else start
+    checked_start, _ = checked_parameters(start, space_of(setup.parameters).constraints)
+    return checked_start
 
 
-def build_task(setup: Setup, init: Mapping[str, Any]) -> Task:
+def build_task(setup: Setup, init: Mapping[str, ArrayInput]) -> SearchTask:
+    """Returns the search for a model on its data, from its own starting values and `init`."""
     specification = setup.specification
     if specification.layout.kind is Restricted:
         raise TypeError("A Restricted model has no likelihood to maximise. Use fit.")
     problem = specification.problem(specification.length(specification.periods))
-    states = len(specification.layout.state_names)
-    periods, series = problem.y.shape
-    workload = Workload.of_sizes(1, periods, series, states, specification.is_gaussian)
-    return Task(problem, space_of(setup.parameters), starting_values(setup, init), workload)
+    num_states = len(specification.layout.state_names)
+    periods, num_series = problem.y.shape
+    workload = Workload.of_sizes(1, periods, num_series, num_states, specification.is_gaussian)
+    return SearchTask(problem, space_of(setup.parameters), starting_values(setup, init), workload)
 
 
-def raise_cause(setup: Setup, start: Params) -> None:
-    """Says why there is no likelihood at some parameters, if the model or the data can tell."""
-    problem = setup.specification.problem()
-    if not setup.specification.layout.is_plate and not isinstance(
-        model := problem(start), Restricted
-    ):
-        log_likelihood(model, setup.specification.inputs.frame)
+def raise_cause(setup: Setup, params: Params) -> None:
+    """Raises the error that says why there is no likelihood at these parameters, if the checks of
+    the model and the data find one. Otherwise it returns."""
+    specification = setup.specification
+    problem = specification.problem()
+    if specification.layout.is_plate:
+        return
+    model = problem(params)
+    if not isinstance(model, Restricted):
+        log_likelihood(model, specification.inputs.frame)  # It is called only for its checks.
 
 
-def _estimate(space: Space, search: Found) -> Estimate:
-    values, errors = (x.astype(jnp.result_type(float)) for x in (search.values, search.errors))
-    size, status = len(search.search.x), Status(int(search.status))
+def _to_estimate(space: Space, outcome: Found) -> Estimate:
+    """Returns the outcome of a search, with its vectors split by the parameters' names."""
+    dtype = jnp.result_type(float)
     return Estimate(
-        space.by_name(values), space.by_name(errors), -float(search.search.loss), size, status
+        values=space.by_name(outcome.values.astype(dtype)),
+        errors=space.by_name(outcome.errors.astype(dtype)),
+        log_likelihood=-float(outcome.search.loss),
+        num_params=len(outcome.search.x),
+        status=Status(int(outcome.status)),
     )
 
 
-def _vector(start: Params) -> np.ndarray:
-    return joined(start).astype(jnp.result_type(float))
-
-
-def _fit_one(task: Task, most: int) -> Estimate:
-    if not task.start:  # as in a regression of counts
-        value = float(run(state_programs.log_likelihood, task.problem, {}))
-        return Estimate(
-            {}, {}, value, 0, Status.INVALID_START if np.isnan(value) else Status.CONVERGED
-        )
-    target, data = Likelihood(task.problem._replace(y=None), task.space), (task.problem.y,)
-    return _estimate(
-        task.space,
-        maximise(target, data, _vector(task.start), most, None, task.workload.is_gaussian),
+def _fit_one(task: SearchTask, max_iterations: int) -> Estimate:
+    """Maximises the likelihood of one series."""
+    if not task.start:  # There may be no parameters, as in a regression of counts.
+        maximum = float(run(state_programs.log_likelihood, task.problem, {}))
+        status = Status.INVALID_START if np.isnan(maximum) else Status.CONVERGED
+        return Estimate({}, {}, maximum, 0, status)
+    data = (task.problem.y,)
+    is_gaussian = task.workload.is_gaussian
+    outcome = maximise(
+        task.likelihood(), data, task.start_vector(), max_iterations, None, is_gaussian
     )
+    return _to_estimate(task.space, outcome)
 
 
-def estimates(tasks: list[Task], most: int) -> list[Estimate]:
-    """Series whose programs are the same are searched side by side."""
+def estimates(tasks: list[SearchTask], max_iterations: int) -> list[Estimate]:
+    """Maximises the likelihood of each task. Those that can share a program run side by side."""
     if len(tasks) <= 1 or not tasks[0].start:
-        return [_fit_one(task, most) for task in tasks]
-    targets = [Likelihood(task.problem._replace(y=None), task.space) for task in tasks]
-    kinds = [(task.problem.y.shape, task.space.kinds()[1].tobytes()) for task in tasks]
-    results: dict[int, Estimate] = {}
-    for places, template, arrays in stacks_of(targets, kinds):
-        alike = [tasks[place] for place in places]
-        space, workload = alike[0].space, alike[0].workload._replace(size=len(alike))
-        data = np.stack([task.problem.y for task in alike]), arrays
-        starts = np.stack([_vector(task.start) for task in alike])
-        ends = search_many(Separate(template, space), data, starts, workload, most)
-        results |= {place: _estimate(space, take(ends, i)) for i, place in enumerate(places)}
-    return [results[place] for place in range(len(tasks))]
+        return [_fit_one(task, max_iterations) for task in tasks]
+    likelihoods = [task.likelihood() for task in tasks]
+    program_keys = []
+    for task in tasks:
+        _, is_logarithm = task.space.kinds()
+        program_keys.append((task.problem.y.shape, is_logarithm.tobytes()))
+    estimates_by_index: dict[int, Estimate] = {}
+    for indices, template, arrays in stacks_of(likelihoods, program_keys):
+        stack = [tasks[index] for index in indices]
+        space = stack[0].space
+        workload = stack[0].workload._replace(size=len(stack))
+        data = np.stack([task.problem.y for task in stack]), arrays
+        starts = np.stack([task.start_vector() for task in stack])
+        outcomes = search_many(Separate(template, space), data, starts, workload, max_iterations)
+        for lane, index in enumerate(indices):
+            estimates_by_index[index] = _to_estimate(space, take(outcomes, lane))
+    return [estimates_by_index[index] for index in range(len(tasks))]

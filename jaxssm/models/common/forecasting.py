@@ -7,15 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import Params, PyTree
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import (
-    blind_spots,
-    explosions,
-    predictive,
-    state_programs,
-    tables,
-)
+from jaxssm.models.common import blind_spots, explosions, predictive, state_programs, tables
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.paths import PathMethods
 from jaxssm.models.common.state_programs import Horizon
@@ -26,53 +21,68 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def check_forecast(values: np.ndarray) -> np.ndarray:
-    if np.isnan(values).any():
+def check_forecast(forecast: np.ndarray) -> np.ndarray:
+    """Returns the array of a forecast, or raises if it has NaN."""
+    if np.isnan(forecast).any():
         raise ValueError(
             "The model has no forecast for these periods. It may not be valid at their regressors, "
             "or its observation may index an array that ends before them: pass that as regressors=."
         )
-    return values
+    return forecast
 
 
 class ForecastMethods(PathMethods):
-    def _last_states(self, future: Future, seed: int, count: int | None) -> tuple[dict, tuple]:
-        """For `forecast_of_draw`: the fixed parameters; draws of the rest and the state."""
-        return {}, (
-            future.draws or self._parameter_draws(),
-            self._draws(-1)[self.model._states_name],
-        )
+    """A result's forecasts, which run on from draws of the parameters and of the last state."""
 
-    def _ahead(
-        self, program: Callable[..., Any], future: Future, seed: int = 0, count: int | None = None
-    ) -> Any:
-        """A program that runs on from the last state, as arrays (chains, draws, steps, …)."""
-        steps, periods = future.steps, len(self._times)
-        problem = self._problem(future=future, spare=shared_count(steps) - steps)
-        horizon = Horizon(np.int32(periods - 1), min(shared_count(steps), len(problem.y) - periods))
-        fixed, draws = self._last_states(future, seed, count)
-        results = self._map(program, (problem, horizon, fixed), draws, seed)
-        return jax.tree.map(lambda rows: rows[:, :, :steps], results)
+    def _forecast_starts(
+        self, future: Future, seed: int, num_paths: int | None
+    ) -> tuple[Params, tuple[Params, np.ndarray]]:
+        """Returns what `forecast_of_draw` starts from: the parameters that all paths share, and
+        draws (chains, draws, …) of the other parameters and of the last state."""
+        param_draws = future.draws or self._parameter_draws()
+        last_states = self._draws(-1)[self.model._states_name]
+        return {}, (param_draws, last_states)
+
+    def _run_ahead(
+        self,
+        program: Callable[..., PyTree],
+        future: Future,
+        seed: int = 0,
+        num_paths: int | None = None,
+    ) -> PyTree:
+        """Maps a program such as `forecast_of_draw` over the starts of the forecast, and returns
+        its arrays as (chains, draws, steps, …)."""
+        steps = future.steps
+        periods = len(self._times)
+        # The steps are rounded up, so that forecasts of nearby lengths share a program.
+        padded_steps = shared_count(steps)
+        problem = self._problem(future=future, spare=padded_steps - steps)
+        horizon = Horizon(np.int32(periods - 1), min(padded_steps, len(problem.y) - periods))
+        fixed_params, draws = self._forecast_starts(future, seed, num_paths)
+        outputs = self._map(program, (problem, horizon, fixed_params), draws, seed)
+        return jax.tree.map(lambda output: output[:, :, :steps], outputs)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        """(chains, draws, steps, series). `count` is the number wanted after maximum likelihood."""
-        paths = self._ahead(state_programs.forecast_of_draw, future, seed, count)
-        if self._is_non_gaussian:
+        """Draws future paths of the data, (chains, draws, steps, series). `count` is the number of
+        paths wanted after maximum likelihood, and None after MCMC."""
+        paths = self._run_ahead(state_programs.forecast_of_draw, future, seed, count)
+        if self._is_non_gaussian:  # So far the paths are of the signal.
             point = None if count is None else self._point()
-            paths = self._observed("draw", paths, future, point, seed + 1)[0]
+            (paths,) = self._observed("draw", paths, future, point, seed + 1)
         return check_forecast(paths)
 
-    def _count_of_paths(self, num_samples: int | None) -> int | None:
+    def _read_num_paths(self, num_samples: int | None) -> int | None:
+        """Returns the number of paths that the user's `num_samples` asks for; None after MCMC."""
         if num_samples is not None:
-            frames.warn("num_samples is not used: there is one path for each draw.")
+            frames.warn("num_samples is not used: after MCMC there is one path for each draw.")
         return None
 
     def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> "xr.DataArray":
-        """Joint paths of the periods after the data, for totals, maxima and the like.
+        """Draws joint paths of the periods after the data, for totals, maxima and the like.
 
         Args:
             steps: how many periods.
-            seed: of the random numbers.
+            seed: the seed of the random numbers.
             **options: the future `regressors`, `exposure` or `trials`. After maximum likelihood
                 also `num_samples`, by default 1000; after MCMC there is a path for each draw.
 
@@ -80,12 +90,12 @@ class ForecastMethods(PathMethods):
             An array (chain, draw, time, series).
         """
         check_options("The forecast", options, [*self.model._data_options, "num_samples"])
-        count = self._count_of_paths(options.pop("num_samples", None))
-        self._check_horizon(as_count("steps", steps), count or 1)
+        num_paths = self._read_num_paths(options.pop("num_samples", None))
+        self._check_horizon(as_count("steps", steps), num_paths or 1)
         future = self._future(steps, **options)
         with self._computing():
-            paths = self._forecast_draws(future, as_count("seed", seed, 0), count)
-        paths = blind_spots.in_draws(paths, *self._blind_cells(future))
+            paths = self._forecast_draws(future, as_count("seed", seed, 0), num_paths)
+        paths = blind_spots.fill_draws(paths, *self._blind_cells(future))
         if self._is_non_gaussian:
             self._warn_of_explosion(future, self._bands_of_draws(paths, 0.9))
         coords = {
@@ -95,7 +105,7 @@ class ForecastMethods(PathMethods):
         return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
-        """Bands for the periods after the data.
+        """Returns bands for the periods after the data.
 
         Args:
             steps: how many periods.
@@ -110,47 +120,60 @@ class ForecastMethods(PathMethods):
         return tables.from_draws(paths, periods, self.data.columns, prob, self._is_discrete)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
-        """The log of the predictive density of each of some future values, if it has a formula."""
+        """Returns the log predictive density of each of some future values, (steps, series), or
+        None if the model has no formula for it."""
         if self._specification.is_gaussian:
-            moments = self._ahead(state_programs.forecast_moments_of_draw, future)
-            return predictive.normal_mixture(actual, *moments)
-        if not self._is_non_gaussian:
+            means, variances = self._run_ahead(state_programs.forecast_moments_of_draw, future)
+            return predictive.normal_mixture(actual, means, variances)
+        if not self._is_non_gaussian:  # It is a `Restricted`.
             return None
-        signals = self._ahead(state_programs.forecast_of_draw, future)
-        return predictive.log_mean_exp(self._observed("density", signals, future, y=actual)[0])
+        signals = self._run_ahead(state_programs.forecast_of_draw, future)
+        (log_densities,) = self._observed("density", signals, future, y=actual)
+        return predictive.log_mean_exp(log_densities)
 
     def _bands_of_draws(self, draws: np.ndarray, prob: float) -> Columns:
-        flat = draws.reshape(-1, *draws.shape[2:])
+        """Returns the bands of draws (chains, draws, steps, series), which may have overflowed."""
+        pooled = draws.reshape(-1, *draws.shape[2:])
         with np.errstate(over="ignore", invalid="ignore"):
-            parts = flat.mean(0), flat.std(0), *tables.levels_of(flat, prob, self._is_discrete)
-        return dict(zip(tables.STATISTICS, parts, strict=True))
+            quantiles = tables.levels_of(pooled, prob, self._is_discrete)
+            statistics = pooled.mean(0), pooled.std(0), *quantiles
+        return dict(zip(tables.STATISTICS, statistics, strict=True))
 
     def _bands(self, future: Future, prob: float) -> Columns:
+        """Returns the bands of the forecast, before its blind spots are filled in."""
         with self._computing():
             return self._bands_of_draws(self._forecast_draws(future, 0), prob)
 
-    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
-        """The bands of the forecast of some values, and its scores."""
+    def _bands_and_scores(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
+        """Returns the `_bands` of the forecast, with its scores for the `actual` values."""
         with self._computing():
-            draws, logs = self._forecast_draws(future, 0), self._log_scores(future, actual)
-        return self._bands_of_draws(draws, prob) | predictive.scores_of_draws(actual, draws, logs)
+            draws = self._forecast_draws(future, 0)
+            log_scores = self._log_scores(future, actual)
+        bands = self._bands_of_draws(draws, prob)
+        return bands | predictive.scores_of_draws(actual, draws, log_scores)
 
     def _forecast_columns(
         self, future: Future, prob: float, actual: np.ndarray | None = None
     ) -> Columns:
-        """The bands, with the scores of any `actual` values, as the user gets them."""
-        columns = (
-            self._bands(future, prob) if actual is None else self._scored(future, actual, prob)
-        )
+        """Returns the bands, and the scores of any `actual` values, with the blind spots filled
+        in."""
+        if actual is None:
+            columns = self._bands(future, prob)
+        else:
+            columns = self._bands_and_scores(future, actual, prob)
         if self._blind_spots.spots:
-            return blind_spots.in_columns(columns, *self._blind_cells(future), actual)
+            return blind_spots.fill_columns(columns, *self._blind_cells(future), actual)
         return columns
 
     def _explosion(self, future: Future, columns: Columns) -> str | None:
+        """Returns a warning if the bands are far beyond the data, which only a `NonGaussian`
+        gets."""
         if not self._is_non_gaussian:
             return None
-        return explosions.explanation(self._inputs, future, columns, self.model._explosion_advice)
+        advice = self.model._explosion_advice
+        return explosions.explain_explosion(self._inputs, future, columns, advice)
 
     def _warn_of_explosion(self, future: Future, columns: Columns) -> None:
+        """Warns if the bands are far beyond the data."""
         if explanation := self._explosion(future, columns):
             frames.warn(explanation, RuntimeWarning)

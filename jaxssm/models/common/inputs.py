@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxssm.aliases import DataInput
+from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.labelled import calendars, foreign, frames, regressors, spelling
 from jaxssm.labelled.calendars import is_dated, shown
 from jaxssm.labelled.frames import Table
@@ -245,6 +245,7 @@ def continue_regressors(
         rows = new_sources[key].rows if key in new_sources else None
         if rows is None and regressors.reaches(source.rows, index, periods):
             rows = source.rows
+        later: AnyArray
         if rows is not None and rows.values.ndim:
             needed = None if new_data is None else source.needed_for(new_data)
             rows = regressors.shaped_like(source.name, rows, source.rows, past.shape[1:])
@@ -282,6 +283,7 @@ def _revise_regressor(
     revisions = np.where(has_no_new_row, np.nan, new_rows.values[positions])
 
     old_labels = _convert_labels(source.rows, index)
+    old_values: AnyArray
     if old_labels is None:
         old_values = past
         old_labels = index[: len(past)]

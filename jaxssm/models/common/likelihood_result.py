@@ -6,18 +6,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxssm.aliases import AnyArray, Params
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.states import smooth
 from jaxssm.models.common import criteria, intervals, predictive, state_programs, tables
+from jaxssm.models.common.fit import ModelDescription
 from jaxssm.models.common.forecasting import check_forecast
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.paths import covariance_root, stratified_normals
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.state_programs import Moments
 from jaxssm.models.common.tables import Columns
+from jaxssm.spec.restricted import Restricted
 
-_COLUMNS = ["estimate", "std_error", "lower", "upper"]
-_DRAWS = 20_000  # behind a quantile of a forecast that is not normal
+_SUMMARY_COLUMNS = ["estimate", "std_error", "lower", "upper"]
+
+# The draws behind a quantile of a forecast that is not normal.
+_NUM_DRAWS = 20_000
 
 
 class LikelihoodResult(Result):
@@ -26,26 +31,28 @@ class LikelihoodResult(Result):
     `idata` has the groups `estimate` and `std_error` in place of a posterior.
 
     Attributes:
-        model: the one that was fitted.
+        model: the model that was fitted.
     """
 
     @property
     def _facts(self) -> dict[str, Any]:
-        return self._contents("estimate")[1]
+        """The attributes of the group "estimate": "log_likelihood", "num_params", "converged"."""
+        _, attributes = self._contents("estimate")
+        return attributes
 
     @property
     def params(self) -> dict[str, np.ndarray]:
         """The estimates, by name."""
-        return {name: value.copy() for name, value in self._contents("estimate")[0].items()}
+        return {name: estimate.copy() for name, estimate in self._group_arrays("estimate").items()}
 
     @property
     def std_errors(self) -> dict[str, np.ndarray]:
-        """Their standard errors; NaN for an estimate that has none."""
-        return {name: value.copy() for name, value in self._contents("std_error")[0].items()}
+        """The estimates' standard errors, by name; NaN for an estimate that has none."""
+        return {name: error.copy() for name, error in self._group_arrays("std_error").items()}
 
     @property
     def log_likelihood(self) -> float:
-        """In the data's own units."""
+        """The log-likelihood at the estimates, for the data in their own units."""
         return float(self._facts["log_likelihood"])
 
     @property
@@ -54,33 +61,39 @@ class LikelihoodResult(Result):
         return bool(self._facts["converged"])
 
     def _point(self) -> dict[str, np.ndarray]:
-        return {
-            name: np.asarray(value, float) for name, value in self._contents("estimate")[0].items()
-        }
+        estimates = self._group_arrays("estimate")
+        return {name: np.asarray(estimate, float) for name, estimate in estimates.items()}
+
+    # AIC and BIC.
 
     def _sample_size(self) -> int:
+        """Returns the sample size for BIC: the number of periods that have any data."""
         return int(self.data.notna().to_numpy().any(axis=1).sum())
 
     @property
     def _criteria_kind(self) -> str:
-        """What two results must share for their criteria to be compared."""
+        """A phrase for the sort of model, which two results must share to compare criteria."""
         return "a model of counts" if self._has_criteria_of_counts else "your own model"
 
     @property
     def _has_criteria_of_counts(self) -> bool:
+        """Whether the criteria use the profile likelihood of `criteria.py`."""
         return self._is_discrete and not self._specification.layout.is_plate
 
     @property
     def _dispersion_name(self) -> str | None:
+        """The name of a parameter that the profile likelihood maximises over again, if any."""
         return None
 
     @functools.cached_property
     def _as_in_a_glm(self) -> tuple[float, int]:
-        value, first_values = criteria.as_in_a_glm(self, self._dispersion_name)
-        return value, int(self._facts["num_params"]) + first_values
+        """The profile log-likelihood, and the number of parameters with the first values of the
+        diffuse states counted among them."""
+        profile, num_first_values = criteria.maximise_over_first_values(self, self._dispersion_name)
+        return profile, int(self._facts["num_params"]) + num_first_values
 
     def _comparable(self) -> tuple[float, int]:
-        """The log-likelihood that the criteria use, and the number of parameters."""
+        """Returns the log-likelihood that the criteria use, and the number of parameters."""
         if self.model._knows_code and self._has_criteria_of_counts:
             return self._as_in_a_glm
         return self.log_likelihood, int(self._facts["num_params"])
@@ -88,147 +101,186 @@ class LikelihoodResult(Result):
     @property
     def aic(self) -> float:
         """Akaike's criterion; lower is better. `compare` knows which models it can rank."""
-        value, count = self._comparable()
-        return 2 * count - 2 * value
+        log_likelihood, num_params = self._comparable()
+        return 2 * num_params - 2 * log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, which asks more of a parameter than `aic` does."""
-        value, count = self._comparable()
-        return float(np.log(self._sample_size()) * count - 2 * value)
+        log_likelihood, num_params = self._comparable()
+        return float(np.log(self._sample_size()) * num_params - 2 * log_likelihood)
+
+    # The summary.
 
     def _estimates_of(
-        self, value: Any, error: Any, labels: list[str], prob: float, bounds: Any = None
+        self,
+        estimate: AnyArray,
+        std_error: AnyArray,
+        labels: list[str],
+        prob: float,
+        bounds: intervals.ParameterBounds = (-np.inf, np.inf),
     ) -> pd.DataFrame:
-        value, error = np.ravel(value), np.ravel(error)
-        lower, upper = intervals.within(value, error, bounds or (-np.inf, np.inf), prob)
-        return pd.DataFrame(dict(zip(_COLUMNS, (value, error, lower, upper), strict=True)), labels)
+        """Returns rows of the summary, one for each element of an estimate."""
+        estimates = np.ravel(estimate)
+        errors = np.ravel(std_error)
+        lower, upper = intervals.bounded_interval(estimates, errors, bounds, prob)
+        columns = dict(zip(_SUMMARY_COLUMNS, (estimates, errors, lower, upper), strict=True))
+        return pd.DataFrame(columns, labels)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """The regression coefficients and the parameters, with their standard errors.
+        """Lists the regression coefficients and the parameters, with their standard errors.
 
         Args:
-            prob: of the intervals. Where a parameter has a bound, they are normal in its log or
-                its logit, and so stay inside.
+            prob: the probability of the intervals. Where a parameter has a bound, they are normal
+                in its log or its logit, and so stay inside.
 
         Returns:
             A row for each number. An estimate at its bound has no error and no interval.
         """
-        parts, (errors, given) = self._leading_rows(prob), self._contents("std_error")
-        for name, own in self._group("estimate").items():
-            bounds = intervals.bounds_of(own, given)
-            labels = tables.row_labels(own, 0)
-            parts.append(self._estimates_of(own.values, errors[str(name)], labels, prob, bounds))
-        return pd.concat(parts) if parts else pd.DataFrame(columns=_COLUMNS)
+        parts = self._leading_rows(prob)
+        std_errors, stored_bounds = self._contents("std_error")
+        for name, estimate in self._group("estimate").items():
+            bounds = intervals.read_bounds(estimate, stored_bounds)
+            labels = tables.row_labels(estimate, 0)
+            std_error = std_errors[str(name)]
+            parts.append(self._estimates_of(estimate.values, std_error, labels, prob, bounds))
+        return pd.concat(parts) if parts else pd.DataFrame(columns=_SUMMARY_COLUMNS)
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "not converged"
+        return f"{super().__repr__()}: log-likelihood {self.log_likelihood:.4f}, {status}"
 
     def __str__(self) -> str:
         title, table = super().__str__().split("\n", 1)
         return f"{title}\nAIC {self.aic:.3f}, BIC {self.bic:.3f}\n{table}"
 
-    def _saved_tables(self) -> dict[str, Any]:
+    def _saved_tables(self) -> ModelDescription:
         return super()._saved_tables() | {"criteria": self._comparable()}
 
+    # Other data.
+
     def _likelihood_of(self, inputs: Inputs) -> float:
+        """Returns the log-likelihood of other inputs at these estimates."""
         specification = self._build_specification(inputs, self._fit.traces)
         problem = specification.problem(specification.length(specification.periods))
         return float(self._run(state_programs.log_likelihood, problem))
 
     def _given(self, inputs: Inputs) -> Self:
         with self._computing():
-            facts = self._facts | {"log_likelihood": self._likelihood_of(inputs)}
-        estimate = self._fit.axes.group(inputs.frame, self.params, (), **facts)
+            attributes = self._facts | {"log_likelihood": self._likelihood_of(inputs)}
+        estimate = self._fit.axes.group(inputs.frame, self.params, (), **attributes)
         return self._with_groups(inputs, {"estimate": estimate})
 
+    # Paths.
+
     def _states(self, first: int, end: int, future: Future | None = None) -> Moments:
-        """Given all the data, from one period up to another."""
+        """Returns the moments of the states given all the data, from period `first` up to `end`."""
         problem = self._problem(2 * len(self._specification.layout.state_names) ** 2, future)
-        states = self._run(state_programs.smoothed, problem).rows(first, end)
+        states = self._run(state_programs.smoothed_moments, problem).rows(first, end)
         if np.isnan(states.mean).any() and not self._specification.layout.is_plate:
             with self._computing():
-                problem = self._specification.problem(future=future)
-                model: Any = problem(self._point())
-                smooth(model, problem.y)  # raises, with the cause
+                unpadded_problem = self._specification.problem(future=future)
+                model = unpadded_problem(self._point())
+                assert not isinstance(model, Restricted)  # It has no likelihood to maximise.
+                smooth(model, unpadded_problem.y)  # Outside a program it raises, with the cause.
         return states
 
     def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         periods = len(self._times)
         if filtered:
             problem = self._problem(4 * len(self._specification.layout.state_names) ** 2)
-            states = self._run(state_programs.filtered, problem)[1].rows(0, periods)
+            _, filtered_states, _ = self._run(state_programs.filtered_moments, problem)
+            states = filtered_states.rows(0, periods)
         else:
             states = self._states(0, periods)
         if name == "mean":
-            return self._expected_values(states, prob)
+            return self._mean_path(states, prob)
         mean, var = states.path(self._parts(name))
-        return tables.from_moments(
-            mean, var, self._times, self._variables(name, mean.shape[1]), prob
-        )
+        variables = self._variables(name, mean.shape[1])
+        return tables.from_moments(mean, var, self._times, variables, prob)
 
-    def _expected_values(self, states: Moments, prob: float) -> pd.DataFrame:
-        """The path "mean" of a `NonGaussian`."""
+    def _mean_path(self, states: Moments, prob: float) -> pd.DataFrame:
+        """Returns the bands of the path "mean" of a `NonGaussian`: the data's expected value."""
         mean, var = self._data_moments(states, wanted="mean")
-        if self._specification.layout.is_separable:  # The quantiles are those of the signal.
+        if self._specification.layout.is_separable:
+            # The mean rises with the signal, so its quantiles are its values at the signal's.
             signals = np.array([tables.normal_levels(*states.path("signal"), prob)])
-            levels = list(self._observed("mean", signals, None, self._point())[0][0])
+            (means,) = self._observed("mean", signals, None, self._point())
+            quantiles = list(means[0])
         else:
-            signals = self._signals(states, stratified_normals(2000, self._signal_size(states)))
-            levels = tables.levels_of(
-                self._observed("mean", signals, None, self._point())[0][0], prob
-            )
-        return tables.from_parts([mean, np.sqrt(var), *levels], self._times, self.data.columns)
+            signals = self._sample_signals(states, 2000)
+            (means,) = self._observed("mean", signals, None, self._point())
+            quantiles = tables.levels_of(means[0], prob)
+        return tables.from_parts([mean, np.sqrt(var), *quantiles], self._times, self.data.columns)
 
-    def _numbers_per_step(self, states: int) -> int:
-        return 2 * states**2 + 2 * _DRAWS * self.data.shape[1] * self._is_non_gaussian
+    def _sample_signals(self, states: Moments, num_draws: int) -> np.ndarray:
+        """Returns stratified draws of each period's signal, (1, draws, periods, k)."""
+        normals = stratified_normals(num_draws, self._num_signal_normals(states))
+        return self._signals_at(states, normals)
 
-    def _count_of_paths(self, num_samples: int | None) -> int:
+    # Forecasts.
+
+    def _numbers_per_step(self, num_states: int) -> int:
+        num_numbers = 2 * num_states**2
+        if self._is_non_gaussian:
+            num_numbers += 2 * _NUM_DRAWS * self.data.shape[1]
+        return num_numbers
+
+    def _read_num_paths(self, num_samples: int | None) -> int:
         return as_count("num_samples", 1000 if num_samples is None else num_samples)
 
-    def _last_states(self, future: Future, seed: int, count: int | None) -> tuple[dict, tuple]:
-        mean, cov, _ = self._states(len(self._times) - 1, len(self._times), future).by_member()
-        normals = np.random.default_rng(seed).normal(size=(count or 1, *mean.shape[1:], 1))
-        states = mean + (covariance_root(cov) @ normals)[..., 0]
-        return self._point(), ({}, states.reshape(1, len(states), -1))
+    def _forecast_starts(
+        self, future: Future, seed: int, num_paths: int | None
+    ) -> tuple[Params, tuple[Params, np.ndarray]]:
+        periods = len(self._times)
+        mean, cov, _ = self._states(periods - 1, periods, future).split_by_member()
+        normals = np.random.default_rng(seed).normal(size=(num_paths or 1, *mean.shape[1:], 1))
+        last_states = mean + (covariance_root(cov) @ normals)[..., 0]
+        return self._point(), ({}, last_states.reshape(1, len(last_states), -1))
 
     def _future_states(self, future: Future) -> Moments:
+        """Returns the moments of the states in the periods of a forecast."""
         return self._states(len(self._times), len(self._times) + future.steps, future)
 
     def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the variances of a normal forecast, (steps, series)."""
+        """Returns the means and the variances of a normal forecast, (steps, series)."""
         states = self._future_states(future)
-        mean, var = states.path("signal")
-        return mean, check_forecast(np.where(states.noise >= 0, var + states.noise, np.nan))
+        mean, signal_var = states.path("signal")
+        var = np.where(states.noise >= 0, signal_var + states.noise, np.nan)
+        return mean, check_forecast(var)
 
     def _bands(self, future: Future, prob: float) -> Columns:
         if not self._is_non_gaussian:
             mean, var = map(np.asarray, self._forecast_moments(future))
             return tables.normal_bands(mean, var, prob)
+        # The quantiles come from draws, and the moments from quadrature.
         states = self._future_states(future)
-        signals = self._signals(states, stratified_normals(_DRAWS, self._signal_size(states)))
-        draws = check_forecast(self._observed("draw", signals, future, self._point())[0][0])
-        mean, spread, noise = self._data_moments(states, future)
-        parts = mean, np.sqrt(spread + noise), *tables.levels_of(draws, prob, self._is_discrete)
-        return dict(zip(tables.STATISTICS, parts, strict=True))
+        signals = self._sample_signals(states, _NUM_DRAWS)
+        (draws,) = self._observed("draw", signals, future, self._point())
+        check_forecast(draws)
+        mean, var_of_mean, noise_var = self._data_moments(states, future)
+        sd = np.sqrt(var_of_mean + noise_var)
+        quantiles = tables.levels_of(draws[0], prob, self._is_discrete)
+        return dict(zip(tables.STATISTICS, (mean, sd, *quantiles), strict=True))
 
-    def _scored(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
+    def _bands_and_scores(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
         bands = self._bands(future, prob)
         if not self._is_non_gaussian:
-            mean, sd = bands["mean"], bands["sd"]
-            logs = predictive.normal_mixture(actual, mean[None, None], sd**2)
-            return bands | {"crps": predictive.crps_of_normal(actual, mean, sd), "log_score": logs}
-        states, point = self._future_states(future), self._point()
-        signals = self._signals(states, stratified_normals(_DRAWS // 5, self._signal_size(states)))
-        logs = predictive.log_mean_exp(
-            self._observed("density", signals, future, point, y=actual)[0]
-        )
-        draws = self._observed("draw", signals, future, point)[0]
-        return bands | predictive.scores_of_draws(actual, draws, logs)
+            mean = bands["mean"]
+            sd = bands["sd"]
+            log_scores = predictive.normal_mixture(actual, mean[None, None], sd**2)
+            crps = predictive.crps_of_normal(actual, mean, sd)
+            return bands | {"crps": crps, "log_score": log_scores}
+        states = self._future_states(future)
+        estimates = self._point()
+        signals = self._sample_signals(states, _NUM_DRAWS // 5)
+        (log_densities,) = self._observed("density", signals, future, estimates, y=actual)
+        log_scores = predictive.log_mean_exp(log_densities)
+        (draws,) = self._observed("draw", signals, future, estimates)
+        return bands | predictive.scores_of_draws(actual, draws, log_scores)
 
-    def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
-        return f"{super().__repr__()}: log-likelihood {self.log_likelihood:.4f}, {state}"
-
-    def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
-        """Bands for the periods after the data, at the estimates.
+    def forecast(self, steps: int, *, prob: float = 0.9, **options: object) -> pd.DataFrame:
+        """Returns bands for the periods after the data, at the estimates.
 
         Args:
             steps: how many periods.

@@ -1,4 +1,4 @@
-"""Whether the chains of a ready-made model can be trusted."""
+"""Judges whether a model's chains have mixed well enough to be trusted."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,9 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from jaxssm.labelled import idata
 from jaxssm.models.common import tables
 
-R_HAT_LIMIT, LEAST_ESS = 1.05, 100
+# A fit warns of an R-hat above the first, or an effective sample size below the second.
+R_HAT_LIMIT = 1.05
+LEAST_ESS = 100
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -17,49 +19,55 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 def measures(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """For draws (chains, draws, variables). NaN for a constant."""
+    """Returns each variable's effective sample size "ess" and its split "r_hat", from draws
+    (chains, draws, variables). They are NaN for a constant, or with fewer than four draws."""
     ess, r_hat = np.full((2, draws.shape[2]), np.nan)
     varies = np.ptp(draws, axis=(0, 1)) > 0
     if draws.shape[1] >= 4 and varies.any():
         with np.errstate(divide="ignore", invalid="ignore"):
-            own = draws[..., varies].astype(float)
-            ess[varies], r_hat[varies] = effective_sample_size(own), split_gelman_rubin(own)
+            varying_draws = draws[..., varies].astype(float)
+            ess[varies] = effective_sample_size(varying_draws)
+            r_hat[varies] = split_gelman_rubin(varying_draws)
     return {"ess": ess, "r_hat": r_hat}
 
 
-def _table(posterior: idata.Group) -> pd.DataFrame:
-    """A row for each number, and for each path the worst at its ends and in its middle."""
-    parts = []
+def _tabulate_measures(posterior: idata.Group) -> pd.DataFrame:
+    """Returns the `measures` in a row for each element of each parameter. A path has one row, with
+    the worst of its first, middle and last periods."""
+    variable_tables = []
     for name, draws in posterior.values.items():
         dims = posterior.dims.get(name) or [""] * (draws.ndim - 2)
-        if is_path := "time" in dims:
-            draws = draws[:, :, [0, draws.shape[2] // 2, -1]]
-        own = pd.DataFrame(measures(draws.reshape(*draws.shape[:2], -1)))
+        is_path = "time" in dims
         if is_path:
-            parts.append(
-                pd.DataFrame({"ess": own["ess"].min(), "r_hat": own["r_hat"].max()}, [name])
-            )
-            continue
-        sizes = zip(dims, draws.shape[2:], strict=True)
-        axes = [posterior.coords.get(dim, range(size)) for dim, size in sizes]
-        parts.append(own.set_axis(tables.labels(name, axes)))
-    return pd.concat(parts)
+            draws = draws[:, :, [0, draws.shape[2] // 2, -1]]
+        table = pd.DataFrame(measures(draws.reshape(*draws.shape[:2], -1)))
+        if is_path:
+            worst = {"ess": table["ess"].min(), "r_hat": table["r_hat"].max()}
+            variable_tables.append(pd.DataFrame(worst, [name]))
+        else:
+            sizes = zip(dims, draws.shape[2:], strict=True)
+            axes = [posterior.coords.get(dim, range(size)) for dim, size in sizes]
+            variable_tables.append(table.set_axis(tables.labels(name, axes)))
+    return pd.concat(variable_tables)
 
 
-def problems(posterior: idata.Group, stats: Mapping[str, np.ndarray]) -> list[str]:
-    table, found = _table(posterior), []
-    if table["r_hat"].max() > R_HAT_LIMIT:
-        found.append(f"R-hat is {table['r_hat'].max():.2f} for {table['r_hat'].idxmax()}")
-    if table["ess"].min() < LEAST_ESS:
-        least, worst = table["ess"].min(), table["ess"].idxmin()
-        found.append(f"the effective sample size is {least:.0f} for {worst}")
-    if table["ess"].isna().all():
-        found.append("there are too few draws to judge the chains by")
-    for name, values in stats.items():
-        if name == "diverging" and values.any():
-            found.append(f"NUTS diverged in {int(values.sum())} draws")
-        elif name == "gave_up" and values.any():
-            found.append(f"a search reached its bound in {int(values.sum())} draws")
-        elif name.startswith("acceptance") and values.mean(axis=1).min() < 0.01:
-            found.append(f"a chain is stuck: {name} is below 1 %")
-    return found
+def find_problems(posterior: idata.Group, sample_stats: Mapping[str, np.ndarray]) -> list[str]:
+    """Returns a clause for each sign that the draws do not represent the posterior."""
+    table = _tabulate_measures(posterior)
+    r_hat = table["r_hat"]
+    ess = table["ess"]
+    problems = []
+    if r_hat.max() > R_HAT_LIMIT:
+        problems.append(f"R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}")
+    if ess.min() < LEAST_ESS:
+        problems.append(f"the effective sample size is {ess.min():.0f} for {ess.idxmin()}")
+    if ess.isna().all():
+        problems.append("there are too few draws to judge the chains by")
+    for name, statistic in sample_stats.items():
+        if name == "diverging" and statistic.any():
+            problems.append(f"NUTS diverged in {int(statistic.sum())} draws")
+        elif name == "gave_up" and statistic.any():
+            problems.append(f"a search reached its bound in {int(statistic.sum())} draws")
+        elif name.startswith("acceptance") and statistic.mean(axis=1).min() < 0.01:
+            problems.append(f"a chain is stuck: {name} is below 1 %")
+    return problems

@@ -1,4 +1,4 @@
-"""From the end of a search or a sampler to the labelled `Fit` that a result is made of."""
+"""Turns the estimates of a search, or the draws of a sampler, into a labelled `Fit`."""
 
 from collections.abc import Callable
 
@@ -7,56 +7,65 @@ import numpy as np
 from jaxssm.fit.verdict import Status
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
-from jaxssm.mcmc.chains import Draw, Sampler, Schedule, run_chains
+from jaxssm.mcmc.chains import HostDraws, Sampler, Schedule, run_chains
 from jaxssm.mcmc.completion import resampled_by_weight
 from jaxssm.models.common import mixing
 from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, observed
 
 
 def estimated(setup: Setup, estimate: Estimate, axes: Axes, bounds: dict[str, np.ndarray]) -> Fit:
+    """Returns the fit by maximum likelihood. `bounds` become attributes of its standard errors."""
     frame = setup.inputs.frame
-    facts = {
+    attributes = {
         "log_likelihood": estimate.log_likelihood,
         "num_params": estimate.num_params,
         "converged": int(estimate.status == Status.CONVERGED),
     }
     groups = {
-        "estimate": axes.group(frame, estimate.values, (), **facts),
+        "estimate": axes.group(frame, estimate.values, (), **attributes),
         "std_error": axes.group(frame, estimate.errors, (), **bounds),
     }
     return Fit(setup.inputs, groups | observed(setup.inputs, axes), axes, setup.traces)
 
 
-def drawn(sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> Draw:
-    """Runs the chains."""
-    draws, stats = run_chains(as_count("seed", seed, least=0), sampler, schedule)
-    if broken := [name for name, value in draws.items() if not np.isfinite(value[:, -1]).all()]:
-        raise FloatingPointError(
-            f"The sampler broke down: {broken[0]} is not finite. The priors may be far from "
-            "the scale of the data, or some series may be exact combinations of others."
-        )
-    if "log_weight" in stats:  # The draws are of the Laplace likelihood.
-        draws, stats = resampled_by_weight(stats.pop("log_weight"), (draws, stats))
+def drawn(build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> HostDraws:
+    """Runs the chains, and returns their draws and statistics. It raises if a chain broke down."""
+    draws, stats = run_chains(as_count("seed", seed, least=0), build_sampler, schedule)
+    for name, chains in draws.items():
+        if not np.isfinite(chains[:, -1]).all():
+            raise FloatingPointError(
+                f"The sampler broke down: {name} is not finite. The priors may be far from "
+                "the scale of the data, or some series may be exact combinations of others."
+            )
+    if "log_weight" in stats:  # The draws are under the Laplace likelihood, which weights correct.
+        log_weights = stats.pop("log_weight")
+        draws, stats = resampled_by_weight(log_weights, (draws, stats))
     return draws, stats
 
 
-def sampled(setup: Setup, sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> Fit:
-    """Runs the chains, and warns if they cannot be trusted."""
-    model, frame, schedule = setup.model, setup.inputs.frame, schedule.checked()
-    draws, stats = drawn(sampler, schedule, seed)
-    axes, times = model._axes(setup), frame.iloc[model._presample :]
-    posterior = axes.group(times, draws, idata.DRAWS)
+def sampled(
+    setup: Setup, build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int
+) -> Fit:
+    """Runs the chains and returns the fit by MCMC. It warns if they cannot be trusted."""
+    model = setup.model
+    frame = setup.inputs.frame
+    schedule = schedule.checked()
+    draws, stats = drawn(build_sampler, schedule, seed)
+    axes = model._axes(setup)
+    state_rows = frame.iloc[model._presample :]
+    posterior = axes.group(state_rows, draws, idata.DRAWS)
     if advice := model._advice(frame, draws):
         frames.warn(advice, mixing.ConvergenceWarning)
-    elif problems := mixing.problems(posterior, stats):
+    elif problems := mixing.find_problems(posterior, stats):
         frames.warn(
             f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
             "chains, with num_samples, thin and num_warmup.",
             mixing.ConvergenceWarning,
         )
     groups = {"posterior": posterior, "sample_stats": idata.Group(stats, {}, {}, idata.DRAWS, {})}
-    if schedule.thin_paths > 1:
-        paths = {name: draws.pop(name) for name in list(draws) if "time" in axes.dims.get(name, ())}
-        groups["posterior"] = axes.group(times, draws, idata.DRAWS)
-        groups["paths"] = axes.group(times, paths, idata.DRAWS, every=schedule.thin_paths)
+    if schedule.thin_paths > 1:  # The paths have fewer draws, and so need a group of their own.
+        path_names = [name for name in draws if "time" in axes.dims.get(name, ())]
+        paths = {name: draws.pop(name) for name in path_names}
+        groups["posterior"] = axes.group(state_rows, draws, idata.DRAWS)
+        groups["paths"] = axes.group(state_rows, paths, idata.DRAWS, every=schedule.thin_paths)
     return Fit(setup.inputs, groups | observed(setup.inputs, axes), axes, setup.traces)

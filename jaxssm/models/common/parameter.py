@@ -1,4 +1,4 @@
-"""What a model says of each of its parameters."""
+"""`Parameter`: the prior, the starting value and the axes of one of a model's parameters."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,7 +15,8 @@ from jaxssm.models.common.priors import Prior, batch_shape, made
 from jaxssm.programs.cache import run
 from jaxssm.spec.arrays import as_floats
 
-_SERIES = ("series", "series_2")
+# The dimensions whose labels are the columns of the data.
+_SERIES_DIMS = ("series", "series_2")
 
 
 class Parameter:
@@ -45,12 +46,13 @@ class Parameter:
             raise TypeError(f"A prior must be a NumPyro distribution, not {prior!r}.")
         dims = [dims] if isinstance(dims, str) else dims
         self._prior = prior
+        # It is as the user gave it, until `complete_parameters` makes it an array.
         self.start: Any = start
         self.dims = dict(dims) if isinstance(dims, Mapping) else dict.fromkeys(dims)
 
     @property
     def prior(self) -> dist.Distribution:
-        """With the shape of the parameter."""
+        """The prior as a NumPyro distribution, expanded to the shape of the parameter."""
         return made({"the parameter": self._prior})["the parameter"]
 
     def __repr__(self) -> str:
@@ -58,7 +60,8 @@ class Parameter:
 
 
 def typical_value(prior: dist.Distribution) -> Array:
-    """The mean, or if that is not inside the support, the origin of the unconstrained space."""
+    """Returns a default starting value: the prior's mean or, if it has none inside its support, the
+    value at the origin of the unconstrained space."""
     transform = dist.biject_to(prior.support)
     origin = transform(jnp.zeros(transform.inverse_shape(prior.shape())))
     try:
@@ -69,78 +72,97 @@ def typical_value(prior: dist.Distribution) -> Array:
     return jnp.where(is_usable, mean, origin)
 
 
-def _shape(name: str, parameter: Parameter, start: np.ndarray, series: pd.Index) -> tuple[int, ...]:
-    labels = [series if dim in _SERIES else given for dim, given in parameter.dims.items()]
-    declared = tuple(1 if axis is None else len(axis) for axis in labels)
-    shapes = parameter._prior.shape, start.shape, declared
+def _full_shape(
+    name: str, parameter: Parameter, start: np.ndarray, series: pd.Index
+) -> tuple[int, ...]:
+    """Returns the shape to which a parameter's prior, start and dims broadcast, or raises."""
+    axes = [series if dim in _SERIES_DIMS else labels for dim, labels in parameter.dims.items()]
+    dims_shape = tuple(1 if labels is None else len(labels) for labels in axes)
+    prior_shape = parameter._prior.shape
     try:
-        shape = np.broadcast_shapes(*shapes)
+        shape = np.broadcast_shapes(prior_shape, start.shape, dims_shape)
     except ValueError:
         shape = None
-    if (
-        shape is None
-        or len(labels) not in (0, len(shape))
-        or any(
-            axis is not None and len(axis) != size
-            for axis, size in zip(labels, shape, strict=False)
-        )
-    ):
-        raise ValueError(
-            f"The shapes of {name} disagree: its prior has {shapes[0]}, its start {shapes[1]} and "
-            f"its dims {list(parameter.dims)} have {declared}."
-        )
-    return shape
+    if shape is not None and len(axes) in (0, len(shape)):
+        sized_axes = zip(axes, shape, strict=False)
+        if all(labels is None or len(labels) == size for labels, size in sized_axes):
+            return shape
+    raise ValueError(
+        f"The shapes of {name} disagree: its prior has {prior_shape}, its start {start.shape} and "
+        f"its dims {list(parameter.dims)} have {dims_shape}."
+    )
 
 
-def _completed(name: str, given: dist.Distribution | Parameter, series: pd.Index) -> Parameter:
-    if not isinstance(given, dist.Distribution | Parameter):
-        raise TypeError(f"{name} needs a NumPyro distribution or a Parameter, not {given!r}.")
-    parameter = given if isinstance(given, Parameter) else Parameter(given)
-    prior, start = parameter._prior, parameter.start
-    if prior.family is not None:  # A ready-made model's is complete.
+def _complete_parameter(
+    name: str, declared: dist.Distribution | Parameter, series: pd.Index
+) -> Parameter:
+    """Checks one parameter as the model declared it, and gives it a start of its full shape."""
+    if not isinstance(declared, dist.Distribution | Parameter):
+        raise TypeError(f"{name} needs a NumPyro distribution or a Parameter, not {declared!r}.")
+    parameter = declared if isinstance(declared, Parameter) else Parameter(declared)
+    prior = parameter._prior
+    if prior.family is not None:  # A parameter with a ready-made model's default is complete.
         return parameter
     if prior.support.is_discrete:
         raise ValueError(f"The prior of {name} is discrete, but a parameter must be continuous.")
-    start = run(typical_value, prior.arguments[0]) if start is None else start
+    distribution = prior.arguments[0]
+    start = run(typical_value, distribution) if parameter.start is None else parameter.start
     start = np.asarray(as_floats(f"The start of {name}", start), float)
-    shape = _shape(name, parameter, start, series)
-    batch_shape(name, prior.arguments[0], shape)
+    shape = _full_shape(name, parameter, start, series)
+    batch_shape(name, distribution, shape)  # It raises if the prior does not extend to this shape.
     start = np.broadcast_to(start, shape)
     if parameter.start is not None and not is_inside(prior.support, start):
-        raise ValueError(f"The start of {name} is {start}, which is not inside {prior.support}.")
+        raise ValueError(
+            f"The start of {name} is {start}, which is not inside {prior.support}, the support of "
+            "its prior."
+        )
     return Parameter(prior._replace(shape=shape), start, parameter.dims)
 
 
 def complete_parameters(parameters: object, series: pd.Index) -> dict[str, Parameter]:
-    """What a model's `parameters` returned, checked, with a start of its full shape for each."""
-    if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
+    """Checks what a model's `parameters` returned, and gives each a start of its full shape.
+
+    Args:
+        series: the columns of the data.
+    """
+    if not isinstance(parameters, Mapping) or not all(isinstance(key, str) for key in parameters):
         raise TypeError(f"parameters must return a dict of priors by name, not {parameters!r}.")
-    axes = {"chain", "draw", "time", "state", "states", *_SERIES}
-    axes.update(dim for given in parameters.values() for dim in getattr(given, "dims", ()))
-    if taken := sorted(axes & parameters.keys()):
-        raise ValueError(f"The result needs the name {taken[0]!r}. Rename that parameter.")
-    return {name: _completed(name, given, series) for name, given in parameters.items()}
+    reserved_names = {"chain", "draw", "time", "state", "states", *_SERIES_DIMS}
+    for declared in parameters.values():
+        reserved_names.update(getattr(declared, "dims", ()))
+    clashes = sorted(reserved_names & parameters.keys())
+    if clashes:
+        raise ValueError(
+            f"The result needs the name {clashes[0]!r} for an axis or for the states. Rename that "
+            "parameter."
+        )
+    return {
+        name: _complete_parameter(name, declared, series) for name, declared in parameters.items()
+    }
 
 
 def default_or_given(
     name: str,
-    default: Prior,
+    default_prior: Prior,
     start: ArrayLike,
-    given: dist.Distribution | None,
+    user_prior: dist.Distribution | None,
     dims: Sequence[str] | Mapping[str, Sequence | None] = (),
 ) -> Parameter:
-    """Of a ready-made model. The start moves into the support of a prior that the user gave."""
-    start = np.broadcast_to(np.asarray(start, float), default.shape)
-    if given is not None:
-        batch_shape(name, given, default.shape)
-        transform = dist.biject_to(given.support)
-        x = np.asarray(transform.inv(start))
-        x = np.where(np.isfinite(x) & np.all(given.support(transform(x))), x, 0)
-        start = np.asarray(transform(x), float)
-    return Parameter(default.unless(given), start, dims)
+    """Returns a ready-made model's parameter, with the user's prior if there is one. A start
+    outside that prior's support moves to the origin of its unconstrained space."""
+    start = np.broadcast_to(np.asarray(start, float), default_prior.shape)
+    if user_prior is not None:
+        batch_shape(name, user_prior, default_prior.shape)  # It raises if the shapes disagree.
+        transform = dist.biject_to(user_prior.support)
+        unconstrained = np.asarray(transform.inv(start))
+        is_supported = np.all(user_prior.support(transform(unconstrained)))
+        unconstrained = np.where(np.isfinite(unconstrained) & is_supported, unconstrained, 0)
+        start = np.asarray(transform(unconstrained), float)
+    return Parameter(default_prior.unless(user_prior), start, dims)
 
 
 def space_of(parameters: Mapping[str, Parameter]) -> Space:
+    """Returns the space that a search or a sampler explores: the priors' supports and shapes."""
     priors = {name: parameter._prior for name, parameter in parameters.items()}
     return Space(
         {name: prior.support for name, prior in priors.items()},

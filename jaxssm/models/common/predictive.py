@@ -1,58 +1,83 @@
-"""Scores of forecasts. Draws have the axes (chains, draws, steps, series)."""
+"""Scores of forecasts: the log score, and the continuous ranked probability score (CRPS).
 
-from typing import Any
+Draws have the axes (chains, draws, steps, series). Actual values and scores are (steps, series).
+"""
 
 import numpy as np
 from scipy.special import ndtr
 
+from jaxssm.models.common.tables import Columns
+
 
 def log_mean_exp(logs: np.ndarray) -> np.ndarray:
-    """Over the draws."""
-    top = np.max(logs, axis=(0, 1))
+    """Returns log(mean(exp(logs))) over the chains and the draws, without overflow."""
+    largest = np.max(logs, axis=(0, 1))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return top + np.log(np.mean(np.exp(logs - np.where(np.isfinite(top), top, 0)), axis=(0, 1)))
+        ratios = np.exp(logs - np.where(np.isfinite(largest), largest, 0))
+        return largest + np.log(np.mean(ratios, axis=(0, 1)))
 
 
-def normal_mixture(actual: np.ndarray, mean: Any, var: Any) -> np.ndarray:
-    """The log-density of a mixture with a normal for each draw."""
+def normal_mixture(actual: np.ndarray, mean: np.ndarray, var: np.ndarray) -> np.ndarray:
+    """Returns the log-density of the actual values under a mixture with a normal for each draw."""
     return log_mean_exp(-0.5 * (np.log(2 * np.pi * var) + (actual - mean) ** 2 / var))
 
 
 def kernel_density(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """The log-density of draws alone. Their kernels are as wide as they must be for the tails, and
-    the draws are pulled in so that the variance stays."""
+    """Returns the log-density of the actual values under a kernel estimate from the draws.
+
+    The kernels are wide, at 0.6 standard deviations, as they must be for the tails. The draws are
+    pulled in to 0.8 of their distance from the mean, which keeps the variance: 0.8² + 0.6² = 1.
+    """
     centre = draws.mean(axis=(0, 1))
     return normal_mixture(actual, centre + 0.8 * (draws - centre), 0.36 * draws.var(axis=(0, 1)))
 
 
 def crps_of_normal(actual: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score (Gneiting and Raftery 2007). Lower is better."""
+    """Returns the CRPS of a normal forecast (Gneiting and Raftery 2007). Lower is better.
+
+    It is sd (z (2 Φ(z) − 1) + 2 φ(z) − 1 / √π), where z = (actual − mean) / sd.
+    """
     z = (actual - mean) / sd
-    below = ndtr(z)
-    return sd * (z * (2 * below - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+    cdf = ndtr(z)
+    return sd * (z * (2 * cdf - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
 
 
 def crps_of_mixture(actual: np.ndarray, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Of normals with equal weights along the first axis: E|X − y| − E|X − X′| / 2. The second term
-    pairs each normal with the one half way round."""
+    """Returns the CRPS of a mixture of normals, which have equal weights along the first axis.
 
-    def mean_distance(gaps: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        distances = crps_of_normal(gaps, 0 * gaps, spreads) + spreads / np.sqrt(np.pi)
-        return distances.mean(axis=0)
+    It is E|X − y| − E|X − X′| / 2. The second term pairs each normal with the one half way round.
+    """
 
-    other_means, other_sds = (np.roll(x, len(x) // 2, axis=0) for x in (means, sds))
-    spread = mean_distance(means - other_means, np.hypot(sds, other_sds))
-    return mean_distance(actual - means, sds) - spread / 2
+    def mean_absolute_value(centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """Returns E|Z| for Z ~ N(centres, spreads²), averaged over the mixture."""
+        expectations = crps_of_normal(centres, 0 * centres, spreads) + spreads / np.sqrt(np.pi)
+        return expectations.mean(axis=0)
+
+    partner_means = np.roll(means, len(means) // 2, axis=0)
+    partner_sds = np.roll(sds, len(sds) // 2, axis=0)
+    between_draws = mean_absolute_value(means - partner_means, np.hypot(sds, partner_sds))
+    return mean_absolute_value(actual - means, sds) - between_draws / 2
 
 
 def crps_of_draws(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Returns the CRPS of the draws' empirical distribution, E|X − y| − E|X − X′| / 2.
+
+    For n sorted draws x[0], x[1], …, the second term is the mean of ((2 i + 1) / n − 1) x[i].
+    """
     ordered = np.sort(draws.reshape(-1, *actual.shape), axis=0)
-    ranks = (2 * np.arange(len(ordered)) + 1) / len(ordered) - 1
-    return np.mean(np.abs(ordered - actual) - ranks[:, None, None] * ordered, axis=0)
+    weights = (2 * np.arange(len(ordered)) + 1) / len(ordered) - 1
+    return np.mean(np.abs(ordered - actual) - weights[:, None, None] * ordered, axis=0)
 
 
-def scores_of_draws(actual: np.ndarray, draws: np.ndarray, logs: np.ndarray | None) -> dict:
-    """`logs` are the log scores, where the model has a formula for them."""
-    if logs is None or np.isnan(logs).all():
-        logs = kernel_density(actual, draws)
-    return {"crps": crps_of_draws(actual, draws), "log_score": logs + 0 * actual}
+def scores_of_draws(
+    actual: np.ndarray, draws: np.ndarray, log_scores: np.ndarray | None
+) -> Columns:
+    """Returns the "crps" and the "log_score" of a forecast's draws.
+
+    Args:
+        log_scores: from the model's formula, if it has one. Otherwise a kernel density serves.
+    """
+    if log_scores is None or np.isnan(log_scores).all():
+        log_scores = kernel_density(actual, draws)
+    # Adding 0 * actual puts NaN where the actual value is missing.
+    return {"crps": crps_of_draws(actual, draws), "log_score": log_scores + 0 * actual}

@@ -7,7 +7,7 @@ rebuilds it.
 import copy
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -25,6 +25,9 @@ from jaxssm.models.common.inputs import DataOptions, Inputs, Known, Source
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.specification import Build, Layout, Shapes, Specification, TraceCache
+
+# The arguments that construct a ready-made model, by name.
+ModelSettings: TypeAlias = dict[str, Any]
 
 
 class ReadyMade(Model):
@@ -98,7 +101,7 @@ class ReadyMade(Model):
         """Returns the names of the priors that the user gave, including any lost in a file."""
         return sorted({*self.priors, *self._lost_priors})
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> ModelSettings:
         """Returns the arguments that construct this model again, but for its priors."""
         names = inspect.signature(self._library_class().__init__).parameters
         return {name: getattr(self, name) for name in names if name not in ("self", "priors")}
@@ -110,7 +113,7 @@ class ReadyMade(Model):
         return model
 
     @classmethod
-    def _from_settings(cls, settings: dict[str, Any]) -> Self:
+    def _from_settings(cls, settings: ModelSettings) -> Self:
         """Constructs the model from what `_settings` returned."""
         return cls(**settings)
 
@@ -209,12 +212,12 @@ class OneSeries(ReadyMade):
             arrays["regressors"] = inputs.known["regressors"][:, is_kept]
         return model, inputs._replace(known=arrays, sources=model._sources(inputs.frame.columns))
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> ModelSettings:
         regressor_fields = None if self.regressors is None else self.regressors._asdict()
         return super()._settings() | {"regressors": regressor_fields}
 
     @classmethod
-    def _from_settings(cls, settings: dict[str, Any]) -> Self:
+    def _from_settings(cls, settings: ModelSettings) -> Self:
         regressor_fields = settings["regressors"]
         x = regressor_fields and Regressors(**regressor_fields)
         return super()._from_settings(settings | {"regressors": x})

@@ -1,4 +1,8 @@
-"""The sampler of a model: its Gibbs blocks, and NUTS from the mode for all that they leave."""
+"""The sampler of a model: its Gibbs blocks, and NUTS from the mode for all that they leave.
+
+Read `build_sampler` first. It runs on the host, and chooses one of two chains that are then
+compiled: `_nuts_only_chain` or `_blocks_chain`.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +15,7 @@ import numpyro
 from jax import Array
 
 from jaxssm import blocks as all_blocks
+from jaxssm.aliases import Params
 from jaxssm.distributions import StateSpace
 from jaxssm.fit.likelihood import total_log_likelihood
 from jaxssm.fit.space import joined
@@ -27,7 +32,7 @@ from jaxssm.models.common import estimation, state_programs
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.parameter import space_of
 from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.common.specification import Problem
+from jaxssm.models.common.specification import Problem, Shapes
 from jaxssm.native import random
 from jaxssm.programs.lengths import padded, shared_count
 from jaxssm.programs.trees import Keyed, TreeFunction
@@ -39,21 +44,22 @@ _FEW_PARAMETERS = 8
 
 
 class RenameStates(NamedTuple):
-    """Gives the states among a draw the name that the model has for them."""
+    """A function that renames the "states" of a draw to the name that the model has for them."""
 
     name: str
 
     def __call__(self, draw: Values) -> Values:
-        return {self.name if key == "states" else key: value for key, value in draw.items()}
+        return {self.name if site == "states" else site: array for site, array in draw.items()}
 
 
 class Posterior(NamedTuple):
     """A model with its priors, as a pytree.
 
     Attributes:
-        log_prior: of the parameters jointly, in which case `priors` are flat.
-        record: from the parameters and "states", what a draw keeps.
-        program: the NumPyro model that blocks read their priors from, if it is not `joint`.
+        log_prior: the parameters' joint log prior, if they have one. `priors` are then flat.
+        record: returns what a draw keeps, from the parameters and the "states".
+        program: the NumPyro model that blocks read their priors from, if it is not the one that
+            `problem` and `priors` imply.
     """
 
     problem: Problem
@@ -62,157 +68,212 @@ class Posterior(NamedTuple):
     record: TreeFunction[Values] = RenameStates("states")
     program: Keyed | None = None
 
-    def numpyro_program(self, y: Array, rows: np.ndarray | None = None) -> Program:
+    def numpyro_program(self, y: Array, rows_with_gaps: np.ndarray | None = None) -> Program:
+        """Returns the NumPyro model of y. `rows_with_gaps` lack only some of their values."""
         if self.program is not None:
             return self.program.value
-        return Program(joint, (self, y), {}, partial_rows=rows, independent=not self.log_prior)
+        is_independent = not self.log_prior
+        return Program(
+            _numpyro_model, (self, y), {}, partial_rows=rows_with_gaps, independent=is_independent
+        )
 
 
-def joint(posterior: Posterior, y: Array) -> None:
-    """The NumPyro model."""
-    values = {name: numpyro.sample(name, prior) for name, prior in made(posterior.priors).items()}
+def _numpyro_model(posterior: Posterior, y: Array) -> None:
+    """Samples each parameter from its prior, and observes y under the state space model."""
+    params = {name: numpyro.sample(name, prior) for name, prior in made(posterior.priors).items()}
     if posterior.log_prior:
-        numpyro.factor("joint prior", posterior.log_prior(values))
-    space = StateSpace(posterior.problem(values), len(y), validate_args=False)
-    numpyro.sample("the data", space, obs=y)
+        numpyro.factor("joint prior", posterior.log_prior(params))
+    state_space = StateSpace(posterior.problem(params), len(y), validate_args=False)
+    numpyro.sample("the data", state_space, obs=y)
 
 
-def log_prior(priors: Mapping[str, Prior], values: Values) -> Array:
-    terms = [jnp.sum(prior.log_prob(values[name])) for name, prior in made(priors).items()]
+def log_prior(priors: Mapping[str, Prior], params: Values) -> Array:
+    """Returns the log-density of the parameters under independent priors."""
+    terms = [jnp.sum(prior.log_prob(params[name])) for name, prior in made(priors).items()]
     return sum(terms, jnp.zeros(()))
 
 
-def _density(posterior: Posterior, y: Array, values: Values) -> Density:
-    def log_joint(values: Values) -> Array:
-        likelihood = total_log_likelihood(posterior.problem(values), y)
+def _posterior_density(posterior: Posterior, y: Array, fixed_params: Values) -> Density:
+    """Returns the posterior's log-density with the states integrated out, for NUTS and for the
+    search for its mode."""
+
+    def log_joint(params: Values) -> Array:
+        log_likelihood = total_log_likelihood(posterior.problem(params), y)
         if posterior.log_prior:
-            return likelihood + posterior.log_prior(values)
-        return likelihood + log_prior(posterior.priors, values)
+            return log_likelihood + posterior.log_prior(params)
+        return log_likelihood + log_prior(posterior.priors, params)
 
-    return Density(log_joint, values)
+    return Density(log_joint, fixed_params)
 
 
-def has_few_parameters(shapes: Mapping[str, tuple[int, ...]]) -> bool:
+def has_few_parameters(shapes: Shapes) -> bool:
+    """Returns whether the parameters have at least one element, and only a few in all."""
     return 0 < sum(map(math.prod, shapes.values())) <= _FEW_PARAMETERS
 
 
-def _with_default_blocks(setup: Setup, blocks: Sequence[Block | str]) -> list[Block | str]:
-    """With a move of the states, if they cannot be drawn exactly."""
-    layout, blocks = setup.specification.layout, list(blocks)
+def _add_default_blocks(setup: Setup, model_blocks: Sequence[Block | str]) -> list[Block | str]:
+    """Returns the model's blocks. If its states cannot be drawn exactly, it adds a move of the
+    states, and steps for the parameters where NUTS cannot run or is slower."""
+    layout = setup.specification.layout
+    blocks = list(model_blocks)
     if setup.specification.is_gaussian or layout.is_plate:
         return blocks
-    moved = {s for block in blocks for s in ([block] if isinstance(block, str) else block.sites)}
+    block_sites: set[str] = set()
+    for block in blocks:
+        block_sites.update([block] if isinstance(block, str) else block.sites)
     if layout.kind is Restricted:
-        rest = [name for name in setup.shapes if name not in moved]
-        blocks += [all_blocks.Metropolis(name, given_states=True) for name in rest]
-    elif not moved and has_few_parameters(setup.shapes):
+        other_sites = [name for name in setup.shapes if name not in block_sites]
+        blocks += [all_blocks.Metropolis(name, given_states=True) for name in other_sites]
+    elif not block_sites and has_few_parameters(setup.shapes):
         blocks.append(all_blocks.CrossEntropy(list(setup.shapes)))
-    has_mover = any(isinstance(block, all_blocks.States) for block in blocks)
-    return blocks if has_mover else [all_blocks.States(), *blocks]
+    moves_states = any(isinstance(block, all_blocks.States) for block in blocks)
+    return blocks if moves_states else [all_blocks.States(), *blocks]
 
 
-def _vetted(program: Program, blocks: list[Block | str], start: Values) -> list[Block]:
-    """A user's blocks, each of which is checked against the model's density."""
+def _check_blocks(program: Program, blocks: Sequence[Block | str], start: Params) -> list[Block]:
+    """Returns a user's blocks, with a block for each name, after checking each of them against the
+    model's density."""
     context = Context(program, jax.tree.map(jnp.asarray, start))
-    named = vetting.named_blocks(context, blocks)
+    named_blocks = vetting.named_blocks(context, blocks)
     if isinstance(context.model, Restricted):
-        vetting.check_restricted(context, named, [])
-    return [vetting.vetted(jax.random.key(0), context, block) for block in named]
+        vetting.check_restricted(context, named_blocks, [])
+    return [vetting.vetted(jax.random.key(0), context, block) for block in named_blocks]
 
 
-def _block_key(value: object) -> object:
-    """Our own blocks are equal if their settings are. A user's code equals nothing."""
-    if isinstance(value, Block) and type(value).__module__.startswith("jaxssm."):
-        return type(value), tuple((name, _block_key(part)) for name, part in vars(value).items())
-    return value if isinstance(value, str | float | int | tuple | None) else object()
+def _block_key(block_or_setting: object) -> object:
+    """Returns a key for the cache of programs. The library's blocks are equal if their settings
+    are, and a user's code equals nothing."""
+    cls = type(block_or_setting)
+    if isinstance(block_or_setting, Block) and cls.__module__.startswith("jaxssm."):
+        settings = vars(block_or_setting).items()
+        return cls, tuple((name, _block_key(setting)) for name, setting in settings)
+    if isinstance(block_or_setting, str | float | int | tuple | None):
+        return block_or_setting
+    return object()
 
 
-class _Arguments(NamedTuple):
+class _ModelChainArguments(NamedTuple):
+    """The arguments of the program that runs a chain.
+
+    Attributes:
+        posterior: the model, without its data y.
+        rows_with_gaps: the rows of y that lack only some of their values.
+        block_start: the starting values of the parameters that the blocks move.
+        peak: the mode of the parameters that NUTS moves, or None if there are none.
+    """
+
     posterior: Posterior
     blocks: Keyed
     y: Array
-    partial_rows: np.ndarray
-    start: Values  # of the sites that NUTS does not move
+    rows_with_gaps: np.ndarray
+    block_start: dict[str, Any]
     peak: Peak | None
 
 
-def _nuts_alone(arguments: _Arguments, num_warmup: Array) -> Chain:
-    posterior, y, peak = arguments.posterior, arguments.y, arguments.peak
-    assert peak is not None
+def _nuts_only_chain(arguments: _ModelChainArguments, num_warmup: Array) -> Chain:
+    """Returns a chain of NUTS on the parameters. States are drawn only for the draws kept."""
+    posterior = arguments.posterior
+    y = arguments.y
+    assert arguments.peak is not None
 
-    def weighted_states(key: Array, model: NonGaussian, y: Array) -> tuple[Array, Array]:
-        drawn = completed(key, model, y, Wanted(True, False, 0, True))
-        return drawn["states"], drawn["log_weight"].reshape(1, 1)
+    def draw_weighted_states(key: Array, model: NonGaussian, y: Array) -> tuple[Array, Array]:
+        wanted = Wanted(states=True, replicate=False, steps=0, weighted=True)
+        extras = completed(key, model, y, wanted)
+        return extras["states"], extras["log_weight"].reshape(1, 1)
 
-    def record(key: Array, _: Any, draw: Draw) -> Draw:
-        values, stats = draw
-        if isinstance(model := posterior.problem(values), NonGaussian):  # in a plate
-            states, weights = state_programs.for_each_series(weighted_states, key, model, y)
-            stats = stats | {"log_weight": weights.sum()}
+    def record(key: Array, _: object, draw: Draw) -> Draw:
+        params, stats = draw
+        model = posterior.problem(params)
+        if isinstance(model, NonGaussian):  # It is a plate, since any other has blocks.
+            states, log_weights = state_programs.for_each_series(
+                draw_weighted_states, key, model, y
+            )
+            stats = stats | {"log_weight": log_weights.sum()}
         else:
-            states = state_programs.states_of_draw(posterior.problem._replace(y=y), key, values)
-        return posterior.record(values | {"states": states}), stats
+            states = state_programs.states_of_draw(posterior.problem._replace(y=y), key, params)
+        return posterior.record(params | {"states": states}), stats
 
-    return nuts_chain(_density(posterior, y, {}), peak, num_warmup)._replace(record=record)
+    density = _posterior_density(posterior, y, {})
+    return nuts_chain(density, arguments.peak, num_warmup)._replace(record=record)
 
 
-def _with_blocks(arguments: _Arguments, num_warmup: Array) -> Chain:
-    posterior, blocks, y, rows, start, peak = arguments
-    program, nuts = posterior.numpyro_program(y, rows), [] if peak is None else [Nuts(peak)]
+def _blocks_chain(arguments: _ModelChainArguments, num_warmup: Array) -> Chain:
+    """Returns a chain that sweeps over the blocks, and over NUTS for any other parameters."""
+    posterior = arguments.posterior
+    blocks = arguments.blocks.value
+    block_start = arguments.block_start
+    program = posterior.numpyro_program(arguments.y, arguments.rows_with_gaps)
+    nuts_steps = [] if arguments.peak is None else [Nuts(arguments.peak)]
 
-    def first_values(key: Array) -> Values:
-        first, second = random.split(key)
-        values = nuts[0].start(first) if nuts else {}
-        return values | scattered(second, Context(program, values | start), list(start))
+    def draw_start(key: Array) -> Values:
+        nuts_key, block_key = random.split(key)
+        nuts_start = nuts_steps[0].start(nuts_key) if nuts_steps else {}
+        context = Context(program, nuts_start | block_start)
+        return nuts_start | scattered(block_key, context, list(block_start))
 
-    moves_states = any(isinstance(block, all_blocks.States) for block in blocks.value)
-    steps = [*blocks.value, *nuts] if moves_states else [*nuts, *blocks.value]
-    return sweep_chain(program, steps, num_warmup, first_values, posterior.record)
+    moves_states = any(isinstance(block, all_blocks.States) for block in blocks)
+    steps = [*blocks, *nuts_steps] if moves_states else [*nuts_steps, *blocks]
+    return sweep_chain(program, steps, num_warmup, draw_start, posterior.record)
 
 
 def build_nuts_problem(setup: Setup) -> NutsProblem | None:
-    """The posterior, if NUTS alone samples it exactly."""
-    model, specification = setup.model, setup.specification
+    """Returns the posterior for a batch's NUTS, or None unless NUTS alone samples it exactly."""
+    model = setup.model
+    specification = setup.specification
     if not (specification.is_gaussian and setup.shapes) or model.gibbs_blocks(setup.parameters):
         return None
     posterior = model._posterior(setup, specification.length(specification.periods))
-    y, problem = posterior.problem.y, posterior.problem._replace(y=None)
-    posterior = Posterior(problem, posterior.priors, posterior.log_prior)
-    target = NegativeLogPosterior(_density, posterior, space_of(setup.parameters), {})
+    y = posterior.problem.y
+    posterior = Posterior(posterior.problem._replace(y=None), posterior.priors, posterior.log_prior)
+    target = NegativeLogPosterior(_posterior_density, posterior, space_of(setup.parameters), {})
     return NutsProblem(target, y, joined(setup.start), not model._is_tuned("gibbs_blocks"))
 
 
 def build_sampler(setup: Setup) -> Sampler:
-    model, specification, start = setup.model, setup.specification, setup.start
-    given = list(model.gibbs_blocks(setup.parameters))
-    blocks: list[Any] = _with_default_blocks(setup, given)
-    # A padded period costs a step that is given the states as much as any other.
-    kept = None if blocks else len(specification.layout.state_names) ** 2
-    posterior = model._posterior(setup, specification.length(specification.periods, kept, steps=8))
+    """Returns a model's sampler: its blocks, and NUTS from the mode of the other parameters."""
+    model = setup.model
+    specification = setup.specification
+    start: Params = setup.start
+    model_blocks = list(model.gibbs_blocks(setup.parameters))
+    # A user's blocks may be names, until `_check_blocks` turns those into blocks.
+    blocks: list[Any] = _add_default_blocks(setup, model_blocks)
+
+    # A padded period costs a step that is given the states as much as any other period does.
+    numbers_kept = None if blocks else len(specification.layout.state_names) ** 2
+    length = specification.length(specification.periods, numbers_kept, steps=8)
+    posterior = model._posterior(setup, length)
     y = posterior.problem.y
     posterior = posterior._replace(problem=posterior.problem._replace(y=None))
-    is_restricted, is_tuned = (
-        specification.layout.kind is Restricted,
-        model._is_tuned("gibbs_blocks"),
-    )
+
+    is_restricted = specification.layout.kind is Restricted
+    has_library_blocks = model._is_tuned("gibbs_blocks")
     if blocks and start and not model._is_tuned("parameters") and not is_restricted:
-        start = find_mode(_density, posterior, y, space_of(setup.parameters), start)
-    if (given and not is_tuned) or is_restricted:
-        blocks = _vetted(posterior.numpyro_program(y), blocks, start)
-    moved, peak = {name for block in blocks for name in block.sites}, None
-    if rest := {name: setup.parameters[name] for name in start if name not in moved}:
-        peak = find_peak(_density, posterior, y, space_of(rest), start, not is_tuned)
+        start = find_mode(_posterior_density, posterior, y, space_of(setup.parameters), start)
+    if (model_blocks and not has_library_blocks) or is_restricted:
+        blocks = _check_blocks(posterior.numpyro_program(y), blocks, start)
+
+    block_sites = {name for block in blocks for name in block.sites}
+    nuts_parameters = {name: setup.parameters[name] for name in start if name not in block_sites}
+    peak = None
+    if nuts_parameters:
+        space = space_of(nuts_parameters)
+        peak = find_peak(_posterior_density, posterior, y, space, start, not has_library_blocks)
     elif not blocks:
         raise ValueError("The model has no parameters to draw. fit_mle gives its states.")
-    if peak is None and (rest or not model._is_tuned("build")):
+    if peak is None and (nuts_parameters or not model._is_tuned("build")):
         estimation.raise_cause(setup, start)
-    if peak is None and rest:
-        raise ValueError("The priors or the likelihood have no density at the starting values.")
-    gaps = partial_rows(specification.y) if blocks else np.zeros(0, int)
-    gaps = padded(gaps, shared_count(len(gaps))) if len(gaps) else gaps
+    if peak is None and nuts_parameters:
+        raise ValueError(
+            "The priors or the likelihood have no density at the starting values. Check that the "
+            "priors suit the scale of the data, and that the model is valid at its start."
+        )
+
+    rows_with_gaps = partial_rows(specification.y) if blocks else np.zeros(0, int)
+    if len(rows_with_gaps):
+        rows_with_gaps = padded(rows_with_gaps, shared_count(len(rows_with_gaps)))
     keyed_blocks = Keyed(blocks, tuple(map(_block_key, blocks)))
-    first = {name: start[name] for name in start if name in moved}
-    arguments = _Arguments(posterior, keyed_blocks, y, gaps, first, peak)
-    names = [name for name, dims in model._axes(setup).dims.items() if "time" in dims]
-    paths = dict.fromkeys(names, slice(specification.periods))
-    return Sampler(_with_blocks if blocks else _nuts_alone, arguments, paths)
+    block_start = {name: start[name] for name in start if name in block_sites}
+    arguments = _ModelChainArguments(posterior, keyed_blocks, y, rows_with_gaps, block_start, peak)
+    path_names = [name for name, dims in model._axes(setup).dims.items() if "time" in dims]
+    unpadded_periods = dict.fromkeys(path_names, slice(specification.periods))
+    return Sampler(_blocks_chain if blocks else _nuts_only_chain, arguments, unpadded_periods)

@@ -1,7 +1,11 @@
-"""What the vector autoregressions share. Coefficients are (n, 1 + n lags): the intercept first."""
+"""What the vector autoregressions share.
+
+A VAR of n series is y[t] = coefficients @ x[t] + error, where x[t] = [1, y[t − 1], …, y[t − lags]].
+So its coefficients are (n, 1 + n lags), with the intercept first.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +14,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
+from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.variances import inverse_gamma_prior, inverse_wishart_prior
@@ -19,73 +24,110 @@ from jaxssm.native import axes
 from jaxssm.programs.lengths import padded
 from jaxssm.spec.arrays import as_floats
 
+_StepInputs = TypeVar("_StepInputs")
+
 
 def lagged(y: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows after the first `lags`, and their regressors."""
-    past = [y[lags - k : len(y) - k] for k in range(1, lags + 1)]
-    return y[lags:], np.column_stack([np.ones(len(y) - lags), *past])
+    """Returns the rows of y after the first `lags`, and their regressors x."""
+    lagged_rows = [y[lags - k : len(y) - k] for k in range(1, lags + 1)]
+    return y[lags:], np.column_stack([np.ones(len(y) - lags), *lagged_rows])
 
 
 def last_lags(frame: pd.DataFrame, lags: int) -> np.ndarray:
-    """The lags that the period after the frame sees, as one vector."""
+    """Returns the lags of the period after the frame as one vector, with the latest first."""
     return frame.to_numpy()[::-1][:lags].ravel()
 
 
 class LeastSquares(NamedTuple):
+    """The regression of n series on k regressors.
+
+    Attributes:
+        coefficients: (n, k).
+        cov: the covariance of the errors, (n, n), with no correction for degrees of freedom.
+        inverse_gram: the inverse of xᵀx, (k, k).
+    """
+
     coefficients: np.ndarray
-    cov: np.ndarray  # of the errors
+    cov: np.ndarray
     inverse_gram: np.ndarray
 
 
 def least_squares(y: np.ndarray, x: np.ndarray) -> LeastSquares:
-    size = np.linalg.norm(x, axis=0)
-    size = np.where(size > 0, size, 1)
-    inverse = np.linalg.pinv(x / size) / size[:, None]
-    errors = y - x @ (inverse @ y)
-    return LeastSquares((inverse @ y).T, errors.T @ errors / len(y), inverse @ inverse.T)
+    """Regresses y (T, n) on x (T, k). The columns of x are scaled to length one first, so that
+    their units do not decide which of them count as collinear."""
+    norms = np.linalg.norm(x, axis=0)
+    norms = np.where(norms > 0, norms, 1)
+    pseudo_inverse = np.linalg.pinv(x / norms) / norms[:, None]
+    coefficients = pseudo_inverse @ y
+    errors = y - x @ coefficients
+    cov = errors.T @ errors / len(y)
+    return LeastSquares(coefficients.T, cov, pseudo_inverse @ pseudo_inverse.T)
 
 
-def iterate(past: Array, observe: Callable[[Array, Any], Array], inputs: Any) -> Array:
-    """Runs a VAR on. `observe(regressors, input)` gives the next values from [1, past]."""
+def iterate(
+    first_lags: Array, next_values: Callable[[Array, _StepInputs], Array], step_inputs: _StepInputs
+) -> Array:
+    """Runs a VAR forward, and returns its values (steps, n).
 
-    def step(past: Array, now: Any) -> tuple[Array, Array]:
-        values = observe(jnp.concatenate([jnp.ones(1), past]), now)
-        return jnp.concatenate([values, past])[: len(past)], values
+    Args:
+        first_lags: the lags of the first step, as `last_lags` gives them.
+        next_values: returns a step's values from its regressors x and its row of `step_inputs`.
+        step_inputs: arrays with a row for each step, such as the shocks.
+    """
 
-    return axes.scan(step, past, inputs)[1]
+    def step(lags: Array, step_input: _StepInputs) -> tuple[Array, Array]:
+        y = next_values(jnp.concatenate([jnp.ones(1), lags]), step_input)
+        return jnp.concatenate([y, lags])[: len(lags)], y
+
+    _, path = axes.scan(step, first_lags, step_inputs)
+    return path
 
 
-def as_size(size: Any, shocks: int) -> Any:
+def as_size(size: ArrayInput | None, num_shocks: int) -> AnyArray | None:
+    """Checks the user's `size` of the shocks, and returns it as an array. None stays None."""
     if size is None:
         return None
-    size = as_floats("size", size)
-    if size.shape not in ((), (1,), (shocks,)) or not np.isfinite(size).all():
-        raise ValueError(f"size must be a number, or one for each of {shocks} shocks, not {size}.")
-    return size
+    sizes = as_floats("size", size)
+    if sizes.shape not in ((), (1,), (num_shocks,)) or not np.isfinite(sizes).all():
+        raise ValueError(
+            f"size must be a number, or one for each of {num_shocks} shocks, not {sizes}."
+        )
+    return sizes
 
 
 def with_gaps_after(y: np.ndarray, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pads the data with gaps, and their regressors with zeros, to `length` periods."""
     return padded(y, length, np.nan), padded(x, length, 0)
 
 
-def impacts(lower: Array, size: Any) -> Array:
-    """The columns of a Cholesky factor, rescaled so that each moves its own series by `size`."""
-    return lower if size is None else lower * (jnp.asarray(size) / jnp.diagonal(lower))
+def impacts(cholesky: Array, size: AnyArray | None) -> Array:
+    """Returns the shocks' impacts, (response, shock): the columns of a Cholesky factor of the
+    errors' covariance. Given a `size`, each is rescaled to move its own series by that much."""
+    if size is None:
+        return cholesky
+    return cholesky * (jnp.asarray(size) / jnp.diagonal(cholesky))
 
 
 def linear_responses(coefficients: Array, pulses: Array) -> Array:
-    """(horizon, response, shock), for pulses of that shape added to the equations."""
-    slopes, past = coefficients.at[:, 0].set(0), jnp.zeros(coefficients.shape[1] - 1)
-    respond = jax.vmap(lambda own: iterate(past, lambda x, e: mm(slopes, x) + e, own), 2, 2)
-    return respond(pulses)
+    """Returns a VAR's responses to pulses that are added to its equations. Both are (horizon,
+    response, shock)."""
+    slopes = coefficients.at[:, 0].set(0)
+    zero_lags = jnp.zeros(coefficients.shape[1] - 1)
+
+    def respond_to_shock(shock_pulses: Array) -> Array:
+        return iterate(zero_lags, lambda x, pulse: mm(slopes, x) + pulse, shock_pulses)
+
+    return jax.vmap(respond_to_shock, in_axes=2, out_axes=2)(pulses)
 
 
 def on_impact(impact: Array, steps: int) -> Array:
+    """Returns pulses (1 + steps, response, shock) that are `impact` at first, and then zero."""
     return jnp.pad(impact[None], ((0, steps), (0, 0), (0, 0)))
 
 
 def prior_mode(name: str, prior: dist.Distribution) -> Array:
-    """Of a conjugate prior for variances or a covariance."""
+    """Returns the mode of an inverse gamma prior, for a `name` with "_var" in it, or else of an
+    inverse Wishart. A prior without a scale gives variances of 0.001."""
     ones = jnp.ones(prior.shape())
     if "_var" in name:
         shape, rate = inverse_gamma_prior(name, prior)
@@ -95,6 +137,8 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
 
 
 class VAR(ReadyMade):
+    """The base of the VARs. They are fitted by MCMC, to all their series at once, without gaps."""
+
     lags: int
 
     _has_batches: ClassVar[bool] = False
@@ -106,11 +150,12 @@ class VAR(ReadyMade):
         return 'It cannot have gaps, so fit a TVPVAR with volatility="stochastic"'
 
     def _checked(self, inputs: Inputs) -> Inputs:
-        frame, name = inputs.frame, type(self).__name__
+        frame = inputs.frame
+        name = type(self).__name__
         frames.check_variation(frame, 2, name)
         frame = frames.without_gaps(frame, name)
-        least = self._presample + frame.shape[1] * (self.lags + 1) + 2
-        frames.check_variation(frame, least, f"{self!r} on {frame.shape[1]} series")
+        min_rows = self._presample + frame.shape[1] * (self.lags + 1) + 2
+        frames.check_variation(frame, min_rows, f"{self!r} on {frame.shape[1]} series")
         return inputs._replace(frame=frame)
 
     def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
@@ -118,5 +163,6 @@ class VAR(ReadyMade):
         return n, n * (1 + n * self.lags)
 
     def _regressor_names(self, frame: pd.DataFrame) -> list[str]:
+        """Returns the labels of x: "intercept", and then "name(-k)" for each lag and series."""
         lags = (f"{name}(-{k})" for k in range(1, self.lags + 1) for name in frame.columns)
         return ["intercept", *lags]
