@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxssm.fit.space import Space, is_inside
 from jaxssm.models.common.priors import Prior, batch_shape, made
+from jaxssm.models.common.tables import AxisLabels
 from jaxssm.programs.cache import run
 from jaxssm.spec.arrays import as_floats
 
@@ -38,7 +39,7 @@ class Parameter:
         self,
         prior: dist.Distribution | Prior,
         start: ArrayLike | None = None,
-        dims: Sequence[str] | Mapping[str, Sequence | None] = (),
+        dims: Sequence[str] | Mapping[str, AxisLabels | None] = (),
     ) -> None:
         if isinstance(prior, dist.Distribution):
             prior = Prior(None, (prior,), prior.shape(), prior.support)
@@ -146,7 +147,7 @@ def default_or_given(
     default_prior: Prior,
     start: ArrayLike,
     user_prior: dist.Distribution | None,
-    dims: Sequence[str] | Mapping[str, Sequence | None] = (),
+    dims: Sequence[str] | Mapping[str, AxisLabels | None] = (),
 ) -> Parameter:
     """Returns a ready-made model's parameter, with the user's prior if there is one. A start
     outside that prior's support moves to the origin of its unconstrained space."""

@@ -233,7 +233,7 @@ def build_sampler(setup: Setup) -> Sampler:
     """Returns a model's sampler: its blocks, and NUTS from the mode of the other parameters."""
     model = setup.model
     specification = setup.specification
-    start: Params = setup.start
+    start: dict[str, Any] = setup.start  # NumPy arrays, or those of JAX at the mode
     model_blocks = list(model.gibbs_blocks(setup.parameters))
     # A user's blocks may be names, until `_check_blocks` turns those into blocks.
     blocks: list[Any] = _add_default_blocks(setup, model_blocks)

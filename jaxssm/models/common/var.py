@@ -133,7 +133,9 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
         shape, rate = inverse_gamma_prior(name, prior)
         return ones * jnp.where(rate > 0, rate / (shape + 1), 1e-3)
     degrees, scale = inverse_wishart_prior(name, prior, ones)
-    return scale / (degrees + len(ones) + 1) if jnp.ndim(scale) else 1e-3 * jnp.eye(len(ones))
+    if isinstance(scale, float) or not jnp.ndim(scale):
+        return 1e-3 * jnp.eye(len(ones))
+    return scale / (degrees + len(ones) + 1)
 
 
 class VAR(ReadyMade):

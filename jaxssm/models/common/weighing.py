@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 from jax import Array
 
-from jaxssm.aliases import AnyArray, Params, PyTree
+from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.fit.lanes import take
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.likelihood import unchecked_log_likelihood
@@ -54,7 +54,7 @@ class EvidenceMethods(StoredResult):
             "by its backtest."
         )
 
-    def _state_space(self, values: Params) -> tuple[AnyModel, AnyArray]:
+    def _state_space(self, values: dict[str, Any]) -> tuple[AnyModel, AnyArray]:
         """Returns the state space model at one draw of the parameters, and its data."""
         problem = self._specification.problem()
         return problem(values), problem.y
