@@ -28,8 +28,8 @@ class Arma {
       // Once the change has died away, it would only slow the arithmetic as a denormal.
       const double first = std::abs(l[0]) < 1e-100 ? 0 : l[0], ratio = first / variances[t];
       for (Index j = 0; j < width_; j += 4) {
-        const Vec moved = load(l + j + 1) + first * load(ar_ + j), own = load(k + j);
-        store(k + stride_ + j, own - ratio * moved), store(l + stride_ + j, moved - ratio * own);
+        const Vec moved = load(l + j + 1) + first * load(ar_ + j), old = load(k + j);
+        store(k + stride_ + j, old - ratio * moved), store(l + stride_ + j, moved - ratio * old);
       }
       store(l + stride_ + width_, Vec{});
       variances[t + 1] = variances[t] - ratio * first;
@@ -52,9 +52,9 @@ class Arma {
   };
 
   Slopes slopes(const double* of_variances) const {
-    Slopes own{arena_.zeros(stride_), arena_.zeros(periods_ * width_), arena_.take(periods_)};
-    std::copy_n(of_variances, periods_, own.variances);
-    return own;
+    Slopes start{arena_.zeros(stride_), arena_.zeros(periods_ * width_), arena_.take(periods_)};
+    std::copy_n(of_variances, periods_, start.variances);
+    return start;
   }
 
   // Adds what passes through one column.

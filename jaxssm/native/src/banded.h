@@ -118,17 +118,17 @@ inline void solve_vector(BandShape shape, const double* factor, bool transposed,
   for (Index step = 0; step <= last; ++step) {
     const Index t = transposed ? last - step : step, height = shape.blocks_at(t) * b;
     const double* panel = factor + t * shape.panel();
-    double* own = x + t * b;
+    double* block = x + t * b;
     if (transposed) {
-      for (Index i = b; i < height; ++i) add_unpadded(b, own, -own[i], panel + i * b);
+      for (Index i = b; i < height; ++i) add_unpadded(b, block, -block[i], panel + i * b);
       for (Index i = b - 1; i >= 0; --i) {
-        own[i] *= 1 / panel[i * b + i];
-        add_unpadded(i, own, -own[i], panel + i * b);
+        block[i] *= 1 / panel[i * b + i];
+        add_unpadded(i, block, -block[i], panel + i * b);
       }
     } else {
       for (Index i = 0; i < b; ++i)
-        own[i] = (own[i] - dot_unpadded(i, panel + i * b, own)) * (1 / panel[i * b + i]);
-      for (Index i = b; i < height; ++i) own[i] -= dot_unpadded(b, panel + i * b, own);
+        block[i] = (block[i] - dot_unpadded(i, panel + i * b, block)) * (1 / panel[i * b + i]);
+      for (Index i = b; i < height; ++i) block[i] -= dot_unpadded(b, panel + i * b, block);
     }
   }
 }
@@ -141,18 +141,18 @@ inline void solve_matrix(BandShape shape, const double* factor, bool transposed,
     const Index t = transposed ? shape.length - 1 - step : step;
     const Index rest = (shape.blocks_at(t) - 1) * b;
     const double *panel = factor + t * shape.panel(), *below = panel + b * b;
-    double *own = x + t * b * width, *later = own + b * width;
-    if (transposed) multiply(width, own, own, b, rest, -1, jaxssm::transposed(below, b), later);
+    double *block = x + t * b * width, *later = block + b * width;
+    if (transposed) multiply(width, block, block, b, rest, -1, jaxssm::transposed(below, b), later);
     for (Index k = 0; k < b; ++k) {
       const Index i = transposed ? b - 1 - k : k;
-      double* row = own + i * width;
+      double* row = block + i * width;
       sum_terms(width, row, row, k, [&](Index l) JAXSSM_LAMBDA {
         const Index j = transposed ? b - 1 - l : l;
-        return Term{-panel[transposed ? j * b + i : i * b + j], own + j * width};
+        return Term{-panel[transposed ? j * b + i : i * b + j], block + j * width};
       });
       scale(width, row, 1 / panel[i * b + i], row);
     }
-    if (!transposed) multiply(width, later, later, rest, b, -1, plain(below, b), own);
+    if (!transposed) multiply(width, later, later, rest, b, -1, plain(below, b), block);
   }
 }
 

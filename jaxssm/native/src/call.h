@@ -91,9 +91,9 @@ class Lane {
     Index offset = 0, stride = operand.size_, rest = index_;
     for (Index axis = leader_.batch_rank_; axis-- > 0;) {
       const Index full = leader_.buffer_->dims[axis];
-      const Index own = operand.buffer_->dims[axis];
-      if (own != 1) offset += rest % full * stride;
-      stride *= own;
+      const Index extent = operand.buffer_->dims[axis];
+      if (extent != 1) offset += rest % full * stride;
+      stride *= extent;
       rest /= full;
     }
     return data + offset;

@@ -146,15 +146,16 @@ class Filter {
         deviance += squares;
         continue;
       }
-      Start& own = late ? *late : start;
-      advance_loadings(own, rows, *gains, innovation);
+      Start& active = late ? *late : start;
+      advance_loadings(active, rows, *gains, innovation);
       (late ? late_periods : augmented_periods) = t + 1;
       const bool last = t + 1 == s.periods;
       if (observed >= next_attempt || last) {
         const bool defers = may_defer_ && !late && !last;
-        augmented = !(defers ? own.integrate_touched(mean, cov_) : own.integrate(mean, cov_, last));
+        augmented = !(defers ? active.integrate_touched(mean, cov_)
+                             : active.integrate(mean, cov_, last));
         next_attempt = observed + observed / 8;
-        if (!augmented && own.deferred_count) {
+        if (!augmented && active.deferred_count) {
           late = new (arena_.take<Start>(1)) Start(start, arena_);
           augmented = true;
         }
@@ -195,9 +196,9 @@ class Filter {
     const Span seen = count == 1 ? rows.span[0] : Span{0, m};
     for (Index j = seen.begin & ~3; j < seen.end; j += 4) {
       const double* at = cov_ + j * width + j;
-      const Vec own{at[0], at[width + 1], at[2 * width + 2], at[3 * width + 3]};
+      const Vec diagonal{at[0], at[width + 1], at[2 * width + 2], at[3 * width + 3]};
       const Vec first = load(first_variances_ + j);
-      store(variances_ + j, own > first ? own : first);
+      store(variances_ + j, diagonal > first ? diagonal : first);
     }
     const Index stride = block_ && count ? factor_innovations(rows) : 0;
     const bool kept = keep_ >= Keep::kMoments;

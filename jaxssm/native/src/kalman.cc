@@ -240,9 +240,9 @@ void smooth_entry(Frame* frame, int method) {
   lag_covs.expect({covs.size() ? periods - 1 : 0, m, m});
   call.run(system.work(), [&](Lane& lane) {
     const System s = system.read(lane);
-    double *means = lane.write(call.first), *own = lane.write(covs), *lag = lane.write(lag_covs);
+    double *means = lane.write(call.first), *cov = lane.write(covs), *lag = lane.write(lag_covs);
     return valid_covariances(s, lane.arena) && with_width(m, [&](auto width) {
-             return smooth<decltype(width)>(s, means, own, lag, lane.arena);
+             return smooth<decltype(width)>(s, means, cov, lag, lane.arena);
            });
   });
 }

@@ -6,7 +6,7 @@
 namespace jaxssm {
 namespace {
 
-// The numbers are those of `KINDS` in native/random.py.
+// The numbers are those of `DISTRIBUTION_CODES` in native/random.py.
 enum Kind { kNormal = 0, kUniform = 1, kGamma = 2 };
 
 void random_entry(Frame* frame, int kind) {
@@ -34,11 +34,11 @@ void split_entry(Frame* frame, int) {
   const Operand key = call.argument("key", 1);
   std::vector<Operand> keys{call.first};
   while (keys.size() < frame->rets.size) keys.push_back(call.result("key", 1));
-  for (const Operand& own : keys) own.expect({key[0]});
+  for (const Operand& new_key : keys) new_key.expect({key[0]});
   call.run(20.0 * keys.size(), [&](Lane& lane) {
     Generator generator(lane.raw<const uint32_t>(key), key[0]);
-    for (const Operand& own : keys)
-      for (Index i = 0; i < key[0]; ++i) lane.raw<uint32_t>(own)[i] = generator.bits() >> 32;
+    for (const Operand& new_key : keys)
+      for (Index i = 0; i < key[0]; ++i) lane.raw<uint32_t>(new_key)[i] = generator.bits() >> 32;
     return true;
   });
 }

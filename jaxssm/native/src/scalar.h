@@ -107,12 +107,12 @@ inline double scalar_score(const System& s, const Gradients& out, Arena& arena,
     const double v = s.y[t][0] - s.obs_intercept[t][0] - z * mean, scaled = v * precision;
     const double gain = z * variance * precision, kept = s.obs_noise[t][0] * precision;
     through_transition(t, mean + gain * v, variance * kept);
-    const double u = scaled - gain * of_mean, own = 0.5 * (scaled * scaled - precision);
+    const double u = scaled - gain * of_mean, direct = 0.5 * (scaled * scaled - precision);
     of_y.add(t, -u), of_d.add(t, u);
-    of_h.add(t, own + gain * (gain * of_variance - scaled * of_mean));
-    of_z.total += u * mean + variance * (2 * (z * own - gain * kept * of_variance) +
+    of_h.add(t, direct + gain * (gain * of_variance - scaled * of_mean));
+    of_z.total += u * mean + variance * (2 * (z * direct - gain * kept * of_variance) +
                                          (2 * kept - 1) * scaled * of_mean);
-    of_variance = z * (z * own + kept * scaled * of_mean) + kept * kept * of_variance;
+    of_variance = z * (z * direct + kept * scaled * of_mean) + kept * kept * of_variance;
     of_mean = z * scaled + kept * of_mean;
   }
   if (s.diffuse[0]) {

@@ -120,11 +120,11 @@ class Shift {
     const Index m = m_, shift = shift_;
     const double* received = received_;
     for (Index g = 0; g < count_; ++g) {
-      const double* own = x + rows_[g] * width;
+      const double* row = x + rows_[g] * width;
       double* p = work_ + g * width;
-      for (Index j = 0; j < width; j += 4) store(p + j, load(received + j) * load(own + j + shift));
+      for (Index j = 0; j < width; j += 4) store(p + j, load(received + j) * load(row + j + shift));
       sum_terms(width, p, p, g + 1, [&](Index h) JAXSSM_LAMBDA {
-        return Term{(h == g ? 0.5 : 1) * own[rows_[h]], a_ + rows_[h] * width};
+        return Term{(h == g ? 0.5 : 1) * row[rows_[h]], a_ + rows_[h] * width};
       });
     }
     // The last of the other rows, which is a seasonal's long one, is added in the same pass.
