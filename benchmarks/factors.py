@@ -15,7 +15,7 @@ import jaxssm
 from jaxssm.factor import em
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.models import DynamicFactor
-from jaxssm.models.dynamic_factor.layout import blocks_of, panel_of
+from jaxssm.models.dynamic_factor.layout import build_blocks, build_panel
 from timing import compiled, in_fresh_process, medians, once, table
 
 PEER_STEPS = 60
@@ -33,9 +33,12 @@ def peer(frame):
 
 def em_step(model, frame):
     """The median seconds."""
-    start, blocks = model._start(frame, None), blocks_of(model, frame.columns)
+    start, blocks = model._start(frame, None), build_blocks(model, frame.columns)
     steps = em.em_steps(
-        em.Objective(panel_of(model, frame, None)), start, 1e-6 * frame.var().to_numpy(), blocks
+        em.FactorObjective(build_panel(model, frame, None)),
+        start,
+        1e-6 * frame.var().to_numpy(),
+        blocks,
     )
     next(steps)
     return np.median([once(lambda: next(steps))[0] for _ in range(10)])
@@ -87,7 +90,7 @@ def gains(n, p):
     args = jax.device_put((np.hstack([loadings, np.eye(n)]), y))
     jobs = [("univariate", 0), ("collapsed", 0), ("univariate", n)]
     functions = [compiled(lambda *a, job=job: filtered(*a, *job), args)[0] for job in jobs]
-    args = panel_of(DynamicFactor(p), y, None, pad=False), jax.device_put(params)
+    args = build_panel(DynamicFactor(p), y, None, pad=False), jax.device_put(params)
     functions.append(compiled(lambda *args: FactorPosterior(*args).log_likelihood, args)[0])
     np.testing.assert_allclose([f() for f in functions[::2]], [f() for f in functions[1::2]])
     t = medians(dict(enumerate(functions)), seconds=0.1, rounds=2)

@@ -95,7 +95,7 @@ def fred():
     rows = []
     for intercept in False, True:
         model = DynamicFactor(7, 1, 1, intercept, standardize=True)
-        fast = em_step(*model._beside(monthly, quarterly))
+        fast = em_step(*model._join_quarterly(monthly, quarterly))
         rows.append([str(intercept), 1e3 * fast, 1e3 * slow, slow / fast])
     table("An EM step with GDP", ["intercept", "jaxssm, ms", "DynamicFactorMQ, ms", "ratio"], rows)
 

@@ -50,8 +50,8 @@ def errors(monthly, quarterly, factors, first, count):
     results, rows = fits(*known(first), factors), []
     for quarter in pd.period_range(first, periods=count):
         months, past = known(quarter)
-        inputs = results["likelihood"].model._read("fit", months, {"quarterly": past})[1]
-        tables = {k: fit._given(inputs).nowcast() for k, fit in results.items()}
+        inputs = results["likelihood"].model._read_inputs("fit", months, {"quarterly": past})[1]
+        tables = {k: fit._condition_on(inputs).nowcast() for k, fit in results.items()}
         nowcasts = pd.Series({k: bands["mean", "target"].iloc[-1] for k, bands in tables.items()})
         rows.append(nowcasts - quarterly["target"][quarter])
     return pd.DataFrame(rows)

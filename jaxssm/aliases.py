@@ -5,7 +5,7 @@ An alias that one folder needs stands in that folder, beside the code that makes
 
 import datetime
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ import pandas as pd
 
 # An array in code that runs both on the host, in NumPy, and inside a JAX program.
 AnyArray: TypeAlias = jax.Array | np.ndarray
+
+# For a function that returns JAX's arrays when given JAX's, and NumPy's when given NumPy's.
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray, AnyArray)
 
 # What a user may pass for an array: also a number, nested lists or a pandas object.
 ArrayInput: TypeAlias = npt.ArrayLike | jax.Array

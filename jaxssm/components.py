@@ -28,8 +28,8 @@ import numpy as np
 
 from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.labelled.regressors import Regressors, as_regressors
-from jaxssm.labelled.rounding import without_rounding_errors
-from jaxssm.programs.trees import is_traced, namespace
+from jaxssm.labelled.rounding import zero_rounding_errors
+from jaxssm.programs.trees import array_namespace, is_traced
 from jaxssm.spec.arrays import check_finite
 from jaxssm.spec.component import Component, Parameter, ParameterInput
 from jaxssm.spec.component_arguments import (
@@ -38,7 +38,7 @@ from jaxssm.spec.component_arguments import (
     is_damped,
     make_lag_parameters,
 )
-from jaxssm.spec.polynomials import differencing, lag_polynomials, shifted
+from jaxssm.spec.polynomials import differencing_polynomial, lag_polynomials, pad_last_axis
 from jaxssm.spec.sums import Sum
 from jaxssm.spec.transitions import companion_matrix, name_with_lags, rotation_matrix
 
@@ -114,7 +114,9 @@ class Trend(Component):
         super().__init__(states, [1.0, 0.0], parameters, name=name, **options)
 
     def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
-        variances = namespace(values).stack([values["level_var"], values["slope_var"]], axis=-1)
+        variances = array_namespace(values).stack(
+            [values["level_var"], values["slope_var"]], axis=-1
+        )
         damping = values.get("damping", np.ones(()))[..., None, None]
         return np.array([[1.0, 1.0], [0.0, 0.0]]) + damping * np.diag([0.0, 1.0]), variances
 
@@ -273,10 +275,12 @@ class ARMA(Component):
         super().__init__(states, np.eye(1, len(states))[0], parameters, name=name, **options)
 
     def _design_row(self, values: dict[str, AnyArray]) -> AnyArray:
-        return self._design + shifted(values.get("ma", _NO_COEFFICIENTS), 1, len(self._states))
+        return self._design + pad_last_axis(
+            values.get("ma", _NO_COEFFICIENTS), 1, len(self._states)
+        )
 
     def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
-        ar = shifted(values.get("ar", _NO_COEFFICIENTS), 0, len(self._states))
+        ar = pad_last_axis(values.get("ar", _NO_COEFFICIENTS), 0, len(self._states))
         return companion_matrix(ar), values["var"][..., None]
 
 
@@ -332,7 +336,7 @@ class ARIMA(Component):
         coefficients = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
         parameters = make_lag_parameters(name, coefficients, (p, q, big_p, big_q))
         parameters["var"] = Parameter("variance", var)
-        self._differences = differencing(d, big_d, period)
+        self._differences = differencing_polynomial(d, big_d, period)
         arma_size = max(p + period * big_p, q + period * big_q + 1)
         lag_names = name_with_lags(name, len(self._differences) + 1)[1:]
         self._start = ("stationary",) * arma_size + ("diffuse",) * len(lag_names)
@@ -342,12 +346,12 @@ class ARIMA(Component):
 
     def _design_row(self, values: dict[str, AnyArray]) -> AnyArray:
         _, ma = lag_polynomials(values, period=self.seasonal_order[-1])
-        return self._design + shifted(ma, 1, len(self._states))
+        return self._design + pad_last_axis(ma, 1, len(self._states))
 
     def _dynamics(self, **values: AnyArray) -> tuple[AnyArray, AnyArray]:
         size = len(self._states)
         ar, _ = lag_polynomials(values, period=self.seasonal_order[-1])
-        companion = companion_matrix(shifted(ar, 0, size))
+        companion = companion_matrix(pad_last_axis(ar, 0, size))
         # The first lag of u is the period before's u, so its row of the transition is the design.
         is_first_lag = np.arange(size)[:, None] == size - len(self._differences)
         other_rows = companion * ~is_first_lag
@@ -377,7 +381,7 @@ class Regression(Component):
                 f"x of {name} has shape {design.shape}: expected (T,), (T, k) or (T, n, k)."
             )
         num_columns = design.shape[-1] if design.ndim > 1 else 1
-        design = without_rounding_errors(design.reshape(len(design), -1, num_columns))
+        design = zero_rounding_errors(design.reshape(len(design), -1, num_columns))
         states = [f"{name}_{label}" for label in (range(num_columns) if labels is None else labels)]
         parameters = {"var": Parameter("variance", var, (num_columns,))}
         super().__init__(states, design, parameters, name=name, **options)

@@ -26,10 +26,10 @@ from jaxssm.inference.checks import as_count, check_likelihood_method
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.inference.prediction import simulate
 from jaxssm.labelled import frames
-from jaxssm.labelled.positions import check_dates
+from jaxssm.labelled.date_warnings import check_dates
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import AXES, batch_shape, check_periods, time_varying
+from jaxssm.spec.linear_gaussian import AXES, batch_shape, check_periods, time_axis_lengths
 from jaxssm.unstable import active_handlers
 
 _Handler = TypeVar("_Handler")
@@ -40,7 +40,7 @@ _steps_ahead = contextvars.ContextVar("steps_ahead", default=0)
 
 
 @contextlib.contextmanager
-def forecasting(steps: int) -> Iterator[None]:
+def allow_future_periods(steps: int) -> Iterator[None]:
     """Lets the model of a `StateSpace` run exactly `steps` periods past its data.
 
     Outside this context, surplus periods are refused, since nothing says at which end they lie.
@@ -58,7 +58,7 @@ def _split_off_future(model: AnyModel, periods: int) -> tuple[AnyModel, dict[str
     steps = _steps_ahead.get()
     if not steps:
         return model, {}
-    time_lengths = time_varying(linear)
+    time_lengths = time_axis_lengths(linear)
     if set(time_lengths.values()) != {periods + steps}:
         return model, {}
     past, future = {}, {}

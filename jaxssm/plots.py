@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled.spelling import first_moments
+from jaxssm.labelled.parse_dates import to_period_starts
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -28,7 +28,7 @@ def _to_x_values(times: pd.Index | pd.Series) -> pd.Index:
     index = pd.Index(times)
     if isinstance(index, pd.TimedeltaIndex):
         return index.total_seconds()
-    return first_moments(index) if isinstance(index, pd.PeriodIndex) else index
+    return to_period_starts(index) if isinstance(index, pd.PeriodIndex) else index
 
 
 def _create_figure(
@@ -131,14 +131,14 @@ def _add_legend(figure: "Figure") -> None:
         text.set_parse_math(False)
 
 
-def band_panels(
+def plot_bands(
     tables: pd.DataFrame | Mapping[str, pd.DataFrame],
     prob: float,
     *,
     title: str,
     data: pd.DataFrame | None = None,
-    columns: int | None = None,
-    zero: bool = False,
+    num_columns: int | None = None,
+    zero_line: bool = False,
 ) -> "Figure":
     """Returns a figure with a panel for each variable of a table of bands.
 
@@ -147,27 +147,27 @@ def band_panels(
         prob: the probability of the bands, for the legend.
         title: of the figure.
         data: observed series. Each is drawn in the panel of the variable that has its name.
-        columns: the number of panels in a row. By default it suits the number of variables.
-        zero: whether to draw a horizontal line at zero.
+        num_columns: the number of panels in a row. By default it suits the number of variables.
+        zero_line: whether to draw a horizontal line at zero.
     """
     tables = {"mean": tables} if isinstance(tables, pd.DataFrame) else tables
     first_table = next(iter(tables.values()))
     variables = list(first_table["mean"])
     x_values = _to_x_values(first_table.index)
-    if not columns:
-        columns = 1 if len(variables) <= 3 else math.ceil(math.sqrt(len(variables) / 1.5))
-    rows = math.ceil(len(variables) / columns)
-    row_height = 2.4 if columns == 1 and rows <= 3 else 1.8
-    figure, panels = _create_figure(rows, columns, row_height)
+    if not num_columns:
+        num_columns = 1 if len(variables) <= 3 else math.ceil(math.sqrt(len(variables) / 1.5))
+    rows = math.ceil(len(variables) / num_columns)
+    row_height = 2.4 if num_columns == 1 and rows <= 3 else 1.8
+    figure, panels = _create_figure(rows, num_columns, row_height)
     for panel, variable in zip(panels.flat, variables, strict=False):
         for label, table in tables.items():
             band = [table[statistic][variable] for statistic in ("mean", "lower", "upper")]
             _add_band(panel, x_values, band, prob, label)
         if data is not None and variable in data:
             _add_series(panel, data[variable])
-        if zero:
+        if zero_line:
             panel.axhline(0, color=_GREY, linewidth=0.8)
-        _set_title_and_ticks(panel, variable, first_table.index, 9 if columns == 1 else 5)
+        _set_title_and_ticks(panel, variable, first_table.index, 9 if num_columns == 1 else 5)
     for unused_panel in panels.flat[len(variables) :]:
         unused_panel.remove()
     figure.suptitle(title, parse_math=False)
@@ -175,7 +175,7 @@ def band_panels(
     return figure
 
 
-def diagnostic_panels(residuals: pd.Series, autocorrelations: np.ndarray) -> "Figure":
+def plot_residual_checks(residuals: pd.Series, autocorrelations: np.ndarray) -> "Figure":
     """Returns a figure of standardised residuals: their path, histogram, quantiles and correlogram.
 
     The autocorrelations start at lag one.
@@ -210,7 +210,7 @@ def diagnostic_panels(residuals: pd.Series, autocorrelations: np.ndarray) -> "Fi
     return figure
 
 
-def backtest_panels(
+def plot_backtest(
     series: pd.Series, forecasts: pd.DataFrame, scores: pd.DataFrame, horizon: int, prob: float
 ) -> "Figure":
     """Returns a figure of one series' backtest: its forecasts above, and three scores below.
@@ -251,7 +251,7 @@ def backtest_panels(
     return figure
 
 
-def bar_panel(bars: Mapping[str, float], title: str) -> "Figure":
+def plot_bars(bars: Mapping[str, float], title: str) -> "Figure":
     """Returns a figure with a horizontal bar for each labelled number. Negative ones are red."""
     figure, ((panel,),) = _create_figure(1, 1, 0.5 + 0.25 * len(bars))
     positions = range(len(bars))

@@ -134,7 +134,7 @@ def rule_parts(params: Mapping[str, Any]) -> tuple[object, ...] | None:
         return None
 
 
-def trace_rule(params: Mapping[str, Any]) -> tuple[Jaxpr, list[jax.Array]]:
+def trace_jvp_rule(params: Mapping[str, Any]) -> tuple[Jaxpr, list[jax.Array]]:
     """Returns the traced rule of a `custom_jvp_call`, and the arrays that it closes over.
 
     JAX keeps this trace, and differentiates by it.

@@ -80,7 +80,7 @@ def compile_program_of(job, is_wanted):
     config = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" device_description_str: "H100"'
     gpu = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     sharding = jax.sharding.NamedSharding(jax.sharding.Mesh(gpu.devices, ("x",)), jax.P())
-    compile_for_cpu = cache._compiled
+    compile_for_cpu = cache._compile_program
 
     def capture(function, structure, arrays):
         if not is_wanted(function, arrays):
@@ -90,11 +90,11 @@ def compile_program_of(job, is_wanted):
             for x in arrays
         ]
         with jax.default_device(None):
-            raise _Captured(cache._traced(function, structure, shapes).lower().compile())
+            raise _Captured(cache._trace_program(function, structure, shapes).lower().compile())
 
     cache.clear()
     try:
-        with as_a_gpu(), mock.patch.object(cache, "_compiled", capture):
+        with as_a_gpu(), mock.patch.object(cache, "_compile_program", capture):
             job()
     except _Captured as captured:
         return captured.args[0]
@@ -188,7 +188,7 @@ def _numpyro_model(y):
 
 
 def _is_in_lanes(function, arrays):
-    return function is lanes._in_lanes
+    return function is lanes._map_over_lanes
 
 
 def _has_seeds(function, arrays):

@@ -11,8 +11,8 @@ import numpy as np
 from numpyro import handlers
 
 import jaxssm
-from jaxssm.mcmc import vetting
-from jaxssm.mcmc.context import Context, Latent, Program
+from jaxssm.mcmc import block_checks
+from jaxssm.mcmc.context import Context, Latent, NumPyroProgram
 from jaxssm.mcmc.sweep import Sweep
 from jaxssm.spec.non_gaussian import draw_observations
 
@@ -61,13 +61,15 @@ def new_data(key, model, states):
 
 def sweep_z(model, blocks, gaps, vet=True, **options):
     """For a NumPyro model of y alone, under a sweep of these blocks. `gaps` is NaN or zero."""
-    example = Program(model, (np.random.default_rng(0).normal(size=gaps.shape) + gaps,), {})
-    context = vetting.valid_context(example)
-    blocks = vetting.named_blocks(context, blocks)
+    example = NumPyroProgram(model, (np.random.default_rng(0).normal(size=gaps.shape) + gaps,), {})
+    context = block_checks.find_valid_context(example)
+    blocks = block_checks.resolve_blocks(context, blocks)
     if vet:
-        blocks = [vetting.vetted(jax.random.key(0), context, block) for block in blocks]
+        blocks = [block_checks.verify_block(jax.random.key(0), context, block) for block in blocks]
     sweep = Sweep(blocks, num_warmup=0)
-    blank = jax.jit(lambda: sweep.blank(jax.random.key(0), example, context.values))()
+    blank = jax.jit(
+        lambda: sweep.start_with_zero_outputs(jax.random.key(0), example, context.values)
+    )()
 
     def start(key):
         first, second = jax.random.split(key)
@@ -80,13 +82,13 @@ def sweep_z(model, blocks, gaps, vet=True, **options):
         (first, second), (values, states, _) = jax.random.split(key), state
         y = new_data(second, Context(example, values).model, states)
         sweep_state = blank._replace(values={name: values[name] for name in blank.values})
-        moved = sweep.step(first, Program(model, (y + gaps,), {}), sweep_state, values)
+        moved = sweep.step(first, NumPyroProgram(model, (y + gaps,), {}), sweep_state, values)
         return values | moved.values, moved.latent.states, y
 
     def statistics(state):
         values, states, y = state
         # The errors show whether the states still belong to the parameters and the data.
-        context = Context(Program(model, (y + gaps,), {}), values, Latent(states))
+        context = Context(NumPyroProgram(model, (y + gaps,), {}), values, Latent(states))
         errors = [jnp.nansum(t.whitened() ** 2) for t in context.terms()]
         return {name: values[name] for name in blank.values}, states[np.array([0, -1])], errors
 
@@ -95,10 +97,12 @@ def sweep_z(model, blocks, gaps, vet=True, **options):
 
 def chain_z(model, blocks, gaps, **options):
     """The same for a `NonGaussian` or `Restricted` model, whose states are part of the chain."""
-    example = Program(model, (np.full(gaps.shape, 0.5) + gaps,), {})
-    context = vetting.valid_context(example)
-    sweep = Sweep(vetting.named_blocks(context, blocks), num_warmup=0)
-    blank = jax.jit(lambda: sweep.blank(jax.random.key(0), example, context.values))()
+    example = NumPyroProgram(model, (np.full(gaps.shape, 0.5) + gaps,), {})
+    context = block_checks.find_valid_context(example)
+    sweep = Sweep(block_checks.resolve_blocks(context, blocks), num_warmup=0)
+    blank = jax.jit(
+        lambda: sweep.start_with_zero_outputs(jax.random.key(0), example, context.values)
+    )()
 
     def start(key):
         first, second = jax.random.split(key)
@@ -121,7 +125,7 @@ def chain_z(model, blocks, gaps, **options):
         sweep_state = blank._replace(
             values={k: values[k] for k in blank.values}, latent=blank.latent._replace(states=states)
         )
-        moved = sweep.step(first, Program(model, (y + gaps,), {}), sweep_state, values)
+        moved = sweep.step(first, NumPyroProgram(model, (y + gaps,), {}), sweep_state, values)
         return values | moved.values, moved.latent.states
 
     def statistics(state):

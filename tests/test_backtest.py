@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import jaxssm
 from jaxssm.components import Level, Regression
 from jaxssm.models import SARIMAX, TVPVAR, DynamicFactor, StochasticVolatility, Structural
-from jaxssm.models.common import predictive
+from jaxssm.models.common import forecast_scores
 from results import QUICK, macro
 
 pytestmark = [
@@ -68,9 +68,9 @@ def test_the_scores_equal_their_definitions():
         integrate.quad(lambda x: (stats.norm.cdf(x, 0.2, 1.5) - (x > 0.7)) ** 2, *ends)[0]
         for ends in ((-20, 0.7), (0.7, 20))
     )
-    assert_allclose(predictive.crps_of_normal(actual, 0.2, 1.5), exact)
-    assert_allclose(predictive.crps_of_draws(actual, draws), exact, rtol=1e-5)
-    density = predictive.kernel_density(actual, draws.reshape(1, -1, 1, 1))
+    assert_allclose(forecast_scores.crps_of_normal(actual, 0.2, 1.5), exact)
+    assert_allclose(forecast_scores.crps_of_draws(actual, draws), exact, rtol=1e-5)
+    density = forecast_scores.kernel_log_density(actual, draws.reshape(1, -1, 1, 1))
     assert_allclose(density, stats.norm.logpdf(0.7, 0.2, 1.5), rtol=1e-3)
 
 
@@ -91,7 +91,9 @@ def test_every_models_scores_are_near_those_of_its_normal_bands(model, data, opt
     normal = stats.norm.logpdf(table["actual"], table["mean"], table["sd"])
     assert np.abs(table["log_score"] - normal).mean() < 0.3
     assert_allclose(
-        table["crps"], predictive.crps_of_normal(table["actual"], table["mean"], table["sd"]), 0.25
+        table["crps"],
+        forecast_scores.crps_of_normal(table["actual"], table["mean"], table["sd"]),
+        0.25,
     )
 
 

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC
 import jaxssm
 from jaxssm import blocks
 from jaxssm.components import Cycle, Level, Seasonal
-from jaxssm.mcmc import complete
+from jaxssm.mcmc import joint_density
 from jaxssm.mcmc.regression import SharedNoise
 from jaxssm.mcmc.variances import AnyVariance
 from jaxssm.spec.system import assemble
@@ -117,7 +117,7 @@ def test_the_joint_test_sees_stale_states():
 @pytest.mark.slow
 def test_the_joint_test_sees_gaps_filled_by_their_mean(monkeypatch):
     monkeypatch.setattr(
-        complete.random,
+        joint_density.random,
         "normal",
         lambda key, shape, dtype: jax.random.normal(key, shape) * (shape != (7, 3)),
     )
@@ -129,7 +129,9 @@ def test_gaps_in_concrete_data_are_filled_from_their_conditional():
     system = assemble(Level(1.0).build(obs_cov=cov), jnp.asarray(y))
     keys = jax.random.split(jax.random.key(0), 40000)
     draws = jax.vmap(
-        lambda key: complete.fill_gaps(key, system, complete.partial_rows(y), np.ones((7, 1)))
+        lambda key: joint_density.fill_gaps(
+            key, system, joint_density.find_partial_rows(y), np.ones((7, 1))
+        )
     )(keys)[:, 4, 1:]
     assert_allclose(draws.mean(axis=0), 1 + cov[1:, 0] / cov[0, 0] * (y[4, 0] - 1), atol=0.02)
     assert_allclose(np.cov(draws.T), np.linalg.inv(np.linalg.inv(cov)[1:, 1:]), atol=0.03)

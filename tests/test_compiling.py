@@ -358,7 +358,7 @@ def test_old_programs_are_let_go(monkeypatch):
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
-    monkeypatch.setattr(cache, "MOST_PROGRAMS", 4)
+    monkeypatch.setattr(cache, "MAX_PROGRAMS", 4)
     before = maps_after(range(1, 9))
     assert maps_after(range(9, 49)) < before + 40
 

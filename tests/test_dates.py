@@ -52,7 +52,7 @@ def test_quarters_are_read_in_any_spelling(form):
     ],
 )
 def test_dates_as_strings_go_on_by_their_calendar(labels, after):
-    assert str(calendars.following(dates.as_index(labels), 1)[0]).startswith(after)
+    assert str(calendars.continue_index(dates.as_index(labels), 1)[0]).startswith(after)
 
 
 def test_two_digit_years_may_span_more_than_a_century():
@@ -107,21 +107,21 @@ HOURS = pd.date_range("2021-01-04", periods=24 * 26, freq="h")
     ],
 )
 def test_a_calendar_gives_its_following_and_its_skipped_periods(index):
-    assert list(calendars.following(stripped(index[:-3]), 3)) == list(index[-3:])
-    whole = frames.periods_of(stripped(index.delete([4, 5, 11])), rhythm=[np.nan])
+    assert list(calendars.continue_index(stripped(index[:-3]), 3)) == list(index[-3:])
+    whole = frames.complete_periods(stripped(index.delete([4, 5, 11])), seasonal_periods=[np.nan])
     assert list(whole) == list(index)
 
 
 def test_numbers_go_on_by_their_step():
-    assert list(calendars.following(pd.Index(np.arange(1900, 1950, 5)), 2)) == [1950, 1955]
+    assert list(calendars.continue_index(pd.Index(np.arange(1900, 1950, 5)), 2)) == [1950, 1955]
 
 
 def test_without_a_seasonal_holidays_close_up_but_a_long_hole_does_not():
     trading = pd.bdate_range("2020-10-01", "2021-01-08").drop(["2020-12-25", "2021-01-01"])
-    assert frames.periods_of(trading).equals(trading)
-    assert str(calendars.following(trading, 1)[0].date()) == "2021-01-11"
+    assert frames.complete_periods(trading).equals(trading)
+    assert str(calendars.continue_index(trading, 1)[0].date()) == "2021-01-11"
     with pytest.warns(UserWarning, match="skips 21 period"):
-        frames.periods_of(trading[trading.month != 11])
+        frames.complete_periods(trading[trading.month != 11])
 
 
 @pytest.mark.parametrize(
@@ -131,13 +131,13 @@ def test_without_a_seasonal_holidays_close_up_but_a_long_hole_does_not():
 def test_a_change_of_spacing_is_named(steps, where):
     index = pd.Timestamp("2019-01-06") + pd.to_timedelta(np.cumsum([0, *steps]), "D")
     with pytest.raises(ValueError, match=f"spacing changes between {where}"):
-        frames.periods_of(index)
+        frames.complete_periods(index)
 
 
 def test_rows_that_are_only_roughly_even_are_periods_with_a_warning():
     days = 10 * np.arange(40) + np.random.default_rng(0).integers(-1, 2, 40)
     with pytest.warns(UserWarning, match="roughly even"):
-        assert len(frames.periods_of(pd.to_datetime(days, unit="D"))) == 40
+        assert len(frames.complete_periods(pd.to_datetime(days, unit="D"))) == 40
 
 
 @pytest.mark.parametrize("form", ["dates", "periods", "calendar"])
@@ -158,7 +158,8 @@ def test_a_yearly_wave_counts_the_weekends_and_a_stray_day_is_named():
     y = pd.Series(np.random.default_rng(0).normal(size=100), stripped(working("1111100", 100)))
     with pytest.warns(UserWarning, match="skips 38 period"):
         assert (
-            len(Structural(TrigSeasonal(365.25, harmonics=1))._read("fit", y, {})[1].frame) == 138
+            len(Structural(TrigSeasonal(365.25, harmonics=1))._read_inputs("fit", y, {})[1].frame)
+            == 138
         )
     y[pd.Timestamp("2021-02-06")] = 0.0
     with pytest.raises(ValueError, match="2021-02-06 lies outside the working week"):

@@ -37,7 +37,7 @@ def result():
 
 
 def test_the_fit_is_a_maximum_in_the_units_of_the_data(result):
-    params = result._params_in(result.params)
+    params = result._select_params(result.params)
 
     def exact(**changes):
         return oracle.log_likelihood(big_state(params | changes, len(DATA), True)[0], DATA)

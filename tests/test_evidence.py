@@ -52,15 +52,15 @@ def test_the_bridge_has_an_honest_error_with_correlated_skewed_draws():
         for t in range(1, 1000):
             z[:, t] = 0.8 * z[:, t - 1] + 0.6 * z[:, t]
         x = np.log(stats.expon.ppf(stats.norm.cdf(z)))
-        proposal = bridge.Proposal.of(x[:, :500])
+        proposal = bridge.Proposal.fit(x[:, :500])
         new, kept = proposal.sample(rng, 2000), x[:, 500:].reshape(-1, 3)
         first, second = (np.sum(v - np.exp(v), 1) - proposal.log_prob(v) for v in (new, kept))
         errors.append(
             [
                 estimate[0] / estimate[1]
                 for estimate in (
-                    bridge.bridged(first, second.reshape(2, -1)),
-                    bridge.bridged(first),
+                    bridge.estimate_log_ratio(first, second.reshape(2, -1)),
+                    bridge.estimate_log_ratio(first),
                 )
             ]
         )

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS, log_likelihood
 import jaxssm
 from counting import compiles
 from jaxssm.components import Level, Regression
-from jaxssm.labelled.idata import arviz
+from jaxssm.labelled.idata import import_arviz
 from jaxssm.mcmc import chunks
 
 KEY = jax.random.key(0)
@@ -39,12 +39,12 @@ def test_an_export_of_nuts_has_dated_states_and_serves_loo_and_netcdf(tmp_path):
     assert "diverging" in result.sample_stats
     total = log_likelihood(trend, mcmc.get_samples(group_by_chain=True), y, batch_ndims=2)["y"]
     assert_allclose(result.log_likelihood["y"].sum("time"), total)
-    loo = arviz().loo(result, pointwise=True)
+    loo = import_arviz().loo(result, pointwise=True)
     assert loo.n_data_points == 99
     assert 1 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 3.5
     result.to_netcdf(tmp_path / "result.nc")
     assert (
-        arviz()
+        import_arviz()
         .from_netcdf(tmp_path / "result.nc")
         .posterior["states"]
         .equals(result.posterior["states"])

@@ -12,18 +12,22 @@ import oracle
 from differences import derivative, direction
 from factor_oracle import Aggregated, big_state, companion, random_params
 from jaxssm.factor import bridges, dynamics, em, gibbs, predict
-from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.noise import make_noise
-from jaxssm.factor.panel import Panel, make_panel
-from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained, factors_of
+from jaxssm.factor.panel import FactorPanel, make_panel
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, compute_signal, factors_from_path
 from jaxssm.factor.prior import factor_prior
 from jaxssm.models import DynamicFactor
-from jaxssm.models.common.priors import made
-from jaxssm.models.dynamic_factor.layout import aggregates_of, blocks_of, panel_of
-from jaxssm.models.dynamic_factor.sampler import priors_of
+from jaxssm.models.common.priors import build_priors
+from jaxssm.models.dynamic_factor.layout import (
+    aggregation_weights_by_column,
+    build_blocks,
+    build_panel,
+)
+from jaxssm.models.dynamic_factor.sampler import choose_priors
 from jaxssm.native import random
 from jaxssm.programs.cache import run
-from jaxssm.spec.aggregation import WEIGHTS
+from jaxssm.spec.aggregation import AGGREGATION_WEIGHTS
 from joint import LIMIT, joint_z
 from marks import slow_but
 
@@ -37,7 +41,7 @@ CASES = {
 }
 
 
-ONE_BLOCK = Blocks.of((2,), np.ones((4, 1), bool))
+ONE_BLOCK = FactorBlocks.from_members((2,), np.ones((4, 1), bool))
 
 
 def make(name):
@@ -57,7 +61,7 @@ def make(name):
 )
 def test_likelihood_score_moments_and_gaps_equal_the_oracle(name, backend):
     model, params, y, x = make(name)
-    panel = panel_of(model, y, x, pad=False)
+    panel = build_panel(model, y, x, pad=False)
 
     def exact(params):
         return oracle.log_likelihood(big_state(params, 13, model.intercept, x)[0], y)
@@ -83,7 +87,7 @@ def test_likelihood_score_moments_and_gaps_equal_the_oracle(name, backend):
         slice(weights.shape[1]),
         spec["initial"]["diffuse"],
     )
-    assert_allclose(factors_of(params, smoothed[0].path), mean[:, z] @ weights.T, atol=1e-8)
+    assert_allclose(factors_from_path(params, smoothed[0].path), mean[:, z] @ weights.T, atol=1e-8)
     assert_allclose(smoothed[1], weights @ cov[:, z, z] @ weights.T, atol=1e-8)
     estimated = slice(0 if model.intercept else y.shape[1], None)
     assert_allclose(
@@ -104,7 +108,7 @@ def test_the_e_step_on_a_padded_panel_equals_the_oracle(name, native):
     def exact(params):
         return oracle.log_likelihood(big_state(params, 13, model.intercept, x)[0], y)
 
-    e_step = em.expect(panel_of(model, y, x), params)
+    e_step = em.expect(build_panel(model, y, x), params)
     assert_allclose(e_step.log_likelihood, exact(params), rtol=1e-9)
     for key in params:
         change = direction(np.random.default_rng(1), key, params[key])
@@ -127,7 +131,7 @@ def test_joint_draws_have_the_oracles_moments(name, native):
             np.eye(mean.shape[1])[spec["initial"]["diffuse"]],
         ]
     )
-    panel = panel_of(model, y, x, pad=False)
+    panel = build_panel(model, y, x, pad=False)
 
     @jax.jit
     def draws(keys):
@@ -136,7 +140,7 @@ def test_joint_draws_have_the_oracles_moments(name, native):
         def one(key):
             draw = posterior.sample(key)
             first_period = jnp.hstack(
-                [factors_of(params, draw.path)[0], draw.intercept + panel.centre, draw[2]]
+                [factors_from_path(params, draw.path)[0], draw.intercept + panel.centre, draw[2]]
             )
             return first_period, predict.sample(key, posterior)[-1]
 
@@ -168,10 +172,10 @@ def test_free_parameters_are_stationary_and_identification_keeps_the_likelihood(
     free = 2 * np.random.default_rng(0).normal(size=(3, 2, 2))
     stationary = DynamicFactor(2, 3).stationary_factors(free)
     assert np.abs(np.linalg.eigvals(companion(stationary["factor_ar"], 3))).max() < 1
-    assert_allclose(jax.jit(dynamics.free_form)(*stationary.values()), free, rtol=1e-6)
+    assert_allclose(jax.jit(dynamics.var_to_free)(*stationary.values()), free, rtol=1e-6)
 
     _, params, y, x = make("gaps and moving average")
-    new, _ = jax.device_get(jax.jit(lambda p: dynamics.identified(p, ONE_BLOCK))(params))
+    new, _ = jax.device_get(jax.jit(lambda p: dynamics.identify_factors(p, ONE_BLOCK))(params))
     specs = [big_state(p, 13, True, x) for p in (params, new)]
     assert_allclose(*(oracle.log_likelihood(spec, y) for spec, _ in specs))
     weights, cov = specs[1][1], oracle.expand(specs[1][0], 13).cov
@@ -186,7 +190,7 @@ def scattered(seed):
     model = DynamicFactor(2, 1, 1 + seed % 3, seed % 2 == 0, factor_ma_lags=int(seed % 4 == 3))
     y = np.where(rng.random((24, 9)) < 0.2, np.nan, rng.normal(size=(24, 9)))
     y[3:17, 0] = np.nan
-    weights = {8: list(WEIGHTS.values())[seed % 4]}
+    weights = {8: list(AGGREGATION_WEIGHTS.values())[seed % 4]}
     y[np.arange(24) % 3 != seed % 3, 8] = np.nan
     panel = make_panel(y, None, model.idiosyncratic_lags, model.intercept, False, True, weights)
     return random_params(rng, model, 9), y, panel, weights
@@ -201,7 +205,7 @@ def scattered(seed):
 def test_bridged_gaps_and_aggregates_equal_the_oracle(seed, backend):
     params, y, panel, weights = scattered(seed)
     assert panel.bridges is not None
-    assert len(panel.gappy) <= 6
+    assert len(panel.slot_series) <= 6
 
     def dense(params):
         return Aggregated(params, 24, panel.intercept, weights)
@@ -243,25 +247,25 @@ def gibbs_z(model, sweep, seen=None):
         seen = np.ones((7, 3), bool)
         seen[0, 1] = seen[3, 0] = seen[6, 2] = False
     frame, size = pd.DataFrame(np.where(seen, 0, np.nan)), model.factors
-    blank, blocks = panel_of(model, frame, None, pad=False), blocks_of(model, frame.columns)
-    (periods, n), priors = blank.y.shape, made(priors_of(model, np.ones(seen.shape[1])))
+    blank, blocks = build_panel(model, frame, None, pad=False), build_blocks(model, frame.columns)
+    (periods, n), priors = blank.y.shape, build_priors(choose_priors(model, np.ones(seen.shape[1])))
     seen = np.pad(seen, ((periods - len(seen), 0), (0, 0)))
 
     def with_data(key, params, path):
         """New idiosyncratic terms, as the inverse of the library's whitening would give them."""
         whiten = jax.jacfwd(make_noise(blank, params).whiten)(blank.y).reshape(seen.size, -1)
-        whiten += jnp.diag(~blank.inside.ravel())
+        whiten += jnp.diag(~blank.is_in_span.ravel())
         errors = jnp.linalg.solve(whiten, random.normal(key, (seen.size,), float))
         unknowns = Unknowns(path.at[:, size:].set(0), jnp.zeros(n), jnp.zeros(0))
-        months = explained(blank, params, unknowns) + errors.reshape(seen.shape)
+        months = compute_signal(blank, params, unknowns) + errors.reshape(seen.shape)
         y = jnp.where(seen, months, 0)
-        for i, weights in aggregates_of(model, frame.columns).items():
+        for i, weights in aggregation_weights_by_column(model, frame.columns).items():
             sums, half = (
                 jnp.convolve(months[:, i], weights)[:periods] * seen[:, i],
                 len(weights) // 2,
             )
             y = y.at[:, i].set(jnp.roll(sums, -half) / weights[half])
-        return Panel(**vars(blank) | {"y": y})
+        return FactorPanel(**vars(blank) | {"y": y})
 
     def start(key):
         *keys, last = jax.random.split(key, 7)
@@ -271,14 +275,14 @@ def gibbs_z(model, sweep, seen=None):
                 params[name] = jax.random.truncated_normal(prior_key, -1, 1, prior.shape())
             else:
                 params[name] = prior.sample(prior_key)
-        params["loadings"] *= blocks.loads
-        params |= {name: params[name] * blocks.linked for name in ("factor_ar", "state_cov")}
+        params["loadings"] *= blocks.is_free_loading
+        params |= {name: params[name] * blocks.is_same_block for name in ("factor_ar", "state_cov")}
         prior = factor_prior(params, periods)
         normals = random.normal(last, prior.shape, float)
         z = jaxssm.linalg.BandedCholesky(prior.band(jnp.zeros((1, 1, 1)))).solve_triangular(
             normals, transpose=True
         )
-        return params, jnp.pad(z, ((0, 0), (0, blank.unused.shape[1])))
+        return params, jnp.pad(z, ((0, 0), (0, blank.is_unused_slot.shape[1])))
 
     def step(key, state):
         first, second = jax.random.split(key)
@@ -311,8 +315,8 @@ def test_blocks_quarters_and_bridges_keep_the_joint_distribution_unless_broken(
 ):
     monkeypatch.setattr(bridges, "_FEW_SERIES", 0)
     if broken:
-        right = bridges.Elimination.filled
-        monkeypatch.setattr(bridges.Elimination, "filled", lambda s, e, n: right(s, e, 0 * n))
+        right = bridges.Elimination.fill_gaps
+        monkeypatch.setattr(bridges.Elimination, "fill_gaps", lambda s, e, n: right(s, e, 0 * n))
     blocks = {"all": [0, 1, 2], "some": [1, 2]}
     model = DynamicFactor(1, 1, 1, False, blocks=blocks, aggregation={2: "growth"})
     seen = np.ones((7, 3), bool)

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 import jaxssm
 from jaxssm.components import ARMA, Level, Regression, Trend
 from jaxssm.labelled import idata, storage
-from jaxssm.labelled.spelling import from_moments
+from jaxssm.labelled.parse_dates import build_datetime_index
 from jaxssm.models import DynamicFactor, FactorVAR, Structural, load
 
 pytestmark = pytest.mark.contract
@@ -23,7 +23,7 @@ INDEXES = [
     pd.date_range("2000-01-01", periods=T, freq="MS", name="date"),
     pd.period_range("2000Q1", periods=T, freq="Q-NOV"),
     pd.period_range("1600", periods=T, freq="Y", name=("a", 1)),
-    from_moments(np.arange("2400-01", "2402-07", dtype="M8[M]")),
+    build_datetime_index(np.arange("2400-01", "2402-07", dtype="M8[M]")),
     pd.bdate_range("2020-01-06", periods=T, freq="C", holidays=["2020-01-20", "2020-02-19"]),
     pd.bdate_range("2020-01-06", periods=T, freq="C", weekmask="Sun Mon Tue Wed Thu"),
     pd.date_range("2020-01-06 09:00", periods=T, freq="bh"),
@@ -90,7 +90,7 @@ def test_whatever_fits_saves_and_loads_equal(seed, tmp_path):
         for name, group in idata.to_groups(result.idata).items():
             xr.testing.assert_equal(groups[name], group)
     assert_index_equal(load(tmp_path / "a.nc").data.index, result.data.index, exact=True)
-    assert idata.arviz().from_netcdf(str(tmp_path / "a.nc"))["observed_data"]["y"].size
+    assert idata.import_arviz().from_netcdf(str(tmp_path / "a.nc"))["observed_data"]["y"].size
 
 
 def test_old_dates_keep_their_century():
@@ -100,7 +100,7 @@ def test_old_dates_keep_their_century():
     )
 
 
-GROUPS = {"observed_data": idata.dataset({"y": np.arange(99.0)}, {}, {}, ())}
+GROUPS = {"observed_data": idata.build_dataset({"y": np.arange(99.0)}, {}, {}, ())}
 
 
 def test_files_that_cannot_be_opened(tmp_path, monkeypatch):

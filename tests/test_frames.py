@@ -46,7 +46,7 @@ def test_a_skipped_date_is_a_gap():
 
 def test_a_var_starts_where_all_series_have():
     with pytest.warns(UserWarning, match="starts at 2000-02-01.*'b'"):
-        assert len(TVPVAR()._read("fit", DATA.assign(b=DATA["b"].diff()), {})[1].frame) == 11
+        assert len(TVPVAR()._read_inputs("fit", DATA.assign(b=DATA["b"].diff()), {})[1].frame) == 11
 
 
 def changed(value):

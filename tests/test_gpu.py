@@ -21,7 +21,7 @@ from jaxssm.fit import lanes, plan
 from jaxssm.linalg.small import householder_qr
 from jaxssm.models import SARIMAX, Structural
 from jaxssm.native import devices
-from jaxssm.programs.cache import Bound
+from jaxssm.programs.cache import BoundProgram
 from marks import slow_but
 
 QUIET = {"progress_bar": False}
@@ -85,13 +85,13 @@ def test_the_q_of_reflections_is_lapacks(rows, columns, rank):
 def test_a_batch_is_sized_by_memory_and_finished_series_leave_it(monkeypatch):
     expected = jaxssm.fit_mle_batch(level, YS, ONES, constraints=POSITIVE, **QUIET)
     memory = 2 * 32 * plan.Workload.of_model(1, 32, level(ONES)).scan_bytes
-    calls, call = [], Bound.on_batch
+    calls, call = [], BoundProgram.call_on_batch
 
     def watched(program, points, data):
-        calls.append((len(points), program.memory))
+        calls.append((len(points), program.memory_bytes))
         return call(program, points, data)
 
-    monkeypatch.setattr(Bound, "on_batch", watched)
+    monkeypatch.setattr(BoundProgram, "call_on_batch", watched)
     monkeypatch.setattr(h100, "MEMORY", memory)
     monkeypatch.setattr(lanes, "_FEWEST_GPU_LANES", 2)
     with h100.as_a_gpu():
@@ -159,15 +159,17 @@ def test_auto_takes_a_gpu_only_where_it_should_win(monkeypatch, native):
         jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else gpu]
     )
     monkeypatch.setattr(devices, "cores", lambda: 2)
-    assert devices.for_one_fit("auto", 1, 13) is cpu
-    assert devices.for_one_fit("auto", 500, 200) is gpu
-    assert devices.for_one_fit("gpu", 1, 13) is gpu
+    assert devices.choose_for_one_fit("auto", 1, 13) is cpu
+    assert devices.choose_for_one_fit("auto", 500, 200) is gpu
+    assert devices.choose_for_one_fit("gpu", 1, 13) is gpu
     few, many = (plan.Workload.of_sizes(count, 200, 1, 13, True) for count in (10**4, 10**6))
-    assert plan.devices_for("auto", few) == [cpu]
-    assert plan.devices_for("auto", many) == plan.devices_for("gpu", few) == [gpu]
+    assert plan.choose_devices("auto", few) == [cpu]
+    assert plan.choose_devices("auto", many) == plan.choose_devices("gpu", few) == [gpu]
     with jaxssm.use_backend("scan"):
-        assert devices.for_one_fit("auto", 1, 13) is plan.devices_for("auto", few)[0] is gpu
+        assert (
+            devices.choose_for_one_fit("auto", 1, 13) is plan.choose_devices("auto", few)[0] is gpu
+        )
     monkeypatch.setattr(devices, "cores", lambda: 64)
-    assert plan.devices_for("auto", many) == [cpu]
+    assert plan.choose_devices("auto", many) == [cpu]
     gpu.memory_stats = lambda: {"bytes_limit": 24 * 2**30}
     assert devices.lanes_that_fit([gpu], 2**20) == 8192

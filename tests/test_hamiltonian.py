@@ -48,7 +48,9 @@ def test_the_joint_test_sees_broken_steps(monkeypatch):
     monkeypatch.setattr(volatility, "accept", lambda key, ratio, new, old: (new, ratio))
     assert chain_z(lambda y: volatilities(y, 1.3), [blocks.Volatility("steps")], GAPS) > LIMIT
     monkeypatch.setattr(
-        hamiltonian.Unconstrained, "mapped", without_jacobian(hamiltonian.Unconstrained.mapped)
+        hamiltonian.Unconstrained,
+        "constrain_with_jacobian",
+        without_jacobian(hamiltonian.Unconstrained.constrain_with_jacobian),
     )
     assert sweep_z(walks, [blocks.Hamiltonian(["cov", "noise"])], GAPS) > LIMIT
 

@@ -40,8 +40,8 @@ class Peeking(Effects):
 
     def _result_type(self, is_estimate):
         class Result(LikelihoodResult):
-            def _one_step(self):
-                return self.paths("signal")["mean"].to_numpy(), super()._one_step()[1]
+            def _predict_one_step(self):
+                return self.paths("signal")["mean"].to_numpy(), super()._predict_one_step()[1]
 
         return Result
 

@@ -83,7 +83,7 @@ def test_a_bad_series_gets_a_status_and_a_checkpoint_resumes(model, tmp_path, mo
     assert_allclose(table.loc["a"], model.fit_mle(y).forecast(2).iloc[:, :4], rtol=1e-4)
     with pytest.raises(ValueError, match="'flat' has no estimates"):
         batch["flat"]
-    monkeypatch.setattr(model._batch_engine(), "estimates", None)
+    monkeypatch.setattr(model._batch_engine(), "fit_series", None)
     with pytest.warns(RuntimeWarning):
         assert_frame_equal(model.fit_mle_batch(bad | SERIES, **options).summary(), batch.summary())
     with pytest.raises(ValueError, match="other data"):

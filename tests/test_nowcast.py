@@ -60,7 +60,7 @@ def together(monthly, quarterly):
 
 
 def test_the_likelihood_smoothed_values_and_bands_equal_the_oracle(fit):
-    dense, y = Aggregated(fit._params_in(fit.params), 72, True, {5: GROWTH}), together(*OLD)
+    dense, y = Aggregated(fit._select_params(fit.params), 72, True, {5: GROWTH}), together(*OLD)
     assert fit.converged
     assert_allclose(fit.log_likelihood, dense.log_likelihood(y), rtol=1e-9)
     mean, cov = dense.given(y)
@@ -82,7 +82,7 @@ def test_blocks_keep_their_zeros(fit):
 
 def test_news_equals_the_oracle(fit):
     news = fit.news(NEW[0], quarterly=NEW[1], series="gdp", date="2016Q4")
-    dense = Aggregated(fit._params_in(fit.params), 72, True, {5: GROWTH})
+    dense = Aggregated(fit._select_params(fit.params), 72, True, {5: GROWTH})
     old, new = together(*OLD), together(*NEW)
     revised, released = np.where(np.isnan(old), np.nan, new), np.isnan(old) & ~np.isnan(new)
     (mean, cov), places = dense.given(revised), np.flatnonzero(released)
@@ -155,7 +155,7 @@ def test_units_and_the_dating_of_quarters_do_not_matter(fit):
         quarterly.index.strftime("Q%q %Y"),
     ):
         assert_frame_equal(
-            model_of()._beside(monthly, quarterly.set_axis(index)[::-1])[1], fit.data
+            model_of()._join_quarterly(monthly, quarterly.set_axis(index)[::-1])[1], fit.data
         )
     other = model_of().fit(monthly.to_timestamp() / 50, quarterly=100 * quarterly["gdp"], **QUIET)
     assert other.nowcast().index[-1] == pd.Timestamp("2016-12-01")
@@ -187,7 +187,7 @@ def test_a_loaded_result_gives_the_same_nowcast_and_news_and_plots_them(fit, tmp
 @pytest.mark.slow
 def test_the_built_model_aggregates_quarters_as_the_oracle_does(fit):
     built = fit.model.build(fit.params, OLD[0], quarterly=OLD[1])
-    dense = Aggregated(fit._params_in(fit.params), 71, False, {5: GROWTH})
+    dense = Aggregated(fit._select_params(fit.params), 71, False, {5: GROWTH})
     means = fit.params["intercept"] * [1, 1, 1, 1, 1, 3]
     expected = dense.log_likelihood(fit.data.to_numpy() - means)
     assert_allclose(jaxssm.log_likelihood(built, fit.data), expected, rtol=1e-9)

@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 import jaxssm
 from jaxssm import blocks, regions
 from jaxssm.components import Level, Seasonal, Trend
-from jaxssm.labelled.idata import arviz
+from jaxssm.labelled.idata import import_arviz
 from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural
 from marks import slow_but
 
@@ -185,7 +185,7 @@ def test_loo_is_near_the_likelihood_with_gaps_and_diffuse_periods():
     ys = YS.copy()
     ys[0, 9] = np.nan
     idata = jaxssm.to_arviz(KEY, batch, {"sd": RNG.normal(1, 0.02, 400)}, ys, states=False)
-    loo = arviz().loo(idata, pointwise=True)
+    loo = import_arviz().loo(idata, pointwise=True)
     assert loo.pareto_k.max() < 0.7
     total = idata["log_likelihood"]["y"].sum(("y_dim_0", "time")).mean()
     assert_allclose(getattr(loo, "elpd", None) or loo.elpd_loo, total, atol=0.5)

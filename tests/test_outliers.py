@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxssm
 from jaxssm.components import Level, Seasonal
 from jaxssm.models import SARIMAX, TVPVAR, DynamicFactor, OutlierWarning, Structural, load
-from jaxssm.models.common import extremes
+from jaxssm.models.common import outlier_detection
 
 MONTHS = pd.period_range("2008-01", periods=168, freq="M")
 PANDEMIC = (MONTHS >= "2020-03") & (MONTHS <= "2020-06")
@@ -67,7 +67,9 @@ def test_an_outlier_is_found_anywhere_and_in_any_units(row, persistence):
     y[[30, 31, 79]] = np.nan
     y[row] += 40
     for unit in 1e-9, 1e9:
-        is_outlying, is_shift = extremes.find(unit * y[None], None, ()).cells((1, 168))
+        is_outlying, is_shift = outlier_detection.find_extremes(
+            unit * y[None], None, ()
+        ).mark_outliers_and_shifts((1, 168))
         assert np.flatnonzero(is_outlying).tolist() == [row] and not is_shift.any()
 
 
@@ -79,7 +81,7 @@ def test_normal_data_hardly_ever_warn(periods):
         (noise.cumsum(axis=1), ()),
         (noise + np.arange(periods) % 4, [4]),
     ):
-        dominated = extremes.find(y, None, seasons)
+        dominated = outlier_detection.find_extremes(y, None, seasons)
         assert dominated is None or len(dominated.series) <= 10
 
 

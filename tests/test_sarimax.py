@@ -14,7 +14,7 @@ import jaxssm
 from counting import compiles
 from differences import derivative
 from jaxssm.components import ARIMA
-from jaxssm.fit.verdict import Status
+from jaxssm.fit.convergence import Status
 from jaxssm.models import SARIMAX
 from jaxssm.models.common import outcomes
 from jaxssm.models.common.fit import Estimate, Setup
@@ -47,10 +47,10 @@ def test_estimates_and_forecasts_equal_r(name, data_folder):
 
 def at(model, y, values):
     setup, estimate = (
-        Setup(*model._read("fit", y, {})),
+        Setup(*model._read_inputs("fit", y, {})),
         Estimate(values, values, 0.0, 0, Status.CONVERGED),
     )
-    return model._result(outcomes.estimated(setup, estimate, model._axes(setup), {}))
+    return model._make_result(outcomes.label_estimate(setup, estimate, model._axes(setup), {}))
 
 
 @pytest.mark.parametrize("seed", slow_but(range(8), 1))
@@ -69,7 +69,7 @@ def test_the_arma_engine_equals_the_general_filter_with_any_gaps(seed, backend):
     general, rest = ARIMA(order, seasonal, **arma_values).build(obs_var=0.0), y - effect[:50]
     lost = (order[1] + 4 * seasonal[1]) * np.log(2 * np.pi) / 2
     assert_allclose(
-        fit._given(fit._inputs).log_likelihood, jaxssm.log_likelihood(general, rest) + lost
+        fit._condition_on(fit._inputs).log_likelihood, jaxssm.log_likelihood(general, rest) + lost
     )
     ahead, table = jaxssm.forecast(general, rest, 3), fit.forecast(3, regressors=x[50:])
     assert_allclose(table["mean"], ahead.mean + effect[50:, None], atol=1e-8)

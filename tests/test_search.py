@@ -8,7 +8,7 @@ from numpyro.distributions import constraints
 
 import jaxssm
 from jaxssm.components import Level, Seasonal, Trend
-from jaxssm.fit.descent import Dense, Limited, descend
+from jaxssm.fit.descent import BfgsInverse, LbfgsInverse, descend
 from test_mle import GDP, NILE, ONES, POSITIVE, arma, level
 
 pytestmark = pytest.mark.usefixtures("native")
@@ -89,7 +89,9 @@ def test_a_variance_at_zero_gets_a_second_opinion(monkeypatch):
         return fit.log_likelihood
 
     both = values()
-    monkeypatch.setattr("jaxssm.fit.search._second_opinion", lambda _, search, __: search)
+    monkeypatch.setattr(
+        "jaxssm.fit.search._descend_from_opposite_corner", lambda _, search, __: search
+    )
     gains = both - values()
     assert gains.min() > -1e-6
     assert np.sum(gains > 0.01) >= 2
@@ -122,7 +124,8 @@ def test_one_variance_whose_maximum_is_zero_has_converged():
 
 
 @pytest.mark.parametrize(
-    ("metric", "lanes"), [(Dense(np.tile(np.eye(2), (3, 1, 1))), 3), (Limited.identity(2), 1)]
+    ("metric", "lanes"),
+    [(BfgsInverse(np.tile(np.eye(2), (3, 1, 1))), 3), (LbfgsInverse.identity(2), 1)],
 )
 def test_both_metrics_descend_rosenbrock_valleys(metric, lanes):
     ends = np.array([1.0, -0.5, 2.0])[:lanes]

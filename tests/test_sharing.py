@@ -22,7 +22,7 @@ from counting import compiles
 from jaxssm.components import Level
 from jaxssm.programs.cache import run
 from jaxssm.programs.staged import stage
-from jaxssm.programs.trees import split
+from jaxssm.programs.trees import split_arrays
 
 pytestmark = pytest.mark.contract
 Y = np.random.default_rng(0).normal(size=12)
@@ -226,7 +226,7 @@ def test_a_function_that_reads_a_changed_global_has_another_program(monkeypatch)
 
 def test_what_cannot_be_looked_into_equals_nothing():
     opaque = bytearray(b"a")
-    assert split(opaque)[1] != split(opaque)[1]
+    assert split_arrays(opaque)[1] != split_arrays(opaque)[1]
 
 
 class Wide(dist.Distribution):

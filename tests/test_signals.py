@@ -143,9 +143,11 @@ def test_a_chain_that_explores_too_little_is_named(native):
     model = regression(10)
     posterior = jaxssm.state_posterior(model, Y)
     draws = np.asarray(posterior.sample(KEY, (200,)))
-    assert state_chain.narrowness(model, Y[:, None], draws) is None
+    assert state_chain.describe_stuck_state(model, Y[:, None], draws) is None
     frozen = posterior.mean + 0.01 * (draws - posterior.mean)
-    assert "'regression_0' explores only 1." in state_chain.narrowness(model, Y[:, None], frozen)
+    assert "'regression_0' explores only 1." in state_chain.describe_stuck_state(
+        model, Y[:, None], frozen
+    )
 
 
 def with_fixed_states(y):

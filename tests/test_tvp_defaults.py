@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxssm.models import TVPVAR, ConvergenceWarning
-from jaxssm.models.tvp_var.priors import priors_of
+from jaxssm.models.tvp_var.priors import choose_priors
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from results import check_result, macro
 
@@ -65,7 +65,7 @@ def test_the_default_converges_in_any_units(name, seed, data_folder):
 def test_the_posterior_is_that_of_bvarsv(data_folder):
     theirs = json.loads((data_folder / "reference" / "bvarsv.json").read_text())
     data, options = read(data_folder, FILES[0]), {"lags": 2, "prior": "primiceri", **SV}
-    start = priors_of(TVPVAR(**options), data)["initial_volatility"].arguments[0]
+    start = choose_priors(TVPVAR(**options), data)["initial_volatility"].arguments[0]
     priors = {
         "initial_volatility": dist.Normal(start, 1.0),
         "volatility_cov": dist.InverseWishart(5.0, 4e-4 * np.eye(3)),

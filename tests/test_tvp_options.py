@@ -13,7 +13,7 @@ from scipy.special import digamma
 from jaxssm.mcmc import volatility
 from jaxssm.models import TVPVAR
 from jaxssm.models.tvp_var import chain
-from jaxssm.models.tvp_var.priors import priors_of
+from jaxssm.models.tvp_var.priors import choose_priors
 from jaxssm.models.tvp_var.sampler import error_root
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.regions import Stable
@@ -106,11 +106,11 @@ def test_the_sweep_keeps_the_joint_distribution(options):
         priors["volatility_var"] = dist.Gamma(0.5, np.array([1.0, 8.0]))
         priors["contemporaneous_var"] = Shrinkage(np.array([20.0]))
     model = TVPVAR(priors=priors, **SV, **options)
-    arguments = chain.arguments_of(model, DATA.iloc[:9] / 3, 1, pad=False)
-    sampler = arguments.parts(0)
+    arguments = chain.build_chain_arguments(model, DATA.iloc[:9] / 3, 1, pad=False)
+    sampler = arguments.build_sweep(0)
 
     def first(key):
-        state = chain.first_state(key, sampler, arguments)
+        state = chain.build_first_state(key, sampler, arguments)
         moved = sampler.step(key, jnp.asarray(arguments.y), state)
         return {
             name: part_state._replace(
@@ -177,7 +177,10 @@ def test_the_sweep_keeps_the_joint_distribution(options):
 
 def test_the_alternative_prior_is_made_proper_only_for_a_restriction():
     free, stable = (TVPVAR(prior="alternative", restriction=name) for name in (None, "stable"))
-    assert [priors_of(model, DATA)["state_cov"].arguments[0] for model in (free, stable)] == [4, 7]
+    assert [choose_priors(model, DATA)["state_cov"].arguments[0] for model in (free, stable)] == [
+        4,
+        7,
+    ]
     with pytest.raises(ValueError, match="improper"):
         free.fit(DATA, **SHORT).stability_bayes_factor()
 

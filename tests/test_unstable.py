@@ -11,7 +11,7 @@ import pytest
 import jaxssm
 from jaxssm import unstable
 from jaxssm.components import Level
-from jaxssm.mcmc.sites import check_plain
+from jaxssm.mcmc.sites import check_plain_site
 from jaxssm.programs.staged import stage
 
 pytestmark = pytest.mark.contract
@@ -46,7 +46,7 @@ def test_the_guard_against_masks_is_not_switched_off():
     masked = dist.Normal().mask(False)
     del masked._mask
     with pytest.raises(ImportError, match="_mask"):
-        check_plain("to_arviz", {"y": {"fn": masked, "scale": None}}, "y")
+        check_plain_site("to_arviz", {"y": {"fn": masked, "scale": None}}, "y")
 
 
 def test_the_coordinator_is_named(monkeypatch):
@@ -73,9 +73,9 @@ def relu_shares_a_program():
 def test_a_rule_is_known_by_its_name_or_else_its_trace_or_else_not_shared(monkeypatch):
     assert unstable.rule_parts({}) is None
     with monkeypatch.context() as patch:
-        patch.delattr(unstable, "trace_rule")
+        patch.delattr(unstable, "trace_jvp_rule")
         assert relu_shares_a_program()
     monkeypatch.setattr(unstable, "rule_parts", lambda params: None)
     assert relu_shares_a_program()
-    monkeypatch.delattr(unstable, "trace_rule")
+    monkeypatch.delattr(unstable, "trace_jvp_rule")
     assert not relu_shares_a_program()

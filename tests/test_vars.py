@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxssm.models import TVPVAR, FactorVAR
 from jaxssm.models.common import var
-from jaxssm.models.common.priors import made
+from jaxssm.models.common.priors import build_priors
 from jaxssm.models.factor_var import factors as sampler
 from joint import LIMIT, sweep_z
 from results import QUICK, as_numpyro, check_agreement, check_result, macro, plain_nuts, summary_of
@@ -69,8 +69,13 @@ def test_factor_var_recovers_a_factor(tmp_path):
 def test_the_schemes_keep_the_joint_distribution(scheme, factors):
     """The lags count as fixed regressors, as they do in each step."""
     x = np.random.default_rng(0).normal(size=(8, 4)) / 10
-    priors = made(sampler.default_priors(x[:, 1:], np.array([0.02, 0.04, 0.03]), factors, 1))
-    model, blocks = as_numpyro(FactorVAR(), priors, {"lags": x}), sampler.scheme_blocks(scheme)
+    priors = build_priors(
+        sampler.default_priors(x[:, 1:], np.array([0.02, 0.04, 0.03]), factors, 1)
+    )
+    model, blocks = (
+        as_numpyro(FactorVAR(), priors, {"lags": x}),
+        sampler.choose_scheme_blocks(scheme),
+    )
     assert sweep_z(model, blocks, np.zeros((8, 3))) < LIMIT
 
 
@@ -96,9 +101,9 @@ def test_a_bad_setting_is_named(make, message):
 
 @pytest.mark.slow
 def test_the_schemes_agree_with_plain_nuts():
-    y, x = var.lagged(DATA.to_numpy(), 1)
+    y, x = var.build_lag_regression(DATA.to_numpy(), 1)
     priors = sampler.default_priors(y, np.diag(var.least_squares(y, x).cov), 1, 1)
-    plain = plain_nuts(as_numpyro(FactorVAR(), made(priors), {"lags": x}), y)
+    plain = plain_nuts(as_numpyro(FactorVAR(), build_priors(priors), {"lags": x}), y)
     loadings = plain.pop("free_loadings")
     plain["loadings"] = np.concatenate([np.ones_like(loadings[..., :1]), loadings], -1)[..., None]
     results = [FactorVAR(scheme=k).fit(DATA, thin=5, progress_bar=False) for k in (1, 2, 3)]

@@ -95,4 +95,4 @@ def test_several_series_unknown_errors_and_zero_returns_are_named():
     with pytest.raises(ValueError, match="errors must be one of"):
         StochasticVolatility("t")
     with pytest.warns(UserWarning, match="exactly zero"):
-        StochasticVolatility()._read("fit", y.mask(y.index.month == 3, 0), {})
+        StochasticVolatility()._read_inputs("fit", y.mask(y.index.month == 3, 0), {})

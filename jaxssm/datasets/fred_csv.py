@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled.spelling import NotADate, from_serials, read_dates
+from jaxssm.labelled.parse_dates import NotADate, from_spreadsheet_days, read_dates
 
 _MISSING_MARKERS = {"", "na", "n/a", "#n/a", "nan", "null", ".", "-"}
 # How a zip file (as .xlsx is), an .xls workbook and a gzip file begin.
@@ -92,7 +92,7 @@ def parse_periods(rows: list[CsvRow], path: Path) -> pd.PeriodIndex:
     """Returns the rows' periods. They must be consecutive months or quarters, in either order."""
     texts = [row.cells[0] for row in rows]
     if all(re.fullmatch(r"\d{5}(\.0*)?", text) for text in texts):  # a spreadsheet's day numbers
-        texts = list(from_serials(np.array(texts, float)).astype(str))
+        texts = list(from_spreadsheet_days(np.array(texts, float)).astype(str))
     try:
         dates = read_dates(texts)
     except NotADate as error:

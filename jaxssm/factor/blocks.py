@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Blocks(NamedTuple):
+class FactorBlocks(NamedTuple):
     """The pattern of zeros that blocks impose on the parameters."""
 
     sizes: tuple[int, ...]  # the number of factors in each block
-    loads: np.ndarray  # (N, r), whether a loading is free
+    is_free_loading: np.ndarray  # (N, r), whether a loading is free
     leading_series: np.ndarray  # (r,), the series that identifies each factor
     is_identified_loading: np.ndarray  # (N, r), whether a loading is free after identification
 
     @classmethod
-    def of(cls, sizes: tuple[int, ...], is_member: np.ndarray) -> "Blocks":
+    def from_members(cls, sizes: tuple[int, ...], is_member: np.ndarray) -> "FactorBlocks":
         """Returns the blocks whose series are marked in the columns of `is_member`, (N, blocks)."""
         is_free = np.repeat(is_member, sizes, axis=1)
         first_members = [
@@ -37,7 +37,7 @@ class Blocks(NamedTuple):
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
     @property
-    def linked(self) -> np.ndarray:
+    def is_same_block(self) -> np.ndarray:
         """Whether two factors belong to the same block, (r, r)."""
         block_of_factor = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return block_of_factor[:, None] == block_of_factor

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxssm.precision.terms import LOG_TWO_PI
-from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.programs.lengths import pad_to_length, shared_count
 from jaxssm.programs.trees import to_device
 
 _FEW_SERIES = 4  # For this many series, slots cost less than a wider band.
@@ -80,10 +80,10 @@ def make_bridges(is_bridged: np.ndarray, lags: int, padding: int) -> Bridges | N
     is_missing[offsets, labels] = True
 
     window_offsets = np.arange(-lags, len(is_missing) + lags)[:, None]
-    windows = padded(padding + cluster_starts, num_clusters, 0) + window_offsets
+    windows = pad_to_length(padding + cluster_starts, num_clusters, 0) + window_offsets
     # A negative index would wrap round, whereas one past the end is ignored.
     windows = np.where(windows < 0, padding + len(is_bridged), windows)
-    cluster_series = padded(series[first_indices], num_clusters, 0)
+    cluster_series = pad_to_length(series[first_indices], num_clusters, 0)
     return Bridges(
         periods=to_device(windows.astype(np.int32)),
         series=to_device(cluster_series.astype(np.int32)),
@@ -139,7 +139,7 @@ class Elimination:
         cluster_log_dets = jnp.sum(2 * log_pivots - LOG_TWO_PI * bridges.is_missing, axis=0)
         self.log_dets = jnp.zeros_like(band[0, 0]).at[bridges.series].add(cluster_log_dets)
 
-    def filled(self, errors: Array, normals: Array) -> Array:
+    def fill_gaps(self, errors: Array, normals: Array) -> Array:
         """Returns the errors (T, N), with those in the clusters drawn given the others.
 
         `normals` are standard normals of the same shape. Zeros give the conditional means.

@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.factor.dynamics import companion, factor_map, state_order
 from jaxssm.factor.noise import whitening_rows
-from jaxssm.linalg.banded_scans import shifted
+from jaxssm.linalg.banded_scans import shift_first_axis
 from jaxssm.linalg.small import matmul
 from jaxssm.spec.aggregation import with_aggregates
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -89,7 +89,7 @@ def _build_monthly(
     design = sum(lag_weights[..., lag, None] * design_by_lag[lag] for lag in range(lags + 1))
     deviations = jnp.where(is_observed, np.nan_to_num(y) - mean, 0)
     intercept = mean - sum(
-        lag_weights[..., lag] * shifted(deviations, lag) for lag in range(1, lags + 1)
+        lag_weights[..., lag] * shift_first_axis(deviations, lag) for lag in range(1, lags + 1)
     )
     if is_in_state.any():
         series = np.flatnonzero(is_in_state)

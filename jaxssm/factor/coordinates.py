@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxssm.aliases import ArrayT
 from jaxssm.factor import dynamics, em
-from jaxssm.factor.blocks import Blocks, decouple_fixed
+from jaxssm.factor.blocks import FactorBlocks, decouple_fixed
 from jaxssm.factor.dynamics import NumpyParams
-from jaxssm.linalg.small import ArrayT, matmul
-from jaxssm.programs.trees import namespace
+from jaxssm.linalg.small import matmul
+from jaxssm.programs.trees import array_namespace
 from jaxssm.spec.stationarity import from_partials, to_partials
 
 
@@ -27,7 +28,7 @@ def to_free(params: NumpyParams, floor: np.ndarray) -> NumpyParams:
     params = dynamics.with_unit_variance(params)
     free = {
         "loadings": params["loadings"],
-        "factor_ar": dynamics.free_form(params["factor_ar"], params["state_cov"]).reshape(1, -1),
+        "factor_ar": dynamics.var_to_free(params["factor_ar"], params["state_cov"]).reshape(1, -1),
         "factor_ma": params["factor_ma"].reshape(-1, 1),
         "idiosyncratic_ar": np.arctanh(to_partials(ar)) if ar.shape[1] else ar,
         "variances": np.log(em.noise_variances(params) - floor)[:, None],
@@ -43,7 +44,7 @@ def _build_noise_root(correlations: ArrayT, variances: ArrayT) -> ArrayT:
 
     `correlations`, (N (N − 1) / 2, 1), are the elements below the diagonal before the rescaling.
     """
-    xp = namespace(correlations, variances)
+    xp = array_namespace(correlations, variances)
     size = len(variances)
     pair_index = np.zeros((size, size), int)
     pair_index[np.tril_indices(size, -1)] = np.arange(size * (size - 1) // 2)
@@ -55,7 +56,7 @@ def _build_noise_root(correlations: ArrayT, variances: ArrayT) -> ArrayT:
 
 def from_free(free: dict[str, ArrayT], floor: ArrayT) -> dict[str, ArrayT]:
     """Returns parameters under which all is stationary, with noise variances above `floor`."""
-    xp = namespace(free)
+    xp = array_namespace(free)
     size = free["loadings"].shape[1]
     ar_lags = free["factor_ar"].size // size**2
     ma_lags = free["factor_ma"].size // size**2
@@ -177,7 +178,7 @@ def scale_by_information(
     floor: np.ndarray,
     expectation: em.Expectation[np.ndarray],
     counts: np.ndarray,
-    blocks: Blocks,
+    blocks: FactorBlocks,
 ) -> Coordinates:
     """Returns coordinates about `free`, scaled by the information in the E-step there.
 
@@ -191,9 +192,9 @@ def scale_by_information(
     information["factor_ar"] = _factor_ar_information(free, params, floor, expectation, num_periods)
 
     can_move = {name: np.ones(array.shape, bool) for name, array in free.items()}
-    can_move["loadings"] = blocks.loads
+    can_move["loadings"] = blocks.is_free_loading
     for name in "factor_ar", "factor_ma":
-        can_move[name] = np.resize(blocks.linked, free[name].shape)
+        can_move[name] = np.resize(blocks.is_same_block, free[name].shape)
     # A coordinate that must stay at zero gets no step.
     roots = {
         name: can_move[name][..., None] * _inverse_root(decouple_fixed(matrices, can_move[name]))

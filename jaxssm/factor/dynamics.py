@@ -9,11 +9,11 @@ from typing import TypeAlias
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray, Params
-from jaxssm.factor.blocks import Blocks
+from jaxssm.aliases import AnyArray, ArrayT, Params
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.linalg.lyapunov import solve_lyapunov
-from jaxssm.linalg.small import ArrayT, cholesky, lower_inverse, matmul, symmetrize
-from jaxssm.programs.trees import namespace
+from jaxssm.linalg.small import cholesky, lower_inverse, matmul, symmetrize
+from jaxssm.programs.trees import array_namespace
 
 # The parameters by name (see this folder's `__init__.py`): on the host, and inside a program.
 NumpyParams: TypeAlias = dict[str, np.ndarray]
@@ -24,20 +24,20 @@ def stack_lags(matrices: ArrayT, num_blocks: int) -> ArrayT:
     """Returns (p, r, r) matrices side by side, followed by zeros: (r, num_blocks r)."""
     size = matrices.shape[1]
     row = matrices.swapaxes(0, 1).reshape(size, len(matrices) * size)
-    return namespace(row).pad(row, ((0, 0), (0, num_blocks * size - row.shape[1])))
+    return array_namespace(row).pad(row, ((0, 0), (0, num_blocks * size - row.shape[1])))
 
 
 def companion(ar: ArrayT, order: int) -> ArrayT:
     """Returns the transition of the state (z[t], …, z[t − order + 1]), for `ar` (p, r, r)."""
     size = ar.shape[1]
     shift_rows = np.eye((order - 1) * size, order * size, dtype=ar.dtype)
-    return namespace(ar).concatenate([stack_lags(ar, order), shift_rows])
+    return array_namespace(ar).concatenate([stack_lags(ar, order), shift_rows])
 
 
 def stationary_cov(ar: AnyArray, cov: ArrayT, order: int) -> ArrayT:
     """Returns the covariance of (z[t], …, z[t − order + 1]). `order` must be at least p."""
     transition = companion(ar, order)
-    return solve_lyapunov(transition, namespace(cov).pad(cov, (0, (order - 1) * len(cov))))
+    return solve_lyapunov(transition, array_namespace(cov).pad(cov, (0, (order - 1) * len(cov))))
 
 
 def state_order(params: Params, extra_lags: int = 0) -> int:
@@ -49,7 +49,7 @@ def factor_map(params: Mapping[str, ArrayT], order: int) -> ArrayT:
     """Returns the matrix (r, order r) that turns the state (z[t], z[t − 1], …) into f[t]."""
     ma = params["factor_ma"]
     identity = np.eye(ma.shape[1], dtype=ma.dtype)
-    return stack_lags(namespace(ma).concatenate([identity[None], ma]), order)
+    return stack_lags(array_namespace(ma).concatenate([identity[None], ma]), order)
 
 
 def _add_lag(
@@ -76,7 +76,7 @@ def _run_levinson(
             and the whiteners of the forward and the backward errors. The VAR is stationary if all
             these matrices have singular values below one.
     """
-    xp = namespace(template)
+    xp = array_namespace(template)
     lags, size, _ = template.shape
     forward: list[AnyArray] = []
     backward: list[AnyArray] = []
@@ -106,7 +106,7 @@ def stationary_var(free: ArrayT) -> tuple[ArrayT, ArrayT]:
     return _run_levinson(free, lambda coefficients, *_: partials[len(coefficients)])
 
 
-def free_form(ar: ArrayT, cov: ArrayT) -> ArrayT:
+def var_to_free(ar: ArrayT, cov: ArrayT) -> ArrayT:
     """Returns the array (p, r, r) that `stationary_var` turns into this Φ and Q."""
     lags, size, _ = ar.shape
     if not lags:
@@ -129,12 +129,12 @@ def free_form(ar: ArrayT, cov: ArrayT) -> ArrayT:
         return partial
 
     _run_levinson(ar, record_partial)
-    return namespace(ar).stack(free_matrices)
+    return array_namespace(ar).stack(free_matrices)
 
 
 def _change_basis(params: dict[str, ArrayT], to_old: AnyArray) -> dict[str, ArrayT]:
     """Returns the parameters of the same model for new factors g, with f = to_old g."""
-    to_new = namespace(to_old).linalg.inv(to_old)
+    to_new = array_namespace(to_old).linalg.inv(to_old)
     # `matmul` is typed to return JAX's arrays, although it leaves NumPy's to NumPy.
     return params | {  # type: ignore[return-value]
         "loadings": matmul(params["loadings"], to_old),
@@ -151,18 +151,20 @@ def with_unit_variance(params: dict[str, ArrayT]) -> dict[str, ArrayT]:
     return _change_basis(params, cholesky(cov[:size, :size]))
 
 
-def identified(params: dict[str, ArrayT], blocks: Blocks) -> tuple[dict[str, ArrayT], AnyArray]:
+def identify_factors(
+    params: dict[str, ArrayT], blocks: FactorBlocks
+) -> tuple[dict[str, ArrayT], AnyArray]:
     """Returns the identified parameters, and the matrix that turns their factors into the old ones.
 
     The model stays the same, with Var f = I and, in each block, Λ lower triangular with a positive
     diagonal (the paper's illustration 1).
     """
-    xp = namespace(params)
+    xp = array_namespace(params)
     order = state_order(params)
     cov_of_state = stationary_cov(params["factor_ar"], params["state_cov"], order)
     to_factors = factor_map(params, order)
     root = cholesky(matmul(matmul(to_factors, cov_of_state), to_factors.T))
-    leading_loadings = params["loadings"][blocks.leading_series] * blocks.linked
+    leading_loadings = params["loadings"][blocks.leading_series] * blocks.is_same_block
     rotation, triangle = xp.linalg.qr(matmul(leading_loadings, root).T)
     signs = xp.where(xp.diagonal(triangle) < 0, -1, 1).astype(root.dtype)
     to_old = matmul(root, rotation * signs)

@@ -15,18 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.factor.blocks import Blocks, decouple_fixed
+from jaxssm.aliases import ArrayT
+from jaxssm.factor.blocks import FactorBlocks, decouple_fixed
 from jaxssm.factor.dynamics import JaxParams, NumpyParams
 from jaxssm.factor.noise import IndependentNoise
 from jaxssm.factor.noise_prior import NoisePrior
-from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
+from jaxssm.factor.panel import FactorPanel
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, compute_signal
 from jaxssm.factor.prior import factor_prior, prior_score
-from jaxssm.linalg.banded_scans import shifted
-from jaxssm.linalg.small import ArrayT, matmul
+from jaxssm.linalg.banded_scans import shift_first_axis
+from jaxssm.linalg.small import matmul
 from jaxssm.native import axes
-from jaxssm.precision.terms import Prior
-from jaxssm.programs.cache import quick_to_compile, run
+from jaxssm.precision.terms import PathPrior
+from jaxssm.programs.cache import mark_quick_to_compile, run
 
 _PRIOR_FIELDS = ("start", "transition", "noise")  # those through which Φ and Q enter the density
 
@@ -58,15 +59,15 @@ def noise_variances(params: dict[str, ArrayT]) -> ArrayT:
     return params["obs_var"] if "obs_var" in params else params["obs_cov"].diagonal()
 
 
-def _with_arrays(prior: Prior, arrays: JaxParams) -> Prior:
+def _with_arrays(prior: PathPrior, arrays: JaxParams) -> PathPrior:
     """Returns the prior with its `_PRIOR_FIELDS` taken from these arrays."""
     return dataclasses.replace(
         prior, start=arrays["start"], transition=arrays["transition"], noise=arrays["noise"]
     )
 
 
-@quick_to_compile
-def _e_step(panel: Panel, params: JaxParams, prior: Prior) -> Expectation[Array]:
+@mark_quick_to_compile
+def _e_step(panel: FactorPanel, params: JaxParams, prior: PathPrior) -> Expectation[Array]:
     """Returns the E-step, whose score has slopes in the prior's arrays in place of Φ and Q."""
 
     def log_likelihood(variables: JaxParams) -> tuple[Array, _PosteriorMoments]:
@@ -91,7 +92,7 @@ def _e_step(panel: Panel, params: JaxParams, prior: Prior) -> Expectation[Array]
     _, band_depth, _, num_factors = moments.cov_band.shape
     num_periods = len(panel.y)
     z = moments.mean.path[:, :num_factors]
-    mean_products = [shifted(z, -d)[..., None] * z[:, None] for d in range(band_depth)]
+    mean_products = [shift_first_axis(z, -d)[..., None] * z[:, None] for d in range(band_depth)]
     second_moments = moments.cov_band + jnp.stack(mean_products, 1)
     noise = IndependentNoise(panel, params["idiosyncratic_ar"], noise_variances(params))
     # The main diagonal is halved because the sum below is added to its transpose.
@@ -106,7 +107,7 @@ def _e_step(panel: Panel, params: JaxParams, prior: Prior) -> Expectation[Array]
         shape = (-1, num_factors, num_factors)
         return half.reshape(shape) + half.reshape(shape).mT
 
-    errors = jnp.where(panel.inside, panel.y - explained(panel, params, moments.mean), 0)
+    errors = jnp.where(panel.is_in_span, panel.y - compute_signal(panel, params, moments.mean), 0)
     errors = noise.fill_bridged_gaps(errors, jnp.zeros_like(errors))
     # The errors' covariance is taken from that of the factors, averaged over the periods.
     noise_depth = panel.lags + 1
@@ -117,7 +118,7 @@ def _e_step(panel: Panel, params: JaxParams, prior: Prior) -> Expectation[Array]
     average_cov = cov_sum / (num_periods - panel.first_period)
     error_cov = jnp.sum(matmul(params["loadings"], average_cov) * params["loadings"], -1)
     error_products = jnp.stack(
-        [jnp.sum(errors * shifted(errors, d), axis=0) for d in range(noise_depth)]
+        [jnp.sum(errors * shift_first_axis(errors, d), axis=0) for d in range(noise_depth)]
     )
     error_products += error_cov * panel.counts.sum(axis=1)
 
@@ -140,7 +141,7 @@ def _e_step(panel: Panel, params: JaxParams, prior: Prior) -> Expectation[Array]
     )
 
 
-def expect(panel: Panel, params: NumpyParams) -> Expectation[np.ndarray]:
+def expect(panel: FactorPanel, params: NumpyParams) -> Expectation[np.ndarray]:
     """Returns the E-step at these parameters, with the score in each of them."""
     params = {name: np.asarray(array, panel.y.dtype) for name, array in params.items()}
     with np.errstate(all="ignore"):
@@ -152,10 +153,10 @@ def expect(panel: Panel, params: NumpyParams) -> Expectation[np.ndarray]:
         return expectation._replace(score=score)
 
 
-class Objective(NamedTuple):
+class FactorObjective(NamedTuple):
     """What estimation maximises: the likelihood of a panel, times any prior on its noise."""
 
-    panel: Panel
+    panel: FactorPanel
     noise_prior: NoisePrior | None = None
 
     @property
@@ -199,16 +200,16 @@ def idiosyncratic_ar_information(
 
 
 def _m_step_of_series(
-    objective: Objective,
+    objective: FactorObjective,
     params: NumpyParams,
     expectation: Expectation[np.ndarray],
     floor: np.ndarray,
-    blocks: Blocks,
+    blocks: FactorBlocks,
 ) -> NumpyParams:
     """Returns the changes in Λ, ψ and H."""
-    score = expectation.score | {"loadings": expectation.score["loadings"] * blocks.loads}
+    score = expectation.score | {"loadings": expectation.score["loadings"] * blocks.is_free_loading}
     informations = {
-        "loadings": decouple_fixed(expectation.loading_information, blocks.loads),
+        "loadings": decouple_fixed(expectation.loading_information, blocks.is_free_loading),
         "idiosyncratic_ar": idiosyncratic_ar_information(expectation, params),
     }
     change = {}
@@ -226,7 +227,10 @@ def _m_step_of_series(
 
 
 def _m_step_of_factors(
-    panel: Panel, params: NumpyParams, expectation: Expectation[np.ndarray], blocks: Blocks
+    panel: FactorPanel,
+    params: NumpyParams,
+    expectation: Expectation[np.ndarray],
+    blocks: FactorBlocks,
 ) -> NumpyParams:
     """Returns the changes in Φ and Q."""
     score = expectation.score
@@ -234,19 +238,19 @@ def _m_step_of_factors(
     lags, size, _ = params["factor_ar"].shape
     # Q times the score in Φ is the sum of the products of the shocks with the lags of z.
     cross_products = cov @ score["factor_ar"].swapaxes(0, 1).reshape(size, -1)
-    cross_products = cross_products * np.tile(blocks.linked, lags)
-    lag_products = lag_moments(expectation, lags) * np.tile(blocks.linked, (lags, lags))
+    cross_products = cross_products * np.tile(blocks.is_same_block, lags)
+    lag_products = lag_moments(expectation, lags) * np.tile(blocks.is_same_block, (lags, lags))
     ar_change = np.linalg.solve(lag_products, cross_products.T).T
     num_periods = len(panel.y) - int(panel.first_period)
     cov_change = (2 * cov @ score["state_cov"] @ cov - ar_change @ cross_products.T) / num_periods
     return {
         "factor_ar": ar_change.reshape(size, lags, size).swapaxes(0, 1),
-        "state_cov": 0.5 * (cov_change + cov_change.T) * blocks.linked,
+        "state_cov": 0.5 * (cov_change + cov_change.T) * blocks.is_same_block,
     }
 
 
 def em_steps(
-    objective: Objective, params: NumpyParams, floor: np.ndarray, blocks: Blocks
+    objective: FactorObjective, params: NumpyParams, floor: np.ndarray, blocks: FactorBlocks
 ) -> Iterator[tuple[NumpyParams, float]]:
     """Yields the start and then each step, with its log-likelihood, until no step raises that.
 

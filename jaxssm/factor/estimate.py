@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxssm.factor import coordinates, dynamics, em
-from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.coordinates import Coordinates
 from jaxssm.factor.dynamics import JaxParams, NumpyParams
-from jaxssm.fit.descent import Descent, Limited, descend
-from jaxssm.fit.objective import Objective, Point
-from jaxssm.fit.space import Space, joined
-from jaxssm.fit.verdict import Status, curvature, verdict
+from jaxssm.fit.convergence import Status, decide_status, measure_curvature
+from jaxssm.fit.descent import DescentState, LbfgsInverse, descend
+from jaxssm.fit.objective import Evaluation, Objective
+from jaxssm.fit.space import Space, flatten_parameters
 from jaxssm.native import axes
 from jaxssm.programs.cache import run
 
@@ -55,11 +55,11 @@ def _loss_slope(
         name: np.einsum("bi,bij->bj", np.asarray(slope), space.roots[name])
         for name, slope in free_score.items()
     }
-    return -joined(scaled_score).astype(float)
+    return -flatten_parameters(scaled_score).astype(float)
 
 
 def _evaluate_loss(
-    objective: em.Objective, space: Coordinates, x: np.ndarray
+    objective: em.FactorObjective, space: Coordinates, x: np.ndarray
 ) -> tuple[float, np.ndarray, NumpyParams]:
     """Returns minus the log-likelihood at x, its slope, and the parameters there."""
     free = space.free_at(x.astype(space.floor.dtype))
@@ -69,10 +69,10 @@ def _evaluate_loss(
 
 
 def _run_em(
-    objective: em.Objective,
+    objective: em.FactorObjective,
     start: NumpyParams,
     floor: np.ndarray,
-    blocks: Blocks,
+    blocks: FactorBlocks,
     max_steps: int,
     report: Callable[[float], None],
 ) -> NumpyParams:
@@ -121,10 +121,10 @@ def _is_exact_fit(params: NumpyParams, score: NumpyParams, counts: np.ndarray) -
 
 @np.errstate(all="ignore")
 def maximise(
-    objective: em.Objective,
+    objective: em.FactorObjective,
     start: NumpyParams,
     floor: np.ndarray,
-    blocks: Blocks,
+    blocks: FactorBlocks,
     em_iterations: int,
     max_iterations: int,
     report: Callable[[str, float], None],
@@ -144,7 +144,7 @@ def maximise(
         report(method, log_likelihood)
 
     # The descent works on many problems at once. Here its leading axis has length one.
-    def record_accepted_step(state: Descent) -> None:
+    def record_accepted_step(state: DescentState) -> None:
         if not state.refusals[0]:
             record("L-BFGS", -float(state.loss[0]))
 
@@ -157,7 +157,7 @@ def maximise(
     )
     num_em_steps = len(history) - 1
     free = coordinates.to_free(em_params, floor)
-    if not np.isfinite(joined(free)).all():
+    if not np.isfinite(flatten_parameters(free)).all():
         free = coordinates.to_free(_shrink_from_unit_roots(em_params), floor)
 
     counts = np.asarray(objective.panel.counts).sum(axis=1)
@@ -183,14 +183,14 @@ def maximise(
         if is_at_maximum or has_stalled or budget <= 0:
             has_finished = is_at_maximum or is_stuck or slow_rounds > 0
             is_exact = has_finished and _is_exact_fit(params, expectation.score, counts)
-            (status,) = verdict(np, loss, has_finished, is_at_maximum, is_exact)
+            (status,) = decide_status(np, loss, has_finished, is_at_maximum, is_exact)
             return FactorEstimate(space, Status(status), history, num_em_steps)
 
         descent = descend(
             evaluate,
             np.zeros(1, int),
             (np.zeros((1, space.size)), loss, slope[None]),
-            Limited.identity(space.size),
+            LbfgsInverse.identity(space.size),
             np.array([budget]),
             tolerance=tolerance / 4,
             eps=eps,
@@ -204,7 +204,7 @@ def maximise(
         slow_rounds = slow_rounds + 1 if has_gained_little and was_whole_round else 0
 
 
-def _rotation_directions(space: Coordinates, blocks: Blocks) -> np.ndarray:
+def _rotation_directions(space: Coordinates, blocks: FactorBlocks) -> np.ndarray:
     """Returns orthonormal columns that span the rotations of the loadings within each block.
 
     They are in the coordinates of the space, with a column for each pair of factors in a block.
@@ -212,7 +212,7 @@ def _rotation_directions(space: Coordinates, blocks: Blocks) -> np.ndarray:
     loadings = space.origin["loadings"]
     size = loadings.shape[1]
     unit_matrices = np.eye(size * size).reshape(size, size, size, size)
-    pair_units = unit_matrices[np.triu(blocks.linked, 1)]
+    pair_units = unit_matrices[np.triu(blocks.is_same_block, 1)]
     loading_changes = loadings @ (pair_units - pair_units.mT)
     steps = np.linalg.pinv(space.roots["loadings"]) @ loading_changes[..., None]
     directions = np.zeros((space.size, len(pair_units)))
@@ -227,40 +227,46 @@ class _IdentifiedLoss(Objective):
     A penalty on rotations, which move none of those, gives its curvature full rank.
     """
 
-    def __init__(self, objective: em.Objective, space: Coordinates, blocks: Blocks) -> None:
+    def __init__(
+        self, objective: em.FactorObjective, space: Coordinates, blocks: FactorBlocks
+    ) -> None:
         self.eps = float(jnp.finfo(float).eps)
         self._objective = objective
         self._space = space
         self._blocks = blocks
         self._rotations = _rotation_directions(space, blocks)
 
-    def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Point:
+    def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Evaluation:
         losses, slopes, reports = [], [], []
         for row in x:
             loss, slope, params = _evaluate_loss(self._objective, self._space, row)
-            identified_params, _ = dynamics.identified(params, self._blocks)
+            identified_params, _ = dynamics.identify_factors(params, self._blocks)
             losses.append(loss)
             slopes.append(slope)
-            reports.append(joined(identified_params))
+            reports.append(flatten_parameters(identified_params))
         angles = x @ self._rotations
         penalties = 0.5 * np.sum(angles**2, axis=1)
         penalty_slopes = angles @ self._rotations.T
-        return Point(losses + penalties, slopes + penalty_slopes, np.array(reports, float))
+        return Evaluation(losses + penalties, slopes + penalty_slopes, np.array(reports, float))
 
 
 @np.errstate(all="ignore")
-def standard_errors(objective: em.Objective, space: Coordinates, blocks: Blocks) -> NumpyParams:
+def standard_errors(
+    objective: em.FactorObjective, space: Coordinates, blocks: FactorBlocks
+) -> NumpyParams:
     """Returns the standard errors of the identified parameters at the origin of the space.
 
     They are NaN unless that is a maximum. A variance near its floor is held fixed.
     """
     is_at_floor = {name: np.zeros(array.shape, bool) for name, array in space.origin.items()}
     is_at_floor["variances"] = np.exp(space.origin["variances"]) < 10 * space.floor[:, None]
-    is_fixed = joined(is_at_floor)[None]
+    is_fixed = flatten_parameters(is_at_floor)[None]
     origin = np.zeros((1, space.size))
     scales = np.ones((1, space.size))
     loss = _IdentifiedLoss(objective, space, blocks)
-    at_origin = curvature(loss, np.zeros(1, int), origin, np.zeros(1), scales, is_fixed, gain=0.05)
-    errors = np.where(at_origin.at_maximum[0], at_origin.errors[0], np.nan)
+    at_origin = measure_curvature(
+        loss, np.zeros(1, int), origin, np.zeros(1), scales, is_fixed, max_gain=0.05
+    )
+    errors = np.where(at_origin.at_maximum[0], at_origin.std_errors[0], np.nan)
     shapes = {name: array.shape for name, array in space.params_at(origin[0]).items()}
-    return Space({}, shapes).by_name(errors)
+    return Space({}, shapes).split_by_name(errors)

@@ -15,15 +15,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.dynamics import JaxParams, stack_lags, state_order
 from jaxssm.factor.noise import IndependentNoise, make_noise, quasi_difference
-from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
+from jaxssm.factor.panel import FactorPanel
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, compute_signal
 from jaxssm.factor.prior import factor_prior
 from jaxssm.linalg.small import block_diagonal, cholesky, lower_inverse, matmul
-from jaxssm.mcmc.regression import normal_equations, with_prior
-from jaxssm.mcmc.variances import draw_inverse_wishart, inverse_gamma_prior, inverse_wishart_prior
+from jaxssm.mcmc.regression import combine_with_prior, normal_equations
+from jaxssm.mcmc.variances import (
+    draw_inverse_wishart,
+    read_inverse_gamma_prior,
+    read_inverse_wishart_prior,
+)
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept
 from jaxssm.precision.layout import to_states
@@ -51,14 +55,14 @@ def _whiten(errors: Array, cov: Array) -> Array:
 class _Conditionals:
     """The distribution of each parameter, given the others and one draw of the unknowns."""
 
-    panel: Panel
+    panel: FactorPanel
     unknowns: Unknowns
     priors: Mapping[str, dist.Distribution]
-    blocks: Blocks
+    blocks: FactorBlocks
 
     def errors(self, params: JaxParams) -> Array:
         """Returns the idiosyncratic terms e, (T, N)."""
-        return self.panel.y - explained(self.panel, params, self.unknowns)
+        return self.panel.y - compute_signal(self.panel, params, self.unknowns)
 
     def white_errors(self, params: JaxParams) -> Array:
         """Returns e as standard normals, its first periods included."""
@@ -99,7 +103,7 @@ class _Conditionals:
         """Returns which elements of a matrix of coefficients the blocks leave free."""
         if name == "idiosyncratic_ar":
             return True
-        return self.blocks.loads if name == "loadings" else self.blocks.linked
+        return self.blocks.is_free_loading if name == "loadings" else self.blocks.is_same_block
 
     def draw_coefficients(
         self,
@@ -122,7 +126,7 @@ class _Conditionals:
             old,
             is_by_series,
         )
-        proposal = with_prior(name, self.priors[name], old, slope, precision)
+        proposal = combine_with_prior(name, self.priors[name], old, slope, precision)
         new = is_free * proposal.sample(proposal_key)
         if log_density is None:
             return new, None
@@ -148,7 +152,7 @@ class _Conditionals:
         """
         old = params[name]
         proposal_key, accept_key = random.split(key)
-        prior_degrees, prior_scale = inverse_wishart_prior(name, self.priors[name], old)
+        prior_degrees, prior_scale = read_inverse_wishart_prior(name, self.priors[name], old)
         # Each block's prior is the marginal one of its part of the matrix, whose degrees of freedom
         # are fewer by the number of the other rows.
         excess_degrees = prior_degrees + len(innovations) - len(old)
@@ -172,7 +176,7 @@ class _Conditionals:
 
     def draw_variances(self, key: Array, params: JaxParams) -> Array:
         """Draws the diagonal of H from its inverse gamma conditionals."""
-        prior_shape, prior_rate = inverse_gamma_prior("obs_var", self.priors["obs_var"])
+        prior_shape, prior_rate = read_inverse_gamma_prior("obs_var", self.priors["obs_var"])
         squares = params["obs_var"] * jnp.sum(self.white_errors(params) ** 2, axis=0)
         rate = prior_rate + squares / 2
         return rate / random.gamma(key, prior_shape + self.panel.counts.sum(axis=1) / 2)
@@ -196,7 +200,9 @@ class _Conditionals:
         return self.draw_variances(key, params), None
 
 
-def _draw_unknowns(key: Array, panel: Panel, params: JaxParams) -> tuple[Panel, Unknowns]:
+def _draw_unknowns(
+    key: Array, panel: FactorPanel, params: JaxParams
+) -> tuple[FactorPanel, Unknowns]:
     """Returns the panel with a draw in each of its bridged gaps, and a draw of the unknowns."""
     posterior = FactorPosterior(panel, params)
     if panel.bridges is None or not isinstance(posterior.noise, IndependentNoise):
@@ -204,7 +210,7 @@ def _draw_unknowns(key: Array, panel: Panel, params: JaxParams) -> tuple[Panel, 
     unknowns_key, gaps_key = random.split(key)
     unknowns = posterior.sample(unknowns_key)
     normals = random.normal(gaps_key, panel.y.shape, panel.y.dtype)
-    signal = explained(panel, params, unknowns)
+    signal = compute_signal(panel, params, unknowns)
     y = signal + posterior.noise.fill_bridged_gaps(panel.y - signal, normals)
     return dataclasses.replace(panel, y=y, bridges=None), unknowns
 
@@ -221,9 +227,12 @@ def _draw_shear(
     blocks = conditionals.blocks
     path = conditionals.unknowns.path
     first_size = blocks.sizes[0]
-    num_factors = len(blocks.linked)
+    num_factors = len(blocks.is_same_block)
     loadings = params["loadings"]
-    is_within_first = jnp.all(blocks.loads <= blocks.loads[:, :1], axis=0) & ~blocks.linked[0]
+    is_within_first = (
+        jnp.all(blocks.is_free_loading <= blocks.is_free_loading[:, :1], axis=0)
+        & ~blocks.is_same_block[0]
+    )
     is_free = jnp.repeat(is_within_first, first_size)
 
     def apply_shear(multiples: Array) -> tuple[Array, Array]:
@@ -252,9 +261,9 @@ def _draw_shear(
 
 def sweep(
     key: Array,
-    panel: Panel,
+    panel: FactorPanel,
     priors: Mapping[str, dist.Distribution],
-    blocks: Blocks,
+    blocks: FactorBlocks,
     params: JaxParams,
 ) -> tuple[JaxParams, Unknowns, dict[str, Array]]:
     """Returns new parameters, the unknowns that they were drawn given, and the shares accepted."""

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxssm.aliases import AnyArray
 from jaxssm.factor.bridges import Elimination
 from jaxssm.factor.dynamics import JaxParams, stationary_cov
-from jaxssm.factor.panel import Panel
-from jaxssm.linalg.banded_scans import shifted
+from jaxssm.factor.panel import FactorPanel
+from jaxssm.linalg.banded_scans import shift_first_axis
 from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul
 from jaxssm.native import axes
 from jaxssm.spec.stationarity import from_partials, to_partials
@@ -20,7 +20,7 @@ from jaxssm.spec.stationarity import from_partials, to_partials
 
 def quasi_difference(errors: Array, ar: Array) -> Array:
     """Returns e[t] − Σ ψ[j] e[t−1−j]: the innovations, from the period that has all its lags."""
-    return errors - sum(ar[:, j] * shifted(errors, j + 1) for j in range(ar.shape[1]))
+    return errors - sum(ar[:, j] * shift_first_axis(errors, j + 1) for j in range(ar.shape[1]))
 
 
 def whitening_rows(ar: AnyArray, variance: AnyArray) -> Array:
@@ -45,7 +45,9 @@ def multiply_band(band: Array, errors: Array) -> Array:
     """Returns each series' symmetric banded matrix times its errors, for a band (T, depth, N)."""
     product = band[:, 0] * errors
     for d in range(1, band.shape[1]):
-        product += band[:, d] * shifted(errors, -d) + shifted(band[:, d] * errors, d)
+        product += band[:, d] * shift_first_axis(errors, -d) + shift_first_axis(
+            band[:, d] * errors, d
+        )
     return product
 
 
@@ -60,7 +62,7 @@ class IndependentNoise:
         log_dets: (N,), the log-determinant of each series' covariance.
     """
 
-    def __init__(self, panel: Panel, ar: Array, variance: Array) -> None:
+    def __init__(self, panel: FactorPanel, ar: Array, variance: Array) -> None:
         self._panel = panel
         self._whitening_rows = whitening_rows(ar, variance)
         depth = panel.lags + 1
@@ -88,7 +90,7 @@ class IndependentNoise:
 
     def fill_bridged_gaps(self, errors: Array, normals: Array) -> Array:
         """Returns the errors, with those in the bridged gaps drawn given the others."""
-        return errors if self._elimination is None else self._elimination.filled(errors, normals)
+        return errors if self._elimination is None else self._elimination.fill_gaps(errors, normals)
 
     def apply_precision(self, errors: Array) -> Array:
         """Returns the precision times the errors."""
@@ -97,7 +99,7 @@ class IndependentNoise:
     def whiten(self, errors: Array) -> Array:
         """Returns the errors as standard normals, and zeros outside each series' span."""
         depth = self._panel.lags + 1
-        lagged_errors = [shifted(errors, j) for j in range(depth)]
+        lagged_errors = [shift_first_axis(errors, j) for j in range(depth)]
 
         def whiten_with(lags: int) -> ArrayLike:
             return sum(self._whitening_rows[:, lags, j] * lagged_errors[j] for j in range(lags + 1))
@@ -113,7 +115,7 @@ class CorrelatedNoise:
         log_dets: a scalar, the log-determinant of the covariance of all the errors.
     """
 
-    def __init__(self, panel: Panel, ar: Array, cov: Array) -> None:
+    def __init__(self, panel: FactorPanel, ar: Array, cov: Array) -> None:
         self._ar = ar
         self._whitener = lower_inverse(cholesky(cov))
         if panel.lags:
@@ -134,10 +136,10 @@ class CorrelatedNoise:
 
     def apply_precision(self, errors: Array) -> Array:
         """Returns the precision times the errors."""
-        return axes.transposed(self.whiten, errors, self.whiten(errors))
+        return axes.apply_transpose(self.whiten, errors, self.whiten(errors))
 
 
-def make_noise(panel: Panel, params: JaxParams) -> IndependentNoise | CorrelatedNoise:
+def make_noise(panel: FactorPanel, params: JaxParams) -> IndependentNoise | CorrelatedNoise:
     """Returns the density of the idiosyncratic terms at these parameters."""
     if "obs_cov" in params:
         return CorrelatedNoise(panel, params["idiosyncratic_ar"], params["obs_cov"])

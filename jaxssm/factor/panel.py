@@ -24,7 +24,7 @@ import numpy.typing as npt
 from jax import Array
 
 from jaxssm.factor.bridges import Bridges, find_short_gaps, make_bridges
-from jaxssm.linalg.banded_scans import shifted
+from jaxssm.linalg.banded_scans import shift_first_axis
 from jaxssm.linalg.small import matmul
 from jaxssm.programs.lengths import shared_length
 from jaxssm.programs.trees import to_device
@@ -32,7 +32,7 @@ from jaxssm.programs.trees import to_device
 _MAX_PATTERNS = 64  # With more, every period counts as a pattern by itself.
 
 
-class Panel(eqx.Module):
+class FactorPanel(eqx.Module):
     """The data and their gaps, as the arrays that a program takes.
 
     G series have slots, and a period has at most S of them. Two periods have the same "pattern" if
@@ -45,13 +45,13 @@ class Panel(eqx.Module):
     x: Array  # (T, N, K), the regressors
     # (T, N), how many lags a value is differenced by: up to k, or k + 1 outside the series' span.
     usable_lags: Array
-    gappy: Array  # (G, N), one-hot: the series that have slots
+    slot_series: Array  # (G, N), one-hot: the series that have slots
     slot_index: Array  # (T, G), each value's slot, or S if it has none
     is_pivot: Array  # (T, G), one where a value follows from an aggregate
     pivot_weights: Array  # (2 h + 1, G): the aggregate's weights, divided by that of the pivot
     aggregation_weights: Array  # (1 or more, N): for each series, from its last period back
     log_jacobian: Array  # of the pivots with respect to the aggregates
-    unused: Array  # (T, S), whether a slot holds no value
+    is_unused_slot: Array  # (T, S), whether a slot holds no value
     patterns: Array | None  # (T, J), one-hot; None if each period is a pattern by itself
     pattern_lags: Array  # (J, k + 1, N, k + 1): `usable_lags` in k + 1 periods, one-hot
     counts: Array  # (N, k + 1), how many values have each number of usable lags
@@ -70,7 +70,7 @@ class Panel(eqx.Module):
         return self.lags if self.bridges is None else len(self.bridges.periods) - 1
 
     @property
-    def inside(self) -> Array:
+    def is_in_span(self) -> Array:
         """Whether a period is within a series' span, (T, N)."""
         return self.usable_lags <= self.lags
 
@@ -87,7 +87,7 @@ class Panel(eqx.Module):
         return by_period.reshape(-1, *by_pattern.shape[1:])
 
 
-def gather_slots(panel: Panel, slots: Array) -> Array:
+def gather_slots(panel: FactorPanel, slots: Array) -> Array:
     """Returns what the slots (T, S) add to the values of the series that have any, (T, G).
 
     A pivot moves against the other months of its quarter, so that their aggregate stays the same.
@@ -98,16 +98,16 @@ def gather_slots(panel: Panel, slots: Array) -> Array:
     if not middle:
         return gap_values
     other_months = sum(
-        weight * shifted(gap_values, month - middle)
+        weight * shift_first_axis(gap_values, month - middle)
         for month, weight in enumerate(panel.pivot_weights)
         if month != middle
     )
     return gap_values - panel.is_pivot * other_months
 
 
-def slots_to_series(panel: Panel, slots: Array) -> Array:
+def slots_to_series(panel: FactorPanel, slots: Array) -> Array:
     """Returns what the slots (T, S) add to the values of all the series, (T, N)."""
-    return matmul(gather_slots(panel, slots), panel.gappy)
+    return matmul(gather_slots(panel, slots), panel.slot_series)
 
 
 class _MonthlyData(NamedTuple):
@@ -115,8 +115,8 @@ class _MonthlyData(NamedTuple):
 
     y: np.ndarray  # (T, N), with earlier periods added for the first aggregate's months
     is_covered: np.ndarray  # (T, N), whether a period enters an observed value
-    aggregation_weights: np.ndarray  # as in `Panel`
-    pivot_weights: np.ndarray  # as in `Panel`, but for all N series
+    aggregation_weights: np.ndarray  # as in `FactorPanel`
+    pivot_weights: np.ndarray  # as in `FactorPanel`, but for all N series
     middle_weights: np.ndarray  # (N,), the weight of a pivot in its aggregate
 
 
@@ -176,8 +176,8 @@ def make_panel(
     pad: bool = False,
     aggregates: Mapping[int, np.ndarray] | None = None,
     centre: np.ndarray | None = None,
-) -> Panel:
-    """Returns the `Panel` of some data.
+) -> FactorPanel:
+    """Returns the `FactorPanel` of some data.
 
     Args:
         y: (T, N), with NaN in the gaps.
@@ -234,18 +234,18 @@ def make_panel(
     patterns, pattern_lags = _find_patterns(usable_lags, lags, bool(is_bridged.any()), pad)
     one_hot_lags = pattern_lags[..., None] == np.arange(lags + 1)
     counts = (usable_lags[..., None] == np.arange(lags + 1)).sum(axis=0)
-    return Panel(
+    return FactorPanel(
         y=pad_start(np.where(is_observed, centred_y, 0), 0),
         centre=to_device(centre.astype(float)),
         x=pad_start(np.zeros((num_periods, num_series, 0)) if x is None else x, 0),
         usable_lags=pad_start(usable_lags, lags + 1, np.int32),
-        gappy=to_device(np.eye(num_series)[has_slots]),
+        slot_series=to_device(np.eye(num_series)[has_slots]),
         slot_index=pad_start(slot_index, num_slots, np.int32),
         is_pivot=pad_start(is_observed[:, has_slots], 0),
         pivot_weights=to_device(monthly.pivot_weights[:, has_slots]),
         aggregation_weights=to_device(monthly.aggregation_weights),
         log_jacobian=to_device(-is_observed.sum(axis=0) @ np.log(monthly.middle_weights)),
-        unused=pad_start(np.arange(num_slots) >= slots_in_use[:, None], True, bool),
+        is_unused_slot=pad_start(np.arange(num_slots) >= slots_in_use[:, None], True, bool),
         patterns=None if patterns is None else pad_start(patterns, 0),
         pattern_lags=(
             pad_start(one_hot_lags, False)

@@ -23,16 +23,16 @@ from jax import Array
 
 from jaxssm.factor.dynamics import JaxParams, factor_map, state_order
 from jaxssm.factor.noise import IndependentNoise, make_noise
-from jaxssm.factor.panel import Panel, slots_to_series
+from jaxssm.factor.panel import FactorPanel, slots_to_series
 from jaxssm.factor.prior import factor_prior
 from jaxssm.factor.slots import slot_band, slot_intercept_links
 from jaxssm.linalg.banded import BandedCholesky
-from jaxssm.linalg.banded_scans import completed, shifted, trimmed
+from jaxssm.linalg.banded_scans import complete_band, shift_first_axis, zero_past_end
 from jaxssm.linalg.small import cholesky, lower_inverse, matmul
 from jaxssm.native import axes, random
 from jaxssm.precision.layout import to_covariances, to_states
-from jaxssm.precision.posterior import at_mode
-from jaxssm.precision.terms import LOG_TWO_PI, Prior
+from jaxssm.precision.posterior import make_posterior_at_mode
+from jaxssm.precision.terms import LOG_TWO_PI, PathPrior
 
 _Tree = TypeVar("_Tree")
 
@@ -45,17 +45,19 @@ class Unknowns(NamedTuple):
     coefficients: Array  # (K,)
 
 
-def factors_of(params: JaxParams, path: Array) -> Array:
+def factors_from_path(params: JaxParams, path: Array) -> Array:
     """Returns the factors f, (T, r), from the path of the unknowns."""
     order = state_order(params)
     states = to_states(path[:, : len(params["state_cov"])], order)
     return matmul(states, factor_map(params, order).T)
 
 
-def explained(panel: Panel, params: JaxParams, unknowns: Unknowns) -> Array:
+def compute_signal(panel: FactorPanel, params: JaxParams, unknowns: Unknowns) -> Array:
     """Returns Λ f + μ + X β less the slots, (T, N), so that `panel.y` less this is e."""
-    signal = matmul(factors_of(params, unknowns.path), params["loadings"].T) + unknowns.intercept
-    if panel.unused.shape[1]:
+    signal = (
+        matmul(factors_from_path(params, unknowns.path), params["loadings"].T) + unknowns.intercept
+    )
+    if panel.is_unused_slot.shape[1]:
         slots = unknowns.path[-len(panel.y) :, len(params["state_cov"]) :]
         signal -= slots_to_series(panel, slots)
     if panel.x.shape[2]:
@@ -90,10 +92,10 @@ class FactorPosterior:
 
     def __init__(
         self,
-        panel: Panel,
+        panel: FactorPanel,
         params: JaxParams,
         first_order: bool = False,
-        prior: Prior | None = None,
+        prior: PathPrior | None = None,
     ) -> None:
         self.panel = panel
         self.params = params
@@ -103,10 +105,10 @@ class FactorPosterior:
         self._prior = prior or factor_prior(params, len(panel.y))
         length, self._num_factors = self._prior.shape
         self._is_unused_slot = jnp.pad(
-            panel.unused, ((length - len(panel.y), 0), (0, 0)), constant_values=True
+            panel.is_unused_slot, ((length - len(panel.y), 0), (0, 0)), constant_values=True
         )
         self._zeros = Unknowns(
-            path=jnp.zeros((length, self._num_factors + panel.unused.shape[1])),
+            path=jnp.zeros((length, self._num_factors + panel.is_unused_slot.shape[1])),
             intercept=jnp.zeros_like(panel.y[0]),
             coefficients=jnp.zeros(panel.x.shape[2]),
         )
@@ -115,7 +117,9 @@ class FactorPosterior:
         mean = self._apply_cov(self._pull_back(self.noise.apply_precision(panel.y)))
         self.mean = jax.lax.stop_gradient(mean) if first_order else mean
         log_joint = self._log_joint(self.mean) - 0.5 * effects_log_det + panel.log_jacobian
-        self.log_likelihood = at_mode(self.mean.path, self._cholesky, log_joint).log_likelihood
+        self.log_likelihood = make_posterior_at_mode(
+            self.mean.path, self._cholesky, log_joint
+        ).log_likelihood
 
     @property
     def _closed_form_noise(self) -> IndependentNoise | None:
@@ -125,18 +129,18 @@ class FactorPosterior:
         return None
 
     def _pull_back(self, slope_in_y: Array) -> Unknowns:
-        """Returns the transpose of `explained` applied to an array (T, N)."""
-        to_signal = functools.partial(explained, self.panel, self.params)
-        return axes.transposed(to_signal, self._zeros, slope_in_y)
+        """Returns the transpose of `compute_signal` applied to an array (T, N)."""
+        to_signal = functools.partial(compute_signal, self.panel, self.params)
+        return axes.apply_transpose(to_signal, self._zeros, slope_in_y)
 
     def _apply_data_precision(self, **fields: Array) -> Unknowns:
         """Returns the data's precision times unknowns that are zero but for these fields."""
-        signal = explained(self.panel, self.params, self._zeros._replace(**fields))
+        signal = compute_signal(self.panel, self.params, self._zeros._replace(**fields))
         return self._pull_back(self.noise.apply_precision(signal))
 
     def _log_joint(self, unknowns: Unknowns) -> Array:
         """Returns the log-density of the data and the path, given the effects."""
-        errors = self.panel.y - explained(self.panel, self.params, unknowns)
+        errors = self.panel.y - compute_signal(self.panel, self.params, unknowns)
         squares = jnp.sum(errors * self.noise.apply_precision(errors))
         deviance = squares + jnp.sum(self.noise.log_dets)
         # A slot that holds nothing is a standard normal, which integrates to one.
@@ -189,7 +193,7 @@ class FactorPosterior:
         products = jax.lax.map(multiply_comb, jnp.arange(spacing * block_size))
         products = products.reshape(spacing, block_size, length, block_size)
         rows = np.minimum(periods[:, None] + np.arange(reach + 1), length - 1)
-        return trimmed(products[periods[:, None] % spacing, :, rows].mT)
+        return zero_past_end(products[periods[:, None] % spacing, :, rows].mT)
 
     def _integrate_intercepts(self) -> Array:
         """Does step 2, and returns the log-determinant of the intercepts' precision."""
@@ -216,7 +220,9 @@ class FactorPosterior:
         root = jax.lax.rsqrt(panel.expand_patterns(noise.row_sums).sum(axis=0))
         links = (noise.row_sums * root)[:, None] * self.params["loadings"].T  # (J, r, N)
         # E gets a column for each pattern and factor, unless one for each series makes fewer.
-        is_low_rank = panel.patterns is not None and links.size + panel.gappy.size < num_series**2
+        is_low_rank = (
+            panel.patterns is not None and links.size + panel.slot_series.size < num_series**2
+        )
         if panel.patterns is not None and is_low_rank:
             path_links = panel.patterns[:, None, :, None] * np.eye(self._num_factors)[:, None]
             path_links = path_links.reshape(len(path_links), self._num_factors, -1)
@@ -227,7 +233,7 @@ class FactorPosterior:
 
         if block_size > self._num_factors:
             slot_links = slot_intercept_links(panel, noise)
-            slot_roots = panel.gappy * root
+            slot_roots = panel.slot_series * root
             if is_low_rank:  # E gets a further column for each series that has slots.
                 slot_links = jnp.pad(slot_links, ((0, 0), (0, 0), (len(intercept_links), 0)))
                 path_links = jnp.pad(path_links, ((0, 0), (0, 0), (0, len(slot_roots))))
@@ -278,7 +284,7 @@ class FactorPosterior:
             # diagonal stands in P twice.
             multiplicity = np.where(np.arange(depth), 2, 1)[:, None, None]
             linear = jnp.sum(
-                multiplicity * self._cov_from_intercepts * completed(self._cholesky.band)
+                multiplicity * self._cov_from_intercepts * complete_band(self._cholesky.band)
             )
             through_links = 2 * jnp.sum(weighted_responses * self._path_links)
             linear -= through_links + jnp.sum(self._core * gram)
@@ -407,7 +413,9 @@ class FactorPosterior:
 
 def _outer_band(left: Array, right: Array, depth: int) -> Array:
     """Returns the band (L, depth, b, b) of left right', for arrays (L, b, c)."""
-    diagonals = [shifted(matmul(left, shifted(right, d).mT), -d) for d in range(depth)]
+    diagonals = [
+        shift_first_axis(matmul(left, shift_first_axis(right, d).mT), -d) for d in range(depth)
+    ]
     return jnp.stack(diagonals, 1)
 
 

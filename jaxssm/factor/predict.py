@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxssm.factor.dynamics import JaxParams
 from jaxssm.factor.noise import IndependentNoise, whitening_rows
-from jaxssm.factor.panel import Panel, slots_to_series
-from jaxssm.factor.posterior import FactorPosterior, Unknowns, explained
-from jaxssm.linalg.banded_scans import shifted
+from jaxssm.factor.panel import FactorPanel, slots_to_series
+from jaxssm.factor.posterior import FactorPosterior, Unknowns, compute_signal
+from jaxssm.linalg.banded_scans import shift_first_axis
 from jaxssm.native import axes, random
-from jaxssm.programs.cache import quick_to_compile
+from jaxssm.programs.cache import mark_quick_to_compile
 
 
-def _extend_errors(panel: Panel, params: JaxParams, errors: Array, normals: Array) -> Array:
+def _extend_errors(panel: FactorPanel, params: JaxParams, errors: Array, normals: Array) -> Array:
     """Returns the idiosyncratic terms (T, N), filled in where they have neither a value nor a slot.
 
     Each term's autoregression is run forwards after its series ends, and backwards before it
@@ -26,7 +26,7 @@ def _extend_errors(panel: Panel, params: JaxParams, errors: Array, normals: Arra
     if "obs_cov" in params:
         return errors
     ar = params["idiosyncratic_ar"]
-    is_in_span = panel.inside
+    is_in_span = panel.is_in_span
     errors = IndependentNoise(panel, ar, params["obs_var"]).fill_bridged_gaps(errors, normals)
     shocks = normals / whitening_rows(ar, params["obs_var"])[:, -1, 0]
     if not ar.shape[1]:
@@ -46,30 +46,35 @@ def _extend_errors(panel: Panel, params: JaxParams, errors: Array, normals: Arra
     return jnp.where(has_started, paths[:, 0], paths[::-1, 1])
 
 
-def _complete_data(panel: Panel, params: JaxParams, unknowns: Unknowns, normals: Array) -> Array:
+def _complete_data(
+    panel: FactorPanel, params: JaxParams, unknowns: Unknowns, normals: Array
+) -> Array:
     """Returns the data (T, N) without gaps. They are affine in the unknowns and the normals (T, N).
 
     An aggregate gets a value in every period, which is that of the periods up to it.
     """
-    errors = panel.y - explained(panel, params, unknowns)
+    errors = panel.y - compute_signal(panel, params, unknowns)
     monthly = panel.centre + panel.y + _extend_errors(panel, params, errors, normals) - errors
-    if panel.unused.shape[1]:
+    if panel.is_unused_slot.shape[1]:
         slots = unknowns.path[-len(panel.y) :, len(params["state_cov"]) :]
         monthly += slots_to_series(panel, slots)
-    terms = (weight * shifted(monthly, lag) for lag, weight in enumerate(panel.aggregation_weights))
+    terms = (
+        weight * shift_first_axis(monthly, lag)
+        for lag, weight in enumerate(panel.aggregation_weights)
+    )
     return sum(terms, jnp.zeros(()))
 
 
-@quick_to_compile
-def means(panel: Panel, params: JaxParams) -> Array:
+@mark_quick_to_compile
+def means(panel: FactorPanel, params: JaxParams) -> Array:
     """Returns the mean of every value given the data, (T, N)."""
     posterior = FactorPosterior(panel, params)
     return _complete_data(panel, params, posterior.mean, jnp.zeros_like(panel.y))
 
 
-@quick_to_compile
+@mark_quick_to_compile
 def moments(
-    panel: Panel, params: JaxParams, flat_indices: Array, count: Array
+    panel: FactorPanel, params: JaxParams, flat_indices: Array, count: Array
 ) -> tuple[Array, Array]:
     """Returns all the means, (T, N), and the variances at the first `count` of the flat indices."""
     posterior = FactorPosterior(panel, params)
@@ -86,8 +91,10 @@ def moments(
     return mean, axes.fori_loop(0, count, store_variance, jnp.zeros(len(flat_indices)))
 
 
-@quick_to_compile
-def means_and_weights(panel: Panel, params: JaxParams, flat_index: Array) -> tuple[Array, Array]:
+@mark_quick_to_compile
+def means_and_weights(
+    panel: FactorPanel, params: JaxParams, flat_index: Array
+) -> tuple[Array, Array]:
     """Returns all the means, and the weight of each value of `panel.y` in the mean at one index.
 
     Both are (T, N).

@@ -15,11 +15,11 @@ from jaxssm.factor.dynamics import (
 from jaxssm.linalg.covariance import is_symmetric
 from jaxssm.linalg.lyapunov import solve_lyapunov
 from jaxssm.linalg.small import symmetrize
-from jaxssm.precision.terms import Prior, normaliser, whitener
-from jaxssm.programs.trees import namespace
+from jaxssm.precision.terms import PathPrior, log_normalizing_constant, make_whitener
+from jaxssm.programs.trees import array_namespace
 
 
-def factor_prior(params: Params, periods: int) -> Prior:
+def factor_prior(params: Params, periods: int) -> PathPrior:
     """Returns the density of the path of z, from a stationary start.
 
     It is NaN unless the factors are stationary, with a regular covariance.
@@ -27,16 +27,18 @@ def factor_prior(params: Params, periods: int) -> Prior:
     ar = params["factor_ar"]
     cov = params["state_cov"]
     order = state_order(params)
-    xp = namespace(cov)
-    start_whitener = whitener(stationary_cov(ar, cov, order))
-    noise_whitener = whitener(cov)[None]
+    xp = array_namespace(cov)
+    start_whitener = make_whitener(stationary_cov(ar, cov, order))
+    noise_whitener = make_whitener(cov)[None]
     constant = xp.where(
-        is_symmetric(cov, xp), normaliser(start_whitener, noise_whitener, periods), np.nan
+        is_symmetric(cov, xp),
+        log_normalizing_constant(start_whitener, noise_whitener, periods),
+        np.nan,
     )
     mean = np.zeros(len(start_whitener), cov.dtype)
     transition = stack_lags(ar, order)[None]
     intercept = mean[None, : len(cov)]
-    return Prior(mean, start_whitener, transition, intercept, noise_whitener, constant, periods)
+    return PathPrior(mean, start_whitener, transition, intercept, noise_whitener, constant, periods)
 
 
 def _slope_in_cov(root: AnyArray, slope: AnyArray, num_terms: int) -> AnyArray:
@@ -47,7 +49,7 @@ def _slope_in_cov(root: AnyArray, slope: AnyArray, num_terms: int) -> AnyArray:
     return -0.5 * root.T @ (symmetrize(slope @ root.T) + num_terms * np.eye(len(root))) @ root
 
 
-def prior_score(params: Params, prior: Prior, slopes: Prior) -> dict[str, AnyArray]:
+def prior_score(params: Params, prior: PathPrior, slopes: PathPrior) -> dict[str, AnyArray]:
     """Returns the slopes in Φ and Q of a function of the prior's density.
 
     `slopes` holds that function's slopes in the arrays of the `prior`.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.linalg.small import block_diagonal
 
@@ -50,13 +50,13 @@ def yule_walker(x: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     return coefficients, 0.5 * (cov + cov.mT)
 
 
-def _components_by_block(y: np.ndarray, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+def _components_by_block(y: np.ndarray, blocks: FactorBlocks) -> tuple[np.ndarray, np.ndarray]:
     """Returns scores and loadings. Each block's come from the earlier blocks' residuals."""
     residuals = y.copy()
     scores = np.zeros((len(y), sum(blocks.sizes)))
-    loadings = np.zeros(blocks.loads.shape)
+    loadings = np.zeros(blocks.is_free_loading.shape)
     for span, size in zip(blocks.spans, blocks.sizes, strict=True):
-        is_member = blocks.loads[:, span.start]
+        is_member = blocks.is_free_loading[:, span.start]
         scores[:, span], loadings[is_member, span] = principal_components(
             residuals[:, is_member], size, rounds=3
         )
@@ -83,7 +83,7 @@ def starting_values(
     x: np.ndarray | None,
     lags: tuple[int, int, int],
     intercept: bool,
-    blocks: Blocks,
+    blocks: FactorBlocks,
     aggregates: Mapping[int, np.ndarray],
 ) -> NumpyParams:
     """Returns parameters fitted to the principal components, with Θ = 0 and a diagonal H.
@@ -111,7 +111,7 @@ def starting_values(
     # A quarterly series is regressed on the same aggregate of the scores.
     for series, weights in aggregates.items():
         rows = is_observed[:, series]
-        is_free = blocks.loads[series]
+        is_free = blocks.is_free_loading[series]
         aggregated_scores = [np.convolve(score, weights)[: len(y)] for score in scores.T[is_free]]
         design = np.array(aggregated_scores).T[rows]
         quarters = scaled_y[rows, series]

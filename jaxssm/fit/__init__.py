@@ -9,9 +9,9 @@ The folder is private: `jaxssm` exports its public names. Read `mle.py` first, t
 - `objective.py`: evaluates a loss for many problems, from the host or within a trace.
 - `search.py`: the stages of a search, from its start to its status.
 - `start.py`, `probe.py`: rescaling a poor start, and line searches that need no gradient.
-- `descent.py`, `optimizer.py`: BFGS and L-BFGS from the host, and optax on the device.
-- `verdict.py`: the test of convergence, and standard errors.
-- `lanes.py`, `many.py`: loops, programs and searches over many problems side by side.
+- `descent.py`, `device_search.py`: BFGS and L-BFGS from the host, and optax on the device.
+- `convergence.py`: the test of convergence, and standard errors.
+- `lanes.py`, `batch_search.py`: loops, programs and searches over many problems side by side.
 - `plan.py`, `chunks.py`, `machines.py`: a batch's devices, its chunks, and its processes.
 
 It may import `inference`, `labelled` and the layers below them, and `mcmc` and `distributions`,

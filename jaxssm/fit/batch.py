@@ -12,7 +12,10 @@ from numpyro.distributions.constraints import Constraint
 
 from jaxssm.aliases import ArrayInput, DataInput, Params
 from jaxssm.fit import plan
-from jaxssm.fit.chunks import Job, run_chunks
+from jaxssm.fit.batch_search import make_batch_search
+from jaxssm.fit.chunks import BatchJob, run_chunks
+from jaxssm.fit.convergence import STATUS_MESSAGES, Status
+from jaxssm.fit.device_search import DeviceSearch, as_static_optimizer, search_one
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import (
     BuildFunction,
@@ -22,16 +25,13 @@ from jaxssm.fit.likelihood import (
     stage_build,
     stage_for_shared_length,
 )
-from jaxssm.fit.many import make_batch_search
-from jaxssm.fit.mle import as_limit
-from jaxssm.fit.objective import Data
-from jaxssm.fit.optimizer import DeviceSearch, as_static_optimizer, search_one
-from jaxssm.fit.space import checked_parameters, joined
-from jaxssm.fit.verdict import MESSAGES, Status
-from jaxssm.inference.checks import as_count, as_flag, checked_data
-from jaxssm.labelled.batches import as_batch, per_series
-from jaxssm.programs.cache import identity
-from jaxssm.programs.lengths import padded
+from jaxssm.fit.mle import as_iteration_limit
+from jaxssm.fit.objective import ProblemData
+from jaxssm.fit.space import check_starting_values, flatten_parameters
+from jaxssm.inference.checks import as_count, as_flag, validate_observations
+from jaxssm.labelled.batches import as_batch, as_row_per_series
+from jaxssm.programs.cache import trace_for_digest
+from jaxssm.programs.lengths import pad_to_length
 from jaxssm.programs.trees import to_device
 from jaxssm.spec.kinds import AnyModel
 
@@ -98,14 +98,14 @@ def _stack_starts(
         for name, start in init.items()
     }
     for name, user_start in user_starts.items():
-        rows = per_series("starts", user_start, series_names)
+        rows = as_row_per_series("starts", user_start, series_names)
         if rows.shape != starts[name].shape:
             raise ValueError(
                 f"starts[{name!r}] has shape {rows.shape}: expected {starts[name].shape}, which is "
                 f"the number of series and then the shape of init[{name!r}]."
             )
         starts[name] = rows.astype(starts[name].dtype)
-    return joined(starts, leading=1)
+    return flatten_parameters(starts, leading=1)
 
 
 def fit_mle_batch(
@@ -154,8 +154,8 @@ def fit_mle_batch(
     Returns:
         The estimates, with a leading axis for the series.
     """
-    max_iterations = as_limit(max_iterations)
-    params, space = checked_parameters(init, constraints)
+    max_iterations = as_iteration_limit(max_iterations)
+    params, space = check_starting_values(init, constraints)
     local = as_flag("local", local)
 
     def build_example(_y: np.ndarray, example_args: tuple) -> AnyModel:
@@ -164,14 +164,14 @@ def fit_mle_batch(
     # `build_args` is what `build` takes after the parameters: the regressors, or nothing.
     observations, build_args, names = as_batch(ys, regressors, build_example)
     start_vectors = _stack_starts(params, {} if starts is None else starts, names)
-    num_params = len(space.kinds().is_bounded)
+    num_params = len(space.coordinate_flags().is_bounded)
     staged, model_shapes = stage_build(build, method, params, *take(build_args, 0))
-    checked_data(model_shapes, np.zeros(observations.shape[1:]), any_kind=True)
+    validate_observations(model_shapes, np.zeros(observations.shape[1:]), allow_any_model=True)
     num_series, periods = observations.shape[:2]
     observations = observations.reshape(num_series, periods, -1)
 
     unpadded_workload = plan.Workload.of_model(num_series, periods, model_shapes)
-    batch_devices = plan.devices_for(device, unpadded_workload)
+    batch_devices = plan.choose_devices(device, unpadded_workload)
     with jax.default_device(batch_devices[0]):
         staged, length = stage_for_shared_length(
             build, (staged, model_shapes), method, periods, params, *take(build_args, 0)
@@ -183,13 +183,13 @@ def fit_mle_batch(
         row_size = observations.shape[2]
         chunk_size = plan.choose_chunk_size(workload, batch_devices, num_params, row_size)
     chunk_workload = workload._replace(size=min(num_series, as_count("chunk_size", chunk_size)))
-    width = plan.width_for(chunk_workload, batch_devices)
+    width = plan.choose_width(chunk_workload, batch_devices)
     search = make_batch_search(
         likelihood, width, max_iterations, workload.is_gaussian, batch_devices, optimizer
     )
 
-    def gather_data(series: np.ndarray) -> Data:
-        y = padded(observations[series], length, np.nan, axis=1)
+    def gather_data(series: np.ndarray) -> ProblemData:
+        y = pad_to_length(observations[series], length, np.nan, axis=1)
         y[np.isinf(y).any(axis=(1, 2))] = np.nan  # A series with an infinite value is unusable.
         return y, *pad_regressors(take(build_args, series), periods, length, axis=1)
 
@@ -199,26 +199,26 @@ def fit_mle_batch(
         y = data[0]
         is_usable = ~np.isnan(y).all(axis=(1, 2)) & (outcome.status != Status.INVALID_START)
         return (
-            space.by_name(np.where(is_usable[:, None], outcome.values, np.nan)),
-            space.by_name(np.where(is_usable[:, None], outcome.errors, np.nan)),
-            np.where(is_usable, -outcome.search.loss, np.nan),
+            space.split_by_name(np.where(is_usable[:, None], outcome.values, np.nan)),
+            space.split_by_name(np.where(is_usable[:, None], outcome.std_errors, np.nan)),
+            np.where(is_usable, -outcome.end_state.loss, np.nan),
             np.where(is_usable, outcome.status, Status.INVALID_START),
-            outcome.search.iterations,
+            outcome.end_state.iterations,
         )
 
     def trace_program() -> tuple:
         example = take(gather_data(np.zeros(1, int)), 0)
         if optimizer is None:
-            return identity(Likelihood.__call__, likelihood, np.zeros(num_params), example)
+            return trace_for_digest(Likelihood.__call__, likelihood, np.zeros(num_params), example)
         settings = DeviceSearch(
             likelihood,
             as_static_optimizer(optimizer),
             np.int32(max_iterations),
             workload.is_gaussian,
         )
-        return identity(search_one, settings, start_vectors[0], example)
+        return trace_for_digest(search_one, settings, start_vectors[0], example)
 
-    job = Job(
+    job = BatchJob(
         compute=fit_chunk,
         result_shapes=(params, params, observations.dtype.type(0), np.int32(0), np.int32(0)),
         num_series=num_series,
@@ -237,7 +237,7 @@ def fit_mle_batch(
             stacklevel=2,
         )
     num_observed_periods = np.maximum(1, np.sum(~np.isnan(observations).all(axis=2), axis=1))
-    messages = np.array([MESSAGES[status] for status in Status], object)
+    messages = np.array([STATUS_MESSAGES[status] for status in Status], object)
     return BatchResult(
         params={name: estimates[name] for name in init},
         std_errors={name: std_errors[name] for name in init},

@@ -22,7 +22,7 @@ from jaxssm.labelled.digests import digest
 from jaxssm.native import backend, devices
 
 
-class Job(NamedTuple):
+class BatchJob(NamedTuple):
     """A computation for each series of a batch, in a form that can be cut into chunks.
 
     Attributes:
@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 
 def run_chunks(
-    job: Job,
+    job: BatchJob,
     chunk_size: int,
     folder: str | os.PathLike | None,
     progress_bar: bool,
@@ -75,14 +75,14 @@ def run_chunks(
 
     # Another thread does not see these settings, so each chunk sets them again.
     is_x64 = jnp.result_type(float) == np.float64
-    device = devices.default()
-    back_end = backend.setting()
+    device = devices.configured_device()
+    back_end = backend.selected_backend()
 
     def run_chunk(first_series: int) -> int:
         """Fills in the results of one chunk, and returns its number of series."""
         series = np.arange(first_series, min(first_series + chunk_size, num_series))
         with jax.enable_x64(is_x64), jax.default_device(device), backend.use_backend(back_end):
-            chunk_results = checkpoint.piece(
+            chunk_results = checkpoint.load_or_compute(
                 f"series-{first_series}-{series[-1]}",
                 job.result_shapes,
                 lambda: job.compute(series),

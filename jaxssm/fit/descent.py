@@ -33,13 +33,13 @@ class InverseHessian(Protocol):
 InverseHessianT = TypeVar("InverseHessianT", bound=InverseHessian)
 
 
-class Dense(NamedTuple):
+class BfgsInverse(NamedTuple):
     """The inverse Hessian of BFGS, as a full matrix."""
 
     matrix: np.ndarray  # (lanes, size, size)
 
     @classmethod
-    def from_hessian(cls, hessian: np.ndarray) -> "Dense":
+    def from_hessian(cls, hessian: np.ndarray) -> "BfgsInverse":
         """Inverts a Hessian, (lanes, size, size), after making it positive definite.
 
         It is scaled to a unit diagonal, and each eigenvalue is replaced by its absolute value, or
@@ -58,7 +58,7 @@ class Dense(NamedTuple):
 
     def update(
         self, step: np.ndarray, gradient_change: np.ndarray, accepted: np.ndarray
-    ) -> "Dense":
+    ) -> "BfgsInverse":
         """Returns H + A + A', with A = s (w s − H y)' / s'y and w = (1 + y'H y / s'y) / 2."""
         curvature = np.vecdot(step, gradient_change)
         predicted_step = self.multiply(gradient_change)
@@ -72,10 +72,10 @@ class Dense(NamedTuple):
             # are too short, so H doubles. After a refused step it stays as it is.
             doubling = self.matrix * accepted[:, None, None]
             correction = select_lanes(np, is_informative, correction, doubling)
-        return Dense(self.matrix + correction)
+        return BfgsInverse(self.matrix + correction)
 
 
-class Limited(NamedTuple):
+class LbfgsInverse(NamedTuple):
     """The inverse Hessian of L-BFGS, which is implied by the last steps.
 
     It is for one problem, with thousands of coordinates in units of about a standard error.
@@ -86,7 +86,7 @@ class Limited(NamedTuple):
     products: np.ndarray  # (1, memory, memory): s_i'y_j for i ≤ j, and zero below the diagonal
 
     @classmethod
-    def identity(cls, size: int) -> "Limited":
+    def identity(cls, size: int) -> "LbfgsInverse":
         """Returns the estimate before any step."""
         return cls(np.zeros((1, 0, size)), np.zeros((1, 0, size)), np.zeros((1, 0, 0)))
 
@@ -106,7 +106,7 @@ class Limited(NamedTuple):
 
     def update(
         self, step: np.ndarray, gradient_change: np.ndarray, accepted: np.ndarray
-    ) -> "Limited":
+    ) -> "LbfgsInverse":
         """Returns the estimate with one more step in its memory, if s'y is positive."""
         is_informative = accepted & (np.vecdot(step, gradient_change) > 0)
         if not is_informative.item():
@@ -116,10 +116,10 @@ class Limited(NamedTuple):
         changes = np.concatenate([self.gradient_changes[:, recent], gradient_change[None]], axis=1)
         products = np.pad(self.products[:, recent, recent], ((0, 0), (0, 1), (0, 1)))
         products[0, :, -1] = steps[0] @ gradient_change[0]
-        return Limited(steps, changes, products)
+        return LbfgsInverse(steps, changes, products)
 
 
-class Descent(NamedTuple, Generic[InverseHessianT]):
+class DescentState(NamedTuple, Generic[InverseHessianT]):
     """The state of some descents. Each array has a leading axis of lanes."""
 
     problem: np.ndarray  # the index of each lane's problem
@@ -148,9 +148,9 @@ def descend(
     *,
     tolerance: float,
     eps: float,
-    longest: Callable[[np.ndarray], np.ndarray | float] = lambda x: np.inf,
-    report: Callable[[Descent[InverseHessianT]], None] = lambda state: None,
-) -> Descent[InverseHessianT]:
+    limit_steps: Callable[[np.ndarray], np.ndarray | float] = lambda x: np.inf,
+    report: Callable[[DescentState[InverseHessianT]], None] = lambda state: None,
+) -> DescentState[InverseHessianT]:
     """Takes steps s = −H g until g'H g is below `tolerance`, and returns the last state.
 
     A step is accepted if it gains at least 1e-4 of the −s'g that the gradient promises, less
@@ -163,19 +163,19 @@ def descend(
         inverse_hessian: the first H.
         budget: (lanes,), the most steps that each lane may take.
         eps: the machine epsilon of the numbers that the loss is computed in.
-        longest: gives the longest step that each coordinate may take from x.
+        limit_steps: gives the longest step that each coordinate may take from x.
         report: is called after each step, whether that was accepted or refused.
     """
 
     def propose_step(
         inverse_hessian: InverseHessian, x: np.ndarray, gradient: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the step, shortened as a whole to what `longest` allows, and g'H g."""
+        """Returns the step, shortened as a whole to what `limit_steps` allows, and g'H g."""
         ascent = inverse_hessian.multiply(gradient)
-        excess = np.maximum(1, (np.abs(ascent) / longest(x)).max(axis=1, keepdims=True))
+        excess = np.maximum(1, (np.abs(ascent) / limit_steps(x)).max(axis=1, keepdims=True))
         return -ascent / excess, np.vecdot(ascent, gradient)
 
-    def try_step(old: Descent) -> Descent:
+    def try_step(old: DescentState) -> DescentState:
         x = old.x + old.step
         loss, gradient = evaluate(x, old.problem)
         linear_change = np.vecdot(old.step, old.gradient)
@@ -186,7 +186,7 @@ def descend(
         inverse_hessian = old.inverse_hessian.update(old.step, gradient - old.gradient, accepted)
         step, decrement = propose_step(inverse_hessian, x, gradient)
         stalls = (old.stalls + 1) * (loss_change > -noise)  # A real gain resets the count.
-        new = Descent(
+        new = DescentState(
             problem=old.problem,
             x=x,
             loss=loss,
@@ -207,19 +207,21 @@ def descend(
         report(new)
         return new
 
-    def is_active(state: Descent) -> np.ndarray:
+    def is_active(state: DescentState) -> np.ndarray:
         return ~state.has_ended(tolerance) & (state.budget > 0)
 
     x, loss, gradient = start
     step, decrement = propose_step(inverse_hessian, x, gradient)
     zeros = np.zeros(len(x), int)
-    first = Descent(
+    first = DescentState(
         index, x, loss, gradient, inverse_hessian, budget, step, decrement, zeros, zeros
     )
     return loop_on_host(is_active, try_step, first)
 
 
-def _merge_lanes(accepted: np.ndarray, if_accepted: Descent, if_refused: Descent) -> Descent:
+def _merge_lanes(
+    accepted: np.ndarray, if_accepted: DescentState, if_refused: DescentState
+) -> DescentState:
     """Returns each lane's state by whether its step was accepted."""
     fields = []
     for accepted_field, refused_field in zip(if_accepted, if_refused, strict=True):
@@ -227,4 +229,4 @@ def _merge_lanes(accepted: np.ndarray, if_accepted: Descent, if_refused: Descent
             fields.append(accepted_field)
         else:
             fields.append(select_lanes(np, accepted, accepted_field, refused_field))
-    return Descent(*fields)
+    return DescentState(*fields)

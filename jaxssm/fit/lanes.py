@@ -13,18 +13,16 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxssm.aliases import AnyArray, PyTree
+from jaxssm.aliases import AnyArray, ArrayT, PyTree
 from jaxssm.native import devices
-from jaxssm.programs.cache import Bound, run
-from jaxssm.programs.lengths import padded
+from jaxssm.programs.cache import BoundProgram, run
+from jaxssm.programs.lengths import pad_to_length
 
 # An array of a search, with a leading axis of lanes. The search is typed as it runs on the host.
 # Where the same code is traced, JAX's tracers stand in for these arrays.
 LaneArray: TypeAlias = np.ndarray
 # Any pytree of arrays, where a function returns the structure that it is given.
 TreeT = TypeVar("TreeT")
-# An array, where a function returns NumPy's for NumPy's and JAX's for JAX's.
-ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array, AnyArray)
 
 # A thread that works on a chunk stops between two calls once this event is set.
 stop_signal = contextvars.ContextVar[threading.Event | None]("stop_signal", default=None)
@@ -75,7 +73,7 @@ def loop_on_host(
 
 
 class _LaneSettings(NamedTuple):
-    """What all calls of a `Lanes` have in common. The fields are its arguments."""
+    """What all calls of a `LaneProgram` have in common. The fields are its arguments."""
 
     function: Callable[..., object]
     shared: object
@@ -83,7 +81,7 @@ class _LaneSettings(NamedTuple):
     in_turn: bool
 
 
-def _in_lanes(settings: _LaneSettings, x: jax.Array, data: object) -> object:
+def _map_over_lanes(settings: _LaneSettings, x: jax.Array, data: object) -> object:
     """Applies the function of `settings` to each lane of x and the data, within a trace."""
 
     def run_one_lane(*arguments: object) -> object:
@@ -92,8 +90,8 @@ def _in_lanes(settings: _LaneSettings, x: jax.Array, data: object) -> object:
     if len(x) == 1:
         outputs = run_one_lane(*take((x, data), 0))
         return take(outputs, None)
-    return devices.each_series(
-        run_one_lane, settings.batch_devices, x, data, in_turn=settings.in_turn
+    return devices.map_series(
+        run_one_lane, settings.batch_devices, x, data, sequential=settings.in_turn
     )
 
 
@@ -119,7 +117,7 @@ def _gather_rows(data: TreeT, rows: np.ndarray, width: int, pad_y_with_nan: bool
     """Returns some rows of the data, padded to `width`. Data that lie on a device stay there."""
     leaves, structure = jax.tree.flatten(data)
     if leaves and all(isinstance(leaf, jax.Array) for leaf in leaves):
-        return run(_take_rows_on_device, data, padded(rows.astype(np.int32), width))
+        return run(_take_rows_on_device, data, pad_to_length(rows.astype(np.int32), width))
     copies = [
         _copy_rows(np.asarray(leaf), rows, width, pad_with_nan=pad_y_with_nan and position == 0)
         for position, leaf in enumerate(leaves)
@@ -127,7 +125,7 @@ def _gather_rows(data: TreeT, rows: np.ndarray, width: int, pad_y_with_nan: bool
     return jax.tree.unflatten(structure, copies)
 
 
-class Lanes:
+class LaneProgram:
     """Computes `function(shared, x, data)` for any number of problems, `width` of them in a call.
 
     A call with fewer problems is padded with idle lanes. On a GPU an idle lane moves as many bytes
@@ -149,11 +147,11 @@ class Lanes:
         width: int,
         batch_devices: Sequence[jax.Device] = (),
         in_turn: bool = False,
-        keep: bool = True,
+        use_cache: bool = True,
     ) -> None:
         self._settings = _LaneSettings(function, shared, tuple(batch_devices or [None]), in_turn)
-        self._is_cached = keep
-        self._programs: dict[int, Bound] = {}  # by width
+        self._is_cached = use_cache
+        self._programs: dict[int, BoundProgram] = {}  # by width
         self._widths = [width]  # the narrowest first
         num_devices = len(batch_devices)
         if batch_devices and not devices.is_cpu(batch_devices[0]):
@@ -161,11 +159,13 @@ class Lanes:
                 lanes_per_device = self._widths[0] // (_NARROWING_FACTOR * num_devices)
                 self._widths.insert(0, lanes_per_device * num_devices)
 
-    def program(self, x: np.ndarray, data: object) -> Bound:
+    def compile_for(self, x: np.ndarray, data: object) -> BoundProgram:
         """Returns the compiled program for as many lanes as these examples have."""
         width = len(x)
         if width not in self._programs:
-            self._programs[width] = Bound(_in_lanes, self._settings, x, data, keep=self._is_cached)
+            self._programs[width] = BoundProgram(
+                _map_over_lanes, self._settings, x, data, use_cache=self._is_cached
+            )
         return self._programs[width]
 
     def _choose_width(self, num_problems: int) -> int:
@@ -195,13 +195,13 @@ class Lanes:
                 raise CancelledError
             width = self._choose_width(len(x) - start)
             rows = slice(start, start + width)
-            lane_x = padded(x[rows], width)
+            lane_x = pad_to_length(x[rows], width)
             lane_data = _gather_rows(data, index[rows], width, pad_y_with_nan)
-            program = self.program(lane_x, lane_data)
+            program = self.compile_for(lane_x, lane_data)
             if width == 1 or self._settings.in_turn:
                 outputs.append(program(lane_x, lane_data))
             else:
-                outputs.append(program.on_batch(lane_x, lane_data))
+                outputs.append(program.call_on_batch(lane_x, lane_data))
             start += width
             # The device works while the next call is prepared, but the host gets no further ahead.
             if len(outputs) > 2:

@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.fit.lanes import TreeT
-from jaxssm.fit.objective import Data
-from jaxssm.fit.space import Space, joined
+from jaxssm.fit.objective import ProblemData
+from jaxssm.fit.space import Space, flatten_parameters
 from jaxssm.inference.checks import check_likelihood_method
 from jaxssm.inference.likelihood import unchecked_log_likelihood
-from jaxssm.programs.lengths import padded, trimmed
+from jaxssm.programs.lengths import pad_to_length, trim_to_shape
 from jaxssm.programs.staged import Staged, stage
 from jaxssm.programs.trees import TreeFunction
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, replace, time_varying
+from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape, replace, time_axis_lengths
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
-from jaxssm.spec.padding import allows_padding, padded_length, sources_of
+from jaxssm.spec.padding import allows_padding, model_of_sources, padded_length
 
 # A user's `build`: it takes the parameters, and the regressors if there are any.
 BuildFunction: TypeAlias = Callable[..., LinearGaussian | NonGaussian]
@@ -40,11 +40,11 @@ class Likelihood(NamedTuple):
     space: Space
     method: str = "auto"
 
-    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+    def __call__(self, x: Array, data: ProblemData) -> tuple[Array, Array]:
         y, *regressors = data
         params = self.space.constrain(x)
         loss = -total_log_likelihood(self.build(params, *regressors), y, self.method)
-        return loss.astype(x.dtype), joined(params).astype(x.dtype)
+        return loss.astype(x.dtype), flatten_parameters(params).astype(x.dtype)
 
 
 def total_log_likelihood(model: AnyModel, y: Array, method: str = "auto") -> Array:
@@ -77,10 +77,10 @@ class _DiagonalNoise(NamedTuple):
 
 def with_diagonal_noise(build: Staged) -> TreeFunction[AnyModel]:
     """Returns the same build, with diagonal state noise if its selection allows that."""
-    sources: Any = linear_part(sources_of(build))  # Each array is replaced by its `Source`.
+    sources: Any = linear_part(model_of_sources(build))  # Each array is replaced by its `Source`.
     if sources.selection is None or sources.selection.kind != "constant" or not sources.state_var:
         return build
-    is_nonzero = np.asarray(build.constants[sources.selection.place]) != 0
+    is_nonzero = np.asarray(build.constants[sources.selection.position]) != 0
     if is_nonzero.ndim != 2:
         return build
     states_per_disturbance = is_nonzero.sum(axis=0)
@@ -116,7 +116,7 @@ def pad_regressors(regressors: TreeT, periods: int, length: int, axis: int = 0) 
 
     def pad(array: AnyArray) -> AnyArray:
         has_time_axis = array.shape[axis : axis + 1] == (periods,)
-        return padded(array, length, axis=axis) if has_time_axis else array
+        return pad_to_length(array, length, axis=axis) if has_time_axis else array
 
     return jax.tree.map(pad, regressors)
 
@@ -140,7 +140,7 @@ def stage_for_shared_length(
     short_build, model = unpadded
     length = padded_length(model, periods, method)
     if length == periods or not jax.tree.leaves(regressors):
-        if time_varying(linear_part(model)):
+        if time_axis_lengths(linear_part(model)):
             return short_build, periods
         return short_build, length
     try:
@@ -169,5 +169,5 @@ def make_likelihood(build: Staged, space: Space, method: str) -> Likelihood:
 def trim_model(padded_model: AnyModel, model_shapes: TreeT) -> TreeT:
     """Cuts the arrays of a padded build's model back to those of the unpadded model's shapes."""
     pairs = zip(jax.tree.leaves(padded_model), jax.tree.leaves(model_shapes), strict=True)
-    arrays = [trimmed(array, unpadded.shape) for array, unpadded in pairs]
+    arrays = [trim_to_shape(array, unpadded.shape) for array, unpadded in pairs]
     return jax.tree.unflatten(jax.tree.structure(model_shapes), arrays)

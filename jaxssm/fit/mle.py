@@ -10,6 +10,8 @@ import numpy as np
 from numpyro.distributions.constraints import Constraint
 
 from jaxssm.aliases import AnyArray, ArrayInput, DataInput, Params
+from jaxssm.fit.convergence import Status
+from jaxssm.fit.device_search import DeviceSearch, as_static_optimizer, search_one
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import (
     BuildFunction,
@@ -20,21 +22,19 @@ from jaxssm.fit.likelihood import (
     stage_for_shared_length,
     trim_model,
 )
-from jaxssm.fit.objective import Data, HostObjective, LossFunction
-from jaxssm.fit.optimizer import DeviceSearch, as_static_optimizer, search_one
+from jaxssm.fit.objective import HostObjective, LossFunction, ProblemData
 from jaxssm.fit.plan import Device
 from jaxssm.fit.result import MLEResult
-from jaxssm.fit.search import Found, search_from_host
-from jaxssm.fit.space import checked_parameters, joined
-from jaxssm.fit.verdict import Status
-from jaxssm.inference.checks import as_count, checked_data
+from jaxssm.fit.search import SearchResult, search_from_host
+from jaxssm.fit.space import check_starting_values, flatten_parameters
+from jaxssm.inference.checks import as_count, validate_observations
 from jaxssm.inference.likelihood import log_likelihood
-from jaxssm.labelled.batches import rows_for
+from jaxssm.labelled.batches import align_regressors_to
 from jaxssm.native import axes, devices
-from jaxssm.native.platform import by_platform
+from jaxssm.native.platform import call_by_platform
 from jaxssm.programs.cache import is_eager, run
-from jaxssm.programs.lengths import padded
-from jaxssm.programs.trees import is_traced, join, namespace, split, to_device
+from jaxssm.programs.lengths import pad_to_length
+from jaxssm.programs.trees import array_namespace, is_traced, join_arrays, split_arrays, to_device
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
@@ -42,19 +42,19 @@ if TYPE_CHECKING:
     import optax
 
 
-def as_limit(max_iterations: int) -> int:
+def as_iteration_limit(max_iterations: int) -> int:
     """Checks a user's `max_iterations`, and returns it capped to what an int32 can hold."""
     return min(as_count("max_iterations", max_iterations), 2**31 - 1)
 
 
 def maximise(
     loss_function: LossFunction,
-    data: Data,
+    data: ProblemData,
     start: AnyArray,
     max_iterations: int,
     optimizer: "optax.GradientTransformation | None" = None,
     is_continuous: bool = True,
-) -> Found:
+) -> SearchResult:
     """Runs one search on the device in use, and returns its result without an axis of lanes.
 
     The host steps the search, unless it is traced or has an optimizer.
@@ -76,15 +76,15 @@ def maximise(
     )
     if runs_eagerly:
         return jax.device_get(run(search_one, settings, start, data))
-    if not axes.is_mapped():
+    if not axes.is_in_shard_map():
         return run(search_one, settings, start, data)
     # optax's line search does not keep track of the axes of a `shard_map`, so it is not shown them.
-    arrays, structure = split((settings, start, data))
+    arrays, structure = split_arrays((settings, start, data))
 
-    def search(*arrays: jax.Array) -> Found:
-        return search_one(*join(structure, iter(arrays)))
+    def search(*arrays: jax.Array) -> SearchResult:
+        return search_one(*join_arrays(structure, iter(arrays)))
 
-    return by_platform(search, search, *map(jnp.asarray, arrays))
+    return call_by_platform(search, search, *map(jnp.asarray, arrays))
 
 
 def _build_model(build: BuildFunction, params: Params, *regressors: object) -> AnyModel:
@@ -137,24 +137,28 @@ def fit_mle(
         >>> print(f"{fit.log_likelihood:.2f}", bool(fit.converged))
         -633.46 True
     """
-    max_iterations = as_limit(max_iterations)
-    params, space = checked_parameters(init, constraints)
-    build_args = () if regressors is None else (rows_for(y, regressors),)  # after the parameters
+    max_iterations = as_iteration_limit(max_iterations)
+    params, space = check_starting_values(init, constraints)
+    build_args = (
+        () if regressors is None else (align_regressors_to(y, regressors),)
+    )  # after the parameters
     staged, model_shapes = stage_build(build, method, params, *build_args)
-    observations = checked_data(model_shapes, y, any_kind=True)
+    observations = validate_observations(model_shapes, y, allow_any_model=True)
     if not is_traced(observations) and np.isnan(observations).all():
         raise ValueError("y has no observed value to fit: all of its values are missing (NaN).")
-    xp = namespace(observations)
+    xp = array_namespace(observations)
     num_observed_periods = xp.sum(~xp.isnan(observations).all(axis=1))
     runs_eagerly = is_eager(staged, observations, params, space, build_args)
-    start = joined(params)
+    start = flatten_parameters(params)
 
     def to_params(vector: AnyArray) -> dict[str, jax.Array]:
         """Splits a vector into JAX arrays, in the order of `init`."""
-        arrays = space.by_name(vector)
+        arrays = space.split_by_name(vector)
         return {name: to_device(arrays[name].astype(start.dtype)) for name in init}
 
-    fit_device = devices.for_one_fit(device, model_shapes.num_series, model_shapes.num_states)
+    fit_device = devices.choose_for_one_fit(
+        device, model_shapes.num_series, model_shapes.num_states
+    )
     with jax.default_device(fit_device):
         if runs_eagerly:  # The data are padded, so that other lengths share the program.
             periods = len(observations)
@@ -162,7 +166,7 @@ def fit_mle(
                 build, (staged, model_shapes), method, periods, params, *build_args
             )
             likelihood = make_likelihood(staged, space, method)
-            search_y: AnyArray = padded(observations, length, np.nan)
+            search_y: AnyArray = pad_to_length(observations, length, np.nan)
             search_args = pad_regressors(build_args, periods, length)
         else:
             likelihood = Likelihood(staged, space, method)
@@ -175,18 +179,20 @@ def fit_mle(
             first_model = build(*jax.tree.map(to_device, (params, *build_args)))
             log_likelihood(first_model, y, method=method)  # This raises an error with the cause.
         estimates = to_params(outcome.values)
-        std_errors = to_params(outcome.errors)
+        std_errors = to_params(outcome.std_errors)
         model = trim_model(run(_build_model, staged, estimates, *search_args), model_shapes)
     scalars = {
-        "log_likelihood": -outcome.search.loss,
+        "log_likelihood": -outcome.end_state.loss,
         "converged": outcome.status == Status.CONVERGED.value,
-        "num_iterations": outcome.search.iterations,
+        "num_iterations": outcome.end_state.iterations,
         "num_periods": num_observed_periods,
         "_status": outcome.status,
     }
     if runs_eagerly:
         scalars = {name: scalar.item() for name, scalar in scalars.items()}
-    fit = MLEResult(estimates, std_errors, model=model, num_params=len(outcome.search.x), **scalars)
+    fit = MLEResult(
+        estimates, std_errors, model=model, num_params=len(outcome.end_state.x), **scalars
+    )
     if runs_eagerly and not fit.converged:
         warnings.warn(f"fit_mle has {fit.message}.", RuntimeWarning, stacklevel=2)
     return fit

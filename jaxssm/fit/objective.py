@@ -18,16 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray, PyTree
-from jaxssm.fit.lanes import ArrayT, LaneArray, Lanes, TreeT, loop_on_host, take
+from jaxssm.aliases import AnyArray, ArrayT, PyTree
+from jaxssm.fit.lanes import LaneArray, LaneProgram, TreeT, loop_on_host, take
 from jaxssm.fit.space import Space
 from jaxssm.native import axes, devices
-from jaxssm.programs.cache import Bound, on_device_if_large
-from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.programs.cache import BoundProgram, to_device_if_large
+from jaxssm.programs.lengths import pad_to_length, shared_count
 from jaxssm.programs.stacks import Template
 
 # The data of one problem: y, (T, n), and then any other pytrees that its loss takes.
-Data: TypeAlias = tuple[PyTree, ...]
+ProblemData: TypeAlias = tuple[PyTree, ...]
 
 
 class LossFunction(Protocol):
@@ -37,11 +37,11 @@ class LossFunction(Protocol):
     def space(self) -> Space:
         """The parameters that the coordinates stand for."""
 
-    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+    def __call__(self, x: Array, data: ProblemData) -> tuple[Array, Array]:
         """Returns the loss at the coordinates x, and a vector of the values to report there."""
 
 
-class Separate(NamedTuple):
+class PerProblemLoss(NamedTuple):
     """A `LossFunction` for problems whose own loss functions differ in some of their arrays.
 
     Attributes:
@@ -53,12 +53,12 @@ class Separate(NamedTuple):
     template: Template
     space: Space
 
-    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
-        loss_function = self.template.filled(data[-1])
+    def __call__(self, x: Array, data: ProblemData) -> tuple[Array, Array]:
+        loss_function = self.template.rebuild(data[-1])
         return loss_function(x, data[:-1])
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """What an `Objective` computes at some coordinates."""
 
     loss: LaneArray  # (lanes,)
@@ -91,7 +91,7 @@ class Objective:
     Attributes:
         xp: the array library, NumPy or `jax.numpy`.
         eps: the machine epsilon of the numbers that the loss is computed in.
-        counts: (problems,), the number of observed values of each problem.
+        num_observed: (problems,), the number of observed values of each problem.
         observed_periods: (problems,), the number of its periods that have any.
         is_continuous: whether the data may be moved by a rounding error, as counts may not.
         is_bounded, is_log: (size,), as in `CoordinateFlags`.
@@ -99,7 +99,7 @@ class Objective:
 
     xp: ModuleType = np
     eps: float
-    counts: LaneArray
+    num_observed: LaneArray
     observed_periods: LaneArray
     is_continuous: bool
     is_bounded: np.ndarray
@@ -108,19 +108,19 @@ class Objective:
     def _set_attributes(self, y: LaneArray, space: Space, is_continuous: bool) -> None:
         """Sets the attributes from y, (problems, T, n), and from the parameters' space."""
         is_observed = y == y  # This finds NaN in either array library.
-        self.counts = is_observed.sum(axis=(1, 2), dtype="int32")
+        self.num_observed = is_observed.sum(axis=(1, 2), dtype="int32")
         if y.shape[2] == 1:
-            self.observed_periods = self.counts
+            self.observed_periods = self.num_observed
         else:
             self.observed_periods = is_observed.any(axis=2).sum(axis=1)
         self.eps = float(jnp.finfo(float).eps)
         self.is_continuous = is_continuous
-        self.is_bounded, self.is_log = space.kinds()
+        self.is_bounded, self.is_log = space.coordinate_flags()
 
-    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Point:
+    def evaluate(self, x: LaneArray, index: LaneArray, perturb_y: bool = False) -> Evaluation:
         """Evaluates the problems `index`, (lanes,), at the coordinates x, (lanes, size).
 
-        With `shaken`, each observation first moves by a few rounding errors.
+        With `perturb_y`, each observation first moves by a few rounding errors.
         """
         raise NotImplementedError
 
@@ -155,7 +155,7 @@ class Objective:
         return state
 
 
-def _evaluate_packed(loss_function: LossFunction, x: Array, data: Data) -> Array:
+def _evaluate_packed(loss_function: LossFunction, x: Array, data: ProblemData) -> Array:
     """Returns the loss, its gradient and the reported values as one vector."""
     (loss, values), gradient = axes.value_and_grad(loss_function, has_aux=True)(x, data)
     return jnp.concatenate([loss[None], gradient, values])
@@ -168,12 +168,12 @@ def _evaluate_packed_at_y(fixed: tuple[LossFunction, list[object]], x: Array, y:
 
 
 def _rescale_one_start(
-    source: Space | Separate, log_factor: Array, data: tuple[Array, list[np.ndarray]]
+    source: Space | PerProblemLoss, log_factor: Array, data: tuple[Array, list[np.ndarray]]
 ) -> Array:
     """Returns one problem's rescaled coordinates and their derivative, as (2, size)."""
     values, differing_arrays = data
-    if isinstance(source, Separate):
-        space = source.template.filled(differing_arrays).space
+    if isinstance(source, PerProblemLoss):
+        space = source.template.rebuild(differing_arrays).space
     else:
         space = source
     return jnp.stack(space.rescale_variances(values, log_factor))
@@ -194,7 +194,7 @@ class HostObjective(Objective):
     def __init__(
         self,
         loss_function: LossFunction,
-        data: Data,
+        data: ProblemData,
         starts: LaneArray,
         width: int = 1,
         batch_devices: Sequence[jax.Device] = (),
@@ -213,10 +213,10 @@ class HostObjective(Objective):
         if is_one_gpu and not self._is_single:
             # A GPU keeps the data, padded to a number of rows that other chunks share.
             num_rows = shared_count(len(starts))
-            padded_data = jax.tree.map(lambda leaf: padded(leaf, num_rows), data)
+            padded_data = jax.tree.map(lambda leaf: pad_to_length(leaf, num_rows), data)
             self._resident_data = jax.device_put(padded_data)
-        self._single_program_and_y: tuple[Bound, AnyArray] | None = None
-        self._batch_program = Lanes(_evaluate_packed, loss_function, width, batch_devices)
+        self._single_program_and_y: tuple[BoundProgram, AnyArray] | None = None
+        self._batch_program = LaneProgram(_evaluate_packed, loss_function, width, batch_devices)
 
     def start_at(self, x: np.ndarray) -> None:
         """Replaces the starts by coordinates, which near a bound keep more digits than values."""
@@ -226,8 +226,10 @@ class HostObjective(Objective):
         """Returns `_evaluate_packed` of the only problem at each row of x, with a call for each."""
         if self._single_program_and_y is None:
             y, *other_data = take(self._host_data, 0)
-            program = Bound(_evaluate_packed_at_y, (self._loss_function, other_data), x[0], y)
-            self._single_program_and_y = program, on_device_if_large(y)
+            program = BoundProgram(
+                _evaluate_packed_at_y, (self._loss_function, other_data), x[0], y
+            )
+            self._single_program_and_y = program, to_device_if_large(y)
         program, y = self._single_program_and_y
         if perturb_y:
             stacked_y = self._host_data[0]
@@ -243,14 +245,14 @@ class HostObjective(Objective):
             index = np.arange(len(x))
         return self._batch_program(x, data, index, pad_y_with_nan=True).astype(float, copy=False)
 
-    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Point:
+    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Evaluation:
         size = x.shape[1]
         x = x.astype(self._dtype, copy=False)
         if self._is_single:
             packed = self._evaluate_single(x, shaken)
         else:
             packed = self._evaluate_batch(x, index, shaken)
-        return Point(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
+        return Evaluation(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
 
     def rescale_start(self, log_factor: LaneArray, index: LaneArray) -> tuple[LaneArray, LaneArray]:
         loss_function = self._loss_function
@@ -261,11 +263,11 @@ class HostObjective(Objective):
         if x is not None:
             return x + np.where(self.is_log, log_factor[:, None], 0), self.is_log
         # NumPy cannot invert some constraint, so a program does.
-        if isinstance(loss_function, Separate):
-            program = Lanes(_rescale_one_start, loss_function, self._width)
+        if isinstance(loss_function, PerProblemLoss):
+            program = LaneProgram(_rescale_one_start, loss_function, self._width)
             differing_arrays = self._host_data[-1]
         else:
-            program = Lanes(_rescale_one_start, loss_function.space, self._width)
+            program = LaneProgram(_rescale_one_start, loss_function.space, self._width)
             differing_arrays = []
         data = self._starts, differing_arrays
         stacked = program(log_factor.astype(self._dtype), data, index).astype(float)
@@ -278,7 +280,11 @@ class DeviceObjective(Objective):
     xp = jnp
 
     def __init__(
-        self, loss_function: LossFunction, data: Data, start: Array, is_continuous: bool = True
+        self,
+        loss_function: LossFunction,
+        data: ProblemData,
+        start: Array,
+        is_continuous: bool = True,
     ) -> None:
         y = data[0]
         self._set_attributes(y[None], loss_function.space, is_continuous)
@@ -295,16 +301,16 @@ class DeviceObjective(Objective):
     def loss(self, x: LaneArray, index: LaneArray) -> LaneArray:
         return self.scalar_loss(x[0])[None]
 
-    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Point:
+    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Evaluation:
         if shaken:
             y, *other_data = self._data
             perturbed_data = (_perturb(y[None])[0], *other_data)
             loss, values = self._loss_function(x[0], perturbed_data)
             # No caller reads this gradient within a trace, so none is compiled.
-            return Point(loss[None], None, values[None])  # type: ignore[arg-type]
+            return Evaluation(loss[None], None, values[None])  # type: ignore[arg-type]
         with_gradient = axes.value_and_grad(self._loss_function, has_aux=True)
         (loss, values), gradient = jax.lax.map(lambda row: with_gradient(row, self._data), x)
-        return Point(loss, gradient, values)
+        return Evaluation(loss, gradient, values)
 
     def rescale_start(self, log_factor: LaneArray, index: LaneArray) -> tuple[LaneArray, LaneArray]:
         x, direction = self._space.rescale_variances(self._start, log_factor[0])

@@ -85,18 +85,18 @@ class Workload(NamedTuple):
         return gpu_seconds < cpu_seconds
 
 
-def devices_for(device: Device, workload: Workload) -> list[jax.Device]:
+def choose_devices(device: Device, workload: Workload) -> list[jax.Device]:
     """Returns the devices of the kind asked for.
 
     If the choice is left open, a batch stays on the CPU's kernels unless a GPU should be faster.
     """
-    cpus = devices.kernels_instead_of(device)
+    cpus = devices.cpus_instead_of_gpu(device)
     if cpus and not workload.is_faster_on_a_gpu:
         return cpus
     return devices.resolve(device)
 
 
-def lanes_for(num_problems: int, max_lanes: int) -> int:
+def round_up_lanes(num_problems: int, max_lanes: int) -> int:
     """Rounds a number of problems up to a power of four, but to no more than `max_lanes`.
 
     Batches of many sizes then share a few programs.
@@ -105,13 +105,13 @@ def lanes_for(num_problems: int, max_lanes: int) -> int:
     return min(4**exponent, max_lanes)
 
 
-def width_for(workload: Workload, batch_devices: Sequence[jax.Device]) -> int:
+def choose_width(workload: Workload, batch_devices: Sequence[jax.Device]) -> int:
     """Returns the number of series in one call, over all devices."""
     num_devices = len(batch_devices)
     series_per_device = divide_rounding_up(workload.size, num_devices)
     if not devices.is_cpu(batch_devices[0]):
         max_lanes = devices.lanes_that_fit(batch_devices, workload.scan_bytes)
-        return num_devices * lanes_for(series_per_device, max_lanes)
+        return num_devices * round_up_lanes(series_per_device, max_lanes)
     work_per_series = workload.periods * max(workload.state_size, 128)
     enough_lanes = devices.cores() * max(1, _CALL_WORK // work_per_series)
     max_lanes = 1 << (enough_lanes.bit_length() - 1)  # rounded down to a power of two
@@ -119,7 +119,7 @@ def width_for(workload: Workload, batch_devices: Sequence[jax.Device]) -> int:
         max_lanes = min(max_lanes, 64)  # An idle lane costs as much as any other.
     # The last steps of a search are for a few series, and idle lanes are not quite free.
     wanted_lanes = max(min(series_per_device, 64), series_per_device // 16)
-    return num_devices * lanes_for(wanted_lanes, max_lanes)
+    return num_devices * round_up_lanes(wanted_lanes, max_lanes)
 
 
 def _can_overlap_chunks(workload: Workload) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxssm.fit.verdict import MESSAGES, Status
+from jaxssm.fit.convergence import STATUS_MESSAGES, Status
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 
@@ -56,7 +56,7 @@ class MLEResult(eqx.Module):
     @property
     def message(self) -> str:
         """How the search ended, in words."""
-        return MESSAGES[Status(int(self._status))]
+        return STATUS_MESSAGES[Status(int(self._status))]
 
     def summary(self) -> pd.DataFrame:
         """Tabulates the estimates and their standard errors.

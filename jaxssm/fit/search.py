@@ -18,11 +18,17 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxssm.fit.descent import Dense, LossAndGradient, descend
+from jaxssm.fit.convergence import (
+    NEGLIGIBLE_GAIN,
+    KnownCurvature,
+    Status,
+    decide_status,
+    measure_curvature,
+)
+from jaxssm.fit.descent import BfgsInverse, LossAndGradient, descend
 from jaxssm.fit.lanes import LaneArray, TreeT, select_lanes, take
 from jaxssm.fit.objective import HostObjective, Objective, rounding_error
 from jaxssm.fit.start import SearchState, find_units, probe_coordinates, rescale_to_data
-from jaxssm.fit.verdict import NEGLIGIBLE_GAIN, KnownCurvature, Status, curvature, verdict
 
 # Takes a search and the number of steps that each lane has left. Returns it after one descent.
 DescentFunction: TypeAlias = Callable[[SearchState, LaneArray], SearchState]
@@ -39,24 +45,24 @@ _MAX_BOUNDED_STEP = (
 )
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The result of some searches. Each array has a leading axis of lanes, unless there is one
     search and that lane has been taken.
 
     Attributes:
-        search: the state in which they ended.
+        end_state: the state in which they ended.
         status: each one's `Status`.
-        trusted: whether the curvature alone vouches for the status.
+        is_trusted: whether the curvature alone vouches for the status.
         values: (lanes, reported), what the loss function reports at the end.
-        errors: the standard errors of those values.
+        std_errors: the standard errors of those values.
         cov: (lanes, size, size), the inverse Hessian in the coordinates x.
     """
 
-    search: SearchState
+    end_state: SearchState
     status: LaneArray
-    trusted: LaneArray
+    is_trusted: LaneArray
     values: LaneArray
-    errors: LaneArray
+    std_errors: LaneArray
     cov: LaneArray
 
 
@@ -83,7 +89,7 @@ def _guess_inverse_hessian(
     u: np.ndarray,
     gradient: LaneArray,
     scale: LaneArray,
-) -> Dense:
+) -> BfgsInverse:
     """Returns the first inverse Hessian of `_run_bfgs`, in its coordinates u, (lanes, size).
 
     A root has a natural unit, so its curvature is guessed. That of the other coordinates is
@@ -93,14 +99,14 @@ def _guess_inverse_hessian(
     hessian = np.eye(size) * (_ROOT_CURVATURE + np.abs(gradient))[:, None]
     non_roots = np.flatnonzero(~objective.is_log)
     if not len(non_roots):
-        return Dense(np.eye(size) / hessian.sum(1)[:, None])
+        return BfgsInverse(np.eye(size) / hessian.sum(1)[:, None])
     units = np.where(objective.is_bounded, np.minimum(scale, 1), scale)
     steps = objective.eps**0.4 * units[:, non_roots]
     points = (u[:, None] + steps[..., None] * np.eye(size)[non_roots]).reshape(-1, size)
     _, gradients = evaluate(points, np.repeat(np.arange(num_lanes), len(non_roots)))
     differences = (gradients.reshape(num_lanes, -1, size) - gradient[:, None]) / steps[..., None]
     hessian[:, non_roots[:, None], non_roots] = differences[..., non_roots]
-    return Dense.from_hessian(hessian)
+    return BfgsInverse.from_hessian(hessian)
 
 
 def _run_bfgs(
@@ -154,7 +160,7 @@ def _run_bfgs(
         budget,
         tolerance=tolerance,
         eps=eps,
-        longest=limit_steps,
+        limit_steps=limit_steps,
     )
 
     # The inverse Hessian gives each coordinate's standard error, which is its new unit.
@@ -199,7 +205,7 @@ def _find_opposite_corner(objective: Objective, search: SearchState) -> LaneArra
     return xp.where(is_raised, raised_x, search.x - _LOG_DROP * is_lowered)
 
 
-def _second_opinion(
+def _descend_from_opposite_corner(
     objective: HostObjective, search: SearchState, get_budget: Callable[[SearchState], LaneArray]
 ) -> SearchState:
     """Descends from the opposite corner, and returns the better of that end and the search's."""
@@ -255,7 +261,7 @@ def _search_in_rounds(
     return last.search._replace(finished=last.search.finished | ~last.is_done)
 
 
-def _assess(objective: Objective, search: SearchState) -> Found:
+def _assess(objective: Objective, search: SearchState) -> SearchResult:
     """Returns the status, the values and their standard errors at the end of a search."""
     xp = objective.xp
     problem, scale = search.problem, search.scale
@@ -263,23 +269,23 @@ def _assess(objective: Objective, search: SearchState) -> Found:
     known_curvature = None
     if xp is np:
         known_curvature = KnownCurvature(search.at_bound & objective.is_log, perturbed.gradient)
-    hessian = curvature(
+    hessian = measure_curvature(
         objective, problem, search.x, search.loss, scale, search.at_bound, known_curvature
     )
     # If rounding errors in the data move the loss, the model has fitted the data exactly.
     is_exact_fit = ~(abs(perturbed.loss - search.loss) < 0.1 * objective.observed_periods[problem])
-    status = verdict(
+    status = decide_status(
         xp, search.loss, search.finished, hessian.at_maximum, is_exact_fit, hessian.is_uninformative
     )
     converged = status == Status.CONVERGED.value
     is_hopeless = (status == Status.INVALID_START.value) | (status == Status.EXACT_FIT.value)
-    errors = xp.where(converged[:, None], hessian.errors, xp.nan)
+    errors = xp.where(converged[:, None], hessian.std_errors, xp.nan)
     cov = hessian.inverse_hessian * scale[:, None] * scale[..., None]
     is_trusted = (converged & hessian.is_regular) | is_hopeless
-    return Found(search, status, is_trusted, perturbed.values, errors, cov)
+    return SearchResult(search, status, is_trusted, perturbed.values, errors, cov)
 
 
-def search_from_host(objective: HostObjective, max_iterations: int) -> Found:
+def search_from_host(objective: HostObjective, max_iterations: int) -> SearchResult:
     """Runs the search of each of the objective's problems, for at most `max_iterations` steps."""
     size = len(objective.is_log)
 
@@ -291,20 +297,22 @@ def search_from_host(objective: HostObjective, max_iterations: int) -> Found:
         return _run_bfgs(objective, search, get_budget(search))
 
     def try_opposite_corner(search: SearchState) -> SearchState:
-        return _second_opinion(objective, search, get_budget)
+        return _descend_from_opposite_corner(objective, search, get_budget)
 
-    def continue_in_rounds(outcome: Found) -> Found:
-        search = _search_in_rounds(objective, outcome.search, run_descent, max_iterations)
+    def continue_in_rounds(outcome: SearchResult) -> SearchResult:
+        search = _search_in_rounds(objective, outcome.end_state, run_descent, max_iterations)
         return _assess(objective, search)
 
-    def restart_in_rounds(outcome: Found) -> Found:
-        restart = take(start, outcome.search.problem)._replace(iterations=outcome.search.iterations)
-        rival = continue_in_rounds(outcome._replace(search=restart))
-        is_as_good = rival.search.loss < outcome.search.loss + NEGLIGIBLE_GAIN
+    def restart_in_rounds(outcome: SearchResult) -> SearchResult:
+        restart = take(start, outcome.end_state.problem)._replace(
+            iterations=outcome.end_state.iterations
+        )
+        rival = continue_in_rounds(outcome._replace(end_state=restart))
+        is_as_good = rival.end_state.loss < outcome.end_state.loss + NEGLIGIBLE_GAIN
         return _select_states(np, is_as_good, rival, outcome)
 
     with np.errstate(all="ignore"):
-        start, gradient = rescale_to_data(objective, np.arange(len(objective.counts)), size)
+        start, gradient = rescale_to_data(objective, np.arange(len(objective.num_observed)), size)
         if objective.is_bounded.all():
             search = _run_bfgs(objective, start, get_budget(start), gradient)
         else:
@@ -313,14 +321,14 @@ def search_from_host(objective: HostObjective, max_iterations: int) -> Found:
         is_in_corner = _has_variance_at_zero(objective, search)
         search = objective.apply_where(is_in_corner, try_opposite_corner, search)
         outcome = _assess(objective, search)
-        outcome = objective.apply_where(~outcome.trusted, continue_in_rounds, outcome)
+        outcome = objective.apply_where(~outcome.is_trusted, continue_in_rounds, outcome)
         has_failed = outcome.status == Status.NOT_A_MAXIMUM
         return objective.apply_where(has_failed, restart_in_rounds, outcome)
 
 
 def search_on_device(
     objective: Objective, size: int, run_descent: DescentFunction, max_iterations: IterationLimit
-) -> Found:
+) -> SearchResult:
     """Runs the search of one problem with `size` coordinates, within a trace.
 
     The rounds from the start and those from the opposite corner are two turns of one loop, so that

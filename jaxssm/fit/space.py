@@ -16,10 +16,9 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
-from jaxssm.aliases import AnyArray, ArrayInput, Params
-from jaxssm.fit.lanes import ArrayT
+from jaxssm.aliases import AnyArray, ArrayInput, ArrayT, Params
 from jaxssm.programs.cache import run
-from jaxssm.programs.trees import is_traced, namespace
+from jaxssm.programs.trees import array_namespace, is_traced
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.stationarity import Stationary, to_partials
 
@@ -29,7 +28,7 @@ _BOUNDED_SETS = (constraints.interval, Stationary)
 
 def _strip_independent(constraint: Constraint) -> Constraint:
     """Returns the constraint on each element, without any `independent` around it."""
-    while isinstance(constraint, constraints.independent):
+    while isinstance(constraint, constraints.has_independent_priors):
         constraint = constraint.base_constraint
     return constraint
 
@@ -56,7 +55,7 @@ def _is_inside_on_device(constraint: Constraint, value: Array) -> Array:
     return jnp.all(constraint(value)) & jnp.all(jnp.isfinite(biject_to(constraint).inv(value)))
 
 
-def is_inside(constraint: Constraint, value: AnyArray) -> bool | np.bool_ | Array:
+def is_strictly_inside(constraint: Constraint, value: AnyArray) -> bool | np.bool_ | Array:
     """Returns whether a value lies strictly inside a constraint.
 
     The usual constraints are checked in NumPy, which compiles nothing.
@@ -108,7 +107,7 @@ class Space(NamedTuple):
                 shapes[name] = self._make_transform(name).inverse_shape(shape)
         return shapes
 
-    def kinds(self) -> CoordinateFlags:
+    def coordinate_flags(self) -> CoordinateFlags:
         """Returns which coordinates run to a bound, and which of them are logarithms."""
         shapes = self._find_coordinate_shapes()
         flags, sizes = [], []
@@ -134,12 +133,14 @@ class Space(NamedTuple):
 
     def unconstrain(self, params: Params) -> Array:
         """Returns the coordinates of some parameters, (size,)."""
-        return joined({name: self._make_transform(name).inv(params[name]) for name in self.shapes})
+        return flatten_parameters(
+            {name: self._make_transform(name).inv(params[name]) for name in self.shapes}
+        )
 
     def unconstrain_on_host(self, values: np.ndarray) -> np.ndarray | None:
         """Returns the coordinates of some values, (…, size), or None if that would take JAX."""
         coordinates = {}
-        for name, parameter in self.by_name(values).items():
+        for name, parameter in self.split_by_name(values).items():
             constraint = self.constraints[name]
             if isinstance(constraint, Stationary):
                 coordinates[name] = np.arctanh(to_partials(constraint.side * parameter))
@@ -149,9 +150,9 @@ class Space(NamedTuple):
                 coordinates[name] = parameter
             else:
                 return None
-        return joined(coordinates, values.ndim - 1)
+        return flatten_parameters(coordinates, values.ndim - 1)
 
-    def by_name(self, values: ArrayT) -> dict[str, ArrayT]:
+    def split_by_name(self, values: ArrayT) -> dict[str, ArrayT]:
         """Splits a vector of constrained values, (…, size), into named parameters."""
         return _split_vector(values, self.shapes)
 
@@ -166,7 +167,7 @@ class Space(NamedTuple):
 
         def compute_coordinates(log_factor: Array) -> Array:
             params = {}
-            for name, value in self.by_name(values).items():
+            for name, value in self.split_by_name(values).items():
                 is_valid = self.constraints[name]
                 is_like_variance = jnp.all(
                     is_valid(1e6 * value) & is_valid(1e-6 * value) & ~is_valid(-value)
@@ -189,7 +190,7 @@ def _split_vector(vector: ArrayT, shapes: dict[str, tuple[int, ...]]) -> dict[st
     return arrays
 
 
-def joined(params: Mapping[str, ArrayT], leading: int = 0) -> ArrayT:
+def flatten_parameters(params: Mapping[str, ArrayT], leading: int = 0) -> ArrayT:
     """Returns the parameters as one vector, in the order of their names.
 
     Args:
@@ -199,10 +200,10 @@ def joined(params: Mapping[str, ArrayT], leading: int = 0) -> ArrayT:
     for name in sorted(params):
         shape = params[name].shape
         vectors.append(params[name].reshape(*shape[:leading], math.prod(shape[leading:])))
-    return namespace(vectors).concatenate(vectors, axis=-1)
+    return array_namespace(vectors).concatenate(vectors, axis=-1)
 
 
-def checked_parameters(
+def check_starting_values(
     init: Mapping[str, ArrayInput], user_constraints: Mapping[str, Constraint] | None
 ) -> tuple[dict[str, AnyArray], Space]:
     """Checks a user's starting values and constraints. Returns the values as arrays, and their
@@ -225,7 +226,7 @@ def checked_parameters(
                 f"constraints[{name!r}] must be a NumPyro constraint, such as "
                 f"numpyro.distributions.constraints.positive, not {constraint!r}."
             )
-        is_valid = is_inside(constraint, start)
+        is_valid = is_strictly_inside(constraint, start)
         if not is_traced(is_valid) and not is_valid:
             raise ValueError(
                 f"init[{name!r}] is {start}, which is not strictly inside its constraint, "

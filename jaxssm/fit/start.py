@@ -72,7 +72,7 @@ def rescale_to_data(
         x, direction = objective.rescale_start(log_factor, old.problem)
         loss, gradient, _ = objective.evaluate(x, old.problem)
         derivative = xp.sum(xp.where(direction != 0, gradient * direction, 0), axis=1)
-        step = xp.log(xp.maximum(1 - 2 * derivative / objective.counts[old.problem], 1e-10))
+        step = xp.log(xp.maximum(1 - 2 * derivative / objective.num_observed[old.problem], 1e-10))
         # Diffuse states take some of the n, so the steps down from far too high fall short.
         fell_short = (step < 0.8 * old.step) & (old.step < 0)
         share = xp.where(fell_short, 2 * old.share, 1)
@@ -185,7 +185,7 @@ def find_units(objective: HostObjective, search: SearchState) -> SearchState:
 
     def needs_repair(state: _RepairLoop) -> LaneArray:
         """Returns whether one coordinate accounted for most of the sum of squares."""
-        is_large_gain = state.gain > objective.counts[state.search.problem] / 4
+        is_large_gain = state.gain > objective.num_observed[state.search.problem] / 4
         return is_large_gain & (state.repairs < _MAX_REPAIRS)
 
     def repair(state: _RepairLoop) -> _RepairLoop:

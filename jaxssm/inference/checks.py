@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.labelled import frames
-from jaxssm.labelled.positions import check_dates
+from jaxssm.labelled.date_warnings import check_dates
 from jaxssm.programs import limits
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_observations
@@ -33,15 +33,15 @@ def check_likelihood_method(model: AnyModel, method: str) -> None:
     check_method(method, ("auto", "laplace") if isinstance(model, NonGaussian) else METHODS)
 
 
-def as_count(name: str, argument: object, least: int = 1) -> int:
+def as_count(name: str, argument: object, minimum: int = 1) -> int:
     """Returns an argument as an int, checked against a minimum and any limit set for its name."""
     try:
         count = operator.index(argument)  # type: ignore[arg-type]  # This is the test of its type.
     except TypeError:
         raise TypeError(f"{name} must be a Python integer, not {argument!r}.") from None
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, not {count}.")
-    maximum = limits.MOST.get(name)
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {count}.")
+    maximum = limits.MAX_COUNTS.get(name)
     if maximum is not None and count > maximum:
         raise ValueError(f"{name} must be at most {maximum:,}, not {count:,}.")
     return count
@@ -76,7 +76,7 @@ def check_options(call: str, options: Mapping[str, object], option_names: Sequen
 def as_shape(sample_shape: tuple[int, ...] | list[int] | int) -> tuple[int, ...]:
     """Returns a number of draws, or a shape of them, as a checked shape."""
     sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
-    return tuple(as_count("Each size in sample_shape", size, least=0) for size in sizes)
+    return tuple(as_count("Each size in sample_shape", size, minimum=0) for size in sizes)
 
 
 def check_draws(shape: tuple[int, ...], periods: int, model: AnyModel) -> None:
@@ -109,12 +109,12 @@ def check_single_model(model: AnyModel, allow_any_model: bool = False) -> None:
         )
 
 
-def checked_data(model: AnyModel, y: DataInput, any_kind: bool = False) -> AnyArray:
+def validate_observations(model: AnyModel, y: DataInput, allow_any_model: bool = False) -> AnyArray:
     """Checks one model and its data against each other, and returns y as an array, (T, n).
 
     By default the model must be a `LinearGaussian`.
     """
-    check_single_model(model, any_kind)
+    check_single_model(model, allow_any_model)
     check_dates(y, model)
     observations = as_observations(y, model.num_series)
     check_periods(linear_part(model), len(observations), "y has")

@@ -25,7 +25,7 @@ def _explain_short_array(period: int) -> str:
 def _explain_row(fault: str, row: int, y: AnyArray, dates: pd.Index | None) -> str:
     """Returns the message for a row of y that has no density.
 
-    `fault` is a key of `non_gaussian.faults`, or "start".
+    `fault` is a key of `non_gaussian.find_density_faults`, or "start".
     """
     date = "" if dates is None or row >= len(dates) else f" ({dates[row]})"
     subject = f"y[{row}]{date} is {np.asarray(y)[row]}"
@@ -58,23 +58,26 @@ def _explain_non_gaussian(
     signal = first_signal(model, y)
     system = linear_system(model, y)
     faulty_rows = {
-        fault: np.asarray(mask) for fault, mask in non_gaussian.faults(model, y, signal).items()
+        fault: np.asarray(mask)
+        for fault, mask in non_gaussian.find_density_faults(model, y, signal).items()
     }
     faulty_rows["start"] = ~np.isfinite(non_gaussian.observation_terms(model, y, signal))
     for fault in "beyond", "partial", "unknown", "support", "start":
         if faulty_rows[fault].any():
             return _explain_row(fault, int(np.argmax(faulty_rows[fault])), y, dates)
     # The faults pass over rows without data, but a forecast calls `observation` for those too.
-    is_covered = np.asarray(non_gaussian.is_within(model, jnp.arange(len(y), dtype=jnp.int32)))
+    is_covered = np.asarray(
+        non_gaussian.has_observation_rows(model, jnp.arange(len(y), dtype=jnp.int32))
+    )
     if method == "forecast" and not is_covered.all():
         return _explain_short_array(int(np.argmin(is_covered)))
     has_data = np.any(~np.isnan(y), axis=1).reshape(-1)
     unit_noise_system = diagnosis.with_unit_noise(system, has_data)
     if not np.isfinite(likelihood.log_likelihood(unit_noise_system, "auto")):
-        return diagnosis.explain(unit_noise_system, model.signal.state_names)
+        return diagnosis.explain_nan_likelihood(unit_noise_system, model.signal.state_names)
     if method == "precision":
         order = precision_diagnosis.companion_order(model.signal)
-        if band_fault := precision_diagnosis.structural_fault(unit_noise_system, order):
+        if band_fault := precision_diagnosis.find_structural_fault(unit_noise_system, order):
             return (
                 f"This method needs the banded precision of the states, but {band_fault} "
                 'The method "auto", without df, does not.'
@@ -109,9 +112,9 @@ def raise_if_nan(
     system = linear_system(model, y)
     state_names = linear_part(model).state_names
     if not np.isfinite(likelihood.log_likelihood(system, "auto")):
-        raise ValueError(diagnosis.explain(system, state_names))
+        raise ValueError(diagnosis.explain_nan_likelihood(system, state_names))
     if isinstance(model, Restricted):
-        if band_fault := precision_diagnosis.structural_fault(system, 1):
+        if band_fault := precision_diagnosis.find_structural_fault(system, 1):
             raise ValueError(f"The states of this Restricted model cannot be drawn: {band_fault}")
         raise ValueError(
             "No state inside the region was found: it is empty, or too small or far to find."
@@ -119,9 +122,9 @@ def raise_if_nan(
     if method == "parallel":
         raise ValueError(
             "The parallel method cannot be used for this model: an observation has no variance "
-            f"given the state of the period before. {precision_diagnosis.ALTERNATIVE}"
+            f"given the state of the period before. {precision_diagnosis.OTHER_METHODS_ADVICE}"
         )
     if method == "precision":
         order = precision_diagnosis.companion_order(model)
-        raise ValueError(precision_diagnosis.explain(system, order))
-    raise ValueError(diagnosis.explain(system, state_names))
+        raise ValueError(precision_diagnosis.explain_missing_band(system, order))
+    raise ValueError(diagnosis.explain_nan_likelihood(system, state_names))

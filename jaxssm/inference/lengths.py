@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxssm.aliases import AnyArray
 from jaxssm.programs.cache import is_eager, run
-from jaxssm.programs.lengths import padded
+from jaxssm.programs.lengths import pad_to_length
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.padding import pad_model, padded_length
 
@@ -32,7 +32,7 @@ def run_padded(
     if not is_eager(model, y, arguments):
         return None
     length = padded_length(model, len(y), method, with_moments)
-    output = run(function, pad_model(model, length), padded(y, length, np.nan), *arguments)
+    output = run(function, pad_model(model, length), pad_to_length(y, length, np.nan), *arguments)
     first_array = np.asarray(jax.tree.leaves(output)[0])
     has_nan = np.isnan(first_array[: len(y)] if first_array.ndim else first_array).any()
     return None if has_nan and length > len(y) else output

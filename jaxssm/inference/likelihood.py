@@ -12,7 +12,7 @@ from jaxssm.inference.checks import (
     check_draws,
     check_key,
     check_likelihood_method,
-    checked_data,
+    validate_observations,
 )
 from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
@@ -24,8 +24,8 @@ from jaxssm.laplace.importance import ImportanceResult
 from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.posterior import make_posterior
 from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import trimmed
-from jaxssm.programs.trees import Keyed
+from jaxssm.programs.lengths import trim_to_shape
+from jaxssm.programs.trees import Static
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.system import System, assemble
@@ -96,7 +96,7 @@ def log_likelihood(
             "leave them out.",
             stacklevel=2,
         )
-    observations = checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    observations = validate_observations(model, y, allow_any_model=isinstance(model, NonGaussian))
     log_density = run_padded(unchecked_log_likelihood, model, observations, method, method=method)
     if log_density is None:
         log_density = run(unchecked_log_likelihood, model, observations, method)
@@ -106,7 +106,7 @@ def log_likelihood(
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _importance_sample(
-    key: Array, model: NonGaussian, y: Array, num_samples: int, df: Keyed
+    key: Array, model: NonGaussian, y: Array, num_samples: int, df: Static
 ) -> ImportanceResult:
     return importance.importance_sample(key, model, y, num_samples, df.value)
 
@@ -141,10 +141,10 @@ def importance_sample(
         raise TypeError(f"model must be a jaxssm.NonGaussian, not {type(model).__name__}.")
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive or None, not {df!r}.")
-    observations = checked_data(model, y, any_kind=True)
+    observations = validate_observations(model, y, allow_any_model=True)
     num_samples = as_count("num_samples", num_samples)
     check_draws((num_samples,), len(observations), model)
-    draws = run(_importance_sample, key, model, observations, num_samples, Keyed(df, df))
+    draws = run(_importance_sample, key, model, observations, num_samples, Static(df, df))
     method = "auto" if df is None else "precision"
     raise_if_nan(draws.log_likelihood, model, observations, method, y)
     return draws
@@ -167,11 +167,13 @@ def kalman_filter(model: LinearGaussian, y: DataInput) -> FilterResult:
     Returns:
         Arrays with a row for each period.
     """
-    observations = checked_data(model, y)
+    observations = validate_observations(model, y)
     padded_moments = run_padded(_kalman_filter, model, observations, with_moments=True)
     if padded_moments is None:
         moments = run(_kalman_filter, model, observations)
     else:
-        moments = FilterResult(*(trimmed(array, (len(observations),)) for array in padded_moments))
+        moments = FilterResult(
+            *(trim_to_shape(array, (len(observations),)) for array in padded_moments)
+        )
     raise_if_nan(moments.log_likelihood_terms, model, observations)
     return moments

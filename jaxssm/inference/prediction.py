@@ -16,16 +16,21 @@ from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.inference.lengths import run_padded
 from jaxssm.kalman import forecast as kalman_forecast
 from jaxssm.kalman.forecast import Forecast
-from jaxssm.labelled.positions import check_dates
+from jaxssm.labelled.date_warnings import check_dates
 from jaxssm.laplace import prediction as laplace_prediction
 from jaxssm.programs.cache import run
-from jaxssm.programs.trees import is_traced, namespace
+from jaxssm.programs.trees import array_namespace, is_traced
 from jaxssm.spec.arrays import as_observations
 from jaxssm.spec.future import extend_model
 from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
 from jaxssm.spec.linear_gaussian import LinearGaussian, check_periods
-from jaxssm.spec.non_gaussian import NonGaussian, draw_observations, is_within, with_signal
-from jaxssm.spec.restricted import MOST_TRIES, Restricted, draw_restricted_states
+from jaxssm.spec.non_gaussian import (
+    NonGaussian,
+    draw_observations,
+    has_observation_rows,
+    with_signal,
+)
+from jaxssm.spec.restricted import MAX_REJECTION_TRIES, Restricted, draw_restricted_states
 from jaxssm.spec.simulation import draw_paths, observe
 from jaxssm.spec.system import assemble
 
@@ -42,7 +47,9 @@ def _simulate(key: Array, model: AnyModel, num_steps: int) -> tuple[Array, Array
     state_key, observation_key = jax.random.split(key)
     if isinstance(model, NonGaussian):
         states, _ = draw_paths(state_key, system)
-        covers_all_periods = is_within(model, jnp.arange(num_steps, dtype=jnp.int32)).all()
+        covers_all_periods = has_observation_rows(
+            model, jnp.arange(num_steps, dtype=jnp.int32)
+        ).all()
         # NaN states make `simulate` look for the cause, and report it.
         marked_states = jnp.where(covers_all_periods, states, jnp.nan)
         return marked_states, draw_observations(observation_key, model, states)
@@ -87,8 +94,8 @@ def simulate(
     states, y = run(_simulate, key, model, num_steps)
     if isinstance(model, Restricted) and not is_traced(states) and np.isnan(states).any():
         raise ValueError(
-            f"No draw of a state fell inside the region in {MOST_TRIES} tries. Widen the region, "
-            "or give the model a start and a transition that stay near it."
+            f"No draw of a state fell inside the region in {MAX_REJECTION_TRIES} tries. Widen the "
+            "region, or give the model a start and a transition that stay near it."
         )
     if isinstance(model, NonGaussian):
         all_missing = np.full((num_steps, model.num_series), np.nan)
@@ -96,14 +103,14 @@ def simulate(
     return (y, states) if return_states else y
 
 
-def with_future(
+def append_future(
     model: AnyModel, y: DataInput, steps: int, future: Mapping[str, ArrayInput] | None
 ) -> tuple[LinearGaussian | NonGaussian, AnyArray]:
     """Returns the model and the data over `steps` more periods, in which the data are missing."""
     checks.check_single_model(model, allow_any_model=isinstance(model, NonGaussian))
     check_dates(y, model)
     observations = as_observations(y, model.num_series)
-    xp = namespace(observations)
+    xp = array_namespace(observations)
     extended_y = xp.pad(observations, ((0, steps), (0, 0)), constant_values=np.nan)
     extended_linear = extend_model(linear_part(model), len(observations), steps, future)
     if isinstance(model, NonGaussian):
@@ -172,13 +179,19 @@ def forecast(
     steps = checks.as_count("steps", steps)
     # A state covariance for each step takes as much memory as m paths.
     checks.check_draws((linear_part(model).num_states,), steps, model)
-    model, extended_y = with_future(model, y, steps, future)
+    model, extended_y = append_future(model, y, steps, future)
     if key is not None and isinstance(model, NonGaussian):
         checks.check_key(key)
         num_samples = checks.as_count("num_samples", num_samples, 2)
         start = np.int32(len(extended_y) - steps)
         moments, effective_size = run(
-            laplace_prediction.corrected_forecast, model, extended_y, start, steps, key, num_samples
+            laplace_prediction.forecast_by_importance,
+            model,
+            extended_y,
+            start,
+            steps,
+            key,
+            num_samples,
         )
         checks.check_weights(effective_size, num_samples)
     else:
@@ -228,7 +241,7 @@ def sample_forecast(
     steps = checks.as_count("steps", steps)
     shape = checks.as_shape(sample_shape)
     checks.check_draws(shape, steps, model)
-    model, extended_y = with_future(model, y, steps, future)
+    model, extended_y = append_future(model, y, steps, future)
     if isinstance(model, NonGaussian):
         start = np.int32(len(extended_y) - steps)
         num_samples = checks.as_count("num_samples", num_samples, 2)

@@ -14,21 +14,21 @@ from jaxssm.kalman import disturbances, sampler, smoother
 from jaxssm.kalman.disturbances import DisturbanceResult
 from jaxssm.kalman.smoother import SmoothResult
 from jaxssm.laplace import importance
-from jaxssm.laplace.likelihood import laplace
+from jaxssm.laplace.likelihood import approximate_at_mode
 from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.posterior import StatePosterior, make_posterior
 from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import trimmed
+from jaxssm.programs.lengths import trim_to_shape
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
-from jaxssm.spec.system import as_matrix, assemble, noise_array, timed_array
+from jaxssm.spec.system import array_with_time_axis, as_matrix, assemble, noise_array
 
 
 @jax.jit
 def unchecked_posterior(model: LinearGaussian | NonGaussian, y: Array) -> StatePosterior:
     """Returns `state_posterior` of y, (T, n), with no checks: it is NaN for an invalid model."""
     if isinstance(model, NonGaussian):
-        return laplace(model, y).posterior
+        return approximate_at_mode(model, y).posterior
     return make_posterior(assemble(model, y), companion_order(model))
 
 
@@ -50,7 +50,9 @@ def state_posterior(model: LinearGaussian | NonGaussian, y: DataInput) -> StateP
     Returns:
         The distribution, with `mean`, `sample` and `log_prob`.
     """
-    observations = checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    observations = checks.validate_observations(
+        model, y, allow_any_model=isinstance(model, NonGaussian)
+    )
     posterior = run(unchecked_posterior, model, observations)
     method = "auto" if isinstance(model, NonGaussian) else "precision"
     raise_if_nan(posterior.log_likelihood, model, observations, method, y)
@@ -60,7 +62,7 @@ def state_posterior(model: LinearGaussian | NonGaussian, y: DataInput) -> StateP
 @functools.partial(jax.jit, static_argnames="method")
 def _smooth(model: LinearGaussian | NonGaussian, y: Array, method: str) -> SmoothResult:
     if isinstance(model, NonGaussian):
-        return smoother.smooth(laplace(model, y).posterior.system, "auto")
+        return smoother.smooth(approximate_at_mode(model, y).posterior.system, "auto")
     if method != "precision":
         return smoother.smooth(assemble(model, y), method)
     posterior = unchecked_posterior(model, y)
@@ -73,7 +75,7 @@ def _smooth_by_importance(
 ) -> tuple[SmoothResult, Array]:
     """Returns the moments of weighted draws of the states, and their effective sample size."""
     draws = importance.importance_sample(key, model, y, num_samples)
-    return importance.moments(draws), draws.effective_sample_size
+    return importance.weighted_moments(draws), draws.effective_sample_size
 
 
 def smooth(
@@ -106,7 +108,9 @@ def smooth(
         1112
     """
     checks.check_likelihood_method(model, method)
-    observations = checks.checked_data(model, y, any_kind=isinstance(model, NonGaussian))
+    observations = checks.validate_observations(
+        model, y, allow_any_model=isinstance(model, NonGaussian)
+    )
     if key is not None and isinstance(model, NonGaussian):
         checks.check_key(key)
         num_samples = checks.as_count("num_samples", num_samples, 2)
@@ -122,9 +126,9 @@ def smooth(
     else:
         periods = len(observations)
         moments = SmoothResult(
-            trimmed(padded_moments.mean, (periods,)),
-            trimmed(padded_moments.cov, (periods,)),
-            trimmed(padded_moments.lag_cov, (periods - 1,)),
+            trim_to_shape(padded_moments.mean, (periods,)),
+            trim_to_shape(padded_moments.cov, (periods,)),
+            trim_to_shape(padded_moments.lag_cov, (periods - 1,)),
         )
     raise_if_nan(moments.mean, model, observations, method, y)
     return moments
@@ -134,7 +138,7 @@ def smooth(
 def _smooth_disturbances(model: LinearGaussian, y: Array, method: str) -> DisturbanceResult:
     system = assemble(model, y)
     state_cov = as_matrix(noise_array(model, system.y.dtype, "state"))
-    selection = timed_array(model, system.y.dtype, "selection")
+    selection = array_with_time_axis(model, system.y.dtype, "selection")
     return disturbances.smooth_disturbances(system, state_cov, selection, method)
 
 
@@ -154,7 +158,7 @@ def smooth_disturbances(
         The means and the spreads of both, with a row for each period.
     """
     checks.check_method(method, checks.FILTERS)
-    observations = checks.checked_data(model, y)
+    observations = checks.validate_observations(model, y)
     estimates = run(_smooth_disturbances, model, observations, method)
     raise_if_nan(estimates.state_mean, model, observations)
     return estimates
@@ -203,7 +207,7 @@ def sample_states(
     """
     checks.check_key(key)
     checks.check_method(method)
-    observations = checks.checked_data(model, y)
+    observations = checks.validate_observations(model, y)
     shape = checks.as_shape(sample_shape)
     checks.check_draws(shape, len(observations), model)
     draws = run(unchecked_sample, key, model, observations, shape, method)

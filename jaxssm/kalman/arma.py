@@ -19,7 +19,7 @@ from jax import Array
 from jaxssm.linalg.small import mm, symmetrize
 from jaxssm.linalg.solving import solve
 from jaxssm.native import axes, devices, kernel_call
-from jaxssm.spec.polynomials import shifted
+from jaxssm.spec.polynomials import pad_last_axis
 
 # The variance of y; the first predictor's `cross_cov`, (m,); and the variance of the AR alone.
 _StationaryMoments: TypeAlias = tuple[Array, Array, Array]
@@ -31,7 +31,7 @@ class Predictor(NamedTuple):
     states: Array  # a, (m, columns); the first row is the prediction
     variance: Array  # F, of the prediction's error
     cross_cov: Array  # K, (m,), the covariance of the next states with that error
-    change: Array  # L, (m,): the states' covariance falls by L L' / F in this period
+    cov_change_root: Array  # L, (m,): the states' covariance falls by L L' / F in this period
 
 
 def _hankel(coefficients: Array, num_rows: int, num_columns: int) -> Array:
@@ -40,13 +40,13 @@ def _hankel(coefficients: Array, num_rows: int, num_columns: int) -> Array:
     It is made by tiling, since a gather would have a costly derivative.
     """
     length = max(len(coefficients), num_rows + num_columns)
-    tiles = jnp.tile(shifted(coefficients, 0, length), num_rows + 1)
+    tiles = jnp.tile(pad_last_axis(coefficients, 0, length), num_rows + 1)
     return tiles[: num_rows * (length + 1)].reshape(num_rows, length + 1)[:, :num_columns]
 
 
 def _lower_toeplitz(coefficients: Array, size: int) -> Array:
     """Returns the lower triangular matrix of coefficients[i − j], (size, size)."""
-    return _hankel(shifted(coefficients[:size], size - 1, 2 * size - 1), size, size)[:, ::-1]
+    return _hankel(pad_last_axis(coefficients[:size], size - 1, 2 * size - 1), size, size)[:, ::-1]
 
 
 def _moments_by_algebra(ar: Array, ma: Array) -> _StationaryMoments:
@@ -111,8 +111,8 @@ def _stationary_moments(ar: Array, ma: Array) -> _StationaryMoments:
         return _moments_by_algebra(ar, ma)
     m = max(len(ar), len(ma), 1)
     dtype = jnp.result_type(ar, ma)
-    padded_ar = jnp.asarray(shifted(ar, 0, m), dtype)
-    padded_ma = jnp.asarray(shifted(ma, 0, m), dtype)
+    padded_ar = jnp.asarray(pad_last_axis(ar, 0, m), dtype)
+    padded_ma = jnp.asarray(pad_last_axis(ma, 0, m), dtype)
     return _moments_by_kernel(padded_ar, padded_ma)
 
 
@@ -120,7 +120,7 @@ def first_predictor(ar: Array, ma: Array, num_columns: int) -> Predictor:
     """Returns the predictor of a stationary ARMA before any data."""
     variance, cross_cov, _ = _stationary_moments(ar, ma)
     states = jnp.zeros((len(cross_cov), num_columns), cross_cov.dtype)
-    return Predictor(states, variance, cross_cov, change=cross_cov)
+    return Predictor(states, variance, cross_cov, cov_change_root=cross_cov)
 
 
 def _advance(ar: Array, predictor: Predictor, errors: Array) -> Predictor:
@@ -135,7 +135,7 @@ def _advance(ar: Array, predictor: Predictor, errors: Array) -> Predictor:
         shifted_up = jnp.concatenate([x[1:], jnp.zeros_like(x[:1])])
         if not len(ar):
             return shifted_up
-        return shifted_up + (shifted(ar, 0, len(x)) * x[0][..., None]).T
+        return shifted_up + (pad_last_axis(ar, 0, len(x)) * x[0][..., None]).T
 
     a, F, K, L = predictor
     rho = L[0] / F
@@ -144,11 +144,11 @@ def _advance(ar: Array, predictor: Predictor, errors: Array) -> Predictor:
         states=apply_transition(a) + K[:, None] * (errors / F),
         variance=F - rho * L[0],
         cross_cov=K - rho * AL,
-        change=AL - rho * K,
+        cov_change_root=AL - rho * K,
     )
 
 
-def scanned(
+def scan_filter(
     ar: Array, predictor: Predictor, columns: Array, num_rows: Array | None = None
 ) -> tuple[Array, Array, Predictor]:
     """Filters data (T, columns) by a scan that starts from `predictor`.
@@ -169,7 +169,7 @@ def scanned(
 
     numbered_rows = jnp.arange(len(columns)), columns
     last_predictor, (errors, variances) = axes.scan(
-        step, predictor, numbered_rows, unroll=devices.periods_per_turn(predictor)
+        step, predictor, numbered_rows, unroll=devices.periods_to_unroll(predictor)
     )
     return errors, variances, last_predictor
 
@@ -177,11 +177,13 @@ def scanned(
 def _errors_by_scan(ar: Array, variance: Array, cross_cov: Array, columns: Array) -> list[Array]:
     """Returns the prediction errors and their variances, from the stationary moments."""
     states = jnp.zeros((len(cross_cov), columns.shape[1]), columns.dtype)
-    errors, variances, _ = scanned(ar, Predictor(states, variance, cross_cov, cross_cov), columns)
+    errors, variances, _ = scan_filter(
+        ar, Predictor(states, variance, cross_cov, cross_cov), columns
+    )
     return [errors, variances]
 
 
-def filtered(ar: Array, ma: Array, columns: Array) -> list[Array]:
+def prediction_errors(ar: Array, ma: Array, columns: Array) -> list[Array]:
     """Returns the errors (T, columns) of predicting the data, and their variances (T,).
 
     It has no derivative.
@@ -189,7 +191,7 @@ def filtered(ar: Array, ma: Array, columns: Array) -> list[Array]:
     _, variance, cross_cov, _ = first_predictor(ar, ma, 0)
     if not devices.has_kernels():
         return _errors_by_scan(ar, variance, cross_cov, columns)
-    padded_ar = shifted(ar, 0, len(cross_cov))
+    padded_ar = pad_last_axis(ar, 0, len(cross_cov))
     shapes = [columns.shape, columns.shape[:1]]
     return list(kernel_call.call("arma", shapes, padded_ar, variance, cross_cov, columns))
 
@@ -226,7 +228,7 @@ def _sums_backward(
 _sums_by_kernel.defvjp(_sums_forward, _sums_backward)
 
 
-def standardized(errors: Array, variances: Array, is_observed: Array) -> tuple[Array, Array]:
+def standardize_errors(errors: Array, variances: Array, is_observed: Array) -> tuple[Array, Array]:
     """Returns the errors (T, columns) scaled to variance one, and the variances (T,).
 
     In a period that is not observed, the errors are zero and the variance is one.
@@ -269,19 +271,19 @@ def error_sums(ar: Array, ma: Array, columns: Array) -> ErrorSums:
     variance, cross_cov, ar_variance = _stationary_moments(ar, ma)
     excess = _measure_excess(variance, ar_variance) if len(ar) else 0 * ar_variance
     if devices.has_kernels():
-        padded_ar = shifted(ar, 0, len(cross_cov))
+        padded_ar = pad_last_axis(ar, 0, len(cross_cov))
         log_det, products = _sums_by_kernel(padded_ar, variance, cross_cov, columns)
         return ErrorSums(log_det, products, excess)
     is_observed = ~jnp.isnan(columns[:, -1])
     columns_without_nan = jnp.where(is_observed[:, None], columns, 0)
     errors, variances = _errors_by_scan(ar, variance, cross_cov, columns_without_nan)
-    errors, variances = standardized(errors, variances, is_observed)
+    errors, variances = standardize_errors(errors, variances, is_observed)
     min_variance = 0.999 if columns.dtype == jnp.float64 else 0.9
     log_det = jnp.sum(jnp.log(jnp.where(variances > min_variance, variances, jnp.nan)))
     return ErrorSums(log_det, mm(errors.T, errors), excess)
 
 
-def continued(ar: Array, predictor: Predictor, shocks: Array) -> Array:
+def continue_series(ar: Array, predictor: Predictor, shocks: Array) -> Array:
     """Returns the next rows of data, whose standardised errors are `shocks`, (steps, columns)."""
 
     def step(before: Predictor, shock: Array) -> tuple[Predictor, Array]:

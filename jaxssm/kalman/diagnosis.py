@@ -61,7 +61,7 @@ def _explain_undetermined(
     )
 
 
-def explain(system: System, state_names: Sequence[str] | None) -> str:
+def explain_nan_likelihood(system: System, state_names: Sequence[str] | None) -> str:
     """Returns a message with the cause of a NaN log-likelihood. The system must not be traced."""
     if np.isnan(system.cov).any():
         return (

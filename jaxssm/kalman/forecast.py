@@ -55,7 +55,7 @@ def _slice_periods(array: Array, start: ArrayLike, steps: int) -> Array:
     return array if len(array) == 1 else jax.lax.dynamic_slice_in_dim(array, start, steps)
 
 
-def window(system: System, start: ArrayLike, steps: int) -> System:
+def slice_system(system: System, start: ArrayLike, steps: int) -> System:
     """Returns the system over `steps` periods from period `start`.
 
     The distribution of the first state is left as it is, for the caller to replace.
@@ -76,7 +76,7 @@ def window(system: System, start: ArrayLike, steps: int) -> System:
 def forecast(system: System, start: Array, steps: int) -> Forecast:
     """Returns the forecast of `steps` periods, of which the first is period `start`."""
     states = smooth(system, "auto")
-    future = window(system, start, steps)
+    future = slice_system(system, start, steps)
     state_mean = _slice_periods(states.mean, start, steps)
     mean = future.obs_intercept + jnp.sum(future.design * state_mean[:, None], axis=-1)
     state_cov = _slice_periods(states.cov, start, steps)
@@ -100,7 +100,9 @@ def sample_forecast(key: Array, system: System, start: Array, steps: int, num_dr
     # through the square root makes the covariance positive semidefinite.
     root = square_root(moments.state_cov[0])
     cov = matmul(root, root.T)
-    future = dataclasses.replace(window(system, start, steps), mean=moments.state_mean[0], cov=cov)
+    future = dataclasses.replace(
+        slice_system(system, start, steps), mean=moments.state_mean[0], cov=cov
+    )
 
     def draw(key: Array) -> Array:
         _, observations = draw_paths(key, future)

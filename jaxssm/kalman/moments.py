@@ -254,7 +254,7 @@ def likelihood_terms(system: System) -> Array:
     return differentiable_dispatch(kernel, scan, scan, system)
 
 
-def one_step(system: System) -> tuple[Array, Array]:
+def predict_one_step(system: System) -> tuple[Array, Array]:
     """Returns each observation's prediction from the earlier periods, and its standardised error.
 
     Both are (T, n). No state may be diffuse.

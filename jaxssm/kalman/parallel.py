@@ -22,7 +22,7 @@ from jaxssm.kalman.filter import (
 )
 from jaxssm.kalman.start import DeltaPosterior, Start
 from jaxssm.linalg.small import matmul, symmetrize
-from jaxssm.spec.system import System, as_matrix, each_period
+from jaxssm.spec.system import System, as_matrix, map_periods
 
 
 class _ForwardStretch(NamedTuple):
@@ -110,7 +110,7 @@ def run_filter(system: System, rows: ObservationRows, start: Start) -> FilterHis
         _prepend(jnp.pad(start.loadings, ((0, 0), (m, 0))), padded_transition, num_periods),
         _prepend(start.cov, as_matrix(system.state_noise), num_periods),
     )
-    local_states, local_innovations = each_period(condition, local_priors, rows)
+    local_states, local_innovations = map_periods(condition, local_priors, rows)
     state_loadings = local_innovations.loadings[..., :m]
     errors = jnp.concatenate(
         [local_innovations.values[..., None], local_innovations.loadings[..., m:]], axis=-1
@@ -126,14 +126,14 @@ def run_filter(system: System, rows: ObservationRows, start: Start) -> FilterHis
     from_start = jax.lax.associative_scan(_join_forward, single_periods)
 
     last_states = AugmentedState(from_start.b[..., 0], from_start.b[..., 1:], from_start.C)
-    next_states = each_period(
+    next_states = map_periods(
         predict, last_states, system.transition, system.state_intercept, system.state_noise
     )
     first_state = AugmentedState(start.mean, start.loadings, start.cov)
     predicted = jax.tree.map(
         lambda first, later: _prepend(first, later, num_periods), first_state, next_states
     )
-    filtered, innovations = each_period(condition, predicted, rows)
+    filtered, innovations = map_periods(condition, predicted, rows)
     return FilterHistory(predicted, filtered, jax.tree.map(lambda leaf: leaf[:, None], innovations))
 
 
@@ -154,5 +154,5 @@ def run_backward(
     before = Adjoint(r=s[..., 0], N=symmetrize(S - matmul(s[..., 1:], s[..., 1:].mT)), D=s[..., 1:])
     after = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], jnp.zeros_like(leaf[:1])]), before)
     first_adjoint = jax.tree.map(lambda leaf: leaf[0], before)
-    _, smoothed = each_period(backward_step, after, inputs)
+    _, smoothed = map_periods(backward_step, after, inputs)
     return first_adjoint, smoothed

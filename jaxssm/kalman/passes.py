@@ -24,7 +24,7 @@ from jaxssm.kalman.start import (
     make_start,
     natural_information,
 )
-from jaxssm.linalg.branch import general_if
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.spec.system import System, has_valid_covariances, is_full
 
 T = TypeVar("T")
@@ -96,7 +96,7 @@ def with_plan(system: System, method: str, work: Callable[[FilterPlan], T]) -> T
         )
     if method != "collapsed":
         return work(make_plan(system, method))
-    return general_if(
+    return run_general_if(
         is_stiff(system),
         lambda: work(make_plan(system, direct_method(system))),
         lambda: work(make_plan(system, method)),
@@ -156,7 +156,7 @@ def with_start(system: System, work: Callable[[Start], T]) -> T:
 
     if not system.given_cov:
         return run(split_vague=False)
-    return general_if(
+    return run_general_if(
         is_vague(system, information),
         lambda: run(split_vague=True),
         lambda: run(split_vague=False),

@@ -17,15 +17,15 @@ from jax import Array
 from jaxssm.aliases import ArrayInput
 from jaxssm.kalman import sampler
 from jaxssm.kalman.smoother import smooth, smoothed_means
-from jaxssm.linalg.branch import general_if
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.linalg.covariance import ldl, safe_sqrt
 from jaxssm.linalg.small import lower_inverse
 from jaxssm.native import random
 from jaxssm.precision.posterior import BandPosterior, StatePosterior, make_posterior
-from jaxssm.precision.terms import times
+from jaxssm.precision.terms import multiply_each_period
 from jaxssm.programs.cache import run
 from jaxssm.programs.trees import is_traced
-from jaxssm.spec.simulation import colour
+from jaxssm.spec.simulation import scale_normals
 from jaxssm.spec.system import System, is_full
 
 _CANNOT_SAMPLE = (
@@ -47,11 +47,11 @@ class SmootherNormals(NamedTuple):
 
 
 def _whiten(noise: Array, errors: Array) -> Array:
-    """Undoes `colour` for errors (T, k). A variable without variance gets zero."""
+    """Undoes `scale_normals` for errors (T, k). A variable without variance gets zero."""
     pivots = noise[:, 0]
     if is_full(noise):
         lower, pivots = jax.vmap(ldl)(noise)
-        errors = times(lower_inverse(lower), errors)
+        errors = multiply_each_period(lower_inverse(lower), errors)
     return jnp.where(pivots > 0, errors / jnp.where(pivots > 0, safe_sqrt(pivots), 1), 0)
 
 
@@ -102,7 +102,7 @@ class KalmanPosterior(StatePosterior):
             mean=jnp.zeros_like(self.system.mean),
         )
 
-    def _errors(self, key: Array, num_draws: int) -> Array:
+    def _draw_errors(self, key: Array, num_draws: int) -> Array:
         # Zero times y keeps its gaps, here and below.
         system = dataclasses.replace(self._centred_system(0 * self.system.y), signed=False)
         return sampler.sample(key, system, num_draws, "univariate")
@@ -114,10 +114,10 @@ class KalmanPosterior(StatePosterior):
 
     def _sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
         num_draws = math.prod(sample_shape)
-        errors = general_if(
+        errors = run_general_if(
             self.is_signed,
-            lambda: self._as_band_posterior()._errors(key, num_draws),
-            lambda: self._errors(key, num_draws),
+            lambda: self._as_band_posterior()._draw_errors(key, num_draws),
+            lambda: self._draw_errors(key, num_draws),
         )
         return (self.mean + errors).reshape(*sample_shape, *self.mean.shape)
 
@@ -136,23 +136,23 @@ class KalmanPosterior(StatePosterior):
         return mean
 
     def normals(self, key: Array) -> SmootherNormals:
-        """Draws the standard normals that `_coloured` takes."""
+        """Draws the standard normals that `_states_from_normals` takes."""
         num_periods, n, m = self.system.sizes
         normals = random.normal(key, (num_periods + 1, m + n), self.system.y.dtype)
         return SmootherNormals(normals[:1, :m], normals[1:, :m], normals[1:, m:])
 
-    def _coloured(self, normals: SmootherNormals) -> Array:
+    def _states_from_normals(self, normals: SmootherNormals) -> Array:
         system = self.system
         noisy_system = dataclasses.replace(
-            self._centred_system(0 * system.y - colour(system.obs_noise, normals.obs_noise)),
-            state_intercept=colour(system.state_noise, normals.state_noise),
-            mean=colour(system.cov[None], normals.start)[0],
+            self._centred_system(0 * system.y - scale_normals(system.obs_noise, normals.obs_noise)),
+            state_intercept=scale_normals(system.state_noise, normals.state_noise),
+            mean=scale_normals(system.cov[None], normals.start)[0],
         )
         _, errors = smoothed_means(noisy_system)
         return self.mean + errors
 
-    def _whitened(self, key: Array, states: Array) -> SmootherNormals:
-        """Draws standard normals from which `_coloured` makes these states.
+    def _normals_from_states(self, key: Array, states: Array) -> SmootherNormals:
+        """Draws standard normals from which `_states_from_normals` makes these states.
 
         A draw is the error of smoothing a simulated path, which is independent of the simulated
         data. So fresh normals serve for the data. Their simulated path is then shifted by the
@@ -160,9 +160,13 @@ class KalmanPosterior(StatePosterior):
         """
         system = self.system
         fresh = self.normals(key)
-        shift = states - self._coloured(fresh)
-        state_noise_shift = jnp.roll(shift, -1, axis=0) - times(system.transition, shift)
-        obs_noise_shift = jnp.where(jnp.isnan(system.y), 0, -times(system.design, shift))
+        shift = states - self._states_from_normals(fresh)
+        state_noise_shift = jnp.roll(shift, -1, axis=0) - multiply_each_period(
+            system.transition, shift
+        )
+        obs_noise_shift = jnp.where(
+            jnp.isnan(system.y), 0, -multiply_each_period(system.design, shift)
+        )
         return SmootherNormals(
             fresh.start + _whiten(system.cov[None], shift[:1]),
             fresh.state_noise + _whiten(system.state_noise, state_noise_shift.at[-1].set(0)),

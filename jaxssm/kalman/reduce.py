@@ -20,11 +20,11 @@ from jax import Array
 from jaxssm.kalman.backward import RowMoments
 from jaxssm.kalman.filter import ObservationRows
 from jaxssm.kalman.start import natural_noise
-from jaxssm.linalg.branch import general_if
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.linalg.covariance import ldl
 from jaxssm.linalg.small import householder_qr, lower_inverse, matmul
 from jaxssm.native import devices
-from jaxssm.spec.system import System, each_period, is_full
+from jaxssm.spec.system import System, is_full, map_periods
 
 PerPeriod = TypeVar("PerPeriod")
 Summed = TypeVar("Summed")
@@ -85,7 +85,7 @@ def is_stiff(system: System) -> Array:
         signal_variances = matmul(transform.design**2, state_variances)
         return ~(transform.pivots > min_noise_ratio * signal_variances)
 
-    return jnp.any(each_period(find_stiff_rows, system.design, system.obs_noise))
+    return jnp.any(map_periods(find_stiff_rows, system.design, system.obs_noise))
 
 
 def _map_groups(
@@ -112,7 +112,7 @@ def _map_groups(
         return jax.tree.map(lambda leaf: leaf[0], per_period), sums
 
     def run_separately() -> tuple[PerPeriod, Summed]:
-        per_period, sums = each_period(
+        per_period, sums = map_periods(
             run_one_period, rows.design, rows.noise, rows.is_observed, *arrays
         )
         if not is_time_varying:
@@ -128,7 +128,7 @@ def _map_groups(
     if is_time_varying:
         return run_separately()
     has_partial_period = jnp.any(rows.is_observed.any(axis=1) & ~rows.is_observed.all(axis=1))
-    return general_if(has_partial_period, run_separately, run_together)
+    return run_general_if(has_partial_period, run_separately, run_together)
 
 
 def _project(transform: _RowTransform, values: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxssm.kalman.start import natural_noise
 from jaxssm.linalg.covariance import ldl, safe_sqrt, square_root
 from jaxssm.linalg.small import lower_inverse, matmul, mm
 from jaxssm.native import axes, random
-from jaxssm.spec.system import System, each_period, is_full
+from jaxssm.spec.system import System, is_full, map_periods
 
 # A period is not collapsed if a row's noise is no more than this share of its signal's variance.
 # The number is that of native/src/observation.h.
@@ -106,7 +106,7 @@ def replay_draws(key: Array, system: System, num_draws: int, method: str) -> Arr
     factor_obs_noise = functools.partial(
         _factor_obs_noise, state_variances=state_variances, collapse=method == "collapsed"
     )
-    obs_factors, obs_counts = each_period(
+    obs_factors, obs_counts = map_periods(
         factor_obs_noise, system.design, system.obs_noise, is_observed
     )
     state_roots, state_counts = jax.vmap(_factor_state_noise)(system.state_noise)

@@ -20,7 +20,7 @@ from jaxssm.kalman.passes import FilterPlan, run_backward, run_forward, with_pla
 from jaxssm.kalman.replay import replay_draws
 from jaxssm.kalman.start import Start
 from jaxssm.native.backend import differentiable_dispatch, dispatch, kernels_enabled
-from jaxssm.spec.simulation import colour
+from jaxssm.spec.simulation import scale_normals
 from jaxssm.spec.system import System
 
 
@@ -34,13 +34,13 @@ def _scan_draws(key: Array, system: System, num_draws: int, plan: FilterPlan) ->
     all_normals = jax.random.normal(key, (num_draws, num_periods + 1, k + m), system.y.dtype)
 
     def draw(start: Start, normals: Array) -> Array:
-        obs_noise = jnp.where(rows.is_observed, colour(rows.noise, normals[:-1, :k]), 0)
+        obs_noise = jnp.where(rows.is_observed, scale_normals(rows.noise, normals[:-1, :k]), 0)
         noisy_plan = plan._replace(rows=rows._replace(values=rows.values - obs_noise))
-        state_noise = colour(system.state_noise, normals[:-1, k:])
+        state_noise = scale_normals(system.state_noise, normals[:-1, k:])
         noisy_system = dataclasses.replace(
             system, state_intercept=system.state_intercept + state_noise
         )
-        start_noise = colour(system.cov[None], normals[-1:, k:])[0]
+        start_noise = scale_normals(system.cov[None], normals[-1:, k:])[0]
         noisy_start = start._replace(mean=start.mean + start_noise)
         forward = run_forward(noisy_system, noisy_plan, noisy_start)
         _, smoothed = run_backward(noisy_system, noisy_plan, forward)

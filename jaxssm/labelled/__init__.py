@@ -8,13 +8,13 @@ One table of data:
 - `foreign.py`, `raw_frames.py`: convert other libraries' tables, and catch files that were misread.
 - `regressors.py`: matches the rows of regressors to the periods.
 - `quarters.py`: puts quarterly series beside monthly ones.
-- `positions.py`: warns where a function that goes by position gets dates that disagree.
+- `date_warnings.py`: warns where a function that goes by position gets dates that disagree.
 - `rounding.py`: finds regressors that are zero but for rounding.
 
 Dates:
 
 - `dates.py`: makes a time index, and finds the columns that hold it.
-- `spelling.py`, `date_forms.py`: parse dates that are text.
+- `parse_dates.py`, `date_forms.py`: parse dates that are text.
 - `calendars.py`, `spacing.py`: find which periods the labels skip, and which follow them.
 - `label_matching.py`: writes labels as another index writes the same periods.
 

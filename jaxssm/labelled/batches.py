@@ -12,12 +12,12 @@ import pandas as pd
 
 from jaxssm.aliases import DataInput, PyTree
 from jaxssm.labelled import calendars, dates, foreign, frames, regressors
+from jaxssm.labelled.date_warnings import find_seasonal_periods
 from jaxssm.labelled.frames import Table
-from jaxssm.labelled.positions import find_seasonal_periods
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian, time_varying
+from jaxssm.spec.linear_gaussian import LinearGaussian, time_axis_lengths
 
 _PANDAS = pd.Series | pd.DataFrame
 # One regressor, with an element for each series.
@@ -52,7 +52,7 @@ def _stack_with_padding(arrays: list[np.ndarray], fill: float = np.nan) -> np.nd
     return stack
 
 
-def per_series(name: str, rows: DataInput, names: pd.Index) -> np.ndarray:
+def as_row_per_series(name: str, rows: DataInput, names: pd.Index) -> np.ndarray:
     """Returns the argument `name` as an array with a row for each series.
 
     Rows that are labelled by the series' `names` are matched to them.
@@ -99,7 +99,7 @@ def _put_in_order(table: Table, get_model: Callable[[], AnyModel | None]) -> Tab
         periods = index if index.is_monotonic_increasing else index.sort_values()
     else:
         is_unbroken = calendars.is_unbroken(index)
-        periods = frames.periods_of(
+        periods = frames.complete_periods(
             index, () if is_unbroken else find_seasonal_periods(get_model())
         )
     return frames.reindex_table(table, periods)
@@ -124,7 +124,7 @@ def _align_to_series(
         subject = f"regressors of {name!r}"
         series_table = table._replace(frame=table.frame[[name]]) if is_wide else table
         labelled = regressors.as_regressors(subject, x)
-        return np.nan_to_num(regressors.aligned(subject, labelled, series_table))
+        return np.nan_to_num(regressors.align_to_data(subject, labelled, series_table))
     array = np.asarray(x)
     if not _has_moved_rows(table) or array.shape[:1] != table.rows.shape:
         return array
@@ -139,14 +139,14 @@ def _align_to_series(
     return moved
 
 
-def rows_for(y: DataInput, x: object) -> PyTree:
+def align_regressors_to(y: DataInput, x: object) -> PyTree:
     """Returns one series' regressors as arrays, in the order of y's rows.
 
     A frame becomes a dict of its columns.
     """
     converted = foreign.to_pandas(x)
     if isinstance(converted, Mapping):
-        return OrderedDict((name, rows_for(y, part)) for name, part in converted.items())
+        return OrderedDict((name, align_regressors_to(y, part)) for name, part in converted.items())
     if not isinstance(converted, _PANDAS):
         return converted if is_traced(converted) else np.asarray(converted)
     labelled = regressors.as_regressors("regressors", converted)
@@ -155,7 +155,7 @@ def rows_for(y: DataInput, x: object) -> PyTree:
         table = frames.read_unsorted(y)
         table = frames.reindex_table(table, table.frame.index.sort_values())
         no_gaps = np.zeros(len(table.frame), bool)
-        values = regressors.aligned("regressors", labelled, table, no_gaps)[table.rows]
+        values = regressors.align_to_data("regressors", labelled, table, no_gaps)[table.rows]
     if converted.ndim == 1:
         return values
     return OrderedDict(zip(labelled.names, values.T, strict=True))
@@ -168,7 +168,7 @@ def _split_by_series(x: DataInput, names: pd.Index, is_wide: bool) -> _BySeries:
         return [dated[name] for name in names]
     if isinstance(x, list) and len(x) == len(names) and all(np.ndim(part) for part in x):
         return x
-    return per_series("regressors", x, names)
+    return as_row_per_series("regressors", x, names)
 
 
 def _stack_series(ys: PyTree, tables: Sequence[Table | None]) -> np.ndarray:
@@ -207,7 +207,7 @@ def _check_has_no_arrays_over_time(model: AnyModel | None) -> None:
     """Raises if the model has arrays over time, which cannot be moved along with the rows of ys."""
     if model is None:
         return
-    if time_varying(linear_part(model)) or _observation_has_arrays(model):
+    if time_axis_lengths(linear_part(model)) or _observation_has_arrays(model):
         raise ValueError(
             "The rows of ys are out of order or skip periods, and the model has arrays over "
             "time that cannot be matched to them. Call sort_index() and asfreq(...) on both."

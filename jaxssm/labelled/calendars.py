@@ -11,7 +11,7 @@ from jaxssm.labelled import spacing
 from jaxssm.labelled.spacing import DAY, Calendar, SpacingChanges
 
 # The periods, in rows, of a model's seasonals and cycles; NaN for one that is estimated.
-Rhythm: TypeAlias = Sequence[float]
+SeasonalPeriods: TypeAlias = Sequence[float]
 
 _LONGEST_HOLIDAY = 10  # So many working days in a row can pass for a holiday.
 _DAYS_PER_YEAR = 365.25
@@ -43,7 +43,7 @@ def is_unbroken(index: pd.Index) -> bool:
     return isinstance(index, pd.RangeIndex) and index.step > 0
 
 
-def shown(label: object) -> str:
+def format_label(label: object) -> str:
     """Returns a label as text for a message, without a time of midnight."""
     return str(label).removesuffix(" 00:00:00")
 
@@ -53,7 +53,7 @@ def _as_days(numbers: np.ndarray) -> np.ndarray:
 
 
 def _has_calendar_seasonal(
-    seasonal_periods: Rhythm, working_length: int, full_length: int, periods_per_day: float
+    seasonal_periods: SeasonalPeriods, working_length: int, full_length: int, periods_per_day: float
 ) -> bool:
     """Returns whether the model's seasonals count the periods without work too.
 
@@ -92,7 +92,7 @@ def _has_calendar_seasonal(
 
 
 def _find_weekly_calendar(
-    days: np.ndarray, seasonal_periods: Rhythm, periods_per_day: int = 1
+    days: np.ndarray, seasonal_periods: SeasonalPeriods, periods_per_day: int = 1
 ) -> Calendar | None:
     """Returns a calendar of days with a working week of any length, or None if there is none."""
     weeks, weekdays = np.divmod(days.astype(int) + _EPOCH_WEEKDAY, 7)
@@ -108,7 +108,7 @@ def _find_weekly_calendar(
     if is_rare.any() and week_length > 1:
         week_periods = week_length * periods_per_day
         if any(period % week_periods == 0 and period % 7 for period in seasonal_periods):
-            stray_day = shown(pd.Timestamp(days[is_rare[weekdays]][0]))
+            stray_day = format_label(pd.Timestamp(days[is_rare[weekdays]][0]))
             raise Uneven(
                 f"The row {stray_day} lies outside the working week of the others, so a seasonal "
                 f"of {week_length} days has no place for it. Drop it, or add it to a working day."
@@ -137,7 +137,7 @@ def _find_weekly_calendar(
     return Calendar(positions, labels_at, periods_per_day if num_workdays == 5 else 0)
 
 
-def _find_calendar_of_days(days: np.ndarray, seasonal_periods: Rhythm) -> Calendar:
+def _find_calendar_of_days(days: np.ndarray, seasonal_periods: SeasonalPeriods) -> Calendar:
     """Returns the calendar of rows that are at least a day apart."""
     gaps = np.diff(days).astype(int)
     if gaps.min() >= 5:
@@ -157,7 +157,9 @@ def _find_calendar_of_days(days: np.ndarray, seasonal_periods: Rhythm) -> Calend
     return spacing.find_even_calendar(days)
 
 
-def _find_working_hours(local_times: np.ndarray, seasonal_periods: Rhythm) -> Calendar | None:
+def _find_working_hours(
+    local_times: np.ndarray, seasonal_periods: SeasonalPeriods
+) -> Calendar | None:
     """Returns a calendar with the same times on each of some days, or None if there is none."""
     days = local_times.astype("M8[D]")
     distinct_days, day_of_row = np.unique(days, return_inverse=True)
@@ -179,7 +181,9 @@ def _find_working_hours(local_times: np.ndarray, seasonal_periods: Rhythm) -> Ca
     return hourly._replace(periods_per_workday=daily.periods_per_workday)
 
 
-def _find_calendar_of_timestamps(index: pd.DatetimeIndex, seasonal_periods: Rhythm) -> Calendar:
+def _find_calendar_of_timestamps(
+    index: pd.DatetimeIndex, seasonal_periods: SeasonalPeriods
+) -> Calendar:
     """Returns a calendar in local time for days and working hours, and otherwise one in UTC."""
     zone = index.tz
     local_times = index.tz_localize(None).to_numpy()
@@ -217,7 +221,7 @@ def _find_calendar_of_timestamps(index: pd.DatetimeIndex, seasonal_periods: Rhyt
     return utc_calendar._replace(labels_at=labels_at)
 
 
-def _find_calendar_of_periods(index: pd.PeriodIndex, seasonal_periods: Rhythm) -> Calendar:
+def _find_calendar_of_periods(index: pd.PeriodIndex, seasonal_periods: SeasonalPeriods) -> Calendar:
     """Returns the calendar of pandas periods. Days and shorter ones may keep working times."""
     ordinals = index.asi8
     if not is_unbroken(index):
@@ -252,7 +256,7 @@ def _build_calendar_from_freq(index: pd.DatetimeIndex) -> Calendar:
     return Calendar(np.arange(len(index)), labels_at)
 
 
-def find_calendar(index: pd.Index, seasonal_periods: Rhythm = ()) -> Calendar | None:
+def find_calendar(index: pd.Index, seasonal_periods: SeasonalPeriods = ()) -> Calendar | None:
     """Returns the calendar of increasing labels, or None if they have no step. Raises `Uneven`.
 
     The positions may start anywhere. Without `seasonal_periods`, a holiday of an index that has a
@@ -291,12 +295,13 @@ def _describe_spacing_change(index: pd.Index, row: int) -> str:
     if isinstance(index, pd.DatetimeIndex):
         remedy = f'bring them to one frequency, as data.resample("W").mean() does, or {remedy}'
     return (
-        f"The rows are not evenly spaced: the spacing changes between {shown(index[row - 1])} and "
-        f"{shown(index[row])}. Keep the rows on one side of that, or {remedy}."
+        "The rows are not evenly spaced: the spacing changes between "
+        f"{format_label(index[row - 1])} and {format_label(index[row])}. Keep the rows on one "
+        f"side of that, or {remedy}."
     )
 
 
-def following(index: pd.Index, steps: int) -> pd.Index:
+def continue_index(index: pd.Index, steps: int) -> pd.Index:
     """Returns the labels of the periods after the index, or their positions if it has no step."""
     calendar = None
     if index.is_unique and is_ordered(index) and index.is_monotonic_increasing:
@@ -311,7 +316,7 @@ def following(index: pd.Index, steps: int) -> pd.Index:
 
 
 def find_skipped_labels(
-    index: pd.Index, calendar: Calendar, seasonal_periods: Rhythm = ()
+    index: pd.Index, calendar: Calendar, seasonal_periods: SeasonalPeriods = ()
 ) -> pd.Index:
     """Returns the labels of the periods that are missing between the rows.
 

@@ -59,10 +59,10 @@ class Checkpoint:
 
     def _write(self, path: Path, piece: object) -> None:
         arrays = {str(i): as_numpy(leaf) for i, leaf in enumerate(jax.tree.leaves(piece))}
-        dataset = idata.dataset(arrays, {}, {}, leading=())
+        dataset = idata.build_dataset(arrays, {}, {}, leading=())
         files.write(path, {"": dataset.assign_attrs(jaxssm_run=self._digest, jaxssm_format=1)})
 
-    def piece(self, name: str, example: object, compute: Callable[[], _Piece]) -> _Piece:
+    def load_or_compute(self, name: str, example: object, compute: Callable[[], _Piece]) -> _Piece:
         """Returns the stored piece of this name, or else computes and stores it.
 
         Args:

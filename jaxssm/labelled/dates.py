@@ -9,7 +9,12 @@ import pandas as pd
 
 from jaxssm.labelled.calendars import is_dated
 from jaxssm.labelled.foreign import without_arrow
-from jaxssm.labelled.spelling import NotADate, from_moments, from_serials, read_dates
+from jaxssm.labelled.parse_dates import (
+    NotADate,
+    build_datetime_index,
+    from_spreadsheet_days,
+    read_dates,
+)
 
 # These match the names of columns, after `_normalize_name`.
 _YEAR_NAME = re.compile(r"(fiscal |calendar )?(years?|yr|fy)|jahr|ann[eé]e|a[nñ]o|anno|jaar")
@@ -76,7 +81,7 @@ def _parse_objects(index: pd.Index) -> pd.Index:
     if index.inferred_type == "datetime" and len({label.tzinfo for label in index}) == 1:
         if index[0].tzinfo:
             return pd.DatetimeIndex(index)
-        return from_moments(np.array(index, "M8[us]"))
+        return build_datetime_index(np.array(index, "M8[us]"))
     text = [str(label) for label in index]
     dates = _parse_text(text)
     if dates is not None:
@@ -147,7 +152,7 @@ def _parse_numeric_column(label: Hashable, column: pd.Series, is_first: bool) ->
     integers = _as_integers(column)
     values = column.to_numpy(float, na_value=np.nan)
     if _DATE_NAME.fullmatch(name) and values.min() >= 10_000 and values.max() < 80_000:
-        return from_serials(values)
+        return from_spreadsheet_days(values)
     if integers is None:
         return pd.Index(values) if is_named and _is_evenly_spaced(values) else None
 

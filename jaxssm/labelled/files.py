@@ -60,7 +60,7 @@ def _encode_netcdf(groups: Mapping[str, "xr.Dataset"], compress: bool) -> memory
     with _hdf5_lock, h5netcdf.File(buffer, "w") as file:
         for name, group in groups.items():
             file_group = file.create_group(name) if name else file
-            store = idata.xarray().backends.H5NetCDFStore(file_group, mode="w", lock=False)
+            store = idata.import_xarray().backends.H5NetCDFStore(file_group, mode="w", lock=False)
             group.dump_to_store(store, encoding=_choose_compression(group) if compress else None)
     return buffer.getbuffer()
 
@@ -102,7 +102,7 @@ def read(path: Path) -> FileContents:
     try:
         with (
             _hdf5_lock,
-            idata.xarray().open_datatree(
+            idata.import_xarray().open_datatree(
                 io.BytesIO(content), engine="h5netcdf", decode_timedelta=True
             ) as tree,
         ):

@@ -1,7 +1,7 @@
 """Turns the data that users hold into a frame of floats with one row for each period.
 
-All labelled data enter the library here. `as_table` is the usual way in, and `combined` adds new
-data to old.
+All labelled data enter the library here. `as_table` is the usual way in, and `merge_new_data` adds
+new data to old.
 """
 
 import inspect
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import calendars, dates, foreign, label_matching, raw_frames
-from jaxssm.labelled.calendars import Rhythm, shown
+from jaxssm.labelled.calendars import SeasonalPeriods, format_label
 from jaxssm.spec.arrays import as_floats
 
 
@@ -46,8 +46,9 @@ def is_labelled(data: object) -> bool:
     return isinstance(data, pd.DataFrame | pd.Series) or foreign.is_xarray(data)
 
 
-def as_numbers(label: Hashable, column: pd.Series, finite: bool = True) -> np.ndarray:
-    """Returns a column as floats, parsing any text. With `finite`, an infinity is refused."""
+def as_numbers(label: Hashable, column: pd.Series, require_finite: bool = True) -> np.ndarray:
+    """Returns a column as floats, parsing any text. With `require_finite`, an infinity is
+    refused."""
     if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
         column = raw_frames.parse_numbers(label, column)
     try:
@@ -55,8 +56,8 @@ def as_numbers(label: Hashable, column: pd.Series, finite: bool = True) -> np.nd
     except TypeError as error:
         raise TypeError(f"{error} Drop the column, or convert it.") from None
     assert isinstance(values, np.ndarray)  # A pandas column is never traced.
-    if finite and np.isinf(values).any():
-        date = shown(column.index[np.isinf(values)][0])
+    if require_finite and np.isinf(values).any():
+        date = format_label(column.index[np.isinf(values)][0])
         raise ValueError(f"Column {label!r} is infinite at {date}. Mark a missing value with NaN.")
     return values
 
@@ -104,7 +105,9 @@ def read_unsorted(data: object) -> Table:
     return Table(frame, rows, raw.index if has_labels else None)
 
 
-def periods_of(index: pd.Index, rhythm: Rhythm = (), warn_of_gaps: bool = True) -> pd.Index:
+def complete_periods(
+    index: pd.Index, seasonal_periods: SeasonalPeriods = (), warn_of_gaps: bool = True
+) -> pd.Index:
     """Returns distinct labels in order, together with those of the periods that they skip.
 
     Labels that have no order are returned as they are, with a warning.
@@ -119,26 +122,26 @@ def periods_of(index: pd.Index, rhythm: Rhythm = (), warn_of_gaps: bool = True) 
         )
         return index
     index = index if index.is_monotonic_increasing else index.sort_values()
-    calendar = calendars.find_calendar(index, rhythm)
+    calendar = calendars.find_calendar(index, seasonal_periods)
     if calendar is None:
         return index
-    skipped = calendars.find_skipped_labels(index, calendar, rhythm)
+    skipped = calendars.find_skipped_labels(index, calendar, seasonal_periods)
     if index.dtype.kind in "iuf" and len(skipped):
         raise ValueError(
             f"The rows are not evenly spaced: the first one skipped is {skipped[0]}. Add rows of "
             "NaN for missing periods, or call reset_index(drop=True) if none is missing."
         )
     if calendar.jittery_row is not None:
-        before = shown(index[calendar.jittery_row - 1])
-        after = shown(index[calendar.jittery_row])
+        before = format_label(index[calendar.jittery_row - 1])
+        after = format_label(index[calendar.jittery_row])
         warn(
             f"The rows are only roughly even, as from {before} to {after}: taken as even. If that "
             "is wrong, bring them to one frequency first."
         )
     if len(skipped) and warn_of_gaps:
         warn(
-            f"data skips {len(skipped)} period(s), the first being {shown(skipped[0])}: taken as "
-            "gaps. If that is right, add rows of NaN for them to silence this warning."
+            f"data skips {len(skipped)} period(s), the first being {format_label(skipped[0])}: "
+            "taken as gaps. If that is right, add rows of NaN for them to silence this warning."
         )
     return index.append(skipped).sort_values() if len(skipped) else index
 
@@ -152,7 +155,7 @@ def reindex_table(table: Table, index: pd.Index) -> Table:
     return Table(table.frame.reindex(index), rows, table.original_index)
 
 
-def as_table(data: object, seasonal_periods: Rhythm = ()) -> Table:
+def as_table(data: object, seasonal_periods: SeasonalPeriods = ()) -> Table:
     """Reads data in order of time. A skipped period becomes a row of gaps, with a warning.
 
     Args:
@@ -161,10 +164,10 @@ def as_table(data: object, seasonal_periods: Rhythm = ()) -> Table:
             the calendar.
     """
     table = read_unsorted(data)
-    return reindex_table(table, periods_of(table.frame.index, seasonal_periods))
+    return reindex_table(table, complete_periods(table.frame.index, seasonal_periods))
 
 
-def as_frame(data: object, seasonal_periods: Rhythm = ()) -> pd.DataFrame:
+def as_frame(data: object, seasonal_periods: SeasonalPeriods = ()) -> pd.DataFrame:
     """Reads data as `as_table` does, and returns only the frame."""
     return as_table(data, seasonal_periods).frame
 
@@ -191,7 +194,7 @@ def check_variation(frame: pd.DataFrame, min_rows: int, needed_by: object) -> No
         )
 
 
-def without_gaps(frame: pd.DataFrame, model_name: str) -> pd.DataFrame:
+def require_no_gaps(frame: pd.DataFrame, model_name: str) -> pd.DataFrame:
     """Drops incomplete first rows and refuses later gaps, for a model of its own lags."""
     start = int(np.argmax(frame.notna().all(axis=1)))
     gaps = np.argwhere(frame.iloc[start:].isna())
@@ -211,7 +214,7 @@ def without_gaps(frame: pd.DataFrame, model_name: str) -> pd.DataFrame:
     return frame.iloc[start:]
 
 
-def like(labels: pd.Index, index: pd.Index) -> pd.Index:
+def match_labels(labels: pd.Index, index: pd.Index) -> pd.Index:
     """Returns the labels written as those of `index` are, where they name the same periods.
 
     A month, for example, may be written as a period, as its first day or as its last.
@@ -260,21 +263,21 @@ def _read_new_rows(old: pd.DataFrame, data: object) -> pd.DataFrame:
             if new.shape[1] != old.shape[1]:
                 raise ValueError(f"data has shape {new.shape}: expected (T, {old.shape[1]}).")
             new = new.set_axis(old.columns, axis=1)
-        new = new.set_axis(calendars.following(old.index, len(new)))
+        new = new.set_axis(calendars.continue_index(old.index, len(new)))
     unknown = [label for label in new.columns if label not in old.columns]
     if unknown:
         raise ValueError(
             f"data has the columns {unknown}, which the model was not fitted to. Drop or rename "
             "them."
         )
-    new = new.set_axis(like(new.index, old.index))
+    new = new.set_axis(match_labels(new.index, old.index))
     if original_index is not None:
         check_not_renumbered(old, new)
     return new
 
 
-def combined(
-    old: pd.DataFrame, data: object, seasonal_periods: Rhythm = ()
+def merge_new_data(
+    old: pd.DataFrame, data: object, seasonal_periods: SeasonalPeriods = ()
 ) -> tuple[pd.DataFrame, pd.Index]:
     """Adds later periods to a frame, and revises its values where `data` has any.
 
@@ -288,13 +291,16 @@ def combined(
         and new.index.dtype.kind == old.index.dtype.kind
     )
     if are_comparable and new.index.min() < old.index[0] <= new.index.max():
-        warn(f"The rows before {shown(old.index[0])}, where the fitted data start, are left out.")
+        warn(
+            f"The rows before {format_label(old.index[0])}, where the fitted data start, are left "
+            "out."
+        )
         new = new[new.index >= old.index[0]]
     added = new.index[~new.index.isin(old.index)]
     if len(added) and not (are_comparable and added.min() > old.index[-1]):
         raise ValueError(
-            f"The row {shown(added[0])} is neither among the data's nor after "
-            f"{shown(old.index[-1])}. Label new rows as the fitted data are labelled."
+            f"The row {format_label(added[0])} is neither among the data's nor after "
+            f"{format_label(old.index[-1])}. Label new rows as the fitted data are labelled."
         )
     merged = new.combine_first(old)[old.columns].rename_axis(old.index.name)
     return as_frame(merged, seasonal_periods), new.index

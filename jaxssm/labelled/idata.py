@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.aliases import AnyArray, ArrayInput
-from jaxssm.labelled.spelling import first_moments, fits_nanoseconds
+from jaxssm.labelled.parse_dates import fits_nanoseconds, to_period_starts
 
 if TYPE_CHECKING:
     import xarray as xr
     from xarray.core.indexing import LazilyIndexedArray
 
-DRAWS = ("chain", "draw")  # the leading dimensions of a posterior
+DRAW_DIMS = ("chain", "draw")  # the leading dimensions of a posterior
 
 
-def arviz() -> ModuleType:
+def import_arviz() -> ModuleType:
     """Imports ArviZ, which is slow to import, without its announcement of its next version."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
@@ -29,14 +29,14 @@ def arviz() -> ModuleType:
     return arviz
 
 
-def xarray() -> ModuleType:
+def import_xarray() -> ModuleType:
     """Imports xarray, which importing jaxssm, a fit and its forecast all do without."""
     import xarray
 
     return xarray
 
 
-def in_its_zone(labels: pd.Index, index: pd.Index) -> pd.Index:
+def to_storage_zone(labels: pd.Index, index: pd.Index) -> pd.Index:
     """Returns labels in the time zone in which an index is stored.
 
     That is UTC if the index's clocks show an hour twice, as they do when they go back.
@@ -52,13 +52,13 @@ def _as_storable_text(label: object) -> str:
     return str(label).replace("\0", "").encode(errors="replace").decode()
 
 
-def coordinate(labels: Iterable[object]) -> np.ndarray:
+def to_coordinate(labels: Iterable[object]) -> np.ndarray:
     """Returns labels in a type that netCDF can hold. A period becomes its first moment."""
     index = pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
-        index = first_moments(index)
+        index = to_period_starts(index)
     if isinstance(index, pd.DatetimeIndex):
-        moments = in_its_zone(index, index).tz_localize(None).to_numpy()
+        moments = to_storage_zone(index, index).tz_localize(None).to_numpy()
         return moments.astype("M8[ns]" if fits_nanoseconds(moments) else "M8[us]")
     if index.dtype.kind == "m":
         return np.asarray(index)
@@ -69,16 +69,16 @@ def coordinate(labels: Iterable[object]) -> np.ndarray:
 
 def _build_axis(dim: str, labels: Iterable[object]) -> tuple[str, np.ndarray, dict[str, str]]:
     """Returns a coordinate as xarray takes it. netCDF holds no zones, so an attribute names it."""
-    zone = getattr(in_its_zone(labels, labels), "tz", None)
+    zone = getattr(to_storage_zone(labels, labels), "tz", None)
     attributes = {} if zone is None else {"time_zone": str(zone)}
-    return dim, coordinate(labels), attributes
+    return dim, to_coordinate(labels), attributes
 
 
-def dataset(
+def build_dataset(
     values: Mapping[str, "ArrayInput | LazilyIndexedArray"],
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Iterable[object]],
-    leading: tuple[str, ...] = DRAWS,
+    leading: tuple[str, ...] = DRAW_DIMS,
 ) -> "xr.Dataset":
     """Returns arrays as a Dataset.
 
@@ -94,7 +94,7 @@ def dataset(
         array = value if _is_lazy(value) else np.asarray(value)
         axes = dims.get(name) or [f"{name}_dim_{i}" for i in range(array.ndim - len(leading))]
         variables[name] = (*leading, *axes), array
-    unlabelled = xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
+    unlabelled = import_xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
     coordinates = {}
     for dim, size in unlabelled.sizes.items():
         coordinates[dim] = _build_axis(str(dim), coords.get(str(dim), range(size)))
@@ -106,13 +106,13 @@ def _is_lazy(array: object) -> "TypeGuard[LazilyIndexedArray]":
 
 
 def lazy_array(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> "LazilyIndexedArray":
-    """Returns floats for `dataset` that are computed when they are first read."""
+    """Returns floats for `build_dataset` that are computed when they are first read."""
     from jaxssm.labelled import lazy  # It imports xarray.
 
     return lazy.defer_array(compute, shape)
 
 
-def untied(terms: AnyArray) -> np.ndarray:
+def spread_constant_terms(terms: AnyArray) -> np.ndarray:
     """Returns log-likelihood terms (chains, draws, …), of which none is the same in every draw.
 
     A gap or a diffuse period makes such a term, and ArviZ cannot fit a tail to it. So it is spread
@@ -127,8 +127,9 @@ def untied(terms: AnyArray) -> np.ndarray:
     return np.where(is_constant, terms.mean(axis=(0, 1)) + spread, terms)
 
 
-class Group(NamedTuple):
-    """The arguments of `dataset` and some attributes, kept until someone wants the Dataset."""
+class DatasetParts(NamedTuple):
+    """The arguments of `build_dataset` and some attributes, kept until someone wants the
+    Dataset."""
 
     values: dict[str, np.ndarray]
     dims: Mapping[str, Sequence[str]]
@@ -136,8 +137,10 @@ class Group(NamedTuple):
     leading: tuple[str, ...]
     attrs: dict[str, Any]
 
-    def dataset(self) -> "xr.Dataset":
-        return dataset(self.values, self.dims, self.coords, self.leading).assign_attrs(self.attrs)
+    def to_dataset(self) -> "xr.Dataset":
+        return build_dataset(self.values, self.dims, self.coords, self.leading).assign_attrs(
+            self.attrs
+        )
 
 
 def _escape_name(name: str) -> str:
@@ -182,14 +185,14 @@ def from_groups(groups: Mapping[str, "xr.Dataset"]) -> Any:
         for name, group in groups.items()
         if len(group.data_vars) or name in ("estimate", "std_error")
     }
-    if arviz().__version__.startswith("0."):
-        return arviz().InferenceData(**groups)
+    if import_arviz().__version__.startswith("0."):
+        return import_arviz().InferenceData(**groups)
     escaped_groups = {name: escape_names(group) for name, group in groups.items()}
-    return xarray().DataTree.from_dict(escaped_groups)
+    return import_xarray().DataTree.from_dict(escaped_groups)
 
 
 def to_groups(idata: Any) -> dict[str, "xr.Dataset"]:
     """Returns the groups of an `InferenceData` or a `DataTree`, by name."""
-    if isinstance(idata, xarray().DataTree):
+    if isinstance(idata, import_xarray().DataTree):
         return {name: _restore_names(child.to_dataset()) for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}

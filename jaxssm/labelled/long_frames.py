@@ -6,12 +6,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled import calendars, dates, raw_frames, spelling
+from jaxssm.labelled import calendars, dates, parse_dates, raw_frames
 
 ColumnNames: TypeAlias = Hashable | list[Hashable]  # one name, several, or None
 
 
-class Columns(NamedTuple):
+class LongColumns(NamedTuple):
     """The columns of a long frame that hold the series' ids, the times and the values."""
 
     id: ColumnNames
@@ -19,7 +19,7 @@ class Columns(NamedTuple):
     value: Hashable
 
 
-class Rows(NamedTuple):
+class RowKeys(NamedTuple):
     """The series and the time of each row of a table.
 
     Attributes:
@@ -41,14 +41,14 @@ def _as_list(names: ColumnNames) -> list[Hashable]:
     return list(names) if isinstance(names, list) else [names]
 
 
-def _move_levels_to_columns(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+def _move_levels_to_columns(frame: pd.DataFrame, columns: LongColumns) -> pd.DataFrame:
     """Returns the frame with the levels of its index that hold ids or times as columns."""
     keys = [*_as_list(columns.id), *_as_list(columns.time)]
     levels = [name for name in frame.index.names if name in keys and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 
 
-def has_ids(table: object, columns: Columns) -> bool:
+def has_ids(table: object, columns: LongColumns) -> bool:
     """Returns whether a table is a long frame with the same id columns as the data."""
     if columns.id is None or not isinstance(table, pd.DataFrame):
         return False
@@ -98,7 +98,7 @@ def _factorize_columns(
 def _guess_time_columns(frame: pd.DataFrame, series: np.ndarray) -> list[Hashable]:
     """Returns the columns that would be taken as the time if the longest series stood alone."""
     longest = frame[series == np.argmax(np.bincount(series))].reset_index(drop=True)
-    with spelling.reading_like({}):  # This trial must set no precedent for the whole column.
+    with parse_dates.use_date_forms({}):  # This trial must set no precedent for the whole column.
         dated = dates.extract_time_index(longest)
     names = [name for name in longest if name not in dated and not dates.is_saved_index(name)]
     if not names:
@@ -121,7 +121,7 @@ def _parse_times(levels: list[pd.Index]) -> pd.Index:
     return dates.parse_numeric_times(labels[order])[np.argsort(order)]
 
 
-def sorted_labels(labels: pd.Index, times: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+def sort_labels(labels: pd.Index, times: np.ndarray) -> tuple[pd.Index, np.ndarray]:
     """Returns the labels distinct and in order, and the positions `times` among those."""
     new_positions, distinct = pd.factorize(labels, sort=calendars.is_ordered(labels))
     if np.array_equal(new_positions, np.arange(len(labels))):
@@ -142,8 +142,8 @@ def _suggest_read_csv_options(frame: pd.DataFrame) -> str:
 
 
 def read_rows(
-    frame: pd.DataFrame, columns: Columns, required: Sequence[Hashable] = ()
-) -> tuple[Rows, pd.DataFrame]:
+    frame: pd.DataFrame, columns: LongColumns, required: Sequence[Hashable] = ()
+) -> tuple[RowKeys, pd.DataFrame]:
     """Returns the ids and the times of a long frame's rows, and its other columns.
 
     Blank rows are left out.
@@ -173,10 +173,10 @@ def read_rows(
         times, labels = pd.factorize(frame.index, use_na_sentinel=False)
         labels = dates.as_index(labels.rename(frame.index.name) if labels.nlevels == 1 else labels)
         if calendars.is_dated(labels):
-            labels, times = sorted_labels(labels, times)
-            return Rows(names, series, labels, times), without_ids
+            labels, times = sort_labels(labels, times)
+            return RowKeys(names, series, labels, times), without_ids
     if not time_columns:
         time_columns = _guess_time_columns(without_ids.drop(columns=list(required)), series)
     times, time_levels = _factorize_columns(frame, time_columns)
-    labels, times = sorted_labels(_parse_times(time_levels), times)
-    return Rows(names, series, labels, times), without_ids.drop(columns=time_columns)
+    labels, times = sort_labels(_parse_times(time_levels), times)
+    return RowKeys(names, series, labels, times), without_ids.drop(columns=time_columns)

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxssm.aliases import DataInput
 from jaxssm.labelled import calendars, foreign, frames, raw_frames
 from jaxssm.labelled.batches import read_with_infinities
-from jaxssm.labelled.calendars import Rhythm, shown
-from jaxssm.labelled.long_frames import Columns, Rows, read_rows, sorted_labels
-from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.labelled.calendars import SeasonalPeriods, format_label
+from jaxssm.labelled.long_frames import LongColumns, RowKeys, read_rows, sort_labels
+from jaxssm.labelled.ragged import Ragged, compute_starts
 from jaxssm.labelled.timelines import Timeline, place_rows
 from jaxssm.spec.arrays import as_floats
 
@@ -33,7 +33,7 @@ class Panel(NamedTuple):
     """
 
     names: pd.Index
-    columns: Columns
+    columns: LongColumns
     timeline: Timeline
     y: Ragged
     problems: np.ndarray
@@ -51,18 +51,18 @@ class Panel(NamedTuple):
     def cut(self, first: np.ndarray, end: np.ndarray) -> "Panel":
         """Returns a panel of each series' periods from `first` up to, but without, `end`."""
         timeline = self.timeline._replace(first=self.timeline.first + first)
-        return self._replace(timeline=timeline, y=self.y._replace(counts=end).after(first))
+        return self._replace(timeline=timeline, y=self.y._replace(counts=end).drop_first(first))
 
     def frame_of(self, series: int) -> pd.DataFrame:
         """Returns a copy of one series, as a frame of one column."""
         y = self.y.rows_of(series)
         index = self.timeline.index_of(series, len(y))
-        return pd.DataFrame(y[:, None], index, column_of(self.names[series]), copy=True)
+        return pd.DataFrame(y[:, None], index, build_column_index(self.names[series]), copy=True)
 
     def date_of(self, series: int, period: int) -> str:
         """Returns the label of one period of a series, as text for a message."""
-        calendar = self.timeline.calendars[self.timeline.number[series]]
-        return shown(calendar[self.timeline.first[series] + period])
+        calendar = self.timeline.calendars[self.timeline.calendar_number[series]]
+        return format_label(calendar[self.timeline.first[series] + period])
 
 
 class Cells(NamedTuple):
@@ -80,13 +80,13 @@ class Cells(NamedTuple):
     is_labelled: np.ndarray
 
 
-def quoted(names: pd.Index, series: int | np.integer) -> str:
+def format_series_name(names: pd.Index, series: int | np.integer) -> str:
     """Returns a series' name as text for a message."""
     (name,) = names[[series]].tolist()  # `tolist` makes Python's scalars of NumPy's.
     return repr(name)
 
 
-def column_of(name: Hashable) -> pd.Index:
+def build_column_index(name: Hashable) -> pd.Index:
     """Returns the columns for a frame of one series. A name that is a tuple stays one label."""
     labels = np.empty(1, object)
     labels[0] = name.item() if isinstance(name, np.integer) else name
@@ -99,9 +99,9 @@ def _build_problems(num_series: int, problems: Mapping[int, str]) -> np.ndarray:
     return array
 
 
-def long_values(
-    data: object, columns: Columns, regressor_columns: list[Hashable]
-) -> tuple[Rows, pd.DataFrame, Columns, np.ndarray]:
+def read_long_values(
+    data: object, columns: LongColumns, regressor_columns: list[Hashable]
+) -> tuple[RowKeys, pd.DataFrame, LongColumns, np.ndarray]:
     """Reads a long frame. If no column of values is named, the one that is left over holds them.
 
     Returns:
@@ -121,28 +121,32 @@ def long_values(
         if len(candidates) != 1:
             raise ValueError(f"Name the column of the values with value=: one of {candidates}.")
         columns = columns._replace(value=candidates[0])
-    values = frames.as_numbers(columns.value, other_columns[columns.value], finite=False)
+    values = frames.as_numbers(columns.value, other_columns[columns.value], require_finite=False)
     return rows, other_columns, columns, values
 
 
-def wide_rows(frame: pd.DataFrame) -> tuple[Rows, np.ndarray]:
+def melt_wide_frame(frame: pd.DataFrame) -> tuple[RowKeys, np.ndarray]:
     """Returns the cells of a wide frame as the rows of a long one, and their values."""
     num_periods, num_series = frame.shape
     values = frame.to_numpy().T.ravel()
-    labels, times = sorted_labels(frame.index, np.arange(num_periods))
+    labels, times = sort_labels(frame.index, np.arange(num_periods))
     series = np.repeat(np.arange(num_series), num_periods)
-    return Rows(frame.columns, series, labels, np.tile(times, num_series)), values
+    return RowKeys(frame.columns, series, labels, np.tile(times, num_series)), values
 
 
-def counts_with_zeros(timeline: Timeline, y: Ragged) -> np.ndarray:
+def count_zero_filled_periods(timeline: Timeline, y: Ragged) -> np.ndarray:
     """Returns each series' number of periods, up to the last value of any on its calendar."""
-    is_read = timeline.number >= 0
+    is_read = timeline.calendar_number >= 0
     first, end = y.observed_spans()
-    first_values = y.after(first).window(1)[:, 0]
+    first_values = y.drop_first(first).window(1)[:, 0]
     has_values = is_read & ~np.isnan(first_values)
     calendar_ends = np.zeros(len(timeline.calendars), int)
-    np.maximum.at(calendar_ends, timeline.number[has_values], (timeline.first + end)[has_values])
-    return np.where(is_read, np.maximum(calendar_ends[timeline.number] - timeline.first, 0), 0)
+    np.maximum.at(
+        calendar_ends, timeline.calendar_number[has_values], (timeline.first + end)[has_values]
+    )
+    return np.where(
+        is_read, np.maximum(calendar_ends[timeline.calendar_number] - timeline.first, 0), 0
+    )
 
 
 def _warn_of_gaps(panel: Panel, cells: Cells, row_counts: np.ndarray) -> None:
@@ -152,39 +156,40 @@ def _warn_of_gaps(panel: Panel, cells: Cells, row_counts: np.ndarray) -> None:
         all_periods = np.arange(panel.y.counts[series])
         skipped = np.setdiff1d(all_periods, cells.periods[cells.series == series])
         frames.warn(
-            f"{has_gaps.sum()} series skip periods, as {quoted(panel.names, series)} does "
-            f"{panel.date_of(series, skipped[0])}: taken as gaps. If no row means that the value "
+            f"{has_gaps.sum()} series skip periods, as {format_series_name(panel.names, series)} "
+            f"does {panel.date_of(series, skipped[0])}: taken as gaps. If no row means that the "
+            "value "
             'was zero, pass absent="zero".'
         )
 
 
 def _read_long(
     data: object,
-    columns: Columns,
+    columns: LongColumns,
     regressor_columns: list[Hashable],
-    seasonal_periods: Rhythm,
+    seasonal_periods: SeasonalPeriods,
     absent: str,
 ) -> tuple[Panel, Cells]:
     """Reads a frame with a row for each value."""
-    rows, other_columns, columns, values = long_values(data, columns, regressor_columns)
+    rows, other_columns, columns, values = read_long_values(data, columns, regressor_columns)
     timeline, periods, counts, problems = place_rows(
         rows, seasonal_periods, separate_calendars=absent == "missing"
     )
     series = rows.series
     num_series = len(rows.names)
     if problems:
-        is_kept = timeline.number[series] >= 0
+        is_kept = timeline.calendar_number[series] >= 0
         series = series[is_kept]
         periods = periods[is_kept]
         values = values[is_kept]
         other_columns = other_columns[is_kept]
-    y = Ragged.of_cells(series, periods, values, counts)
+    y = Ragged.from_cells(series, periods, values, counts)
     panel = Panel(rows.names, columns, timeline, y, _build_problems(num_series, problems))
     cells = Cells(series, periods, other_columns, np.ones(num_series, bool))
     if absent == "zero":
-        full_counts = counts_with_zeros(timeline, y)
+        full_counts = count_zero_filled_periods(timeline, y)
         zeros = Ragged(np.zeros(full_counts.max()), np.zeros_like(full_counts), full_counts)
-        y = zeros.revised_by(y)
+        y = zeros.revise_with(y)
         y.values[y.starts[series] + periods] = values  # A row that holds NaN stays missing.
         return panel._replace(y=y), cells
     if len(values) < len(y.values):
@@ -192,7 +197,7 @@ def _read_long(
     return panel, cells
 
 
-def wide_frame(data: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+def read_wide_frame(data: pd.DataFrame, columns: LongColumns) -> pd.DataFrame:
     """Returns a frame with a column for each series as floats under their dates, unsorted."""
     try:
         indexed = data if columns.time is None else data.set_index(columns.time)
@@ -203,17 +208,19 @@ def wide_frame(data: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 
 
 def _read_wide(
-    data: pd.DataFrame, columns: Columns, seasonal_periods: Rhythm, absent: str
+    data: pd.DataFrame, columns: LongColumns, seasonal_periods: SeasonalPeriods, absent: str
 ) -> tuple[Panel, Cells]:
     """Reads a frame with a column for each series. They all share one calendar."""
-    frame = wide_frame(data, columns)
+    frame = read_wide_frame(data, columns)
     num_series = frame.shape[1]
-    calendar = frames.periods_of(frame.index, seasonal_periods, warn_of_gaps=absent == "missing")
+    calendar = frames.complete_periods(
+        frame.index, seasonal_periods, warn_of_gaps=absent == "missing"
+    )
     periods = calendar.get_indexer(frame.index)
     values = np.full((num_series, len(calendar)), np.nan if absent == "missing" else 0.0)
     values[:, periods] = frame.to_numpy().T
     counts = np.full(num_series, len(calendar))
-    y = Ragged(values.ravel(), starts_of(counts), counts)
+    y = Ragged(values.ravel(), compute_starts(counts), counts)
     zeros = np.zeros(num_series, int)
     timeline = Timeline([calendar], zeros, zeros)
     panel = Panel(frame.columns, columns, timeline, y, _build_problems(num_series, {}))
@@ -230,7 +237,7 @@ def _build_labels_key(labels: pd.Index) -> Hashable:
     return labels.dtype, tuple(labels)
 
 
-def one_series(data: DataInput) -> tuple[np.ndarray, pd.Index | None]:
+def read_one_series(data: DataInput) -> tuple[np.ndarray, pd.Index | None]:
     """Returns one series' values in the order given, and their labels if it has any."""
     if foreign.has_no_index(data) and np.ndim(data) == 1:
         data = np.asarray(data)
@@ -244,7 +251,7 @@ def one_series(data: DataInput) -> tuple[np.ndarray, pd.Index | None]:
     return frame.to_numpy()[:, 0], None if original_index is None else frame.index
 
 
-def by_name(data: ManySeries) -> tuple[pd.Index, list[object]]:
+def split_names_and_series(data: ManySeries) -> tuple[pd.Index, list[object]]:
     """Returns the names and the series of a dict or a list."""
     if isinstance(data, pd.Series):
         raise TypeError(
@@ -256,25 +263,25 @@ def by_name(data: ManySeries) -> tuple[pd.Index, list[object]]:
 
 
 def _place_labels(
-    labels: pd.Index, seasonal_periods: Rhythm, absent: str
+    labels: pd.Index, seasonal_periods: SeasonalPeriods, absent: str
 ) -> tuple[pd.Index, np.ndarray]:
     """Returns the calendar of one series' labels, and each label's period in it."""
     placeholder = pd.Series(np.arange(len(labels)) + 0.5, labels)  # Only its labels matter.
     table = frames.read_unsorted(placeholder)
-    calendar = frames.periods_of(
+    calendar = frames.complete_periods(
         table.frame.index, seasonal_periods, warn_of_gaps=absent == "missing"
     )
     return calendar, frames.reindex_table(table, calendar).rows
 
 
 def _read_listed(
-    data: ManySeries, columns: Columns, seasonal_periods: Rhythm, absent: str
+    data: ManySeries, columns: LongColumns, seasonal_periods: SeasonalPeriods, absent: str
 ) -> tuple[Panel, Cells]:
     """Reads a dict or a list of series.
 
     Labels that several series have are read once. Series without any share the first calendar.
     """
-    names, all_series = by_name(data)
+    names, all_series = split_names_and_series(data)
     all_calendars = [pd.RangeIndex(0)]
     calendar_numbers = np.zeros(len(names), int)
     placements: dict[Hashable, tuple[int, np.ndarray]] = {}  # the calendar's number, and periods
@@ -283,7 +290,7 @@ def _read_listed(
     periods_by_series = []
     for i, series in enumerate(all_series):
         try:
-            values, labels = one_series(series)
+            values, labels = read_one_series(series)
             if labels is None:
                 periods = np.arange(len(values))
             else:
@@ -308,24 +315,24 @@ def _read_listed(
     all_calendars[0] = pd.RangeIndex(counts[calendar_numbers == 0].max(initial=0))
     series_of_row = np.repeat(np.arange(len(names)), row_counts)
     period_of_row = np.concatenate(periods_by_series)
-    y = Ragged.of_cells(series_of_row, period_of_row, np.concatenate(values_by_series), counts)
+    y = Ragged.from_cells(series_of_row, period_of_row, np.concatenate(values_by_series), counts)
     if absent == "zero":
         # Any number marks a period that has a row. A row that holds NaN stays missing.
-        row_marks = Ragged.of_cells(series_of_row, period_of_row, series_of_row, counts)
+        row_marks = Ragged.from_cells(series_of_row, period_of_row, series_of_row, counts)
         y.values[np.isnan(row_marks.values)] = 0
     timeline = Timeline(all_calendars, calendar_numbers, np.zeros_like(calendar_numbers))
     panel = Panel(names, columns, timeline, y, _build_problems(len(names), problems))
     return panel, Cells(series_of_row, period_of_row, None, is_labelled)
 
 
-def with_infinities_named(panel: Panel) -> Panel:
+def record_infinities(panel: Panel) -> Panel:
     """Returns the panel with a problem for each series that has an infinite value."""
     is_infinite = np.isinf(panel.y.values)
     if not is_infinite.any():
         return panel
     only_infinities = panel.y._replace(values=np.where(is_infinite, 1, np.nan))
     first_infinity, _ = only_infinities.observed_spans()
-    has_infinity = np.isinf(panel.y.after(first_infinity).window(1)[:, 0])
+    has_infinity = np.isinf(panel.y.drop_first(first_infinity).window(1)[:, 0])
     problems = panel.problems.copy()
     for series in np.flatnonzero(has_infinity).tolist():
         problems[series] = f"It is infinite at {panel.date_of(series, first_infinity[series])}."
@@ -344,7 +351,7 @@ def as_many_series(data: object) -> ManySeries:
     return table
 
 
-def _check_layout(data: ManySeries, columns: Columns, absent: str) -> None:
+def _check_layout(data: ManySeries, columns: LongColumns, absent: str) -> None:
     if absent not in ("missing", "zero"):
         raise ValueError(f'absent must be "missing" or "zero", not {absent!r}.')
     if not len(data):
@@ -355,9 +362,9 @@ def _check_layout(data: ManySeries, columns: Columns, absent: str) -> None:
 
 def read_panel(
     data: ManySeries,
-    columns: Columns,
+    columns: LongColumns,
     regressor_columns: list[Hashable],
-    seasonal_periods: Rhythm,
+    seasonal_periods: SeasonalPeriods,
     absent: str,
 ) -> tuple[Panel, Cells]:
     """Reads many series, each of which runs from its first row to its last.
@@ -373,4 +380,4 @@ def read_panel(
         panel, cells = _read_wide(data, columns, seasonal_periods, absent)
     else:
         panel, cells = _read_listed(data, columns, seasonal_periods, absent)
-    return with_infinities_named(panel), cells
+    return record_infinities(panel), cells

@@ -11,7 +11,7 @@ from jaxssm.labelled import calendars, dates, frames
 _MAX_PERIODS_AHEAD = 120  # How far after the data a date is looked for.
 
 
-def months_of(index: pd.Index) -> pd.PeriodIndex:
+def as_months(index: pd.Index) -> pd.PeriodIndex:
     """Returns the index of monthly data as periods, or raises if it is not one of every month."""
     months = None
     if isinstance(index, pd.DatetimeIndex):
@@ -19,7 +19,7 @@ def months_of(index: pd.Index) -> pd.PeriodIndex:
     elif isinstance(index, pd.PeriodIndex) and index.freqstr == "M":
         months = index
     if months is None or (np.diff(months.asi8) != 1).any():
-        first_labels = ", ".join(map(calendars.shown, index[:3]))
+        first_labels = ", ".join(map(calendars.format_label, index[:3]))
         raise ValueError(
             "Beside quarterly series the data must be dated, with a row for each month. Their "
             f"first rows are labelled {first_labels}."
@@ -57,7 +57,7 @@ def _are_fiscal_quarter_ends(index: pd.DatetimeIndex) -> bool:
     is_fiscal = len(phases) == 1 and phases[0] != 0 and bool(index.is_month_end.all())
     advice = 'To say otherwise, give it periods, as to_period("Q") or to_period("Q-JAN") does.'
     if is_fiscal and not isinstance(index.freq, pd.offsets.QuarterEnd):
-        date = calendars.shown(index[0])
+        date = calendars.format_label(index[0])
         frames.warn(f"quarterly's dates, such as {date}, are taken as ends of quarters. {advice}")
     elif isinstance(index.freq, pd.offsets.QuarterBegin) and phases[0] == 2:
         frames.warn(f"quarterly's dates are taken as the middles of calendar quarters. {advice}")
@@ -87,11 +87,11 @@ def _label_months(months: pd.PeriodIndex, index: pd.Index) -> pd.Index:
     day = 31 if index.is_month_end.all() else index[0].day
     offsets = pd.to_timedelta(np.minimum(day, months.days_in_month) - 1, "D")
     labels = (months.to_timestamp() + offsets).tz_localize(index.tz).as_unit(index.unit)
-    rows = months_of(index).get_indexer(months)
+    rows = as_months(index).get_indexer(months)
     return labels.where(rows < 0, index[rows]).rename(index.name)
 
 
-def quarterly_rows(quarterly: object, last_month: int | None = None) -> pd.DataFrame:
+def read_quarterly(quarterly: object, last_month: int | None = None) -> pd.DataFrame:
     """Reads quarterly data into a frame indexed by the last months of the quarters.
 
     Args:
@@ -110,12 +110,12 @@ def quarterly_rows(quarterly: object, last_month: int | None = None) -> pd.DataF
     return frame.set_axis(_find_last_months(frame.index, may_be_fiscal)).sort_index()
 
 
-def beside(monthly: pd.DataFrame, quarterly: pd.DataFrame) -> pd.DataFrame:
-    """Joins the frame of `quarterly_rows` to monthly data, with months enough for every quarter.
+def join_quarterly(monthly: pd.DataFrame, quarterly: pd.DataFrame) -> pd.DataFrame:
+    """Joins the frame of `read_quarterly` to monthly data, with months enough for every quarter.
 
     A quarterly value replaces one that is there.
     """
-    months = months_of(monthly.index)
+    months = as_months(monthly.index)
     first_month = min(months[0], quarterly.index[0])
     last_month = max(months[-1], quarterly.index[-1])
     all_months = pd.period_range(first_month, last_month)
@@ -137,7 +137,7 @@ def _find_quarter_end(label: pd.Index, last_month: int) -> int:
     return 12 * (start.year - 1970) + start.month - 1 + months_to_end
 
 
-def place_of(date: DateInput, index: pd.Index, last_month: int | None) -> int:
+def find_row_of_date(date: DateInput, index: pd.Index, last_month: int | None) -> int:
     """Returns the row of a date, which may lie after the data.
 
     Args:
@@ -149,8 +149,8 @@ def place_of(date: DateInput, index: pd.Index, last_month: int | None) -> int:
         if label.dtype.kind == "O" and not calendars.is_dated(label):
             label = pd.Index([pd.Period(date)])
         if last_month is not None:
-            return int(_find_quarter_end(label, last_month) - months_of(index).asi8[0])
-        extended = index.append(calendars.following(index, _MAX_PERIODS_AHEAD))
-        (matched_label,) = frames.like(label, extended)
+            return int(_find_quarter_end(label, last_month) - as_months(index).asi8[0])
+        extended = index.append(calendars.continue_index(index, _MAX_PERIODS_AHEAD))
+        (matched_label,) = frames.match_labels(label, extended)
         return int(extended.get_loc(matched_label))
     raise ValueError(f"date must be one period of the data, or soon after them, not {date!r}.")

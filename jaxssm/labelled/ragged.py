@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxssm.aliases import AnyArray
 
 
-def starts_of(counts: np.ndarray) -> np.ndarray:
+def compute_starts(counts: np.ndarray) -> np.ndarray:
     """Returns where runs of these lengths begin, if one follows another."""
     return np.cumsum(counts) - counts
 
@@ -33,17 +33,17 @@ class Ragged(NamedTuple):
     counts: np.ndarray
 
     @classmethod
-    def of_parts(cls, parts: Sequence[np.ndarray]) -> "Ragged":
+    def from_parts(cls, parts: Sequence[np.ndarray]) -> "Ragged":
         """Builds it from an array for each series."""
         counts = np.fromiter(map(len, parts), int, len(parts))
-        return cls(np.concatenate(parts), starts_of(counts), counts)
+        return cls(np.concatenate(parts), compute_starts(counts), counts)
 
     @classmethod
-    def of_cells(
+    def from_cells(
         cls, series: np.ndarray, periods: np.ndarray, values: AnyArray, counts: np.ndarray
     ) -> "Ragged":
         """Builds series of `counts` rows, with `values[i]` in `periods[i]` of `series[i]`."""
-        starts = starts_of(counts)
+        starts = compute_starts(counts)
         rows = _allocate_rows(counts, values)
         rows[starts[series] + periods] = values
         return cls(rows, starts, counts)
@@ -57,7 +57,7 @@ class Ragged(NamedTuple):
         """Returns some of the series, without copying their rows."""
         return Ragged(self.values, self.starts[series], self.counts[series])
 
-    def after(self, num_dropped: np.ndarray) -> "Ragged":
+    def drop_first(self, num_dropped: np.ndarray) -> "Ragged":
         """Returns the series without so many first rows of each."""
         num_dropped = np.minimum(num_dropped, self.counts)
         return Ragged(self.values, self.starts + num_dropped, self.counts - num_dropped)
@@ -78,29 +78,29 @@ class Ragged(NamedTuple):
         windows[:, shortest:][is_past_end] = np.nan
         return windows
 
-    def places(self, starts: np.ndarray) -> np.ndarray:
+    def row_indices(self, starts: np.ndarray) -> np.ndarray:
         """Returns the index of every row, series by series, if the series began at `starts`."""
-        shifts = np.repeat(starts - starts_of(self.counts), self.counts)
+        shifts = np.repeat(starts - compute_starts(self.counts), self.counts)
         return shifts + np.arange(len(shifts))
 
     def _copy_rows(self) -> np.ndarray:
         """Returns the rows of one series after another, with none shared and none unused."""
-        return self.values[self.places(self.starts)]
+        return self.values[self.row_indices(self.starts)]
 
-    def blanked_before(self, ends: np.ndarray) -> "Ragged":
+    def blank_before(self, ends: np.ndarray) -> "Ragged":
         """Returns a copy with NaN in the periods of each series before its element of `ends`."""
         values = self._copy_rows()
-        periods = self.places(np.zeros_like(self.starts))
+        periods = self.row_indices(np.zeros_like(self.starts))
         values[periods < np.repeat(ends, self.counts)] = np.nan
-        return Ragged(values, starts_of(self.counts), self.counts)
+        return Ragged(values, compute_starts(self.counts), self.counts)
 
-    def revised_by(self, newer: "Ragged") -> "Ragged":
+    def revise_with(self, newer: "Ragged") -> "Ragged":
         """Returns a copy with the values of `newer` wherever it has any."""
         counts = np.maximum(self.counts, newer.counts)
-        starts = starts_of(counts)
+        starts = compute_starts(counts)
         rows = _allocate_rows(counts, self.values)
-        rows[self.places(starts)] = self._copy_rows()
-        new_indices = newer.places(starts)
+        rows[self.row_indices(starts)] = self._copy_rows()
+        new_indices = newer.row_indices(starts)
         new_rows = newer._copy_rows()
         rows[new_indices] = np.where(np.isnan(new_rows), rows[new_indices], new_rows)
         return Ragged(rows, starts, counts)

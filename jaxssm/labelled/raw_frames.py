@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import foreign
-from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.calendars import format_label
 from jaxssm.spec.arrays import as_floats
 
 # A header that holds one of these was probably not split at its file's separator.
@@ -58,7 +58,7 @@ def parse_numbers(label: Hashable, column: pd.Series) -> pd.Series:
         return column.astype(float)
     cell = unreadable.iloc[0]
     raise TypeError(
-        f"Column {label!r} must hold numbers, but at {shown(unreadable.index[0])} it has "
+        f"Column {label!r} must hold numbers, but at {format_label(unreadable.index[0])} it has "
         f"{cell!r}. {_suggest_remedy_for_text(label, cell)}"
     )
 
@@ -118,5 +118,5 @@ def check_unique_rows(frame: pd.DataFrame) -> None:
             "The series seem to be stacked. With the dates in a column, put them side by side by "
             f"data.pivot({index_argument}columns={id_column!r}, values={value_column!r})."
         )
-    repeated_label = shown(frame.index[frame.index.duplicated()][0])
+    repeated_label = format_label(frame.index[frame.index.duplicated()][0])
     raise ValueError(f"data has two rows for {repeated_label}. {remedy}")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxssm.aliases import AnyArray
 from jaxssm.labelled import calendars, dates, foreign, frames
-from jaxssm.labelled.calendars import is_dated, is_ordered, shown
+from jaxssm.labelled.calendars import format_label, is_dated, is_ordered
 from jaxssm.labelled.frames import Table
 from jaxssm.spec.arrays import as_floats
 
@@ -68,7 +68,9 @@ def _are_local_hours(labels: pd.Index, index: pd.Index) -> bool:
     return is_zone_missing and labels.is_unique and not index.tz_localize(None).is_unique
 
 
-def by_label(name: str, labels: pd.Index, index: pd.Index, calendar: pd.Index) -> np.ndarray:
+def find_rows_by_label(
+    name: str, labels: pd.Index, index: pd.Index, calendar: pd.Index
+) -> np.ndarray:
     """Returns, for each period of `index`, its row among the regressors' `labels`, or −1.
 
     Args:
@@ -77,12 +79,12 @@ def by_label(name: str, labels: pd.Index, index: pd.Index, calendar: pd.Index) -
     """
     if _are_local_hours(labels, index):
         return labels.get_indexer(index.tz_localize(None))
-    labels = frames.like(labels, calendar)
+    labels = frames.match_labels(labels, calendar)
     if labels.hasnans:  # Times that a change of the clocks skips or repeats name no period.
         valid_rows = np.append(np.flatnonzero(labels.notna()), -1)  # So −1 picks −1.
-        return valid_rows[by_label(name, labels.dropna(), index, calendar)]
+        return valid_rows[find_rows_by_label(name, labels.dropna(), index, calendar)]
     if labels.has_duplicates:
-        repeated_label = shown(labels[labels.duplicated()][0])
+        repeated_label = format_label(labels[labels.duplicated()][0])
         raise ValueError(f"{name} has two rows for {repeated_label}. Keep one of them.")
     is_same_type = is_dated(labels) == is_dated(index) and type(labels.dtype) is type(index.dtype)
     if is_dated(index) and not is_same_type and labels.dtype.kind != index.dtype.kind:
@@ -119,11 +121,12 @@ def _match_by_position(name: str, num_rows: int, table: Table) -> np.ndarray:
         return _invert_rows(kept_rows, len(frame))
     raise ValueError(
         f"{name} has {num_rows} rows, but the data have {len(frame)} periods, from "
-        f"{shown(frame.index[0])} to {shown(frame.index[-1])}. Give it a row for each period."
+        f"{format_label(frame.index[0])} to {format_label(frame.index[-1])}. Give it a row for "
+        "each period."
     )
 
 
-def places_of(name: str, x: Regressors, table: Table) -> np.ndarray:
+def find_rows(name: str, x: Regressors, table: Table) -> np.ndarray:
     """Returns, for each period of the data, its row of the regressors, or −1 if they have none."""
     labels = x.labels
     index = table.frame.index
@@ -136,12 +139,12 @@ def places_of(name: str, x: Regressors, table: Table) -> np.ndarray:
             )
         return _match_by_position(name, len(x.values), table)
     if is_dated(labels) and is_dated(index):
-        return by_label(name, labels, index, index)
+        return find_rows_by_label(name, labels, index, index)
     if labels.equals(original_index):
         return _invert_rows(table.rows, len(index))
     is_observed = table.frame.notna().to_numpy().any(axis=1)
     if labels.is_unique:
-        row_indices = by_label(name, labels, index, index)
+        row_indices = find_rows_by_label(name, labels, index, index)
         if (row_indices[is_observed] >= 0).all():
             return row_indices
         # The data's dates may have come from a column, while both share the index as passed.
@@ -156,7 +159,7 @@ def places_of(name: str, x: Regressors, table: Table) -> np.ndarray:
     return _match_by_position(name, len(x.values), table)
 
 
-def rows_at(rows: AnyArray, row_indices: np.ndarray) -> np.ndarray:
+def take_rows_or_nan(rows: AnyArray, row_indices: np.ndarray) -> np.ndarray:
     """Returns the rows at these indices, with NaN for an index of −1."""
     values = np.asarray(rows, float)[row_indices]
     values[row_indices < 0] = np.nan
@@ -167,18 +170,19 @@ def _check_finite(
     name: str, x: Regressors, row_indices: np.ndarray, is_needed: np.ndarray, index: pd.Index
 ) -> None:
     """Raises if the regressors are infinite in any period of the index, or missing where needed."""
-    values = rows_at(x.values, row_indices)
+    values = take_rows_or_nan(x.values, row_indices)
     is_needed = is_needed.reshape(is_needed.shape + (1,) * (values.ndim - is_needed.ndim))
     is_invalid = np.isinf(values) | (np.isnan(values) & is_needed)
     invalid_cells = np.argwhere(is_invalid.reshape(len(row_indices), -1))
     if not len(invalid_cells):
         return
     period, column = invalid_cells[0]
-    date = shown(index[period])
+    date = format_label(index[period])
     if row_indices[period] < 0:
         message = f"{name} has no row for {date}: it needs the same dates as the data."
         if x.labels is not None:
-            message += f" Its rows run from {shown(x.labels.min())} to {shown(x.labels.max())}."
+            first, last = format_label(x.labels.min()), format_label(x.labels.max())
+            message += f" Its rows run from {first} to {last}."
         raise ValueError(message)
     subject = name if x.columns is None else f"Regressor {x.columns[column % len(x.columns)]!r}"
     raise ValueError(
@@ -187,19 +191,21 @@ def _check_finite(
     )
 
 
-def aligned(name: str, x: Regressors, table: Table, gaps: np.ndarray | None = None) -> np.ndarray:
+def align_to_data(
+    name: str, x: Regressors, table: Table, gaps: np.ndarray | None = None
+) -> np.ndarray:
     """Returns the regressors with a row for each period of the data.
 
     Args:
         gaps: a mask of where they may be NaN; by default the periods without data.
     """
-    row_indices = places_of(name, x, table)
+    row_indices = find_rows(name, x, table)
     is_needed = table.frame.notna().to_numpy().any(axis=1) if gaps is None else ~gaps
     _check_finite(name, x, row_indices, is_needed, table.frame.index)
-    return rows_at(x.values, row_indices)
+    return take_rows_or_nan(x.values, row_indices)
 
 
-def future_places(name: str, x: Regressors, past: pd.Index, future: pd.Index) -> np.ndarray:
+def find_future_rows(name: str, x: Regressors, past: pd.Index, future: pd.Index) -> np.ndarray:
     """Returns, for each future period, its row of the regressors, or −1 if they have none.
 
     Labels 0, 1, … may merely count the rows, so they go by position unless they name every period.
@@ -209,7 +215,7 @@ def future_places(name: str, x: Regressors, past: pd.Index, future: pd.Index) ->
     if labels is not None and is_ordered(labels) and is_ordered(past):
         counts_rows = labels.equals(pd.RangeIndex(len(labels)))
         if is_dated(labels) == is_dated(past) or not counts_rows:
-            row_indices = by_label(name, labels, future, past.append(future))
+            row_indices = find_rows_by_label(name, labels, future, past.append(future))
             is_matched = row_indices >= 0
             are_both_dated = is_dated(labels) and is_dated(past)
             if are_both_dated or is_matched.all() or (is_matched.any() and not counts_rows):
@@ -226,7 +232,7 @@ def future_places(name: str, x: Regressors, past: pd.Index, future: pd.Index) ->
     return np.arange(steps)
 
 
-def ahead(
+def align_to_future(
     name: str,
     x: Regressors,
     past: pd.Index,
@@ -249,23 +255,23 @@ def ahead(
         and len(past_labels) == len(past)
     ):
         past = past_labels.sort_values()
-        future = calendars.following(past, len(future))
-    row_indices = future_places(name, x, past, future)
+        future = calendars.continue_index(past, len(future))
+    row_indices = find_future_rows(name, x, past, future)
     if is_needed is None:
         is_needed = np.ones(len(future), bool)
     _check_finite(name, x, row_indices, is_needed, future)
-    return rows_at(x.values, row_indices)
+    return take_rows_or_nan(x.values, row_indices)
 
 
-def reaches(x: Regressors, past: pd.Index, future: pd.Index) -> bool:
+def covers_future(x: Regressors, past: pd.Index, future: pd.Index) -> bool:
     """Returns whether the regressors that a model was given have a row for every future period."""
     if x.labels is None or not (is_ordered(x.labels) and is_ordered(past)):
         return False
-    row_indices = by_label("regressors", x.labels, future, past.append(future))
+    row_indices = find_rows_by_label("regressors", x.labels, future, past.append(future))
     return bool((row_indices >= 0).all())
 
 
-def shaped_like(
+def conform_to_past(
     name: str, x: Regressors, past: Regressors, row_shape: tuple[int, ...]
 ) -> Regressors:
     """Returns later rows of some regressors, with the columns of the past ones and this shape."""

@@ -32,7 +32,7 @@ def is_rounding_error(minima: np.ndarray, maxima: np.ndarray) -> np.ndarray:
     return (sizes > 0) & (sizes < _TINY) & (is_dwarfed | has_few_bits)
 
 
-def without_rounding_errors(x: _Array) -> _Array | np.ndarray:
+def zero_rounding_errors(x: _Array) -> _Array | np.ndarray:
     """Returns regressors, (T,) or (…, columns), with zeros in columns of mere rounding error."""
     if not isinstance(x, np.ndarray) or not x.size:  # It may be traced.
         return x
@@ -41,7 +41,7 @@ def without_rounding_errors(x: _Array) -> _Array | np.ndarray:
     return x * ~is_error if is_error.any() else x
 
 
-def is_rounding_left(differences: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def are_differences_rounding_error(differences: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Returns whether the differences of each column are only the rounding errors of its levels.
 
     The errors of float32 are as large as real differences can be, so they must be rough too: their

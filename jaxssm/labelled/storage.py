@@ -28,7 +28,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import encoding, files, frames, idata
-from jaxssm.labelled.spelling import fits_nanoseconds
+from jaxssm.labelled.parse_dates import fits_nanoseconds
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -69,7 +69,7 @@ def _repair_format_1_dates(groups: Groups, index: pd.Index) -> Groups:
 
     That format let the dates that nanoseconds cannot hold overflow.
     """
-    times = idata.coordinate(index)
+    times = idata.to_coordinate(index)
     if times.dtype.kind != "M" or fits_nanoseconds(times):
         return groups
     repaired = dict(groups)
@@ -94,7 +94,7 @@ def save(
     attributes = {"jaxssm_format": FORMAT, "jaxssm_model": description_json}
     groups = groups | {"observed_data": groups["observed_data"].assign_attrs(attributes)}
     if arrays:
-        groups["jaxssm_settings"] = idata.dataset(arrays, {}, {}, leading=())
+        groups["jaxssm_settings"] = idata.build_dataset(arrays, {}, {}, leading=())
     files.write(path, {name: _prepare_for_file(group) for name, group in groups.items()}, compress)
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import calendars, frames
-from jaxssm.labelled.calendars import Rhythm, shown
-from jaxssm.labelled.long_frames import Rows
-from jaxssm.labelled.ragged import starts_of
+from jaxssm.labelled.calendars import SeasonalPeriods, format_label
+from jaxssm.labelled.long_frames import RowKeys
+from jaxssm.labelled.ragged import compute_starts
 
 _MIN_COVERAGE = 0.75  # An even series has rows for this share of its calendar's periods.
 _MIN_ROWS = 4  # Fewer rows cannot show a calendar.
@@ -24,42 +24,44 @@ class Timeline(NamedTuple):
 
     Attributes:
         calendars: indexes with a label for each period, which series share.
-        number: for each series, which calendar it has; −1 if it could not be read.
+        calendar_number: for each series, which calendar it has; −1 if it could not be read.
         first: for each series, the position of its first period in that calendar.
     """
 
     calendars: list[pd.Index]
-    number: np.ndarray
+    calendar_number: np.ndarray
     first: np.ndarray
 
     def take(self, series: np.ndarray) -> "Timeline":
         """Returns the timeline of some of the series."""
-        return Timeline(self.calendars, self.number[series], self.first[series])
+        return Timeline(self.calendars, self.calendar_number[series], self.first[series])
 
     def index_of(self, series: int, length: int) -> pd.Index:
         """Returns the labels of one series' first `length` periods."""
         start = int(self.first[series])
-        calendar = self.calendars[self.number[series]]
+        calendar = self.calendars[self.calendar_number[series]]
         return calendar[start : start + int(length)]
 
-    def reaching(self, counts: np.ndarray) -> "Timeline":
+    def extend_calendars(self, counts: np.ndarray) -> "Timeline":
         """Returns the timeline with calendars long enough for so many periods of each series."""
         lengths = np.zeros(len(self.calendars), int)
-        is_read = self.number >= 0
-        np.maximum.at(lengths, self.number[is_read], (self.first + counts)[is_read])
+        is_read = self.calendar_number >= 0
+        np.maximum.at(lengths, self.calendar_number[is_read], (self.first + counts)[is_read])
         return self._replace(calendars=list(map(_extend_to_length, self.calendars, lengths)))
 
     def label_codes(self, series: np.ndarray, periods: np.ndarray) -> tuple[pd.Index, np.ndarray]:
         """Returns distinct labels, and for each i which one `periods[i]` of `series[i]` has."""
-        used_numbers = np.unique(self.number[series])
+        used_numbers = np.unique(self.calendar_number[series])
         if not len(used_numbers):
             return self.calendars[0][:0], np.zeros(0, int)
         used = [self.calendars[number] for number in used_numbers]
         all_labels = used[0].append(used[1:]) if len(used) > 1 else used[0]
         codes, distinct = pd.factorize(all_labels, sort=calendars.is_ordered(all_labels))
         calendar_starts = np.zeros(len(self.calendars), int)  # within all_labels
-        calendar_starts[used_numbers] = starts_of(np.array([len(calendar) for calendar in used]))
-        series_starts = calendar_starts[self.number] + self.first
+        calendar_starts[used_numbers] = compute_starts(
+            np.array([len(calendar) for calendar in used])
+        )
+        series_starts = calendar_starts[self.calendar_number] + self.first
         return distinct, codes[series_starts[series] + periods]
 
     def labels(self, series: np.ndarray, periods: np.ndarray) -> pd.Index:
@@ -72,20 +74,20 @@ def _extend_to_length(calendar: pd.Index, length: int) -> pd.Index:
     num_missing = int(length) - len(calendar)
     if num_missing <= 0:
         return calendar
-    return calendar.append(calendars.following(calendar, num_missing))
+    return calendar.append(calendars.continue_index(calendar, num_missing))
 
 
-def extended_to(calendar: pd.Index, labels: pd.Index) -> tuple[pd.Index, np.ndarray]:
+def extend_to_labels(calendar: pd.Index, labels: pd.Index) -> tuple[pd.Index, np.ndarray]:
     """Extends a calendar to the last of some labels, and returns it with their positions in it.
 
     The position is −1 for a label that is no period of the calendar, or lies far beyond it.
     """
-    if calendars.is_dated(calendar) != calendars.is_dated(frames.like(labels, calendar)):
+    if calendars.is_dated(calendar) != calendars.is_dated(frames.match_labels(labels, calendar)):
         return calendar, np.full(len(labels), -1)
     extended = calendar
     max_length = 2 * len(calendar) + 10 * len(labels) + 1000
     while calendars.is_ordered(calendar) and len(extended) < max_length:
-        matched = frames.like(labels, extended)
+        matched = frames.match_labels(labels, extended)
         if matched.dtype.kind != extended.dtype.kind or not len(matched):
             break
         if isinstance(matched, pd.PeriodIndex) and matched.dtype != extended.dtype:
@@ -95,7 +97,7 @@ def extended_to(calendar: pd.Index, labels: pd.Index) -> tuple[pd.Index, np.ndar
         if not matched.max() > extended[-1] or not calendars.is_ordered(longer):
             break
         extended = longer
-    positions = extended.get_indexer(frames.like(labels, extended))
+    positions = extended.get_indexer(frames.match_labels(labels, extended))
     length = max(len(calendar), positions.max(initial=0) + 1)
     return extended[:length], positions
 
@@ -116,15 +118,15 @@ class RowPlacement(NamedTuple):
     problems: dict[int, str]
 
 
-def _try_calendar(labels: pd.Index, seasonal_periods: Rhythm) -> pd.Index | None:
+def _try_calendar(labels: pd.Index, seasonal_periods: SeasonalPeriods) -> pd.Index | None:
     """Returns the labels with the periods that they skip, or None if they follow no calendar."""
     try:
-        return frames.periods_of(labels, seasonal_periods, warn_of_gaps=False)
+        return frames.complete_periods(labels, seasonal_periods, warn_of_gaps=False)
     except ValueError:
         return None
 
 
-def _find_table_calendar(rows: Rows, seasonal_periods: Rhythm) -> pd.Index | None:
+def _find_table_calendar(rows: RowKeys, seasonal_periods: SeasonalPeriods) -> pd.Index | None:
     """Returns the calendar of all labels or, if stray ones spoil it, of those in several rows."""
     if not calendars.is_ordered(rows.labels):
         return None
@@ -202,7 +204,7 @@ def _find_spans(
     return np.where(last < 0, 0, first), np.where(last < 0, 0, last - first + 1)
 
 
-def _select_sorted_rows(rows: Rows, is_selected: np.ndarray) -> np.ndarray:
+def _select_sorted_rows(rows: RowKeys, is_selected: np.ndarray) -> np.ndarray:
     """Returns the indices of the selected series' rows, sorted by series and then by time."""
     indices = np.flatnonzero(is_selected[rows.series])
     times = rows.times[indices] if calendars.is_ordered(rows.labels) else 0
@@ -210,7 +212,7 @@ def _select_sorted_rows(rows: Rows, is_selected: np.ndarray) -> np.ndarray:
 
 
 def _may_have_another_calendar(
-    rows: Rows, positions: np.ndarray, spans: np.ndarray, calendar: pd.Index
+    rows: RowKeys, positions: np.ndarray, spans: np.ndarray, calendar: pd.Index
 ) -> np.ndarray:
     """Returns for each series whether its gaps in the table's calendar follow a pattern."""
     row_counts = np.bincount(rows.series)
@@ -224,7 +226,7 @@ def _may_have_another_calendar(
     return has_gaps & (is_regular | _keeps_working_times(series, positions, spans, calendar))
 
 
-def _find_repeated_rows(rows: Rows) -> np.ndarray:
+def _find_repeated_rows(rows: RowKeys) -> np.ndarray:
     """Returns the indices of the rows whose series and time an earlier row has."""
     keys = rows.series * len(rows.labels) + rows.times
     # Two quick ways to see that there are none come before the search by hashing.
@@ -239,12 +241,12 @@ def _find_repeated_rows(rows: Rows) -> np.ndarray:
     return np.flatnonzero(pd.Index(keys).duplicated())
 
 
-def repeats_in(rows: Rows) -> dict[int, str]:
+def find_repeated_times(rows: RowKeys) -> dict[int, str]:
     """Returns, for each series that has two rows for one time, the first such time as text."""
     repeated = _find_repeated_rows(rows)
     series, first_repeats = np.unique(rows.series[repeated], return_index=True)
     labels = rows.labels[rows.times[repeated[first_repeats]]]
-    return dict(zip(series.tolist(), map(shown, labels), strict=True))
+    return dict(zip(series.tolist(), map(format_label, labels), strict=True))
 
 
 class _SeparateCalendar(NamedTuple):
@@ -262,11 +264,14 @@ class _SeparateCalendar(NamedTuple):
 
 
 def _add_separate_calendar(
-    all_calendars: list[pd.Index], labels: pd.Index, seasonal_periods: Rhythm, is_required: bool
+    all_calendars: list[pd.Index],
+    labels: pd.Index,
+    seasonal_periods: SeasonalPeriods,
+    is_required: bool,
 ) -> _SeparateCalendar:
     """Appends the calendar of one series' labels, if they mostly fill it or if it is required."""
     try:
-        calendar = frames.periods_of(labels, seasonal_periods, warn_of_gaps=False)
+        calendar = frames.complete_periods(labels, seasonal_periods, warn_of_gaps=False)
     except ValueError as error:
         return _SeparateCalendar(problem=str(error))
     if not is_required and len(labels) < _MIN_COVERAGE * len(calendar):
@@ -276,7 +281,7 @@ def _add_separate_calendar(
 
 
 def place_rows(
-    rows: Rows, seasonal_periods: Rhythm, separate_calendars: bool = True
+    rows: RowKeys, seasonal_periods: SeasonalPeriods, separate_calendars: bool = True
 ) -> RowPlacement:
     """Finds each series' calendar, and the period of each row.
 
@@ -289,7 +294,7 @@ def place_rows(
         table_calendar = _build_daily_calendar(rows.labels)
     problems = {
         series: f"It has two rows for {time}. Keep one of them, or add them up with groupby."
-        for series, time in repeats_in(rows).items()
+        for series, time in find_repeated_times(rows).items()
     }
     all_calendars = [rows.labels[:0] if table_calendar is None else table_calendar]
     calendar_numbers = np.zeros(num_series, int)
@@ -328,7 +333,7 @@ def place_rows(
 
 
 def locate_rows(
-    timeline: Timeline, series_of_row: np.ndarray, rows: Rows
+    timeline: Timeline, series_of_row: np.ndarray, rows: RowKeys
 ) -> tuple[Timeline, np.ndarray, np.ndarray]:
     """Puts other rows on the calendars of some series, which are extended as far as they must be.
 
@@ -339,7 +344,7 @@ def locate_rows(
         The longer timeline; whether each row is on its series' calendar; and its period, which is
         negative before the series' first.
     """
-    calendar_of_row = np.where(series_of_row < 0, -1, timeline.number[series_of_row])
+    calendar_of_row = np.where(series_of_row < 0, -1, timeline.calendar_number[series_of_row])
     extended = list(timeline.calendars)
     positions = np.full(len(series_of_row), -1)
     rows_by_calendar = pd.Series(calendar_of_row).groupby(calendar_of_row).indices
@@ -347,7 +352,7 @@ def locate_rows(
         if number >= 0:
             codes, distinct_times = pd.factorize(rows.times[indices])
             labels = rows.labels[distinct_times]
-            extended[number], label_positions = extended_to(extended[number], labels)
+            extended[number], label_positions = extend_to_labels(extended[number], labels)
             positions[indices] = label_positions[codes]
     periods = positions - timeline.first[series_of_row]
     return timeline._replace(calendars=extended), positions >= 0, periods

@@ -2,8 +2,8 @@
 
 The Kalman engine serves any state noise. The band needs regular noise, and gives what the moves on
 stretches of a path work with. Both are called as `engine(model, system, expansion, rule,
-slope_factor)`, where `system` is that of the model's signal, `rule` is a `Rule` for negative
-curvatures, and `slope_factor` multiplies the expansion's slopes.
+slope_factor)`, where `system` is that of the model's signal, `rule` is a `CurvatureRule` for
+negative curvatures, and `slope_factor` multiplies the expansion's slopes.
 """
 
 import dataclasses
@@ -15,13 +15,13 @@ from jax import Array
 
 from jaxssm.kalman.posterior import KalmanPosterior
 from jaxssm.kalman.smoother import smoothed_means
-from jaxssm.laplace.expansion import Expansion, ExpansionRows, Rule, as_rows
-from jaxssm.linalg.branch import general_if
+from jaxssm.laplace.expansion import CurvatureRule, Expansion, ExpansionRows, as_rows
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.linalg.small import each_mm, matmul
 from jaxssm.precision.diagnosis import companion_order
 from jaxssm.precision.posterior import BandPosterior, StatePosterior, solve_posterior
 from jaxssm.precision.terms import LOG_TWO_PI, make_prior
-from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
+from jaxssm.spec.non_gaussian import NonGaussian, observation_signal, observation_terms
 from jaxssm.spec.system import System
 
 EnginePosterior = TypeVar("EnginePosterior", bound=StatePosterior, covariant=True)
@@ -42,7 +42,7 @@ class Approximation(NamedTuple, Generic[EnginePosterior]):
 
     def log_weights(self, model: NonGaussian, y: Array, states: Array) -> Array:
         """Returns each period's log weight, (T,), for one path of the states, (T, m)."""
-        return self.signal_log_weights(model, y, seen_signal(model, y, states))
+        return self.signal_log_weights(model, y, observation_signal(model, y, states))
 
     def signal_log_weights(self, model: NonGaussian, y: Array, signal: Array) -> Array:
         """Returns each period's exact log-density less its expansion, (T,), at a signal (T, k)."""
@@ -90,11 +90,11 @@ def _band_order(model: NonGaussian) -> int:
     return model.num_states // selection.shape[-1]
 
 
-def by_kalman(
+def approximate_by_kalman(
     model: NonGaussian,
     system: System,
     expansion: Expansion,
-    rule: int | Array = Rule.EXACT,
+    rule: int | Array = CurvatureRule.EXACT,
     slope_factor: int | Array = 1,
 ) -> Approximation[KalmanPosterior]:
     """Returns the approximation from smoothing the expansion's pseudo-observations."""
@@ -115,11 +115,11 @@ def _with_absolute_eigenvalues(curvatures: Array) -> Array:
     return matmul(eigenvectors * jnp.abs(eigenvalues)[:, None], eigenvectors.mT)
 
 
-def by_band(
+def approximate_by_band(
     model: NonGaussian,
     system: System,
     expansion: Expansion,
-    rule: int | Array = Rule.EXACT,
+    rule: int | Array = CurvatureRule.EXACT,
     slope_factor: int | Array = 1,
 ) -> Approximation[BandPosterior]:
     """Returns the approximation from adding the curvatures to the states' banded precision.
@@ -127,8 +127,8 @@ def by_band(
     The band can be drawn from with some curvatures negative, so it treats CLIPPED as EXACT.
     """
     exact_curvatures = expansion.curvatures
-    is_absolute = jnp.asarray(rule == Rule.ABSOLUTE.value)
-    curvatures = general_if(
+    is_absolute = jnp.asarray(rule == CurvatureRule.ABSOLUTE.value)
+    curvatures = run_general_if(
         is_absolute,
         lambda: jnp.where(
             is_absolute, _with_absolute_eigenvalues(exact_curvatures), exact_curvatures

@@ -13,11 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.linalg.branch import general_if
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.linalg.small import diagonal, each_mm
 from jaxssm.native import axes
-from jaxssm.precision.terms import times
-from jaxssm.spec.non_gaussian import NonGaussian, log_density, periods, without_unknowns
+from jaxssm.precision.terms import multiply_each_period
+from jaxssm.spec.non_gaussian import (
+    NonGaussian,
+    log_density,
+    observation_periods,
+    replace_nan_constants,
+)
 
 
 class Expansion(NamedTuple):
@@ -31,7 +36,7 @@ class Expansion(NamedTuple):
     def terms(self, signal: Array) -> Array:
         """Returns each period's expansion at a signal (T, k), (T,)."""
         change = signal - self.centre
-        mean_slopes = self.slopes - 0.5 * times(self.curvatures, change)
+        mean_slopes = self.slopes - 0.5 * multiply_each_period(self.curvatures, change)
         return self.values + jnp.sum(mean_slopes * change, 1)
 
 
@@ -46,11 +51,11 @@ def nudge_off_zero(signal: Array) -> Array:
 
 def expand(model: NonGaussian, y: Array, signal: Array) -> Expansion:
     """Returns the expansion of the log-density of y (T, n) about a signal (T, k)."""
-    model = without_unknowns(model)
+    model = replace_nan_constants(model)
 
     def expand_period(centre: Array, t: Array, row: Array) -> tuple[Array, Array, Array]:
         value_and_slope = axes.value_and_grad(lambda s: log_density(model, s, t, row))
-        unit_vectors = axes.alike(jnp.eye(len(centre), dtype=centre.dtype), centre)
+        unit_vectors = axes.with_shared_axes(jnp.eye(len(centre), dtype=centre.dtype), centre)
         if len(centre) == 1:
             (value, slope), (_, hessian) = jax.jvp(value_and_slope, (centre,), (unit_vectors[0],))
             return value, slope, -hessian[None]
@@ -58,7 +63,9 @@ def expand(model: NonGaussian, y: Array, signal: Array) -> Expansion:
         _, hessian = jax.vmap(differentiate_along)(unit_vectors)
         return value, slope, -hessian
 
-    return Expansion(signal, *jax.vmap(expand_period)(nudge_off_zero(signal), periods(y), y))
+    return Expansion(
+        signal, *jax.vmap(expand_period)(nudge_off_zero(signal), observation_periods(y), y)
+    )
 
 
 def _differentiate(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -78,7 +85,7 @@ def guess_signal(model: NonGaussian, y: Array, signal: Array) -> Array:
     and for counts and variances in logs, where Newton's step would be far too long or too short.
     The fit's peak is at log(1 + κ h) / κ, for Newton's step h. A move that gains nothing is undone.
     """
-    model = without_unknowns(model)
+    model = replace_nan_constants(model)
     expansion = expand(model, y, signal)
     curvature_sizes = jnp.abs(diagonal(expansion.curvatures))
     directions = jnp.where(curvature_sizes > 0, expansion.slopes / curvature_sizes, 0)
@@ -99,10 +106,10 @@ def guess_signal(model: NonGaussian, y: Array, signal: Array) -> Array:
         is_better = log_density_at(length) > log_density_at(zero)
         return jnp.where(is_better, start + length * direction, start)
 
-    return jax.vmap(guess_period)(nudge_off_zero(signal), directions, periods(y), y)
+    return jax.vmap(guess_period)(nudge_off_zero(signal), directions, observation_periods(y), y)
 
 
-class Rule(enum.IntEnum):
+class CurvatureRule(enum.IntEnum):
     """What becomes of a negative curvature. In traced code, a rule is an array of its number."""
 
     EXACT = 0  # It is kept.
@@ -124,7 +131,7 @@ class ExpansionRows(NamedTuple):
 
     def project(self, signal: Array) -> Array:
         """Returns `directions` times a signal, (T, k)."""
-        return signal if self.directions is None else times(self.directions, signal)
+        return signal if self.directions is None else multiply_each_period(self.directions, signal)
 
     def to_row_gradient(self, signal_gradient: Array) -> Array:
         """Returns a function's gradient in the rows, from that in the signal. Both are (T, k)."""
@@ -138,7 +145,9 @@ class ExpansionRows(NamedTuple):
         if directions is None:
             return original._replace(slopes=self.slopes, curvatures=self.curvatures[..., None])
         curvatures = each_mm(directions.mT, self.curvatures[..., None] * directions)
-        return original._replace(slopes=times(directions.mT, self.slopes), curvatures=curvatures)
+        return original._replace(
+            slopes=multiply_each_period(directions.mT, self.slopes), curvatures=curvatures
+        )
 
 
 class _Elimination(NamedTuple):
@@ -185,7 +194,7 @@ def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
         is_coupled = pivot_row**2 > tolerance * at_pivot(diagonal_sizes) * diagonal_sizes
         is_saddle = is_flat & jnp.any(is_unused & is_coupled, 1, keepdims=True)
         curvature = jnp.where(is_saddle, jnp.nan, jnp.where(is_flat, 0, at_pivot(pivot_row)))
-        remaining_curvatures = general_if(
+        remaining_curvatures = run_general_if(
             ~is_flat.all(),
             lambda: remainder.curvatures - (curvature * direction)[..., None] * direction[:, None],
             lambda: remainder.curvatures,
@@ -203,8 +212,9 @@ def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows)
 
 
-def as_rows(expansion: Expansion, rule: int | Array = Rule.EXACT) -> ExpansionRows:
-    """Returns the expansion as independent rows, with a `Rule` applied to negative curvatures.
+def as_rows(expansion: Expansion, rule: int | Array = CurvatureRule.EXACT) -> ExpansionRows:
+    """Returns the expansion as independent rows, with a `CurvatureRule` applied to negative
+    curvatures.
 
     An observation cannot have a slope without curvature, as a return of zero has. Such a term gets
     a curvature that is as small, beside the others, as rounding allows.
@@ -217,8 +227,10 @@ def as_rows(expansion: Expansion, rule: int | Array = Rule.EXACT) -> ExpansionRo
     mean_size = jnp.sum(jnp.abs(curvatures), 0) / jnp.maximum(jnp.sum(curvatures != 0, 0), 1)
     scale = jnp.where(mean_size > 0, jnp.minimum(slopes**2, mean_size), slopes**2)
     floor = jax.lax.stop_gradient(limits.eps**0.5 * scale)
-    replacements = jnp.where(rule == Rule.ABSOLUTE.value, -curvatures, 0)
-    curvatures = jnp.where((curvatures < 0) & (rule != Rule.EXACT.value), replacements, curvatures)
+    replacements = jnp.where(rule == CurvatureRule.ABSOLUTE.value, -curvatures, 0)
+    curvatures = jnp.where(
+        (curvatures < 0) & (rule != CurvatureRule.EXACT.value), replacements, curvatures
+    )
     curvatures = jnp.where(jnp.abs(curvatures) < floor, floor, curvatures)
     is_negligible = jnp.abs(curvatures) < limits.tiny**0.5
     return ExpansionRows(

@@ -23,7 +23,13 @@ from jaxssm.linalg.covariance import rank_tolerance, square_root
 from jaxssm.linalg.small import matmul, mm
 from jaxssm.native import axes
 from jaxssm.spec.kinds import linear_system
-from jaxssm.spec.non_gaussian import NonGaussian, faults, log_density, periods, without_unknowns
+from jaxssm.spec.non_gaussian import (
+    NonGaussian,
+    find_density_faults,
+    log_density,
+    observation_periods,
+    replace_nan_constants,
+)
 from jaxssm.spec.system import as_matrix, has_valid_covariances, scan_periods
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
@@ -254,7 +260,7 @@ def _find_combinations(
     if len(signal) == 1:
         return identity, jnp.ones(1, bool)
     slopes, differentiate_along = jax.linearize(axes.grad(log_density_at), nudge_off_zero(signal))
-    curvatures = -jax.vmap(differentiate_along)(axes.alike(identity, slopes))
+    curvatures = -jax.vmap(differentiate_along)(axes.with_shared_axes(identity, slopes))
     # This is an expansion of one period. Its value plays no part, so any number serves for it.
     rows = as_rows(Expansion(signal[None], signal[:1], slopes[None], curvatures[None]))
     assert rows.directions is not None
@@ -326,10 +332,10 @@ def filter_states(model: NonGaussian, y: Array) -> FilterResult:
     """
     system = linear_system(model, y)
     y = jnp.asarray(y, system.mean.dtype)
-    fault_masks = faults(model, y, first_signal(model, y))
+    fault_masks = find_density_faults(model, y, first_signal(model, y))
     is_faulty = jnp.stack(list(fault_masks.values())).any(axis=0)
     is_faulty &= ~jnp.isnan(y).all(axis=1)
-    model = without_unknowns(model)
+    model = replace_nan_constants(model)
 
     def step(
         predicted: _SquareRootState, period: tuple[Array, ...]
@@ -350,7 +356,7 @@ def filter_states(model: NonGaussian, y: Array) -> FilterResult:
     )
     arrays = (
         y,
-        periods(y),
+        observation_periods(y),
         system.design,
         system.obs_intercept,
         system.transition,

@@ -19,10 +19,10 @@ from jaxssm.laplace.engines import Approximation
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 from jaxssm.precision.moves import Move
-from jaxssm.precision.terms import times
-from jaxssm.spec.non_gaussian import NonGaussian, seen_signal
+from jaxssm.precision.terms import multiply_each_period
+from jaxssm.spec.non_gaussian import NonGaussian, observation_signal
 
-MOST_KICKS = 64
+MAX_KICKS = 64
 
 
 class _Trajectory(NamedTuple):
@@ -33,7 +33,7 @@ class _Trajectory(NamedTuple):
     work: Array  # the kinetic energy that the kicks have added so far
 
 
-def hamiltonian(
+def move_by_hamiltonian(
     key: Array,
     model: NonGaussian,
     y: Array,
@@ -58,7 +58,7 @@ def hamiltonian(
     jitter_key, velocity_key, decision_key = random.split(key, 3)
     angle_jitter, count_jitter = random.uniform(jitter_key, (2,), states.dtype)
     num_kicks = jnp.ceil(kicks_per_quarter - count_jitter)
-    num_kicks = jnp.clip(num_kicks, 1, MOST_KICKS).astype(jnp.int32)
+    num_kicks = jnp.clip(num_kicks, 1, MAX_KICKS).astype(jnp.int32)
     total_angle = float(np.pi / 2) * jnp.minimum(num_kicks / kicks_per_quarter, 1)
     step_angle = total_angle / num_kicks * jnp.minimum(0.8 + 0.4 * angle_jitter, 10 * angle_jitter)
     cosine = jnp.cos(step_angle / 2)
@@ -72,20 +72,20 @@ def hamiltonian(
 
     def step(_: Array, point: _Trajectory) -> _Trajectory:
         errors, velocity = rotate_half_step(point.errors, point.velocity)
-        slopes = axes.grad(log_weight)(seen_signal(model, y, posterior.mean + errors))
+        slopes = axes.grad(log_weight)(observation_signal(model, y, posterior.mean + errors))
         forces = step_angle * jnp.where(rows.curvatures != 0, rows.to_row_gradient(slopes), 0)
         kick = posterior.response(forces)
-        row_velocities = times(posterior.system.design, velocity + kick / 2)
+        row_velocities = multiply_each_period(posterior.system.design, velocity + kick / 2)
         work = jnp.where(forces != 0, forces * row_velocities, 0)
         errors, velocity = rotate_half_step(errors, velocity + kick)
         return _Trajectory(errors, velocity, point.work + jnp.sum(work))
 
-    velocity = posterior._coloured(posterior.normals(velocity_key)) - posterior.mean
+    velocity = posterior._states_from_normals(posterior.normals(velocity_key)) - posterior.mean
     start = _Trajectory(states - posterior.mean, velocity, jnp.zeros((), states.dtype))
     end = axes.fori_loop(0, num_kicks, step, start)
     proposal = posterior.mean + end.errors
-    new_log_weight = log_weight(seen_signal(model, y, proposal))
-    old_log_weight = log_weight(seen_signal(model, y, states))
+    new_log_weight = log_weight(observation_signal(model, y, proposal))
+    old_log_weight = log_weight(observation_signal(model, y, states))
     log_ratio = jnp.where(
         new_log_weight < jnp.inf, new_log_weight - old_log_weight - end.work, -jnp.inf
     )

@@ -9,12 +9,12 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxssm.kalman.smoother import SmoothResult
-from jaxssm.laplace.engines import Approximation, by_band
-from jaxssm.laplace.expansion import Rule
-from jaxssm.laplace.likelihood import laplace
+from jaxssm.laplace.engines import Approximation, approximate_by_band
+from jaxssm.laplace.expansion import CurvatureRule
+from jaxssm.laplace.likelihood import approximate_at_mode
 from jaxssm.linalg.small import matmul
 from jaxssm.precision.posterior import BandPosterior, StatePosterior
-from jaxssm.precision.tails import log_kernel, white_draws
+from jaxssm.precision.tails import draw_standardized, log_kernel
 from jaxssm.spec.non_gaussian import NonGaussian
 
 
@@ -39,7 +39,7 @@ class ImportanceResult(NamedTuple):
         return jnp.sum(self.weights[..., None, None] * self.states, axis=-3)
 
 
-def weighted_draws(
+def draw_with_weights(
     key: Array,
     model: NonGaussian,
     y: Array,
@@ -56,13 +56,13 @@ def weighted_draws(
     num_pairs = (num_draws + 1) // 2
     # The tail ratio is the Gaussian's density over the proposal's.
     if df is None:
-        errors = posterior._errors(key, num_pairs)
+        errors = posterior._draw_errors(key, num_pairs)
         log_tail_ratios = jnp.zeros(num_pairs, y.dtype)
     else:
         assert isinstance(posterior, BandPosterior)
-        standard_draws = jnp.moveaxis(white_draws(key, posterior._path, num_pairs, df), -1, 0)
+        standard_draws = jnp.moveaxis(draw_standardized(key, posterior._path, num_pairs, df), -1, 0)
         squared_lengths = jnp.sum(standard_draws**2, axis=(1, 2))
-        errors = jax.vmap(posterior._coloured)(standard_draws) - posterior.mean
+        errors = jax.vmap(posterior._states_from_normals)(standard_draws) - posterior.mean
         dimension = posterior._path.size
         log_tail_ratios = -0.5 * squared_lengths - log_kernel(squared_lengths, dimension, df)
     states = posterior.mean + jnp.concatenate([errors, -errors])[:num_draws]
@@ -90,11 +90,15 @@ def importance_sample(
     For one key, the result is a smooth function of the model. A Student-t needs the band.
     """
     if df is None:
-        return weighted_draws(key, model, y, laplace(model, y, Rule.CLIPPED), num_draws)
-    return weighted_draws(key, model, y, laplace(model, y, engine=by_band), num_draws, df)
+        return draw_with_weights(
+            key, model, y, approximate_at_mode(model, y, CurvatureRule.CLIPPED), num_draws
+        )
+    return draw_with_weights(
+        key, model, y, approximate_at_mode(model, y, engine=approximate_by_band), num_draws, df
+    )
 
 
-def moments(draws: ImportanceResult) -> SmoothResult:
+def weighted_moments(draws: ImportanceResult) -> SmoothResult:
     """Returns the weighted means, covariances and lag covariances of the states."""
     errors = jnp.moveaxis(draws.states - draws.mean, 0, -1)  # (T, m, draws)
     weighted_errors = errors * draws.weights

@@ -19,15 +19,15 @@ from jaxssm.laplace.engines import (
     Approximation,
     ApproximationEngine,
     EnginePosterior,
-    by_kalman,
+    approximate_by_kalman,
     make_pseudo_system,
 )
-from jaxssm.laplace.expansion import ExpansionRows, Rule, as_rows, expand
+from jaxssm.laplace.expansion import CurvatureRule, ExpansionRows, as_rows, expand
 from jaxssm.laplace.mode import find_mode
 from jaxssm.native import axes
 from jaxssm.native.promotion import standard_promotion
 from jaxssm.spec.kinds import linear_system
-from jaxssm.spec.non_gaussian import NonGaussian, seen_signal
+from jaxssm.spec.non_gaussian import NonGaussian, observation_signal
 from jaxssm.spec.system import System
 
 _ModelAndData: TypeAlias = tuple[NonGaussian, Array]
@@ -45,7 +45,7 @@ def _approximate_at(
     y: Array,
     signal: Array,
     engine: ApproximationEngine[EnginePosterior],
-    rule: Rule,
+    rule: CurvatureRule,
 ) -> Approximation[EnginePosterior]:
     """Returns the approximation from the expansion about a signal (T, k)."""
     return engine(model, linear_system(model, y), expand(model, y, signal), rule.value)
@@ -58,21 +58,32 @@ def _signal_mode_jvp(primals: _ModelAndData, tangents: _ModelAndData) -> tuple[A
     signal = _signal_mode(*primals)
 
     def take_newton_step(model: NonGaussian, y: Array) -> Array:
-        approximation = _approximate_at(model, y, signal, by_kalman, Rule.EXACT)
-        return seen_signal(model, y, approximation.posterior.mean)
+        approximation = _approximate_at(
+            model, y, signal, approximate_by_kalman, CurvatureRule.EXACT
+        )
+        return observation_signal(model, y, approximation.posterior.mean)
 
     _, signal_tangent = jax.jvp(take_newton_step, primals, tangents)
     return signal, signal_tangent
 
 
 @overload
-def laplace(model: NonGaussian, y: Array, rule: Rule = ...) -> Approximation[KalmanPosterior]: ...
+def approximate_at_mode(
+    model: NonGaussian, y: Array, rule: CurvatureRule = ...
+) -> Approximation[KalmanPosterior]: ...
 @overload
-def laplace(
-    model: NonGaussian, y: Array, rule: Rule = ..., *, engine: ApproximationEngine[EnginePosterior]
+def approximate_at_mode(
+    model: NonGaussian,
+    y: Array,
+    rule: CurvatureRule = ...,
+    *,
+    engine: ApproximationEngine[EnginePosterior],
 ) -> Approximation[EnginePosterior]: ...
-def laplace(
-    model: NonGaussian, y: Array, rule: Rule = Rule.EXACT, engine: ApproximationEngine = by_kalman
+def approximate_at_mode(
+    model: NonGaussian,
+    y: Array,
+    rule: CurvatureRule = CurvatureRule.EXACT,
+    engine: ApproximationEngine = approximate_by_kalman,
 ) -> Approximation:
     """Returns the Gaussian approximation at the mode. It is all NaN if no mode was found."""
     signal = _signal_mode(model, y)

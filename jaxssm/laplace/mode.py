@@ -17,12 +17,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxssm.laplace.engines import Approximation, ApproximationEngine, by_kalman
-from jaxssm.laplace.expansion import Rule, expand, guess_signal
+from jaxssm.laplace.engines import Approximation, ApproximationEngine, approximate_by_kalman
+from jaxssm.laplace.expansion import CurvatureRule, expand, guess_signal
 from jaxssm.native import axes
-from jaxssm.precision.terms import times
+from jaxssm.precision.terms import multiply_each_period
 from jaxssm.spec.kinds import linear_system
-from jaxssm.spec.non_gaussian import NonGaussian, faults, observation_terms, seen_signal
+from jaxssm.spec.non_gaussian import (
+    NonGaussian,
+    find_density_faults,
+    observation_signal,
+    observation_terms,
+)
 from jaxssm.spec.system import System
 
 _MAX_STEPS = 200
@@ -46,7 +51,7 @@ class _ModeSearch(NamedTuple):
         prior_pull: minus the slope of the signal's log prior there, (T, k).
         attempt: how to take the first step. At 0 it is Newton's. At 1 it only smooths the signal,
             and at each later attempt it stays closer to the signal. It is −1 once anchored.
-        rule: the `Rule` for negative curvatures in the next step.
+        rule: the `CurvatureRule` for negative curvatures in the next step.
         gain: the rise in the log-density that the last anchored step promised.
     """
 
@@ -62,12 +67,12 @@ class _ModeSearch(NamedTuple):
 def first_signal(model: NonGaussian, y: Array) -> Array:
     """Returns the signal (T, k) of states that stay at their initial mean."""
     system = linear_system(model, y)
-    return seen_signal(model, y, jnp.broadcast_to(system.mean, (len(y), len(system.mean))))
+    return observation_signal(model, y, jnp.broadcast_to(system.mean, (len(y), len(system.mean))))
 
 
 def _has_density(model: NonGaussian, y: Array, signal: Array) -> Array:
     """Returns whether every row of y has a density at this signal."""
-    return ~jnp.any(jnp.stack(list(faults(model, y, signal).values())))
+    return ~jnp.any(jnp.stack(list(find_density_faults(model, y, signal).values())))
 
 
 def _take_step(
@@ -92,10 +97,10 @@ def _take_step(
     expansion = expansion._replace(curvatures=stiffness * expansion.curvatures)
     follows_slopes = state.attempt <= 0
     approximation = engine(model, system, expansion, state.rule, follows_slopes)
-    new_signal = seen_signal(model, y, approximation.posterior.mean)
+    new_signal = observation_signal(model, y, approximation.posterior.mean)
     step = new_signal - state.signal
     _, log_densities, slopes, curvatures = approximation.expansion
-    new_prior_pull = slopes - times(curvatures, step)
+    new_prior_pull = slopes - multiply_each_period(curvatures, step)
     gain = 0.5 * jnp.sum((slopes - state.prior_pull) * step)
     is_solved = jnp.isfinite(approximation.posterior.log_likelihood)
 
@@ -125,14 +130,18 @@ def _take_step(
     )
     has_moved = length > _MIN_STEP_LENGTH
 
-    was_exact = state.rule == Rule.EXACT.value
-    was_clipped = state.rule == Rule.CLIPPED.value
+    was_exact = state.rule == CurvatureRule.EXACT.value
+    was_clipped = state.rule == CurvatureRule.CLIPPED.value
     # The Kalman engine cannot draw with negative variances, so a last step clips the curvatures.
     may_need_clipping = drawable and approximation.rows is not None
     cannot_draw = approximation.posterior.is_signed if may_need_clipping else False
     should_clip = is_at_peak & was_exact & cannot_draw
-    next_rule = jnp.where(has_moved | is_at_peak, Rule.EXACT.value, Rule.ABSOLUTE.value)
-    next_rule = jnp.where(should_clip, Rule.CLIPPED.value, next_rule).astype(state.rule.dtype)
+    next_rule = jnp.where(
+        has_moved | is_at_peak, CurvatureRule.EXACT.value, CurvatureRule.ABSOLUTE.value
+    )
+    next_rule = jnp.where(should_clip, CurvatureRule.CLIPPED.value, next_rule).astype(
+        state.rule.dtype
+    )
     has_attempts_left = ~is_anchored & (state.attempt < _MAX_ATTEMPTS)
     should_retry = ~has_moved & ~is_at_peak & ((was_exact & ~is_solved) | has_attempts_left)
     # An exact step that could not be solved is first repeated with absolute curvatures.
@@ -176,7 +185,7 @@ def _iterate(
 def find_mode(
     model: NonGaussian,
     y: Array,
-    engine: ApproximationEngine = by_kalman,
+    engine: ApproximationEngine = approximate_by_kalman,
     start: Array | None = None,
     tolerance: float | None = None,
     drawable: bool = False,
@@ -190,7 +199,7 @@ def find_mode(
     Args:
         model: the model.
         y: the data, (T, n).
-        engine: `by_kalman` or `by_band`.
+        engine: `approximate_by_kalman` or `by_band`.
         start: a signal near the mode, (T, k). Without it, the first step only smooths a guess.
         tolerance: a gain in log-density, by default the square root of the machine epsilon.
         drawable: whether the approximation must be one that the engine can draw from.
@@ -218,7 +227,7 @@ def find_mode(
         signal=signal,
         prior_pull=0 * signal,
         attempt=jnp.int32(1 if is_cold_start else 0),
-        rule=jnp.int32(Rule.ABSOLUTE if is_cold_start else Rule.EXACT),
+        rule=jnp.int32(CurvatureRule.ABSOLUTE if is_cold_start else CurvatureRule.EXACT),
         gain=jnp.asarray(jnp.inf, y.dtype),
         is_running=jnp.bool_(True),
         num_steps=jnp.int32(0),

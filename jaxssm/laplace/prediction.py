@@ -12,14 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.kalman.forecast import Forecast, window
+from jaxssm.aliases import AnyArray
+from jaxssm.kalman.forecast import Forecast, slice_system
 from jaxssm.kalman.smoother import smooth
 from jaxssm.laplace.importance import importance_sample, resample
-from jaxssm.laplace.likelihood import laplace
+from jaxssm.laplace.likelihood import approximate_at_mode
 from jaxssm.linalg.covariance import square_root
 from jaxssm.linalg.small import matmul
 from jaxssm.spec.kinds import linear_system
-from jaxssm.spec.non_gaussian import NonGaussian, distribution, draw_given_signal, is_within
+from jaxssm.spec.non_gaussian import (
+    NonGaussian,
+    draw_given_signal,
+    has_observation_rows,
+    observation_distribution,
+)
 from jaxssm.spec.simulation import draw_paths
 from jaxssm.spec.system import System
 
@@ -56,7 +62,7 @@ def _observation_moments(
     """
 
     def conditional_moments(signal: Array) -> tuple[Array, Array]:
-        y_distribution = distribution(model, signal, t)
+        y_distribution = observation_distribution(model, signal, t)
         mean = jnp.broadcast_to(y_distribution.mean, y_distribution.shape()).ravel()
         if hasattr(y_distribution, "covariance_matrix"):
             return mean, y_distribution.covariance_matrix
@@ -78,7 +84,7 @@ def _to_signals(system: System, states: Array) -> Array:
 
 def _mask_beyond_model(model: NonGaussian, periods: Array, rows: Array) -> Array:
     """Returns rows (steps, n) with NaN in periods beyond the arrays of `observation`."""
-    return jnp.where(is_within(model, periods)[:, None], rows, jnp.nan)
+    return jnp.where(has_observation_rows(model, periods)[:, None], rows, jnp.nan)
 
 
 def _make_forecast(
@@ -101,8 +107,8 @@ def _make_forecast(
 def forecast(model: NonGaussian, y: Array, start: Array, steps: int) -> Forecast:
     """Returns the forecast under the Laplace approximation, by quadrature over each signal."""
     periods = start + jnp.arange(steps, dtype=jnp.int32)
-    future = window(linear_system(model, y), start, steps)
-    states = smooth(laplace(model, y).posterior.system, "auto")
+    future = slice_system(linear_system(model, y), start, steps)
+    states = smooth(approximate_at_mode(model, y).posterior.system, "auto")
     state_mean = states.mean[periods]
     state_cov = states.cov[periods]
     signal_roots = jax.vmap(square_root)(matmul(matmul(future.design, state_cov), future.design.mT))
@@ -113,14 +119,14 @@ def forecast(model: NonGaussian, y: Array, start: Array, steps: int) -> Forecast
     return _make_forecast(model, periods, signals, weights, state_mean, state_cov)
 
 
-def corrected_forecast(
+def forecast_by_importance(
     model: NonGaussian, y: Array, start: Array, steps: int, key: Array, num_draws: int
 ) -> tuple[Forecast, Array]:
     """Returns the forecast by importance sampling, and the effective sample size of its draws."""
     periods = start + jnp.arange(steps, dtype=jnp.int32)
     draws = importance_sample(key, model, y, num_draws)
     states = draws.states[:, periods]
-    future = window(linear_system(model, y), start, steps)
+    future = slice_system(linear_system(model, y), start, steps)
     errors = jnp.moveaxis(states - draws.mean[periods], 0, -1)
     state_cov = matmul(errors * draws.weights, errors.mT)
     signals = _to_signals(future, states)
@@ -128,17 +134,17 @@ def corrected_forecast(
     return moments, draws.effective_sample_size
 
 
-def paths_after(
+def draw_future_path(
     key: Array,
     model: NonGaussian,
-    y: Array,
+    y: AnyArray,
     last_state: Array,
     start: Array | np.int32,
     steps: int,
 ) -> Array:
     """Draws data (steps, n) from period `start` on, given the state (m,) of the period before."""
     state_key, observation_key = jax.random.split(key)
-    system = window(linear_system(model, y), start - 1, steps + 1).known_from(last_state)
+    system = slice_system(linear_system(model, y), start - 1, steps + 1).starting_from(last_state)
     _, signal = draw_paths(state_key, system)
     observations = draw_given_signal(observation_key, model, signal[1:], start).astype(signal.dtype)
     periods = start + jnp.arange(steps, dtype=jnp.int32)
@@ -164,7 +170,7 @@ def sample_forecast(
     last_states = draws.states[resample(keys[1], draws.weights, num_paths), start - 1]
 
     def draw_path(key: Array, last_state: Array) -> Array:
-        return paths_after(key, model, y, last_state, start, steps)
+        return draw_future_path(key, model, y, last_state, start, steps)
 
     paths = jax.vmap(draw_path)(jax.random.split(keys[2], num_paths), last_states)
     return paths, draws.effective_sample_size

@@ -95,7 +95,7 @@ def _log_det_jvp(
     band_tangent, _ = tangents
     counts = np.where(np.arange(band.shape[1]) > 0, 2, 1).astype(band.dtype)[:, None, None]
     log_det = _log_det(band, factor)
-    return log_det, jnp.sum(counts * _inverse(band, factor) * scans.completed(band_tangent))
+    return log_det, jnp.sum(counts * _inverse(band, factor) * scans.complete_band(band_tangent))
 
 
 def _auto_sharded(method: Callable[_Arguments, Array]) -> Callable[_Arguments, Array]:
@@ -103,7 +103,7 @@ def _auto_sharded(method: Callable[_Arguments, Array]) -> Callable[_Arguments, A
 
     @functools.wraps(method)
     def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> Array:
-        return axes.typeless(functools.partial(method, **options), args)
+        return axes.with_auto_sharding(functools.partial(method, **options), args)
 
     return call
 
@@ -218,9 +218,9 @@ class BandedCholesky(eqx.Module):
                 f"right has shape {right.shape}: expected ({length}, {size}), or "
                 f"({length}, {size}, k) for k right sides."
             )
-        return axes.alike(right if right.ndim == 3 else right[..., None], self.band)
+        return axes.with_shared_axes(right if right.ndim == 3 else right[..., None], self.band)
 
 
-def least_pivot_share(cholesky: BandedCholesky) -> Array:
+def min_pivot_ratio(cholesky: BandedCholesky) -> Array:
     """Returns the smallest L[i, i]² / M[i, i] for M = L L'. It is small if digits cancelled."""
     return jnp.min(diagonal(cholesky._lower[:, 0]) ** 2 / diagonal(cholesky.band[:, 0]))

@@ -17,14 +17,14 @@ from jaxssm.native import axes
 _MAX_UNROLLED_SIZE = 8
 
 
-def trimmed(band: Array) -> Array:
+def zero_past_end(band: Array) -> Array:
     """Returns the band with zeros for the blocks that lie past the end of the matrix."""
     block_rows = jnp.arange(band.shape[0])[:, None] + jnp.arange(band.shape[1])
     is_in_matrix = block_rows < len(band)
     return jnp.where(is_in_matrix[..., None, None], band, 0)
 
 
-def completed(band: Array) -> Array:
+def complete_band(band: Array) -> Array:
     """Returns the band with symmetric diagonal blocks, and zeros past the end of the matrix.
 
     Only the lower triangle of a diagonal block is read.
@@ -32,7 +32,7 @@ def completed(band: Array) -> Array:
     diagonal_blocks = band[:, :1]
     is_lower = np.tri(band.shape[-1], dtype=bool)
     symmetric_blocks = jnp.where(is_lower, diagonal_blocks, diagonal_blocks.mT)
-    return trimmed(jnp.concatenate([symmetric_blocks, band[:, 1:]], axis=1))
+    return zero_past_end(jnp.concatenate([symmetric_blocks, band[:, 1:]], axis=1))
 
 
 def _as_panels(band: Array) -> Array:
@@ -68,7 +68,7 @@ def cholesky(band: Array) -> Array:
         return updates[size:, size:] + mm(panel[size:], panel[size:].T), panel
 
     no_updates = jnp.zeros((rows_below, rows_below), band.dtype)
-    _, panels = axes.scan(factor_column, no_updates, _as_panels(completed(band)))
+    _, panels = axes.scan(factor_column, no_updates, _as_panels(complete_band(band)))
     return jnp.where(jnp.isnan(panels).any(), jnp.nan, panels.reshape(band.shape))
 
 
@@ -126,7 +126,7 @@ def inverse(factor: Array) -> Array:
     return panels.reshape(factor.shape)
 
 
-def shifted(array: Array, offset: int) -> Array:
+def shift_first_axis(array: Array, offset: int) -> Array:
     """Returns the array moved `offset` rows down, or up if it is negative, with zeros coming in."""
     offset = max(-len(array), min(offset, len(array)))
     zero = jnp.zeros((), array.dtype)
@@ -137,7 +137,7 @@ def multiply_lower(band: Array, right: Array, skip: int = 0) -> Array:
     """Returns L right, for the L that has this band without its first `skip` block diagonals."""
     product = jnp.zeros_like(right)
     for k in range(skip, min(band.shape[1], len(band))):
-        product = product + shifted(each_mm(band[:, k], right), k)
+        product = product + shift_first_axis(each_mm(band[:, k], right), k)
     return product
 
 
@@ -145,11 +145,11 @@ def multiply_upper(band: Array, right: Array) -> Array:
     """Returns L' right, for the lower triangular L that has this band."""
     product = jnp.zeros_like(right)
     for k in range(min(band.shape[1], len(band))):
-        product = product + each_mm(band[:, k].mT, shifted(right, -k))
+        product = product + each_mm(band[:, k].mT, shift_first_axis(right, -k))
     return product
 
 
 def multiply_symmetric(band: Array, right: Array) -> Array:
     """Returns M right, for the symmetric M whose lower triangle has this band."""
-    band = completed(band)
+    band = complete_band(band)
     return multiply_upper(band, right) + multiply_lower(band, right, skip=1)

@@ -25,7 +25,7 @@ def _reduce_over_batch(axis_size: int, is_batched: list[bool], flag: Array) -> t
     return _any_in_batch(jnp.any(flag)), False
 
 
-def general_if(
+def run_general_if(
     is_needed: ArrayLike, general: Callable[[], _Output], fast: Callable[[], _Output]
 ) -> _Output:
     """Runs `general` if some member of a batch needs it, and otherwise `fast`.

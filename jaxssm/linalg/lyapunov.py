@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxssm.aliases import AnyArray
-from jaxssm.linalg.small import ArrayT, matmul, mm, symmetrize
+from jaxssm.aliases import AnyArray, ArrayT
+from jaxssm.linalg.small import matmul, mm, symmetrize
 from jaxssm.native import axes
-from jaxssm.programs.trees import namespace
+from jaxssm.programs.trees import array_namespace
 
 # The number of rounds done, the power of A that the next terms begin with, and the sum so far.
 _DoublingState: TypeAlias = tuple[Array | np.int32, AnyArray, AnyArray]
@@ -27,7 +27,7 @@ def _sum_by_doubling(a: AnyArray, q: ArrayT, is_two_sided: bool = True) -> Array
 
     Each round doubles the number of terms: it takes S to S + A S A', and then A to A².
     """
-    xp = namespace(a, q)
+    xp = array_namespace(a, q)
     negligible = float(jnp.finfo(a.dtype).eps) ** 2
     multiply = matmul if xp is np else mm
     # About as many as make the powers of an eigenvalue at the margin negligible.
@@ -62,11 +62,11 @@ def solve_lyapunov(a: AnyArray, q: ArrayT) -> ArrayT:
     another right side.
     """
     if a.shape[0] == 1:
-        is_stable = namespace(a).abs(a) < 1 - unit_root_margin(a.dtype)
-        return q / namespace(a).where(is_stable, (1 - a) * (1 + a), jnp.nan)
-    if namespace(a, q) is np:
+        is_stable = array_namespace(a).abs(a) < 1 - unit_root_margin(a.dtype)
+        return q / array_namespace(a).where(is_stable, (1 - a) * (1 + a), jnp.nan)
+    if array_namespace(a, q) is np:
         return symmetrize(_sum_by_doubling(a, q))
-    a, q = axes.alike((a, q))
+    a, q = axes.with_shared_axes((a, q))
     solution = jax.lax.custom_linear_solve(
         lambda p: p - mm(mm(a, p), a.T),
         q,
@@ -83,7 +83,7 @@ def stationary_mean(a: Array, c: Array) -> Array:
     """
     if a.shape[0] == 1:
         return c / (1 - a[0])
-    a, column = axes.alike((a, c[:, None]))
+    a, column = axes.with_shared_axes((a, c[:, None]))
     solution = jax.lax.custom_linear_solve(
         lambda x: x - mm(a, x),
         column,

@@ -5,18 +5,14 @@ nothing.
 """
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray
-from jaxssm.programs.trees import namespace
-
-# For a function that returns JAX's arrays when given JAX's, and NumPy's when given NumPy's.
-ArrayT = TypeVar("ArrayT", Array, np.ndarray, AnyArray)
+from jaxssm.aliases import AnyArray, ArrayT
+from jaxssm.programs.trees import array_namespace
 
 # Up to this many multiplications, XLA fuses a product written as a sum into its neighbours,
 # which beats calling a matrix routine.
@@ -32,7 +28,7 @@ def mm(a: AnyArray, b: AnyArray) -> Array:
     return matmul(a, b)
 
 
-def each_mm(a: Array, b: Array) -> Array:
+def each_mm(a: AnyArray, b: AnyArray) -> Array:
     """Returns a[t] @ b[t] for each t along the leading axis.
 
     Over many periods, the sums of `mm` beat a matrix routine only for the smallest matrices.
@@ -42,7 +38,7 @@ def each_mm(a: Array, b: Array) -> Array:
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
     """Returns a @ b without the rounding to ten bits that GPUs apply to float32 by default."""
-    if namespace(a, b) is np:
+    if array_namespace(a, b) is np:
         return a @ b  # type: ignore[return-value]
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
@@ -54,7 +50,7 @@ def symmetrize(matrices: ArrayT) -> ArrayT:
 
 def diagonal(matrices: ArrayT) -> ArrayT:
     """Returns the diagonals (…, k) of matrices (…, k, k)."""
-    return namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1)
+    return array_namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1)
 
 
 def lower_inverse(lower: ArrayT) -> ArrayT:
@@ -69,7 +65,7 @@ def lower_inverse(lower: ArrayT) -> ArrayT:
 
 def cholesky(matrices: ArrayT) -> ArrayT:
     """Returns the lower Cholesky factors of matrices (…, k, k); NaN unless positive definite."""
-    xp = namespace(matrices)
+    xp = array_namespace(matrices)
     try:
         return xp.sqrt(matrices) if matrices.shape[-1] == 1 else xp.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:

@@ -26,7 +26,9 @@ def solve(matrix: Array, right: Array) -> Array:
     """Returns matrix⁻¹ right, for a matrix (k, k) and a right side (k,) or (k, columns)."""
     if len(matrix) == 1:
         return right / matrix[0, 0]
-    matrix, columns = axes.alike((matrix, right.reshape(len(right), -1).astype(matrix.dtype)))
+    matrix, columns = axes.with_shared_axes(
+        (matrix, right.reshape(len(right), -1).astype(matrix.dtype))
+    )
     solution = jax.lax.custom_linear_solve(
         lambda x: mm(matrix, x),
         columns,

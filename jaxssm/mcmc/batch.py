@@ -15,15 +15,15 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from jaxssm.aliases import ArrayInput, DataInput
-from jaxssm.fit.chunks import Job, run_chunks
-from jaxssm.fit.lanes import Lanes, take
+from jaxssm.fit.chunks import BatchJob, run_chunks
+from jaxssm.fit.lanes import LaneProgram, take
 from jaxssm.inference.checks import as_count, as_flag, check_key
 from jaxssm.labelled.batches import as_batch
 from jaxssm.mcmc.chains import Chain, advance, begin
-from jaxssm.mcmc.context import Values
-from jaxssm.mcmc.sites import ModelFunction, state_space, trace_at
+from jaxssm.mcmc.context import SiteValues
+from jaxssm.mcmc.sites import ModelFunction, find_state_space, trace_at
 from jaxssm.native import devices
-from jaxssm.programs.cache import Bound, identity
+from jaxssm.programs.cache import BoundProgram, trace_for_digest
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
@@ -73,7 +73,7 @@ def _numpyro_chain(kernel: NUTS, args: tuple, num_warmup: int) -> Chain[HMCState
     def step(key: Array, state: HMCState) -> tuple[HMCState, None]:
         return kernel.sample(state, args, {}), None
 
-    def record(key: Array, state: HMCState, output: None) -> tuple[Values, Array]:
+    def record(key: Array, state: HMCState, output: None) -> tuple[SiteValues, Array]:
         return kernel.postprocess_fn(args, {})(state.z), state.diverging
 
     return Chain(init, step, record)
@@ -132,7 +132,7 @@ def nuts_batch(
         """Returns one series' first state space model, at the medians of the priors."""
         trace = trace_at(model, {}, (y, *regressor_args), {}, use_medians=True)
         for site in trace.values():
-            distribution = state_space(site)
+            distribution = find_state_space(site)
             if distribution:
                 return distribution.model
         return None
@@ -155,7 +155,7 @@ def nuts_batch(
         and _can_run_in_packs(lambda: build_example(all_y[0], take(regressor_args, 0)))
     )
 
-    def run_chain(key: Array, args: tuple) -> tuple[Values, Array]:
+    def run_chain(key: Array, args: tuple) -> tuple[SiteValues, Array]:
         chain = _numpyro_chain(NUTS(model, **nuts_options), args, num_warmup)
         start = begin(chain, key)
         _, (draws, diverging) = advance(chain, start, num_samples, skip=num_warmup)
@@ -163,24 +163,26 @@ def nuts_batch(
         draws = jax.tree.map(lambda leaf: jnp.where(has_density, leaf, jnp.nan), draws)
         return draws, diverging.sum()
 
-    def run_series(key: Array, index: Array, args: tuple) -> tuple[Values, Array]:
+    def run_series(key: Array, index: Array, args: tuple) -> tuple[SiteValues, Array]:
         chain_keys = jax.random.split(jax.random.fold_in(key, index), num_chains)
         if is_sequential:
             return jax.lax.map(lambda chain_key: run_chain(chain_key, args), chain_keys)
         return jax.vmap(run_chain, (0, None))(chain_keys, args)
 
-    def compile_lanes(lanes_per_device: int) -> tuple[Lanes, Bound]:
+    def compile_lanes(lanes_per_device: int) -> tuple[LaneProgram, BoundProgram]:
         """Compiles the sampler for a number of series side by side on each device."""
         num_lanes = num_devices * lanes_per_device
-        lanes = Lanes(run_series, key, num_lanes, run_devices, is_sequential, keep=False)
+        lanes = LaneProgram(run_series, key, num_lanes, run_devices, is_sequential, use_cache=False)
         indices = np.zeros(num_lanes, np.int32)
-        return lanes, lanes.program(indices, take(model_args, indices))
+        return lanes, lanes.compile_for(indices, take(model_args, indices))
 
     if chunk_size is None and is_cpu:
         chunk_size = num_devices * _CPU_LANES
     elif chunk_size is None:
         _, one_lane_program = compile_lanes(1)
-        chunk_size = num_devices * devices.lanes_that_fit(run_devices, one_lane_program.memory)
+        chunk_size = num_devices * devices.lanes_that_fit(
+            run_devices, one_lane_program.memory_bytes
+        )
     chunk_size = as_count("chunk_size", chunk_size)
     lanes_per_device = -(-min(chunk_size, num_series) // num_devices)
     if is_sequential:
@@ -189,18 +191,18 @@ def nuts_batch(
         lanes_per_device = min(lanes_per_device, _CPU_LANES)
     run_lanes, program = compile_lanes(lanes_per_device)
     series_shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), program.shapes
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), program.output_shapes
     )
 
     def sample_chunk(indices: np.ndarray) -> tuple:
         samples, divergences = run_lanes(indices.astype(np.int32), model_args, indices)
         return samples, divergences, *_measure_worst_mixing(samples)
 
-    job = Job(
+    job = BatchJob(
         sample_chunk,
         (*series_shapes, np.float64(0), np.float64(0)),
         num_series,
-        lambda: identity(run_series, key, np.int32(0), take(model_args, 0)),
+        lambda: trace_for_digest(run_series, key, np.int32(0), take(model_args, 0)),
         model_args,
     )
     num_threads = max(1, devices.cores() // num_devices) if is_cpu else 1

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 # The effective draws that an estimate needs, for it and its error to be trusted.
-LEAST_DRAWS = 30
+MIN_EFFECTIVE_DRAWS = 30
 
 
 def _count_effective_draws(draws: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class Proposal(NamedTuple):
     df: float
 
     @classmethod
-    def of(cls, draws: np.ndarray) -> "Proposal":
+    def fit(cls, draws: np.ndarray) -> "Proposal":
         """Fits the proposal to draws (chains, draws, size).
 
         The fewer effective draws there are, the fewer its knots and the weaker its correlations.
@@ -134,7 +134,9 @@ def _relative_error(weights: np.ndarray) -> tuple[float, float]:
     return weights.var() / num_independent, num_independent / np.mean(weights**2)
 
 
-def bridged(at_proposal: np.ndarray, at_target: np.ndarray | None = None) -> RatioEstimate:
+def estimate_log_ratio(
+    at_proposal: np.ndarray, at_target: np.ndarray | None = None
+) -> RatioEstimate:
     """Estimates the target's normalising constant over the proposal's.
 
     It is the optimal bridge of Meng and Wong (1996), with the error of Frühwirth-Schnatter (2004).

@@ -23,7 +23,7 @@ from jaxssm.inference.checks import as_count
 from jaxssm.labelled.checkpoints import Checkpoint
 from jaxssm.native import axes, devices, random
 from jaxssm.programs import limits
-from jaxssm.programs.cache import Bound, identity
+from jaxssm.programs.cache import BoundProgram, trace_for_digest
 
 # A chunk of draws holds at most this many bytes, and at most this many sweeps.
 _CHUNK_BYTES = 2**23
@@ -159,7 +159,7 @@ class Schedule(NamedTuple):
     checkpoint: str | os.PathLike | None = None
     thin_paths: int = 1
 
-    def checked(self) -> "Schedule":
+    def validate(self) -> "Schedule":
         """Returns the schedule with plain integers, or raises if one of its counts is invalid."""
         return self._replace(
             num_samples=as_count("num_samples", self.num_samples, 1),
@@ -177,7 +177,7 @@ _Recipe: TypeAlias = tuple[Callable[..., Chain], object, Count]
 def _begin_from_seed(recipe: _Recipe, seed: Array) -> Position:
     """Returns a first position, whose key is raw integers so that a checkpoint can store it."""
     build_chain, arguments, num_warmup = recipe
-    key, state = begin(build_chain(arguments, num_warmup), random.from_seed(seed))
+    key, state = begin(build_chain(arguments, num_warmup), random.key_from_data(seed))
     return Position(jax.random.key_data(key), state)
 
 
@@ -200,7 +200,7 @@ def _advance_to_table(
 
     (key, state), table = advance(
         chain._replace(record=record_row),
-        position._replace(key=random.from_seed(position.key)),
+        position._replace(key=random.key_from_data(position.key)),
         count,
         thin,
         buffer_length=lambda draw_bytes: max(1, min(_CHUNK_BYTES // draw_bytes, _CHUNK_SWEEPS)),
@@ -231,7 +231,7 @@ class _Pacer:
     A position holds its key, so the draws are the same wherever the calls end.
     """
 
-    def __init__(self, program: Bound, stop: threading.Event) -> None:
+    def __init__(self, program: BoundProgram, stop: threading.Event) -> None:
         self._program = program
         self._stop = stop
         self._max_sweeps = 1  # for the next call
@@ -300,15 +300,16 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
     ) as bar:
         build_chain, arguments, kept_periods = make_sampler()
         recipe = build_chain, arguments, np.int32(num_warmup)
-        seeds = random.seeds(seed, num_chains)
-        first_positions = list(map(Bound(_begin_from_seed, recipe, seeds[0]), seeds))
+        seeds = random.make_key_data(seed, num_chains)
+        first_positions = list(map(BoundProgram(_begin_from_seed, recipe, seeds[0]), seeds))
         example_inputs = first_positions[0], np.int32(0), np.int32(0)
-        program = Bound(_advance_to_table, recipe, *example_inputs)
+        program = BoundProgram(_advance_to_table, recipe, *example_inputs)
         checkpoint = Checkpoint(
-            folder, lambda: (identity(_advance_to_table, recipe, *example_inputs), seeds, thin)
+            folder,
+            lambda: (trace_for_digest(_advance_to_table, recipe, *example_inputs), seeds, thin),
         )
 
-        _, buffer, template = program.shapes
+        _, buffer, template = program.output_shapes
         buffer_rows, row_width = buffer.shape
         chunk_draws = max(1, min(buffer_rows, _CHUNK_SWEEPS // thin))
         example_draw = _unpack_table(np.zeros((1, row_width)), template, kept_periods)
@@ -335,7 +336,9 @@ def run_chains(seed: int, make_sampler: Callable[[], Sampler], schedule: Schedul
             if stop.is_set():
                 raise CancelledError
             num_sweeps = count * sweeps_per_draw
-            chunk = checkpoint.piece(f"{name}-{num_sweeps}", (position, example_draw), compute)
+            chunk = checkpoint.load_or_compute(
+                f"{name}-{num_sweeps}", (position, example_draw), compute
+            )
             bar.update(num_sweeps)
             return chunk
 

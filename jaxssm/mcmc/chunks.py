@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxssm.aliases import PyTree
 from jaxssm.native import axes
-from jaxssm.programs.cache import Bound
-from jaxssm.programs.lengths import padded
+from jaxssm.programs.cache import BoundProgram
+from jaxssm.programs.lengths import pad_to_length
 
 # The draws in a chunk take at most this many bytes, and so do their results.
 _CHUNK_BYTES = 2**25
@@ -69,15 +69,17 @@ def map_draws(
     input_length = _chunk_length(jax.tree.map(lambda leaf: leaf[0], draws))
 
     def chunk_arguments(start: int, size: int) -> tuple:
-        chunk = jax.tree.map(lambda leaf: padded(leaf[start : start + size], input_length), draws)
+        chunk = jax.tree.map(
+            lambda leaf: pad_to_length(leaf[start : start + size], input_length), draws
+        )
         return chunk, np.int32(start), np.int32(size)
 
     call = function, shared or (), key
-    program = Bound(_map_chunk, call, *chunk_arguments(0, 1), keep=shared is not None)
-    first_buffer, *_ = jax.tree.leaves(program.shapes)
+    program = BoundProgram(_map_chunk, call, *chunk_arguments(0, 1), use_cache=shared is not None)
+    first_buffer, *_ = jax.tree.leaves(program.output_shapes)
     chunk_length = first_buffer.shape[0]
     outputs = jax.tree.map(
-        lambda buffer: np.empty((count, *buffer.shape[1:]), buffer.dtype), program.shapes
+        lambda buffer: np.empty((count, *buffer.shape[1:]), buffer.dtype), program.output_shapes
     )
     for start in range(0, count, chunk_length):
         size = min(chunk_length, count - start)

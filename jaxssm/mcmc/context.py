@@ -20,22 +20,22 @@ from jax.typing import ArrayLike
 from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.distributions import StateSpace
 from jaxssm.inference.checks import as_flag
-from jaxssm.mcmc import complete
+from jaxssm.mcmc import joint_density
 from jaxssm.mcmc.chains import Count
-from jaxssm.mcmc.complete import Term
+from jaxssm.mcmc.joint_density import Term
 from jaxssm.mcmc.sites import ModelFunction, Trace, choose_site, state_space_at, trace_at
 from jaxssm.precision.restriction import Rejections
 from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
-from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
+from jaxssm.spec.non_gaussian import NonGaussian, observation_signal, observation_terms
 from jaxssm.spec.system import System
 
 # The values of a model's latent sites, by name.
-Values: TypeAlias = dict[str, Array]
+SiteValues: TypeAlias = dict[str, Array]
 # A truth value that may be traced.
 Flag: TypeAlias = bool | np.bool_ | AnyArray
 
 
-class Program(NamedTuple):
+class NumPyroProgram(NamedTuple):
     """A NumPyro model function with its arguments, and what is known about it beforehand.
 
     Attributes:
@@ -44,7 +44,8 @@ class Program(NamedTuple):
             from a traced y, so without them every row is treated as such.
         banded: whether a `NonGaussian` is approximated by the banded precision of its states, and
             not by the Kalman filter.
-        independent: whether no prior depends on another site, and the density has no other terms.
+        has_independent_priors: whether no prior depends on another site, and the density has no
+            other terms.
     """
 
     model: ModelFunction
@@ -53,7 +54,7 @@ class Program(NamedTuple):
     site: str | None = None
     partial_rows: AnyArray | None = None
     banded: bool = False
-    independent: bool = False
+    has_independent_priors: bool = False
 
 
 class Latent(NamedTuple):
@@ -82,14 +83,14 @@ class Context:
         memo: results that blocks share, which are dropped when the values change.
     """
 
-    program: Program
-    values: Values
+    program: NumPyroProgram
+    values: SiteValues
     latent: Latent | None = None
     iteration: Count = 0
     num_warmup: Count = 0
     memo: dict[str, object] = dataclasses.field(default_factory=dict)
 
-    def with_values(self, changes: Values) -> "Context":
+    def with_values(self, changes: SiteValues) -> "Context":
         """Returns the context in which some sites have other values."""
         if not changes:
             return self
@@ -158,12 +159,12 @@ class Context:
         system = self.filled_system()
         states = self.states
         rejections = self.require_latent().rejections
-        state_errors = complete.state_errors(system, states)
-        terms = [complete.observation_term(system, states)]
-        terms += complete.state_terms(linear_part(self.model), system, state_errors)
+        state_errors = joint_density.state_errors(system, states)
+        terms = [joint_density.observation_term(system, states)]
+        terms += joint_density.state_terms(linear_part(self.model), system, state_errors)
         if rejections is not None:
-            terms.append(complete.rejection_term(system, states, rejections))
-        start_term = complete.start_term(system, states)
+            terms.append(joint_density.rejection_term(system, states, rejections))
+        start_term = joint_density.start_term(system, states)
         return [*terms, start_term] if include_start else terms
 
     def deviance_parts(self) -> Array:
@@ -179,7 +180,7 @@ class Context:
         model = self.model
         if isinstance(model, NonGaussian):
             y = jnp.asarray(self.y)
-            log_densities = observation_terms(model, y, seen_signal(model, y, self.states))
+            log_densities = observation_terms(model, y, observation_signal(model, y, self.states))
             return parts.at[1].add(-2 * jnp.sum(log_densities))
         return parts
 
@@ -189,7 +190,7 @@ class Context:
         Args:
             moving_sites: if given, terms that cannot depend on these sites may be left out.
         """
-        is_independent = self.program.independent
+        is_independent = self.program.has_independent_priors
         total = jnp.zeros((), self.system.y.dtype)
         for name, site in self.trace.items():
             is_constant = is_independent and moving_sites is not None and name not in moving_sites
@@ -246,7 +247,7 @@ class Context:
         return moved_names
 
 
-def bare(prior: dist.Distribution) -> dist.Distribution:
+def unwrap_prior(prior: dist.Distribution) -> dist.Distribution:
     """Returns a prior without the wrappers that `expand`, `to_event` and plates have added."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
@@ -256,7 +257,7 @@ def bare(prior: dist.Distribution) -> dist.Distribution:
 def is_flat(prior: dist.Distribution, support: dist.constraints.Constraint) -> bool:
     """Returns whether a prior is `ImproperUniform` on this support."""
     prior_support = prior.support
-    while isinstance(prior_support, dist.constraints.independent):
+    while isinstance(prior_support, dist.constraints.has_independent_priors):
         prior_support = prior_support.base_constraint
     return isinstance(prior, dist.ImproperUniform) and bool(prior_support == support)
 
@@ -282,7 +283,7 @@ class Update(NamedTuple):
         diverging: whether a trajectory of NUTS diverged.
     """
 
-    values: Values
+    values: SiteValues
     memory: PyTree = ()
     acceptance: Array | None = None
     stale: bool = False
@@ -373,7 +374,7 @@ class Custom(Block):
     def __init__(
         self,
         sites: str | Sequence[str],
-        function: Callable[[Array, Values, Array | None], Mapping[str, ArrayLike]],
+        function: Callable[[Array, SiteValues, Array | None], Mapping[str, ArrayLike]],
         *,
         given_states: bool = True,
     ) -> None:

@@ -11,7 +11,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from jaxssm.linalg.small import cholesky, lower_inverse, mm
-from jaxssm.mcmc.context import Context, Values
+from jaxssm.mcmc.context import Context, SiteValues
 
 
 class _RelativeCholesky:
@@ -60,7 +60,7 @@ class Unconstrained:
     """
 
     def __init__(
-        self, context: Context, sites: Sequence[str], typical_values: Values | None = None
+        self, context: Context, sites: Sequence[str], typical_values: SiteValues | None = None
     ) -> None:
         def choose_transform(site: str) -> Transform | _RelativeCholesky:
             support = context.trace[site]["fn"].support
@@ -77,11 +77,11 @@ class Unconstrained:
         }
         self.x, self._unravel = ravel_pytree(coordinates)
 
-    def mapped(self, x: Array) -> tuple[Values, Array]:
+    def constrain_with_jacobian(self, x: Array) -> tuple[SiteValues, Array]:
         """Returns the sites' values at x, and the log of the Jacobian of that map."""
         context = self._context
         coordinates = self._unravel(x)
-        values: Values = {}
+        values: SiteValues = {}
         log_jacobians = []
         # In the model's order, so that a site's bounds follow the new values of earlier sites.
         for site in context.trace:
@@ -89,7 +89,7 @@ class Unconstrained:
                 continue
             transform = self._transforms[site]
             has_bounds = not isinstance(transform, _RelativeCholesky) and jax.tree.leaves(transform)
-            if values and not context.program.independent and has_bounds:
+            if values and not context.program.has_independent_priors and has_bounds:
                 trace = context.with_values(dict(values)).trace
                 transform = biject_to(trace[site]["fn"].support)
             values[site] = transform(coordinates[site])
@@ -97,18 +97,18 @@ class Unconstrained:
             log_jacobians.append(jnp.sum(terms))
         return values, jnp.sum(jnp.stack(log_jacobians))
 
-    def constrain(self, x: Array) -> Values:
+    def constrain(self, x: Array) -> SiteValues:
         """Returns the sites' values at x."""
-        values, _ = self.mapped(x)
+        values, _ = self.constrain_with_jacobian(x)
         return values
 
     def log_jacobian(self, x: Array) -> Array:
         """Returns the log of the Jacobian of the map from x to the values."""
-        _, log_jacobian = self.mapped(x)
+        _, log_jacobian = self.constrain_with_jacobian(x)
         return log_jacobian
 
     def log_density(self, x: Array, given_states: bool) -> Array:
         """Returns the log-posterior of x, Jacobian included, up to a constant."""
-        values, log_jacobian = self.mapped(x)
+        values, log_jacobian = self.constrain_with_jacobian(x)
         context = self._context.with_values(values)
         return context.log_density(given_states, list(values)) + log_jacobian

@@ -14,7 +14,7 @@ from jaxssm.mcmc.metropolis import WalkTuning, adapt_walk, propose_walk, start_w
 from jaxssm.mcmc.state_moves import carry_states
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept
-from jaxssm.precision.tails import log_kernel, white_draws
+from jaxssm.precision.tails import draw_standardized, log_kernel
 from jaxssm.spec.non_gaussian import NonGaussian
 
 # With lighter tails, a chain that gets into a tail of the posterior stays there.
@@ -58,7 +58,7 @@ def _propose_student(key: Array, x: Array, moments: _PreRunMoments) -> tuple[Arr
     """Returns a proposal from a Student-t at the moments, and log q(x) − log q(proposal)."""
     mean = moments.walk.mean
     root = cholesky(moments.walk.cov)
-    white_proposal = white_draws(key, x, 1, _DF)[:, 0]
+    white_proposal = draw_standardized(key, x, 1, _DF)[:, 0]
     white_x = mm(lower_inverse(root), x - mean)
     squares = jnp.sum(jnp.stack([white_x, white_proposal]) ** 2, axis=1)
     proposal = mean + mm(root, white_proposal)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.mcmc.chains import Chain, Count, Draw
-from jaxssm.mcmc.context import Flag, Values
-from jaxssm.mcmc.nuts import Nuts, NutsTuning, Peak
+from jaxssm.mcmc.context import Flag, SiteValues
+from jaxssm.mcmc.nuts import Nuts, NutsTuning, PosteriorPeak
 
 # The number of sweeps so far, and the tuning, which holds the present point.
 _NutsState: TypeAlias = tuple[Array, NutsTuning]
@@ -17,8 +17,8 @@ _NutsState: TypeAlias = tuple[Array, NutsTuning]
 class Density(NamedTuple):
     """A log-posterior at some values, with as much of a `Context` as `Nuts` needs."""
 
-    function: Callable[[Values], Array]
-    values: Values
+    function: Callable[[SiteValues], Array]
+    values: SiteValues
     iteration: Count = 0
     num_warmup: Count = 0
 
@@ -26,7 +26,7 @@ class Density(NamedTuple):
     def is_warmup(self) -> Flag:
         return self.iteration < self.num_warmup
 
-    def with_values(self, changes: Values) -> "Density":
+    def with_values(self, changes: SiteValues) -> "Density":
         """Returns the density at other values of some parameters."""
         return self._replace(values=self.values | changes)
 
@@ -35,7 +35,9 @@ class Density(NamedTuple):
         return self.function(self.values)
 
 
-def nuts_chain(density: Density, peak: Peak[Array], num_warmup: Count) -> Chain[_NutsState, Draw]:
+def nuts_chain(
+    density: Density, peak: PosteriorPeak[Array], num_warmup: Count
+) -> Chain[_NutsState, Draw]:
     """Returns the chain that moves the parameters of `peak` by NUTS, from a point around it."""
     block = Nuts(peak)
 

@@ -15,19 +15,19 @@ from jaxssm.inference.checks import as_count, check_key
 from jaxssm.labelled import frames
 from jaxssm.labelled.digests import digest
 from jaxssm.laplace.importance import importance_sample
-from jaxssm.mcmc.bridge import LEAST_DRAWS, Proposal, bridged
+from jaxssm.mcmc.bridge import MIN_EFFECTIVE_DRAWS, Proposal, estimate_log_ratio
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.context import Context, Program, Values
+from jaxssm.mcmc.context import Context, NumPyroProgram, SiteValues
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.mcmc.export import read_draws
 from jaxssm.mcmc.sites import (
     ModelFunction,
     Site,
     Trace,
-    check_plain,
+    check_plain_site,
     distribution_layers,
+    find_state_space,
     is_latent,
-    state_space,
     trace_at,
 )
 from jaxssm.spec.arrays import as_floats
@@ -62,7 +62,7 @@ class MarginalLikelihood(NamedTuple):
     data: str | None = None
 
 
-def data_key(observations: Iterable[DataInput]) -> str:
+def digest_observations(observations: Iterable[DataInput]) -> str:
     """Returns a digest of the observed values, which is the same however they are laid out."""
     values = np.concatenate([np.ravel(as_floats("y", part)) for part in observations])
     # Adding zero turns −0.0 into 0.0.
@@ -94,7 +94,7 @@ def _list_integrable_sites(trace: Trace) -> list[str]:
                 f"The prior of {name!r} is improper, masked or scaled, so the model has no "
                 "marginal likelihood. Give it a proper one."
             )
-        if site["fn"].support.is_discrete or state_space(site):
+        if site["fn"].support.is_discrete or find_state_space(site):
             raise ValueError(
                 f"The latent site {name!r} is discrete or a StateSpace, so for a marginal "
                 "likelihood it must be integrated out, or observed."
@@ -112,7 +112,7 @@ def _estimate_log_joint(key: Array, trace: Trace) -> Array:
     sample_sites = [site for site in trace.values() if site["type"] == "sample"]
     terms = []
     for index, site in enumerate(sample_sites):
-        distribution = state_space(site)
+        distribution = find_state_space(site)
         if distribution and isinstance(distribution.model, NonGaussian):
             site_key = jax.random.fold_in(key, index)
             y = distribution._as_event(site["value"])
@@ -128,13 +128,13 @@ def _pool_chains(draws: DrawTree) -> DrawTree:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
 
 
-def estimate(
+def estimate_marginal_likelihood(
     key: Array,
-    program: Program,
+    program: NumPyroProgram,
     draws: Params,
     num_samples: int | None,
     is_exact: bool,
-    extra_log_density: Callable[[Array, Values, PyTree], Array] | None = None,
+    extra_log_density: Callable[[Array, SiteValues, PyTree], Array] | None = None,
     paths: PyTree = None,
 ) -> MarginalLikelihood:
     """Estimates the integral of a model's density over its latent sites, and warns if unreliable.
@@ -168,18 +168,18 @@ def estimate(
             f"at least {_MIN_CHAIN_LENGTH}."
         )
 
-    def unconstrain(key: Array, values: Values) -> Array:
+    def unconstrain(key: Array, values: SiteValues) -> Array:
         return Unconstrained(Context(program, values), sites, means).x
 
     x = map_draws(unconstrain, key, _pool_chains(site_draws))
     x = x.reshape(num_chains, chain_length, -1).astype(float)
     half = chain_length // 2
-    proposal = Proposal.of(x[:, :half] if is_exact else x)
+    proposal = Proposal.fit(x[:, :half] if is_exact else x)
 
     def log_target(key: Array, draw: tuple[Array, object]) -> Array:
         point, point_paths = draw
         context = Context(program, jax.tree.map(jnp.asarray, first_draw))
-        values, log_jacobian = Unconstrained(context, sites, means).mapped(point)
+        values, log_jacobian = Unconstrained(context, sites, means).constrain_with_jacobian(point)
         log_density = log_jacobian + _estimate_log_joint(key, context.with_values(values).trace)
         if extra_log_density is None:
             return log_density
@@ -204,8 +204,8 @@ def estimate(
                 f"{at_target.size} that were tried. Check that they belong to this model."
             )
 
-    log_value, std_error, effective_draws = bridged(at_proposal, at_target)
-    needed_draws = LEAST_DRAWS if is_exact else 100
+    log_value, std_error, effective_draws = estimate_log_ratio(at_proposal, at_target)
+    needed_draws = MIN_EFFECTIVE_DRAWS if is_exact else 100
     is_reliable = effective_draws >= needed_draws and std_error < 0.5
     if not is_reliable:
         frames.warn(
@@ -250,7 +250,7 @@ def marginal_likelihood(
         raise ValueError("The model needs latent sites and observed ones. Pass it the data too.")
     state_space_models = []
     for name, site in trace.items():
-        distribution = state_space(site)
+        distribution = find_state_space(site)
         if not distribution:
             continue
         if isinstance(distribution.model, Restricted):
@@ -259,18 +259,20 @@ def marginal_likelihood(
                 "to weigh a restriction."
             )
         if isinstance(distribution.model, NonGaussian):
-            check_plain("marginal_likelihood", trace, name)
+            check_plain_site("marginal_likelihood", trace, name)
         state_space_models.append(distribution.model)
 
     all_draws, _ = read_draws(posterior, trace)
     draws = {name: values for name, values in all_draws.items() if name in sites}
     is_exact = not any(isinstance(member, NonGaussian) for member in state_space_models)
-    evidence = estimate(key, Program(model, model_args, model_kwargs), draws, num_samples, is_exact)
+    evidence = estimate_marginal_likelihood(
+        key, NumPyroProgram(model, model_args, model_kwargs), draws, num_samples, is_exact
+    )
     diffuse = tuple(name for member in state_space_models for name in diffuse_names(member))
 
     # What is observed may depend on the parameters, as y − x b does. It then has no one digest.
     first_draw = {name: values[0, 0] for name, values in draws.items()}
     trace_at_draw = trace_at(model, first_draw, model_args, model_kwargs)
-    digest_at_medians = data_key(_observed_values(trace))
-    is_data_fixed = digest_at_medians == data_key(_observed_values(trace_at_draw))
+    digest_at_medians = digest_observations(_observed_values(trace))
+    is_data_fixed = digest_at_medians == digest_observations(_observed_values(trace_at_draw))
     return evidence._replace(diffuse=diffuse, data=digest_at_medians if is_data_fixed else None)

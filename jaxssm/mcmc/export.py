@@ -11,17 +11,17 @@ from jax import Array
 from numpyro.infer import MCMC
 
 from jaxssm.aliases import AnyArray, ArrayInput, DataInput, DateInput
-from jaxssm.distributions import StateSpace, forecasting, map_batch
+from jaxssm.distributions import StateSpace, allow_future_periods, map_batch
 from jaxssm.inference.checks import as_count, as_flag, check_key
 from jaxssm.labelled import calendars, dates, foreign, frames, idata
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.completion import Wanted, completed, resampled_by_weight
-from jaxssm.mcmc.context import Values
+from jaxssm.mcmc.context import SiteValues
 from jaxssm.mcmc.kernel import CollapsedGibbs
+from jaxssm.mcmc.posterior_extras import ExtrasRequest, draw_extras, resample_by_weight
 from jaxssm.mcmc.sites import (
     ModelFunction,
     Trace,
-    check_plain,
+    check_plain_site,
     choose_site,
     is_latent,
     state_space_at,
@@ -139,7 +139,11 @@ def _split_future(
 
 
 def _draw_batch_extras(
-    build: Staged, y: Array, wanted: Wanted, key: Array, draw: tuple[Values, Array | None]
+    build: Staged,
+    y: Array,
+    wanted: ExtrasRequest,
+    key: Array,
+    draw: tuple[SiteValues, Array | None],
 ) -> dict[str, Array]:
     """Returns the extras of one draw of the parameters, for each series of y (…, T, n)."""
     parameters, kept_states = draw
@@ -151,7 +155,7 @@ def _draw_batch_extras(
     ) -> dict[str, Array]:
         series_key, series_y, series_future = series
         future = series_future | shared_future
-        return completed(series_key, model, series_y, wanted, future, kept_states)
+        return draw_extras(series_key, model, series_y, wanted, future, kept_states)
 
     all_series = jax.random.split(key, batch_shape), y, per_series_future
     return map_batch(draw_series_extras, models, all_series, batch_shape)
@@ -163,7 +167,9 @@ def to_arviz(
     posterior: MCMC | Mapping[str, ArrayInput],
     *model_args: object,
     steps: int = 0,
-    future: Mapping[str, ArrayInput] | Callable[[Values], Mapping[str, ArrayInput]] | None = None,
+    future: Mapping[str, ArrayInput]
+    | Callable[[SiteValues], Mapping[str, ArrayInput]]
+    | None = None,
     index: pd.Index | Sequence[DateInput] | None = None,
     states: bool = True,
     replicate: bool = False,
@@ -210,12 +216,12 @@ def to_arviz(
         An `InferenceData`, or under ArviZ 1.x a `DataTree`.
     """
     check_key(key)
-    steps = as_count("steps", steps, least=0)
+    steps = as_count("steps", steps, minimum=0)
     thin = as_count("thin", thin)
-    with forecasting(steps):
+    with allow_future_periods(steps):
         trace = trace_at(model, {}, model_args, model_kwargs)
     name = choose_site(trace, site)
-    check_plain("to_arviz", trace, name, allowed=("batched", "scaled"))
+    check_plain_site("to_arviz", trace, name, allowed=("batched", "scaled"))
     states = as_flag("states", states)
     replicate = as_flag("replicate", replicate)
     if future is not None and not steps:
@@ -234,9 +240,9 @@ def to_arviz(
     if reweight is None:
         reweight = isinstance(posterior, MCMC) and not isinstance(posterior.sampler, CollapsedGibbs)
     is_weighted = is_non_gaussian and as_flag("reweight", reweight)
-    wanted = Wanted(states, replicate, steps, is_weighted)
+    wanted = ExtrasRequest(states, replicate, steps, is_weighted)
     if is_weighted:
-        check_plain("to_arviz with reweight", trace, name, allowed=("batched",))
+        check_plain_site("to_arviz with reweight", trace, name, allowed=("batched",))
     # The states that a kernel kept give way to new ones, unless those would be less exact.
     kept_states = None if "states" in trace else draws.pop("states", None)
     if not is_non_gaussian or is_weighted:
@@ -248,9 +254,9 @@ def to_arviz(
     )
     batch_shape = y.shape[:-2]
 
-    def build(parameters: Values) -> tuple[AnyModel, _FutureArrays, _FutureArrays]:
+    def build(parameters: SiteValues) -> tuple[AnyModel, _FutureArrays, _FutureArrays]:
         """Returns the model at a draw, its shared future arrays, and those of each series."""
-        with forecasting(steps):
+        with allow_future_periods(steps):
             site_at_draw = state_space_at(
                 trace_at(model, parameters, model_args, model_kwargs), name
             )
@@ -282,7 +288,7 @@ def to_arviz(
         _check_forecasts(extras["paths"], is_non_gaussian)
     if is_weighted:
         log_weights = extras.pop("log_weight")
-        draws, stats, extras = resampled_by_weight(log_weights, (draws, stats, extras))
+        draws, stats, extras = resample_by_weight(log_weights, (draws, stats, extras))
     elif "effective" in extras and np.median(extras["effective"]) < 2 and (states or steps):
         frames.warn(
             "The importance weights of the states are too uneven to trust. Give CollapsedGibbs "
@@ -333,7 +339,7 @@ def _build_groups(
     """Labels all arrays, and returns ArviZ's groups. `name` is that of the state space site."""
     site_names = (*draws, name)
     for site_name in site_names:
-        if site_name in idata.DRAWS:
+        if site_name in idata.DRAW_DIMS:
             raise ValueError(f"ArviZ needs the name {site_name!r} for an axis. Rename that site.")
 
     def avoid_site_names(label: str) -> str:
@@ -358,19 +364,21 @@ def _build_groups(
 
     has_observation = ~np.isnan(y).all(axis=(*batch_axes, -1))
     state_draws = {states_name: extras["states"]} if "states" in extras else {}
-    terms = {name: idata.untied(extras["terms"][..., has_observation])}
+    terms = {name: idata.spread_constant_terms(extras["terms"][..., has_observation])}
     groups = {
-        "posterior": idata.dataset(draws | state_draws, dims, coords),
-        "log_likelihood": idata.dataset(
+        "posterior": idata.build_dataset(draws | state_draws, dims, coords),
+        "log_likelihood": idata.build_dataset(
             terms, {name: [*batch_dims, time_dim]}, {time_dim: times[has_observation]}
         ),
-        "sample_stats": idata.dataset(stats, {}, {}),
-        "observed_data": idata.dataset({name: y}, dims, coords, leading=()),
+        "sample_stats": idata.build_dataset(stats, {}, {}),
+        "observed_data": idata.build_dataset({name: y}, dims, coords, leading=()),
     }
     if "replicas" in extras:
-        groups["posterior_predictive"] = idata.dataset({name: extras["replicas"]}, dims, coords)
+        groups["posterior_predictive"] = idata.build_dataset(
+            {name: extras["replicas"]}, dims, coords
+        )
     if "paths" in extras:
-        future_times = calendars.following(times, extras["paths"].shape[-2])
+        future_times = calendars.continue_index(times, extras["paths"].shape[-2])
         future_coords = coords | {time_dim: future_times}
-        groups["predictions"] = idata.dataset({name: extras["paths"]}, dims, future_coords)
+        groups["predictions"] = idata.build_dataset({name: extras["paths"]}, dims, future_coords)
     return groups

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxssm.fit import plan
-from jaxssm.fit.lanes import Lanes
-from jaxssm.fit.many import search_many
-from jaxssm.fit.objective import Separate
+from jaxssm.fit.batch_search import search_many
+from jaxssm.fit.convergence import Status
+from jaxssm.fit.lanes import LaneProgram
+from jaxssm.fit.objective import PerProblemLoss
 from jaxssm.fit.plan import Workload
-from jaxssm.fit.space import joined
-from jaxssm.fit.verdict import Status
+from jaxssm.fit.space import flatten_parameters
 from jaxssm.mcmc import nuts
 from jaxssm.mcmc.chains import Draw, advance, begin
 from jaxssm.mcmc.density import nuts_chain
-from jaxssm.mcmc.nuts import NegativeLogPosterior, Peak
+from jaxssm.mcmc.nuts import NegativeLogPosterior, PosteriorPeak
 from jaxssm.native import devices, random
-from jaxssm.programs.stacks import Template, stacks_of
+from jaxssm.programs.stacks import Template, stack_by_structure
 
 # Chains in one call wait for the one whose path is longest, but share the cost of each step.
 _CPU_LANES = 32
@@ -42,7 +42,7 @@ class NutsProblem(NamedTuple):
     may_be_unbounded: bool = False
 
 
-class Lengths(NamedTuple):
+class ChainLengths(NamedTuple):
     """The draws that each chain keeps, and the sweeps that it drops first."""
 
     num_samples: int
@@ -60,16 +60,16 @@ class _ChainSettings(NamedTuple):
 def _run_chain(settings: _ChainSettings, seed: Array, lane_data: tuple) -> tuple[Array, Array]:
     """Returns one chain's draws, (draws, size), and how many of them diverged."""
     y, arrays, moments = lane_data
-    target = settings.template.filled(arrays)
+    target = settings.template.rebuild(arrays)
     density = target.build_context(target.arguments, y, {})
 
     def record_vector(key: Array, state: object, draw: Draw) -> tuple[Array, Array]:
         values, stats = draw
-        return joined(values), stats["diverging"]
+        return flatten_parameters(values), stats["diverging"]
 
-    chain = nuts_chain(density, Peak(target.space, *moments), settings.num_warmup)
+    chain = nuts_chain(density, PosteriorPeak(target.space, *moments), settings.num_warmup)
     chain = chain._replace(record=record_vector)
-    position = begin(chain, random.from_seed(seed))
+    position = begin(chain, random.key_from_data(seed))
     _, (draws, diverging) = advance(chain, position, settings.num_samples, skip=settings.num_warmup)
     return draws, diverging.sum()
 
@@ -96,20 +96,20 @@ def _count_lanes(
     """
     if devices.is_cpu(run_devices[0]):
         chains_per_device = -(-num_chains * batch_size // len(run_devices))
-        return len(run_devices) * plan.lanes_for(chains_per_device, _CPU_LANES)
-    return plan.width_for(stack._replace(size=num_chains * stack.size), run_devices)
+        return len(run_devices) * plan.round_up_lanes(chains_per_device, _CPU_LANES)
+    return plan.choose_width(stack._replace(size=num_chains * stack.size), run_devices)
 
 
 def _stack_key(problem: NutsProblem) -> tuple[tuple[int, ...], bytes]:
     """Returns what problems must share, besides their structure, to run in one program."""
-    _, is_log = problem.target.space.kinds()
+    _, is_log = problem.target.space.coordinate_flags()
     return problem.y.shape, is_log.tobytes()
 
 
-def sample(
+def sample_posteriors(
     problems: Sequence[NutsProblem],
     seeds: np.ndarray,
-    lengths: Lengths,
+    lengths: ChainLengths,
     workload: Workload,
     run_devices: Sequence[jax.Device],
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -128,14 +128,14 @@ def sample(
     divergences = np.zeros(len(problems), int)
     stack_keys = [_stack_key(problem) for problem in problems]
     targets = [problem.target for problem in problems]
-    for indices, template, arrays in stacks_of(targets, stack_keys):
+    for indices, template, arrays in stack_by_structure(targets, stack_keys):
         members = [problems[index] for index in indices]
         space = members[0].target.space
         y = np.stack([member.y for member in members])
         starts = np.stack([member.start for member in members])
         stack = workload._replace(size=len(indices), periods=y.shape[1])
         optima = search_many(
-            Separate(template, space),
+            PerProblemLoss(template, space),
             (y, arrays),
             starts,
             stack,
@@ -144,7 +144,7 @@ def sample(
             is_continuous=False,
         )
 
-        x = optima.search.x.copy()
+        x = optima.end_state.x.copy()
         has_no_mode = (optima.status != Status.CONVERGED) & members[0].may_be_unbounded
         for row in np.flatnonzero(has_no_mode):
             x[row] = nuts.unconstrain_vector(members[row].target.space, starts[row])
@@ -157,7 +157,7 @@ def sample(
         valid_indices = indices[valid_rows]
         num_lanes = _count_lanes(stack, num_chains, workload.size, run_devices)
         settings = _ChainSettings(template, lengths.num_samples, np.int32(lengths.num_warmup))
-        run_lanes = Lanes(_run_chain, settings, num_lanes, run_devices)
+        run_lanes = LaneProgram(_run_chain, settings, num_lanes, run_devices)
         lane_draws, lane_divergences = run_lanes(
             seeds[valid_indices].reshape(-1, 2),
             (y, arrays, moments),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.inference.checks import as_count
-from jaxssm.mcmc.context import Block, Context, Update, Values
+from jaxssm.mcmc.context import Block, Context, SiteValues, Update
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
@@ -23,7 +23,7 @@ class LeapfrogTuning(NamedTuple):
         mean, var: the running moments of each unconstrained coordinate.
     """
 
-    first_values: Values
+    first_values: SiteValues
     mean: Array
     var: Array
     log_step: Array
@@ -79,7 +79,7 @@ class Hamiltonian(Block):
         )
 
         def log_density(x: Array) -> Array:
-            values, log_jacobian = space.mapped(x)
+            values, log_jacobian = space.constrain_with_jacobian(x)
             return (log_target(context.with_values(values)) + log_jacobian).astype(dtype)
 
         def leapfrog(

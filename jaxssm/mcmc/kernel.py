@@ -14,10 +14,10 @@ from numpyro.infer.mcmc import MCMCKernel
 from jaxssm.aliases import PyTree
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames
-from jaxssm.mcmc import vetting
-from jaxssm.mcmc.context import Block, Context, Program, Values
+from jaxssm.mcmc import block_checks
+from jaxssm.mcmc.context import Block, Context, NumPyroProgram, SiteValues
 from jaxssm.mcmc.sites import ModelFunction
-from jaxssm.mcmc.state_chain import narrowness
+from jaxssm.mcmc.state_chain import describe_stuck_state
 from jaxssm.mcmc.sweep import Sweep, SweepState, correct_laplace_step
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.restricted import Restricted
@@ -33,10 +33,10 @@ class _SweepKernelState(NamedTuple):
         is_nuts_rejected: whether the exact weight refused NUTS's last step.
     """
 
-    z: Values
+    z: SiteValues
     rng_key: Array
     sweep: SweepState
-    nuts_values: Values
+    nuts_values: SiteValues
     is_nuts_rejected: Array
 
 
@@ -53,18 +53,20 @@ class _SweepKernel(CustomGibbs):
         self._sweep = sweep
         self._site = site
 
-    def _read_arguments(self, args: tuple, kwargs: dict) -> tuple[Program, Values]:
+    def _read_arguments(self, args: tuple, kwargs: dict) -> tuple[NumPyroProgram, SiteValues]:
         """Returns the model's call, and the values of NUTS's sites that `Gibbs` adds to it."""
         kwargs = dict(kwargs)
         nuts_values = kwargs.pop(GIBBS_SITES_KWARG, {})
-        return Program(self.model, args, kwargs, self._site), nuts_values
+        return NumPyroProgram(self.model, args, kwargs, self._site), nuts_values
 
     def init(
-        self, key: Array, num_warmup: int, values: Values, args: tuple, kwargs: dict
+        self, key: Array, num_warmup: int, values: SiteValues, args: tuple, kwargs: dict
     ) -> _SweepKernelState:
         program, nuts_values = self._read_arguments(args, kwargs)
         # One program compiles in far less time than its operations do one by one.
-        start = jax.jit(lambda key, values: self._sweep.blank(key, program, values))
+        start = jax.jit(
+            lambda key, values: self._sweep.start_with_zero_outputs(key, program, values)
+        )
         sweep = start(key, nuts_values | (values or {}))
         return _SweepKernelState(sweep.values, key, sweep, nuts_values, jnp.bool_(False))
 
@@ -102,7 +104,7 @@ class CollapsedGibbsState(NamedTuple):
         rng_key: the key of the next step.
     """
 
-    z: Values
+    z: SiteValues
     gibbs: PyTree
     diverging: Array
     acceptance: dict[str, Array]
@@ -134,7 +136,7 @@ class _GibbsPlan(NamedTuple):
     """
 
     argument_ids: list[int]
-    program: Program
+    program: NumPyroProgram
     blocks: list[Block]
     nuts_sites: list[str]
     site: str
@@ -183,7 +185,7 @@ class CollapsedGibbs(MCMCKernel):
         self._requested_blocks = list(blocks)
         self._site = site
         # The states of every k-th draw are kept, or none if k is zero.
-        self._states_stride = as_count("keep_states", keep_states, least=0)
+        self._states_stride = as_count("keep_states", keep_states, minimum=0)
         self._nuts = NUTS(model, **nuts_options)
         self._init_strategy = nuts_options.get("init_strategy")
         self._plan: _GibbsPlan | None = None
@@ -204,7 +206,7 @@ class CollapsedGibbs(MCMCKernel):
         """Returns the text beside NumPyro's progress bar."""
         return self._gibbs.get_diagnostics_str(state.gibbs)
 
-    def _plan_steps(self, program: Program) -> _GibbsPlan:
+    def _plan_steps(self, program: NumPyroProgram) -> _GibbsPlan:
         """Chooses and checks the blocks, unless that was done for these very arguments."""
         arguments = program.args, program.kwargs
         argument_ids = [id(leaf) for leaf in jax.tree.leaves(arguments)]
@@ -212,14 +214,16 @@ class CollapsedGibbs(MCMCKernel):
             return self._plan
         if is_traced(arguments):
             # The checks need numbers, so they are skipped.
-            context = Context(program, vetting.draw_start_values(jax.random.key(0), program))
-            blocks = vetting.named_blocks(context, self._requested_blocks)
+            context = Context(program, block_checks.draw_start_values(jax.random.key(0), program))
+            blocks = block_checks.resolve_blocks(context, self._requested_blocks)
         else:
             # A chain method may be tracing this, but the model's arguments are concrete.
             with eval_context():
-                context = vetting.valid_context(program)
-                blocks = vetting.named_blocks(context, self._requested_blocks)
-                blocks = [vetting.vetted(jax.random.key(0), context, block) for block in blocks]
+                context = block_checks.find_valid_context(program)
+                blocks = block_checks.resolve_blocks(context, self._requested_blocks)
+                blocks = [
+                    block_checks.verify_block(jax.random.key(0), context, block) for block in blocks
+                ]
         if self._states_stride == 1 and "states" in context.trace:
             raise ValueError(
                 'The model has a site named "states", which keep_states=True would overwrite. '
@@ -228,7 +232,7 @@ class CollapsedGibbs(MCMCKernel):
         block_sites = {name for block in blocks for name in block.sites}
         nuts_sites = [name for name in context.values if name not in block_sites]
         if isinstance(context.model, Restricted):
-            vetting.check_restricted(context, blocks, nuts_sites)
+            block_checks.check_restricted(context, blocks, nuts_sites)
         self._plan = _GibbsPlan(argument_ids, program, blocks, nuts_sites, context.site)
         return self._plan
 
@@ -236,7 +240,7 @@ class CollapsedGibbs(MCMCKernel):
         self,
         rng_key: Array,
         num_warmup: int,
-        init_params: Values | None = None,
+        init_params: SiteValues | None = None,
         model_args: tuple = (),
         model_kwargs: dict[str, object] | None = None,
     ) -> CollapsedGibbsState:
@@ -244,7 +248,7 @@ class CollapsedGibbs(MCMCKernel):
 
         `init_params` are constrained values for the blocks' sites, and unconstrained for NUTS's.
         """
-        program = Program(self.model, model_args, model_kwargs or {}, self._site)
+        program = NumPyroProgram(self.model, model_args, model_kwargs or {}, self._site)
         plan = self._plan_steps(program)
         self._sweep = Sweep(plan.blocks, num_warmup, keep_states=self._states_stride > 0)
         block_sites = list(dict.fromkeys(name for block in plan.blocks for name in block.sites))
@@ -253,9 +257,9 @@ class CollapsedGibbs(MCMCKernel):
         nuts_step = self._nuts, plan.nuts_sites
         self._gibbs = Gibbs([nuts_step, sweep_step] if plan.nuts_sites else [sweep_step])
 
-        def init_chain(key: Array, user_values: Values | None) -> CollapsedGibbsState:
+        def init_chain(key: Array, user_values: SiteValues | None) -> CollapsedGibbsState:
             keys = jax.random.split(key, 3)
-            start = vetting.draw_start_values(keys[0], program, self._init_strategy)
+            start = block_checks.draw_start_values(keys[0], program, self._init_strategy)
             values = {name: start[name] for name in block_sites} | dict(user_values or {})
             gibbs = self._gibbs.init(keys[1], num_warmup, values, model_args, model_kwargs)
             return self._build_state(gibbs, None, keys[2])
@@ -314,7 +318,7 @@ class CollapsedGibbs(MCMCKernel):
         return self._build_state(gibbs, state.held, next_key)
 
     def _undo_rejected_nuts(
-        self, gibbs: PyTree, old_z: Values, args: tuple, kwargs: dict | None
+        self, gibbs: PyTree, old_z: SiteValues, args: tuple, kwargs: dict | None
     ) -> PyTree:
         """Puts NUTS back at `old_z` if the exact weight refused its step under the Laplace one."""
         nuts_state, sweep_state = gibbs.block_states
@@ -337,7 +341,7 @@ class CollapsedGibbs(MCMCKernel):
 
     def postprocess_fn(
         self, model_args: tuple, model_kwargs: dict | None
-    ) -> Callable[[Values], Values]:
+    ) -> Callable[[SiteValues], SiteValues]:
         """Returns the function that constrains a draw, and keeps any states that are in it."""
         constrain = self._gibbs.postprocess_fn(model_args, model_kwargs)
         return lambda z: z | constrain(z)
@@ -361,7 +365,7 @@ class CollapsedGibbs(MCMCKernel):
             return states
         last_draw = jax.tree.map(lambda draws: draws[-1], mcmc.get_samples())
         context = Context(program, last_draw)
-        problem = narrowness(context.model, context.y, states[-1])
+        problem = describe_stuck_state(context.model, context.y, states[-1])
         if problem:
             frames.warn(f"The chain is stuck: {problem}. Try States().", RuntimeWarning)
         return states

@@ -18,15 +18,15 @@ import numpy as np
 from jax import Array
 
 from jaxssm.aliases import AnyArray, Params, PyTree
+from jaxssm.fit.convergence import Status
 from jaxssm.fit.mle import maximise
-from jaxssm.fit.objective import Data
-from jaxssm.fit.search import Found
-from jaxssm.fit.space import Space, joined
-from jaxssm.fit.verdict import Status
+from jaxssm.fit.objective import ProblemData
+from jaxssm.fit.search import SearchResult
+from jaxssm.fit.space import Space, flatten_parameters
 from jaxssm.linalg.small import mm
 from jaxssm.linalg.solving import cholesky
 from jaxssm.mcmc.chains import Count
-from jaxssm.mcmc.context import Block, Flag, Update, Values
+from jaxssm.mcmc.context import Block, Flag, SiteValues, Update
 from jaxssm.native import axes, random
 from jaxssm.programs.cache import run
 from jaxssm.unstable import (
@@ -43,7 +43,7 @@ _MAX_DENSE_SIZE = 64
 # The bound on the search for the mode.
 MAX_MODE_ITERATIONS = 200
 
-# A `Peak` is found in NumPy on the host, and then passed into a compiled program.
+# A `PosteriorPeak` is found in NumPy on the host, and then passed into a compiled program.
 PeakArray = TypeVar("PeakArray", np.ndarray, Array)
 
 
@@ -51,7 +51,7 @@ class NutsContext(Protocol):
     """What `Nuts` reads of a posterior. `Context` and `Density` both provide it."""
 
     @property
-    def values(self) -> Values: ...
+    def values(self) -> SiteValues: ...
 
     @property
     def iteration(self) -> Count: ...
@@ -62,7 +62,7 @@ class NutsContext(Protocol):
     @property
     def is_warmup(self) -> Flag: ...
 
-    def with_values(self, changes: Values) -> "NutsContext": ...
+    def with_values(self, changes: SiteValues) -> "NutsContext": ...
 
     def log_density(
         self, given_states: bool, moving_sites: Sequence[str] | None = None
@@ -85,9 +85,9 @@ class NegativeLogPosterior(NamedTuple):
     fixed_values: Params
     returns_values: bool = False
 
-    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+    def __call__(self, x: Array, data: ProblemData) -> tuple[Array, Array]:
         context = self.build_context(self.arguments, *data, self.fixed_values)
-        values = joined(self.space.constrain(x)) if self.returns_values else x[:0]
+        values = flatten_parameters(self.space.constrain(x)) if self.returns_values else x[:0]
         return _potential_energy(context, self.space, x).astype(x.dtype), values
 
 
@@ -98,7 +98,7 @@ def _potential_energy(context: NutsContext, space: Space, x: Array) -> Array:
     return -log_density - space.log_jacobian(x)
 
 
-class Peak(NamedTuple, Generic[PeakArray]):
+class PosteriorPeak(NamedTuple, Generic[PeakArray]):
     """A Gaussian near the posterior of some sites, in the coordinates u.
 
     Attributes:
@@ -113,7 +113,7 @@ class Peak(NamedTuple, Generic[PeakArray]):
     cov: PeakArray
 
 
-def find_mode(
+def find_posterior_mode(
     build_context: Callable[..., NutsContext],
     arguments: object,
     y: np.ndarray,
@@ -122,9 +122,9 @@ def find_mode(
 ) -> dict[str, np.ndarray]:
     """Returns the posterior mode of all sites, or `start` if the search does not converge."""
     loss = NegativeLogPosterior(build_context, arguments, space, {}, returns_values=True)
-    start_vector = joined(start).astype(jnp.result_type(float))
+    start_vector = flatten_parameters(start).astype(jnp.result_type(float))
     optimum = maximise(loss, (y,), start_vector, MAX_MODE_ITERATIONS, None, False)
-    return space.by_name(optimum.values) if optimum.status == Status.CONVERGED else start
+    return space.split_by_name(optimum.values) if optimum.status == Status.CONVERGED else start
 
 
 def find_peak(
@@ -134,7 +134,7 @@ def find_peak(
     space: Space,
     start: Params,
     may_be_unbounded: bool = False,
-) -> Peak[np.ndarray] | None:
+) -> PosteriorPeak[np.ndarray] | None:
     """Returns the Gaussian at the mode of the sites of `space`, with the others fixed at `start`.
 
     It returns None if the posterior has no density at `start`.
@@ -144,37 +144,37 @@ def find_peak(
             has none where its spread goes to zero. If no mode is found, the chains then begin at
             `start`, and not in that funnel.
     """
-    start_vector = joined({name: start[name] for name in space.shapes})
+    start_vector = flatten_parameters({name: start[name] for name in space.shapes})
     fixed_values = {name: value for name, value in start.items() if name not in space.shapes}
     loss = NegativeLogPosterior(build_context, arguments, space, fixed_values)
     optimum = maximise(loss, (y,), start_vector, MAX_MODE_ITERATIONS, None, False)
     if optimum.status == Status.INVALID_START:
         return None
     has_no_mode = np.asarray(optimum.status != Status.CONVERGED and may_be_unbounded)
-    x = unconstrain_vector(space, start_vector) if has_no_mode else optimum.search.x
+    x = unconstrain_vector(space, start_vector) if has_no_mode else optimum.end_state.x
     units, mean, cov = peak_moments(space, optimum, x, has_no_mode)
     dtype = start_vector.dtype
-    return Peak(space, units.astype(dtype), mean.astype(dtype), cov.astype(dtype))
+    return PosteriorPeak(space, units.astype(dtype), mean.astype(dtype), cov.astype(dtype))
 
 
 def unconstrain_vector(space: Space, values: AnyArray) -> np.ndarray:
     """Returns the coordinates x of constrained values that are given as one vector."""
-    return np.asarray(run(Space.unconstrain, space, space.by_name(values)))
+    return np.asarray(run(Space.unconstrain, space, space.split_by_name(values)))
 
 
 def peak_moments(
-    space: Space, optimum: Found, x: np.ndarray, has_no_mode: np.ndarray
+    space: Space, optimum: SearchResult, x: np.ndarray, has_no_mode: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns the units, the mean and the covariance of a `Peak` at x.
+    """Returns the units, the mean and the covariance of a `PosteriorPeak` at x.
 
     Args:
         optimum: the end of one search, or of many along the leading axes of x (…, k).
         has_no_mode: for each search, whether x is its start because it found no mode.
     """
-    _, is_log = space.kinds()
+    _, is_log = space.coordinate_flags()
     identity = np.eye(x.shape[-1])
-    is_cov_sound = np.asarray((optimum.status == Status.CONVERGED) & optimum.trusted)
-    diagonal_cov = identity * np.minimum(optimum.search.scale, 1)[..., None] ** 2
+    is_cov_sound = np.asarray((optimum.status == Status.CONVERGED) & optimum.is_trusted)
+    diagonal_cov = identity * np.minimum(optimum.end_state.scale, 1)[..., None] ** 2
     cov = np.where(is_cov_sound[..., None, None], optimum.cov, diagonal_cov)
     cov = np.where(has_no_mode[..., None, None], identity / 4, cov)
 
@@ -207,10 +207,10 @@ class Nuts(Block):
 
     given_states = False
 
-    def __init__(self, peak: Peak[Array]) -> None:
+    def __init__(self, peak: PosteriorPeak[Array]) -> None:
         super().__init__(list(peak.space.shapes))
         self._peak = peak
-        _, self._is_log = peak.space.kinds()
+        _, self._is_log = peak.space.coordinate_flags()
 
     def _coordinates(self, u: Array) -> tuple[Array, Array]:
         """Returns x at u, and the log of the Jacobian of that map up to a constant."""
@@ -221,12 +221,12 @@ class Nuts(Block):
         x = jnp.where(is_log, 2 * jnp.log(roots), u)
         return x, jnp.sum(variance_u - softplus - jnp.log(softplus))
 
-    def _constrain(self, u: Array) -> Values:
+    def _constrain(self, u: Array) -> SiteValues:
         """Returns the values of the sites at u."""
         x, _ = self._coordinates(u)
         return self._peak.space.constrain(x)
 
-    def start(self, key: Array) -> Values:
+    def start(self, key: Array) -> SiteValues:
         """Draws first values of the sites, within half a standard deviation of the peak's mean."""
         mean = self._peak.mean
         std_errors = jnp.sqrt(jnp.diagonal(self._peak.cov))

@@ -24,9 +24,9 @@ from jaxssm.mcmc.context import (
     Context,
     ExactBlock,
     Update,
-    bare,
     conjugacy_error,
     is_flat,
+    unwrap_prior,
 )
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
@@ -147,11 +147,11 @@ def _quadratic_given_states(
     return normal_equations(whiten_errors, context.values[site])
 
 
-def with_prior(
+def combine_with_prior(
     site: str, prior: dist.Distribution, value: Array, slope: Array, precision: Array
 ) -> Conditional:
     """Returns the Gaussian posterior, from the likelihood's slope at `value` and its precision."""
-    prior = bare(prior)
+    prior = unwrap_prior(prior)
     if isinstance(prior, dist.MultivariateNormal) and value.ndim == 1:
         prior_precision = prior.precision_matrix
         prior_slope = matmul(prior_precision, prior.loc - value)
@@ -197,7 +197,7 @@ class Regression(ExactBlock):
         (site,) = self.sites
         prior = context.trace[site]["fn"]
         slope, precision = self._likelihood(context)
-        return with_prior(site, prior, context.values[site], slope, precision)
+        return combine_with_prior(site, prior, context.values[site], slope, precision)
 
 
 class Loadings(Regression):
@@ -253,11 +253,11 @@ class Autoregression(Block):
     def _update(self, key: Array, context: Context, memory: object) -> Update:
         (site,) = self.sites
         proposal_key, accept_key = random.split(key)
-        prior = bare(context.trace[site]["fn"])
+        prior = unwrap_prior(context.trace[site]["fn"])
         old = context.values[site]
         untruncated_prior = getattr(prior, "base_dist", prior)
         slope, precision = _quadratic_given_states(context, site, include_start=False)
-        proposal = with_prior(site, untruncated_prior, old, slope, precision)
+        proposal = combine_with_prior(site, untruncated_prior, old, slope, precision)
         new = proposal.sample(proposal_key)
 
         def log_weight(value: Array) -> Array:
@@ -284,7 +284,7 @@ class SharedNoise(Block):
         (site,) = self.sites
         system = context.filled_system()
         cov = context.values[site]
-        prior_scale = bare(context.trace[site]["fn"]).scale_matrix
+        prior_scale = unwrap_prior(context.trace[site]["fn"]).scale_matrix
 
         # The mean of the series, weighted by H⁻¹ 1, holds all that they say about the signal.
         ones = jnp.ones(len(cov), cov.dtype)

@@ -14,19 +14,19 @@ from jaxssm.inference.checks import as_count, check_key, check_weights
 from jaxssm.labelled import frames
 from jaxssm.laplace.importance import importance_sample
 from jaxssm.laplace.likelihood import log_likelihood
-from jaxssm.mcmc.bridge import LEAST_DRAWS, bridged
+from jaxssm.mcmc.bridge import MIN_EFFECTIVE_DRAWS, estimate_log_ratio
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.context import Context, Program, Values
+from jaxssm.mcmc.context import Context, NumPyroProgram, SiteValues
 from jaxssm.mcmc.export import read_draws
 from jaxssm.mcmc.sites import (
     ModelFunction,
     check_no_other_non_gaussian,
-    check_plain,
+    check_plain_site,
     choose_site,
     trace_at,
 )
 from jaxssm.native import axes
-from jaxssm.precision.restriction import log_chances
+from jaxssm.precision.restriction import log_inside_probabilities
 from jaxssm.spec.kinds import linear_system
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted, log_chance_inside
@@ -74,15 +74,15 @@ def importance_correction(
         draw.
     """
     check_key(key)
-    program = Program(model, model_args, model_kwargs, site)
+    program = NumPyroProgram(model, model_args, model_kwargs, site)
     num_samples = as_count("num_samples", num_samples)
     trace = trace_at(model, {}, model_args, model_kwargs)
     site_name = choose_site(trace, site)
-    check_plain("importance_correction", trace, site_name)
+    check_plain_site("importance_correction", trace, site_name)
     check_no_other_non_gaussian("importance_correction", trace, site_name)
     draws, _ = read_draws(posterior, trace)
 
-    def weigh_draw(key: Array, values: Values) -> tuple[Array, Array]:
+    def weigh_draw(key: Array, values: SiteValues) -> tuple[Array, Array]:
         """Returns a draw's log weight, and one of the paths behind it."""
         context = Context(program, values)
         paths_key, choice_key = jax.random.split(key)
@@ -132,7 +132,7 @@ class BayesFactor(NamedTuple):
 
 def _log_restriction_ratios(
     key: Array,
-    build: Callable[[Values], Restricted],
+    build: Callable[[SiteValues], Restricted],
     draws: Params,
     states: AnyArray,
     num_simulations: int,
@@ -150,7 +150,7 @@ def _log_restriction_ratios(
             f"draws of the parameters, whose shapes are {shapes}."
         )
 
-    def log_ratio(key: Array, draw: tuple[Values, Array]) -> Array:
+    def log_ratio(key: Array, draw: tuple[SiteValues, Array]) -> Array:
         values, path = draw
         model = build(values)
         start_key, steps_key = jax.random.split(key)
@@ -166,7 +166,7 @@ def _log_restriction_ratios(
                 start_key, model.region, system.mean[None], system.cov[None], num_simulations
             )
             return -start_log_r[0] - jnp.sum(
-                log_chances(steps_key, system, model.region, path, num_simulations)
+                log_inside_probabilities(steps_key, system, model.region, path, num_simulations)
             )
 
         log_zero = jnp.asarray(-jnp.inf, system.y.dtype)
@@ -213,8 +213,8 @@ def bayes_factor(
     if restricted is not None:
         restricted_key = jax.random.fold_in(key, 1)
         at_restricted = _log_restriction_ratios(restricted_key, build, *restricted, num_simulations)
-    log_value, std_error, effective_draws = bridged(at_unrestricted, at_restricted)
-    if effective_draws < LEAST_DRAWS or std_error > 0.5:
+    log_value, std_error, effective_draws = estimate_log_ratio(at_unrestricted, at_restricted)
+    if effective_draws < MIN_EFFECTIVE_DRAWS or std_error > 0.5:
         remedy = "Run longer chains" if restricted else "Give it draws of the restricted model too"
         frames.warn(
             f"The Bayes factor cannot be trusted: it rests on {effective_draws:.1f} effective "

@@ -73,7 +73,7 @@ def distribution_layers(site: Site) -> list[Distribution]:
     return layers
 
 
-def state_space(site: Site) -> StateSpace | None:
+def find_state_space(site: Site) -> StateSpace | None:
     """Returns the `StateSpace` under a site's wrappers, or None if it has another distribution."""
     *_, innermost = distribution_layers(site)
     return innermost if isinstance(innermost, StateSpace) else None
@@ -81,12 +81,12 @@ def state_space(site: Site) -> StateSpace | None:
 
 def state_space_at(trace: Trace, name: str) -> StateSpace:
     """Returns the distribution of a site that is known to be a `StateSpace`."""
-    distribution = state_space(trace[name])
+    distribution = find_state_space(trace[name])
     assert distribution is not None
     return distribution
 
 
-def check_plain(caller: str, trace: Trace, name: str, allowed: Sequence[str] = ()) -> None:
+def check_plain_site(caller: str, trace: Trace, name: str, allowed: Sequence[str] = ()) -> None:
     """Raises if a state space site is "masked", "scaled" or "batched", unless that is `allowed`."""
     site = trace[name]
     scale = site["scale"]
@@ -112,7 +112,7 @@ def check_no_other_non_gaussian(caller: str, trace: Trace, name: str) -> None:
     for other_name, site in trace.items():
         if other_name == name:
             continue
-        distribution = state_space(site)
+        distribution = find_state_space(site)
         if distribution and isinstance(distribution.model, NonGaussian):
             raise ValueError(
                 f"{caller} makes only the site {name!r} exact, but {other_name!r} has a "
@@ -123,7 +123,9 @@ def check_no_other_non_gaussian(caller: str, trace: Trace, name: str) -> None:
 def choose_site(trace: Trace, name: str | None) -> str:
     """Returns the name of an observed `StateSpace` site: `name`, or else the only one."""
     candidates = [
-        site_name for site_name, site in trace.items() if state_space(site) and site["is_observed"]
+        site_name
+        for site_name, site in trace.items()
+        if find_state_space(site) and site["is_observed"]
     ]
     if not candidates:
         raise ValueError(

@@ -14,14 +14,14 @@ from jaxssm.aliases import AnyArray, DataInput
 from jaxssm.distributions import StateSpace
 from jaxssm.inference import checks
 from jaxssm.inference.explanations import raise_if_nan
-from jaxssm.laplace.likelihood import laplace
+from jaxssm.laplace.likelihood import approximate_at_mode
 from jaxssm.linalg.small import diagonal
 from jaxssm.mcmc.chains import advance, begin
-from jaxssm.mcmc.context import Program
+from jaxssm.mcmc.context import NumPyroProgram
 from jaxssm.mcmc.state_moves import States
 from jaxssm.mcmc.sweep_chain import sweep_chain
 from jaxssm.programs.cache import run
-from jaxssm.programs.trees import Keyed, is_traced
+from jaxssm.programs.trees import Static, is_traced
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
@@ -48,19 +48,19 @@ def _observe(model: AnyModel, y: Array) -> None:
 
 @functools.partial(jax.jit, static_argnums=(3, 5))
 def _run_state_chain(
-    key: Array, model: AnyModel, y: Array, num_samples: int, num_warmup: Array, block: Keyed
+    key: Array, model: AnyModel, y: Array, num_samples: int, num_warmup: Array, block: Static
 ) -> StateDraws:
-    chain = sweep_chain(Program(_observe, (model, y), {}), [block.value], num_warmup)
+    chain = sweep_chain(NumPyroProgram(_observe, (model, y), {}), [block.value], num_warmup)
     _, (values, stats) = advance(chain, begin(chain, key), num_samples, skip=num_warmup)
     return StateDraws(values["states"], stats["acceptance_states"].mean(), stats["gave_up"].sum())
 
 
 def _laplace_std_errors(model: NonGaussian, y: Array) -> Array:
     """Returns the standard deviations of the states, (T, m), under the Laplace approximation."""
-    return jnp.sqrt(diagonal(laplace(model, y).posterior.cov))
+    return jnp.sqrt(diagonal(approximate_at_mode(model, y).posterior.cov))
 
 
-def narrowness(model: AnyModel, y: AnyArray, states: np.ndarray) -> str | None:
+def describe_stuck_state(model: AnyModel, y: AnyArray, states: np.ndarray) -> str | None:
     """Describes the state whose draws (N, T, m) vary far less than they should, or returns None.
 
     It compares their standard deviations with those of a `NonGaussian`'s Laplace approximation, by
@@ -94,7 +94,7 @@ def _list_problems(
             problems.append(f"{num_frozen} periods never moved")
     if draws.gave_up:
         problems.append(f"a rejection loop reached its bound in {draws.gave_up} draws")
-    narrow_state = narrowness(model, y, states)
+    narrow_state = describe_stuck_state(model, y, states)
     if narrow_state:
         problems.append(narrow_state)
     return problems
@@ -132,14 +132,14 @@ def sample_states_mcmc(
     checks.check_key(key)
     if isinstance(model, LinearGaussian):
         raise TypeError("A LinearGaussian needs no chain: sample_states draws its states exactly.")
-    observations = checks.checked_data(model, y, any_kind=True)
+    observations = checks.validate_observations(model, y, allow_any_model=True)
     num_samples = checks.as_count("num_samples", num_samples)
     checks.check_draws((num_samples,), len(observations), model)
     # As a NumPy scalar it is traced, so that warm-ups of all lengths share a program.
     traced_warmup = np.int32(checks.as_count("num_warmup", num_warmup, 0))
     num_simulations = checks.as_count("num_simulations", num_simulations)
     block = States(method, df=df, num_simulations=num_simulations)
-    static_block = Keyed(block, (method, df, num_simulations))
+    static_block = Static(block, (method, df, num_simulations))
     draws = run(
         _run_state_chain, key, model, observations, num_samples, traced_warmup, static_block
     )

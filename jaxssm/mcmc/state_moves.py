@@ -11,23 +11,23 @@ from jax import Array
 
 from jaxssm.aliases import PyTree
 from jaxssm.inference.checks import as_count, check_method
-from jaxssm.laplace.engines import Approximation, by_band, by_kalman
-from jaxssm.laplace.hamiltonian import MOST_KICKS, hamiltonian
+from jaxssm.laplace.engines import Approximation, approximate_by_band, approximate_by_kalman
+from jaxssm.laplace.hamiltonian import MAX_KICKS, move_by_hamiltonian
 from jaxssm.laplace.mode import Mode, find_mode
-from jaxssm.linalg.branch import general_if
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.mcmc.context import Block, Context, Flag, Latent, Update
 from jaxssm.native import axes, random
 from jaxssm.precision import moves, restriction
 from jaxssm.precision.layout import to_path, to_states
-from jaxssm.precision.moves import Move, Target
+from jaxssm.precision.moves import Move, PathDensity
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
 
 # The methods of `States`, for each kind of model.
-NON_GAUSSIAN = ("auto", "stretches", "mh", "accept_reject")
+NON_GAUSSIAN_METHODS = ("auto", "stretches", "mh", "accept_reject")
 METHODS_THAT_COMPUTE_R = ("multi_move", "single_move", "switch")
-RESTRICTED = (
+RESTRICTED_METHODS = (
     "auto",
     "stretches",
     *METHODS_THAT_COMPUTE_R,
@@ -58,7 +58,7 @@ def _require_region(context: Context) -> Region:
 
 def _search_mode(context: Context, start: Array | None) -> Mode:
     """Returns the mode of the signal, from a search that begins at the signal `start`."""
-    engine = by_band if context.program.banded else by_kalman
+    engine = approximate_by_band if context.program.banded else approximate_by_kalman
     model = require_non_gaussian(context)
     return find_mode(model, jnp.asarray(context.y), engine, start, _MODE_TOLERANCE, drawable=True)
 
@@ -80,12 +80,12 @@ def start_latent(key: Array, context: Context) -> Latent:
     """Returns the first states of a `NonGaussian` or `Restricted` model; NaN if it finds none."""
     model = context.model
     if isinstance(model, Restricted):
-        return Latent(restriction.feasible_path(key, context.system, model.region))
+        return Latent(restriction.find_feasible_path(key, context.system, model.region))
     approximation, signal, converged = _search_mode(context, None)
     states = approximation.posterior.mean
     if not context.program.banded:
         # In a long series the mode is so unlike a draw that a chain could not leave it.
-        draw = states + approximation.posterior._errors(key, 1)[0]
+        draw = states + approximation.posterior._draw_errors(key, 1)[0]
         y = jnp.asarray(context.y)
         log_weight = jnp.sum(approximation.log_weights(require_non_gaussian(context), y, draw))
         states = jnp.where(jnp.isfinite(log_weight), draw, states)
@@ -113,8 +113,8 @@ def carry_states(key: Array, old: Context, new: Context) -> CarriedStates:
     y = jnp.asarray(old.y)
     old_gaussian = _cached_mode(old).approximation
     new_gaussian = _cached_mode(new).approximation
-    normals = old_gaussian.posterior._whitened(key, old.states)
-    new_states = new_gaussian.posterior._coloured(normals)
+    normals = old_gaussian.posterior._normals_from_states(key, old.states)
+    new_states = new_gaussian.posterior._states_from_normals(normals)
     new_weights = new_gaussian.log_weights(require_non_gaussian(new), y, new_states)
     old_weights = old_gaussian.log_weights(require_non_gaussian(old), y, old.states)
     weight_changes = new_weights - old_weights
@@ -194,7 +194,7 @@ class States(Block):
                 'df must be positive, and serves only the methods "mh" and "accept_reject". '
                 f"Got df={df!r} with method={method!r}."
             )
-        check_method(method, tuple(dict.fromkeys((*NON_GAUSSIAN, *RESTRICTED))))
+        check_method(method, tuple(dict.fromkeys((*NON_GAUSSIAN_METHODS, *RESTRICTED_METHODS))))
         self.method = method
         self.df = df
         self.num_simulations = as_count("num_simulations", num_simulations)
@@ -210,7 +210,7 @@ class States(Block):
 
     def _start(self, context: Context) -> PyTree:
         is_non_gaussian = isinstance(context.model, NonGaussian)
-        methods = NON_GAUSSIAN if is_non_gaussian else RESTRICTED
+        methods = NON_GAUSSIAN_METHODS if is_non_gaussian else RESTRICTED_METHODS
         if self.method not in methods:
             model_name = type(context.model).__name__
             raise ValueError(
@@ -234,22 +234,22 @@ class States(Block):
         return Update({}, tuning, step.acceptance, latent=step.latent, gave_up=step.gave_up)
 
     def _move_path(
-        self, key: Array, target: Target, path: Array, tuning: _PathTuning, rounds: int
+        self, key: Array, target: PathDensity, path: Array, tuning: _PathTuning, rounds: int
     ) -> Move:
         """Moves a path by this block's method. `rounds` is for the methods that move stretches."""
         if self.method in ("auto", "stretches"):
-            return moves.random_stretches(key, target, path, tuning.log_length, rounds)
+            return moves.move_random_stretches(key, target, path, tuning.log_length, rounds)
         if self.method in ("single_move", "cogley_sargent_single"):
-            return moves.single_moves(key, target, path)
+            return moves.move_single_periods(key, target, path)
         if self.method == "switch":
             return axes.cond(
                 tuning.whole_path_acceptance > _SWITCH_ACCEPTANCE,
-                lambda: moves.independence(key, target, path),
-                lambda: moves.single_moves(key, target, path),
+                lambda: moves.move_whole_path(key, target, path),
+                lambda: moves.move_single_periods(key, target, path),
             )
         if self.method == "accept_reject":
-            return moves.accept_reject(key, target, path, self.df)
-        return moves.independence(key, target, path, self.df)
+            return moves.move_by_accept_reject(key, target, path, self.df)
+        return moves.move_whole_path(key, target, path, self.df)
 
     def _move_on_band(
         self, key: Array, context: Context, approximation: Approximation, tuning: _PathTuning
@@ -259,7 +259,7 @@ class States(Block):
         y = jnp.asarray(context.y)
         posterior = approximation.posterior
         order = posterior._order
-        target = Target(
+        target = PathDensity(
             posterior._path,
             posterior._cholesky,
             lambda path: approximation.log_weights(model, y, to_states(path, order)),
@@ -269,9 +269,9 @@ class States(Block):
             move = self._move_path(key, target, path, tuning, rounds=2)
         else:
             # A whole-path step may never leave a poor start, so warm-up begins with stretches.
-            move = general_if(
+            move = run_general_if(
                 jnp.less(context.iteration, context.num_warmup // 2),
-                lambda: moves.random_stretches(key, target, path, tuning.log_length, 2),
+                lambda: moves.move_random_stretches(key, target, path, tuning.log_length, 2),
                 lambda: self._move_path(key, target, path, tuning, rounds=2),
             )
         return move._replace(path=to_states(move.path, order))
@@ -288,9 +288,9 @@ class States(Block):
             model = require_non_gaussian(context)
             y = jnp.asarray(context.y)
             kicks = jnp.exp(-tuning.log_length)
-            move = hamiltonian(key, model, y, approximation, context.states, kicks)
+            move = move_by_hamiltonian(key, model, y, approximation, context.states, kicks)
             target_acceptance = 0.75
-            bounds = -np.log(4 * MOST_KICKS), 0
+            bounds = -np.log(4 * MAX_KICKS), 0
 
         # In warm-up, the start of the search for the mode follows the modes that it finds.
         is_adapting = context.is_warmup & converged
@@ -322,9 +322,9 @@ class States(Block):
         if self.method in ("auto", "stretches"):
             rejections = restriction.draw_rejections(auxiliary_key, system, region, states)
             gave_up = rejections.gave_up
-        target = restriction.restricted_target(system, region, states, rejections)
+        target = restriction.make_restricted_target(system, region, states, rejections)
         if self.method in METHODS_THAT_COMPUTE_R:
-            target = restriction.with_chances(
+            target = restriction.divide_by_inside_probabilities(
                 auxiliary_key, target, system, region, self.num_simulations
             )
         move = self._move_path(move_key, target, states, tuning, rounds=4)
@@ -345,7 +345,7 @@ class States(Block):
         """
 
         def compute_log_r(context: Context) -> Array:
-            return restriction.log_chances(
+            return restriction.log_inside_probabilities(
                 key, context.system, _require_region(context), context.states, self.num_simulations
             )
 
@@ -363,10 +363,10 @@ def _turn_path(key: Array, context: Context, tuning: _PathTuning) -> tuple[Array
     rejection_key, turn_key = random.split(key)
 
     def turn() -> tuple[Array, Array]:
-        target, has_all_rejections = restriction.with_rejected_steps(
+        target, has_all_rejections = restriction.condition_on_rejected_steps(
             rejection_key, system, _require_region(context), states
         )
-        move = moves.turns(turn_key, target, states, tuning.log_angle, _NUM_TURNS)
+        move = moves.move_by_rotations(turn_key, target, states, tuning.log_angle, _NUM_TURNS)
         new_states = jnp.where(has_all_rejections, move.path, states)
         return new_states, has_all_rejections * (move.acceptance - 0.25)
 

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxssm.inference.states import unchecked_sample
-from jaxssm.mcmc import complete
+from jaxssm.mcmc import joint_density
 from jaxssm.mcmc.chains import Count
-from jaxssm.mcmc.context import Block, Context, Flag, Latent, Program, Update, Values
+from jaxssm.mcmc.context import Block, Context, Flag, Latent, NumPyroProgram, SiteValues, Update
 from jaxssm.mcmc.state_moves import METHODS_THAT_COMPUTE_R, States, carry_states, start_latent
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept
@@ -42,7 +42,7 @@ class SweepState(NamedTuple):
         diverging: whether a NUTS block diverged in the last sweep.
     """
 
-    values: Values
+    values: SiteValues
     latent: Latent | None
     memories: tuple[object, ...]
     acceptance: dict[str, Array]
@@ -57,8 +57,8 @@ def _with_gaps_filled(key: Array, context: Context, latent: Latent) -> Latent:
         return latent
     rows = context.program.partial_rows
     if rows is None:
-        rows = complete.partial_rows(context.y)
-    return latent._replace(filled=complete.fill_gaps(key, context.system, rows, latent.states))
+        rows = joint_density.find_partial_rows(context.y)
+    return latent._replace(filled=joint_density.fill_gaps(key, context.system, rows, latent.states))
 
 
 def draw_latent(key: Array, context: Context) -> Latent:
@@ -73,7 +73,9 @@ def draw_latent(key: Array, context: Context) -> Latent:
     return _with_gaps_filled(gaps_key, context, latent)
 
 
-def correct_laplace_step(key: Array, old: Context, changes: Values) -> tuple[Context, Array, Array]:
+def correct_laplace_step(
+    key: Array, old: Context, changes: SiteValues
+) -> tuple[Context, Array, Array]:
     """Accepts or undoes a step that was right for the Laplace posterior, which makes it exact.
 
     Returns:
@@ -110,7 +112,7 @@ class Sweep(NamedTuple):
     keep_states: bool | None = True
 
     def start(
-        self, key: Array, program: Program, values: Values, latent: Latent | None = None
+        self, key: Array, program: NumPyroProgram, values: SiteValues, latent: Latent | None = None
     ) -> SweepState:
         """Returns what the first sweep needs.
 
@@ -124,7 +126,9 @@ class Sweep(NamedTuple):
             latent = start_latent(key, context)
         return SweepState(block_values, latent, memories, {}, None, jnp.int32(0))
 
-    def blank(self, key: Array, program: Program, values: Values) -> SweepState:
+    def start_with_zero_outputs(
+        self, key: Array, program: NumPyroProgram, values: SiteValues
+    ) -> SweepState:
         """Returns the first state with zeros for all else that `step` gives, for a loop's carry."""
         state = self.start(key, program, values)
         shapes = jax.eval_shape(lambda: self.step(key, program, state, values))
@@ -137,7 +141,7 @@ class Sweep(NamedTuple):
         latent = state.latent if self._moves_states else None
         return SweepState(state.values, latent, state.memories, {}, None, state.iteration)
 
-    def with_engine(self, program: Program) -> Program:
+    def with_engine(self, program: NumPyroProgram) -> NumPyroProgram:
         """Returns the program with `banded` set as the move of the states needs it."""
         banded = any(isinstance(block, States) and block.banded for block in self.blocks)
         return program._replace(banded=banded)
@@ -183,7 +187,7 @@ class Sweep(NamedTuple):
         return new_context, update._replace(acceptance=acceptance * block_acceptance)
 
     def step(
-        self, key: Array, program: Program, state: SweepState, fixed_values: Values
+        self, key: Array, program: NumPyroProgram, state: SweepState, fixed_values: SiteValues
     ) -> SweepState:
         """Runs each block once. `fixed_values` are those of the sites that no block moves."""
         context = Context(

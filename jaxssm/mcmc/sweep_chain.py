@@ -8,7 +8,7 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from jaxssm.mcmc.chains import Chain, Count, Draw
-from jaxssm.mcmc.context import Block, Context, Latent, Program, Values
+from jaxssm.mcmc.context import Block, Context, Latent, NumPyroProgram, SiteValues
 from jaxssm.mcmc.sweep import Sweep, SweepState, draw_latent
 from jaxssm.native import random
 
@@ -16,7 +16,7 @@ from jaxssm.native import random
 _SweepOutput: TypeAlias = tuple[Latent | None, dict[str, Array]]
 
 
-def scattered(key: Array, context: Context, sites: Sequence[str]) -> Values:
+def jitter_values(key: Array, context: Context, sites: Sequence[str]) -> SiteValues:
     """Returns values of some sites near those of the context, so that chains start apart.
 
     Each unconstrained coordinate x moves by up to 0.3 min(|x|, 1).
@@ -33,11 +33,11 @@ def scattered(key: Array, context: Context, sites: Sequence[str]) -> Values:
 
 
 def sweep_chain(
-    program: Program,
+    program: NumPyroProgram,
     blocks: Sequence[Block],
     num_warmup: Count,
-    start: Callable[[Array], Values] = lambda key: {},
-    rename: Callable[[Values], Values] = dict,
+    start: Callable[[Array], SiteValues] = lambda key: {},
+    rename: Callable[[SiteValues], SiteValues] = dict,
 ) -> Chain[SweepState, _SweepOutput]:
     """Returns the chain that repeats a sweep. The blocks must move every latent site.
 

@@ -15,9 +15,9 @@ from jaxssm.mcmc.context import (
     Context,
     ExactBlock,
     Update,
-    bare,
     conjugacy_error,
     is_flat,
+    unwrap_prior,
 )
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
@@ -52,9 +52,11 @@ def draw_inverse_wishart(key: Array, degrees: Array, scale: Array) -> Array:
     return symmetrize(mm(root, root.T))
 
 
-def inverse_gamma_prior(site: str, prior: dist.Distribution) -> tuple[Array | float, Array | float]:
+def read_inverse_gamma_prior(
+    site: str, prior: dist.Distribution
+) -> tuple[Array | float, Array | float]:
     """Returns the shape and the rate of an inverse-gamma or flat prior. Another prior raises."""
-    prior = bare(prior)
+    prior = unwrap_prior(prior)
     if is_flat(prior, dist.constraints.positive):
         return -1.0, 0.0
     if not isinstance(prior, dist.InverseGamma):
@@ -62,14 +64,14 @@ def inverse_gamma_prior(site: str, prior: dist.Distribution) -> tuple[Array | fl
     return prior.concentration, prior.rate
 
 
-def inverse_wishart_prior(
+def read_inverse_wishart_prior(
     site: str, prior: dist.Distribution, value: Array
 ) -> tuple[Array | float, Array | float]:
     """Returns the degrees of freedom and the scale of an inverse-Wishart or flat prior.
 
     It raises for another prior, or if the site's `value` is not one matrix.
     """
-    prior = bare(prior)
+    prior = unwrap_prior(prior)
     if value.ndim == 2 and is_flat(prior, dist.constraints.positive_definite):
         return -len(value) - 1.0, 0.0
     if value.ndim != 2 or not isinstance(prior, dist.InverseWishart):
@@ -92,7 +94,7 @@ class InverseGamma(ExactBlock):
     def _prior_parameters(self, context: Context) -> tuple[Array | float, Array | float]:
         """Returns the shape and the rate under which the conditional is formed."""
         (site,) = self.sites
-        return inverse_gamma_prior(site, context.trace[site]["fn"])
+        return read_inverse_gamma_prior(site, context.trace[site]["fn"])
 
     def _conditional(self, context: Context) -> Conditional:
         (site,) = self.sites
@@ -123,7 +125,7 @@ class AnyVariance(InverseGamma):
         proposal_key, accept_key = random.split(key)
         old = context.values[site]
         new = self._conditional(context).sample(proposal_key)
-        prior = bare(context.trace[site]["fn"])
+        prior = unwrap_prior(context.trace[site]["fn"])
         log_ratio = prior.log_prob(new) - prior.log_prob(old) + 0.5 * jnp.log(new / old)
         variance, acceptance = accept(accept_key, log_ratio, new, old)
         return Update({site: variance}, acceptance=acceptance)
@@ -144,7 +146,9 @@ class InverseWishart(ExactBlock):
     def _conditional(self, context: Context) -> Conditional:
         (site,) = self.sites
         cov = context.values[site]
-        prior_degrees, prior_scale = inverse_wishart_prior(site, context.trace[site]["fn"], cov)
+        prior_degrees, prior_scale = read_inverse_wishart_prior(
+            site, context.trace[site]["fn"], cov
+        )
         size = len(cov)
         log_det_gradient, squares_gradient = _differentiate_deviance(context, site)
         # The prior's degrees of freedom gain n, and its scale S.

@@ -21,7 +21,7 @@ from jaxssm.mcmc.state_moves import States, require_non_gaussian
 from jaxssm.native import random
 from jaxssm.precision.acceptance import accept
 from jaxssm.spec.linear_gaussian import LinearGaussian, replace
-from jaxssm.spec.non_gaussian import NonGaussian, observation_terms, seen_signal
+from jaxssm.spec.non_gaussian import NonGaussian, observation_signal, observation_terms
 
 # Ten normals for the log of a squared standard normal: Omori, Chib, Shephard and Nakajima (2007).
 WEIGHTS, MEANS, VARIANCES = np.array(
@@ -49,7 +49,7 @@ def _evaluate_mixture(
         The cumulative probabilities of the components, (10, T, n), each column up to a factor; and
         the log of the true density over the mixture's, up to a constant.
     """
-    signal = seen_signal(model, y, states)
+    signal = observation_signal(model, y, states)
     errors = jnp.where(jnp.isnan(y), 0, log_squares - signal)
     log_terms = [
         float(np.log(weight / var**0.5)) - (errors - float(mean)) ** 2 / float(2 * var)

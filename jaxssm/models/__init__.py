@@ -6,7 +6,7 @@
   ready-made models, each with a `model.py` and a `result.py`.
 - `numpyro_model/`: `from_numpyro`, which makes a `Model` of a NumPyro function.
 - `comparing.py`: `compare`, which ranks fitted models.
-- `loading.py`, `absent.py`: `load`, and what it returns when a file's model is not defined.
+- `loading.py`, `absent_model.py`: `load`, and what it returns when a file's model is not defined.
 
 Read `common/model.py` first, and then `volatility/` for a short example of a ready-made model.
 This folder may import any part of the package but `testing`, `demo` and `config`.
@@ -15,16 +15,16 @@ This folder may import any part of the package but `testing`, `demo` and `config
 from jaxssm.models.batch.estimates import ModelBatch
 from jaxssm.models.batch.posteriors import PosteriorBatch
 from jaxssm.models.common.backtest import Backtest
-from jaxssm.models.common.dominance import OutlierWarning
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.mixing import ConvergenceWarning
 from jaxssm.models.common.model import Model
+from jaxssm.models.common.outlier_treatment import OutlierWarning
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.result import Result
 from jaxssm.models.comparing import compare
-from jaxssm.models.dynamic_factor.count import bai_ng
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.dynamic_factor.news import News
+from jaxssm.models.dynamic_factor.num_factors import bai_ng
 from jaxssm.models.dynamic_factor.result import FactorResult
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.loading import load

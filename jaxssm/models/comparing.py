@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxssm.mcmc.evidence import MarginalLikelihood
 from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.common.model import choice
+from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.result import Result
 
 _Name = TypeVar("_Name", bound=Hashable)  # of a model, as a key of the user's dict
@@ -62,7 +62,7 @@ def _check_same_diffuse(results: Mapping[_Name, Result]) -> None:
     They do if the data load on those states in the same way and in the same units, but for a change
     of basis that keeps volume.
     """
-    diffuse_parts = {name: result._diffuse_part() for name, result in results.items()}
+    diffuse_parts = {name: result._diffuse_names_and_loadings() for name, result in results.items()}
     has_data_units = {name: result._signal_has_units for name, result in results.items()}
     first_name, *later_names = results
     first_states, first_loadings = diffuse_parts[first_name]
@@ -125,7 +125,7 @@ def _rank_by_criterion(results: Mapping[_Name, LikelihoodResult], by: str) -> pd
         )
     # The criteria of a user's model count its diffuse likelihood, unless it is a model of counts.
     ignore_flat_priors = all(
-        result.model._is_tuned("build") or result._has_criteria_of_counts
+        result.model._is_library_method("build") or result._has_criteria_of_counts
         for result in results.values()
     )
     if not ignore_flat_priors:
@@ -162,7 +162,7 @@ def compare(
         raise TypeError(f'results must be a dict, as {{"name": result}}, not {results!r}.')
     estimates = _select_type(results, MarginalLikelihood)
     if len(estimates) == len(results):
-        choice("by", by, (None, "marginal_likelihood"))
+        check_choice("by", by, (None, "marginal_likelihood"))
         _check_comparable_evidence(estimates)
         return _rank_by_evidence(estimates)
 
@@ -176,10 +176,10 @@ def compare(
         )
     _check_same_data(fits)
     if likelihood_fits:
-        return _rank_by_criterion(likelihood_fits, choice("by", by or "aic", ("aic", "bic")))
+        return _rank_by_criterion(likelihood_fits, check_choice("by", by or "aic", ("aic", "bic")))
 
     for fit in fits.values():
-        fit._check_weighable()
+        fit._check_has_evidence()
     if len({fit._is_discrete for fit in fits.values()}) > 1:
         count_models = [name for name, fit in fits.items() if fit._is_discrete]
         raise ValueError(
@@ -187,7 +187,7 @@ def compare(
             f"{count_models} are of counts. Compare their forecasts by backtest."
         )
     _check_same_diffuse(fits)
-    if choice("by", by, (None, "marginal_likelihood", "loo")) == "loo":
+    if check_choice("by", by, (None, "marginal_likelihood", "loo")) == "loo":
         return _rank_by_loo(fits)
     estimates = {name: fit.marginal_likelihood(**options) for name, fit in fits.items()}
     return _rank_by_evidence(estimates)

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import frames, idata, storage
-from jaxssm.models.absent import AbsentModel
-from jaxssm.models.batch.loading import loaded
+from jaxssm.models.absent_model import AbsentModel
+from jaxssm.models.batch.loading import load_batch
 from jaxssm.models.batch.result import Batch
-from jaxssm.models.common.fit import Axes, Fit, ModelDescription, stored_name
-from jaxssm.models.common.inputs import restored
+from jaxssm.models.common.fit import Axes, Fit, ModelDescription, stored_regressor_name
+from jaxssm.models.common.inputs import restore_inputs
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.tables import AxisLabels
@@ -27,7 +27,7 @@ from jaxssm.models.sarimax.model import SARIMAX
 from jaxssm.models.structural.model import Structural
 from jaxssm.models.tvp_var.model import TVPVAR
 from jaxssm.models.volatility.model import StochasticVolatility
-from jaxssm.spec.component import subclasses_named
+from jaxssm.spec.component import find_subclasses
 
 _READY_MADE: dict[str, type[Model]] = {
     model_type.__name__: model_type
@@ -42,9 +42,9 @@ def _read_axes(groups: storage.Groups) -> Axes:
     for group_name in groups.keys() & {"estimate", "posterior", "paths", "constant_data"}:
         group = groups[group_name]
         for name, variable in group.items():
-            dims[str(name)] = [str(dim) for dim in variable.dims if dim not in idata.DRAWS]
+            dims[str(name)] = [str(dim) for dim in variable.dims if dim not in idata.DRAW_DIMS]
         for dim, labels in group.coords.items():
-            if dim not in idata.DRAWS:
+            if dim not in idata.DRAW_DIMS:
                 coords[str(dim)] = labels.values
     # The parameters come first, in the order in which they were saved.
     parameters = groups["estimate" if "estimate" in groups else "posterior"]
@@ -55,21 +55,25 @@ def _read_axes(groups: storage.Groups) -> Axes:
 def _restore_result(model: Model, groups: storage.Groups, description: ModelDescription) -> Any:
     """Returns the result, or the batch, that a file's contents make with this model."""
     if "batch" in description:
-        return loaded(model, groups, description)
+        return load_batch(model, groups, description)
     y = groups["observed_data"]["y"].values
     frame = pd.DataFrame(y, description["index"], description["columns"])
-    sources = description.get("sources") or model._sources(frame.columns)
+    sources = description.get("sources") or model._model_sources(frame.columns)
     constant_data = {
         str(name): variable.values for name, variable in groups.get("constant_data", {}).items()
     }
     # A file of an early version has no "sources", so they are read from the stored regressors.
     if "sources" not in description and "regressors" in constant_data and not sources:
-        sources = model._given_sources(frame.columns, None, regressors=constant_data["regressors"])
+        sources = model._read_option_sources(
+            frame.columns, None, regressors=constant_data["regressors"]
+        )
     regressors = {
-        key: constant_data[stored_name(key)] for key in sources if stored_name(key) in constant_data
+        key: constant_data[stored_regressor_name(key)]
+        for key in sources
+        if stored_regressor_name(key) in constant_data
     }
-    inputs = restored(frame, regressors, sources, description.get("date_forms", {}))
-    return model._result(Fit(inputs, groups, _read_axes(groups), {}))
+    inputs = restore_inputs(frame, regressors, sources, description.get("date_forms", {}))
+    return model._make_result(Fit(inputs, groups, _read_axes(groups), {}))
 
 
 def _find_user_models(description: ModelDescription) -> Iterator[Model]:
@@ -79,7 +83,7 @@ def _find_user_models(description: ModelDescription) -> Iterator[Model]:
             if get_function_name(function) == description["model"]:
                 yield NumPyroModel(function, blocks)
         return
-    for model_type in subclasses_named(Model, description["model"]):
+    for model_type in find_subclasses(Model, description["model"]):
         try:
             yield model_type._from_description(description)
         except (TypeError, ValueError, KeyError):  # Its settings are not those in the file.

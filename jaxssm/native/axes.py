@@ -23,22 +23,22 @@ Output = TypeVar("Output")
 MeshAxes: TypeAlias = frozenset[str]
 
 
-def is_mapped() -> bool:
+def is_in_shard_map() -> bool:
     """Returns whether the caller is being traced inside a `shard_map`."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def axes_of(tree: object) -> MeshAxes:
+def find_varying_axes(tree: object) -> MeshAxes:
     """Returns the mesh axes along which any array of a pytree varies."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
     return frozenset().union(*(jax.typeof(array).manual_axis_type.varying for array in arrays))
 
 
-def varying(tree: T, axes: MeshAxes) -> T:
+def mark_varying(tree: T, axes: MeshAxes) -> T:
     """Returns the pytree with each of its arrays marked as varying along these axes too."""
 
     def mark(array: Array) -> Array:
-        missing_axes = axes - axes_of(array)
+        missing_axes = axes - find_varying_axes(array)
         if not missing_axes:
             return array
         return jax.lax.pcast(array, tuple(sorted(missing_axes)), to="varying")
@@ -46,11 +46,11 @@ def varying(tree: T, axes: MeshAxes) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def alike(tree: T, *other_trees: object) -> T:
+def with_shared_axes(tree: T, *other_trees: object) -> T:
     """Returns `tree` with each array marked as varying along every axis that any argument does."""
-    if not is_mapped():
+    if not is_in_shard_map():
         return tree
-    return varying(tree, axes_of((tree, other_trees)))
+    return mark_varying(tree, find_varying_axes((tree, other_trees)))
 
 
 def _trace_axes(function: Callable[..., object], *args: object) -> MeshAxes:
@@ -69,30 +69,34 @@ def scan(
     unroll: int = 1,
 ) -> tuple[Carry, PyTree]:
     """Runs `jax.lax.scan`, and returns the last carry and the stacked outputs."""
-    if not is_mapped():
+    if not is_in_shard_map():
         return jax.lax.scan(step, carry, xs, reverse=reverse, unroll=unroll)
 
     def make_example_row(array: Array) -> Array:
-        return varying(jax.numpy.zeros_like(array, shape=array.shape[1:]), axes_of(array))
+        return mark_varying(
+            jax.numpy.zeros_like(array, shape=array.shape[1:]), find_varying_axes(array)
+        )
 
     axes = _trace_axes(step, carry, jax.tree.map(make_example_row, xs))
 
     def step_and_mark(carry: Carry, x: object) -> tuple[Carry, object]:
         carry, output = step(carry, x)
-        return varying(carry, axes), output
+        return mark_varying(carry, axes), output
 
-    return jax.lax.scan(step_and_mark, varying(carry, axes), xs, reverse=reverse, unroll=unroll)
+    return jax.lax.scan(
+        step_and_mark, mark_varying(carry, axes), xs, reverse=reverse, unroll=unroll
+    )
 
 
 def while_loop(
     should_continue: Callable[[Carry], ArrayLike], body: Callable[[Carry], Carry], state: Carry
 ) -> Carry:
     """Runs `jax.lax.while_loop`, and returns the last state."""
-    if not is_mapped():
+    if not is_in_shard_map():
         return jax.lax.while_loop(should_continue, body, state)
     axes = _trace_axes(lambda state: (should_continue(state), body(state)), state)
     return jax.lax.while_loop(
-        should_continue, lambda state: varying(body(state), axes), varying(state, axes)
+        should_continue, lambda state: mark_varying(body(state), axes), mark_varying(state, axes)
     )
 
 
@@ -100,11 +104,11 @@ def fori_loop(
     lower: ArrayLike, upper: ArrayLike, body: Callable[[Array, Carry], Carry], state: Carry
 ) -> Carry:
     """Runs `jax.lax.fori_loop`, and returns the last state."""
-    if not is_mapped():
+    if not is_in_shard_map():
         return jax.lax.fori_loop(lower, upper, body, state)
-    axes = _trace_axes(body, lower, state) | axes_of(upper)
+    axes = _trace_axes(body, lower, state) | find_varying_axes(upper)
     return jax.lax.fori_loop(
-        lower, upper, lambda i, state: varying(body(i, state), axes), varying(state, axes)
+        lower, upper, lambda i, state: mark_varying(body(i, state), axes), mark_varying(state, axes)
     )
 
 
@@ -112,14 +116,16 @@ def cond(
     flag: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T], unbatched: bool = False
 ) -> T:
     """Runs `jax.lax.cond`. With `unbatched`, the caller promises that no `vmap` batches `flag`."""
-    if not is_mapped():
+    if not is_in_shard_map():
         return jax.lax.cond(flag, if_true, if_false)
-    if axes_of(flag) and not unbatched:
+    if find_varying_axes(flag) and not unbatched:
         # `vmap` would run both branches too, but would first give their operands the axes of the
         # flag, for which they were not traced.
         return jax.tree.map(lambda a, b: jax.numpy.where(flag, a, b), if_true(), if_false())
-    axes = _trace_axes(if_true) | _trace_axes(if_false) | axes_of(flag)
-    return jax.lax.cond(flag, lambda: varying(if_true(), axes), lambda: varying(if_false(), axes))
+    axes = _trace_axes(if_true) | _trace_axes(if_false) | find_varying_axes(flag)
+    return jax.lax.cond(
+        flag, lambda: mark_varying(if_true(), axes), lambda: mark_varying(if_false(), axes)
+    )
 
 
 def _mark_for_gradient(function: Callable[..., object], x: T, *args: object) -> T:
@@ -127,9 +133,9 @@ def _mark_for_gradient(function: Callable[..., object], x: T, *args: object) -> 
 
     If x were the same on all devices, JAX would sum the gradient in x over those devices.
     """
-    if not is_mapped():
+    if not is_in_shard_map():
         return x
-    return varying(x, _trace_axes(function, x, *args))
+    return mark_varying(x, _trace_axes(function, x, *args))
 
 
 def value_and_grad(
@@ -153,21 +159,21 @@ def grad(function: Callable[..., object]) -> Callable[..., PyTree]:
 def vjp(function: Callable[..., Output], x: T) -> tuple[Output, Callable[..., tuple[T]]]:
     """Returns `function(x)`, and the map from a gradient in that to the gradient in x."""
     output, pull_back = jax.vjp(function, _mark_for_gradient(function, x))
-    return output, lambda cotangent: pull_back(alike(cotangent, output))
+    return output, lambda cotangent: pull_back(with_shared_axes(cotangent, output))
 
 
-def transposed(function: Callable[..., object], example_input: T, cotangent: object) -> T:
+def apply_transpose(function: Callable[..., object], example_input: T, cotangent: object) -> T:
     """Applies the transpose of a linear function to `cotangent`.
 
     `example_input` gives the shapes and types of the function's input, and so of the result.
     """
-    example_input = alike(_mark_for_gradient(function, example_input), cotangent)
+    example_input = with_shared_axes(_mark_for_gradient(function, example_input), cotangent)
     transpose = jax.linear_transpose(function, example_input)
-    (image,) = transpose(alike(cotangent, example_input))
+    (image,) = transpose(with_shared_axes(cotangent, example_input))
     return image
 
 
-def typeless(function: Callable[..., T], args: tuple[object, ...]) -> T:
+def with_auto_sharding(function: Callable[..., T], args: tuple[object, ...]) -> T:
     """Returns `function(*args)`, for a function that pays no heed to how arrays are sharded.
 
     Inside a `shard_map`, all the arrays are marked as varying along the same axes. If the type of
@@ -178,7 +184,7 @@ def typeless(function: Callable[..., T], args: tuple[object, ...]) -> T:
 
     def call_with_arrays(*arrays: Array) -> T:
         new_leaves = list(leaves)
-        for i, array in zip(array_indices, alike(arrays), strict=True):
+        for i, array in zip(array_indices, with_shared_axes(arrays), strict=True):
             new_leaves[i] = array
         return function(*jax.tree.unflatten(structure, new_leaves))
 
@@ -186,7 +192,7 @@ def typeless(function: Callable[..., T], args: tuple[object, ...]) -> T:
     meshes = [jax.typeof(array).sharding.mesh for array in arrays]
     explicit_meshes = [mesh for mesh in meshes if mesh.explicit_axes]
     if not explicit_meshes:
-        return call_with_arrays(*arrays) if is_mapped() else function(*args)
+        return call_with_arrays(*arrays) if is_in_shard_map() else function(*args)
     mesh = explicit_meshes[0]
     replicated = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     with jax.sharding.use_abstract_mesh(mesh):

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 
 from jaxssm.native import axes, loader
-from jaxssm.native.platform import by_platform
+from jaxssm.native.platform import call_by_platform
 from jaxssm.native.promotion import standard_promotion
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ def _warn_once_of_missing_kernels(reason: str) -> None:
     )
 
 
-def setting() -> str:
+def selected_backend() -> str:
     """Returns the name given to `use_backend`, or else that in `JAXSSM_BACKEND`, or "auto"."""
     if _forced_backend.value:
         return _forced_backend.value
@@ -72,7 +72,7 @@ def setting() -> str:
 
 def kernels_enabled() -> bool:
     """Returns whether the CPU should run the kernels, under the present setting."""
-    name = setting()
+    name = selected_backend()
     if name == "scan":
         return False
     instruction_set, reason = loader.load()
@@ -95,7 +95,7 @@ def dispatch(kernel: Callable[..., T], scan: Callable[..., T], *args: object) ->
         with _tracing_off_cpu(True):
             return scan(*args)
 
-    return by_platform(kernel, scan_off_cpu, *args)
+    return call_by_platform(kernel, scan_off_cpu, *args)
 
 
 def is_replacing_kernel() -> bool:
@@ -114,4 +114,4 @@ def differentiable_dispatch(
 
     function = jax.custom_jvp(lambda *args: dispatch(kernel, scan, *args))
     function.defjvp(differentiate)
-    return function(*axes.alike(args))
+    return function(*axes.with_shared_axes(args))

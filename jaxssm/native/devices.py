@@ -23,7 +23,7 @@ _MULTIPLICATIONS_PER_GPU_PERIOD = 10**6
 _UNKNOWN_MEMORY = 2**32
 
 
-def default() -> jax.Device | str | None:
+def configured_device() -> jax.Device | str | None:
     """Returns the device or platform that was set with `jax.default_device`, if any."""
     return jax.default_device.value
 
@@ -33,7 +33,7 @@ def resolve(device: DeviceChoice) -> list[jax.Device]:
     if isinstance(device, jax.Device):
         return [device]
     if device is None or device == "auto":
-        jax_default = default()
+        jax_default = configured_device()
         if isinstance(jax_default, jax.Device):
             return [jax_default]
         return jax.local_devices(backend=jax_default)
@@ -65,7 +65,7 @@ def is_for_accelerator() -> bool:
     return backend.is_replacing_kernel() or not is_cpu(resolve(None)[0])
 
 
-def periods_per_turn(carry: object) -> int:
+def periods_to_unroll(carry: object) -> int:
     """Returns how many periods to unroll in a scan that carries this pytree of arrays.
 
     On a GPU, the unrolled periods of a small state share their launches, and the state stays in
@@ -77,12 +77,12 @@ def periods_per_turn(carry: object) -> int:
     return 8 if carry_size <= 8 else 4
 
 
-def kernels_instead_of(device: DeviceChoice) -> list[jax.Device]:
+def cpus_instead_of_gpu(device: DeviceChoice) -> list[jax.Device]:
     """Returns the CPUs if they may take the place of a GPU, and otherwise an empty list.
 
     They may if the user left the choice to us, JAX would choose a GPU, and the kernels run.
     """
-    has_user_chosen = device not in (None, "auto") or default() is not None
+    has_user_chosen = device not in (None, "auto") or configured_device() is not None
     if has_user_chosen or is_cpu(resolve(device)[0]):
         return []
     try:
@@ -92,11 +92,11 @@ def kernels_instead_of(device: DeviceChoice) -> list[jax.Device]:
     return cpus if has_kernels(cpus[0]) else []
 
 
-def for_one_fit(device: DeviceChoice, num_series: int, num_states: int) -> jax.Device:
+def choose_for_one_fit(device: DeviceChoice, num_series: int, num_states: int) -> jax.Device:
     """Returns the device for fitting one model. Unless the user chose, a small one gets the CPU."""
     multiplications_per_period = (num_series + num_states) * num_states**2
     if multiplications_per_period <= _MULTIPLICATIONS_PER_GPU_PERIOD:
-        cpus = kernels_instead_of(device)
+        cpus = cpus_instead_of_gpu(device)
         if cpus:
             return cpus[0]
     return resolve(device)[0]
@@ -122,16 +122,19 @@ def lanes_that_fit(devices: Sequence[jax.Device], bytes_per_series: int) -> int:
     return 1 << max(0, max_series.bit_length() - 1)
 
 
-def each_series(
-    function: Callable[..., T], devices: Sequence[jax.Device], *args: object, in_turn: bool = False
+def map_series(
+    function: Callable[..., T],
+    devices: Sequence[jax.Device],
+    *args: object,
+    sequential: bool = False,
 ) -> T:
     """Maps `function` over the leading axis of its arguments, of which each device takes a part.
 
-    With `in_turn`, a device takes its series one by one, so that none waits for the slowest.
+    With `sequential`, a device takes its series one by one, so that none waits for the slowest.
     """
 
     def map_on_one_device(*args: object) -> T:
-        if in_turn:
+        if sequential:
             return jax.lax.map(lambda series_args: function(*series_args), args)
         return jax.vmap(function)(*args)
 
@@ -148,7 +151,7 @@ def each_series(
 def describe() -> dict[str, str]:
     """Returns a description of the devices, the precision and the back end, by heading."""
     instruction_set, reason = loader.load()
-    if backend.setting() == "scan":
+    if backend.selected_backend() == "scan":
         cpu_backend = "JAX scans, by setting"
     elif instruction_set:
         cpu_backend = f"C++ kernels ({instruction_set})"

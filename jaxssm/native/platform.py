@@ -11,7 +11,7 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxssm.native.axes import alike, is_mapped
+from jaxssm.native.axes import is_in_shard_map, with_shared_axes
 from jaxssm.native.promotion import standard_promotion
 from jaxssm.unstable import Primitive, ir, lower_fun, primitive_batchers, register_lowering
 
@@ -27,13 +27,13 @@ _primitive = Primitive("jaxssm_by_platform")
 _primitive.multiple_results = True
 
 
-def by_platform(cpu: Callable[..., T], other: Callable[..., T], *args: object) -> T:
+def call_by_platform(cpu: Callable[..., T], other: Callable[..., T], *args: object) -> T:
     """Calls `cpu(*args)` in a program compiled for a CPU, and `other(*args)` in any other.
 
     The two functions must give the same result, and may close over no array. The call has no
     derivative. Within them, no array is marked as varying along an axis of a `shard_map`.
     """
-    leaves, structure = jax.tree.flatten(alike(args))
+    leaves, structure = jax.tree.flatten(with_shared_axes(args))
     output_structures = []  # A branch records its own when it is traced.
 
     def flatten_branch(function: Callable[..., T]) -> FlatBranch:
@@ -52,7 +52,7 @@ def by_platform(cpu: Callable[..., T], other: Callable[..., T], *args: object) -
 
 def _bind(leaves: Sequence[Array], cpu: FlatBranch, other: FlatBranch) -> list[Array]:
     """Applies the primitive. The types of its results come from tracing the CPU's branch alone."""
-    if not is_mapped():
+    if not is_in_shard_map():
         output_types = tuple(jax.make_jaxpr(cpu)(*leaves).out_avals)
     else:
         # The branch is traced without the mesh axes, and its results get those of its inputs.

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxssm.native import backend, kernel_call
 
 # The option by which src/random.cc knows each distribution.
-KINDS = {"normal": 0, "uniform": 1, "gamma": 2}
+DISTRIBUTION_CODES = {"normal": 0, "uniform": 1, "gamma": 2}
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "distribution"))
@@ -25,7 +25,7 @@ def _draw(key: Array, concentrations: Array, shape: tuple[int, ...], distributio
             [(math.prod(shape),)],
             concentrations.ravel(),
             jax.random.key_data(key),
-            option=KINDS[distribution],
+            option=DISTRIBUTION_CODES[distribution],
         )
         return draws.reshape(shape)
 
@@ -56,18 +56,19 @@ def split(key: Array, count: int = 2) -> list[Array]:
     return backend.dispatch(kernel, lambda key: list(jax.random.split(key, count)), key)
 
 
-def seeds(seed: int, count: int) -> np.ndarray:
-    """Returns the data of some keys, (count, 2), from NumPy. `from_seed` turns a row into a key."""
+def make_key_data(seed: int, count: int) -> np.ndarray:
+    """Returns the data of some keys, (count, 2), from NumPy. `key_from_data` turns a row into a
+    key."""
     return np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
 
 
 def key(seed: int) -> Array:
     """Returns a key, without the two compilations of `jax.random.key`."""
-    (key_data,) = seeds(seed, 1)
-    return from_seed(jax.device_put(key_data))
+    (key_data,) = make_key_data(seed, 1)
+    return key_from_data(jax.device_put(key_data))
 
 
-def from_seed(key_data: Array) -> Array:
+def key_from_data(key_data: Array) -> Array:
     """Returns the key that two 32-bit words stand for."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 

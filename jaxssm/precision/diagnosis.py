@@ -7,14 +7,14 @@ from jaxssm.precision.terms import is_companion, make_data_density, make_prior
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.system import System
 
-ALTERNATIVE = 'Use method="univariate" or "auto", which serve every linear Gaussian model.'
+OTHER_METHODS_ADVICE = 'Use method="univariate" or "auto", which serve every linear Gaussian model.'
 _COMPANION_FORM_RULE = (
     "Fewer disturbances than states are served only in companion form: each of the r disturbances "
     "drives one of the first r states, and the other states are their lags."
 )
 
 
-def companion_order(model: LinearGaussian, advice: str = ALTERNATIVE) -> int:
+def companion_order(model: LinearGaussian, advice: str = OTHER_METHODS_ADVICE) -> int:
     """Returns the number of lags that the state holds, going by shapes alone.
 
     If the shapes fit no companion form, it raises a `ValueError` that ends with `advice`.
@@ -29,7 +29,7 @@ def companion_order(model: LinearGaussian, advice: str = ALTERNATIVE) -> int:
     return m // num_disturbances
 
 
-def structural_fault(system: System, order: int) -> str | None:
+def find_structural_fault(system: System, order: int) -> str | None:
     """Returns the end of a sentence that says why a system has no band, or None if it has one.
 
     The system must be valid, and not traced.
@@ -49,9 +49,9 @@ def structural_fault(system: System, order: int) -> str | None:
     return None
 
 
-def explain(system: System, order: int) -> str:
+def explain_missing_band(system: System, order: int) -> str:
     """Returns a message with the cause of a NaN, for a system that the Kalman filter can serve."""
-    fault = structural_fault(system, order)
+    fault = find_structural_fault(system, order)
     if fault is None:
         fault = "its variances differ so much in size that the band would lose most of its digits."
-    return f"The precision method cannot serve this model: {fault} {ALTERNATIVE}"
+    return f"The precision method cannot serve this model: {fault} {OTHER_METHODS_ADVICE}"

@@ -1,4 +1,4 @@
-"""Metropolis–Hastings moves of a path, with proposals from the Gaussian part of its `Target`.
+"""Metropolis–Hastings moves of a path, with proposals from the Gaussian part of its `PathDensity`.
 
 A path's weight is its target density over its proposal density. Every move takes a path of shape
 (length, r), and returns a `Move`.
@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxssm.linalg.banded import BandedCholesky
-from jaxssm.linalg.banded_scans import multiply_symmetric, multiply_upper, shifted
+from jaxssm.linalg.banded_scans import multiply_symmetric, multiply_upper, shift_first_axis
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept, decide
-from jaxssm.precision.tails import log_kernel, white_draws
+from jaxssm.precision.tails import draw_standardized, log_kernel
 
 # Accept–reject gives up after this many proposals.
 _MAX_PROPOSALS = 1000
@@ -27,7 +27,7 @@ _ENVELOPE_RATIO = 3.0
 _WeightedPath: TypeAlias = tuple[Array, Array]
 
 
-class Target(NamedTuple):
+class PathDensity(NamedTuple):
     """A density of the path: a banded Gaussian, times a weight for each period's state."""
 
     mean: Array  # of the Gaussian, as a path
@@ -52,7 +52,7 @@ class _Attempt(NamedTuple):
     num_proposals: Array
 
 
-def _log_weight(target: Target, path: Array, df: float | None) -> Array:
+def _log_weight(target: PathDensity, path: Array, df: float | None) -> Array:
     """Returns the log of the path's weight, up to a constant. NaN counts as zero weight.
 
     The proposal is the target's Gaussian or, with `df`, a Student-t of the same centre and scale.
@@ -65,14 +65,14 @@ def _log_weight(target: Target, path: Array, df: float | None) -> Array:
     return jnp.where(log_weight < jnp.inf, log_weight, -jnp.inf)
 
 
-def _propose(key: Array, target: Target, df: float | None) -> _WeightedPath:
+def _propose(key: Array, target: PathDensity, df: float | None) -> _WeightedPath:
     """Draws a whole path from the proposal, and returns it with its log weight."""
-    standard_draw = white_draws(key, target.mean, 1, df)[..., 0]
+    standard_draw = draw_standardized(key, target.mean, 1, df)[..., 0]
     path = target.mean + target.cholesky.solve_triangular(standard_draw, transpose=True)
     return path, _log_weight(target, path, df)
 
 
-def independence(key: Array, target: Target, path: Array, df: float | None = None) -> Move:
+def move_whole_path(key: Array, target: PathDensity, path: Array, df: float | None = None) -> Move:
     """Proposes the whole path at once: algorithms 2 and 3 of Chan and Strachan (2012)."""
     proposal_key, decision_key = random.split(key)
     proposal, proposal_log_weight = _propose(proposal_key, target, df)
@@ -81,7 +81,9 @@ def independence(key: Array, target: Target, path: Array, df: float | None = Non
     return Move(next_path, acceptance, gave_up=jnp.bool_(False))
 
 
-def accept_reject(key: Array, target: Target, path: Array, df: float | None = None) -> Move:
+def move_by_accept_reject(
+    key: Array, target: PathDensity, path: Array, df: float | None = None
+) -> Move:
     """Proposes the whole path by accept–reject: algorithm 4 of Chan and Strachan (2012).
 
     If no proposal passes, the path stays put. The move is still exact, since that event does not
@@ -109,7 +111,7 @@ def accept_reject(key: Array, target: Target, path: Array, df: float | None = No
 
 
 def _move_stretches(
-    key: Array, target: Target, path: Array, length: Array, offset: Array, num_rounds: int
+    key: Array, target: PathDensity, path: Array, length: Array, offset: Array, num_rounds: int
 ) -> Move:
     """Holds knots fixed, `length` periods apart, and moves each stretch between them by itself.
 
@@ -125,7 +127,9 @@ def _move_stretches(
     is_free = positions % (length + order) >= order
 
     # The Gaussian given the knots. In its precision, the identity stands in for the knots' rows.
-    are_both_free = jnp.stack([is_free & shifted(is_free, -k) for k in range(order + 1)], axis=1)
+    are_both_free = jnp.stack(
+        [is_free & shift_first_axis(is_free, -k) for k in range(order + 1)], axis=1
+    )
     identity_band = (np.arange(order + 1) == 0)[:, None, None] * np.eye(r, dtype=band.dtype)
     cholesky = BandedCholesky(jnp.where(are_both_free[..., None, None], band, identity_band))
     knot_errors = jnp.where(is_free[:, None], 0, path - target.mean)
@@ -158,8 +162,8 @@ def _move_stretches(
     return Move(path, acceptances.mean(), gave_up=jnp.bool_(False))
 
 
-def random_stretches(
-    key: Array, target: Target, path: Array, log_length: Array, num_rounds: int
+def move_random_stretches(
+    key: Array, target: PathDensity, path: Array, log_length: Array, num_rounds: int
 ) -> Move:
     """Moves stretches of a random length, between knots at a random offset.
 
@@ -174,7 +178,9 @@ def random_stretches(
     return _move_stretches(move_key, target, path, length, offset, num_rounds)
 
 
-def turns(key: Array, target: Target, path: Array, log_angle: Array, num_rounds: int) -> Move:
+def move_by_rotations(
+    key: Array, target: PathDensity, path: Array, log_angle: Array, num_rounds: int
+) -> Move:
     """Moves the whole path by small rotations about the Gaussian's mean μ (Neal 1998).
 
     The proposal is μ + cos(angle) (path − μ) + sin(angle) e, for a fresh error e of the Gaussian.
@@ -200,7 +206,7 @@ def turns(key: Array, target: Target, path: Array, log_angle: Array, num_rounds:
     return Move(path, acceptances.mean(), gave_up=jnp.bool_(False))
 
 
-def single_moves(key: Array, target: Target, path: Array) -> Move:
+def move_single_periods(key: Array, target: PathDensity, path: Array) -> Move:
     """Moves one period at a time: first the odd ones, then the even."""
 
     def move_alternate_periods(

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.aliases import ArrayInput, PyTree
-from jaxssm.linalg.banded import BandedCholesky, least_pivot_share
+from jaxssm.linalg.banded import BandedCholesky, min_pivot_ratio
 from jaxssm.linalg.banded_scans import multiply_upper
 from jaxssm.linalg.covariance import rank_tolerance
 from jaxssm.native import axes, random
 from jaxssm.precision.layout import to_covariances, to_path, to_states
-from jaxssm.precision.terms import LOG_TWO_PI, Prior, make_data_density, make_prior
+from jaxssm.precision.terms import LOG_TWO_PI, PathPrior, make_data_density, make_prior
 from jaxssm.spec.system import System
 
 
@@ -59,7 +59,7 @@ class StatePosterior(eqx.Module):
         Returns:
             The draws, of shape `sample_shape` + (T, m).
         """
-        draws = self.mean + self._errors(key, math.prod(sample_shape))
+        draws = self.mean + self._draw_errors(key, math.prod(sample_shape))
         return draws.reshape(*sample_shape, *self.mean.shape)
 
     @abc.abstractmethod
@@ -74,15 +74,15 @@ class StatePosterior(eqx.Module):
         """
 
     @abc.abstractmethod
-    def _errors(self, key: Array, num_draws: int) -> Array:
+    def _draw_errors(self, key: Array, num_draws: int) -> Array:
         """Draws deviations from the mean, (draws, T, m)."""
 
     @abc.abstractmethod
-    def _coloured(self, normals: PyTree) -> Array:
+    def _states_from_normals(self, normals: PyTree) -> Array:
         """Returns the draw (T, m) that these standard normals make. A subclass lays them out."""
 
     @abc.abstractmethod
-    def _whitened(self, key: Array, states: Array) -> PyTree:
+    def _normals_from_states(self, key: Array, states: Array) -> PyTree:
         """Returns standard normals that make this draw. If many do, it draws among them."""
 
 
@@ -113,16 +113,16 @@ class BandPosterior(StatePosterior):
         # Zero times the log-likelihood is NaN where the model is not valid.
         return to_covariances(self._cholesky.inverse(), lag) + 0 * self.log_likelihood
 
-    def _errors(self, key: Array, num_draws: int) -> Array:
+    def _draw_errors(self, key: Array, num_draws: int) -> Array:
         normals = random.normal(key, (*self._path.shape, num_draws), self._path.dtype)
         errors = self._cholesky.solve_triangular(normals, transpose=True)
         return to_states(jnp.moveaxis(errors, -1, 0), self._order)
 
-    def _coloured(self, normals: Array) -> Array:
+    def _states_from_normals(self, normals: Array) -> Array:
         errors = self._cholesky.solve_triangular(normals, transpose=True)
         return to_states(self._path + errors, self._order)
 
-    def _whitened(self, key: Array, states: Array) -> Array:
+    def _normals_from_states(self, key: Array, states: Array) -> Array:
         errors = to_path(states, self._order) - self._path
         return multiply_upper(self._cholesky.factor, errors[..., None])[..., 0]
 
@@ -144,14 +144,16 @@ def _log_density_at_mean(cholesky: BandedCholesky) -> Array:
     return 0.5 * (cholesky.log_det() - path_length * r * LOG_TWO_PI)
 
 
-def at_mode(path: Array, cholesky: BandedCholesky, log_joint: Array) -> BandPosterior:
+def make_posterior_at_mode(
+    path: Array, cholesky: BandedCholesky, log_joint: Array
+) -> BandPosterior:
     """Returns the posterior with this mode and precision, given log p(y, x) at the mode.
 
     Its mean and log-likelihood are NaN if the factor has too few correct digits.
     """
     log_likelihood = log_joint - _log_density_at_mean(cholesky)
     is_valid = jnp.isfinite(log_likelihood)
-    is_valid &= least_pivot_share(cholesky) > rank_tolerance(path.dtype)
+    is_valid &= min_pivot_ratio(cholesky) > rank_tolerance(path.dtype)
     one_or_nan = jnp.where(is_valid, 1, jnp.nan).astype(path.dtype)
     return BandPosterior(
         _path=one_or_nan * path, _cholesky=cholesky, log_likelihood=one_or_nan * log_likelihood
@@ -159,7 +161,7 @@ def at_mode(path: Array, cholesky: BandedCholesky, log_joint: Array) -> BandPost
 
 
 def solve_posterior(
-    prior: Prior, data_terms: Callable[[Array], Array], information: Array
+    prior: PathPrior, data_terms: Callable[[Array], Array], information: Array
 ) -> BandPosterior:
     """Returns the posterior under a log-density of the data that is quadratic in the states.
 
@@ -177,7 +179,7 @@ def solve_posterior(
     path = cholesky.solve(axes.grad(log_joint)(jnp.zeros(prior.shape, prior.mean.dtype)))
     # A second step wins back the digits that small state noise costs the first.
     path += jax.lax.stop_gradient(cholesky.solve(axes.grad(log_joint)(path)))
-    return at_mode(path, cholesky, log_joint(path))
+    return make_posterior_at_mode(path, cholesky, log_joint(path))
 
 
 def make_posterior(system: System, order: int) -> BandPosterior:

@@ -16,16 +16,22 @@ from jax import Array
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.small import cholesky, diagonal, matmul
 from jaxssm.native import axes, random
-from jaxssm.precision.moves import Target
+from jaxssm.precision.moves import PathDensity
 from jaxssm.precision.posterior import make_posterior
-from jaxssm.precision.terms import cross_products, make_data_density, make_prior, times
+from jaxssm.precision.terms import (
+    cross_products,
+    make_data_density,
+    make_prior,
+    multiply_each_period,
+)
 from jaxssm.spec.regions import Region
-from jaxssm.spec.restricted import MOST_TRIES, log_chance_inside
-from jaxssm.spec.system import System, as_matrix, but_last, is_full
+from jaxssm.spec.restricted import MAX_REJECTION_TRIES, log_chance_inside
+from jaxssm.spec.system import System, as_matrix, drop_last_period, is_full
 
-# `with_rejected_steps` draws this many steps for each transition, of which one must land inside.
+# `condition_on_rejected_steps` draws this many steps for each transition, of which one must land
+# inside.
 _STEPS_PER_TRANSITION = 16
-# `feasible_path` tries this many random points, and pulls them towards the region this often.
+# `find_feasible_path` tries this many random points, and pulls them towards the region this often.
 _NUM_TRIAL_POINTS = 4096
 _MAX_PULLS = 200
 
@@ -51,15 +57,21 @@ class _RejectionTally(NamedTuple):
 
 def expected_states(system: System, states: Array) -> Array:
     """Returns the unrestricted mean of each state given the one before, c + A x[t], (T − 1, m)."""
-    return but_last(system.state_intercept) + times(but_last(system.transition), states[:-1])
+    return drop_last_period(system.state_intercept) + multiply_each_period(
+        drop_last_period(system.transition), states[:-1]
+    )
 
 
-def log_chances(
+def log_inside_probabilities(
     key: Array, system: System, region: Region, states: Array, num_samples: int
 ) -> Array:
     """Returns log R for each transition, (T − 1,), simulated if it has no closed form."""
     return log_chance_inside(
-        key, region, expected_states(system, states), but_last(system.state_noise), num_samples
+        key,
+        region,
+        expected_states(system, states),
+        drop_last_period(system.state_noise),
+        num_samples,
     )
 
 
@@ -70,7 +82,7 @@ def draw_rejections(key: Array, system: System, region: Region, states: Array) -
     cost follows the sum of the rejections, and not the most that one transition needs.
     """
     means = expected_states(system, states)
-    noise = but_last(system.state_noise)
+    noise = drop_last_period(system.state_noise)
     noise_root = cholesky(noise) if is_full(noise) else jnp.sqrt(noise[:, 0])
     num_transitions = len(means)
     has_constant_noise = len(noise) == 1
@@ -84,7 +96,7 @@ def draw_rejections(key: Array, system: System, region: Region, states: Array) -
         return jax.ops.segment_sum(outer_products, transitions, num_transitions)
 
     def should_continue(tally: _RejectionTally) -> Array:
-        return jnp.any(tally.is_pending & (tally.counts < MOST_TRIES))
+        return jnp.any(tally.is_pending & (tally.counts < MAX_REJECTION_TRIES))
 
     def run_round(tally: _RejectionTally) -> _RejectionTally:
         pending = jnp.flatnonzero(tally.is_pending, size=num_transitions)
@@ -93,7 +105,7 @@ def draw_rejections(key: Array, system: System, region: Region, states: Array) -
         round_key = jax.random.fold_in(key, tally.num_rounds)
         normals = random.normal(round_key, means.shape, means.dtype)
         roots = noise_root if has_constant_noise else noise_root[transitions]
-        errors = times(roots, normals) if is_full(noise) else roots * normals
+        errors = multiply_each_period(roots, normals) if is_full(noise) else roots * normals
         is_inside = region.contains(means[transitions] + errors)
         first_inside = jax.ops.segment_min(
             jnp.where(is_inside, indices, num_transitions), transitions, num_transitions
@@ -122,9 +134,9 @@ def draw_rejections(key: Array, system: System, region: Region, states: Array) -
     return Rejections(tally.counts, means + tally.sums / divisors, scatter, tally.is_pending.any())
 
 
-def restricted_target(
+def make_restricted_target(
     system: System, region: Region, states: Array, rejections: Rejections | None = None
-) -> Target:
+) -> PathDensity:
     """Returns the posterior without R: a Gaussian, with zero weight outside the region.
 
     Each of the `rejections` counts as one more transition from the state before it. `states` only
@@ -151,12 +163,12 @@ def restricted_target(
 
     factor = BandedCholesky(prior.band(information))
     mean = states + factor.solve(axes.grad(log_joint)(states))
-    return Target(mean, factor, log_weights)
+    return PathDensity(mean, factor, log_weights)
 
 
-def with_rejected_steps(
+def condition_on_rejected_steps(
     key: Array, system: System, region: Region, states: Array
-) -> tuple[Target, Array]:
+) -> tuple[PathDensity, Array]:
     """Draws the rejected steps, and returns the posterior given them and whether it is usable.
 
     Rejected points pin the path like observations, in every direction. Rejected steps move with it,
@@ -164,7 +176,7 @@ def with_rejected_steps(
     usable if they fit, and if every transition had a step that landed inside.
     """
     means = expected_states(system, states)
-    noise_root = cholesky(as_matrix(but_last(system.state_noise)))
+    noise_root = cholesky(as_matrix(drop_last_period(system.state_noise)))
     num_transitions, m = means.shape
     normals = random.normal(key, (_STEPS_PER_TRANSITION, num_transitions, m), means.dtype)
     if len(noise_root) == 1:
@@ -188,23 +200,25 @@ def with_rejected_steps(
         return jnp.where(num_violations > 0, -jnp.inf, 0).astype(path.dtype)
 
     is_usable = ~is_rejected[-1].any() & (is_rejected.sum() <= num_transitions)
-    return restricted_target(system, region, states)._replace(log_weights=log_weights), is_usable
+    return make_restricted_target(system, region, states)._replace(
+        log_weights=log_weights
+    ), is_usable
 
 
-def with_chances(
-    key: Array, target: Target, system: System, region: Region, num_samples: int
-) -> Target:
+def divide_by_inside_probabilities(
+    key: Array, target: PathDensity, system: System, region: Region, num_samples: int
+) -> PathDensity:
     """Returns the target divided by each transition's R, which is Koop and Potter's target."""
 
     def log_weights(path: Array) -> Array:
         undivided_log_weights = target.log_weights(path)
-        log_probabilities = log_chances(key, system, region, path, num_samples)
+        log_probabilities = log_inside_probabilities(key, system, region, path, num_samples)
         return undivided_log_weights - jnp.pad(log_probabilities, (0, 1))
 
     return target._replace(log_weights=log_weights)
 
 
-def feasible_path(key: Array, system: System, region: Region) -> Array:
+def find_feasible_path(key: Array, system: System, region: Region) -> Array:
     """Returns a path inside the region, near the unrestricted posterior mean; NaN if it finds none.
 
     It looks for one point inside, among ever wider draws that the region pulls towards itself,
@@ -226,7 +240,7 @@ def feasible_path(key: Array, system: System, region: Region) -> Array:
 
     def pull(search: tuple[Array, int]) -> tuple[Array, int]:
         points, num_pulls = search
-        return region._towards(points, sds).astype(dtype), num_pulls + 1
+        return region._move_towards(points, sds).astype(dtype), num_pulls + 1
 
     points, _ = axes.while_loop(should_pull, pull, (points, 0))
     is_inside = region.contains(points)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxssm.native import random
 
 
-def white_draws(key: Array, example: Array, num_draws: int, df: float | None) -> Array:
+def draw_standardized(key: Array, example: Array, num_draws: int, df: float | None) -> Array:
     """Returns draws with the shape and dtype of `example`, stacked along a last axis.
 
     A draw is standard normal or, with `df`, standard multivariate Student-t: a normal over

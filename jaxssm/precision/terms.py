@@ -12,36 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray
-from jaxssm.linalg.branch import general_if
+from jaxssm.aliases import AnyArray, ArrayT
+from jaxssm.linalg.branch import run_general_if
 from jaxssm.linalg.covariance import rank_tolerance
-from jaxssm.linalg.small import (
-    ArrayT,
-    cholesky,
-    diagonal,
-    each_mm,
-    lower_inverse,
-    matmul,
-    mm,
-    symmetrize,
-)
+from jaxssm.linalg.small import cholesky, diagonal, each_mm, lower_inverse, matmul, mm, symmetrize
 from jaxssm.precision.layout import to_band, to_states
-from jaxssm.programs.trees import namespace
-from jaxssm.spec.system import System, but_last, has_valid_covariances, is_full
+from jaxssm.programs.trees import array_namespace
+from jaxssm.spec.system import System, drop_last_period, has_valid_covariances, is_full
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
-def whitener(cov: ArrayT) -> ArrayT:
+def make_whitener(cov: ArrayT) -> ArrayT:
     """Returns L⁻¹ for cov = L L', (…, k, k); NaN if cov is singular to working precision."""
     lower = cholesky(symmetrize(cov))
     is_regular = diagonal(lower) ** 2 > rank_tolerance(cov.dtype) * diagonal(cov)
     inverse = lower_inverse(lower)
-    one_or_nan = namespace(cov).where(is_regular, 1, np.nan).astype(cov.dtype)
+    one_or_nan = array_namespace(cov).where(is_regular, 1, np.nan).astype(cov.dtype)
     return inverse * one_or_nan[..., None]
 
 
-def times(matrices: AnyArray, vectors: AnyArray) -> Array:
+def multiply_each_period(matrices: AnyArray, vectors: AnyArray) -> Array:
     """Returns each period's matrix times its vector, (T, j), from (T or 1, j, k) and (T, k)."""
     if len(matrices) == 1:
         return mm(vectors, matrices[0].T)
@@ -53,7 +44,7 @@ def cross_products(left: AnyArray, right: AnyArray) -> Array:
     return each_mm(left.mT, right)
 
 
-class Prior(eqx.Module):
+class PathPrior(eqx.Module):
     """The density of the path before any data. A diffuse state counts as in the likelihood."""
 
     mean: AnyArray  # of x[0], (m,)
@@ -81,11 +72,15 @@ class Prior(eqx.Module):
 
     def predict(self, states: Array) -> AnyArray:
         """Returns the mean of each period's new values given the state before, (T − 1, r)."""
-        return self.intercept + times(self.transition, states[:-1])
+        return self.intercept + multiply_each_period(self.transition, states[:-1])
 
     def whiten(self, errors: AnyArray) -> AnyArray:
         """Returns disturbances (T − 1, r) transformed to unit covariance."""
-        return times(self.noise, errors) if is_full(self.noise) else self.noise[:, 0] * errors
+        return (
+            multiply_each_period(self.noise, errors)
+            if is_full(self.noise)
+            else self.noise[:, 0] * errors
+        )
 
     def whiten_loadings(self, loadings: AnyArray) -> AnyArray:
         """Returns the whitened disturbances' loadings (…, r, j), from those of the disturbances."""
@@ -131,12 +126,14 @@ def is_companion(system: System, order: int) -> Array:
     return copies_state & has_no_noise & jnp.all(system.state_intercept[:, r:] == 0)
 
 
-def normaliser(start_whitener: AnyArray, noise_whitener: AnyArray, num_periods: int) -> Array:
+def log_normalizing_constant(
+    start_whitener: AnyArray, noise_whitener: AnyArray, num_periods: int
+) -> Array:
     """Returns the log of the normalising constant of a path's density.
 
     It is log |W| for the start's whitener and for each transition's, less ½ log 2π for each value.
     """
-    xp = namespace(start_whitener, noise_whitener)
+    xp = array_namespace(start_whitener, noise_whitener)
     noise_diagonals = diagonal(noise_whitener) if is_full(noise_whitener) else noise_whitener[:, 0]
     noise_logs = xp.log(noise_diagonals)
     num_transitions = num_periods - 1
@@ -146,21 +143,23 @@ def normaliser(start_whitener: AnyArray, noise_whitener: AnyArray, num_periods: 
     return start_log_det + noise_log_det - 0.5 * num_values * LOG_TWO_PI
 
 
-def make_prior(system: System, order: int) -> Prior:
+def make_prior(system: System, order: int) -> PathPrior:
     """Returns the density of the path, for a system in companion form of this order."""
     num_periods, _, m = system.sizes
     r = m // order
     is_diffuse = np.array(system.diffuse)
-    start_whitener = whitener(system.cov + jnp.diag(jnp.asarray(is_diffuse, system.mean.dtype)))
-    noise = but_last(system.state_noise)[:, :r, :r]
-    noise_whitener = whitener(noise) if is_full(noise) else jax.lax.rsqrt(noise)
-    constant = normaliser(start_whitener, noise_whitener, num_periods)
+    start_whitener = make_whitener(
+        system.cov + jnp.diag(jnp.asarray(is_diffuse, system.mean.dtype))
+    )
+    noise = drop_last_period(system.state_noise)[:, :r, :r]
+    noise_whitener = make_whitener(noise) if is_full(noise) else jax.lax.rsqrt(noise)
+    constant = log_normalizing_constant(start_whitener, noise_whitener, num_periods)
     is_valid = is_companion(system, order) & jnp.isfinite(constant) & has_valid_covariances(system)
-    return Prior(
+    return PathPrior(
         system.mean,
         jnp.where(~is_diffuse[:, None], start_whitener, 0),
-        but_last(system.transition)[:, :r],
-        but_last(system.state_intercept)[:, :r],
+        drop_last_period(system.transition)[:, :r],
+        drop_last_period(system.state_intercept)[:, :r],
         noise_whitener,
         jnp.where(is_valid, constant, jnp.nan),
         num_periods,
@@ -177,7 +176,7 @@ class DataDensity(NamedTuple):
 
     def terms(self, states: Array) -> Array:
         """Returns log p(y[t] | x[t]) without the constant, (T,)."""
-        errors = self.values - times(self.design, states)
+        errors = self.values - multiply_each_period(self.design, states)
         return -0.5 * jnp.sum(self.weights * errors**2, 1)
 
     def information(self) -> Array:
@@ -203,10 +202,10 @@ def make_data_density(system: System) -> DataDensity:
     _, n, m = system.sizes
 
     def whiten_rows(cov: Array) -> DataDensity:
-        inverse_root = whitener(cov)
+        inverse_root = make_whitener(cov)
         design = jnp.broadcast_to(matmul(inverse_root, system.design), (*is_observed.shape, m))
         log_det = jnp.sum(jnp.where(is_observed, jnp.log(diagonal(inverse_root)), 0))
-        white_values = times(inverse_root, values)
+        white_values = multiply_each_period(inverse_root, values)
         weights = is_observed.astype(values.dtype)
         return DataDensity(white_values, design, weights, constant + log_det)
 
@@ -217,4 +216,4 @@ def make_data_density(system: System) -> DataDensity:
         return whiten_rows(jnp.where(are_both_observed, noise, identity))
 
     has_partial_period = jnp.any(is_observed.any(axis=1) & ~is_observed.all(axis=1))
-    return general_if(has_partial_period, whiten_each_period, lambda: whiten_rows(noise))
+    return run_general_if(has_partial_period, whiten_each_period, lambda: whiten_rows(noise))

@@ -17,14 +17,21 @@ from jaxssm import unstable
 from jaxssm.aliases import PyTree
 from jaxssm.native import axes, backend
 from jaxssm.native.promotion import standard_promotion
-from jaxssm.programs.trees import ArrayLeaf, Structure, is_traced, join, split, to_device
+from jaxssm.programs.trees import (
+    ArrayLeaf,
+    Structure,
+    is_traced,
+    join_arrays,
+    split_arrays,
+    to_device,
+)
 
 _Output = TypeVar("_Output")
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _Array = TypeVar("_Array", bound=ArrayLeaf)
 
 # Linux lets a process have 65,530 memory maps, and a large program takes several hundred.
-MOST_PROGRAMS = 64
+MAX_PROGRAMS = 64
 # Our arrays are too small for XLA's YNNPACK fusions, which wake its threads. JAX 0.10 also has an
 # older code generator, whose code is as fast here, and ready a third sooner.
 _OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -45,12 +52,12 @@ _cache_lock = threading.Lock()
 _lapack_lock = threading.Lock()
 _calls_lapack: weakref.WeakKeyDictionary[jax.stages.Compiled, bool] = weakref.WeakKeyDictionary()
 # NumPyro has one stack of handlers for all threads, so only one thread may trace at a time.
-tracing = threading.RLock()
+tracing_lock = threading.RLock()
 with unstable.eval_context():
     _EAGER_TRACE_STATE = unstable.get_opaque_trace_state()
 
 
-def quick_to_compile(function: _Function) -> _Function:
+def mark_quick_to_compile(function: _Function) -> _Function:
     """Marks a program to be compiled for a CPU without LLVM's later passes.
 
     A program of many small array operations has loops that gain nothing from those passes. Without
@@ -75,16 +82,16 @@ def _array_signature(array: ArrayLeaf) -> Hashable:
     return None
 
 
-def _traced(
+def _trace_program(
     function: Callable[..., object], structure: Structure, arrays: list[ArrayLeaf]
 ) -> jax.stages.Traced:
     """Traces `function` as a function of the arrays alone, with their structure held fixed."""
 
     def call_on_arrays(*arrays: jax.Array) -> object:
-        return axes.typeless(function, join(structure, iter(arrays)))
+        return axes.with_auto_sharding(function, join_arrays(structure, iter(arrays)))
 
     call_on_arrays.__name__ = getattr(function, "__name__", "program")
-    with tracing, standard_promotion():
+    with tracing_lock, standard_promotion():
         return jax.jit(call_on_arrays).trace(*arrays)
 
 
@@ -92,12 +99,12 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _compiled(
+def _compile_program(
     function: Callable[..., object], structure: Structure, arrays: list[ArrayLeaf]
 ) -> jax.stages.Compiled:
     """Compiles a program without looking in the cache or adding to it."""
     with standard_promotion():
-        lowered = _traced(function, structure, arrays).lower()
+        lowered = _trace_program(function, structure, arrays).lower()
     try:
         function_options = getattr(function, "options", {}) if _on_cpu() else {}
         return lowered.compile(_OPTIONS | function_options)
@@ -110,19 +117,19 @@ def _get_or_compile(
 ) -> jax.stages.Compiled:
     """Returns the cached program for these arguments, compiling it first if there is none."""
     jax_settings = tuple(getattr(jax.config, name, None) for name in _JAX_SETTINGS)
-    settings = unstable.trace_settings(), jax_settings, backend.setting()
+    settings = unstable.trace_settings(), jax_settings, backend.selected_backend()
     key = function, structure, tuple(map(_array_signature, arrays)), settings
     with _cache_lock:
         program = _programs.get(key)
         if program is not None:
             _programs.move_to_end(key)
             return program
-    with tracing:
+    with tracing_lock:
         # Look again: another thread of a batch may have compiled it while this one waited.
-        program = _programs.get(key) or _compiled(function, structure, arrays)
+        program = _programs.get(key) or _compile_program(function, structure, arrays)
         with _cache_lock:
             _programs[key] = program
-            while len(_programs) > MOST_PROGRAMS:
+            while len(_programs) > MAX_PROGRAMS:
                 _programs.popitem(last=False)
     return program
 
@@ -131,13 +138,13 @@ def run(function: Callable[..., _Output], *args: object) -> _Output:
     """Returns `function(*args)`, run as a compiled program or as part of the trace under way."""
     if not is_eager(args) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         with standard_promotion():
-            return axes.typeless(function, args)
-    arrays, structure = split(args)
+            return axes.with_auto_sharding(function, args)
+    arrays, structure = split_arrays(args)
     program = _get_or_compile(function, structure, arrays)
     return program(*arrays)
 
 
-def on_device_if_large(array: _Array) -> _Array | jax.Array:
+def to_device_if_large(array: _Array) -> _Array | jax.Array:
     """Moves a large array that will be an argument of many calls to the device, once.
 
     A small one stays on the host, because copying it at each call takes less time.
@@ -158,7 +165,7 @@ def _may_deadlock(program: jax.stages.Compiled) -> bool:
     return _calls_lapack[program]
 
 
-class Bound(Generic[_Output]):
+class BoundProgram(Generic[_Output]):
     """A compiled `function(fixed, *arguments)` with `fixed` bound, to be called in a loop.
 
     Args:
@@ -169,23 +176,27 @@ class Bound(Generic[_Output]):
     """
 
     def __init__(
-        self, function: Callable[..., _Output], fixed: object, *examples: object, keep: bool = True
+        self,
+        function: Callable[..., _Output],
+        fixed: object,
+        *examples: object,
+        use_cache: bool = True,
     ) -> None:
-        arrays, structure = split((fixed, *examples))
-        if keep:
+        arrays, structure = split_arrays((fixed, *examples))
+        if use_cache:
             self._program = _get_or_compile(function, structure, arrays)
         else:
-            self._program = _compiled(function, structure, arrays)
+            self._program = _compile_program(function, structure, arrays)
         num_fixed = len(arrays) - len(jax.tree.leaves(examples))
-        self._fixed_arrays = [on_device_if_large(array) for array in arrays[:num_fixed]]
+        self._fixed_arrays = [to_device_if_large(array) for array in arrays[:num_fixed]]
 
     @property
-    def shapes(self) -> PyTree:
+    def output_shapes(self) -> PyTree:
         """The program's output, with a shape and a dtype in place of each array."""
         return self._program.out_info
 
     @property
-    def memory(self) -> int:
+    def memory_bytes(self) -> int:
         """The bytes that a call takes on each device."""
         sizes = self._program.memory_analysis()
         assert sizes is not None
@@ -194,7 +205,7 @@ class Bound(Generic[_Output]):
     def __call__(self, *arguments: object) -> _Output:
         return self._program(*self._fixed_arrays, *jax.tree.leaves(arguments))
 
-    def on_batch(self, *arguments: object) -> _Output:
+    def call_on_batch(self, *arguments: object) -> _Output:
         """Calls the program on many problems, beside other threads' calls only if that is safe."""
         if not _may_deadlock(self._program):
             return self(*arguments)
@@ -202,12 +213,12 @@ class Bound(Generic[_Output]):
             return jax.block_until_ready(self(*arguments))
 
 
-def identity(
+def trace_for_digest(
     function: Callable[..., object], *args: object
 ) -> tuple[jax.stages.Traced, list[ArrayLeaf]]:
     """Returns the traced program and its arrays, by whose digest a checkpoint knows its run."""
-    arrays, structure = split(args)
-    return _traced(function, structure, arrays), arrays
+    arrays, structure = split_arrays(args)
+    return _trace_program(function, structure, arrays), arrays
 
 
 def clear() -> None:

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from jaxssm import unstable
-from jaxssm.programs.cache import tracing
+from jaxssm.programs.cache import tracing_lock
 from jaxssm.programs.snapshots import is_immutable
 from jaxssm.unstable import ClosedJaxpr, Jaxpr, Literal, Tracer
 
@@ -81,8 +81,8 @@ def _build_rule_key(params: Mapping[str, object], captured: list[object], order:
     # A rule that takes symbolic zeros has another trace for each set of zeros.
     if not params.get("symbolic_zeros", True):
         # A rule that fails to trace is no error, because nothing may ever need it.
-        with contextlib.suppress(Exception), tracing:
-            jaxpr, constants = unstable.trace_rule(params)
+        with contextlib.suppress(Exception), tracing_lock:
+            jaxpr, constants = unstable.trace_jvp_rule(params)
             return _build_jaxpr_key(jaxpr, constants, captured, order - 1)
     return _build_parameter_key(params["jvp_jaxpr_fun"], captured, order)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxssm.aliases import AnyArray
-from jaxssm.programs.staged import Code, Source, Staged, Step
+from jaxssm.programs.staged import Code, OperandSource, Staged, Step
 
 # Given an array over time, each of these either works on one period at a time or drops that axis.
 _ROW_BY_ROW = {
@@ -26,7 +26,7 @@ _SIZE_PARAMETERS = {"shape", "new_sizes", "limit_indices", "slice_sizes"}
 # These are new objects in each trace, but the operation's name determines what they compute.
 _SCATTER_PARAMETERS = {"update_jaxpr", "update_consts"}
 # An observation function takes the signal first and the period second.
-_PERIOD = Source("argument", 1)
+_PERIOD = OperandSource("argument", 1)
 
 
 def _find_producers(code: Code) -> list[int]:
@@ -37,7 +37,7 @@ def _find_producers(code: Code) -> list[int]:
     return producers
 
 
-def _find_needed_steps(code: Code, outputs: Sequence[Source]) -> set[int]:
+def _find_needed_steps(code: Code, outputs: Sequence[OperandSource]) -> set[int]:
     """Returns the positions of the steps that some outputs are computed by."""
     producers = _find_producers(code)
     needed = set()
@@ -46,22 +46,22 @@ def _find_needed_steps(code: Code, outputs: Sequence[Source]) -> set[int]:
         source = pending.pop()
         if source.kind != "result":
             continue
-        position = producers[source.place]
+        position = producers[source.position]
         if position not in needed:
             needed.add(position)
             pending += code.steps[position].inputs
     return needed
 
 
-def arguments_behind(code: Code, outputs: Sequence[Source]) -> set[int]:
+def find_arguments_used(code: Code, outputs: Sequence[OperandSource]) -> set[int]:
     """Returns the positions of the arguments that some outputs are computed from."""
     sources = list(outputs)
     for position in _find_needed_steps(code, outputs):
         sources += code.steps[position].inputs
-    return {source.place for source in sources if source.kind == "argument"}
+    return {source.position for source in sources if source.kind == "argument"}
 
 
-def pruned(function: Staged) -> Staged:
+def drop_unused_steps(function: Staged) -> Staged:
     """Returns the function without the steps, arrays and numbers that its outputs do not need.
 
     A step that has no results, such as a print, is kept for its side effect.
@@ -80,11 +80,13 @@ def pruned(function: Staged) -> Staged:
     new_positions: dict[str, dict[int, int]] = {"constant": {}, "number": {}}
     new_positions["result"] = {old: new for new, old in enumerate(kept_results)}
 
-    def renumber(source: Source) -> Source:
+    def renumber(source: OperandSource) -> OperandSource:
         positions = new_positions.get(source.kind)
         if positions is None:
             return source
-        return Source(source.kind, positions.setdefault(source.place, len(positions)), source.dtype)
+        return OperandSource(
+            source.kind, positions.setdefault(source.position, len(positions)), source.dtype
+        )
 
     steps = []
     for position in sorted(needed):
@@ -96,7 +98,7 @@ def pruned(function: Staged) -> Staged:
     return dataclasses.replace(function, constants=constants, numbers=numbers, code=pruned_code)
 
 
-def without_negative_periods(observation: Staged) -> Staged:
+def drop_negative_period_steps(observation: Staged) -> Staged:
     """Returns an observation function without the steps that allow for a negative period.
 
     JAX adds an array's length to an index that is negative, which the period never is.
@@ -104,14 +106,14 @@ def without_negative_periods(observation: Staged) -> Staged:
     code = observation.code
     producers = _find_producers(code)
 
-    def is_test_for_negative_period(source: Source) -> bool:
+    def is_test_for_negative_period(source: OperandSource) -> bool:
         if source.kind != "result":
             return False
-        step = code.steps[producers[source.place]]
+        step = code.steps[producers[source.position]]
         if step.primitive.name != "lt":
             return False
         left, right = step.inputs
-        return left == _PERIOD and right.kind == "literal" and right.place == 0
+        return left == _PERIOD and right.kind == "literal" and right.position == 0
 
     copies_of_period = {_PERIOD}
     for result_index, position in enumerate(producers):
@@ -119,12 +121,12 @@ def without_negative_periods(observation: Staged) -> Staged:
         if step.primitive.name == "select_n":
             condition, if_false, *_ = step.inputs
             if if_false == _PERIOD and is_test_for_negative_period(condition):
-                copies_of_period.add(Source("result", result_index))
+                copies_of_period.add(OperandSource("result", result_index))
     steps = []
     for step in code.steps:
         inputs = tuple(_PERIOD if source in copies_of_period else source for source in step.inputs)
         steps.append(step._replace(inputs=inputs))
-    return pruned(dataclasses.replace(observation, code=Code(steps, code.outputs)))
+    return drop_unused_steps(dataclasses.replace(observation, code=Code(steps, code.outputs)))
 
 
 def _find_time_axes(short: Step, long: Step, lengths: tuple[int, int]) -> list[list[int]] | None:
@@ -187,7 +189,9 @@ def _is_step_row_by_row(
     return name in _ROW_BY_ROW
 
 
-def is_row_by_row(short: Code, long: Code, lengths: tuple[int, int], period: bool = False) -> bool:
+def is_row_by_row(
+    short: Code, long: Code, lengths: tuple[int, int], takes_period: bool = False
+) -> bool:
     """Returns whether each period of a function's outputs comes from that period of its arguments.
 
     The caller must compare the constants and numbers of the two traces.
@@ -195,7 +199,7 @@ def is_row_by_row(short: Code, long: Code, lengths: tuple[int, int], period: boo
     Args:
         short, long: the function's code for the two `lengths` of the data. An axis is time if it
             differs between them.
-        period: whether this is an observation function, which may pick the row of its period.
+        takes_period: whether this is an observation function, which may pick the row of its period.
     """
     if short.outputs != long.outputs or len(short.steps) != len(long.steps):
         return False
@@ -210,7 +214,7 @@ def is_row_by_row(short: Code, long: Code, lengths: tuple[int, int], period: boo
         ):
             short_timeless.append(short_step)
             long_timeless.append(long_step)
-        elif not _is_step_row_by_row(short_step, long_step, lengths, period):
+        elif not _is_step_row_by_row(short_step, long_step, lengths, takes_period):
             return False
     return Code(short_timeless, ()) == Code(long_timeless, ())
 
@@ -223,7 +227,7 @@ def _is_same_constant(short: np.ndarray, long: np.ndarray, lengths: tuple[int, i
     return np.array_equal(short, long, equal_nan=True)
 
 
-def are_alike(
+def are_same_constants(
     short: Sequence[AnyArray], long: Sequence[AnyArray], lengths: tuple[int, int]
 ) -> bool:
     """Returns whether the constants for two lengths are equal, or repeat one row throughout."""

@@ -39,7 +39,7 @@ def shared_count(count: int) -> int:
     return 1 << max(2, (count - 1).bit_length())
 
 
-def trimmed(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def trim_to_shape(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Cuts the first axes of a JAX array down to `shape`. Unlike a slice, this compiles nothing."""
     if array.shape[: len(shape)] == shape:
         return array
@@ -47,7 +47,9 @@ def trimmed(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jax.device_put(unpadded, array.sharding if array.committed else None)
 
 
-def padded(array: ArrayInput, length: int, fill: float | None = None, axis: int = 0) -> np.ndarray:
+def pad_to_length(
+    array: ArrayInput, length: int, fill: float | None = None, axis: int = 0
+) -> np.ndarray:
     """Extends an axis of an array to `length`, with `fill` or else with copies of the last row."""
     array = np.asarray(array)
     size = array.shape[axis]

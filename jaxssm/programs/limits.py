@@ -9,7 +9,7 @@ import math
 import os
 from pathlib import Path
 
-MOST = {  # The largest count that an argument may have, by its name.
+MAX_COUNTS = {  # The largest count that an argument may have, by its name.
     "steps": 10**7,
     "num_steps": 10**8,
     "num_samples": 10**7,
@@ -21,7 +21,7 @@ MOST = {  # The largest count that an argument may have, by its name.
 }
 MAX_STATES = 10_000
 MAX_COEFFICIENTS = 500  # The estimated AR and MA coefficients of one model.
-MOST_LAGS = 10**6  # How far a component may reach back, as it does by its period.
+MAX_LAGS = 10**6  # How far a component may reach back, as it does by its period.
 
 _COPIES = 2  # So many copies of a result are in memory while it is computed.
 

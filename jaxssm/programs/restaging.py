@@ -19,7 +19,7 @@ from jaxssm.native import axes
 from jaxssm.programs.staged import (
     MAX_DERIVATIVE_ORDER,
     Code,
-    Source,
+    OperandSource,
     Staged,
     Step,
     StepParams,
@@ -36,7 +36,7 @@ class _FrozenFunction(NamedTuple):
     """A staged function in plain parts. `is_closed` says whether it stands for a `ClosedJaxpr`."""
 
     steps: list["_FrozenStep"]
-    outputs: tuple[Source, ...]
+    outputs: tuple[OperandSource, ...]
     constants: list[AnyArray]
     numbers: AnyArray
     argument_types: list[_ArgumentType]
@@ -62,7 +62,7 @@ class _FrozenStep(NamedTuple):
     """A `Step` in plain parts."""
 
     operation: _FrozenPrimitive | _FrozenCustomJvp
-    inputs: tuple[Source, ...]
+    inputs: tuple[OperandSource, ...]
     input_shapes: StepShapes
     output_shapes: StepShapes
 
@@ -127,7 +127,7 @@ def _build_custom_jvp(
         ]
         outputs = function(*primals)
         output_tangents = get_derivative()(*primals, *float_tangents)
-        return outputs, axes.alike(output_tangents, primals)
+        return outputs, axes.with_shared_axes(output_tangents, primals)
 
     return function
 
@@ -228,7 +228,7 @@ def _thaw_step(frozen: _FrozenStep) -> Step:
     return Step(primitive, params, frozen.inputs, frozen.input_shapes, frozen.output_shapes)
 
 
-def _thaw_code(steps: list[_FrozenStep], outputs: tuple[Source, ...]) -> Code:
+def _thaw_code(steps: list[_FrozenStep], outputs: tuple[OperandSource, ...]) -> Code:
     return Code([_thaw_step(step) for step in steps], outputs)
 
 
@@ -273,12 +273,12 @@ def retrace_control_flow(params: StepParams, operands: list[AnyArray]) -> StepPa
             return tuple(map(retrace, parameter)) if type(parameter) is tuple else parameter
         body = _stage_on_original_mesh(jaxpr_as_fun(parameter), parameter.in_avals)
         operand_type = jax.typeof(operands[0])
-        varying_axes = axes.axes_of(operands)
+        varying_axes = axes.find_varying_axes(operands)
         replicated = operand_type.sharding.update(spec=jax.sharding.PartitionSpec())
         avals = [
             aval.update(sharding=replicated, manual_axis_type=operand_type.manual_axis_type)
             for aval in parameter.in_avals
         ]
-        return jax.make_jaxpr(lambda *args: axes.varying(body(*args), varying_axes))(*avals)
+        return jax.make_jaxpr(lambda *args: axes.mark_varying(body(*args), varying_axes))(*avals)
 
     return {name: retrace(parameter) for name, parameter in params.items()}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxssm.aliases import AnyArray, PyTree
-from jaxssm.programs.trees import ArrayLeaf, Keyed, Structure, join, split
+from jaxssm.programs.trees import ArrayLeaf, Static, Structure, join_arrays, split_arrays
 
 
 class Template(NamedTuple):
@@ -17,14 +17,14 @@ class Template(NamedTuple):
         shared: their arrays, with None for those in which they differ.
     """
 
-    structure: Keyed[Structure]
+    structure: Static[Structure]
     shared: list[ArrayLeaf | None]
 
-    def filled(self, differing: Sequence[AnyArray]) -> PyTree:
+    def rebuild(self, differing: Sequence[AnyArray]) -> PyTree:
         """Rebuilds one of the pytrees, from the arrays in which it differs from the others."""
         remaining = iter(differing)
         arrays = (next(remaining) if array is None else array for array in self.shared)
-        return join(self.structure.value, arrays)
+        return join_arrays(self.structure.value, arrays)
 
 
 class Stack(NamedTuple):
@@ -49,7 +49,9 @@ def _stack_if_different(arrays: Sequence[ArrayLeaf]) -> np.ndarray | None:
     return None if np.array_equal(rows[1:], rows[:-1], equal_nan=True) else rows
 
 
-def stacks_of(trees: Sequence[object], group_keys: Sequence[Hashable] | None = None) -> list[Stack]:
+def stack_by_structure(
+    trees: Sequence[object], group_keys: Sequence[Hashable] | None = None
+) -> list[Stack]:
     """Returns a stack for each structure and set of shapes among the pytrees.
 
     Args:
@@ -58,7 +60,7 @@ def stacks_of(trees: Sequence[object], group_keys: Sequence[Hashable] | None = N
     """
     groups: dict[tuple, dict[int, list[ArrayLeaf]]] = {}
     for index, tree in enumerate(trees):
-        arrays, structure = split(tree)
+        arrays, structure = split_arrays(tree)
         shapes = tuple(map(np.shape, arrays))
         group_key = group_keys[index] if group_keys else None
         groups.setdefault((structure, shapes, group_key), {})[index] = arrays
@@ -73,6 +75,6 @@ def stacks_of(trees: Sequence[object], group_keys: Sequence[Hashable] | None = N
             else:
                 shared.append(None)
                 differing.append(rows)
-        template = Template(Keyed(structure, structure), shared)
+        template = Template(Static(structure, structure), shared)
         stacks.append(Stack(np.array(list(arrays_by_index)), template, differing))
     return stacks

@@ -17,7 +17,7 @@ from jax.tree_util import PyTreeDef
 from jaxssm import unstable
 from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.native import axes
-from jaxssm.programs.cache import tracing
+from jaxssm.programs.cache import tracing_lock
 from jaxssm.programs.code_keys import build_array_key, build_params_key
 from jaxssm.programs.trees import flatten_with_attributes
 from jaxssm.unstable import ClosedJaxpr, Literal, Primitive
@@ -37,18 +37,18 @@ StepParams: TypeAlias = dict[str, Any]
 StepShapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 
-class Source(NamedTuple):
+class OperandSource(NamedTuple):
     """Where an operation gets one of its operands.
 
     Attributes:
         kind: an "argument" of the function, a "constant" array or a "number" that it closes over,
             the "result" of an earlier step, or a "literal" that is part of the code.
-        place: the operand's position among those of its kind; for a literal, its value.
+        position: the operand's position among those of its kind; for a literal, its value.
         dtype: the type of a number or a literal.
     """
 
     kind: str
-    place: int
+    position: int
     dtype: np.dtype | None = None
 
 
@@ -57,7 +57,7 @@ class Step(NamedTuple):
 
     primitive: Primitive
     params: StepParams
-    inputs: tuple[Source, ...]
+    inputs: tuple[OperandSource, ...]
     input_shapes: StepShapes
     output_shapes: StepShapes
 
@@ -76,7 +76,7 @@ def _apply_step(step: Step, operands: list[AnyArray], has_mesh: bool) -> PyTree:
     params = step.params
     if has_mesh:
         params = params | {key: None for key in _SHARDING_PARAMETERS if key in params}
-        if name in ("cond", "scan", "while") and axes.is_mapped():
+        if name in ("cond", "scan", "while") and axes.is_in_shard_map():
             params = _import_restaging().retrace_control_flow(params, operands)
     return unstable.bind(step.primitive, params, *operands)
 
@@ -84,7 +84,7 @@ def _apply_step(step: Step, operands: list[AnyArray], has_mesh: bool) -> PyTree:
 class Code:
     """A function's operations, in order. It equals other code that computes the same."""
 
-    def __init__(self, steps: Sequence[Step], outputs: Sequence[Source]) -> None:
+    def __init__(self, steps: Sequence[Step], outputs: Sequence[OperandSource]) -> None:
         self.steps = steps
         self.outputs = tuple(outputs)
         self._captured: list[object] = []  # the arrays inside the steps' parameters
@@ -131,17 +131,17 @@ class Code:
         results: list[AnyArray] = []
         arrays_by_kind = {"argument": arguments, "constant": constants, "result": results}
 
-        def read(source: Source) -> AnyArray:
+        def read(source: OperandSource) -> AnyArray:
             if source.kind == "number":
                 assert source.dtype is not None
-                return jax.lax.convert_element_type(numbers[source.place], source.dtype)
+                return jax.lax.convert_element_type(numbers[source.position], source.dtype)
             if source.kind == "literal":
-                return np.asarray(source.place, source.dtype)
-            return arrays_by_kind[source.kind][source.place]
+                return np.asarray(source.position, source.dtype)
+            return arrays_by_kind[source.kind][source.position]
 
         has_mesh = not jax.sharding.get_abstract_mesh().empty
         for step in self.steps:
-            operands = axes.alike(list(map(read, step.inputs)))
+            operands = axes.with_shared_axes(list(map(read, step.inputs)))
             if on_step:
                 on_step(step, operands)
             output = _apply_step(step, operands, has_mesh)
@@ -163,34 +163,36 @@ class _JaxprReader:
         self.numbers: list[float] = []
         self._num_results = 0
 
-    def _add_constant(self, value: object, aval: Any) -> Source:
+    def _add_constant(self, value: object, aval: Any) -> OperandSource:
         """Stores a value that the function closes over, as an array, a number or a literal."""
         if isinstance(value, jax.Array) or aval.shape:
             array = value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
             self.constants.append(array)
-            return Source("constant", len(self.constants) - 1)
+            return OperandSource("constant", len(self.constants) - 1)
         number = np.asarray(value).item()
         # A whole number may be the length of the data. As a float it does not hinder `grad`.
         if isinstance(number, float) or (isinstance(number, int) and 2 <= number < 2**24):
             self.numbers.append(number)
-            return Source("number", len(self.numbers) - 1, aval.dtype)
-        return Source("literal", number, aval.dtype)
+            return OperandSource("number", len(self.numbers) - 1, aval.dtype)
+        return OperandSource("literal", number, aval.dtype)
 
-    def _add_step(self, step: Step) -> list[Source]:
+    def _add_step(self, step: Step) -> list[OperandSource]:
         """Appends a step, and returns the sources of its results."""
         self.steps.append(step)
         first_result = self._num_results
         self._num_results += len(step.output_shapes)
-        return [Source("result", i) for i in range(first_result, self._num_results)]
+        return [OperandSource("result", i) for i in range(first_result, self._num_results)]
 
-    def read(self, closed_jaxpr: ClosedJaxpr, arguments: Sequence[Source]) -> list[Source]:
+    def read(
+        self, closed_jaxpr: ClosedJaxpr, arguments: Sequence[OperandSource]
+    ) -> list[OperandSource]:
         """Appends the steps of a jaxpr, and returns the sources of its outputs."""
         jaxpr = closed_jaxpr.jaxpr
         sources = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, constant in zip(jaxpr.constvars, closed_jaxpr.consts, strict=True):
             sources[variable] = self._add_constant(constant, variable.aval)
 
-        def find_source(atom: Any) -> Source:
+        def find_source(atom: Any) -> OperandSource:
             if isinstance(atom, Literal):
                 return self._add_constant(atom.val, atom.aval)
             return sources[atom]
@@ -243,7 +245,7 @@ class Staged(eqx.Module):
         example_output = jax.tree.unflatten(self.structure, placeholders)
         return _unpickle, (self.constants, self.numbers, self.code, example_output, self.x64)
 
-    def is_within(self, *args: object) -> jax.Array:
+    def indices_in_bounds(self, *args: object) -> jax.Array:
         """Returns whether every index that the function takes lies within its array."""
         in_bounds = [jnp.bool_(True)]
 
@@ -283,10 +285,10 @@ def stage(function: Callable[..., object], *examples: object) -> tuple[Staged, P
         structures.append(structure)
         return leaves
 
-    with tracing:
+    with tracing_lock:
         closed_jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*examples)
     reader = _JaxprReader()
-    arguments = [Source("argument", i) for i in range(len(closed_jaxpr.in_avals))]
+    arguments = [OperandSource("argument", i) for i in range(len(closed_jaxpr.in_avals))]
     outputs = reader.read(closed_jaxpr, arguments)
     numbers = np.array(reader.numbers, jnp.result_type(float))
     code = Code(reader.steps, outputs)

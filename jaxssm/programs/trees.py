@@ -37,7 +37,7 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, unstable.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def namespace(*values: object) -> ModuleType:
+def array_namespace(*values: object) -> ModuleType:
     """Returns NumPy, which compiles nothing, or `jax.numpy` if any leaf is a JAX array."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
@@ -51,7 +51,7 @@ def to_device(value: ArrayInput) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Keyed(Generic[_Value]):
+class Static(Generic[_Value]):
     """A value that a program is compiled for. It equals another if their keys are equal."""
 
     value: _Value = dataclasses.field(compare=False)
@@ -67,13 +67,13 @@ class Structure(NamedTuple):
     """
 
     treedef: PyTreeDef
-    leaves: tuple["Keyed[object] | _ObjectStructure | None", ...]
+    leaves: tuple["Static[object] | _ObjectStructure | None", ...]
 
 
 class _ObjectStructure(NamedTuple):
     """All of a NumPyro distribution, transform or constraint but its arrays."""
 
-    cls: Keyed[type]
+    cls: Static[type]
     attributes: Structure
 
 
@@ -91,21 +91,21 @@ def _is_numpyro_object(node: object) -> bool:
 def _extract_arrays(tree: object, arrays: list[ArrayLeaf]) -> Structure:
     """Appends the pytree's arrays to `arrays`, and returns its structure."""
     leaves, treedef = jax.tree.flatten(tree, is_leaf=_is_numpyro_object)
-    static_leaves: list[Keyed[object] | _ObjectStructure | None] = []
+    static_leaves: list[Static[object] | _ObjectStructure | None] = []
     for leaf in leaves:
         if isinstance(leaf, _ARRAY_TYPES):
             arrays.append(leaf)
             static_leaves.append(None)
         elif _is_numpyro_object(leaf):
-            cls = Keyed(type(leaf), snapshot(type(leaf)))
+            cls = Static(type(leaf), snapshot(type(leaf)))
             attributes = _extract_arrays(unstable.attributes_of(leaf), arrays)
             static_leaves.append(_ObjectStructure(cls, attributes))
         else:
-            static_leaves.append(Keyed(leaf, snapshot(leaf)))
+            static_leaves.append(Static(leaf, snapshot(leaf)))
     return Structure(treedef, tuple(static_leaves))
 
 
-def split(tree: object) -> tuple[list[ArrayLeaf], Structure]:
+def split_arrays(tree: object) -> tuple[list[ArrayLeaf], Structure]:
     """Returns a pytree's arrays and floats, and the rest: its shape, counts, names and options."""
     arrays: list[ArrayLeaf] = []
     structure = _extract_arrays(tree, arrays)
@@ -119,12 +119,12 @@ def _build_instance(cls: type, attributes: dict[str, object]) -> object:
     return instance
 
 
-def join(structure: Structure, arrays: Iterator[object]) -> PyTree:
-    """Rebuilds the pytree that `split` took apart, taking as many arrays as it needs."""
+def join_arrays(structure: Structure, arrays: Iterator[object]) -> PyTree:
+    """Rebuilds the pytree that `split_arrays` took apart, taking as many arrays as it needs."""
 
-    def rebuild_leaf(leaf: Keyed[object] | _ObjectStructure | None) -> object:
+    def rebuild_leaf(leaf: Static[object] | _ObjectStructure | None) -> object:
         if isinstance(leaf, _ObjectStructure):
-            return _build_instance(leaf.cls.value, join(leaf.attributes, arrays))
+            return _build_instance(leaf.cls.value, join_arrays(leaf.attributes, arrays))
         return next(arrays) if leaf is None else leaf.value
 
     return jax.tree.unflatten(structure.treedef, [rebuild_leaf(leaf) for leaf in structure.leaves])

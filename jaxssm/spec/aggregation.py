@@ -9,13 +9,13 @@ from jax import Array
 from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats, as_observations
-from jaxssm.spec.initial import Initial, masks
-from jaxssm.spec.linear_gaussian import LinearGaussian, time_varying
-from jaxssm.spec.polynomials import shifted
+from jaxssm.spec.initial import Initial, start_masks
+from jaxssm.spec.linear_gaussian import LinearGaussian, time_axis_lengths
+from jaxssm.spec.polynomials import pad_last_axis
 
 # The weights of months in a quarter's value, from its last month back. "growth" is Mariano and
 # Murasawa's (2003).
-WEIGHTS = {
+AGGREGATION_WEIGHTS = {
     "growth": np.array([1, 2, 3, 2, 1]) / 3,
     "average": np.ones(3) / 3,
     "sum": np.ones(3),
@@ -24,14 +24,16 @@ WEIGHTS = {
 
 
 def _as_weights(scheme: str | ArrayInput) -> np.ndarray:
-    """Returns the weights of one series, from a name in `WEIGHTS` or a row of numbers."""
+    """Returns the weights of one series, from a name in `AGGREGATION_WEIGHTS` or a row of
+    numbers."""
     if isinstance(scheme, str):
-        weights = WEIGHTS.get(scheme)
+        weights = AGGREGATION_WEIGHTS.get(scheme)
     else:
         weights = np.asarray(as_floats("weights", scheme))
     if weights is None or weights.ndim != 1 or not weights.size:
         raise ValueError(
-            f"Weights must be a row of numbers, or one of {list(WEIGHTS)}, not {scheme!r}."
+            f"Weights must be a row of numbers, or one of {list(AGGREGATION_WEIGHTS)}, not "
+            f"{scheme!r}."
         )
     return weights
 
@@ -50,16 +52,16 @@ def _augment_initial(model: LinearGaussian, size: int, noise_variances: list[Arr
 
     Unless all those are stationary, an added noise starts with its variance, and a lag at zero.
     """
-    is_diffuse, is_stationary = masks(model.initial, model.num_states)
+    is_diffuse, is_stationary = start_masks(model.initial, model.num_states)
     if is_stationary.all():
         return Initial(stationary=True)
     mean, cov = model.initial.mean, model.initial.cov
-    padded_cov = 0 if cov is None else shifted(shifted(cov, 0, size).T, 0, size)
+    padded_cov = 0 if cov is None else pad_last_axis(pad_last_axis(cov, 0, size).T, 0, size)
     return Initial(
-        None if mean is None else shifted(mean, 0, size),
+        None if mean is None else pad_last_axis(mean, 0, size),
         padded_cov + jnp.diag(sum(noise_variances)),
-        diffuse=shifted(is_diffuse, 0, size),
-        stationary=shifted(is_stationary, 0, size),
+        diffuse=pad_last_axis(is_diffuse, 0, size),
+        stationary=pad_last_axis(is_stationary, 0, size),
     )
 
 
@@ -72,8 +74,8 @@ def with_aggregates(model: LinearGaussian, weights: Mapping[int, np.ndarray]) ->
     m, n = model.num_states, model.num_series
     size = m + sum(map(len, weights.values()))
     original_design = jnp.asarray(model.design)
-    transition = shifted(shifted(model.transition, 0, size).mT, 0, size).mT
-    design = shifted(original_design, 0, size)
+    transition = pad_last_axis(pad_last_axis(model.transition, 0, size).mT, 0, size).mT
+    design = pad_last_axis(original_design, 0, size)
     obs_var = jnp.asarray(model.obs_var)
     obs_intercept = model.obs_intercept
     state_names = list(model.state_names or (f"state {i}" for i in range(m)))
@@ -83,7 +85,7 @@ def with_aggregates(model: LinearGaussian, weights: Mapping[int, np.ndarray]) ->
     for series, lag_weights in weights.items():
         span = len(lag_weights)
         # These rows read the series' value in this period, and in earlier ones, off the state.
-        signal_row = shifted(original_design.reshape(-1, n, m)[0, series], 0, size)
+        signal_row = pad_last_axis(original_design.reshape(-1, n, m)[0, series], 0, size)
         present_row = signal_row + identity[noise_index]
         lag_rows = identity[noise_index + 1 : noise_index + span]
         transition = transition + lag_rows.T @ jnp.vstack([present_row, lag_rows])[: span - 1]
@@ -101,7 +103,7 @@ def with_aggregates(model: LinearGaussian, weights: Mapping[int, np.ndarray]) ->
         noise_index += span
     disturbance_cov = _disturbance_cov(model)
     initial = _augment_initial(model, size, noise_variances)
-    padded_cov = shifted(shifted(disturbance_cov, 0, size).mT, 0, size)
+    padded_cov = pad_last_axis(pad_last_axis(disturbance_cov, 0, size).mT, 0, size)
     state_intercept = model.state_intercept
     return LinearGaussian(
         design=design,
@@ -109,7 +111,9 @@ def with_aggregates(model: LinearGaussian, weights: Mapping[int, np.ndarray]) ->
         obs_intercept=obs_intercept,
         transition=transition,
         state_cov=padded_cov + jnp.diag(sum(noise_variances)),
-        state_intercept=None if state_intercept is None else shifted(state_intercept, 0, size),
+        state_intercept=None
+        if state_intercept is None
+        else pad_last_axis(state_intercept, 0, size),
         initial=initial,
         state_names=state_names,
     )
@@ -148,7 +152,7 @@ def aggregate(
             "model must be a LinearGaussian with obs_var: aggregate cannot take another kind of "
             "model, or one with obs_cov."
         )
-    if varying_names := {"design", "obs_var"} & set(time_varying(model)):
+    if varying_names := {"design", "obs_var"} & set(time_axis_lengths(model)):
         raise ValueError(
             f"aggregate needs a constant {varying_names.pop()}, but the model's varies in time."
         )
@@ -160,9 +164,9 @@ def aggregate(
         )
     series_weights = {series: _as_weights(scheme) for series, scheme in weights.items()}
     observations = as_observations(y, model.num_series)
-    _, is_stationary = masks(model.initial, model.num_states)
+    _, is_stationary = start_masks(model.initial, model.num_states)
     # Only a stationary model says what the periods before its first were like.
-    has_past = is_stationary.all() and not time_varying(model)
+    has_past = is_stationary.all() and not time_axis_lengths(model)
     if not has_past and not is_traced(observations):
         for series, lag_weights in series_weights.items():
             num_lags = len(lag_weights) - 1

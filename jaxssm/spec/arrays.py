@@ -86,7 +86,7 @@ def as_floats(name: str, values: DataInput) -> AnyArray:
     return array.astype(float)
 
 
-def copied(tree: _Tree) -> _Tree:
+def copy_mutable_leaves(tree: _Tree) -> _Tree:
     """Returns the pytree with copies of its NumPy and pandas leaves, which a user may yet edit."""
 
     def copy_if_mutable(leaf: object) -> object:

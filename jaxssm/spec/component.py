@@ -8,9 +8,9 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from jaxssm.aliases import AnyArray, ArrayInput
-from jaxssm.programs.trees import namespace
+from jaxssm.programs.trees import array_namespace
 from jaxssm.spec import arrays
-from jaxssm.spec.polynomials import shifted
+from jaxssm.spec.polynomials import pad_last_axis
 from jaxssm.spec.sums import ComponentBlock, Sum
 
 _Base = TypeVar("_Base")
@@ -42,14 +42,14 @@ def _select_variances(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
     return {key: parameter for key, parameter in parameters.items() if parameter.kind == "variance"}
 
 
-def subclasses_named(base: type[_Base], name: str) -> list[type[_Base]]:
+def find_subclasses(base: type[_Base], name: str) -> list[type[_Base]]:
     """Returns the subclasses of `base`, at any depth, that have this name, the latest first.
 
     It imports nothing, so it finds only the classes that are defined already.
     """
     matches = []
     for subclass in reversed(base.__subclasses__()):
-        matches += subclasses_named(subclass, name)
+        matches += find_subclasses(subclass, name)
         if subclass.__qualname__ == name:
             matches.append(subclass)
     return matches
@@ -70,8 +70,8 @@ class Component(Sum):
     def __new__(cls, *args: object, **keywords: object) -> "Component":
         component = super().__new__(cls)
         component._arguments = (
-            arrays.copied(args),
-            {name: arrays.copied(argument) for name, argument in keywords.items()},
+            arrays.copy_mutable_leaves(args),
+            {name: arrays.copy_mutable_leaves(argument) for name, argument in keywords.items()},
         )
         return component
 
@@ -118,11 +118,11 @@ class Component(Sum):
         self.correlated = correlated
         self._states = states
         self._design = arrays.as_floats(name, design)
-        self._initial = arrays.copied(initial)
+        self._initial = arrays.copy_mutable_leaves(initial)
         if loadings is not None:
             parameters = parameters | {"loadings": Parameter("loadings", loadings)}
         self._parameters = {
-            key: parameter._replace(value=arrays.copied(parameter.value))
+            key: parameter._replace(value=arrays.copy_mutable_leaves(parameter.value))
             for key, parameter in parameters.items()
         }
         super().__init__(self)
@@ -146,7 +146,7 @@ class Component(Sum):
         is_per_series = parameter.kind == "loadings" or not self.shared
         return (n, *parameter.shape) if is_per_series else parameter.shape
 
-    def _over_time(
+    def _shape_over_time(
         self, parameter: Parameter, value_shape: tuple[int, ...], n: int
     ) -> tuple[int, ...] | None:
         """Returns the shape, with every axis, of a value that is a variance for each period.
@@ -175,7 +175,7 @@ class Component(Sum):
         return np.broadcast_to(start, len(self._states))
 
     @property
-    def _lag_coefficients(self) -> int:
+    def _num_free_lag_coefficients(self) -> int:
         """How many AR and MA coefficients of one copy are to be estimated."""
         return sum(
             parameter.shape[0]
@@ -183,7 +183,7 @@ class Component(Sum):
             if parameter.is_free and parameter.kind in ("ar", "ma")
         )
 
-    def _implied_series(self, params: Mapping[str, ArrayInput]) -> int:
+    def _implied_num_series(self, params: Mapping[str, ArrayInput]) -> int:
         """Returns the number of series that the regressors and the parameters' shapes imply."""
         series_counts = [self._design.shape[1] if self._design.ndim == 3 else 1]
         for key, parameter in self._parameters.items():
@@ -206,7 +206,7 @@ class Component(Sum):
         if is_variance:
             arrays.check_variances(name, array)
         try:
-            return namespace(array).broadcast_to(array, shape)
+            return array_namespace(array).broadcast_to(array, shape)
         except ValueError:
             advice = _SHAPE_ADVICE if self.shared else ""
             raise ValueError(f"{name} has shape {array.shape}: expected {shape}.{advice}") from None
@@ -223,7 +223,7 @@ class Component(Sum):
                 )
             array = arrays.as_floats(name, params.get(name, parameter.value))
             shape = self._shape(parameter, n)
-            if shape_over_time := self._over_time(parameter, array.shape, n):
+            if shape_over_time := self._shape_over_time(parameter, array.shape, n):
                 array = array.reshape(shape_over_time)
                 shape = (len(array), *shape)
             if parameter.kind == "variance" and self.correlated:
@@ -248,7 +248,7 @@ class Component(Sum):
                 "in time must have the same number of periods."
             )
         return {
-            key: namespace(variance).broadcast_to(variance, full_shape)
+            key: array_namespace(variance).broadcast_to(variance, full_shape)
             for key, variance in variances.items()
         }
 
@@ -289,7 +289,7 @@ class Component(Sum):
         design = row if loadings is None else loadings[:, None] * row
         transition, variances = self._dynamics(**values)
         if not selection and variances.shape[-1] < states_per_copy:
-            variances = shifted(variances, 0, states_per_copy)
+            variances = pad_last_axis(variances, 0, states_per_copy)
         if not self.shared:  # Both matrices become block diagonal, with a block for each series.
             transition = transition[..., None, :] * np.eye(n)[:, None, :, None]
             transition = transition.reshape(n * states_per_copy, -1)

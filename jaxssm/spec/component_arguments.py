@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from numpyro.distributions import Distribution
 
-from jaxssm.programs.limits import MOST_LAGS
+from jaxssm.programs.limits import MAX_LAGS
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.component import Parameter, ParameterInput
 
@@ -19,8 +19,8 @@ def as_whole_number(subject: str, number: object, minimum: int) -> int:
     ):
         raise ValueError(f"{subject} must be a whole number of at least {minimum}, not {number!r}.")
     whole_number = int(float(number))
-    if whole_number > MOST_LAGS:
-        raise ValueError(f"{subject} must be at most {MOST_LAGS:,}, not {number!r}.")
+    if whole_number > MAX_LAGS:
+        raise ValueError(f"{subject} must be at most {MAX_LAGS:,}, not {number!r}.")
     return whole_number
 
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxssm.spec.initial import masks
+from jaxssm.spec.initial import start_masks
 from jaxssm.spec.kinds import AnyModel, linear_part
 
 
 def diffuse_states(model: AnyModel) -> np.ndarray:
     """Returns the indices of the states that have a diffuse start."""
-    is_diffuse, _ = masks(linear_part(model).initial, model.num_states)
+    is_diffuse, _ = start_masks(linear_part(model).initial, model.num_states)
     return np.flatnonzero(is_diffuse)
 
 
@@ -20,7 +20,7 @@ def diffuse_names(model: AnyModel) -> tuple[str, ...]:
     return tuple(names[i] if names else f"state {i}" for i in diffuse_states(model))
 
 
-def loadings_on(
+def loadings_on_initial_states(
     model: AnyModel, state_indices: np.ndarray, is_observed: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yields each observed value's loadings on the first values of some states, in order of time.

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from jaxssm.aliases import ArrayInput
-from jaxssm.programs.trees import namespace
+from jaxssm.programs.trees import array_namespace
 from jaxssm.spec.arrays import as_floats
-from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, replace, time_varying
+from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, replace, time_axis_lengths
 
 
 def extend_model(
@@ -13,7 +13,7 @@ def extend_model(
 ) -> LinearGaussian:
     """Returns the model over `periods + steps` periods, with `future`'s arrays for the new ones."""
     future = dict(future or {})
-    time_lengths = time_varying(model)
+    time_lengths = time_axis_lengths(model)
     array_names = [name for name in AXES if getattr(model, name) is not None]
     if unknown_names := [name for name in future if name not in array_names]:
         raise ValueError(f"future names {unknown_names}, but the model's arrays are {array_names}.")
@@ -31,7 +31,7 @@ def extend_model(
                     f"{period_shape} if it does not vary."
                 )
             past = as_floats(name, past)
-            xp = namespace(past, ahead)
+            xp = array_namespace(past, ahead)
             past = xp.broadcast_to(past, (length, *period_shape))[:periods]
             extended_arrays[name] = xp.concatenate([past, xp.broadcast_to(ahead, future_shape)])
         elif name in time_lengths and length != periods + steps:

@@ -80,7 +80,7 @@ class Initial(eqx.Module):
         self.stationary = _as_mask("stationary", stationary)
 
 
-def masks(initial: Initial, num_states: int) -> tuple[np.ndarray, np.ndarray]:
+def start_masks(initial: Initial, num_states: int) -> tuple[np.ndarray, np.ndarray]:
     """Returns two masks (m,): of the diffuse states, and of the stationary ones."""
     shape = (num_states,)
     return np.broadcast_to(initial.diffuse, shape), np.broadcast_to(initial.stationary, shape)
@@ -102,7 +102,7 @@ def as_initial(initial: Initial | str, num_states: int) -> Initial:
                 f"initial {name} has shape {np.shape(field)}, but the model has {num_states} "
                 f"states: expected {expected_shape}."
             )
-    is_diffuse, is_stationary = masks(initial, num_states)
+    is_diffuse, is_stationary = start_masks(initial, num_states)
     if (is_diffuse & is_stationary).any():
         marked_twice = np.flatnonzero(is_diffuse & is_stationary).tolist()
         raise ValueError(

@@ -13,7 +13,7 @@ from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.linalg.lyapunov import unit_root_margin
 from jaxssm.programs.trees import is_traced, to_device
 from jaxssm.spec import arrays
-from jaxssm.spec.initial import Initial, as_initial, masks
+from jaxssm.spec.initial import Initial, as_initial, start_masks
 from jaxssm.unstable import active_handlers
 
 # The axes of each system array in one period: n series, m states, r disturbances.
@@ -123,7 +123,7 @@ class LinearGaussian(eqx.Module):
                 f"{self.num_states} states."
             )
         if not _may_be_a_draw(transition):
-            _, is_stationary = masks(self.initial, self.num_states)
+            _, is_stationary = start_masks(self.initial, self.num_states)
             _check_stationary(system_arrays["transition"], is_stationary)
 
     @property
@@ -149,7 +149,7 @@ def batch_shape(model: LinearGaussian) -> tuple[int, ...]:
     return model.design.shape[:-unbatched_ndim]
 
 
-def time_varying(model: LinearGaussian) -> dict[str, int]:
+def time_axis_lengths(model: LinearGaussian) -> dict[str, int]:
     """Returns the length of the time axis of each array that has one, by the array's name."""
     return {name: getattr(model, name).shape[-1 - len(AXES[name])] for name in model._time_varying}
 
@@ -168,7 +168,7 @@ def check_periods(model: LinearGaussian, periods: int, length_source: str) -> No
     """
     if not isinstance(model, LinearGaussian):
         raise TypeError(f"model must be a jaxssm.LinearGaussian, not {type(model).__name__}.")
-    for name, length in time_varying(model).items():
+    for name, length in time_axis_lengths(model).items():
         if length != periods:
             shape = getattr(model, name).shape[-1 - len(AXES[name]) :]
             advice = _BATCH_ADVICE if name.startswith("state_") else ""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.programs.staged import Staged, stage
-from jaxssm.programs.trees import split, to_device
+from jaxssm.programs.trees import split_arrays, to_device
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, batch_shape
 
@@ -160,21 +160,21 @@ def _unwrap_independent(law: dist.Distribution) -> dist.Distribution:
     return law
 
 
-def distribution(model: NonGaussian, signal: Array, t: Array) -> dist.Distribution:
+def observation_distribution(model: NonGaussian, signal: Array, t: Array) -> dist.Distribution:
     """Returns the distribution of y[t] given that period's signal, (k,)."""
     return _unwrap_independent(model.observation(signal.astype(float), t))
 
 
-def is_within(model: NonGaussian, times: Array) -> Array:
+def has_observation_rows(model: NonGaussian, times: Array) -> Array:
     """Returns, for each period, whether the arrays that `observation` indexes have a row for it.
 
     Past the end of an array, JAX would silently repeat its last row.
     """
     signal = jnp.zeros(model.signal.num_series)
-    return jax.vmap(lambda t: model.observation.is_within(signal, t))(times)
+    return jax.vmap(lambda t: model.observation.indices_in_bounds(signal, t))(times)
 
 
-def signal_of(model: NonGaussian, states: Array) -> Array:
+def signal_from_states(model: NonGaussian, states: Array) -> Array:
     """Returns the signal d[t] + Z[t] x[t], (…, T, k), of the states x, (…, T, m)."""
     if model._whole:
         return states
@@ -192,14 +192,14 @@ def _fill_gaps(law: dist.Distribution, row: Array) -> tuple[Array, Array]:
 
 def log_density(model: NonGaussian, signal: Array, t: Array, row: Array) -> Array:
     """Returns log p(y[t] | signal) for one period's row (n,). A missing value adds nothing."""
-    law = distribution(model, signal, t)
+    law = observation_distribution(model, signal, t)
     filled_row, is_observed = _fill_gaps(law, row)
     terms = law.log_prob(filled_row.astype(int) if law.support.is_discrete else filled_row)
     is_counted = is_observed.all() if law.event_dim else is_observed
     return jnp.sum(jnp.where(is_counted, terms, 0)).astype(signal.dtype)
 
 
-def periods(y: Array) -> Array:
+def observation_periods(y: Array) -> Array:
     """Returns the t that `observation` is called with for each row of y, (T,).
 
     The function need not make sense at a row without data. So such a row, which counts for
@@ -209,22 +209,22 @@ def periods(y: Array) -> Array:
     return jnp.where(has_data, jnp.arange(len(y)), jnp.argmax(has_data)).astype(jnp.int32)
 
 
-def seen_signal(model: NonGaussian, y: Array, states: Array) -> Array:
+def observation_signal(model: NonGaussian, y: Array, states: Array) -> Array:
     """Returns the signal that `observation` is called with for each row of y, (…, T, k).
 
     A row without data borrows the signal of the first row that has some, as it does the period.
     """
-    signal = signal_of(model, states)
+    signal = signal_from_states(model, states)
     has_data = ~jnp.isnan(y).all(axis=1)
     borrowed_signal = jax.lax.dynamic_index_in_dim(signal, jnp.argmax(has_data), axis=-2)
     return jnp.where(has_data[:, None], signal, borrowed_signal)
 
 
-def without_unknowns(model: NonGaussian) -> NonGaussian:
+def replace_nan_constants(model: NonGaussian) -> NonGaussian:
     """Returns the model with ones for the NaN in the arrays that `observation` closes over.
 
-    Such a NaN, like the exposure of a series in its gap, would spoil every gradient. `faults` finds
-    those that matter.
+    Such a NaN, like the exposure of a series in its gap, would spoil every gradient.
+    `find_density_faults` finds those that matter.
     """
     staged = model.observation
     if model.num_series == 1:
@@ -243,11 +243,13 @@ def without_unknowns(model: NonGaussian) -> NonGaussian:
 
 
 def observation_terms(model: NonGaussian, y: Array, signal: Array) -> Array:
-    """Returns log p(y[t] | signal[t]), (T,), for data that have no `faults`."""
-    return jax.vmap(log_density, (None, 0, 0, 0))(without_unknowns(model), signal, periods(y), y)
+    """Returns log p(y[t] | signal[t]), (T,), for data that have no `find_density_faults`."""
+    return jax.vmap(log_density, (None, 0, 0, 0))(
+        replace_nan_constants(model), signal, observation_periods(y), y
+    )
 
 
-def faults(model: NonGaussian, y: Array, signal: Array) -> dict[str, Array]:
+def find_density_faults(model: NonGaussian, y: Array, signal: Array) -> dict[str, Array]:
     """Returns a mask of rows, (T,), for each reason why a row of y can have no density.
 
     - "beyond": `observation` indexes an array past its end.
@@ -257,14 +259,14 @@ def faults(model: NonGaussian, y: Array, signal: Array) -> dict[str, Array]:
     """
 
     def find_row_faults(signal: Array, t: Array, row: Array) -> dict[str, Array]:
-        law = distribution(model, signal, t)
+        law = observation_distribution(model, signal, t)
         filled_row, is_observed = _fill_gaps(law, row)
         is_supported = law.support(filled_row)
         is_counted = is_observed.all() if law.event_dim else is_observed
         is_supported = is_supported | ~is_counted
         if law.support.is_discrete:
             is_supported &= jnp.all(filled_row == jnp.round(filled_row))
-        parameters, _ = split(law)
+        parameters, _ = split_arrays(law)
         num_nan_parameters = jnp.int32(0)
         for parameter in parameters:
             if jnp.shape(parameter) in ((), is_observed.shape):
@@ -275,13 +277,15 @@ def faults(model: NonGaussian, y: Array, signal: Array) -> dict[str, Array]:
             "support": ~jnp.all(is_supported),
         }
 
-    times = periods(y)
-    return {"beyond": ~is_within(model, times)} | jax.vmap(find_row_faults)(signal, times, y)
+    times = observation_periods(y)
+    return {"beyond": ~has_observation_rows(model, times)} | jax.vmap(find_row_faults)(
+        signal, times, y
+    )
 
 
 def draw_observations(key: Array, model: NonGaussian, states: Array) -> Array:
     """Draws y, (T, n), given the states, (T, m)."""
-    return draw_given_signal(key, model, signal_of(model, states))
+    return draw_given_signal(key, model, signal_from_states(model, states))
 
 
 def _draw_row(key: Array, law: dist.Distribution) -> Array:
@@ -301,10 +305,12 @@ def _draw_row(key: Array, law: dist.Distribution) -> Array:
 
 
 def draw_given_signal(
-    key: Array, model: NonGaussian, signal: Array, first_period: int | AnyArray = 0
+    key: Array, model: NonGaussian, signal: Array, first_period: int | np.int32 | AnyArray = 0
 ) -> Array:
     """Draws y, (T, n), given the signal (T, k) of the periods from `first_period` on."""
-    draw_rows = jax.vmap(lambda key, row, t: _draw_row(key, distribution(model, row, t)))
+    draw_rows = jax.vmap(
+        lambda key, row, t: _draw_row(key, observation_distribution(model, row, t))
+    )
     times = first_period + jnp.arange(len(signal), dtype=jnp.int32)
     keys = jax.random.split(key, len(signal))
     return draw_rows(keys, signal, times).reshape(len(signal), -1)

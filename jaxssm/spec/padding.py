@@ -15,10 +15,10 @@ import numpy as np
 from jaxssm.aliases import AnyArray
 from jaxssm.native import devices
 from jaxssm.programs import dataflow
-from jaxssm.programs.lengths import padded, shared_length
+from jaxssm.programs.lengths import pad_to_length, shared_length
 from jaxssm.programs.staged import Staged
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import time_varying
+from jaxssm.spec.linear_gaussian import time_axis_lengths
 from jaxssm.spec.non_gaussian import NonGaussian, with_signal
 
 
@@ -33,7 +33,7 @@ def padded_length(
     if method == "parallel" or not devices.has_kernels():
         return shared_length(periods)
     # To the kernels, a padded period costs little beyond the memory of its numbers.
-    varying_arrays = [getattr(model, name) for name in time_varying(linear_part(model))]
+    varying_arrays = [getattr(model, name) for name in time_axis_lengths(linear_part(model))]
     row_size = model.num_series + sum(math.prod(array.shape[1:]) for array in varying_arrays)
     if with_moments:
         row_size += 2 * model.num_states**2
@@ -45,16 +45,16 @@ def pad_model(model: AnyModel, length: int) -> AnyModel:
 
     An observation function is not called for the added periods, which have no data.
     """
-    names = list(time_varying(linear_part(model)))
+    names = list(time_axis_lengths(linear_part(model)))
     if not names:
         return model
     if isinstance(model, NonGaussian):
         return with_signal(model, linear_part(pad_model(model.signal, length)))
-    arrays = [padded(getattr(model, name), length) for name in names]
+    arrays = [pad_to_length(getattr(model, name), length) for name in names]
     return eqx.tree_at(lambda linear: [getattr(linear, name) for name in names], model, arrays)
 
 
-def sources_of(build: Staged) -> AnyModel:
+def model_of_sources(build: Staged) -> AnyModel:
     """Returns the model of a staged `build`, with the `Source` of each array in its place."""
     return jax.tree.unflatten(build.structure, build.code.outputs)
 
@@ -64,9 +64,9 @@ def _split_off_observation(build: Staged) -> tuple[Staged, list[AnyArray]]:
     # This is no true `NonGaussian`: each of its arrays is a `Source`.
     sources = jax.tree.unflatten(build.structure, build.code.outputs)
     constants = list(build.constants)
-    numbers = constants.pop(sources.observation.numbers.place)
+    numbers = constants.pop(sources.observation.numbers.position)
     observation = dataclasses.replace(sources.observation, numbers=numbers)
-    return dataflow.without_negative_periods(observation), constants
+    return dataflow.drop_negative_period_steps(observation), constants
 
 
 def allows_padding(
@@ -84,8 +84,8 @@ def allows_padding(
     _, long_length = lengths
     short_sizes = short_model.num_series, short_model.num_states
     long_sizes = long_model.num_series, long_model.num_states
-    expected_lengths = dict.fromkeys(time_varying(linear_part(short_model)), long_length)
-    if short_sizes != long_sizes or time_varying(linear_part(long_model)) != expected_lengths:
+    expected_lengths = dict.fromkeys(time_axis_lengths(linear_part(short_model)), long_length)
+    if short_sizes != long_sizes or time_axis_lengths(linear_part(long_model)) != expected_lengths:
         return False
     short_constants = short_build.constants
     long_constants = long_build.constants
@@ -95,11 +95,11 @@ def allows_padding(
         if not np.array_equal(short_function.numbers, long_function.numbers, equal_nan=True):
             return False
         if not dataflow.is_row_by_row(
-            short_function.code, long_function.code, lengths, period=True
+            short_function.code, long_function.code, lengths, takes_period=True
         ):
             return False
     return (
-        dataflow.are_alike(short_constants, long_constants, lengths)
+        dataflow.are_same_constants(short_constants, long_constants, lengths)
         and np.array_equal(short_build.numbers, long_build.numbers, equal_nan=True)
         and dataflow.is_row_by_row(short_build.code, long_build.code, lengths)
     )

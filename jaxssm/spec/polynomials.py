@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from jaxssm.aliases import AnyArray, Params
-from jaxssm.linalg.small import ArrayT
-from jaxssm.programs.trees import namespace
+from jaxssm.aliases import AnyArray, ArrayT, Params
+from jaxssm.programs.trees import array_namespace
 
 
-def shifted(array: ArrayT, offset: int, size: int) -> ArrayT:
+def pad_last_axis(array: ArrayT, offset: int, size: int) -> ArrayT:
     """Pads the last axis to `size` with zeros, of which `offset` come first."""
     trailing_zeros = size - offset - array.shape[-1]
     pad_widths = [(0, 0)] * (array.ndim - 1) + [(offset, trailing_zeros)]
-    return namespace(array).pad(array, pad_widths)
+    return array_namespace(array).pad(array, pad_widths)
 
 
 def multiply_polynomials(ordinary: ArrayT, seasonal: ArrayT, period: int, sign: int) -> ArrayT:
@@ -23,15 +22,15 @@ def multiply_polynomials(ordinary: ArrayT, seasonal: ArrayT, period: int, sign: 
     """
     seasonal_order = seasonal.shape[-1]
     degree = ordinary.shape[-1] + period * seasonal_order
-    coefficients = shifted(ordinary, 0, degree)
+    coefficients = pad_last_axis(ordinary, 0, degree)
     for j in range(1, seasonal_order + 1):
         seasonal_lag = np.eye(1, degree, j * period - 1)[0]
-        lagged_polynomial = seasonal_lag + sign * shifted(ordinary, j * period, degree)
+        lagged_polynomial = seasonal_lag + sign * pad_last_axis(ordinary, j * period, degree)
         coefficients = coefficients + seasonal[..., j - 1 : j] * lagged_polynomial
     return coefficients
 
 
-def differencing(order: int, seasonal_order: int, period: int) -> np.ndarray:
+def differencing_polynomial(order: int, seasonal_order: int, period: int) -> np.ndarray:
     """Returns the c for which 1 − Σ c[k] Bᵏ = (1 − B)^order (1 − B^period)^seasonal_order."""
     coefficients: np.ndarray = np.zeros(0)
     for lag in [1] * order + [period] * seasonal_order:

@@ -46,7 +46,7 @@ class Region(eqx.Module):
         """Returns (matrix, lower, upper) if the region is lower ≤ matrix x ≤ upper, or None."""
         return None
 
-    def _towards(self, states: Array, std: Array) -> Array:
+    def _move_towards(self, states: Array, std: Array) -> Array:
         """Moves states (k, m) towards the region, scaled by their standard deviations (m,)."""
         return states
 
@@ -109,7 +109,7 @@ class Box(Region):
             jnp.broadcast_to(self.upper, num_states),
         )
 
-    def _towards(self, states: Array, std: Array) -> Array:
+    def _move_towards(self, states: Array, std: Array) -> Array:
         return _clip_with_margin(states, self.lower, self.upper, std)
 
 
@@ -155,7 +155,7 @@ class Linear(Region):
     def _inequalities(self, num_states: int) -> tuple[Array, Array, Array]:
         return self.matrix, self.lower, self.upper
 
-    def _towards(self, states: Array, std: Array) -> Array:
+    def _move_towards(self, states: Array, std: Array) -> Array:
         """Projects the states onto each inequality in turn, with distances in units of `std`."""
 
         def project(states: Array, inequality: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -208,7 +208,7 @@ class Stable(Region):
                 f"{num_states} states."
             )
 
-    def _towards(self, states: Array, std: Array) -> Array:
+    def _move_towards(self, states: Array, std: Array) -> Array:
         """Multiplies an unstable VAR's lag k by 0.97ᵏ, and so each of its eigenvalues by 0.97."""
         columns_per_lag = [self.intercept] + [self.series] * self.lags  # The intercept is lag 0.
         lag_of_column = np.repeat(np.arange(self.lags + 1), columns_per_lag)
@@ -268,5 +268,5 @@ class _Intersection(Region):
             return None
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), first, second)
 
-    def _towards(self, states: Array, std: Array) -> Array:
-        return self.second._towards(self.first._towards(states, std), std)
+    def _move_towards(self, states: Array, std: Array) -> Array:
+        return self.second._move_towards(self.first._move_towards(states, std), std)

@@ -11,11 +11,11 @@ from jaxssm.linalg.small import matmul, mm
 from jaxssm.native import axes, random
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.regions import Box, Region
-from jaxssm.spec.simulation import colour
+from jaxssm.spec.simulation import scale_normals
 from jaxssm.spec.system import System, as_matrix, is_full, scan_periods, variances
 
 # How many draws of one state may fall outside the region before rejection sampling gives up.
-MOST_TRIES = 10_000
+MAX_REJECTION_TRIES = 10_000
 
 
 class Restricted(eqx.Module):
@@ -154,18 +154,18 @@ def log_chance_inside(
 def draw_restricted_states(key: Array, system: System, region: Region) -> Array:
     """Draws states (T, m) from the restricted state equation, by rejection.
 
-    They are NaN from a period at which `MOST_TRIES` draws all fell outside the region.
+    They are NaN from a period at which `MAX_REJECTION_TRIES` draws all fell outside the region.
     """
 
     def draw_inside(key: Array, mean: Array, noise: Array) -> Array:
         def should_retry(attempt: tuple[Array, Array, Array]) -> Array:
             _, is_done, num_tries = attempt
-            return ~is_done & (num_tries < MOST_TRIES)
+            return ~is_done & (num_tries < MAX_REJECTION_TRIES)
 
         def try_once(attempt: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             _, _, num_tries = attempt
             normals = random.normal(jax.random.fold_in(key, num_tries), (1, len(mean)), mean.dtype)
-            state = mean + colour(noise[None], normals)[0]
+            state = mean + scale_normals(noise[None], normals)[0]
             return state, region.contains(state), num_tries + 1
 
         # After a period that failed the mean is NaN, and no try could succeed.

@@ -9,7 +9,7 @@ from jaxssm.linalg.small import mm
 from jaxssm.spec.system import System, has_valid_covariances, is_full, scan_periods
 
 
-def colour(noise: Array, normals: Array) -> Array:
+def scale_normals(noise: Array, normals: Array) -> Array:
     """Returns S[t] normals[t], (T, k), where S[t] S[t]' is the covariance in a noise array."""
     if is_full(noise):
         return jnp.sum(jax.vmap(square_root)(noise) * normals[:, None, :], axis=-1)
@@ -23,8 +23,8 @@ def draw_paths(key: Array, system: System) -> tuple[Array, Array]:
     """
     periods, n, m = system.sizes
     normals = jax.random.normal(key, (periods + 1, n + m), system.y.dtype)
-    first_state = system.mean + colour(system.cov[None], normals[:1, n:])[0]
-    shocks = system.state_intercept + colour(system.state_noise, normals[1:, n:])
+    first_state = system.mean + scale_normals(system.cov[None], normals[:1, n:])[0]
+    shocks = system.state_intercept + scale_normals(system.state_noise, normals[1:, n:])
 
     def advance(state: Array, period_arrays: tuple[Array, Array]) -> tuple[Array, Array]:
         transition, shock = period_arrays
@@ -38,4 +38,4 @@ def draw_paths(key: Array, system: System) -> tuple[Array, Array]:
 def observe(system: System, states: Array, normals: Array) -> Array:
     """Returns y[t] = d[t] + Z[t] states[t] + e[t], with e made from (T, n) standard normals."""
     signal = system.obs_intercept + jnp.sum(system.design * states[:, None, :], axis=-1)
-    return signal + colour(system.obs_noise, normals)
+    return signal + scale_normals(system.obs_noise, normals)

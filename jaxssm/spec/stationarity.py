@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
-from jaxssm.aliases import ArrayInput
-from jaxssm.linalg.small import ArrayT
-from jaxssm.programs.trees import namespace
+from jaxssm.aliases import ArrayInput, ArrayT
+from jaxssm.programs.trees import array_namespace
 
 
 def from_partials(partials: ArrayT) -> ArrayT:
@@ -20,7 +19,7 @@ def from_partials(partials: ArrayT) -> ArrayT:
     for k in range(partials.shape[-1]):
         partial = partials[..., k : k + 1]
         coefficients = coefficients - partial * coefficients[..., ::-1]
-        coefficients = namespace(partials).concatenate([coefficients, partial], -1)
+        coefficients = array_namespace(partials).concatenate([coefficients, partial], -1)
     return coefficients
 
 
@@ -35,7 +34,7 @@ def to_partials(coefficients: ArrayT) -> ArrayT:
         earlier, partial = coefficients[..., :-1], coefficients[..., -1:]
         coefficients = (earlier + partial * earlier[..., ::-1]) / ((1 - partial) * (1 + partial))
         partials.append(partial)
-    return namespace(partials).concatenate(partials[::-1], axis=-1)
+    return array_namespace(partials).concatenate(partials[::-1], axis=-1)
 
 
 class Stationary(constraints.Constraint):

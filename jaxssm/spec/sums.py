@@ -10,13 +10,13 @@ from jax import Array
 from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.linalg.small import block_diagonal
 from jaxssm.programs.limits import check_states
-from jaxssm.programs.trees import namespace
+from jaxssm.programs.trees import array_namespace
 from jaxssm.spec import arrays
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian, ObservationFunction
-from jaxssm.spec.polynomials import shifted
+from jaxssm.spec.polynomials import pad_last_axis
 
 if TYPE_CHECKING:
     from jaxssm.spec.component import Component
@@ -164,7 +164,9 @@ class Sum:
             )
         if observation is not None:
             n = num_series or _infer_num_series(self, params, obs_intercept)
-            return assembled(self, params, n, observation=observation, obs_intercept=obs_intercept)
+            return build_sum_model(
+                self, params, n, observation=observation, obs_intercept=obs_intercept
+            )
         noise = arrays.as_floats("The observation noise", obs_var if obs_cov is None else obs_cov)
         n = noise.shape[-1] if noise.shape else 1
         if num_series == 1 and obs_cov is None and noise.ndim == 1 and n > 1:
@@ -172,7 +174,7 @@ class Sum:
             n = 1
         if num_series not in (None, n):
             raise ValueError(f"The noise has {n} series, but num_series is {num_series}.")
-        return assembled(
+        return build_sum_model(
             self, params, n, obs_var=obs_var, obs_cov=obs_cov, obs_intercept=obs_intercept
         )
 
@@ -203,19 +205,21 @@ def _infer_num_series(
 ) -> int:
     """Returns the largest number of series that the intercept or any component implies."""
     series_counts = [] if obs_intercept is None else list(np.shape(obs_intercept)[-1:])
-    series_counts += [component._implied_series(params) for component in components]
+    series_counts += [component._implied_num_series(params) for component in components]
     return max(series_counts)
 
 
 def _concatenate_columns(parts: list[AnyArray]) -> AnyArray:
-    return parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, axis=-1)
+    return parts[0] if len(parts) == 1 else array_namespace(parts).concatenate(parts, axis=-1)
 
 
 def _combine_variances(blocks: list[ComponentBlock]) -> AnyArray:
     """Returns the model's `state_var`, (r,) or (T, r), for blocks of which none is correlated."""
     time_shape = max((block.noise_time_shape for block in blocks), key=len)
     variances = [
-        namespace(block.noise).broadcast_to(block.noise, (*time_shape, block.num_disturbances))
+        array_namespace(block.noise).broadcast_to(
+            block.noise, (*time_shape, block.num_disturbances)
+        )
         for block in blocks
     ]
     return _concatenate_columns(variances)
@@ -231,7 +235,9 @@ def _combine_covariances(blocks: list[ComponentBlock]) -> ArrayInput:
             block_cov = block.noise
         else:
             block_cov = block.noise[..., None] * np.eye(block.num_disturbances)
-        state_cov = state_cov + shifted(shifted(block_cov, offset, size).mT, offset, size)
+        state_cov = state_cov + pad_last_axis(
+            pad_last_axis(block_cov, offset, size).mT, offset, size
+        )
         offset += block.num_disturbances
     return state_cov
 
@@ -253,12 +259,14 @@ def _broadcast_designs(blocks: list[ComponentBlock], n: int) -> list[AnyArray]:
         )
     time_shape = tuple(set(design_lengths.values()))
     return [
-        namespace(block.design).broadcast_to(block.design, (*time_shape, n, len(block.state_names)))
+        array_namespace(block.design).broadcast_to(
+            block.design, (*time_shape, n, len(block.state_names))
+        )
         for block in blocks
     ]
 
 
-def assembled(
+def build_sum_model(
     components: Sum,
     params: Mapping[str, ArrayInput],
     n: int,

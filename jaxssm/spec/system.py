@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxssm.aliases import PyTree
+from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.linalg.covariance import is_covariance
 from jaxssm.linalg.lyapunov import solve_lyapunov, stationary_mean
 from jaxssm.linalg.small import diagonal, matmul, symmetrize
 from jaxssm.native import axes, devices
 from jaxssm.spec.arrays import common_dtype
-from jaxssm.spec.initial import masks
+from jaxssm.spec.initial import start_masks
 from jaxssm.spec.linear_gaussian import AXES, LinearGaussian
 
 _Carry = TypeVar("_Carry")
@@ -57,12 +57,12 @@ class System(eqx.Module):
         """T, n and m."""
         return self.y.shape[0], self.y.shape[1], self.mean.shape[0]
 
-    def known_from(self, state: Array) -> "System":
+    def starting_from(self, state: Array) -> "System":
         """Returns the system with `state` as its initial mean, and no initial covariance."""
         return dataclasses.replace(self, mean=state, cov=jnp.zeros_like(self.cov))
 
 
-def is_full(noise: Array) -> bool:
+def is_full(noise: AnyArray) -> bool:
     """Returns whether a noise array holds whole matrices, and not only their diagonals."""
     return noise.shape[-2] > 1
 
@@ -77,7 +77,7 @@ def as_matrix(noise: Array) -> Array:
     return symmetrize(noise) if is_full(noise) else noise * jnp.eye(noise.shape[-1], dtype=bool)
 
 
-def but_last(array: Array) -> Array:
+def drop_last_period(array: Array) -> Array:
     """Returns an array of the state equation without its last period, which leads to no state."""
     return array if len(array) == 1 else array[:-1]
 
@@ -110,11 +110,11 @@ def scan_periods(
         return step(carry, jax.tree.unflatten(structure, period_leaves))
 
     varying_leaves = [leaf if len(leaf) == periods else None for leaf in leaves]
-    unroll = devices.periods_per_turn(carry)
+    unroll = devices.periods_to_unroll(carry)
     return axes.scan(step_with_constants, carry, varying_leaves, reverse, unroll)
 
 
-def each_period(function: Callable[..., _Output], *arrays: PyTree) -> _Output:
+def map_periods(function: Callable[..., _Output], *arrays: PyTree) -> _Output:
     """Maps a function, by `vmap`, over time axes of length T or 1."""
     periods = max(len(leaf) for leaf in jax.tree.leaves(arrays))
     in_axes = jax.tree.map(lambda leaf: 0 if len(leaf) == periods else None, arrays)
@@ -133,7 +133,7 @@ def _multiply_periods(a: Array, b: Array) -> Array:
 def _state_noise(model: LinearGaussian, dtype: DTypeLike) -> Array:
     """Returns R Q R' as a noise array."""
     noise = noise_array(model, dtype, "state")
-    selection = timed_array(model, dtype, "selection")
+    selection = array_with_time_axis(model, dtype, "selection")
     if selection is None:
         return noise
     # R could hide a negative variance from the checks that follow, but it cannot hide a NaN.
@@ -142,7 +142,7 @@ def _state_noise(model: LinearGaussian, dtype: DTypeLike) -> Array:
     return _multiply_periods(selected_noise, selection.mT)
 
 
-def assemble(model: LinearGaussian, y: Array) -> System:
+def assemble(model: LinearGaussian, y: AnyArray) -> System:
     """Returns the `System` of a model and its data, (T, n).
 
     It fills in the defaults and forms R Q R'. For the states with a stationary start it solves
@@ -152,14 +152,14 @@ def assemble(model: LinearGaussian, y: Array) -> System:
     n, m = model.num_series, model.num_states
 
     def intercept_or_zeros(name: str, size: int) -> Array:
-        intercept = timed_array(model, dtype, name)
+        intercept = array_with_time_axis(model, dtype, name)
         return jnp.zeros((1, size), dtype) if intercept is None else intercept
 
     state_noise = _state_noise(model, dtype)
     transition = _with_time_axis(model, dtype, "transition")
     state_intercept = intercept_or_zeros("state_intercept", m)
 
-    is_diffuse, is_stationary = masks(model.initial, m)
+    is_diffuse, is_stationary = start_masks(model.initial, m)
     is_known = ~(is_diffuse | is_stationary)
     mean = jnp.zeros(m, dtype)
     cov = jnp.zeros((m, m), dtype)
@@ -176,7 +176,7 @@ def assemble(model: LinearGaussian, y: Array) -> System:
             mean += _embed_block(stationary_mean(block_transition, block_intercept), is_stationary)
 
     return System(
-        y=y.astype(dtype),
+        y=y.astype(dtype),  # type: ignore[arg-type]  # A program takes a NumPy array as a JAX one.
         obs_intercept=intercept_or_zeros("obs_intercept", n),
         design=_with_time_axis(model, dtype, "design"),
         obs_noise=noise_array(model, dtype, "obs"),
@@ -228,12 +228,12 @@ def _with_time_axis(model: LinearGaussian, dtype: DTypeLike, name: str) -> Array
     return array.astype(dtype).reshape(-1, *array.shape[-len(AXES[name]) :])
 
 
-def timed_array(model: LinearGaussian, dtype: DTypeLike, name: str) -> Array | None:
+def array_with_time_axis(model: LinearGaussian, dtype: DTypeLike, name: str) -> Array | None:
     """Returns one of the model's arrays with a time axis, or None if it was left out."""
     return None if getattr(model, name) is None else _with_time_axis(model, dtype, name)
 
 
 def noise_array(model: LinearGaussian, dtype: DTypeLike, prefix: str) -> Array:
     """Returns a noise array: H for the prefix "obs", or Q for "state"."""
-    cov = timed_array(model, dtype, f"{prefix}_cov")
+    cov = array_with_time_axis(model, dtype, f"{prefix}_cov")
     return _with_time_axis(model, dtype, f"{prefix}_var")[:, None, :] if cov is None else cov

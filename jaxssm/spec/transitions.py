@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxssm.aliases import AnyArray
-from jaxssm.programs.trees import namespace
+from jaxssm.programs.trees import array_namespace
 
 
 def rotation_matrix(angle: AnyArray) -> AnyArray:
     """Returns [[cos, sin], [−sin, cos]], (…, 2, 2), for angles (…) in radians."""
-    xp = namespace(angle)
+    xp = array_namespace(angle)
     angle = angle[..., None, None]
     return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
 

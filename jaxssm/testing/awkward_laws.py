@@ -9,8 +9,8 @@ import pandas as pd
 from jaxssm.aliases import DataInput
 from jaxssm.labelled import calendars, idata
 from jaxssm.models import OutlierWarning
-from jaxssm.models.common import dominance
-from jaxssm.models.common.blind_spots import whole_periods
+from jaxssm.models.common import outlier_treatment
+from jaxssm.models.common.blind_spots import whole_seasonal_periods
 from jaxssm.testing.trial import STEPS, NotApplicable, Trial, require, require_same
 
 # The observed periods that the law of outliers needs.
@@ -26,7 +26,7 @@ def check_outliers(trial: Trial) -> None:
         raise NotApplicable("Its errors are not normal.")
     observed_rows = np.flatnonzero(frame.notna().mean(axis=1) > 0.5)
     is_short = len(observed_rows) < _MIN_PERIODS
-    if is_short or dominance.dominance_in(trial.inputs, model.seasonal_periods):
+    if is_short or outlier_treatment.find_dominance(trial.inputs, model.seasonal_periods):
         raise NotApplicable("The data are few, or have outliers already.")
 
     date = frame.index[observed_rows[len(observed_rows) // 2]]
@@ -38,9 +38,9 @@ def check_outliers(trial: Trial) -> None:
         warnings.simplefilter("always")
         trial.refit(trial.inputs._replace(frame=with_outlier))
     messages = [str(warning.message) for warning in caught if warning.category is OutlierWarning]
-    is_named = any(calendars.shown(date) in message for message in messages)
+    is_named = any(calendars.format_label(date) in message for message in messages)
     require(is_named, "No warning names an outlier's date.")
-    if model._outlier_remedy == dominance.SET_ASIDE:
+    if model._outlier_remedy == outlier_treatment.SET_ASIDE_ADVICE:
         inputs = trial.inputs._replace(frame=with_outlier)
         screened_fit = trial.fit(inputs, {"outliers": "missing"}, model)
         require_same({"data": with_gap}, {"data": screened_fit.data}, "as an outlier is set aside")
@@ -51,7 +51,7 @@ def check_unseen_season(trial: Trial) -> None:
     trial.skip_unless_first()
     result = trial.result
     frame = trial.inputs.frame
-    periods = whole_periods(result.model.seasonal_periods, len(frame) // 4)
+    periods = whole_seasonal_periods(result.model.seasonal_periods, len(frame) // 4)
     if not periods or periods[0] <= STEPS or result._blind_spots.spots or trial.method != "mle":
         raise NotApplicable("It has no season of four periods or more that could be left out.")
 
@@ -72,7 +72,7 @@ def check_unseen_season(trial: Trial) -> None:
 def _convert_to_other_libraries(frame: pd.DataFrame) -> dict[str, DataInput]:
     """Returns the frame as xarray's array, and as Arrow's and Polars' tables where that can be."""
     frame = frame.rename_axis(index="time", columns="column")
-    tables = {"xarray": idata.xarray().DataArray(frame)}
+    tables = {"xarray": idata.import_xarray().DataArray(frame)}
     has_text_columns = all(isinstance(label, str) for label in frame)
     if has_text_columns and isinstance(frame.index, pd.DatetimeIndex):
         for library in "pyarrow", "polars":
@@ -100,11 +100,11 @@ def check_other_tables(trial: Trial) -> None:
         options = dict(trial.options)
         if library in regressor_tables:
             options["regressors"] = regressor_tables[library]
-        _, inputs = trial.model._read("fit", table, options)
+        _, inputs = trial.model._read_inputs("fit", table, options)
         require(inputs.frame.index.equals(frame.index), f"The dates change in {library}.")
         require(list(inputs.frame) == list(frame), f"The names change in {library}.")
-        for key, expected in trial.inputs.known.items():
-            is_same = key in inputs.known and np.array_equal(
-                inputs.known[key], expected, equal_nan=True
+        for key, expected in trial.inputs.regressors.items():
+            is_same = key in inputs.regressors and np.array_equal(
+                inputs.regressors[key], expected, equal_nan=True
             )
             require(is_same, f"The regressors change in {library}.")

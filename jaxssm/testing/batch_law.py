@@ -80,7 +80,7 @@ def check_batch(trial: Trial) -> None:
     for name in wide:
         observed_rows = np.flatnonzero(wide[name].notna())
         span = slice(observed_rows[0], observed_rows[-1] + 1)
-        single_fit = require_estimate(trial.refit(trial.inputs.rows(span)))
+        single_fit = require_estimate(trial.refit(trial.inputs.select_periods(span)))
         for layout, batch in batches.items():
             gap = abs(batch[name].log_likelihood - single_fit.log_likelihood)
             require(

@@ -71,10 +71,11 @@ def check_model(
     for name in (*(laws or ()), *model.exempt_laws):
         if name not in LAWS:
             raise ValueError(f"There is no law {name!r}. The laws are {list(LAWS)}.")
-    unknown_methods = [method for method in methods or () if method not in model._fits]
+    unknown_methods = [method for method in methods or () if method not in model._fit_method_names]
     if unknown_methods:
         raise ValueError(
-            f"methods names {unknown_methods}, but the model's methods are {list(model._fits)}."
+            f"methods names {unknown_methods}, but the model's methods are "
+            f"{list(model._fit_method_names)}."
         )
     verdicts = {}
     with warnings.catch_warnings():

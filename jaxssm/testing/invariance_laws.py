@@ -38,7 +38,7 @@ def check_date_spellings(trial: Trial) -> None:
     frame = trial.inputs.frame
     if not calendars.is_dated(frame.index):
         raise NotApplicable("The data have no dates.")
-    timestamps = pd.DatetimeIndex(idata.coordinate(frame.index))
+    timestamps = pd.DatetimeIndex(idata.to_coordinate(frame.index))
     if (timestamps != timestamps.normalize()).any() or getattr(frame.index, "tz", None):
         raise NotApplicable("The dates have times of day or a zone.")
     text_frame = frame.set_axis(timestamps.strftime("%d/%m/%Y"))
@@ -70,7 +70,7 @@ def _treats_series_alike(trial: Trial) -> bool:
     """
 
     def compute_log_likelihood(frame: pd.DataFrame) -> Array:
-        with trial.result._computing():
+        with trial.result._use_float64():
             setup = Setup(trial.result.model, trial.inputs._replace(frame=frame))
             problem = setup.specification.problem()
             return total_log_likelihood(problem(setup.start), problem.y)
@@ -85,7 +85,7 @@ def _can_reorder_series(trial: Trial) -> bool:
     num_series = trial.inputs.frame.shape[1]
     if num_series <= 1:
         return False
-    for regressor in trial.inputs.known.values():
+    for regressor in trial.inputs.regressors.values():
         has_column_per_series = regressor.ndim > 1 and regressor.shape[1] == num_series
         if has_column_per_series and np.ptp(regressor, axis=1).any():
             return False

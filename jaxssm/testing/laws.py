@@ -17,7 +17,7 @@ from jaxssm.fit.likelihood import total_log_likelihood
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.labelled import idata
 from jaxssm.models import SARIMAX, TVPVAR, DynamicFactor, Result, compare
-from jaxssm.models.common.ready_made import OwnEngine
+from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.spec.restricted import Restricted
 from jaxssm.testing.trial import (
@@ -60,7 +60,7 @@ def check_methods(trial: Trial) -> None:
 def _require_forecasts(trial: Trial) -> None:
     """Requires a finite forecast wherever the data determine one, and paths of the right shape."""
     result = trial.result
-    is_undetermined, *_ = result._blind_cells(result._future(STEPS, **trial.future_options))
+    is_undetermined, *_ = result._blind_cells(result._read_future(STEPS, **trial.future_options))
     medians = trial.collect_tables(result)["the forecast"]["median"]
     require(is_undetermined | np.isfinite(medians), "The forecast is not finite.")
     paths = result.sample_forecast(STEPS, **trial.future_options)
@@ -93,7 +93,7 @@ def _require_model_comparison(trial: Trial) -> None:
     if trial.method == "mle":
         require(require_estimate(result).converged, "The search has not converged.")
         require(np.isfinite(compare({"fit": result})), "The criteria are not finite.")
-    elif not is_refused(result._check_weighable):
+    elif not is_refused(result._check_has_evidence):
         with warnings.catch_warnings(action="ignore"):  # The chain is too short to be trusted.
             result.loo()
             require(
@@ -137,11 +137,14 @@ def check_jit(trial: Trial) -> None:
     """Checks that an eager call, `jit` and the fit give one likelihood at the estimates."""
     result = trial.result
     model = result.model
-    if isinstance(model, TVPVAR | DynamicFactor) or result._specification.layout.kind is Restricted:
+    if (
+        isinstance(model, TVPVAR | DynamicFactor)
+        or result._specification.layout.model_class is Restricted
+    ):
         raise NotApplicable("It has no one model with a likelihood.")
-    with result._computing():
+    with result._use_float64():
         problem = result._specification.problem()
-        params = result._point()
+        params = result._point_estimate()
         under_jit = jax.jit(lambda params: total_log_likelihood(problem(params), problem.y))(params)
         log_likelihoods: dict[str, float | jax.Array] = {"the fit's program": result._fingerprint()}
         if not result._specification.layout.is_plate:
@@ -150,7 +153,7 @@ def check_jit(trial: Trial) -> None:
             log_likelihoods["an eager call"] = log_likelihood(state_space_model, problem.y)
     if trial.method == "mle":
         reported = require_estimate(result).log_likelihood
-        if isinstance(result, OwnEngine):
+        if isinstance(result, CustomEngineResult):
             # An ARIMA's likelihood is of its differences. That of its state space model also has a
             # constant for each period that the differencing uses up.
             assert isinstance(model, SARIMAX)
@@ -184,8 +187,8 @@ def check_update(trial: Trial) -> None:
     _skip_unless_updatable(trial)
     frame = trial.inputs.frame
     last_rows = slice(-STEPS, None)
-    earlier_fit = trial.refit(trial.inputs.rows(slice(-STEPS)))
-    expected = trial.collect_tables(earlier_fit._given(trial.inputs))
+    earlier_fit = trial.refit(trial.inputs.select_periods(slice(-STEPS)))
+    expected = trial.collect_tables(earlier_fit._condition_on(trial.inputs))
     options = trial.options_for(last_rows, fill_gaps=False)
     updated = earlier_fit.update(frame[last_rows], **options)
     require_same(expected, trial.collect_tables(updated), "in an update")
@@ -221,7 +224,9 @@ def check_no_look_ahead(trial: Trial) -> None:
             halves[name] = table.iloc[: stop - num_periods]
         return halves
 
-    if isinstance(result.model, DynamicFactor) and (result.model.intercept or result._known):
+    if isinstance(result.model, DynamicFactor) and (
+        result.model.intercept or result._regressor_arrays
+    ):
         raise NotApplicable("Its intercepts and coefficients are estimated again in an update.")
     if not tables_before:
         raise NotApplicable("It has no filter.")

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.models import Model, Result, Structural, load
-from jaxssm.models.common.fit import Setup, computing
-from jaxssm.models.common.inputs import DataOptions, Inputs, without_gaps
+from jaxssm.models.common.fit import Setup, use_precision_and_device
+from jaxssm.models.common.inputs import DataOptions, Inputs, fill_regressor_gaps
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.ready_made import ReadyMade
 
@@ -51,8 +51,10 @@ class Trial:
     ) -> list["Trial"]:
         """Returns a trial for each method; by default for each that can fit this model."""
         if methods is None:
-            methods = [name for name in ("mle", "mcmc") if name in model._fits]
-            if "mle" in methods and not _has_likelihood(Setup(*model._read("fit", data, options))):
+            methods = [name for name in ("mle", "mcmc") if name in model._fit_method_names]
+            if "mle" in methods and not _has_likelihood(
+                Setup(*model._read_inputs("fit", data, options))
+            ):
                 methods.remove("mle")
         return [cls(model, data, options, name, is_first=name == methods[0]) for name in methods]
 
@@ -68,7 +70,7 @@ class Trial:
         model: Model | None = None,
     ) -> Result:
         """Fits some data by this trial's method; by default with its options and its model."""
-        method_name = "fit_mle" if self.method == "mle" else self.model._fits["mcmc"]
+        method_name = "fit_mle" if self.method == "mle" else self.model._fit_method_names["mcmc"]
         if options is None:
             options = self.options
         fit_method = getattr(model or self.model, method_name)
@@ -104,10 +106,10 @@ class Trial:
         regressors: dict = {}
         is_structural = isinstance(self.model, Structural)
         for key, source in self.inputs.sources.items():
-            values = self.inputs.known[key]
+            values = self.inputs.regressors[key]
             if fill_gaps:
-                values = without_gaps(values)
-            if source.persists:
+                values = fill_regressor_gaps(values)
+            if source.carries_forward:
                 options[source.name] = values[rows]
             else:
                 regressors[source.name if is_structural else key] = scale * values[rows]
@@ -144,8 +146,10 @@ class Trial:
 def _has_likelihood(setup: Setup) -> bool:
     """Returns whether the model can be fitted to these data by maximum likelihood."""
     try:
-        with computing("float64", None, 1, 1):
-            return isinstance(setup.model, ReadyMade) or bool(setup.model._task(setup, {}))
+        with use_precision_and_device("float64", None, 1, 1):
+            return isinstance(setup.model, ReadyMade) or bool(
+                setup.model._build_search_task(setup, {})
+            )
     except TypeError:  # If this is a fault and not a refusal, the fit by MCMC meets it too.
         return False
 

@@ -3,7 +3,7 @@
 Read `methods.py` first: it has the public calls, and shows the order of the steps.
 
 - `inputs.py`: `BatchInputs`, the data and regressors of all series.
-- `reading.py`, `regressors.py`: read a user's table, and match regressors to its periods.
+- `reading.py`, `matching.py`: read a user's table, and match regressors to its periods.
 - `screening.py`, `outliers.py`: find missing or constant regressors, and outliers.
 - `groups.py`: groups the series that keep the same regressors, so that one model serves them.
 - `engine.py`, `sharing.py`: compute for one group, with one `build` and shared starts if possible.

@@ -14,14 +14,14 @@ from jaxssm.aliases import DateInput
 from jaxssm.fit.lanes import take
 from jaxssm.fit.plan import Device
 from jaxssm.labelled import frames
-from jaxssm.labelled.panels import Panel, quoted
-from jaxssm.labelled.ragged import starts_of
+from jaxssm.labelled.panels import Panel, format_series_name
+from jaxssm.labelled.ragged import compute_starts
 from jaxssm.models.batch import forecasting, groups, reading
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.batch.result import Batch
 from jaxssm.models.common import backtest
-from jaxssm.models.common.backtest import Backtest, Plan
+from jaxssm.models.common.backtest import Backtest, BacktestPlan
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
@@ -40,10 +40,10 @@ class BatchBacktest(Backtest):
         """The data, with a column for each series."""
         y = self._panel.y
         series = np.repeat(np.arange(len(y.counts)), y.counts)
-        labels, label_codes = self._panel.timeline.label_codes(series, y.places(0 * y.starts))
+        labels, label_codes = self._panel.timeline.label_codes(series, y.row_indices(0 * y.starts))
         used_codes, rows = np.unique(label_codes, return_inverse=True)
         values = np.full((len(used_codes), len(y.counts)), np.nan)
-        values[rows, series] = y.values[y.places(y.starts)]
+        values[rows, series] = y.values[y.row_indices(y.starts)]
         return pd.DataFrame(values, labels[used_codes], self._names)
 
     @property
@@ -66,7 +66,7 @@ class _Origins(NamedTuple):
         affected = np.flatnonzero(reasons != "")
         num_series = len(np.unique(self.series[affected]))
         first = affected[0]
-        name = quoted(panel.names, self.series[first])
+        name = format_series_name(panel.names, self.series[first])
         date = panel.date_of(self.series[first], self.end[first] - 1)
         return (
             f"{len(affected)} origins of {num_series} series {predicate}. For {name} at {date}: "
@@ -77,7 +77,7 @@ class _Origins(NamedTuple):
 def _count_periods_before(panel: Panel, start: DateInput) -> np.ndarray:
     """Returns how many of each series' periods come before `start`. That may be none, or all."""
     timeline, lengths = panel.timeline, panel.y.counts
-    used_calendars = np.unique(timeline.number[timeline.number >= 0])
+    used_calendars = np.unique(timeline.calendar_number[timeline.calendar_number >= 0])
     if isinstance(start, int | np.integer):
         is_label = any(
             backtest.is_label(timeline.calendars[number], start) for number in used_calendars
@@ -89,15 +89,17 @@ def _count_periods_before(panel: Panel, start: DateInput) -> np.ndarray:
     for number in used_calendars:
         calendar = timeline.calendars[number]
         try:
-            positions[number] = backtest.first_forecast(calendar, start, may_count=False)
+            positions[number] = backtest.find_first_forecast(calendar, start, may_count=False)
         except ValueError as error:
             errors.append(error)
     if len(errors) == len(used_calendars):
         raise errors[0]
-    return positions[timeline.number] - timeline.first
+    return positions[timeline.calendar_number] - timeline.first
 
 
-def _find_origins(inputs: BatchInputs, start: DateInput, plan: Plan) -> tuple[_Origins, np.ndarray]:
+def _find_origins(
+    inputs: BatchInputs, start: DateInput, plan: BacktestPlan
+) -> tuple[_Origins, np.ndarray]:
     """Returns all origins from `start` on, and how many of them each series has."""
     with reading.reading_dates(inputs):
         first_ends = _count_periods_before(inputs.panel, start)
@@ -114,7 +116,7 @@ def _find_origins(inputs: BatchInputs, start: DateInput, plan: Plan) -> tuple[_O
             "start inside the data, with a whole window before it if you set one."
         )
     series = np.repeat(np.arange(len(counts)), counts)
-    turns = np.arange(len(series)) - starts_of(counts)[series]
+    turns = np.arange(len(series)) - compute_starts(counts)[series]
     return _Origins(series, turns, first_ends[series] + turns * plan.every), counts
 
 
@@ -133,7 +135,7 @@ def _warn_of_series_without_origin(panel: Panel, origin_counts: np.ndarray) -> N
         cause = panel.problems[series] or "It has no period to forecast from start on."
         frames.warn(
             f"{np.sum(origin_counts == 0)} series have no origin. "
-            f"For {quoted(panel.names, series)}: {cause}",
+            f"For {format_series_name(panel.names, series)}: {cause}",
             RuntimeWarning,
         )
 
@@ -157,7 +159,7 @@ def run_backtest(
     inputs: BatchInputs,
     fit: Callable[[Grouping], Batch],
     start: DateInput,
-    plan: Plan,
+    plan: BacktestPlan,
     device: Device,
 ) -> Backtest:
     """Fits the samples of all origins by `fit`, forecasts from each, and scores the forecasts."""
@@ -178,7 +180,7 @@ def run_backtest(
         batch = type(batch)(grouping, take(batch._rows, latest_fit))
 
     horizons = np.minimum(plan.steps, inputs.lengths[origins.series] - origins.end)
-    actual = panel.y.take(origins.series).after(origins.end).window(plan.steps)
+    actual = panel.y.take(origins.series).drop_first(origins.end).window(plan.steps)
     forecaster = forecasting.Forecaster(batch, batch._grouping, plan.steps, plan.prob, actual)
     columns, problems, explosions = forecaster.forecast(horizons)
     failures[list(problems)] = list(problems.values())

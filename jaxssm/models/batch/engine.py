@@ -11,37 +11,37 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import PyTree
+from jaxssm.aliases import ArrayT, PyTree
 from jaxssm.fit import plan
-from jaxssm.fit.lanes import ArrayT, Lanes
+from jaxssm.fit.batch_search import search_many
+from jaxssm.fit.convergence import Status
+from jaxssm.fit.lanes import LaneProgram
 from jaxssm.fit.likelihood import Likelihood, total_log_likelihood
-from jaxssm.fit.many import search_many
 from jaxssm.fit.plan import Device, Workload
-from jaxssm.fit.space import Space, joined
-from jaxssm.fit.verdict import Status
+from jaxssm.fit.space import Space, flatten_parameters
 from jaxssm.kalman.forecast import forecast_moments
 from jaxssm.models.batch import screening, sharing
 from jaxssm.models.batch.inputs import BatchInputs
-from jaxssm.models.common.fit import Setup, computing
-from jaxssm.models.common.specification import Build, Shapes, Specification
-from jaxssm.programs.cache import tracing
+from jaxssm.models.common.fit import Setup, use_precision_and_device
+from jaxssm.models.common.specification import ModelBuilder, Shapes, Specification
+from jaxssm.programs.cache import tracing_lock
 from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.system import assemble
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
-    from jaxssm.models.common.ready_made import OneSeries
+    from jaxssm.models.common.ready_made import UnivariateModel
 
 ModelT = TypeVar("ModelT", bound="Model")
 
 
 def computing_in_float64(device: Device = None) -> contextlib.AbstractContextManager[None]:
     """Returns the context of a batch's work: float64, on a device that suits a small model."""
-    return computing("float64", device, 1, 1)
+    return use_precision_and_device("float64", device, 1, 1)
 
 
-class Fits(NamedTuple):
+class BatchFits(NamedTuple):
     """Maximum likelihood estimates, with a row for each series. Files use the fields' names."""
 
     values: np.ndarray  # (series, size)
@@ -58,14 +58,14 @@ class Fits(NamedTuple):
         status = np.full(num_series, Status.INVALID_START, np.int32)
         return cls(values, errors, log_likelihood, status, np.zeros(num_series, np.int32))
 
-    def put(self, positions: np.ndarray, fits: "Fits") -> None:
+    def put(self, positions: np.ndarray, fits: "BatchFits") -> None:
         """Writes `fits` into the rows at `positions`, but for those that have no likelihood."""
         is_valid = (fits.status != Status.INVALID_START) & np.isfinite(fits.log_likelihood)
         for all_rows, new_rows in zip(self, fits, strict=True):
             all_rows[positions[is_valid]] = new_rows[is_valid]
 
 
-class Criteria(NamedTuple):
+class CriteriaTerms(NamedTuple):
     """The terms of AIC and BIC, for each series."""
 
     log_likelihood: np.ndarray
@@ -81,16 +81,17 @@ class SeriesData(NamedTuple, Generic[ArrayT]):
     length: ArrayT  # the number of periods before the padding
 
 
-class Shared(NamedTuple):
-    """What the programs of `Engine.each` take beside a series' parameters and its `SeriesData`."""
+class SharedArguments(NamedTuple):
+    """What the programs of `BatchEngine.run_on_parameters` take beside a series' parameters and its
+    `SeriesData`."""
 
-    build: Build
+    build: ModelBuilder
     space: Space
     steps: int  # of a forecast
 
-    def model(self, values: Array, data: SeriesData[Array]) -> AnyModel:
+    def build_model(self, values: Array, data: SeriesData[Array]) -> AnyModel:
         """Builds one series' model from its parameters, (size,)."""
-        return self.build(self.space.by_name(values), data.regressors)
+        return self.build(self.space.split_by_name(values), data.regressors)
 
 
 class _LengthBucket(NamedTuple):
@@ -98,19 +99,20 @@ class _LengthBucket(NamedTuple):
 
     positions: np.ndarray  # among the series that were asked for, the longest first
     length: int
-    build: Build
+    build: ModelBuilder
 
 
-def _log_likelihood(shared: Shared, values: Array, data: SeriesData[Array]) -> Array:
-    return total_log_likelihood(shared.model(values, data), data.y)
+def _log_likelihood(shared: SharedArguments, values: Array, data: SeriesData[Array]) -> Array:
+    return total_log_likelihood(shared.build_model(values, data), data.y)
 
 
-def _forecast_moments(shared: Shared, values: Array, data: SeriesData[Array]) -> Array:
-    system = assemble(shared.model(values, data), data.y)  # type: ignore[arg-type]  # It is Gaussian.
+def _forecast_moments(shared: SharedArguments, values: Array, data: SeriesData[Array]) -> Array:
+    model = shared.build_model(values, data)
+    system = assemble(model, data.y)  # type: ignore[arg-type]  # It is Gaussian.
     return forecast_moments(system, data.length, shared.steps)
 
 
-class Engine(Generic[ModelT]):
+class BatchEngine(Generic[ModelT]):
     """Computes for series that share one model. A ready-made model may have a faster subclass.
 
     One `build` serves all series if it works row by row and does not read their data. Otherwise
@@ -134,10 +136,10 @@ class Engine(Generic[ModelT]):
         self.traces = traces
         self.size = sum(map(math.prod, shapes.values()))
         self._device = device
-        self._builds: dict[int, Build | None] = {}  # by padded length
+        self._builds: dict[int, ModelBuilder | None] = {}  # by padded length
 
     @staticmethod
-    def removable_keys(model: ModelT) -> list[Hashable]:
+    def list_removable_keys(model: ModelT) -> list[Hashable]:
         """Returns the keys of the regressors whose columns `Model._without` can leave out."""
         return []
 
@@ -147,7 +149,9 @@ class Engine(Generic[ModelT]):
         return True
 
     @staticmethod
-    def parameter_masks(model: ModelT, kept: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+    def make_parameter_masks(
+        model: ModelT, kept: dict[Hashable, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         """Returns which elements each series has of the parameters whose last axis goes with the
         regressors. `kept` has a mask (series, columns) of the regressors that stay."""
         return {}
@@ -157,7 +161,7 @@ class Engine(Generic[ModelT]):
 
     def make_setups(self, series: np.ndarray) -> list[Setup]:
         """Returns each series' setup. New traces are not kept, since each may have its own."""
-        with tracing:
+        with tracing_lock:
             traces = dict(self.traces)
         return [Setup(self.model, self.inputs.extract_series(member), traces) for member in series]
 
@@ -205,7 +209,7 @@ class Engine(Generic[ModelT]):
             return None
         return shortest
 
-    def _get_build(self, specification: Specification, length: int) -> Build | None:
+    def _get_build(self, specification: Specification, length: int) -> ModelBuilder | None:
         """Returns the shared `build` for a padded length, or None if it cannot be padded so."""
         if length not in self._builds:
             problem = specification.problem(length)
@@ -223,7 +227,7 @@ class Engine(Generic[ModelT]):
         """The sizes of the whole group, with the mean length of its series."""
         specification = self._shared_specification
         if specification is None:
-            _, num_states = self.model._size(self.inputs.panel.frame_of(0))
+            _, num_states = self.model._count_series_and_states(self.inputs.panel.frame_of(0))
             is_gaussian = self._is_first_gaussian()
         else:
             num_states = len(specification.layout.state_names)
@@ -236,7 +240,7 @@ class Engine(Generic[ModelT]):
         """The devices that share the work."""
         with computing_in_float64():
             workload = self.workload
-        return plan.devices_for(self._device, workload)
+        return plan.choose_devices(self._device, workload)
 
     def computing(self) -> contextlib.AbstractContextManager[None]:
         """Returns the context in which the methods that compute must be called."""
@@ -250,12 +254,14 @@ class Engine(Generic[ModelT]):
         distinct_periods, ranks = np.unique(
             self.inputs.lengths[series] + steps + 1, return_inverse=True
         )
-        distinct_lengths = [specification.length(int(periods)) for periods in distinct_periods]
+        distinct_lengths = [
+            specification.padded_length(int(periods)) for periods in distinct_periods
+        ]
         padded_lengths = np.array(distinct_lengths)[ranks]
         longest_first = np.argsort(-ranks, stable=True)
         buckets = []
         for length in np.unique(padded_lengths).tolist():
-            with tracing:
+            with tracing_lock:
                 build = self._get_build(specification, length)
             if build is None:
                 return None
@@ -266,7 +272,7 @@ class Engine(Generic[ModelT]):
     def _gather_data(self, series: np.ndarray, length: int) -> SeriesData[np.ndarray]:
         inputs = self.inputs.take(series)
         y = inputs.panel.y.window(length)[..., None]
-        regressors = OrderedDict(inputs.filled_known(length))
+        regressors = OrderedDict(inputs.fill_regressors(length))
         return SeriesData(y, regressors, inputs.lengths.astype(np.int32))
 
     def _make_workload(self, length: int, rows_per_series: int = 1) -> Workload:
@@ -278,22 +284,24 @@ class Engine(Generic[ModelT]):
         if not (self._shared_specification and self._shared_specification.is_gaussian):
             return None
         try:
-            self.model._task(self._make_setup(0), {})  # It raises if there is nothing to maximise.
+            self.model._build_search_task(
+                self._make_setup(0), {}
+            )  # It raises if there is nothing to maximise.
             return sharing.infer_starts(self._make_setup, self._survey)
         except ValueError:
             return None
 
-    def estimates(self, series: np.ndarray, most: int) -> Fits:
-        """Fits some series by maximum likelihood, in at most `most` steps each.
+    def fit_series(self, series: np.ndarray, max_iterations: int) -> BatchFits:
+        """Fits some series by maximum likelihood, in at most `max_iterations` steps each.
 
         A series without a likelihood at its start stays blank.
         """
-        with tracing:
+        with tracing_lock:
             starts = self._starts
         buckets = None if starts is None else self._bucket_by_length(series, 0)
         if starts is None or buckets is None:
-            return self._estimate_separately(series, most)
-        fits = Fits.blank(len(series), self.size)
+            return self._estimate_separately(series, max_iterations)
+        fits = BatchFits.blank(len(series), self.size)
         for positions, length, build in buckets:
             data = self._gather_data(series[positions], length)
             outcome = search_many(
@@ -301,31 +309,35 @@ class Engine(Generic[ModelT]):
                 (data.y, data.regressors),
                 starts.values[series[positions]],
                 self._make_workload(length),
-                most,
+                max_iterations,
                 self.devices,
             )
-            log_likelihood = -outcome.search.loss
-            num_params = np.full(len(positions), outcome.search.x.shape[1])
+            log_likelihood = -outcome.end_state.loss
+            num_params = np.full(len(positions), outcome.end_state.x.shape[1])
             fits.put(
                 positions,
-                Fits(outcome.values, outcome.errors, log_likelihood, outcome.status, num_params),
+                BatchFits(
+                    outcome.values, outcome.std_errors, log_likelihood, outcome.status, num_params
+                ),
             )
         return fits
 
-    def _estimate_separately(self, series: np.ndarray, max_iterations: int) -> Fits:
+    def _estimate_separately(self, series: np.ndarray, max_iterations: int) -> BatchFits:
         """Fits series that each need a model and starting values of their own."""
-        fits = Fits.blank(len(series), self.size)
+        fits = BatchFits.blank(len(series), self.size)
         tasks = {}
         for position, setup in enumerate(self.make_setups(series)):
-            with tracing, contextlib.suppress(ValueError):
+            with tracing_lock, contextlib.suppress(ValueError):
                 if setup.shapes == self.shapes:
-                    tasks[position] = self.model._task(setup, {})
-        estimates = self.model._estimates(list(tasks.values()), max_iterations) if tasks else []
+                    tasks[position] = self.model._build_search_task(setup, {})
+        estimates = (
+            self.model._run_search_tasks(list(tasks.values()), max_iterations) if tasks else []
+        )
         for position, estimate in zip(tasks, estimates, strict=True):
             params, std_errors, log_likelihood, num_params, status = estimate
-            one_row = Fits(
-                values=np.array([joined(params) if params else np.zeros(0)]),
-                errors=np.array([joined(std_errors) if params else np.zeros(0)]),
+            one_row = BatchFits(
+                values=np.array([flatten_parameters(params) if params else np.zeros(0)]),
+                errors=np.array([flatten_parameters(std_errors) if params else np.zeros(0)]),
                 log_likelihood=np.array([log_likelihood]),
                 status=np.array([status]),
                 num_params=np.array([num_params]),
@@ -333,9 +345,9 @@ class Engine(Generic[ModelT]):
             fits.put(np.array([position]), one_row)
         return fits
 
-    def each(
+    def run_on_parameters(
         self,
-        program: Callable[[Shared, Array, SeriesData[Array]], object],
+        program: Callable[[SharedArguments, Array, SeriesData[Array]], object],
         series: np.ndarray,
         values: np.ndarray,
         steps: int = 0,
@@ -354,8 +366,8 @@ class Engine(Generic[ModelT]):
 
         def run_bucket(bucket: _LengthBucket) -> tuple[np.ndarray, SeriesData[np.ndarray], object]:
             positions, length, build = bucket
-            width = plan.width_for(self._make_workload(length, rows_per_series), self.devices)
-            lanes = Lanes(program, Shared(build, space, steps), width, self.devices)
+            width = plan.choose_width(self._make_workload(length, rows_per_series), self.devices)
+            lanes = LaneProgram(program, SharedArguments(build, space, steps), width, self.devices)
             data = self._gather_data(series[positions], length)
             data_rows = np.repeat(np.arange(len(positions)), rows_per_series)
             outputs = lanes(values[positions].reshape(len(data_rows), -1), data, data_rows)
@@ -367,7 +379,7 @@ class Engine(Generic[ModelT]):
         """Returns the log-likelihood of some series at their parameters, (series, size)."""
         if not self.workload.is_gaussian:  # A series of counts may have blind spots of its own.
             return None
-        buckets = self.each(_log_likelihood, series, values[:, None])
+        buckets = self.run_on_parameters(_log_likelihood, series, values[:, None])
         if buckets is None:
             return None
         log_likelihoods = np.empty(len(series))
@@ -382,7 +394,7 @@ class Engine(Generic[ModelT]):
         parameters `values`, (series, draws, size)."""
         if not self.workload.is_gaussian:
             return None
-        buckets = self.each(_forecast_moments, series, values, shared_count(steps))
+        buckets = self.run_on_parameters(_forecast_moments, series, values, shared_count(steps))
         if buckets is None:
             return None
         num_series, num_draws, _ = values.shape
@@ -392,33 +404,33 @@ class Engine(Generic[ModelT]):
             moments[positions] = padded_moments[..., :steps]
         return moments
 
-    def notes_on_estimates(self, values: np.ndarray) -> np.ndarray:
+    def describe_estimates(self, values: np.ndarray) -> np.ndarray:
         """Returns the lines of notes on each row of estimates, (series, size), as one string."""
         return np.full(len(values), "", object)
 
-    def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+    def criteria(self, series: np.ndarray, fits: BatchFits) -> CriteriaTerms | None:
         """Returns the terms of AIC and BIC for some series, from their `fits`."""
         if not self.workload.is_gaussian:
             return None
         y = self.inputs.panel.y.take(series).window(self.inputs.lengths[series].max())
         num_observed = np.count_nonzero(~np.isnan(y), axis=1)
-        return Criteria(fits.log_likelihood, fits.num_params, num_observed)
+        return CriteriaTerms(fits.log_likelihood, fits.num_params, num_observed)
 
 
-class RegressionEngine(Engine["OneSeries"]):
+class RegressionEngine(BatchEngine["UnivariateModel"]):
     """Serves a model whose "coefficients" are its constant, if any, and then its regressors'."""
 
     @staticmethod
-    def removable_keys(model: "OneSeries") -> list[Hashable]:
+    def list_removable_keys(model: "UnivariateModel") -> list[Hashable]:
         return ["regressors"] if model.regressors else []
 
     @staticmethod
-    def has_intercept(model: "OneSeries") -> bool:
+    def has_intercept(model: "UnivariateModel") -> bool:
         return model._has_intercept
 
     @staticmethod
-    def parameter_masks(
-        model: "OneSeries", kept: dict[Hashable, np.ndarray]
+    def make_parameter_masks(
+        model: "UnivariateModel", kept: dict[Hashable, np.ndarray]
     ) -> dict[str, np.ndarray]:
         if not kept:
             return {}

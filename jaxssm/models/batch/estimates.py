@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.fit import plan
+from jaxssm.fit.convergence import STATUS_MESSAGES, Status
 from jaxssm.fit.lanes import take
-from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.models.batch import jobs
-from jaxssm.models.batch.engine import Fits, computing_in_float64
+from jaxssm.models.batch.engine import BatchFits, computing_in_float64
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.reading import check_any_fittable
 from jaxssm.models.batch.result import Batch
@@ -28,21 +28,21 @@ class ModelBatch(Batch):
         names: the names of the series, in the order in which they first came.
     """
 
-    _rows: Fits
+    _rows: BatchFits
 
     @property
     def _has_estimates(self) -> np.ndarray:
         return ~np.isnan(self._rows.log_likelihood)
 
     def _describe_convergence(self) -> np.ndarray:
-        messages = np.array([MESSAGES[status] for status in Status], object)
+        messages = np.array([STATUS_MESSAGES[status] for status in Status], object)
         return messages[self._rows.status]
 
     def _collect_notes(self) -> np.ndarray:
         notes = super()._collect_notes()
         for group, members, series in self._grouping.split_by_group(np.arange(len(self))):
             values = group.to_engine_columns(members, self._rows.values[series])
-            notes[series] += group.engine.notes_on_estimates(values)
+            notes[series] += group.engine.describe_estimates(values)
         return notes
 
     def _get_parameter_draws(self, series: np.ndarray) -> np.ndarray:
@@ -61,9 +61,9 @@ class ModelBatch(Batch):
         )
         with computing_in_float64():
             # The bounds take a call of the model's `parameters`, and only a summary needs them.
-            bounds = model._bounds(setup) if is_for_user and model._knows_priors else {}
+            bounds = model._bounds(setup) if is_for_user and model._has_priors else {}
             axes = grouping.find_axes(series, setup)
-        return model._result(outcomes.estimated(setup, estimate, axes, bounds))
+        return model._make_result(outcomes.label_estimate(setup, estimate, axes, bounds))
 
     def _with_grouping(self, grouping: Grouping) -> Self:
         log_likelihoods = self._rows.log_likelihood.copy()
@@ -146,11 +146,11 @@ def fit_all_series(
     check_any_fittable(inputs.panel)
     size = grouping.labels.size
 
-    def fit_chunk(series: np.ndarray) -> Fits:
-        chunk_fits = Fits.blank(len(series), size)
+    def fit_chunk(series: np.ndarray) -> BatchFits:
+        chunk_fits = BatchFits.blank(len(series), size)
         for group, members, positions in grouping.split_by_group(series):
             with group.engine.computing():
-                group_fits = group.engine.estimates(members, max_iterations)
+                group_fits = group.engine.fit_series(members, max_iterations)
             values = group.to_batch_columns(members, group_fits.values)
             errors = group.to_batch_columns(members, group_fits.errors)
             chunk_fits.put(positions, group_fits._replace(values=values, errors=errors))
@@ -162,10 +162,12 @@ def fit_all_series(
     workload = engine.workload._replace(size=len(inputs.lengths))
     chunk_size = plan.choose_chunk_size(workload, devices, max(size, 1), inputs.row_size)
     num_threads = plan.choose_num_threads(workload, devices)
-    blank_row = take(Fits.blank(1, size), 0)
+    blank_row = take(BatchFits.blank(1, size), 0)
     fits = jobs.run_in_chunks(
         grouping, fit_chunk, blank_row, max_iterations, options, chunk_size, num_threads
     )
     failed = np.flatnonzero(fits.status == Status.INVALID_START)
-    grouping = jobs.explain_failures(grouping, failed, lambda setup: setup.model._task(setup, {}))
+    grouping = jobs.explain_failures(
+        grouping, failed, lambda setup: setup.model._build_search_task(setup, {})
+    )
     return ModelBatch(grouping, fits)

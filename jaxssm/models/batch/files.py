@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import idata, storage
-from jaxssm.labelled.long_frames import Columns
+from jaxssm.labelled.long_frames import LongColumns
 from jaxssm.labelled.panels import Panel
 from jaxssm.labelled.ragged import Ragged
 from jaxssm.labelled.regressors import Regressors
@@ -24,7 +24,7 @@ from jaxssm.labelled.timelines import Timeline
 from jaxssm.models.batch.groups import Grouping, ParameterLabels
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.common.fit import Axes
-from jaxssm.models.common.inputs import Source
+from jaxssm.models.common.inputs import RegressorSource
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,7 +49,7 @@ def _make_dataset(
         variables[name] = ["series", *name_dims(name, array)[1:]], array
     for name, array in other_arrays.items():
         variables[name] = name_dims(name, array), array
-    return idata.xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
+    return idata.import_xarray().Dataset(variables, attrs={"inference_library": "jaxssm"})
 
 
 def save_batch(
@@ -70,7 +70,7 @@ def save_batch(
 
     problem_codes, distinct_problems = pd.factorize(panel.problems)
     series_arrays = {
-        "calendar": panel.timeline.number,
+        "calendar": panel.timeline.calendar_number,
         "first": panel.timeline.first,
         "problem": problem_codes,
     }
@@ -124,13 +124,15 @@ def load_grouping(model: "Model", data: "xr.Dataset", saved: dict[str, Any]) -> 
 
     timeline = Timeline(saved["calendars"], data["calendar"].values, data["first"].values)
     problems = np.array(saved["problems"], object)[data["problem"].values]
-    panel = Panel(saved["names"], Columns(*saved["columns"]), timeline, read_ragged("y"), problems)
+    panel = Panel(
+        saved["names"], LongColumns(*saved["columns"]), timeline, read_ragged("y"), problems
+    )
     regressors, sources = {}, {}
     for number, (key, saved_source) in enumerate(saved["sources"].items()):
         name, row_shape, columns, *source_options = saved_source
         regressors[key] = read_ragged(f"known_{number}")
         no_rows = Regressors(np.zeros((0, *row_shape)), None, columns)
-        sources[key] = Source(name, no_rows, *source_options)
+        sources[key] = RegressorSource(name, no_rows, *source_options)
     dropped = {
         key: data[f"idle_{number}"].values.astype(bool) for number, key in enumerate(saved["idle"])
     }

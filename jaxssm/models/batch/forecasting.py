@@ -11,9 +11,9 @@ from jaxssm.labelled import calendars
 from jaxssm.models.batch import screening
 from jaxssm.models.batch.groups import Grouping, SeriesGroup
 from jaxssm.models.batch.inputs import BatchInputs, SeriesProblems
-from jaxssm.models.common import predictive, tables
+from jaxssm.models.common import forecast_scores, tables
 from jaxssm.models.common.inputs import Future
-from jaxssm.models.common.tables import Columns
+from jaxssm.models.common.tables import BandColumns
 
 if TYPE_CHECKING:
     from jaxssm.models.batch.result import Batch
@@ -57,7 +57,7 @@ def _find_mixture_quantile(
     return quantiles
 
 
-def _summarise_normals(moments: np.ndarray, prob: float, actual: np.ndarray | None) -> Columns:
+def _summarise_normals(moments: np.ndarray, prob: float, actual: np.ndarray | None) -> BandColumns:
     """Returns the columns, each (series, steps), of forecasts that mix a normal for each draw.
 
     Args:
@@ -73,19 +73,19 @@ def _summarise_normals(moments: np.ndarray, prob: float, actual: np.ndarray | No
         else:
             mean = means.mean(axis=0)
             sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-        quantiles = tables.normal_levels(mean, sd**2, prob)
+        quantiles = tables.normal_quantiles(mean, sd**2, prob)
         if num_draws > 1:  # The quantiles of one normal are only first guesses.
             flat_means = means.reshape(num_draws, -1)
             flat_sds = sds.reshape(num_draws, -1)
             quantiles = [
                 _find_mixture_quantile(flat_means, flat_sds, level, guess.ravel()).reshape(sd.shape)
-                for level, guess in zip(tables.tails(prob), quantiles, strict=True)
+                for level, guess in zip(tables.band_probabilities(prob), quantiles, strict=True)
             ]
         columns = dict(zip(tables.STATISTICS, [mean, sd, *quantiles], strict=True))
         if actual is None:
             return columns
-        log_score = predictive.normal_mixture(actual, means[None], variances[None])
-        crps = predictive.crps_of_mixture(actual, means, sds)
+        log_score = forecast_scores.normal_mixture_log_density(actual, means[None], variances[None])
+        crps = forecast_scores.crps_of_mixture(actual, means, sds)
         return columns | {"crps": crps, "log_score": log_score}
 
 
@@ -98,7 +98,7 @@ class BatchForecasts(NamedTuple):
         explosions: why the forecasts of some series are far beyond their data.
     """
 
-    columns: Columns
+    columns: BandColumns
     problems: SeriesProblems
     explosions: SeriesProblems
 
@@ -148,7 +148,7 @@ class Forecaster:
         explosions = dict(sorted(self._explosions.items()))
         return BatchForecasts(columns, problems, explosions)
 
-    def _make_blank_columns(self, num_series: int) -> Columns:
+    def _make_blank_columns(self, num_series: int) -> BandColumns:
         return {name: np.full((num_series, self._steps), np.nan) for name in self._column_names}
 
     def _limit_to_regressors(self, series: np.ndarray, horizons: np.ndarray) -> np.ndarray:
@@ -158,14 +158,14 @@ class Forecaster:
         """
         inputs, dropped = self._grouping.inputs, self._grouping.dropped
         for key, rows in inputs.regressors.items():
-            future = rows.take(series).after(inputs.lengths[series]).window(self._steps)
+            future = rows.take(series).drop_first(inputs.lengths[series]).window(self._steps)
             is_missing = ~np.isfinite(future.reshape(len(series), self._steps, -1))
             is_missing &= (np.arange(self._steps) < horizons[:, None])[..., None]
             if key in dropped:
                 is_missing &= ~dropped[key][series, None]
             is_incomplete = is_missing.any(axis=2)
             source = inputs.sources[key]
-            option = source.name if source.persists else "regressors"
+            option = source.name if source.carries_forward else "regressors"
             for position in np.flatnonzero(is_incomplete.any(axis=1)):
                 number = int(series[position])
                 message = screening.describe_first_missing(
@@ -177,7 +177,7 @@ class Forecaster:
 
     def _forecast_group(
         self, group: SeriesGroup, members: np.ndarray, horizons: np.ndarray
-    ) -> Columns:
+    ) -> BandColumns:
         """Forecasts some members of a group, with NaN beyond each one's horizon."""
         series = group.series[members]
         horizons = self._limit_to_regressors(series, horizons)
@@ -200,7 +200,7 @@ class Forecaster:
             return columns
         return {name: np.where(is_kept, rows, np.nan) for name, rows in columns.items()}
 
-    def _forecast_separately(self, series: np.ndarray, horizons: np.ndarray) -> Columns:
+    def _forecast_separately(self, series: np.ndarray, horizons: np.ndarray) -> BandColumns:
         """Forecasts some series one by one, each through its own result."""
         columns = self._make_blank_columns(len(series))
         traces = dict(self._grouping.traces)
@@ -213,7 +213,7 @@ class Forecaster:
             regressors: dict = {
                 key: source.rows.values[:length] for key, source in inputs.sources.items()
             }
-            future = Future(calendars.following(inputs.frame.index, steps), regressors)
+            future = Future(calendars.continue_index(inputs.frame.index, steps), regressors)
             try:
                 fit = self._batch._make_result(number, setup)
                 actual = None if self._actual is None else self._actual[number, :steps, None]
@@ -223,7 +223,7 @@ class Forecaster:
                 continue
             if fit._blind_spots.spots and np.isnan(series_columns["lower"]).any():
                 self._problems[number] = fit._blind_spots.notes(inputs)[0]
-            explosion = fit._explosion(future, series_columns)
+            explosion = fit._explain_explosion(future, series_columns)
             if explosion:
                 self._explosions[number] = explosion
             for name in self._column_names:
@@ -235,7 +235,7 @@ def find_series_with_future(inputs: BatchInputs, has_estimates: np.ndarray) -> n
     """Returns the series whose next periods have labels, and so get rows in a forecast's table."""
     timeline = inputs.panel.timeline
     is_ordered = np.array([calendars.is_ordered(calendar) for calendar in timeline.calendars])
-    has_ordered_calendar = (timeline.number >= 0) & is_ordered[timeline.number]
+    has_ordered_calendar = (timeline.calendar_number >= 0) & is_ordered[timeline.calendar_number]
     return np.flatnonzero(has_estimates | has_ordered_calendar)
 
 

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxssm.fit.plan import Device
-from jaxssm.fit.space import Space, joined
-from jaxssm.labelled.panels import quoted
-from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.fit.space import Space, flatten_parameters
+from jaxssm.labelled.panels import format_series_name
+from jaxssm.labelled.ragged import Ragged, compute_starts
 from jaxssm.labelled.regressors import Regressors
 from jaxssm.models.batch import screening
-from jaxssm.models.batch.engine import Engine, computing_in_float64
+from jaxssm.models.batch.engine import BatchEngine, computing_in_float64
 from jaxssm.models.batch.inputs import BatchInputs, embed_regressors, strip_rows
 from jaxssm.models.batch.screening import DroppedColumns, find_fittable
 from jaxssm.models.common.fit import Axes, Setup
@@ -50,9 +50,9 @@ def _drop_from_series(
     """
     if not any(mask.any() for mask in dropped.values()):
         return model, inputs
-    reduced_model, reduced_inputs = model._without(inputs, dropped)
+    reduced_model, reduced_inputs = model._drop_regressors(inputs, dropped)
     sources = dict(reduced_inputs.sources)
-    for key in reduced_inputs.known:
+    for key in reduced_inputs.regressors:
         values, labels, columns = inputs.sources[key].rows
         if key in dropped:
             values = values[..., ~dropped[key]]
@@ -70,10 +70,10 @@ def _drop_from_rows(rows: Ragged, is_dropped: np.ndarray) -> Ragged:
         return rows._replace(values=rows.values[..., ~is_dropped[0]])
     _, kept_columns = np.nonzero(~is_dropped)
     columns_of_rows = np.repeat(kept_columns.reshape(len(is_dropped), -1), rows.counts, axis=0)
-    values = rows.values[rows.places(rows.starts)]
+    values = rows.values[rows.row_indices(rows.starts)]
     middle_axes = [1] * (values.ndim - 2)
     values = np.take_along_axis(values, columns_of_rows.reshape(len(values), *middle_axes, -1), -1)
-    return Ragged(values, starts_of(rows.counts), rows.counts)
+    return Ragged(values, compute_starts(rows.counts), rows.counts)
 
 
 class SeriesGroup(NamedTuple):
@@ -86,7 +86,7 @@ class SeriesGroup(NamedTuple):
     """
 
     series: np.ndarray
-    engine: Engine
+    engine: BatchEngine
     has_parameter: np.ndarray
 
     def to_engine_columns(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -167,23 +167,27 @@ class Grouping:
         for series in find_fittable(self.inputs):
             inputs = self.inputs.extract_series(series)
             for key, is_dropped in self._take_dropped(series).items():
-                rows = inputs.known[key].copy()
+                rows = inputs.regressors[key].copy()
                 noise = np.random.default_rng(0).normal(size=rows.shape)
                 rows[..., is_dropped] = noise[..., is_dropped]
-                inputs.known[key] = rows
+                inputs.regressors[key] = rows
             try:
                 with computing_in_float64():
-                    setup = Setup(self.template, self.template._checked(inputs), self.traces)
+                    setup = Setup(
+                        self.template, self.template._validate_inputs(inputs), self.traces
+                    )
                     return ParameterLabels(setup.shapes, self.template._axes(setup))
             except ValueError as error:
-                first_error = first_error or f"For {quoted(panel.names, series)}: {error}"
-        cause = first_error or f"For {quoted(panel.names, 0)}: {panel.problems[0]}"
+                first_error = (
+                    first_error or f"For {format_series_name(panel.names, series)}: {error}"
+                )
+        cause = first_error or f"For {format_series_name(panel.names, 0)}: {panel.problems[0]}"
         raise ValueError(f"No series can be fitted. {cause}")
 
     def _make_parameter_masks(self, series: np.ndarray) -> dict[str, np.ndarray]:
         """Returns, for each parameter, a mask (series, …) of the elements that some series have."""
         kept = {key: ~mask for key, mask in self._take_dropped(series).items()}
-        column_masks = self.template._batch_engine().parameter_masks(self.template, kept)
+        column_masks = self.template._batch_engine().make_parameter_masks(self.template, kept)
         masks = {}
         for name, shape in self.labels.shapes.items():
             if name in column_masks:
@@ -196,7 +200,7 @@ class Grouping:
 
     def extract_parameters(self, series: int, values: np.ndarray) -> dict[str, np.ndarray]:
         """Returns the parameters that one series has, by name, from the batch's (…, size)."""
-        all_params = Space({}, dict(self.labels.shapes)).by_name(values)
+        all_params = Space({}, dict(self.labels.shapes)).split_by_name(values)
         params = {}
         for name, masks in self._make_parameter_masks(np.array([series])).items():
             if masks.ndim == 1:  # A scalar is never left out.
@@ -235,7 +239,7 @@ class Grouping:
     @functools.cached_property
     def blind_spot_notes(self) -> dict[int, list[str]]:
         """The notes on periods that the data do not determine, for the series that have any."""
-        if not self.model._knows_code:
+        if not self.model._has_code:
             return {}
         notes = {}
         for group in self.groups:
@@ -281,7 +285,7 @@ class Grouping:
         model, example = _drop_from_series(self.template, inputs.extract_series(0), first_dropped)
         regressors, sources = {}, {}
         for key, rows in inputs.regressors.items():
-            if key in example.known:
+            if key in example.regressors:
                 regressors[key] = _drop_from_rows(rows, dropped[key]) if key in dropped else rows
                 sources[key] = strip_rows(example.sources[key], regressors[key].values.shape[1:])
         return model, inputs._replace(regressors=regressors, sources=sources)
@@ -297,7 +301,9 @@ class Grouping:
             model, inputs = self._drop_from_group(series)
             masks = self._make_parameter_masks(series)
             shapes = self.find_shapes(series[0])
-            has_parameter = joined(masks, 1) if masks else np.zeros((len(series), 0), bool)
+            has_parameter = (
+                flatten_parameters(masks, 1) if masks else np.zeros((len(series), 0), bool)
+            )
             engine_type = model._batch_engine()
             engine = engine_type(model, inputs, shapes, self.traces, self.device)
             groups.append(SeriesGroup(series, engine, has_parameter))
@@ -326,7 +332,7 @@ class Grouping:
                 for series in group.series[members]:
                     try:
                         setup = self.make_setup(series)
-                        accepted = setup.model._checked(setup.inputs).frame
+                        accepted = setup.model._validate_inputs(setup.inputs).frame
                         if accepted is not setup.inputs.frame:
                             self.inputs.panel.y.rows_of(series)[:] = accepted.to_numpy()[:, 0]
                     except ValueError as error:

@@ -10,7 +10,7 @@ from jaxssm.aliases import AnyArray
 from jaxssm.labelled.panels import Panel
 from jaxssm.labelled.ragged import Ragged
 from jaxssm.labelled.regressors import Regressors
-from jaxssm.models.common.inputs import Inputs, Source
+from jaxssm.models.common.inputs import Inputs, RegressorSource
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
@@ -40,7 +40,7 @@ class BatchInputs(NamedTuple):
 
     panel: Panel
     regressors: dict[Hashable, Ragged]
-    sources: dict[Hashable, Source]
+    sources: dict[Hashable, RegressorSource]
     embedded_key: Hashable | None
     option_columns: OptionColumns
     absent: str
@@ -66,7 +66,7 @@ class BatchInputs(NamedTuple):
 
     def cut(self, first: np.ndarray, end: np.ndarray) -> "BatchInputs":
         """Cuts each series to its periods from `first` up to `end`. Its later regressors stay."""
-        regressors = {key: rows.after(first) for key, rows in self.regressors.items()}
+        regressors = {key: rows.drop_first(first) for key, rows in self.regressors.items()}
         panel = self.panel.cut(first, end)
         return self._replace(panel=panel, regressors=regressors, set_aside=None)
 
@@ -89,7 +89,7 @@ class BatchInputs(NamedTuple):
             yield remaining[:block_size]
             remaining = remaining[block_size:]
 
-    def filled_known(self, length: int) -> dict[Hashable, np.ndarray]:
+    def fill_regressors(self, length: int) -> dict[Hashable, np.ndarray]:
         """Returns the regressors as (series, length, …), without NaN.
 
         Where one has no value, and so is not needed, it gets that of its first period, at which the
@@ -119,11 +119,11 @@ class BatchInputs(NamedTuple):
         """Continues to `new_lengths` each exposure or the like that a series has never changed."""
         regressors = dict(self.regressors)
         for key, source in self.sources.items():
-            if source.persists:
+            if source.carries_forward:
                 constants = self._find_constant_rows(regressors[key])
                 starts = np.cumsum(new_lengths) - new_lengths
                 repeated = Ragged(np.repeat(constants, new_lengths, axis=0), starts, new_lengths)
-                regressors[key] = repeated.revised_by(regressors[key])
+                regressors[key] = repeated.revise_with(regressors[key])
         return self._replace(regressors=regressors)
 
     def _find_constant_rows(self, regressor: Ragged) -> np.ndarray:
@@ -138,7 +138,7 @@ class BatchInputs(NamedTuple):
         return constants
 
 
-def strip_rows(source: Source, row_shape: tuple[int, ...]) -> Source:
+def strip_rows(source: RegressorSource, row_shape: tuple[int, ...]) -> RegressorSource:
     """Returns a source with its name and columns, and with no rows of this shape."""
     return source._replace(rows=Regressors(np.zeros((0, *row_shape)), None, source.rows.columns))
 
@@ -159,7 +159,7 @@ def embed_regressors(
     if series_inputs is None:
         values = np.zeros((2, num_columns))
     elif rows.columns is None:  # An array has no dates to match, so it must end with the data.
-        values = series_inputs.known[key].reshape(-1, num_columns)
+        values = series_inputs.regressors[key].reshape(-1, num_columns)
     else:
         values = rows.values.reshape(-1, num_columns)
     if rows.columns is None:

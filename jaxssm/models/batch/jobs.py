@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxssm.fit.chunks import Job, run_chunks
+from jaxssm.fit.chunks import BatchJob, run_chunks
 from jaxssm.fit.lanes import TreeT
 from jaxssm.inference.checks import as_count
 from jaxssm.models.batch.engine import computing_in_float64
@@ -16,7 +16,7 @@ from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.screening import find_fittable
 from jaxssm.models.common import estimation, state_programs
 from jaxssm.models.common.fit import Setup
-from jaxssm.programs.cache import identity
+from jaxssm.programs.cache import trace_for_digest
 
 
 class ChunkOptions(NamedTuple):
@@ -52,7 +52,7 @@ def _identify_model(grouping: Grouping) -> tuple:
         bounds = setup.model._bounds(setup)
         if "user" in description:
             problem = setup.specification.problem()
-            return identity(state_programs.log_likelihood, problem, setup.start), bounds
+            return trace_for_digest(state_programs.log_likelihood, problem, setup.start), bounds
     prior_bounds = {name: bounds.get(f"{name}_bounds") for name in description["priors"]}
     return repr(grouping.model), jax.tree.leaves((description["settings"], prior_bounds))
 
@@ -75,7 +75,7 @@ def run_in_chunks(
     """
     inputs = grouping.inputs
     is_fittable = inputs.panel.problems == ""
-    job = Job(
+    job = BatchJob(
         compute=fit_chunk,
         result_shapes=blank_row,
         num_series=len(inputs.lengths),
@@ -117,7 +117,7 @@ def explain_failures(
                         f"Its parameters' shapes are {setup.shapes}, not {expected} as in the rest "
                         "of the batch. Fit it by itself."
                     )
-                estimation.raise_cause(setup, setup.start)
+                estimation.raise_likelihood_error(setup, setup.start)
         except (ValueError, FloatingPointError) as error:
             problems[series] = str(error)
     return grouping.with_inputs(grouping.inputs.with_problems(problems)) if problems else grouping

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, cast
 import equinox as eqx
 
 from jaxssm.aliases import DateInput
-from jaxssm.fit.mle import as_limit
+from jaxssm.fit.mle import as_iteration_limit
 from jaxssm.fit.plan import Device
 from jaxssm.inference.checks import check_options
-from jaxssm.labelled.long_frames import ColumnNames, Columns
+from jaxssm.labelled.long_frames import ColumnNames, LongColumns
 from jaxssm.labelled.panels import ManySeries
 from jaxssm.models.batch import backtest, estimates, groups, posteriors, reading
 from jaxssm.models.batch.estimates import ModelBatch
@@ -20,8 +20,8 @@ from jaxssm.models.batch.jobs import ChunkOptions
 from jaxssm.models.batch.outliers import set_outliers_aside
 from jaxssm.models.batch.posteriors import BatchSampling, PosteriorBatch
 from jaxssm.models.batch.result import Batch
-from jaxssm.models.common import dominance
-from jaxssm.models.common.backtest import Backtest, Plan
+from jaxssm.models.common import outlier_treatment
+from jaxssm.models.common.backtest import Backtest, BacktestPlan
 from jaxssm.models.common.mixing import ConvergenceWarning
 
 if TYPE_CHECKING:
@@ -32,20 +32,20 @@ def _screen_and_group(
     model: "Model", inputs: BatchInputs, outliers: str, device: Device
 ) -> Grouping:
     """Sets outliers aside if `outliers` asks for it, and groups the series for a fit."""
-    dominance.check_option(model, outliers)
+    outlier_treatment.check_option(model, outliers)
     if outliers == "missing":
         inputs = set_outliers_aside(model, inputs)
     return groups.group_for_fit(model, inputs, device)
 
 
-class Batches(eqx.Module):
+class BatchMethods(eqx.Module):
     """The base class that gives `Model` its methods for many series."""
 
     def _read_batch(
         self,
         method_name: str,
         data: ManySeries,
-        columns: Columns,
+        columns: LongColumns,
         options: Mapping[str, object],
         absent: str,
     ) -> tuple["Model", BatchInputs]:
@@ -57,7 +57,7 @@ class Batches(eqx.Module):
                 f"A {model_name} models all its series jointly, so it has no batches. Use fit."
             )
         check_options(f"{model_name}.{method_name}", options, model._data_options)
-        model = model._for_fit()
+        model = model._prepare_for_fit()
         return model, reading.read_for_fit(model, data, columns, options, absent)
 
     def fit_mle_batch(
@@ -106,8 +106,8 @@ class Batches(eqx.Module):
             All the results, with a summary and forecasts.
         """
         options = known | {"regressors": regressors}
-        columns = Columns(id, time, value)
-        max_iterations = as_limit(max_iterations)
+        columns = LongColumns(id, time, value)
+        max_iterations = as_iteration_limit(max_iterations)
         model, inputs = self._read_batch("fit_mle_batch", data, columns, options, absent)
         grouping = _screen_and_group(model, inputs, outliers, device)
         chunk_options = ChunkOptions(chunk_size, checkpoint, progress_bar)
@@ -164,7 +164,7 @@ class Batches(eqx.Module):
             All the results, with summaries and forecasts.
         """
         options = known | {"regressors": regressors}
-        columns = Columns(id, time, value)
+        columns = LongColumns(id, time, value)
         sampling = BatchSampling(num_samples, num_warmup, num_chains, num_kept, seed).validate()
         model, inputs = self._read_batch("fit_batch", data, columns, options, absent)
         grouping = _screen_and_group(model, inputs, outliers, device)
@@ -225,7 +225,7 @@ class Batches(eqx.Module):
         """
         if method not in ("mle", "mcmc"):
             raise ValueError(f'method must be "mle" or "mcmc", not {method!r}.')
-        plan = Plan.checked(steps, every, window, refit, prob, season)
+        plan = BacktestPlan.from_arguments(steps, every, window, refit, prob, season)
         chunk_options = ChunkOptions(chunk_size, checkpoint, progress_bar)
         # The options that are left after these hold regressors and the like.
         setting_names = ("max_iterations",) if method == "mle" else BatchSampling._fields
@@ -233,11 +233,11 @@ class Batches(eqx.Module):
 
         def fit(grouping: Grouping) -> Batch:
             if method == "mle":
-                max_iterations = as_limit(settings.get("max_iterations", 2000))
+                max_iterations = as_iteration_limit(settings.get("max_iterations", 2000))
                 return estimates.fit_all_series(grouping, max_iterations, chunk_options)
             sampling = BatchSampling(**settings).validate()
             return posteriors.sample_all_series(grouping, sampling, chunk_options)
 
-        columns = Columns(id, time, value)
+        columns = LongColumns(id, time, value)
         model, inputs = self._read_batch("backtest_batch", data, columns, options, absent)
         return backtest.run_backtest(model, inputs, fit, start, plan, device)

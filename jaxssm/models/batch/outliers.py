@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.labelled.ragged import Ragged, compute_starts
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.batch.screening import find_fittable
-from jaxssm.models.common import dominance, extremes
-from jaxssm.models.common.extremes import Extremes
+from jaxssm.models.common import outlier_detection, outlier_treatment
+from jaxssm.models.common.outlier_detection import Extremes
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
@@ -26,7 +26,7 @@ def _find_extremes(model: "Model", inputs: BatchInputs) -> Iterator[tuple[np.nda
         ]
         design = np.concatenate(columns, axis=2) if columns else None
         y = block_inputs.panel.y.window(length)
-        block_extremes = extremes.find(y, design, model.seasonal_periods)
+        block_extremes = outlier_detection.find_extremes(y, design, model.seasonal_periods)
         if block_extremes:
             yield block, block_extremes
 
@@ -42,19 +42,25 @@ def find_dominated_series(model: "Model", inputs: BatchInputs) -> np.ndarray:
 def describe_outliers(model: "Model", inputs: BatchInputs, series: int) -> str:
     """Returns the note that a single fit would give on one series' outliers, or ""."""
     series_inputs = inputs.extract_series(series)
-    dominant = dominance.dominance_in(series_inputs, model.seasonal_periods)
-    return dominant.message(series_inputs.frame, dominance.SET_ASIDE) if dominant else ""
+    dominant = outlier_treatment.find_dominance(series_inputs, model.seasonal_periods)
+    return (
+        dominant.message(series_inputs.frame, outlier_treatment.SET_ASIDE_ADVICE)
+        if dominant
+        else ""
+    )
 
 
 def set_outliers_aside(model: "Model", inputs: BatchInputs) -> BatchInputs:
     """Returns the inputs with gaps in place of the outliers, which `set_aside` records."""
     old_y = inputs.panel.y
     # In this copy the series follow each other, and share no rows.
-    y = Ragged(old_y.values[old_y.places(old_y.starts)], starts_of(old_y.counts), old_y.counts)
+    y = Ragged(
+        old_y.values[old_y.row_indices(old_y.starts)], compute_starts(old_y.counts), old_y.counts
+    )
     is_outlier = np.zeros(len(y.values), bool)
     for block, block_extremes in _find_extremes(model, inputs):
-        length = block_extremes.rough.values.shape[1]
-        is_block_outlier, _ = block_extremes.cells((len(block), length))
+        length = block_extremes.robust_models.values.shape[1]
+        is_block_outlier, _ = block_extremes.mark_outliers_and_shifts((len(block), length))
         members, periods = np.nonzero(is_block_outlier)
         is_outlier[y.starts[block[members]] + periods] = True
     positions = np.flatnonzero(is_outlier & ~np.isnan(y.values))
@@ -62,18 +68,20 @@ def set_outliers_aside(model: "Model", inputs: BatchInputs) -> BatchInputs:
     counts = np.bincount(series, minlength=len(y.counts))
     periods_and_values = np.column_stack([positions - y.starts[series], y.values[positions]])
     y.values[positions] = np.nan
-    set_aside = Ragged(periods_and_values, starts_of(counts), counts) if len(positions) else None
+    set_aside = (
+        Ragged(periods_and_values, compute_starts(counts), counts) if len(positions) else None
+    )
     return inputs._replace(panel=inputs.panel._replace(y=y), set_aside=set_aside)
 
 
 def mask_repeated_outliers(y: Ragged, set_aside: Ragged | None) -> Ragged:
     """Returns the data of an update with a gap wherever they repeat an outlier that was set aside.
 
-    `dominance.masked_again` does the same for a single fit.
+    `dominance.mask_outliers_again` does the same for a single fit.
     """
     if set_aside is None:
         return y
-    periods, outliers = set_aside.values[set_aside.places(set_aside.starts)].T
+    periods, outliers = set_aside.values[set_aside.row_indices(set_aside.starts)].T
     positions = np.repeat(y.starts, set_aside.counts) + periods.astype(int)
     values = y.values.copy()
     is_repeated = values[positions] == outliers
@@ -102,5 +110,5 @@ def describe_set_aside(inputs: BatchInputs) -> Iterator[tuple[int, str]]:
         periods, _ = inputs.set_aside.rows_of(series).T
         rows = periods.astype(int)
         cells = {"row": rows, "column": 0 * rows}
-        for note in dominance.notes(inputs.panel.frame_of(series), cells):
+        for note in outlier_treatment.describe_outliers(inputs.panel.frame_of(series), cells):
             yield series, note

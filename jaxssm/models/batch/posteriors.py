@@ -8,21 +8,21 @@ import pandas as pd
 from jaxssm.aliases import AnyArray
 from jaxssm.fit.lanes import take
 from jaxssm.fit.plan import divide_rounding_up
-from jaxssm.fit.space import joined
+from jaxssm.fit.space import flatten_parameters
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import idata
 from jaxssm.mcmc import from_modes
 from jaxssm.mcmc.chains import Schedule
 from jaxssm.models.batch import jobs
-from jaxssm.models.batch.engine import Engine, computing_in_float64
+from jaxssm.models.batch.engine import BatchEngine, computing_in_float64
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.reading import check_any_fittable
 from jaxssm.models.batch.result import Batch
 from jaxssm.models.common import mixing, outcomes, tables
-from jaxssm.models.common.fit import Fit, Setup, observed
+from jaxssm.models.common.fit import Fit, Setup, build_data_groups
 from jaxssm.native import devices
-from jaxssm.programs.cache import tracing
-from jaxssm.programs.trees import split
+from jaxssm.programs.cache import tracing_lock
+from jaxssm.programs.trees import split_arrays
 from jaxssm.spec.restricted import Restricted
 
 if TYPE_CHECKING:
@@ -114,12 +114,12 @@ class PosteriorBatch(Batch):
         worst = self._find_worst_mixing()
         has_parameters = self._grouping.labels.size > 0
         is_unmixed = worst["r_hat"] > mixing.R_HAT_LIMIT
-        is_short = ~(worst["ess"] >= mixing.LEAST_ESS) & has_parameters
+        is_short = ~(worst["ess"] >= mixing.MIN_ESS) & has_parameters
         has_diverged = self._rows.divergent_share > 0.01
         faults = {
             "there is no density at the start": ~self._has_estimates,
             f"R-hat is over {mixing.R_HAT_LIMIT}. Raise num_samples and num_warmup": is_unmixed,
-            f"the ESS is under {mixing.LEAST_ESS}. Raise num_samples": is_short,
+            f"the ESS is under {mixing.MIN_ESS}. Raise num_samples": is_short,
             "over 1 % of the draws diverged. Raise num_warmup, or narrow the priors": has_diverged,
         }
         return {f"not converged: {reason}": mask for reason, mask in faults.items()}
@@ -139,10 +139,10 @@ class PosteriorBatch(Batch):
         draws = self._grouping.extract_parameters(series, self._rows.draws[series])
         with computing_in_float64():
             axes = self._grouping.find_axes(series, setup)
-        groups = {"posterior": axes.group(inputs.frame, draws, idata.DRAWS)}
-        fit = Fit(inputs, groups | observed(inputs, axes), axes, setup.traces)
-        without_states = setup.model._result(fit)
-        return without_states._given(inputs) if setup.model._knows_code else without_states
+        groups = {"posterior": axes.make_group(inputs.frame, draws, idata.DRAW_DIMS)}
+        fit = Fit(inputs, groups | build_data_groups(inputs, axes), axes, setup.traces)
+        without_states = setup.model._make_result(fit)
+        return without_states._condition_on(inputs) if setup.model._has_code else without_states
 
     def _with_grouping(self, grouping: Grouping) -> Self:
         return type(self)(grouping, self._rows)
@@ -191,8 +191,8 @@ def _summarise_draws(
     by_chain = draws.transpose(1, 2, 0, 3).reshape(num_chains, num_draws, num_series * size)
     pooled = by_chain.reshape(num_chains * num_draws, num_series * size)
     mean, sd = pooled.mean(axis=0), pooled.std(axis=0)
-    lower, upper, *_ = tables.levels_of(pooled, _INTERVAL_PROB)
-    ess, r_hat = mixing.measures(by_chain).values()
+    lower, upper, *_ = tables.band_quantiles(pooled, _INTERVAL_PROB)
+    ess, r_hat = mixing.measure_mixing(by_chain).values()
     statistics = np.array([mean, sd, lower, upper, ess, r_hat])
     return PosteriorRows(
         draws=draws[:, :, sampling.kept_draws],
@@ -204,25 +204,27 @@ def _summarise_draws(
 def _sample_one_series(setup: Setup, sampling: BatchSampling, seed: int) -> tuple[AnyArray, int]:
     """Runs the sampler of `fit`. Returns its draws, (chains, draws, size), and divergences."""
     model = setup.model
-    num_warmup = model._usual_warmup(setup) if sampling.num_warmup is None else sampling.num_warmup
+    num_warmup = (
+        model._default_warmup(setup) if sampling.num_warmup is None else sampling.num_warmup
+    )
     schedule = Schedule(
         sampling.num_samples,
         num_warmup,
         sampling.num_chains,
-        thin=model._usual_thin,
+        thin=model._default_thin,
         progress_bar=False,
         checkpoint=None,
         thin_paths=sampling.num_samples,  # The batch has no use for paths.
     )
-    draws, sampler_stats = outcomes.drawn(lambda: model._sampler(setup), schedule, seed)
+    draws, sampler_stats = outcomes.run_sampler(lambda: model._build_sampler(setup), schedule, seed)
     num_divergent = int(np.sum(sampler_stats.get("diverging", 0)))
     if not setup.shapes:
         return np.zeros((sampling.num_chains, sampling.num_samples, 0)), num_divergent
-    return joined({name: draws[name] for name in setup.shapes}, 2), num_divergent
+    return flatten_parameters({name: draws[name] for name in setup.shapes}, 2), num_divergent
 
 
 def _sample_group(
-    engine: Engine, members: np.ndarray, seeds: np.ndarray, sampling: BatchSampling
+    engine: BatchEngine, members: np.ndarray, seeds: np.ndarray, sampling: BatchSampling
 ) -> PosteriorRows:
     """Samples some series side by side if NUTS alone moves their parameters, and else one by one.
 
@@ -237,14 +239,14 @@ def _sample_group(
     nuts_warmup = sampling.num_warmup
     for position, setup in enumerate(engine.make_setups(members)):
         try:
-            with tracing:
+            with tracing_lock:
                 if setup.shapes != engine.shapes:
                     continue
-                nuts_problem = engine.model._nuts_problem(setup)
+                nuts_problem = engine.model._build_nuts_problem(setup)
                 if nuts_problem is not None:
                     nuts_problems[position] = nuts_problem
                     if nuts_warmup is None:
-                        nuts_warmup = engine.model._usual_warmup(setup)
+                        nuts_warmup = engine.model._default_warmup(setup)
                     continue
             seed = int(seeds[position, 0, 0])
             draws[position], divergences[position] = _sample_one_series(setup, sampling, seed)
@@ -252,8 +254,8 @@ def _sample_group(
             continue
     if nuts_problems:
         positions = np.array(list(nuts_problems))
-        lengths = from_modes.Lengths(sampling.num_samples, nuts_warmup or 0)
-        draws[positions], divergences[positions] = from_modes.sample(
+        lengths = from_modes.ChainLengths(sampling.num_samples, nuts_warmup or 0)
+        draws[positions], divergences[positions] = from_modes.sample_posteriors(
             list(nuts_problems.values()), seeds[positions], lengths, engine.workload, engine.devices
         )
     is_valid = np.isfinite(draws).all(axis=(1, 2, 3))
@@ -289,16 +291,16 @@ def sample_all_series(
     engine = grouping.groups[0].engine
     with engine.computing():
         setup = jobs.find_first_setup(grouping)
-        if setup.specification.layout.kind is Restricted:
+        if setup.specification.layout.model_class is Restricted:
             raise TypeError(
                 "A batch keeps no states, which a Restricted model needs. Use fit on each series."
             )
         prior_arguments = [parameter._prior.arguments for parameter in setup.parameters.values()]
-        prior_arrays, _ = split(prior_arguments)
-        nuts_problem = setup.model._nuts_problem(setup)
+        prior_arrays, _ = split_arrays(prior_arguments)
+        nuts_problem = setup.model._build_nuts_problem(setup)
         density_arrays = None
         if nuts_problem is not None:
-            density_arrays, _ = split(nuts_problem.target)
+            density_arrays, _ = split_arrays(nuts_problem.target)
 
     num_threads = 1
     if not devices.is_cpu(engine.devices[0]):

@@ -10,14 +10,14 @@ import pandas as pd
 
 from jaxssm.aliases import AnyArray
 from jaxssm.inference.checks import check_options
-from jaxssm.labelled import calendars, foreign, frames, panels, regressors, spelling
+from jaxssm.labelled import calendars, foreign, frames, panels, parse_dates, regressors
 from jaxssm.labelled.frames import Table
-from jaxssm.labelled.long_frames import Columns
-from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
-from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.labelled.long_frames import LongColumns
+from jaxssm.labelled.panels import Cells, ManySeries, Panel, format_series_name
+from jaxssm.labelled.ragged import Ragged, compute_starts
 from jaxssm.models.batch.inputs import BatchInputs, OptionColumns, SeriesProblems, embed_regressors
-from jaxssm.models.batch.regressors import MatchedRegressors, RegressorMatcher, SourcesByKey
-from jaxssm.models.common.inputs import Source, check_expected
+from jaxssm.models.batch.matching import MatchedRegressors, RegressorMatcher, SourcesByKey
+from jaxssm.models.common.inputs import RegressorSource, check_expected_regressors
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
@@ -57,21 +57,22 @@ def check_any_fittable(panel: Panel) -> None:
     """Raises if every series has a problem."""
     if (panel.problems != "").all():
         raise ValueError(
-            f"No series can be fitted. For {quoted(panel.names, 0)}: {panel.problems[0]}"
+            f"No series can be fitted. For {format_series_name(panel.names, 0)}: "
+            f"{panel.problems[0]}"
         )
 
 
 def _read_fit_sources(model: "Model", option: str, argument: object) -> SourcesByKey:
     """Returns the sources that one option of a fit adds to those which the model has itself."""
     empty_table = Table(pd.DataFrame(), np.zeros(0, int), None)
-    new_model, _, unused_options = model._taking(empty_table, {option: argument})
+    new_model, _, unused_options = model._absorb_options(empty_table, {option: argument})
     embedded_sources = {}
     if new_model is not model:  # A ready-made model has taken the option into itself.
-        old_sources = model._sources(_ONE_SERIES)
-        for key, source in new_model._sources(_ONE_SERIES).items():
+        old_sources = model._model_sources(_ONE_SERIES)
+        for key, source in new_model._model_sources(_ONE_SERIES).items():
             if key not in old_sources:
                 embedded_sources[key] = source
-    return embedded_sources | new_model._given_sources(_ONE_SERIES, None, **unused_options)
+    return embedded_sources | new_model._read_option_sources(_ONE_SERIES, None, **unused_options)
 
 
 def _make_fit_matcher(panel: Panel, cells: Cells) -> RegressorMatcher:
@@ -82,34 +83,39 @@ def _make_fit_matcher(panel: Panel, cells: Cells) -> RegressorMatcher:
     def find_row_periods() -> Ragged:
         """Returns the period of each row of each series, in the order of the user's table."""
         periods = cells.periods[np.argsort(cells.series, stable=True)]
-        return Ragged(periods, starts_of(row_counts), row_counts)
+        return Ragged(periods, compute_starts(row_counts), row_counts)
 
-    def match_undated(series: int, source: Source) -> np.ndarray:
+    def match_undated(series: int, source: RegressorSource) -> np.ndarray:
         rows = source.rows
         if not rows.values.ndim:  # One number serves every period.
             return np.full((panel.y.counts[series], 1), float(rows.values))
         frame = panel.frame_of(series)
         periods = find_row_periods().rows_of(series)
         data_labels = frame.index[periods] if cells.is_labelled[series] else None
-        positions = regressors.places_of(source.name, rows, Table(frame, periods, data_labels))
+        positions = regressors.find_rows(source.name, rows, Table(frame, periods, data_labels))
         labels = rows.labels
         if labels is not None and labels.dtype.kind == frame.index.dtype.kind == "i":
             # Numbered rows that go on after the data serve the forecasts.
             last_period = frame.index[-1]
-            future = calendars.following(frame.index, int(np.sum(labels > last_period)))
+            future = calendars.continue_index(frame.index, int(np.sum(labels > last_period)))
             if labels.is_unique and labels[positions[-1]] == last_period:
                 positions = np.append(positions, labels.get_indexer(future))
-        return regressors.rows_at(rows.values, positions)
+        return regressors.take_rows_or_nan(rows.values, positions)
 
     def describe_layouts() -> np.ndarray:
         """A series whose rows skip periods, or are out of order, is like no other."""
         periods = find_row_periods()
         series = np.arange(len(row_counts))
-        is_misplaced = periods.values != periods.places(0 * row_counts)
+        is_misplaced = periods.values != periods.row_indices(0 * row_counts)
         is_irregular = np.bincount(np.repeat(series, row_counts), is_misplaced, len(row_counts)) > 0
         timeline = panel.timeline
         return np.column_stack(
-            [timeline.number, timeline.first, panel.y.counts, np.where(is_irregular, series, -1)]
+            [
+                timeline.calendar_number,
+                timeline.first,
+                panel.y.counts,
+                np.where(is_irregular, series, -1),
+            ]
         )
 
     return RegressorMatcher(panel, match_undated, describe_layouts)
@@ -151,7 +157,9 @@ def _match_options(
 def _as_numbers(columns: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
     """Converts columns to floats. An infinite value stays, so that it spoils only its series."""
     if isinstance(columns, pd.Series):
-        return pd.Series(frames.as_numbers(columns.name, columns, finite=False), name=columns.name)
+        return pd.Series(
+            frames.as_numbers(columns.name, columns, require_finite=False), name=columns.name
+        )
     return pd.DataFrame({name: _as_numbers(column) for name, column in columns.items()})
 
 
@@ -160,19 +168,23 @@ def _adopt_calendars_and_problems(inputs: BatchInputs, matcher: RegressorMatcher
     regressors."""
     regressor_lengths = [rows.counts for rows in inputs.regressors.values()]
     lengths = np.max([inputs.lengths, *regressor_lengths], axis=0)
-    panel = inputs.panel._replace(timeline=matcher.panel.timeline.reaching(lengths))
+    panel = inputs.panel._replace(timeline=matcher.panel.timeline.extend_calendars(lengths))
     return inputs._replace(panel=panel).with_problems(matcher.problems)
 
 
 def read_for_fit(
-    model: "Model", data: ManySeries, columns: Columns, options: Mapping[str, object], absent: str
+    model: "Model",
+    data: ManySeries,
+    columns: LongColumns,
+    options: Mapping[str, object],
+    absent: str,
 ) -> BatchInputs:
     """Reads the data and regressors of a fit. Each series runs from its first value to its last."""
     options = _convert_options(options)
     option_columns = find_option_columns(options)
     matcher = None
     matched = MatchedRegressors({}, {})
-    with spelling.reading_like({}) as date_forms:
+    with parse_dates.use_date_forms({}) as date_forms:
         panel, cells = panels.read_panel(
             panels.as_many_series(data),
             columns,
@@ -181,7 +193,7 @@ def read_for_fit(
             absent,
         )
         check_any_fittable(panel)
-        model_sources = model._sources(_ONE_SERIES)
+        model_sources = model._model_sources(_ONE_SERIES)
         if options or model_sources:
             matcher = _make_fit_matcher(panel, cells)
             read_sources = functools.partial(_read_fit_sources, model)
@@ -198,7 +210,7 @@ def read_for_fit(
         panel=panel,
         regressors=matched.rows,
         sources=matched.sources,
-        embedded_key=model._held_key(matched.sources),
+        embedded_key=model._absorbed_regressors_key(matched.sources),
         option_columns=option_columns,
         absent=absent,
         date_forms=date_forms,
@@ -214,15 +226,15 @@ def _read_later_sources(
 ) -> SourcesByKey:
     """Returns the sources in an option of a forecast or an update, in the columns and the shapes
     that they had in the fit."""
-    new_sources = model._given_sources(_ONE_SERIES, inputs.sources, **{option: argument})
-    check_expected(inputs.sources, new_sources)
+    new_sources = model._read_option_sources(_ONE_SERIES, inputs.sources, **{option: argument})
+    check_expected_regressors(inputs.sources, new_sources)
     sources = {}
     for key, new_source in new_sources.items():
         fitted = inputs.sources[key]
         rows = new_source.rows
         if rows.values.ndim:
             row_shape = fitted.rows.values.shape[1:]
-            rows = regressors.shaped_like(fitted.name, rows, fitted.rows, row_shape)
+            rows = regressors.conform_to_past(fitted.name, rows, fitted.rows, row_shape)
         sources[key] = fitted._replace(rows=rows)
     return sources
 
@@ -230,9 +242,9 @@ def _read_later_sources(
 def _make_later_matcher(panel: Panel, num_added: np.ndarray) -> RegressorMatcher:
     """Returns a matcher for which regressors without dates go with the `num_added` periods that
     follow each series' data."""
-    panel = panel._replace(timeline=panel.timeline.reaching(panel.y.counts + num_added))
+    panel = panel._replace(timeline=panel.timeline.extend_calendars(panel.y.counts + num_added))
 
-    def match_undated(series: int, source: Source) -> np.ndarray:
+    def match_undated(series: int, source: RegressorSource) -> np.ndarray:
         length = panel.y.counts[series]
         rows = source.rows
         index = panel.timeline.index_of(series, length + num_added[series])
@@ -240,15 +252,19 @@ def _make_later_matcher(panel: Panel, num_added: np.ndarray) -> RegressorMatcher
         if not rows.values.ndim:  # One number serves every period.
             new_rows = np.full((num_added[series], 1), rows.values)
         elif num_added[series]:
-            positions = regressors.future_places(source.name, rows, index[:length], index[length:])
-            new_rows = regressors.rows_at(rows.values, positions)
+            positions = regressors.find_future_rows(
+                source.name, rows, index[:length], index[length:]
+            )
+            new_rows = regressors.take_rows_or_nan(rows.values, positions)
         else:
             new_rows = rows.values[:0]
         return np.concatenate([np.full((length, *new_rows.shape[1:]), np.nan), new_rows])
 
     def describe_layouts() -> np.ndarray:
         timeline = panel.timeline
-        return np.column_stack([timeline.number, timeline.first, panel.y.counts, num_added])
+        return np.column_stack(
+            [timeline.calendar_number, timeline.first, panel.y.counts, num_added]
+        )
 
     return RegressorMatcher(panel, match_undated, describe_layouts)
 
@@ -257,7 +273,9 @@ def reading_dates(inputs: BatchInputs) -> AbstractContextManager:
     """Returns a context in which new dates are read as those of the data were."""
     longest_series = int(np.argmax(inputs.lengths))
     index = inputs.panel.timeline.index_of(longest_series, inputs.lengths[longest_series])
-    return spelling.reading_like(dict(inputs.date_forms), lambda: calendars.following(index, 1))
+    return parse_dates.use_date_forms(
+        dict(inputs.date_forms), lambda: calendars.continue_index(index, 1)
+    )
 
 
 def add_later_regressors(
@@ -281,10 +299,10 @@ def add_later_regressors(
     read_sources = functools.partial(_read_later_sources, embed_regressors(model, inputs), inputs)
     new_rows = _match_options(matcher, cells, options, read_sources, inputs.option_columns).rows
     if cells is None:  # A forecast leaves the past as it was fitted.
-        new_rows = {key: rows.blanked_before(inputs.lengths) for key, rows in new_rows.items()}
+        new_rows = {key: rows.blank_before(inputs.lengths) for key, rows in new_rows.items()}
     inputs = inputs.extend_constant_regressors(inputs.lengths + num_added)
     revised_rows = {
-        key: rows.revised_by(new_rows[key]) if key in new_rows else rows
+        key: rows.revise_with(new_rows[key]) if key in new_rows else rows
         for key, rows in inputs.regressors.items()
     }
     # These problems go to the caller. In the inputs they would mark a series as never fitted.

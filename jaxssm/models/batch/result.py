@@ -10,7 +10,7 @@ import pandas as pd
 from jaxssm.fit.space import Space
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import frames
-from jaxssm.labelled.panels import ManySeries, quoted
+from jaxssm.labelled.panels import ManySeries, format_series_name
 from jaxssm.models.batch import files, forecasting, reading, updating
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.inputs import SeriesProblems
@@ -21,12 +21,12 @@ from jaxssm.models.batch.outliers import (
     find_dominated_series,
 )
 from jaxssm.models.common import tables
-from jaxssm.models.common.dominance import OutlierWarning
 from jaxssm.models.common.fit import Setup
+from jaxssm.models.common.outlier_treatment import OutlierWarning
 from jaxssm.programs import limits
 
 if TYPE_CHECKING:
-    from jaxssm.models.batch.engine import Fits
+    from jaxssm.models.batch.engine import BatchFits
     from jaxssm.models.batch.posteriors import PosteriorRows
     from jaxssm.models.common.result import Result
 
@@ -43,7 +43,9 @@ def _warn_of_series(
     """Warns that so many series `predicate`, names them, and quotes the first one's problem."""
     if not problems:
         return
-    listed_names = [quoted(names, series) for series in list(problems)[:_MAX_LISTED_NAMES]]
+    listed_names = [
+        format_series_name(names, series) for series in list(problems)[:_MAX_LISTED_NAMES]
+    ]
     if len(problems) > _MAX_LISTED_NAMES:
         listed_names.append("…")
     first_name = listed_names[0]
@@ -63,7 +65,7 @@ class Batch(Mapping):
         names: the names of the series, in the order in which they first came.
     """
 
-    def __init__(self, grouping: Grouping, rows: "Fits | PosteriorRows") -> None:
+    def __init__(self, grouping: Grouping, rows: "BatchFits | PosteriorRows") -> None:
         self.model = grouping.model
         self.names = grouping.inputs.panel.names
         self._grouping = grouping
@@ -139,7 +141,7 @@ class Batch(Mapping):
 
     def _find_dominated_series(self) -> np.ndarray:
         """Returns the fitted series that a few values dominate, if the model is Gaussian."""
-        if self.model._outlier_remedy is None or not self.model._knows_code:
+        if self.model._outlier_remedy is None or not self.model._has_code:
             return np.zeros(0, int)
         series = find_dominated_series(self.model, self._grouping.inputs)
         if len(series) and self._grouping.groups[0].engine.workload.is_gaussian:
@@ -169,7 +171,7 @@ class Batch(Mapping):
         """Returns the columns of the parameters, (series, size), by their labels in a table."""
         shapes, axes = self._grouping.labels
         columns: dict[str, np.ndarray] = {}
-        for name, parameter in Space({}, dict(shapes)).by_name(values).items():
+        for name, parameter in Space({}, dict(shapes)).split_by_name(values).items():
             dims_and_sizes = zip(axes.dims.get(name, ()), parameter.shape[1:], strict=True)
             coordinates = [
                 axes.coords.get(dim, range(size))
@@ -177,7 +179,7 @@ class Batch(Mapping):
                 if "series" not in dim
             ]
             elements = parameter.reshape(len(parameter), -1).T
-            columns |= zip(tables.labels(name, coordinates), elements, strict=True)
+            columns |= zip(tables.label_elements(name, coordinates), elements, strict=True)
         return columns
 
     def __repr__(self) -> str:
@@ -207,7 +209,8 @@ class Batch(Mapping):
             series = int(np.argmin(converged))
             frames.warn(
                 f"{np.sum(~converged)} of {len(self)} series have not converged. The batch's "
-                f"status says why. For {quoted(self.names, series)}: {self.status.iloc[series]}",
+                f"status says why. For {format_series_name(self.names, series)}: "
+                f"{self.status.iloc[series]}",
                 convergence_category,
             )
 
@@ -217,7 +220,7 @@ class Batch(Mapping):
 
     def _quote_first(self, problems: SeriesProblems) -> str:
         series, problem = next(iter(problems.items()))
-        return f"For {quoted(self.names, series)}: {problem}"
+        return f"For {format_series_name(self.names, series)}: {problem}"
 
     def forecast(self, steps: int, *, prob: float = 0.9, **known: object) -> pd.DataFrame:
         """Forecasts each series from its own last date.
@@ -234,7 +237,7 @@ class Batch(Mapping):
             "upper". A series that has no forecast has NaN, and is named in a warning.
         """
         steps = as_count("steps", steps)
-        tables.tails(prob)  # It raises unless prob is a probability.
+        tables.band_probabilities(prob)  # It raises unless prob is a probability.
         request = f"A forecast of {steps:,} steps for {len(self):,} series"
         limits.check_memory(request, 8 * steps * len(self), "Take fewer steps.")
         inputs, regressor_problems = reading.read_for_forecast(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxssm.labelled.rounding import is_rounding_error
 from jaxssm.models.batch.inputs import BatchInputs, SeriesProblems
-from jaxssm.models.common.blind_spots import count_by_season, whole_periods
+from jaxssm.models.common.blind_spots import count_by_season, whole_seasonal_periods
 
 if TYPE_CHECKING:
     from jaxssm.models.common.model import Model
@@ -52,7 +52,7 @@ def flag_missing_regressors(inputs: BatchInputs) -> BatchInputs:
         is_observed = ~np.isnan(block_inputs.panel.y.window(length))
         for key, rows in block_inputs.regressors.items():
             values = rows.window(length).reshape(len(block), length, -1)
-            is_needed = is_in_sample if inputs.sources[key].needed == "always" else is_observed
+            is_needed = is_in_sample if inputs.sources[key].required_in == "always" else is_observed
             is_infinite = np.isinf(values) & is_in_sample[..., None]
             is_missing = is_infinite | (np.isnan(values) & is_needed[..., None])
             for position in np.flatnonzero(is_missing.any(axis=(1, 2))):
@@ -73,7 +73,7 @@ def find_gaps_in_regressors(inputs: BatchInputs) -> Iterator[int]:
 def find_series_to_check(model: "Model", inputs: BatchInputs) -> np.ndarray:
     """Returns the series that the model's own check of its data might refuse or change."""
     num_series = len(inputs.lengths)
-    min_observed = model._least_rows
+    min_observed = model._min_observations
     if min_observed is None:
         return np.arange(num_series)
     needs_check = np.zeros(num_series, bool)
@@ -88,7 +88,7 @@ def find_series_to_check(model: "Model", inputs: BatchInputs) -> np.ndarray:
 def count_unseen_seasons(model: "Model", inputs: BatchInputs, series: np.ndarray) -> np.ndarray:
     """Returns, for each of some series, how many of the model's seasons have no value."""
     counts = np.zeros(len(inputs.lengths), int)
-    periods = whole_periods(model.seasonal_periods, inputs.lengths.max())
+    periods = whole_seasonal_periods(model.seasonal_periods, inputs.lengths.max())
     if periods and np.isnan(inputs.panel.y.values).any():
         for block in inputs.split_into_blocks(series):
             lengths = inputs.lengths[block]
@@ -127,7 +127,7 @@ def find_dropped_columns(model: "Model", inputs: BatchInputs) -> DroppedColumns:
     engine_type = model._batch_engine()
     lacks_intercept = np.full(len(inputs.lengths), not engine_type.has_intercept(model))
     dropped = {}
-    for key in engine_type.removable_keys(model):
+    for key in engine_type.list_removable_keys(model):
         minima, maxima = _find_ranges(inputs, key)
         is_constant = minima == maxima
         could_be_intercept = is_constant & (maxima != 0)

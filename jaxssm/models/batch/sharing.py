@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.fit.space import Space, joined
+from jaxssm.fit.space import Space, flatten_parameters
 from jaxssm.models.batch.inputs import BatchInputs
 from jaxssm.models.common.fit import Setup
-from jaxssm.models.common.parameter import space_of
-from jaxssm.programs.stacks import stacks_of
+from jaxssm.models.common.parameter import build_parameter_space
+from jaxssm.programs.stacks import stack_by_structure
 
 _NUM_EVENLY_SPACED = 16  # series in the sample, beside the extremes
 _TRIAL_FACTOR = 4.0  # by which the data are scaled, to see how a start follows
@@ -69,7 +69,7 @@ def survey_series(inputs: BatchInputs) -> BatchSurvey:
 
 def are_equal(trees: Sequence[object]) -> bool:
     """Returns whether some pytrees all have the same structure and the same arrays."""
-    stacks = stacks_of(trees)
+    stacks = stack_by_structure(trees)
     return len(stacks) == 1 and not stacks[0].differing
 
 
@@ -93,17 +93,17 @@ def infer_starts(make_setup: Callable[[int], Setup], survey: BatchSurvey) -> Sha
     """
     scales, sample = survey
     setups = [make_setup(series) for series in sample]
-    spaces = [space_of(setup.parameters) for setup in setups]
+    spaces = [build_parameter_space(setup.parameters) for setup in setups]
     space = spaces[0]
     if not space.shapes or not are_equal(spaces):
         return None
-    sample_starts = np.array([joined(setup.start) for setup in setups], float)
+    sample_starts = np.array([flatten_parameters(setup.start) for setup in setups], float)
     first_start = sample_starts[0]
     if len(sample) == len(scales):
         return SharedStarts(space, sample_starts)
     if (sample_starts == first_start).all():
         return SharedStarts(space, np.tile(first_start, (len(scales), 1)))
-    is_positive = space.kinds().is_log
+    is_positive = space.coordinate_flags().is_log
     has_coordinate_per_value = len(is_positive) == len(first_start)
     if not has_coordinate_per_value or (sample_starts != first_start)[:, ~is_positive].any():
         return None
@@ -111,7 +111,9 @@ def infer_starts(make_setup: Callable[[int], Setup], survey: BatchSurvey) -> Sha
     # The rule is log start = intercept + power × log scale. Scaling one series shows the powers.
     first_setup = setups[0]
     scaled_inputs = first_setup.inputs._replace(frame=_TRIAL_FACTOR * first_setup.inputs.frame)
-    scaled_start = joined(Setup(first_setup.model, scaled_inputs, first_setup.traces).start)
+    scaled_start = flatten_parameters(
+        Setup(first_setup.model, scaled_inputs, first_setup.traces).start
+    )
     powers = np.log(scaled_start[is_positive] / first_start[is_positive]) / np.log(_TRIAL_FACTOR)
     intercepts = np.log(sample_starts[:, is_positive]) - np.outer(np.log(scales[sample]), powers)
     median_intercepts = np.median(intercepts, axis=0)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import calendars, dates, foreign, frames, long_frames, panels, timelines
-from jaxssm.labelled.calendars import shown
-from jaxssm.labelled.long_frames import Rows
-from jaxssm.labelled.panels import Cells, ManySeries, Panel, quoted
+from jaxssm.labelled.calendars import format_label
+from jaxssm.labelled.long_frames import RowKeys
+from jaxssm.labelled.panels import Cells, ManySeries, Panel, format_series_name
 from jaxssm.labelled.ragged import Ragged
 from jaxssm.labelled.timelines import Timeline
 from jaxssm.models.batch import outliers, reading, screening
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class _NewRows(NamedTuple):
     """The data of an update, with a row for each value."""
 
-    rows: Rows  # the series' name and the time of each
+    rows: RowKeys  # the series' name and the time of each
     values: np.ndarray
     other_columns: pd.DataFrame | None = None  # of a long frame
 
@@ -38,14 +38,14 @@ class _RowLocations(NamedTuple):
 
 def _make_no_series_error(panel: Panel) -> ValueError:
     return ValueError(
-        f"data has none of the series, such as {quoted(panel.names, 0)}. Name its series as in the "
-        "fit."
+        f"data has none of the series, such as {format_series_name(panel.names, 0)}. Name its "
+        "series as in the fit."
     )
 
 
 def _read_listed_rows(panel: Panel, data: ManySeries) -> _NewRows:
     """Reads a dict or a list of series. Values without labels follow their series' last."""
-    names, new_series = panels.by_name(data)
+    names, new_series = panels.split_names_and_series(data)
     if not isinstance(data, Mapping):
         if len(new_series) != len(panel.names):
             raise ValueError(
@@ -55,14 +55,16 @@ def _read_listed_rows(panel: Panel, data: ManySeries) -> _NewRows:
         names = panel.names
     all_values, all_labels = [], []
     for series, new_data in zip(panel.names.get_indexer(names), new_series, strict=True):
-        values, labels = panels.one_series([new_data] if np.isscalar(new_data) else new_data)
-        if series < 0 or panel.timeline.number[series] < 0:  # It is new, or was never readable.
+        values, labels = panels.read_one_series([new_data] if np.isscalar(new_data) else new_data)
+        if (
+            series < 0 or panel.timeline.calendar_number[series] < 0
+        ):  # It is new, or was never readable.
             all_values.append(values[:0])
             continue
         if labels is None:
-            labels = calendars.following(panel.frame_of(series).index, len(values))
+            labels = calendars.continue_index(panel.frame_of(series).index, len(values))
         else:
-            column = panels.column_of(panel.names[series])
+            column = panels.build_column_index(panel.names[series])
             new_frame = pd.DataFrame(values, dates.as_index(labels), column)
             frames.check_not_renumbered(panel.frame_of(series), new_frame)
             labels = new_frame.index
@@ -72,8 +74,8 @@ def _read_listed_rows(panel: Panel, data: ManySeries) -> _NewRows:
         raise _make_no_series_error(panel)
     times = all_labels[0].append(all_labels[1:])
     name_of_row = np.repeat(np.arange(len(names)), list(map(len, all_values)))
-    distinct_times, time_of_row = long_frames.sorted_labels(times, np.arange(len(times)))
-    rows = Rows(names, name_of_row, distinct_times, time_of_row)
+    distinct_times, time_of_row = long_frames.sort_labels(times, np.arange(len(times)))
+    rows = RowKeys(names, name_of_row, distinct_times, time_of_row)
     return _NewRows(rows, np.concatenate(all_values))
 
 
@@ -83,39 +85,42 @@ def _read_wide_rows(panel: Panel, data: pd.DataFrame) -> _NewRows:
     if not panel.names.isin(data.columns).any():
         nor_ids = "" if columns.id is None else f", nor the ids' column {columns.id!r}"
         raise ValueError(
-            f"data has no column for any series, such as {quoted(panel.names, 0)}{nor_ids}. Lay it "
-            "out as for the fit."
+            "data has no column for any series, such as "
+            f"{format_series_name(panel.names, 0)}{nor_ids}. Lay it out as for the fit."
         )
-    frame = panels.wide_frame(data, columns._replace(time=None) if columns.id else columns)
+    frame = panels.read_wide_frame(data, columns._replace(time=None) if columns.id else columns)
     example = int(np.argmax(panel.names.isin(frame.columns)))
     frames.check_not_renumbered(panel.frame_of(example), frame[[panel.names[example]]])
-    rows, values = panels.wide_rows(frame)
+    rows, values = panels.melt_wide_frame(frame)
     return _NewRows(rows, values)
 
 
 def _read_new_rows(panel: Panel, data: ManySeries, regressor_columns: list[Hashable]) -> _NewRows:
     if long_frames.has_ids(data, panel.columns):
-        rows, other_columns, _, values = panels.long_values(data, panel.columns, regressor_columns)
+        rows, other_columns, _, values = panels.read_long_values(
+            data, panel.columns, regressor_columns
+        )
         return _NewRows(rows, values, other_columns)
     if isinstance(data, pd.DataFrame):
         return _read_wide_rows(panel, data)
     return _read_listed_rows(panel, data)
 
 
-def _warn_of_unused(rows: Rows, is_new_name: np.ndarray, early_rows: np.ndarray) -> None:
+def _warn_of_unused(rows: RowKeys, is_new_name: np.ndarray, early_rows: np.ndarray) -> None:
     """Warns of series that are not in the batch, and of rows from before their series' start."""
     if is_new_name.any():
-        name = quoted(rows.names, np.argmax(is_new_name))
+        name = format_series_name(rows.names, np.argmax(is_new_name))
         frames.warn(
             f"{is_new_name.sum()} series, such as {name}, were not in the fit, and are left out. "
             "Fit them as a batch of their own."
         )
     if len(early_rows):
         row = early_rows[0]
-        name = quoted(rows.names, rows.series[row])
+        name = format_series_name(rows.names, rows.series[row])
         frames.warn(
             f"{len(early_rows)} values from before their series' start are left out, such as that "
-            f"of {name} at {shown(rows.labels[rows.times[row]])}. To use them, fit the batch again."
+            f"of {name} at {format_label(rows.labels[rows.times[row]])}. To use them, fit the "
+            "batch again."
         )
 
 
@@ -136,34 +141,34 @@ def _add_fitted_columns(
 def _is_before_calendar(panel: Panel, series: np.ndarray, labels: pd.Index) -> np.ndarray:
     """Returns whether each label comes before the first period of its series' calendar."""
     is_before = np.zeros(len(series), bool)
-    calendar_numbers = panel.timeline.number[series]
+    calendar_numbers = panel.timeline.calendar_number[series]
     for number in np.unique(calendar_numbers):
         calendar = panel.timeline.calendars[number]
         is_on_calendar = calendar_numbers == number
-        comparable = frames.like(labels[is_on_calendar], calendar)
+        comparable = frames.match_labels(labels[is_on_calendar], calendar)
         if calendars.is_ordered(calendar) and comparable.dtype.kind == calendar.dtype.kind:
             is_before[is_on_calendar] = comparable < calendar[0]
     return is_before
 
 
-def _locate_rows(panel: Panel, rows: Rows, values: np.ndarray) -> _RowLocations:
+def _locate_rows(panel: Panel, rows: RowKeys, values: np.ndarray) -> _RowLocations:
     """Finds the series and the period of each new row, and warns of rows that are left out."""
     series_of_name = panel.names.get_indexer(rows.names)  # −1 for a name that is unknown
     if (series_of_name < 0).all():
         raise _make_no_series_error(panel)
     series = series_of_name[rows.series]
     problems = {}
-    for name_number, time in timelines.repeats_in(rows).items():
+    for name_number, time in timelines.find_repeated_times(rows).items():
         if series_of_name[name_number] >= 0:
             problems[int(series_of_name[name_number])] = f"It has two rows for {time}."
     timeline, is_located, periods = timelines.locate_rows(panel.timeline, series, rows)
-    has_value = (series >= 0) & (timeline.number[series] >= 0) & ~np.isnan(values)
+    has_value = (series >= 0) & (timeline.calendar_number[series] >= 0) & ~np.isnan(values)
     off_calendar = np.flatnonzero(has_value & ~is_located)
     is_early = _is_before_calendar(
         panel, series[off_calendar], rows.labels[rows.times[off_calendar]]
     )
     for row in off_calendar[~is_early]:
-        time = shown(rows.labels[rows.times[row]])
+        time = format_label(rows.labels[rows.times[row]])
         problems[int(series[row])] = f"{time} is not one of its periods."
     before_series = np.flatnonzero(has_value & is_located & (periods < 0))
     _warn_of_unused(rows, series_of_name < 0, np.append(before_series, off_calendar[is_early]))
@@ -179,11 +184,11 @@ def _merge_values(panel: Panel, cells: Cells, values: np.ndarray, absent: str) -
     old_y = panel.y
     lengths = np.zeros(len(panel.names), int)
     np.maximum.at(lengths, cells.series, cells.periods + 1)
-    y = old_y.revised_by(Ragged.of_cells(cells.series, cells.periods, values, lengths))
+    y = old_y.revise_with(Ragged.from_cells(cells.series, cells.periods, values, lengths))
     if absent == "zero":
-        filled_lengths = panels.counts_with_zeros(panel.timeline, y)
+        filled_lengths = panels.count_zero_filled_periods(panel.timeline, y)
         zeros = Ragged(np.zeros(filled_lengths.max()), 0 * filled_lengths, filled_lengths)
-        y = zeros.blanked_before(old_y.counts).revised_by(y)
+        y = zeros.blank_before(old_y.counts).revise_with(y)
         # A new row that holds NaN is a gap, and not a zero.
         is_added = cells.periods >= old_y.counts[cells.series]
         positions = y.starts[cells.series] + cells.periods
@@ -226,7 +231,7 @@ def update_inputs(
         new_inputs, regressor_problems = reading.add_later_regressors(
             model, inputs._replace(panel=panel), num_added, options, cells
         )
-    new_panel = panels.with_infinities_named(new_inputs.panel._replace(y=y))
+    new_panel = panels.record_infinities(new_inputs.panel._replace(y=y))
     new_inputs = new_inputs._replace(panel=new_panel)
     new_inputs = new_inputs.with_problems(locations.problems | regressor_problems)
     new_inputs = screening.flag_missing_regressors(new_inputs)

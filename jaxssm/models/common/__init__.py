@@ -11,7 +11,8 @@ The model:
 The steps of a fit, in order:
 
 - `inputs.py`: matches the regressors to the periods of the data.
-- `extremes.py`, `dominance.py`: find outliers that would dominate a fit, and treat them.
+- `outlier_detection.py`, `outlier_treatment.py`: find outliers that would dominate a fit, and treat
+  them.
 - `blind_spots.py`, `pinning.py`: find the periods that the data cannot determine.
 - `specification.py`: puts a model and its data into the form that compiled programs take.
 - `estimation.py`: maximum likelihood. `sampling.py`, `mixing.py`: MCMC and its diagnostics.
@@ -20,11 +21,12 @@ The steps of a fit, in order:
 The result:
 
 - `result.py`, `likelihood_result.py`: the public classes.
-- `stored.py`, `paths.py`, `forecasting.py`, `checking.py`, `responses.py`, `weighing.py`: their
-  bases, one for each group of methods.
+- `stored.py`, `paths.py`, `forecasting.py`, `result_checks.py`, `responses.py`,
+  `model_evidence.py`: their bases, one for each group of methods.
 - `state_programs.py`: the compiled programs behind those methods.
-- `tables.py`, `intervals.py`, `criteria.py`, `residual_tests.py`, `predictive.py`, `explosions.py`:
-  tables of bands, confidence intervals, AIC and BIC, tests, scores and warnings about forecasts.
+- `tables.py`, `intervals.py`, `criteria.py`, `residual_tests.py`, `forecast_scores.py`,
+  `explosions.py`: tables of bands, confidence intervals, AIC and BIC, tests, scores and warnings
+  about forecasts.
 - `backtest.py`: forecasts from many past origins.
 
 This folder may import `models/batch`, `plots`, `blocks`, and every layer below them, from `fit`

@@ -13,9 +13,9 @@ from jaxssm import plots
 from jaxssm.aliases import DateInput
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, dates, frames
-from jaxssm.models.common import dominance, tables
+from jaxssm.models.common import outlier_treatment, tables
 from jaxssm.models.common.inputs import Future, Inputs
-from jaxssm.models.common.tables import Columns
+from jaxssm.models.common.tables import BandColumns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,10 +112,10 @@ class Backtest:
         if horizon not in scores.index:
             raise ValueError(f"horizon must be from 1 to {scores.index[-1]}, not {horizon!r}.")
         actual = self._values_of(series)
-        return plots.backtest_panels(actual, forecasts, scores, horizon, self.prob)
+        return plots.plot_backtest(actual, forecasts, scores, horizon, self.prob)
 
 
-class Plan(NamedTuple):
+class BacktestPlan(NamedTuple):
     """The arguments of `Model.backtest`. A `refit` of zero fits only at the first origin."""
 
     steps: int
@@ -126,11 +126,11 @@ class Plan(NamedTuple):
     season: int
 
     @classmethod
-    def checked(
+    def from_arguments(
         cls, steps: int, every: int, window: int | None, refit: bool | int, prob: float, season: int
-    ) -> "Plan":
+    ) -> "BacktestPlan":
         """Returns the plan of the user's arguments, or raises if one of them is not valid."""
-        tables.tails(prob)  # It raises unless prob is a probability.
+        tables.band_probabilities(prob)  # It raises unless prob is a probability.
         return cls(
             as_count("steps", steps),
             as_count("every", every),
@@ -151,7 +151,7 @@ def _position_of_date(index: pd.Index, start: DateInput) -> int | None:
         if not calendars.is_dated(index):
             return None
     try:
-        label = frames.like(dates.as_index([start]), index)[0]
+        label = frames.match_labels(dates.as_index([start]), index)[0]
         if isinstance(label, pd.Period):
             has_periods = isinstance(index, pd.PeriodIndex)
             label = label.asfreq(index.freq, "start") if has_periods else label.start_time
@@ -173,7 +173,9 @@ def is_label(index: pd.Index, start: int | np.integer) -> bool:
     return bool(index.dtype.kind in "iu" and index[0] > 1 and start in index)
 
 
-def first_forecast(index: pd.Index, start: DateInput | np.integer, may_count: bool = True) -> int:
+def find_first_forecast(
+    index: pd.Index, start: DateInput | np.integer, may_count: bool = True
+) -> int:
     """Returns the position of the first period to forecast.
 
     Args:
@@ -219,7 +221,7 @@ def naive_errors(y: np.ndarray, season: int) -> np.ndarray:
 
 def _varying_columns(inputs: Inputs, key: Hashable) -> np.ndarray:
     """Returns a mask of the columns of one key's regressors that vary over the rows with data."""
-    rows = inputs.known[key][inputs.frame.notna().to_numpy().any(axis=1)]
+    rows = inputs.regressors[key][inputs.frame.notna().to_numpy().any(axis=1)]
     varies = np.fmax.reduce(rows) > np.fmin.reduce(rows)
     return np.atleast_1d(varies.any(axis=tuple(range(rows.ndim - 2))))
 
@@ -227,7 +229,8 @@ def _varying_columns(inputs: Inputs, key: Hashable) -> np.ndarray:
 def _idle_columns(inputs: Inputs, sample: Inputs) -> dict[Hashable, np.ndarray]:
     """Returns masks of the regressors' columns that vary in the data, but not yet in a sample."""
     return {
-        key: _varying_columns(inputs, key) & ~_varying_columns(sample, key) for key in inputs.known
+        key: _varying_columns(inputs, key) & ~_varying_columns(sample, key)
+        for key in inputs.regressors
     }
 
 
@@ -241,33 +244,35 @@ def _fit_span(
         The result, and the inputs of the model that was fitted, over all the periods.
     """
     try:
-        return fit(model, inputs.rows(span)), inputs
+        return fit(model, inputs.select_periods(span)), inputs
     except ValueError:
-        idle_columns = _idle_columns(inputs, inputs.rows(span))
+        idle_columns = _idle_columns(inputs, inputs.select_periods(span))
         if not any(is_idle.any() for is_idle in idle_columns.values()):
             raise
-    smaller_model, smaller_inputs = model._without(inputs, idle_columns)
-    result = fit(smaller_model, smaller_inputs.rows(span))
+    smaller_model, smaller_inputs = model._drop_regressors(inputs, idle_columns)
+    result = fit(smaller_model, smaller_inputs.select_periods(span))
     frames.warn("Regressors that had not varied yet were left out.", RuntimeWarning)
     return result, smaller_inputs
 
 
 def _apply_to_sample(result: "Result", sample: Inputs, masks_outliers: bool) -> "Result":
     """Returns the result of a later sample at the parameters of an earlier fit."""
-    sample = result.model._checked(sample)
+    sample = result.model._validate_inputs(sample)
     if masks_outliers:
-        sample = dominance.treated(result.model, sample, "missing").inputs
-    return result._given(sample)
+        sample = outlier_treatment.treat_outliers(result.model, sample, "missing").inputs
+    return result._condition_on(sample)
 
 
-def _score_origin(result: "Result", inputs: Inputs, span: slice, plan: Plan) -> Columns:
+def _score_origin(result: "Result", inputs: Inputs, span: slice, plan: BacktestPlan) -> BandColumns:
     """Forecasts the periods after a span, and returns the table's columns for that origin, each
     with a value for every horizon and series."""
     frame = inputs.frame
     end = span.stop
     actual = frame.to_numpy()[end : end + plan.steps]
     first_row = end - len(result.data)  # The model may have dropped rows at the span's start.
-    regressors = {key: rows[first_row : end + plan.steps] for key, rows in inputs.known.items()}
+    regressors = {
+        key: rows[first_row : end + plan.steps] for key, rows in inputs.regressors.items()
+    }
     future = Future(frame.index[end : end + plan.steps], regressors)
     forecast = result._forecast_columns(future, plan.prob, actual)
     result._warn_of_explosion(future, forecast)
@@ -300,7 +305,7 @@ def _report_failures(failures: dict[str, Exception], has_forecasts: bool) -> Non
     )
 
 
-def _tabulate_forecasts(origin_columns: list[Columns], frame: pd.DataFrame) -> pd.DataFrame:
+def _tabulate_forecasts(origin_columns: list[BandColumns], frame: pd.DataFrame) -> pd.DataFrame:
     """Joins what `_score_origin` gave for each origin into `Backtest.forecasts`, with the data's
     labels in place of positions."""
     columns = {}
@@ -314,12 +319,12 @@ def _tabulate_forecasts(origin_columns: list[Columns], frame: pd.DataFrame) -> p
     return pd.DataFrame(labels | columns, index)
 
 
-def run(
+def run_backtest(
     model: "Model",
     inputs: Inputs,
     fit: _FitFunction,
     start: DateInput,
-    plan: Plan,
+    plan: BacktestPlan,
     progress_bar: bool,
     masks_outliers: bool,
 ) -> Backtest:
@@ -330,8 +335,8 @@ def run(
         masks_outliers: whether an origin that is not refitted takes its outliers as missing.
     """
     frame = inputs.frame
-    with inputs.reading_dates():
-        ends = range(first_forecast(frame.index, start), len(frame), plan.every)
+    with inputs.use_date_forms():
+        ends = range(find_first_forecast(frame.index, start), len(frame), plan.every)
     if plan.window is not None and plan.window > ends[0]:
         raise ValueError(
             f"window is {plan.window}, but there are only {ends[0]} periods before start. Take a "
@@ -346,16 +351,18 @@ def run(
         origin = frame.index[end - 1]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            warnings.simplefilter("always", dominance.OutlierWarning)
+            warnings.simplefilter("always", outlier_treatment.OutlierWarning)
             try:
                 if last_fit is None or (plan.refit and i % plan.refit == 0):
                     last_fit, model_inputs = _fit_span(model, inputs, span, fit)
                     result = last_fit
                 else:
-                    result = _apply_to_sample(last_fit, model_inputs.rows(span), masks_outliers)
+                    result = _apply_to_sample(
+                        last_fit, model_inputs.select_periods(span), masks_outliers
+                    )
                 origin_columns.append(_score_origin(result, model_inputs, span, plan))
             except (ValueError, FloatingPointError) as error:
-                failures[calendars.shown(origin)] = error
+                failures[calendars.format_label(origin)] = error
         if caught:
             first_warnings.append(f"at {origin}: {caught[0].message}")
     if failures:

@@ -12,9 +12,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxssm.labelled.calendars import is_dated, shown
-from jaxssm.models.common.inputs import Inputs, Known
-from jaxssm.models.common.tables import Columns
+from jaxssm.labelled.calendars import format_label, is_dated
+from jaxssm.models.common.inputs import Inputs, RegressorArrays
+from jaxssm.models.common.tables import BandColumns
 
 # The kinds of blind spot.
 UNSEEN = "unseen"  # It has no values.
@@ -39,7 +39,7 @@ class SeasonSpot(NamedTuple):
     period: int
     first_row: int
 
-    def mark_rows(self, num_rows: int, regressors: Known) -> np.ndarray:
+    def mark_rows(self, num_rows: int, regressors: RegressorArrays) -> np.ndarray:
         """Returns a mask of its rows, among so many from the start of the data."""
         return np.arange(num_rows) % self.period == self.first_row
 
@@ -53,7 +53,7 @@ class SeasonSpot(NamedTuple):
                 phrase = phrases[self.first_row]
                 if np.array_equal(phrases == phrase, self.mark_rows(len(phrases), {})):
                     return phrase
-        return f"at {shown(index[self.first_row])} and every {self.period} periods after"
+        return f"at {format_label(index[self.first_row])} and every {self.period} periods after"
 
 
 class DummySpot(NamedTuple):
@@ -69,7 +69,7 @@ class DummySpot(NamedTuple):
     column: int
     sign: float
 
-    def mark_rows(self, num_rows: int, regressors: Known) -> np.ndarray:
+    def mark_rows(self, num_rows: int, regressors: RegressorArrays) -> np.ndarray:
         """Returns a mask of its rows, among so many from the start of the data."""
         columns = _columns_for_series(regressors[self.key], self.series)
         return columns[:num_rows, self.column] * self.sign > 0
@@ -78,7 +78,7 @@ class DummySpot(NamedTuple):
         """Returns a phrase for its rows, which names the regressor."""
         source = inputs.sources[self.key]
         label = source.name
-        if inputs.known[self.key].ndim > 1:
+        if inputs.regressors[self.key].ndim > 1:
             label = f"regressor {source.rows.names[self.column]!r}"
         return f"where {label} is not zero"
 
@@ -93,7 +93,7 @@ def _columns_for_series(rows: np.ndarray, series: int) -> np.ndarray:
     return rows.reshape(len(rows), -1)
 
 
-def whole_periods(seasonal_periods: Sequence[float], num_rows: int) -> list[int]:
+def whole_seasonal_periods(seasonal_periods: Sequence[float], num_rows: int) -> list[int]:
     """Returns the periods that are whole numbers and recur within so many rows, shortest first."""
     return sorted(
         {
@@ -116,8 +116,8 @@ def _find_dummy_spots(
     """Yields the regressors of one sign that are zero wherever the series has a counterexample,
     which is a count that is not of this kind."""
     is_observed = inputs.frame.iloc[:, series].notna().to_numpy()
-    for key, rows in inputs.known.items():
-        if inputs.sources[key].needed != "rows":
+    for key, rows in inputs.regressors.items():
+        if inputs.sources[key].required_in != "rows":
             continue
         for column, x in enumerate(_columns_for_series(rows, series).T):
             signs = np.unique(np.sign(x[is_observed & (x != 0)]))
@@ -135,13 +135,13 @@ def find_candidates(
     counterexamples = {UNSEEN: is_observed}
     if may_be_counts:
         counterexamples[ZERO] = is_observed & (y != 0)
-        if "trials" in inputs.known and inputs.sources["trials"].persists:
-            counterexamples[FULL] = is_observed & (y != inputs.known["trials"].T)
+        if "trials" in inputs.regressors and inputs.sources["trials"].carries_forward:
+            counterexamples[FULL] = is_observed & (y != inputs.regressors["trials"].T)
     spots: list[Spot] = []
     for kind, is_counterexample in counterexamples.items():
         if is_counterexample.all():
             continue
-        for period in whole_periods(seasonal_periods, y.shape[1]):
+        for period in whole_seasonal_periods(seasonal_periods, y.shape[1]):
             is_spot = count_by_season(is_counterexample, period) == 0
             if kind != UNSEEN:
                 is_spot &= count_by_season(is_observed, period) > 0
@@ -153,7 +153,9 @@ def find_candidates(
     return spots
 
 
-def mark_cells(spots: Sequence[Spot], shape: tuple[int, ...], regressors: Known) -> np.ndarray:
+def mark_cells(
+    spots: Sequence[Spot], shape: tuple[int, ...], regressors: RegressorArrays
+) -> np.ndarray:
     """Returns a mask (periods, series) of the spots' cells, from the first period of the data."""
     is_blind = np.zeros(shape, bool)
     for spot in spots:
@@ -178,7 +180,9 @@ class BlindSpots(NamedTuple):
         """Returns the spots of one kind."""
         return [spot for spot in self.spots if spot.kind == kind]
 
-    def values(self, shape: tuple[int, ...], regressors: Known) -> tuple[np.ndarray, np.ndarray]:
+    def mask_and_values(
+        self, shape: tuple[int, ...], regressors: RegressorArrays
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Returns a mask (periods, series) of the spots' cells, and the data's values there: the
         certain count, or NaN."""
         certain_counts = np.full(shape, np.nan)
@@ -210,11 +214,11 @@ def fill_draws(draws: np.ndarray, is_blind: np.ndarray, blind_values: np.ndarray
 
 
 def fill_columns(
-    columns: Columns,
+    columns: BandColumns,
     is_blind: np.ndarray,
     blind_values: np.ndarray,
     actual: np.ndarray | None = None,
-) -> Columns:
+) -> BandColumns:
     """Puts the values of the blind spots into bands, and into their scores for `actual` values.
 
     A certain count has no spread. Its CRPS is its absolute error, and its log score is zero if it

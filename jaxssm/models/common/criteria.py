@@ -45,11 +45,11 @@ def maximise_over_first_values(
     """
     from scipy.optimize import minimize_scalar  # It is slow to import.
 
-    estimates = result._point()
+    estimates = result._point_estimate()
     num_states = len(result._specification.layout.state_names)
     problem = result._problem()
     smoothing_problem = result._problem(2 * num_states**2)
-    with result._computing():
+    with result._use_float64():
         states = diffuse_states(jax.eval_shape(problem.__call__, estimates))
     if not len(states):
         return result.log_likelihood, result._blind_spots.num_infinite
@@ -58,7 +58,7 @@ def maximise_over_first_values(
         params = dict(estimates)
         if dispersion_name:
             params[dispersion_name] = dispersion_factor * estimates[dispersion_name]
-        with result._computing():
+        with result._use_float64():
             diffuse_log_likelihood = np.asarray(run(state_programs.log_likelihood, problem, params))
             first_state = run(state_programs.smoothed_moments, smoothing_problem, params).rows(0, 1)
         return -float(profile_likelihood(diffuse_log_likelihood, first_state.cov[0], states))

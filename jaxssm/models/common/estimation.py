@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm.aliases import AnyArray, ArrayInput, Params
+from jaxssm.fit.batch_search import search_many
+from jaxssm.fit.convergence import Status
 from jaxssm.fit.lanes import take
 from jaxssm.fit.likelihood import Likelihood
-from jaxssm.fit.many import search_many
 from jaxssm.fit.mle import maximise
-from jaxssm.fit.objective import Separate
+from jaxssm.fit.objective import PerProblemLoss
 from jaxssm.fit.plan import Workload
-from jaxssm.fit.search import Found
-from jaxssm.fit.space import Space, checked_parameters, joined
-from jaxssm.fit.verdict import Status
+from jaxssm.fit.search import SearchResult
+from jaxssm.fit.space import Space, check_starting_values, flatten_parameters
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.models.common import state_programs
 from jaxssm.models.common.fit import Estimate, Setup
-from jaxssm.models.common.parameter import space_of
+from jaxssm.models.common.parameter import build_parameter_space
 from jaxssm.models.common.specification import Problem
 from jaxssm.programs.cache import run
-from jaxssm.programs.stacks import stacks_of
+from jaxssm.programs.stacks import stack_by_structure
 from jaxssm.spec.restricted import Restricted
 
 
@@ -40,7 +40,7 @@ class SearchTask(NamedTuple):
 
     def start_vector(self) -> AnyArray:
         """Returns the starting values as one vector, at JAX's present precision."""
-        return joined(self.start).astype(jnp.result_type(float))
+        return flatten_parameters(self.start).astype(jnp.result_type(float))
 
 
 def starting_values(setup: Setup, init: Mapping[str, ArrayInput]) -> Params:
@@ -58,23 +58,27 @@ def starting_values(setup: Setup, init: Mapping[str, ArrayInput]) -> Params:
             raise ValueError(
                 f"init[{name!r}] has shape {np.shape(user_start)}: expected {start[name].shape}."
             ) from None
-    checked_start, _ = checked_parameters(start, space_of(setup.parameters).constraints)
+    checked_start, _ = check_starting_values(
+        start, build_parameter_space(setup.parameters).constraints
+    )
     return checked_start
 
 
 def build_task(setup: Setup, init: Mapping[str, ArrayInput]) -> SearchTask:
     """Returns the search for a model on its data, from its own starting values and `init`."""
     specification = setup.specification
-    if specification.layout.kind is Restricted:
+    if specification.layout.model_class is Restricted:
         raise TypeError("A Restricted model has no likelihood to maximise. Use fit.")
-    problem = specification.problem(specification.length(specification.periods))
+    problem = specification.problem(specification.padded_length(specification.periods))
     num_states = len(specification.layout.state_names)
     periods, num_series = problem.y.shape
     workload = Workload.of_sizes(1, periods, num_series, num_states, specification.is_gaussian)
-    return SearchTask(problem, space_of(setup.parameters), starting_values(setup, init), workload)
+    return SearchTask(
+        problem, build_parameter_space(setup.parameters), starting_values(setup, init), workload
+    )
 
 
-def raise_cause(setup: Setup, params: Params) -> None:
+def raise_likelihood_error(setup: Setup, params: Params) -> None:
     """Raises the error that says why there is no likelihood at these parameters, if the checks of
     the model and the data find one. Otherwise it returns."""
     specification = setup.specification
@@ -86,14 +90,14 @@ def raise_cause(setup: Setup, params: Params) -> None:
         log_likelihood(model, specification.inputs.frame)  # It is called only for its checks.
 
 
-def _to_estimate(space: Space, outcome: Found) -> Estimate:
+def _to_estimate(space: Space, outcome: SearchResult) -> Estimate:
     """Returns the outcome of a search, with its vectors split by the parameters' names."""
     dtype = jnp.result_type(float)
     return Estimate(
-        values=space.by_name(outcome.values.astype(dtype)),
-        errors=space.by_name(outcome.errors.astype(dtype)),
-        log_likelihood=-float(outcome.search.loss),
-        num_params=len(outcome.search.x),
+        values=space.split_by_name(outcome.values.astype(dtype)),
+        errors=space.split_by_name(outcome.std_errors.astype(dtype)),
+        log_likelihood=-float(outcome.end_state.loss),
+        num_params=len(outcome.end_state.x),
         status=Status(int(outcome.status)),
     )
 
@@ -112,23 +116,25 @@ def _fit_one(task: SearchTask, max_iterations: int) -> Estimate:
     return _to_estimate(task.space, outcome)
 
 
-def estimates(tasks: list[SearchTask], max_iterations: int) -> list[Estimate]:
+def run_search_tasks(tasks: list[SearchTask], max_iterations: int) -> list[Estimate]:
     """Maximises the likelihood of each task. Those that can share a program run side by side."""
     if len(tasks) <= 1 or not tasks[0].start:
         return [_fit_one(task, max_iterations) for task in tasks]
     likelihoods = [task.likelihood() for task in tasks]
     program_keys = []
     for task in tasks:
-        _, is_logarithm = task.space.kinds()
+        _, is_logarithm = task.space.coordinate_flags()
         program_keys.append((task.problem.y.shape, is_logarithm.tobytes()))
     estimates_by_index: dict[int, Estimate] = {}
-    for indices, template, arrays in stacks_of(likelihoods, program_keys):
+    for indices, template, arrays in stack_by_structure(likelihoods, program_keys):
         stack = [tasks[index] for index in indices]
         space = stack[0].space
         workload = stack[0].workload._replace(size=len(stack))
         data = np.stack([task.problem.y for task in stack]), arrays
         starts = np.stack([task.start_vector() for task in stack])
-        outcomes = search_many(Separate(template, space), data, starts, workload, max_iterations)
+        outcomes = search_many(
+            PerProblemLoss(template, space), data, starts, workload, max_iterations
+        )
         for lane, index in enumerate(indices):
             estimates_by_index[index] = _to_estimate(space, take(outcomes, lane))
     return [estimates_by_index[index] for index in range(len(tasks))]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.calendars import format_label
 from jaxssm.models.common.inputs import Future, Inputs
-from jaxssm.models.common.tables import Columns
+from jaxssm.models.common.tables import BandColumns
 
 # Multiples of the largest value in the data.
 _FAR = 3.0
@@ -19,14 +19,16 @@ def _largest_values(inputs: Inputs, future: Future) -> np.ndarray:
     y = np.abs(inputs.frame.to_numpy())
     largest = np.broadcast_to(np.fmax.reduce(y), (future.steps, y.shape[1]))
     for key, source in inputs.sources.items():
-        if source.persists:
-            exposures = np.where(inputs.known[key] > 0, inputs.known[key], np.nan)
+        if source.carries_forward:
+            exposures = np.where(inputs.regressors[key] > 0, inputs.regressors[key], np.nan)
             largest_rates = np.fmax.reduce(y / exposures)
-            largest = np.fmax(largest, largest_rates * future.known[key][-future.steps :])
+            largest = np.fmax(largest, largest_rates * future.regressors[key][-future.steps :])
     return largest
 
 
-def explain_explosion(inputs: Inputs, future: Future, columns: Columns, advice: str) -> str | None:
+def explain_explosion(
+    inputs: Inputs, future: Future, columns: BandColumns, advice: str
+) -> str | None:
     """Returns a warning about the first period whose forecast explodes, or None if none does.
 
     Args:
@@ -53,8 +55,8 @@ def explain_explosion(inputs: Inputs, future: Future, columns: Columns, advice: 
         )
     frame = inputs.frame
     return (
-        f"The forecast of {frame.columns[series]!r} explodes: at {shown(future.periods[step])} its "
-        f"mean is {mean[cell]:.3g}, its sd {sd[cell]:.3g} and its median "
-        f"{median[cell]:.3g}, where no value in the data passes "
+        f"The forecast of {frame.columns[series]!r} explodes: at "
+        f"{format_label(future.periods[step])} its mean is {mean[cell]:.3g}, its sd "
+        f"{sd[cell]:.3g} and its median {median[cell]:.3g}, where no value in the data passes "
         f"{frame.iloc[:, series].abs().max():.3g}. {cause} {advice}"
     )

@@ -15,8 +15,8 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from jaxssm.aliases import ArrayInput
+from jaxssm.fit.convergence import Status
 from jaxssm.fit.plan import Device
-from jaxssm.fit.verdict import Status
 from jaxssm.labelled import idata
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.parameter import Parameter
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
     from jaxssm.models.common.model import Model
 
-# One of ArviZ's groups. An `idata.Group` becomes a Dataset only when someone needs one.
-FitGroup: TypeAlias = "xr.Dataset | idata.Group"
+# One of ArviZ's groups. An `idata.DatasetParts` becomes a Dataset only when someone needs one.
+FitGroup: TypeAlias = "xr.Dataset | idata.DatasetParts"
 
 # What a file keeps of a model beside its arrays: its name, its settings and so on, as plain data.
 ModelDescription: TypeAlias = dict[str, Any]
@@ -47,13 +47,13 @@ class Axes(NamedTuple):
     dims: dict[str, list[str]]
     coords: dict[str, AxisLabels]
 
-    def group(
+    def make_group(
         self,
         frame: pd.DataFrame,
         arrays: Mapping[str, ArrayInput],
         leading: tuple[str, ...] = (),
         **attrs: object,
-    ) -> idata.Group:
+    ) -> idata.DatasetParts:
         """Labels some arrays with the periods and series of `frame`, in the order of `dims`.
 
         Args:
@@ -64,7 +64,7 @@ class Axes(NamedTuple):
         names = [name for name in [*self.dims, *arrays] if name in arrays]
         ordered_arrays = {name: np.asarray(arrays[name]) for name in names}
         coords = self.coords | data_labels
-        return idata.Group(ordered_arrays, self.dims, coords, leading, attrs)
+        return idata.DatasetParts(ordered_arrays, self.dims, coords, leading, attrs)
 
     def __or__(self, other: "Axes") -> "Axes":
         return Axes(self.dims | other.dims, self.coords | other.coords)
@@ -133,7 +133,7 @@ class Fit(NamedTuple):
     traces: TraceCache
 
 
-def stored_name(key: Hashable) -> str:
+def stored_regressor_name(key: Hashable) -> str:
     """Returns a regressor's name in the group "constant_data". That is its key, unless the key is
     not a string or is already the name of an axis."""
     if isinstance(key, str) and key not in ("time", "series"):
@@ -141,31 +141,33 @@ def stored_name(key: Hashable) -> str:
     return f"regressor {key}"
 
 
-def observed(inputs: Inputs, axes: Axes) -> dict[str, idata.Group]:
+def build_data_groups(inputs: Inputs, axes: Axes) -> dict[str, idata.DatasetParts]:
     """Returns the group "observed_data" with the data, and "constant_data" with any regressors."""
     frame = inputs.frame
-    regressors = {stored_name(key): rows for key, rows in inputs.known.items()}
-    groups = {"observed_data": Axes({"y": ["time", "series"]}, {}).group(frame, {"y": frame})}
+    regressors = {stored_regressor_name(key): rows for key, rows in inputs.regressors.items()}
+    groups = {"observed_data": Axes({"y": ["time", "series"]}, {}).make_group(frame, {"y": frame})}
     dims = {}
-    for key, rows in inputs.known.items():
-        name = stored_name(key)
+    for key, rows in inputs.regressors.items():
+        name = stored_regressor_name(key)
         default_dims = ["time", *(f"{name}_dim_{i}" for i in range(rows.ndim - 1))]
-        if inputs.sources[key].needed == "cells":
+        if inputs.sources[key].required_in == "cells":
             default_dims[1:2] = ["series"]
         declared_dims = axes.dims.get(name, [])
         is_declared = len(declared_dims) == rows.ndim and "time" in declared_dims
         dims[name] = declared_dims if is_declared else default_dims
     if regressors:
-        groups["constant_data"] = Axes(dims, axes.coords).group(frame, regressors)
+        groups["constant_data"] = Axes(dims, axes.coords).make_group(frame, regressors)
     return groups
 
 
 @contextlib.contextmanager
-def computing(dtype: DTypeLike, device: Device, num_series: int, num_states: int) -> Iterator[None]:
+def use_precision_and_device(
+    dtype: DTypeLike, device: Device, num_series: int, num_states: int
+) -> Iterator[None]:
     """Sets JAX's precision, and its default device to the one that suits a model of this size."""
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f'dtype must be "float64" or "float32", not {dtype!r}.')
-    chosen_device = devices.for_one_fit(device, num_series, num_states)
+    chosen_device = devices.choose_for_one_fit(device, num_series, num_states)
     is_double = bool(np.dtype(dtype) == np.float64)
     with jax.enable_x64(is_double), jax.default_device(chosen_device):
         yield

@@ -10,11 +10,11 @@ import pandas as pd
 from jaxssm.aliases import Params, PyTree
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import blind_spots, explosions, predictive, state_programs, tables
+from jaxssm.models.common import blind_spots, explosions, forecast_scores, state_programs, tables
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.paths import PathMethods
 from jaxssm.models.common.state_programs import Horizon
-from jaxssm.models.common.tables import Columns
+from jaxssm.models.common.tables import BandColumns
 from jaxssm.programs.lengths import shared_count
 
 if TYPE_CHECKING:
@@ -53,22 +53,24 @@ class ForecastMethods(PathMethods):
         """Maps a program such as `forecast_of_draw` over the starts of the forecast, and returns
         its arrays as (chains, draws, steps, …)."""
         steps = future.steps
-        periods = len(self._times)
+        periods = len(self._state_periods)
         # The steps are rounded up, so that forecasts of nearby lengths share a program.
         padded_steps = shared_count(steps)
-        problem = self._problem(future=future, spare=padded_steps - steps)
+        problem = self._problem(future=future, min_padding=padded_steps - steps)
         horizon = Horizon(np.int32(periods - 1), min(padded_steps, len(problem.y) - periods))
         fixed_params, draws = self._forecast_starts(future, seed, num_paths)
-        outputs = self._map(program, (problem, horizon, fixed_params), draws, seed)
+        outputs = self._map_draws(program, (problem, horizon, fixed_params), draws, seed)
         return jax.tree.map(lambda output: output[:, :, :steps], outputs)
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        """Draws future paths of the data, (chains, draws, steps, series). `count` is the number of
-        paths wanted after maximum likelihood, and None after MCMC."""
-        paths = self._run_ahead(state_programs.forecast_of_draw, future, seed, count)
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
+        """Draws future paths of the data, (chains, draws, steps, series). `num_paths` is the number
+        of paths wanted after maximum likelihood, and None after MCMC."""
+        paths = self._run_ahead(state_programs.forecast_of_draw, future, seed, num_paths)
         if self._is_non_gaussian:  # So far the paths are of the signal.
-            point = None if count is None else self._point()
-            (paths,) = self._observed("draw", paths, future, point, seed + 1)
+            point = None if num_paths is None else self._point_estimate()
+            (paths,) = self._observe_signals("draw", paths, future, point, seed + 1)
         return check_forecast(paths)
 
     def _read_num_paths(self, num_samples: int | None) -> int | None:
@@ -92,17 +94,17 @@ class ForecastMethods(PathMethods):
         check_options("The forecast", options, [*self.model._data_options, "num_samples"])
         num_paths = self._read_num_paths(options.pop("num_samples", None))
         self._check_horizon(as_count("steps", steps), num_paths or 1)
-        future = self._future(steps, **options)
-        with self._computing():
+        future = self._read_future(steps, **options)
+        with self._use_float64():
             paths = self._forecast_draws(future, as_count("seed", seed, 0), num_paths)
         paths = blind_spots.fill_draws(paths, *self._blind_cells(future))
         if self._is_non_gaussian:
             self._warn_of_explosion(future, self._bands_of_draws(paths, 0.9))
         coords = {
-            "time": idata.in_its_zone(future.periods, self.data.index),
+            "time": idata.to_storage_zone(future.periods, self.data.index),
             "series": self.data.columns,
         }
-        return idata.dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
+        return idata.build_dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
         """Returns bands for the periods after the data.
@@ -116,7 +118,7 @@ class ForecastMethods(PathMethods):
             A table of bands.
         """
         paths = self.sample_forecast(steps, **options).values
-        periods = calendars.following(self.data.index, steps)
+        periods = calendars.continue_index(self.data.index, steps)
         return tables.from_draws(paths, periods, self.data.columns, prob, self._is_discrete)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
@@ -124,37 +126,37 @@ class ForecastMethods(PathMethods):
         None if the model has no formula for it."""
         if self._specification.is_gaussian:
             means, variances = self._run_ahead(state_programs.forecast_moments_of_draw, future)
-            return predictive.normal_mixture(actual, means, variances)
+            return forecast_scores.normal_mixture_log_density(actual, means, variances)
         if not self._is_non_gaussian:  # It is a `Restricted`.
             return None
         signals = self._run_ahead(state_programs.forecast_of_draw, future)
-        (log_densities,) = self._observed("density", signals, future, y=actual)
-        return predictive.log_mean_exp(log_densities)
+        (log_densities,) = self._observe_signals("density", signals, future, y=actual)
+        return forecast_scores.log_mean_exp(log_densities)
 
-    def _bands_of_draws(self, draws: np.ndarray, prob: float) -> Columns:
+    def _bands_of_draws(self, draws: np.ndarray, prob: float) -> BandColumns:
         """Returns the bands of draws (chains, draws, steps, series), which may have overflowed."""
         pooled = draws.reshape(-1, *draws.shape[2:])
         with np.errstate(over="ignore", invalid="ignore"):
-            quantiles = tables.levels_of(pooled, prob, self._is_discrete)
+            quantiles = tables.band_quantiles(pooled, prob, self._is_discrete)
             statistics = pooled.mean(0), pooled.std(0), *quantiles
         return dict(zip(tables.STATISTICS, statistics, strict=True))
 
-    def _bands(self, future: Future, prob: float) -> Columns:
+    def _bands(self, future: Future, prob: float) -> BandColumns:
         """Returns the bands of the forecast, before its blind spots are filled in."""
-        with self._computing():
+        with self._use_float64():
             return self._bands_of_draws(self._forecast_draws(future, 0), prob)
 
-    def _bands_and_scores(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
+    def _bands_and_scores(self, future: Future, actual: np.ndarray, prob: float) -> BandColumns:
         """Returns the `_bands` of the forecast, with its scores for the `actual` values."""
-        with self._computing():
+        with self._use_float64():
             draws = self._forecast_draws(future, 0)
             log_scores = self._log_scores(future, actual)
         bands = self._bands_of_draws(draws, prob)
-        return bands | predictive.scores_of_draws(actual, draws, log_scores)
+        return bands | forecast_scores.scores_of_draws(actual, draws, log_scores)
 
     def _forecast_columns(
         self, future: Future, prob: float, actual: np.ndarray | None = None
-    ) -> Columns:
+    ) -> BandColumns:
         """Returns the bands, and the scores of any `actual` values, with the blind spots filled
         in."""
         if actual is None:
@@ -165,7 +167,7 @@ class ForecastMethods(PathMethods):
             return blind_spots.fill_columns(columns, *self._blind_cells(future), actual)
         return columns
 
-    def _explosion(self, future: Future, columns: Columns) -> str | None:
+    def _explain_explosion(self, future: Future, columns: BandColumns) -> str | None:
         """Returns a warning if the bands are far beyond the data, which only a `NonGaussian`
         gets."""
         if not self._is_non_gaussian:
@@ -173,7 +175,7 @@ class ForecastMethods(PathMethods):
         advice = self.model._explosion_advice
         return explosions.explain_explosion(self._inputs, future, columns, advice)
 
-    def _warn_of_explosion(self, future: Future, columns: Columns) -> None:
+    def _warn_of_explosion(self, future: Future, columns: BandColumns) -> None:
         """Warns if the bands are far beyond the data."""
-        if explanation := self._explosion(future, columns):
+        if explanation := self._explain_explosion(future, columns):
             frames.warn(explanation, RuntimeWarning)

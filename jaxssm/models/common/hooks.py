@@ -14,34 +14,34 @@ import pandas as pd
 
 from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.inference.checks import check_options
-from jaxssm.labelled import encoding, frames, spelling
+from jaxssm.labelled import encoding, frames, parse_dates
 from jaxssm.labelled.frames import Table
 from jaxssm.mcmc.chains import Sampler
 from jaxssm.mcmc.from_modes import NutsProblem
-from jaxssm.models.batch.engine import Engine
-from jaxssm.models.batch.methods import Batches
-from jaxssm.models.common import blind_spots, dominance, estimation, intervals, sampling
+from jaxssm.models.batch.engine import BatchEngine
+from jaxssm.models.batch.methods import BatchMethods
+from jaxssm.models.common import blind_spots, estimation, intervals, outlier_treatment, sampling
 from jaxssm.models.common.fit import Axes, Estimate, ModelDescription, Setup
 from jaxssm.models.common.inputs import (
     DataOptions,
     Inputs,
-    Source,
+    RegressorSource,
     align_regressors,
     sources_by_column,
 )
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.tables import AxisLabels
-from jaxssm.spec.arrays import copied
+from jaxssm.spec.arrays import copy_mutable_leaves
 
 
-class ModelHooks(Batches):
+class ModelHooks(BatchMethods):
     """The base of `Model`. Each default here is the one that suits a user's own model."""
 
     seasonal_periods: ClassVar[Sequence[float]] = ()
 
     # The name of the public method for each way of fitting. The default way comes first.
-    _fits: ClassVar[Mapping[str, str]] = {"mle": "fit_mle", "mcmc": "fit"}
+    _fit_method_names: ClassVar[Mapping[str, str]] = {"mle": "fit_mle", "mcmc": "fit"}
     # The keyword arguments of a fit that hold further data, with a row for each period.
     _data_options: ClassVar[tuple[str, ...]] = ("regressors",)
     # The name that the states have among the draws.
@@ -49,7 +49,7 @@ class ModelHooks(Batches):
     # How many of the first rows have no states, because they are lags or train a prior.
     _presample: ClassVar[int] = 0
     # The default of `thin`.
-    _usual_thin: ClassVar[int] = 1
+    _default_thin: ClassVar[int] = 1
     # Whether the model suits one series at a time, so that it can be fitted to a batch.
     _has_batches: ClassVar[bool] = True
 
@@ -57,14 +57,14 @@ class ModelHooks(Batches):
 
     def _check_method(self, method: str) -> None:
         """Raises a TypeError if the model cannot be fitted by `method`."""
-        if method not in self._fits:
+        if method not in self._fit_method_names:
             raise TypeError(f"{type(self).__name__} has no likelihood to maximise. Use fit.")
 
-    def _for_fit(self) -> Self:
+    def _prepare_for_fit(self) -> Self:
         """Returns the model that a result keeps: a copy, safe from later changes to its arrays."""
-        return copied(self)
+        return copy_mutable_leaves(self)
 
-    def _read(
+    def _read_inputs(
         self, method_name: str, data: DataInput | Inputs, options: DataOptions
     ) -> tuple[Self, Inputs]:
         """Returns the model, which may have taken in some of the `options`, and its checked inputs.
@@ -75,18 +75,18 @@ class ModelHooks(Batches):
             data: as the user passed them. A backtest passes `Inputs`, which are only checked.
         """
         if isinstance(data, Inputs):
-            return self, self._checked(data)
+            return self, self._validate_inputs(data)
         if options:
             arguments = inspect.signature(getattr(self, method_name)).parameters.values()
             keywords = [arg.name for arg in arguments if arg.kind is arg.KEYWORD_ONLY]
             option_names = [*keywords, *self._data_options]
             check_options(f"{type(self).__name__}.{method_name}", options, option_names)
-        with spelling.reading_like({}) as date_forms:
-            model, table, options = self._for_fit()._taking(data, options)
+        with parse_dates.use_date_forms({}) as date_forms:
+            model, table, options = self._prepare_for_fit()._absorb_options(data, options)
             inputs = model._align_regressors(table, options)._replace(date_forms=date_forms)
-        return model, model._checked(inputs)
+        return model, model._validate_inputs(inputs)
 
-    def _taking(
+    def _absorb_options(
         self, data: DataInput | Table, options: DataOptions
     ) -> tuple[Self, Table, DataOptions]:
         """Takes in the options that change the model itself, and reads the data.
@@ -102,46 +102,51 @@ class ModelHooks(Batches):
         """Returns a copy of a ready-made model that holds the regressors x too."""
         raise NotImplementedError
 
-    def _held_key(self, sources: Mapping[Hashable, Source]) -> Hashable | None:
+    def _absorbed_regressors_key(
+        self, sources: Mapping[Hashable, RegressorSource]
+    ) -> Hashable | None:
         """Returns the key, among a fit's sources, of the regressors from `_with_regressors`."""
         return None
 
     def _align_regressors(self, table: Table, options: DataOptions) -> Inputs:
         """Matches the model's own regressors, and those in the `options`, to the data's periods."""
         series = table.frame.columns
-        sources = self._sources(series) | self._given_sources(series, None, **options)
+        sources = self._model_sources(series) | self._read_option_sources(series, None, **options)
         return align_regressors(table, sources)
 
-    def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
+    def _model_sources(self, series: pd.Index) -> dict[Hashable, RegressorSource]:
         """Returns the regressors that the model holds itself."""
         return {}
 
-    def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
-    ) -> dict[Hashable, Source]:
+    def _read_option_sources(
+        self,
+        series: pd.Index,
+        fitted_sources: Mapping[Hashable, RegressorSource] | None,
+        **options: DataInput,
+    ) -> dict[Hashable, RegressorSource]:
         """Returns the regressors that the user passed as `_data_options`.
 
         Args:
             series: the columns of the data.
             fitted: None in a fit. In a result's forecast or update, the sources of its fit.
         """
-        return sources_by_column(options.get("regressors"), series, fitted)
+        return sources_by_column(options.get("regressors"), series, fitted_sources)
 
-    def _checked(self, inputs: Inputs) -> Inputs:
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
         """Returns the inputs as the model will use them, or raises if it cannot use them."""
         frames.check_variation(inputs.frame, 2, type(self).__name__)
         return inputs
 
     @property
-    def _least_rows(self) -> int | None:
-        """The fewest values that a series needs, if `_checked` asks only for those and that the
-        series varies. It is None if `_checked` asks for anything else."""
+    def _min_observations(self) -> int | None:
+        """The fewest values that a series needs, if `_validate_inputs` asks only for those and that
+        the series varies. It is None if `_validate_inputs` asks for anything else."""
         return 2
 
     @property
     def _outlier_remedy(self) -> str | None:
         """The advice for when a few values dominate a fit; None if the errors allow for them."""
-        return dominance.SET_ASIDE
+        return outlier_treatment.SET_ASIDE_ADVICE
 
     @property
     def _may_have_counts(self) -> bool:
@@ -157,18 +162,21 @@ class ModelHooks(Batches):
         """The last sentence of the warning about a forecast that explodes."""
         return "Use the median, or bound the variances of the states by their priors."
 
-    def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
+    def _drop_regressors(
+        self, inputs: Inputs, idle_columns: dict[Hashable, np.ndarray]
+    ) -> tuple[Self, Inputs]:
         """Returns the model and its inputs without some columns of the regressors, if the model can
-        leave them out. `idle` has a mask of those columns for each key of the regressors."""
+        leave them out. `idle_columns` has a mask of those columns for each key of the
+        regressors."""
         return self, inputs
 
     # Fitting: from `Inputs` to a `Fit`.
 
-    def _is_tuned(self, method: str) -> bool:
+    def _is_library_method(self, method: str) -> bool:
         """Returns whether the method of this name is the library's code, which needs no checks."""
         return False
 
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+    def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         """Returns the number of series and roughly that of states, for the choice of a device."""
         return frame.shape[1], 1
 
@@ -189,34 +197,37 @@ class ModelHooks(Batches):
         priors = {name: parameter._prior for name, parameter in setup.parameters.items()}
         return intervals.bounds_as_attributes(priors)
 
-    def _task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> Any:
-        """Returns what `_estimates` needs to fit one series. A model that overrides both methods
-        chooses its type. Bad data raise a ValueError."""
+    def _build_search_task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> Any:
+        """Returns what `_run_search_tasks` needs to fit one series. A model that overrides both
+        methods chooses its type. Bad data raise a ValueError."""
         return estimation.build_task(setup, init)
 
-    def _estimates(self, tasks: list[Any], most: int) -> list[Estimate]:
-        """Maximises the likelihood of each task from `_task`, within a limit of iterations."""
-        return estimation.estimates(tasks, most)
+    def _run_search_tasks(self, tasks: list[Any], max_iterations: int) -> list[Estimate]:
+        """Maximises the likelihood of each task from `_build_search_task`, within a limit of
+        iterations."""
+        return estimation.run_search_tasks(tasks, max_iterations)
 
-    def _posterior(self, setup: Setup, length: int) -> sampling.Posterior:
+    def _build_posterior(self, setup: Setup, length: int) -> sampling.ModelPosterior:
         """Returns the model with its priors, on data that are padded to `length` periods."""
         priors = {name: parameter._prior for name, parameter in setup.parameters.items()}
         problem = setup.specification.problem(length)
-        return sampling.Posterior(problem, priors, record=sampling.RenameStates(self._states_name))
+        return sampling.ModelPosterior(
+            problem, priors, record=sampling.RenameStates(self._states_name)
+        )
 
-    def _sampler(self, setup: Setup) -> Sampler:
+    def _build_sampler(self, setup: Setup) -> Sampler:
         """Returns the sampler that `fit` runs."""
         return sampling.build_sampler(setup)
 
-    def _nuts_problem(self, setup: Setup) -> NutsProblem | None:
+    def _build_nuts_problem(self, setup: Setup) -> NutsProblem | None:
         """Returns the posterior for a batch's NUTS, or None if NUTS alone cannot sample it."""
         return sampling.build_nuts_problem(setup)
 
-    def _batch_engine(self) -> type[Engine]:
+    def _batch_engine(self) -> type[BatchEngine]:
         """Returns the class that computes for many series of this model at once."""
-        return Engine
+        return BatchEngine
 
-    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
+    def _diagnose_posterior(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
         """Returns a warning about the posterior, if it has a fault that longer chains would not
         mend."""
         return None
@@ -228,12 +239,12 @@ class ModelHooks(Batches):
     # Saving and loading. A file holds neither code nor priors.
 
     @property
-    def _knows_priors(self) -> bool:
+    def _has_priors(self) -> bool:
         """Whether the model has the priors that it was fitted with. A loaded one may not."""
         return True
 
     @property
-    def _knows_code(self) -> bool:
+    def _has_code(self) -> bool:
         """Whether the model can be built. The stand-in for a class that is not defined cannot."""
         return True
 

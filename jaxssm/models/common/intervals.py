@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from jaxssm.models.common import tables
-from jaxssm.models.common.priors import DEGREES, Prior
+from jaxssm.models.common.priors import DEGREES_OF_FREEDOM_RANGE, PriorRecipe
 from jaxssm.spec.stationarity import Stationary
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _BOUNDS_BY_LAST_WORD = {
     "period": (2, np.inf),
     "damping": (0, 1),
     "frequency": (0, np.pi),
-    "df": DEGREES,
+    "df": DEGREES_OF_FREEDOM_RANGE,
 }
 
 
@@ -43,7 +43,7 @@ def _bounds_from_support(
     support: constraints.Constraint, shape: tuple[int, ...]
 ) -> ParameterBounds:
     """Returns the bounds that a NumPyro constraint puts on each element of a parameter."""
-    while isinstance(support, constraints.independent):
+    while isinstance(support, constraints.has_independent_priors):
         support = support.base_constraint
     if isinstance(support, Stationary):
         return _polynomial_bounds(shape[-1])
@@ -54,7 +54,7 @@ def _bounds_from_support(
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
-def bounds_as_attributes(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
+def bounds_as_attributes(priors: Mapping[str, PriorRecipe]) -> dict[str, np.ndarray]:
     """Returns the bounds of the priors' supports, as attributes for a group. The attribute
     "<name>_bounds" is a vector of the lower bounds followed by the upper."""
     attributes = {}
@@ -109,7 +109,7 @@ def bounded_interval(
     low, high = bounds
     room_below = estimate - low
     room_above = high - estimate
-    lower_step, upper_step, _ = tables.normal_levels(0, std_error**2, prob)
+    lower_step, upper_step, _ = tables.normal_quantiles(0, std_error**2, prob)
     interval = []
     for step in lower_step, upper_step:
         with np.errstate(all="ignore"):

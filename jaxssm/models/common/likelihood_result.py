@@ -9,14 +9,14 @@ import pandas as pd
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.states import smooth
-from jaxssm.models.common import criteria, intervals, predictive, state_programs, tables
+from jaxssm.models.common import criteria, forecast_scores, intervals, state_programs, tables
 from jaxssm.models.common.fit import ModelDescription
 from jaxssm.models.common.forecasting import check_forecast
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.paths import covariance_root, stratified_normals
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.state_programs import Moments
-from jaxssm.models.common.tables import Columns
+from jaxssm.models.common.tables import BandColumns
 from jaxssm.spec.restricted import Restricted
 
 _SUMMARY_COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -35,9 +35,9 @@ class LikelihoodResult(Result):
     """
 
     @property
-    def _facts(self) -> dict[str, Any]:
+    def _estimate_attributes(self) -> dict[str, Any]:
         """The attributes of the group "estimate": "log_likelihood", "num_params", "converged"."""
-        _, attributes = self._contents("estimate")
+        _, attributes = self._group_contents("estimate")
         return attributes
 
     @property
@@ -53,14 +53,14 @@ class LikelihoodResult(Result):
     @property
     def log_likelihood(self) -> float:
         """The log-likelihood at the estimates, for the data in their own units."""
-        return float(self._facts["log_likelihood"])
+        return float(self._estimate_attributes["log_likelihood"])
 
     @property
     def converged(self) -> bool:
         """Whether the search ended at a local maximum."""
-        return bool(self._facts["converged"])
+        return bool(self._estimate_attributes["converged"])
 
-    def _point(self) -> dict[str, np.ndarray]:
+    def _point_estimate(self) -> dict[str, np.ndarray]:
         estimates = self._group_arrays("estimate")
         return {name: np.asarray(estimate, float) for name, estimate in estimates.items()}
 
@@ -86,33 +86,33 @@ class LikelihoodResult(Result):
         return None
 
     @functools.cached_property
-    def _as_in_a_glm(self) -> tuple[float, int]:
+    def _profile_criteria_terms(self) -> tuple[float, int]:
         """The profile log-likelihood, and the number of parameters with the first values of the
         diffuse states counted among them."""
         profile, num_first_values = criteria.maximise_over_first_values(self, self._dispersion_name)
-        return profile, int(self._facts["num_params"]) + num_first_values
+        return profile, int(self._estimate_attributes["num_params"]) + num_first_values
 
-    def _comparable(self) -> tuple[float, int]:
+    def _criteria_terms(self) -> tuple[float, int]:
         """Returns the log-likelihood that the criteria use, and the number of parameters."""
-        if self.model._knows_code and self._has_criteria_of_counts:
-            return self._as_in_a_glm
-        return self.log_likelihood, int(self._facts["num_params"])
+        if self.model._has_code and self._has_criteria_of_counts:
+            return self._profile_criteria_terms
+        return self.log_likelihood, int(self._estimate_attributes["num_params"])
 
     @property
     def aic(self) -> float:
         """Akaike's criterion; lower is better. `compare` knows which models it can rank."""
-        log_likelihood, num_params = self._comparable()
+        log_likelihood, num_params = self._criteria_terms()
         return 2 * num_params - 2 * log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, which asks more of a parameter than `aic` does."""
-        log_likelihood, num_params = self._comparable()
+        log_likelihood, num_params = self._criteria_terms()
         return float(np.log(self._sample_size()) * num_params - 2 * log_likelihood)
 
     # The summary.
 
-    def _estimates_of(
+    def _summarise_estimates(
         self,
         estimate: AnyArray,
         std_error: AnyArray,
@@ -137,13 +137,15 @@ class LikelihoodResult(Result):
         Returns:
             A row for each number. An estimate at its bound has no error and no interval.
         """
-        parts = self._leading_rows(prob)
-        std_errors, stored_bounds = self._contents("std_error")
+        parts = self._summarise_state_coefficients(prob)
+        std_errors, stored_bounds = self._group_contents("std_error")
         for name, estimate in self._group("estimate").items():
             bounds = intervals.read_bounds(estimate, stored_bounds)
             labels = tables.row_labels(estimate, 0)
             std_error = std_errors[str(name)]
-            parts.append(self._estimates_of(estimate.values, std_error, labels, prob, bounds))
+            parts.append(
+                self._summarise_estimates(estimate.values, std_error, labels, prob, bounds)
+            )
         return pd.concat(parts) if parts else pd.DataFrame(columns=_SUMMARY_COLUMNS)
 
     def __repr__(self) -> str:
@@ -155,63 +157,65 @@ class LikelihoodResult(Result):
         return f"{title}\nAIC {self.aic:.3f}, BIC {self.bic:.3f}\n{table}"
 
     def _saved_tables(self) -> ModelDescription:
-        return super()._saved_tables() | {"criteria": self._comparable()}
+        return super()._saved_tables() | {"criteria": self._criteria_terms()}
 
     # Other data.
 
     def _likelihood_of(self, inputs: Inputs) -> float:
         """Returns the log-likelihood of other inputs at these estimates."""
         specification = self._build_specification(inputs, self._fit.traces)
-        problem = specification.problem(specification.length(specification.periods))
-        return float(self._run(state_programs.log_likelihood, problem))
+        problem = specification.problem(specification.padded_length(specification.periods))
+        return float(self._run_at_estimate(state_programs.log_likelihood, problem))
 
-    def _given(self, inputs: Inputs) -> Self:
-        with self._computing():
-            attributes = self._facts | {"log_likelihood": self._likelihood_of(inputs)}
-        estimate = self._fit.axes.group(inputs.frame, self.params, (), **attributes)
+    def _condition_on(self, inputs: Inputs) -> Self:
+        with self._use_float64():
+            attributes = self._estimate_attributes | {"log_likelihood": self._likelihood_of(inputs)}
+        estimate = self._fit.axes.make_group(inputs.frame, self.params, (), **attributes)
         return self._with_groups(inputs, {"estimate": estimate})
 
     # Paths.
 
-    def _states(self, first: int, end: int, future: Future | None = None) -> Moments:
+    def _smooth_states(self, first: int, end: int, future: Future | None = None) -> Moments:
         """Returns the moments of the states given all the data, from period `first` up to `end`."""
         problem = self._problem(2 * len(self._specification.layout.state_names) ** 2, future)
-        states = self._run(state_programs.smoothed_moments, problem).rows(first, end)
+        states = self._run_at_estimate(state_programs.smoothed_moments, problem).rows(first, end)
         if np.isnan(states.mean).any() and not self._specification.layout.is_plate:
-            with self._computing():
+            with self._use_float64():
                 unpadded_problem = self._specification.problem(future=future)
-                model = unpadded_problem(self._point())
+                model = unpadded_problem(self._point_estimate())
                 assert not isinstance(model, Restricted)  # It has no likelihood to maximise.
                 smooth(model, unpadded_problem.y)  # Outside a program it raises, with the cause.
         return states
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
-        periods = len(self._times)
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        periods = len(self._state_periods)
         if filtered:
             problem = self._problem(4 * len(self._specification.layout.state_names) ** 2)
-            _, filtered_states, _ = self._run(state_programs.filtered_moments, problem)
+            _, filtered_states, _ = self._run_at_estimate(state_programs.filtered_moments, problem)
             states = filtered_states.rows(0, periods)
         else:
-            states = self._states(0, periods)
+            states = self._smooth_states(0, periods)
         if name == "mean":
             return self._mean_path(states, prob)
-        mean, var = states.path(self._parts(name))
-        variables = self._variables(name, mean.shape[1])
-        return tables.from_moments(mean, var, self._times, variables, prob)
+        mean, var = states.path(self._path_parts(name))
+        variables = self._variable_names(name, mean.shape[1])
+        return tables.from_moments(mean, var, self._state_periods, variables, prob)
 
     def _mean_path(self, states: Moments, prob: float) -> pd.DataFrame:
         """Returns the bands of the path "mean" of a `NonGaussian`: the data's expected value."""
         mean, var = self._data_moments(states, wanted="mean")
         if self._specification.layout.is_separable:
             # The mean rises with the signal, so its quantiles are its values at the signal's.
-            signals = np.array([tables.normal_levels(*states.path("signal"), prob)])
-            (means,) = self._observed("mean", signals, None, self._point())
+            signals = np.array([tables.normal_quantiles(*states.path("signal"), prob)])
+            (means,) = self._observe_signals("mean", signals, None, self._point_estimate())
             quantiles = list(means[0])
         else:
             signals = self._sample_signals(states, 2000)
-            (means,) = self._observed("mean", signals, None, self._point())
-            quantiles = tables.levels_of(means[0], prob)
-        return tables.from_parts([mean, np.sqrt(var), *quantiles], self._times, self.data.columns)
+            (means,) = self._observe_signals("mean", signals, None, self._point_estimate())
+            quantiles = tables.band_quantiles(means[0], prob)
+        return tables.from_statistics(
+            [mean, np.sqrt(var), *quantiles], self._state_periods, self.data.columns
+        )
 
     def _sample_signals(self, states: Moments, num_draws: int) -> np.ndarray:
         """Returns stratified draws of each period's signal, (1, draws, periods, k)."""
@@ -232,15 +236,17 @@ class LikelihoodResult(Result):
     def _forecast_starts(
         self, future: Future, seed: int, num_paths: int | None
     ) -> tuple[Params, tuple[Params, np.ndarray]]:
-        periods = len(self._times)
-        mean, cov, _ = self._states(periods - 1, periods, future).split_by_member()
+        periods = len(self._state_periods)
+        mean, cov, _ = self._smooth_states(periods - 1, periods, future).split_by_member()
         normals = np.random.default_rng(seed).normal(size=(num_paths or 1, *mean.shape[1:], 1))
         last_states = mean + (covariance_root(cov) @ normals)[..., 0]
-        return self._point(), ({}, last_states.reshape(1, len(last_states), -1))
+        return self._point_estimate(), ({}, last_states.reshape(1, len(last_states), -1))
 
     def _future_states(self, future: Future) -> Moments:
         """Returns the moments of the states in the periods of a forecast."""
-        return self._states(len(self._times), len(self._times) + future.steps, future)
+        return self._smooth_states(
+            len(self._state_periods), len(self._state_periods) + future.steps, future
+        )
 
     def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
         """Returns the means and the variances of a normal forecast, (steps, series)."""
@@ -249,35 +255,35 @@ class LikelihoodResult(Result):
         var = np.where(states.noise >= 0, signal_var + states.noise, np.nan)
         return mean, check_forecast(var)
 
-    def _bands(self, future: Future, prob: float) -> Columns:
+    def _bands(self, future: Future, prob: float) -> BandColumns:
         if not self._is_non_gaussian:
             mean, var = map(np.asarray, self._forecast_moments(future))
             return tables.normal_bands(mean, var, prob)
         # The quantiles come from draws, and the moments from quadrature.
         states = self._future_states(future)
         signals = self._sample_signals(states, _NUM_DRAWS)
-        (draws,) = self._observed("draw", signals, future, self._point())
+        (draws,) = self._observe_signals("draw", signals, future, self._point_estimate())
         check_forecast(draws)
         mean, var_of_mean, noise_var = self._data_moments(states, future)
         sd = np.sqrt(var_of_mean + noise_var)
-        quantiles = tables.levels_of(draws[0], prob, self._is_discrete)
+        quantiles = tables.band_quantiles(draws[0], prob, self._is_discrete)
         return dict(zip(tables.STATISTICS, (mean, sd, *quantiles), strict=True))
 
-    def _bands_and_scores(self, future: Future, actual: np.ndarray, prob: float) -> Columns:
+    def _bands_and_scores(self, future: Future, actual: np.ndarray, prob: float) -> BandColumns:
         bands = self._bands(future, prob)
         if not self._is_non_gaussian:
             mean = bands["mean"]
             sd = bands["sd"]
-            log_scores = predictive.normal_mixture(actual, mean[None, None], sd**2)
-            crps = predictive.crps_of_normal(actual, mean, sd)
+            log_scores = forecast_scores.normal_mixture_log_density(actual, mean[None, None], sd**2)
+            crps = forecast_scores.crps_of_normal(actual, mean, sd)
             return bands | {"crps": crps, "log_score": log_scores}
         states = self._future_states(future)
-        estimates = self._point()
+        estimates = self._point_estimate()
         signals = self._sample_signals(states, _NUM_DRAWS // 5)
-        (log_densities,) = self._observed("density", signals, future, estimates, y=actual)
-        log_scores = predictive.log_mean_exp(log_densities)
-        (draws,) = self._observed("draw", signals, future, estimates)
-        return bands | predictive.scores_of_draws(actual, draws, log_scores)
+        (log_densities,) = self._observe_signals("density", signals, future, estimates, y=actual)
+        log_scores = forecast_scores.log_mean_exp(log_densities)
+        (draws,) = self._observe_signals("draw", signals, future, estimates)
+        return bands | forecast_scores.scores_of_draws(actual, draws, log_scores)
 
     def forecast(self, steps: int, *, prob: float = 0.9, **options: object) -> pd.DataFrame:
         """Returns bands for the periods after the data, at the estimates.
@@ -290,7 +296,7 @@ class LikelihoodResult(Result):
         Returns:
             A table of bands.
         """
-        future = self._future(steps, "forecast", **options)
+        future = self._read_future(steps, "forecast", **options)
         columns = self._forecast_columns(future, prob)
         self._warn_of_explosion(future, columns)
-        return tables.from_parts(list(columns.values()), future.periods, self.data.columns)
+        return tables.from_statistics(list(columns.values()), future.periods, self.data.columns)

@@ -11,14 +11,14 @@ from jaxssm.models.common import tables
 
 # A fit warns of an R-hat above the first, or an effective sample size below the second.
 R_HAT_LIMIT = 1.05
-LEAST_ESS = 100
+MIN_ESS = 100
 
 
 class ConvergenceWarning(RuntimeWarning):
     """A sampler mixed too poorly for its results to be trusted."""
 
 
-def measures(draws: np.ndarray) -> dict[str, np.ndarray]:
+def measure_mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
     """Returns each variable's effective sample size "ess" and its split "r_hat", from draws
     (chains, draws, variables). They are NaN for a constant, or with fewer than four draws."""
     ess, r_hat = np.full((2, draws.shape[2]), np.nan)
@@ -31,27 +31,29 @@ def measures(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {"ess": ess, "r_hat": r_hat}
 
 
-def _tabulate_measures(posterior: idata.Group) -> pd.DataFrame:
-    """Returns the `measures` in a row for each element of each parameter. A path has one row, with
-    the worst of its first, middle and last periods."""
+def _tabulate_measures(posterior: idata.DatasetParts) -> pd.DataFrame:
+    """Returns the `measure_mixing` in a row for each element of each parameter. A path has one row,
+    with the worst of its first, middle and last periods."""
     variable_tables = []
     for name, draws in posterior.values.items():
         dims = posterior.dims.get(name) or [""] * (draws.ndim - 2)
         is_path = "time" in dims
         if is_path:
             draws = draws[:, :, [0, draws.shape[2] // 2, -1]]
-        table = pd.DataFrame(measures(draws.reshape(*draws.shape[:2], -1)))
+        table = pd.DataFrame(measure_mixing(draws.reshape(*draws.shape[:2], -1)))
         if is_path:
             worst = {"ess": table["ess"].min(), "r_hat": table["r_hat"].max()}
             variable_tables.append(pd.DataFrame(worst, [name]))
         else:
             sizes = zip(dims, draws.shape[2:], strict=True)
             axes = [posterior.coords.get(dim, range(size)) for dim, size in sizes]
-            variable_tables.append(table.set_axis(tables.labels(name, axes)))
+            variable_tables.append(table.set_axis(tables.label_elements(name, axes)))
     return pd.concat(variable_tables)
 
 
-def find_problems(posterior: idata.Group, sample_stats: Mapping[str, np.ndarray]) -> list[str]:
+def find_problems(
+    posterior: idata.DatasetParts, sample_stats: Mapping[str, np.ndarray]
+) -> list[str]:
     """Returns a clause for each sign that the draws do not represent the posterior."""
     table = _tabulate_measures(posterior)
     r_hat = table["r_hat"]
@@ -59,7 +61,7 @@ def find_problems(posterior: idata.Group, sample_stats: Mapping[str, np.ndarray]
     problems = []
     if r_hat.max() > R_HAT_LIMIT:
         problems.append(f"R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}")
-    if ess.min() < LEAST_ESS:
+    if ess.min() < MIN_ESS:
         problems.append(f"the effective sample size is {ess.min():.0f} for {ess.idxmin()}")
     if ess.isna().all():
         problems.append("there are too few draws to judge the chains by")

@@ -16,15 +16,15 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxssm.aliases import ArrayInput, DataInput, DateInput
-from jaxssm.fit.mle import as_limit
+from jaxssm.fit.convergence import STATUS_MESSAGES, Status
+from jaxssm.fit.mle import as_iteration_limit
 from jaxssm.fit.plan import Device
-from jaxssm.fit.verdict import MESSAGES, Status
 from jaxssm.labelled import frames
 from jaxssm.mcmc.chains import Schedule
 from jaxssm.mcmc.context import Block
-from jaxssm.models.common import backtest, dominance, estimation, outcomes, sampling
+from jaxssm.models.common import backtest, estimation, outcomes, outlier_treatment, sampling
 from jaxssm.models.common.backtest import Backtest
-from jaxssm.models.common.fit import Fit, Setup, computing
+from jaxssm.models.common.fit import Fit, Setup, use_precision_and_device
 from jaxssm.models.common.hooks import ModelHooks
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
@@ -41,7 +41,7 @@ from jaxssm.spec.kinds import AnyModel
 _Option = TypeVar("_Option")
 
 
-def choice(name: str, option: _Option, choices: tuple[object, ...]) -> _Option:
+def check_choice(name: str, option: _Option, choices: tuple[object, ...]) -> _Option:
     """Returns the `option` that the user passed as `name`, or raises if it is not a choice."""
     if option not in choices:
         raise ValueError(f"{name} must be one of {choices}, not {option!r}.")
@@ -161,20 +161,20 @@ class Model(ModelHooks):
             The estimates, with their forecasts, checks and plots.
         """
         self._check_method("mle")
-        model, inputs = self._read("fit_mle", data, known)
-        treated = dominance.treated(model, inputs, outliers)
+        model, inputs = self._read_inputs("fit_mle", data, known)
+        treated = outlier_treatment.treat_outliers(model, inputs, outliers)
         setup = Setup(model, treated.inputs)
         init = init or {}
-        max_iterations = as_limit(max_iterations)
-        with computing(dtype, device, *model._size(inputs.frame)):
-            task = model._task(setup, init)
-            (estimate,) = model._estimates([task], max_iterations)
+        max_iterations = as_iteration_limit(max_iterations)
+        with use_precision_and_device(dtype, device, *model._count_series_and_states(inputs.frame)):
+            task = model._build_search_task(setup, init)
+            (estimate,) = model._run_search_tasks([task], max_iterations)
             if estimate.status == Status.INVALID_START:
-                estimation.raise_cause(setup, estimation.starting_values(setup, init))
-            fit = outcomes.estimated(setup, estimate, model._axes(setup), model._bounds(setup))
+                estimation.raise_likelihood_error(setup, estimation.starting_values(setup, init))
+            fit = outcomes.label_estimate(setup, estimate, model._axes(setup), model._bounds(setup))
         if estimate.status != Status.CONVERGED:
-            frames.warn(f"fit_mle has {MESSAGES[estimate.status]}.", RuntimeWarning)
-        return model._result(fit)._announced(treated)
+            frames.warn(f"fit_mle has {STATUS_MESSAGES[estimate.status]}.", RuntimeWarning)
+        return model._make_result(fit)._finish_fit(treated)
 
     def fit(
         self,
@@ -219,19 +219,21 @@ class Model(ModelHooks):
         Returns:
             The draws, with their forecasts, checks and plots.
         """
-        model, inputs = self._read("fit", data, known)
-        treated = dominance.treated(model, inputs, outliers)
+        model, inputs = self._read_inputs("fit", data, known)
+        treated = outlier_treatment.treat_outliers(model, inputs, outliers)
         setup = Setup(model, treated.inputs)
         if thin is None:
-            thin = model._usual_thin
-        with computing(dtype, device, *model._size(inputs.frame)):
+            thin = model._default_thin
+        with use_precision_and_device(dtype, device, *model._count_series_and_states(inputs.frame)):
             if num_warmup is None:
-                num_warmup = model._usual_warmup(setup)
+                num_warmup = model._default_warmup(setup)
             schedule = Schedule(
                 num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
             )
-            fit = outcomes.sampled(setup, lambda: model._sampler(setup), schedule, seed)
-        return model._result(fit)._announced(treated)
+            fit = outcomes.sample_and_label(
+                setup, lambda: model._build_sampler(setup), schedule, seed
+            )
+        return model._make_result(fit)._finish_fit(treated)
 
     def backtest(
         self,
@@ -270,29 +272,31 @@ class Model(ModelHooks):
         Returns:
             The forecasts, with their scores and a plot.
         """
-        methods = tuple(self._fits)
-        fit_name = self._fits[choice("method", method or methods[0], methods)]
+        methods = tuple(self._fit_method_names)
+        fit_name = self._fit_method_names[check_choice("method", method or methods[0], methods)]
         if "progress_bar" in inspect.signature(getattr(self, fit_name)).parameters:
             options["progress_bar"] = False
         data_options = {name: options.pop(name) for name in self._data_options if name in options}
-        model, inputs = self._read("backtest", data, data_options)
-        plan = backtest.Plan.checked(steps, every, window, refit, prob, season)
+        model, inputs = self._read_inputs("backtest", data, data_options)
+        plan = backtest.BacktestPlan.from_arguments(steps, every, window, refit, prob, season)
 
         def fit_sample(model: Model, sample: Inputs) -> Result:
             return getattr(model, fit_name)(sample, **options)
 
         outliers = options.get("outliers", "warn")
-        dominance.check_option(model, outliers)
+        outlier_treatment.check_option(model, outliers)
         masks_outliers = outliers == "missing"
-        return backtest.run(model, inputs, fit_sample, start, plan, progress_bar, masks_outliers)
+        return backtest.run_backtest(
+            model, inputs, fit_sample, start, plan, progress_bar, masks_outliers
+        )
 
     # The private steps that need the methods above. All the others are in `hooks.py`.
 
     def _parameters(self, setup: Setup) -> dict[str, Parameter]:
         """Calls `parameters`, and returns each one checked and with a start of its full shape."""
         frame = setup.inputs.frame
-        regressors = setup.inputs.known
-        if not self._is_tuned("parameters"):  # A user's code might change them in place.
+        regressors = setup.inputs.regressors
+        if not self._is_library_method("parameters"):  # A user's code might change them in place.
             frame = frame.copy()
             regressors = {key: rows.copy() for key, rows in regressors.items()}
         options = {}
@@ -310,13 +314,13 @@ class Model(ModelHooks):
         """Calls `build` with the regressors in a plain dict, which it may change freely."""
         return self.build(params, dict(regressors))
 
-    def _usual_warmup(self, setup: Setup) -> int:
+    def _default_warmup(self, setup: Setup) -> int:
         """Returns the default of `num_warmup`. NUTS from the mode of a few parameters needs less
         than other samplers."""
         is_nuts_alone = setup.specification.is_gaussian and not self.gibbs_blocks(setup.parameters)
         return 300 if is_nuts_alone and sampling.has_few_parameters(setup.shapes) else 1000
 
-    def _result(self, fit: Fit) -> Any:
+    def _make_result(self, fit: Fit) -> Any:
         """Returns the result of a fit, of whichever class `_result_type` names for it."""
         result_type = self._result_type("estimate" in fit.groups)
         return result_type(self, fit)

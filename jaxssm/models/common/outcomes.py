@@ -4,16 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxssm.fit.verdict import Status
+from jaxssm.fit.convergence import Status
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import frames, idata
 from jaxssm.mcmc.chains import HostDraws, Sampler, Schedule, run_chains
-from jaxssm.mcmc.completion import resampled_by_weight
+from jaxssm.mcmc.posterior_extras import resample_by_weight
 from jaxssm.models.common import mixing
-from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, observed
+from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, build_data_groups
 
 
-def estimated(setup: Setup, estimate: Estimate, axes: Axes, bounds: dict[str, np.ndarray]) -> Fit:
+def label_estimate(
+    setup: Setup, estimate: Estimate, axes: Axes, bounds: dict[str, np.ndarray]
+) -> Fit:
     """Returns the fit by maximum likelihood. `bounds` become attributes of its standard errors."""
     frame = setup.inputs.frame
     attributes = {
@@ -22,15 +24,15 @@ def estimated(setup: Setup, estimate: Estimate, axes: Axes, bounds: dict[str, np
         "converged": int(estimate.status == Status.CONVERGED),
     }
     groups = {
-        "estimate": axes.group(frame, estimate.values, (), **attributes),
-        "std_error": axes.group(frame, estimate.errors, (), **bounds),
+        "estimate": axes.make_group(frame, estimate.values, (), **attributes),
+        "std_error": axes.make_group(frame, estimate.errors, (), **bounds),
     }
-    return Fit(setup.inputs, groups | observed(setup.inputs, axes), axes, setup.traces)
+    return Fit(setup.inputs, groups | build_data_groups(setup.inputs, axes), axes, setup.traces)
 
 
-def drawn(build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> HostDraws:
+def run_sampler(build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -> HostDraws:
     """Runs the chains, and returns their draws and statistics. It raises if a chain broke down."""
-    draws, stats = run_chains(as_count("seed", seed, least=0), build_sampler, schedule)
+    draws, stats = run_chains(as_count("seed", seed, minimum=0), build_sampler, schedule)
     for name, chains in draws.items():
         if not np.isfinite(chains[:, -1]).all():
             raise FloatingPointError(
@@ -39,22 +41,22 @@ def drawn(build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int) -
             )
     if "log_weight" in stats:  # The draws are under the Laplace likelihood, which weights correct.
         log_weights = stats.pop("log_weight")
-        draws, stats = resampled_by_weight(log_weights, (draws, stats))
+        draws, stats = resample_by_weight(log_weights, (draws, stats))
     return draws, stats
 
 
-def sampled(
+def sample_and_label(
     setup: Setup, build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int
 ) -> Fit:
     """Runs the chains and returns the fit by MCMC. It warns if they cannot be trusted."""
     model = setup.model
     frame = setup.inputs.frame
-    schedule = schedule.checked()
-    draws, stats = drawn(build_sampler, schedule, seed)
+    schedule = schedule.validate()
+    draws, stats = run_sampler(build_sampler, schedule, seed)
     axes = model._axes(setup)
     state_rows = frame.iloc[model._presample :]
-    posterior = axes.group(state_rows, draws, idata.DRAWS)
-    if advice := model._advice(frame, draws):
+    posterior = axes.make_group(state_rows, draws, idata.DRAW_DIMS)
+    if advice := model._diagnose_posterior(frame, draws):
         frames.warn(advice, mixing.ConvergenceWarning)
     elif problems := mixing.find_problems(posterior, stats):
         frames.warn(
@@ -62,10 +64,15 @@ def sampled(
             "chains, with num_samples, thin and num_warmup.",
             mixing.ConvergenceWarning,
         )
-    groups = {"posterior": posterior, "sample_stats": idata.Group(stats, {}, {}, idata.DRAWS, {})}
+    groups = {
+        "posterior": posterior,
+        "sample_stats": idata.DatasetParts(stats, {}, {}, idata.DRAW_DIMS, {}),
+    }
     if schedule.thin_paths > 1:  # The paths have fewer draws, and so need a group of their own.
         path_names = [name for name in draws if "time" in axes.dims.get(name, ())]
         paths = {name: draws.pop(name) for name in path_names}
-        groups["posterior"] = axes.group(state_rows, draws, idata.DRAWS)
-        groups["paths"] = axes.group(state_rows, paths, idata.DRAWS, every=schedule.thin_paths)
-    return Fit(setup.inputs, groups | observed(setup.inputs, axes), axes, setup.traces)
+        groups["posterior"] = axes.make_group(state_rows, draws, idata.DRAW_DIMS)
+        groups["paths"] = axes.make_group(
+            state_rows, paths, idata.DRAW_DIMS, every=schedule.thin_paths
+        )
+    return Fit(setup.inputs, groups | build_data_groups(setup.inputs, axes), axes, setup.traces)

@@ -10,8 +10,8 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxssm.fit.space import Space, is_inside
-from jaxssm.models.common.priors import Prior, batch_shape, made
+from jaxssm.fit.space import Space, is_strictly_inside
+from jaxssm.models.common.priors import PriorRecipe, batch_shape, build_priors
 from jaxssm.models.common.tables import AxisLabels
 from jaxssm.programs.cache import run
 from jaxssm.spec.arrays import as_floats
@@ -37,13 +37,13 @@ class Parameter:
 
     def __init__(
         self,
-        prior: dist.Distribution | Prior,
+        prior: dist.Distribution | PriorRecipe,
         start: ArrayLike | None = None,
         dims: Sequence[str] | Mapping[str, AxisLabels | None] = (),
     ) -> None:
         if isinstance(prior, dist.Distribution):
-            prior = Prior(None, (prior,), prior.shape(), prior.support)
-        if not isinstance(prior, Prior):
+            prior = PriorRecipe(None, (prior,), prior.shape(), prior.support)
+        if not isinstance(prior, PriorRecipe):
             raise TypeError(f"A prior must be a NumPyro distribution, not {prior!r}.")
         dims = [dims] if isinstance(dims, str) else dims
         self._prior = prior
@@ -54,7 +54,7 @@ class Parameter:
     @property
     def prior(self) -> dist.Distribution:
         """The prior as a NumPyro distribution, expanded to the shape of the parameter."""
-        return made({"the parameter": self._prior})["the parameter"]
+        return build_priors({"the parameter": self._prior})["the parameter"]
 
     def __repr__(self) -> str:
         return f"Parameter(start={self.start!r}, dims={list(self.dims)})"
@@ -112,7 +112,7 @@ def _complete_parameter(
     shape = _full_shape(name, parameter, start, series)
     batch_shape(name, distribution, shape)  # It raises if the prior does not extend to this shape.
     start = np.broadcast_to(start, shape)
-    if parameter.start is not None and not is_inside(prior.support, start):
+    if parameter.start is not None and not is_strictly_inside(prior.support, start):
         raise ValueError(
             f"The start of {name} is {start}, which is not inside {prior.support}, the support of "
             "its prior."
@@ -142,9 +142,9 @@ def complete_parameters(parameters: object, series: pd.Index) -> dict[str, Param
     }
 
 
-def default_or_given(
+def make_parameter(
     name: str,
-    default_prior: Prior,
+    default_prior: PriorRecipe,
     start: ArrayLike,
     user_prior: dist.Distribution | None,
     dims: Sequence[str] | Mapping[str, AxisLabels | None] = (),
@@ -159,10 +159,10 @@ def default_or_given(
         is_supported = np.all(user_prior.support(transform(unconstrained)))
         unconstrained = np.where(np.isfinite(unconstrained) & is_supported, unconstrained, 0)
         start = np.asarray(transform(unconstrained), float)
-    return Parameter(default_prior.unless(user_prior), start, dims)
+    return Parameter(default_prior.overridden_by(user_prior), start, dims)
 
 
-def space_of(parameters: Mapping[str, Parameter]) -> Space:
+def build_parameter_space(parameters: Mapping[str, Parameter]) -> Space:
     """Returns the space that a search or a sampler explores: the priors' supports and shapes."""
     priors = {name: parameter._prior for name, parameter in parameters.items()}
     return Space(

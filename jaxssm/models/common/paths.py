@@ -14,9 +14,9 @@ from jaxssm.inference.checks import as_flag
 from jaxssm.laplace.prediction import quadrature_nodes
 from jaxssm.models.common import blind_spots, state_programs, tables
 from jaxssm.models.common.inputs import Future
-from jaxssm.models.common.state_programs import Moments, Parts
+from jaxssm.models.common.state_programs import Moments, StateParts
 from jaxssm.models.common.stored import StoredResult
-from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.programs.lengths import pad_to_length, shared_count
 from jaxssm.spec import non_gaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
@@ -48,7 +48,7 @@ class PathMethods(StoredResult):
     @property
     def _is_non_gaussian(self) -> bool:
         """Whether the model is a `NonGaussian`."""
-        return self._specification.layout.kind is NonGaussian
+        return self._specification.layout.model_class is NonGaussian
 
     @property
     def _signal_has_units(self) -> bool:
@@ -65,14 +65,16 @@ class PathMethods(StoredResult):
 
         def record_support(_: None, model: NonGaussian, y: jax.Array) -> jax.Array:
             signal = jnp.zeros(model.signal.num_series)
-            supports.append(non_gaussian.distribution(model, signal, jnp.int32(0)).support)
+            supports.append(
+                non_gaussian.observation_distribution(model, signal, jnp.int32(0)).support
+            )
             return y
 
         def visit_series(params: Params) -> jax.Array:
             return state_programs.for_each_series(record_support, None, problem(params), problem.y)
 
-        with self._computing():
-            jax.eval_shape(visit_series, self._point())
+        with self._use_float64():
+            jax.eval_shape(visit_series, self._point_estimate())
         return bool(supports[0].is_discrete)
 
     @property
@@ -104,8 +106,8 @@ class PathMethods(StoredResult):
         name = self._path_name(name)
         if as_flag("filtered", filtered):
             self._check_filter()
-        table = self._paths(name, prob, bool(filtered))
-        is_unknown = self._unknown(name)
+        table = self._path_table(name, prob, bool(filtered))
+        is_unknown = self._mark_unknown(name)
         if is_unknown.any():
             is_unknown = np.broadcast_to(is_unknown, table["mean"].shape)
             table = table.mask(np.tile(is_unknown, len(tables.STATISTICS)))
@@ -127,63 +129,65 @@ class PathMethods(StoredResult):
 
     def _check_filter(self) -> None:
         """Raises a TypeError if the model has no filter."""
-        if self._specification.layout.kind is Restricted:
+        if self._specification.layout.model_class is Restricted:
             raise TypeError(
                 "A Restricted model has no filter, and so no filtered paths or residuals."
             )
 
-    def _unknown(self, name: str) -> np.ndarray:
+    def _mark_unknown(self, name: str) -> np.ndarray:
         """Returns a mask (T, 1 or variables) of where a path rests on a missing regressor."""
-        is_unknown = np.zeros((len(self._times), 1), bool)
+        is_unknown = np.zeros((len(self._state_periods), 1), bool)
         if name not in ("signal", "mean"):
             return is_unknown
-        for key, rows in self._known.items():
+        for key, rows in self._regressor_arrays.items():
             path_is_by_series = name == "mean" or not self._is_non_gaussian
-            is_by_series = path_is_by_series and self._inputs.sources[key].needed == "cells"
+            is_by_series = path_is_by_series and self._inputs.sources[key].required_in == "cells"
             num_columns = rows.shape[1] if is_by_series else 1
             is_missing = np.isnan(rows).reshape(len(rows), num_columns, -1).any(axis=2)
             is_unknown = is_unknown | is_missing
         return is_unknown
 
-    def _variables(self, name: str, count: int) -> Sequence[Hashable]:
+    def _variable_names(self, name: str, count: int) -> Sequence[Hashable]:
         """Returns the names of a path's `count` variables."""
         if name == self.model._states_name:
             return self._specification.layout.state_names
         is_by_series = count == self.data.shape[1]
         return list(self.data.columns) if is_by_series else [f"signal {i}" for i in range(count)]
 
-    def _parts(self, name: str) -> Parts | str:
+    def _path_parts(self, name: str) -> StateParts | str:
         """Returns what a path is made of, in the form that `Moments.path` takes."""
         return "states" if name == self.model._states_name else "signal"
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         """Returns a path's table of bands, before its unknown cells are masked."""
-        if name in self._joint and not filtered:  # The sampler has kept this path.
-            variable = self._joint[name]
+        if name in self._posterior_with_paths and not filtered:  # The sampler has kept this path.
+            variable = self._posterior_with_paths[name]
             axes = [variable[dim].values.tolist() for dim in variable.dims[3:]] or [[name]]
             names = axes[0] if len(axes) == 1 else list(pd.MultiIndex.from_product(axes))
-            return tables.from_draws(variable.values, self._times, names, prob)
+            return tables.from_draws(variable.values, self._state_periods, names, prob)
         draws = self._path_draws(name, filtered)
-        return tables.from_draws(draws, self._times, self._variables(name, draws.shape[-1]), prob)
+        return tables.from_draws(
+            draws, self._state_periods, self._variable_names(name, draws.shape[-1]), prob
+        )
 
     def _path_draws(self, name: str, filtered: bool = False) -> np.ndarray:
         """Computes the draws of a path, (chains, draws, T, variables)."""
         params = self._parameter_draws()
-        parts = self._parts(name)
+        parts = self._path_parts(name)
         problem = self._problem(256 * len(self._specification.layout.state_names))
         if filtered:
-            draws = self._map(state_programs.filtered_of_draw, (problem, parts), params)
+            draws = self._map_draws(state_programs.filtered_of_draw, (problem, parts), params)
         else:
-            states = padded(self._draws()[self.model._states_name], len(problem.y), axis=2)
-            draws = self._map(state_programs.path_of_draw, (problem, parts), (params, states))
-        draws = draws[:, :, : len(self._times)]
+            states = pad_to_length(self._draws()[self.model._states_name], len(problem.y), axis=2)
+            draws = self._map_draws(state_programs.path_of_draw, (problem, parts), (params, states))
+        draws = draws[:, :, : len(self._state_periods)]
         if name == "mean":  # So far the draws are of the signal.
-            (draws,) = self._observed("mean", draws)
+            (draws,) = self._observe_signals("mean", draws)
         return draws
 
     # From the signal of a `NonGaussian` to its data.
 
-    def _observed(
+    def _observe_signals(
         self,
         wanted: str,
         signal: np.ndarray,
@@ -205,9 +209,9 @@ class PathMethods(StoredResult):
         """
         periods = signal.shape[2]
         problem = self._problem(future=future)
-        first_period = len(self._times) if future else 0
+        first_period = len(self._state_periods) if future else 0
         length = shared_count(periods) if future else len(problem.y)
-        y = padded(np.ones((1, self.data.shape[1])) if y is None else y, length)
+        y = pad_to_length(np.ones((1, self.data.shape[1])) if y is None else y, length)
         shared = problem, wanted, np.int32(first_period), y, point or {}
         if point is not None:
             drawn_params = {}
@@ -215,8 +219,8 @@ class PathMethods(StoredResult):
             drawn_params = future.draws
         else:
             drawn_params = self._parameter_draws()
-        draws = drawn_params, padded(signal, length, axis=2)
-        outputs = self._map(state_programs.observation_of_draw, shared, draws, seed)
+        draws = drawn_params, pad_to_length(signal, length, axis=2)
+        outputs = self._map_draws(state_programs.observation_of_draw, shared, draws, seed)
         return [output[:, :, :periods] for output in outputs]
 
     def _num_signal_normals(self, states: Moments) -> int:
@@ -248,18 +252,18 @@ class PathMethods(StoredResult):
             just the "mean", a third array has the rest of the data's variance, E[var(y | signal)].
         """
         nodes, weights = quadrature_nodes(self._num_signal_normals(states))
-        point = self._point()
+        point = self._point_estimate()
         # The sums are of deviations from the mean at the central signal, so that they lose no
         # digits when the squared mean is taken from the mean square.
         central_signal = self._signals_at(states, 0 * nodes[:1])
-        central_means, *_ = self._observed(wanted, central_signal, future, point)
+        central_means, *_ = self._observe_signals(wanted, central_signal, future, point)
         centre = central_means[0, 0]
         chunk_sums = []
         with np.errstate(over="ignore", invalid="ignore"):
             for first_node in range(0, len(nodes), _NODES_AT_ONCE):
                 chunk = slice(first_node, first_node + _NODES_AT_ONCE)
                 signals = self._signals_at(states, nodes[chunk])
-                means, *variances = self._observed(wanted, signals, future, point)
+                means, *variances = self._observe_signals(wanted, signals, future, point)
                 terms = means - centre, (means - centre) ** 2, *variances
                 chunk_sums.append([np.tensordot(weights[chunk], term[0], 1) for term in terms])
             mean_deviation, mean_square, *noise_var = np.sum(chunk_sums, axis=0)

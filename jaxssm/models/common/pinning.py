@@ -17,8 +17,8 @@ from jaxssm.models.common.blind_spots import FULL, UNSEEN, ZERO, BlindSpots, Spo
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.programs.trees import TreeFunction
 from jaxssm.spec import non_gaussian
-from jaxssm.spec.diffuse import diffuse_states, loadings_on
-from jaxssm.spec.initial import Initial, masks
+from jaxssm.spec.diffuse import diffuse_states, loadings_on_initial_states
+from jaxssm.spec.initial import Initial, start_masks
 from jaxssm.spec.kinds import AnyModel, linear_part
 from jaxssm.spec.non_gaussian import NonGaussian
 
@@ -36,7 +36,7 @@ class PinnedBuild(NamedTuple):
         initial = linear_part(model).initial
         num_states = model.num_states
         is_free = ~np.isin(np.arange(num_states), self.states)
-        is_diffuse, is_stationary = masks(initial, num_states)
+        is_diffuse, is_stationary = start_masks(initial, num_states)
         mean = (
             np.zeros(num_states, jnp.result_type(float)) if initial.mean is None else initial.mean
         )
@@ -93,7 +93,9 @@ def _has_counts(model: AnyModel) -> bool:
     if not isinstance(model, NonGaussian):
         return False
     signal = jnp.zeros(model.signal.num_series)
-    return bool(non_gaussian.distribution(model, signal, jnp.int32(0)).support.is_discrete)
+    return bool(
+        non_gaussian.observation_distribution(model, signal, jnp.int32(0)).support.is_discrete
+    )
 
 
 def find_undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> BlindSpots:
@@ -108,7 +110,7 @@ def find_undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> Bli
         return BlindSpots()
     if not _has_counts(model):
         spots = [spot for spot in spots if spot.kind == UNSEEN]
-    loadings = np.array(list(loadings_on(model, states, np.ones_like(is_observed))))
+    loadings = np.array(list(loadings_on_initial_states(model, states, np.ones_like(is_observed))))
     column_norms = np.linalg.norm(loadings, axis=0)
     loadings = loadings / np.where(column_norms > 0, column_norms, 1)
     loadings = loadings.reshape(*is_observed.shape, -1)  # (T, series, diffuse states)
@@ -116,7 +118,7 @@ def find_undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> Bli
     def mark_kinds(*kinds: str) -> np.ndarray:
         """Returns a mask of the cells of the remaining spots of these kinds."""
         chosen_spots = [spot for spot in spots if spot.kind in kinds]
-        return mark_cells(chosen_spots, is_observed.shape, inputs.known)
+        return mark_cells(chosen_spots, is_observed.shape, inputs.regressors)
 
     # A candidate that is dropped returns its cells to the data, which may determine another.
     while spots:
@@ -127,7 +129,7 @@ def find_undetermined(model: AnyModel, inputs: Inputs, spots: list[Spot]) -> Bli
         free_spots = [
             spot
             for spot in spots
-            if is_free[spot.mark_rows(len(is_observed), inputs.known), spot.series].all()
+            if is_free[spot.mark_rows(len(is_observed), inputs.regressors), spot.series].all()
         ]
         if free_spots != spots:
             spots = free_spots

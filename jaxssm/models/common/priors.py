@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxssm.aliases import AnyArray
-from jaxssm.mcmc.context import bare
+from jaxssm.mcmc.context import unwrap_prior
 from jaxssm.spec.stationarity import Stationary, StationaryTransform
 
 # The priors that a user gives a ready-made model, by the parameters' names.
@@ -19,10 +19,10 @@ Priors: TypeAlias = Mapping[str, dist.Distribution]
 
 # The range of a Student-t's degrees of freedom: from where its variance ceases to exist, to where
 # it cannot be told from a normal.
-DEGREES = 2.0, 100.0
+DEGREES_OF_FREEDOM_RANGE = 2.0, 100.0
 
 
-class Prior(NamedTuple):
+class PriorRecipe(NamedTuple):
     """The recipe for a parameter's prior, which is `family(*arguments)`.
 
     Attributes:
@@ -36,20 +36,20 @@ class Prior(NamedTuple):
     shape: tuple[int, ...]
     support: dist.constraints.Constraint = dist.constraints.real
 
-    def unless(self, user_prior: dist.Distribution | None) -> "Prior":
+    def overridden_by(self, user_prior: dist.Distribution | None) -> "PriorRecipe":
         """Returns the user's prior at this shape, or this default if the user gave none."""
         if user_prior is None:
             return self
-        return Prior(None, (user_prior,), self.shape, user_prior.support)
+        return PriorRecipe(None, (user_prior,), self.shape, user_prior.support)
 
     def is_a(self, family: type) -> bool:
         """Returns whether the distribution is of this family."""
         if self.family:
             return self.family is family
-        return isinstance(bare(self.arguments[0]), family)
+        return isinstance(unwrap_prior(self.arguments[0]), family)
 
 
-def made(priors: Mapping[str, Prior]) -> dict[str, dist.Distribution]:
+def build_priors(priors: Mapping[str, PriorRecipe]) -> dict[str, dist.Distribution]:
     """Builds the distributions, each expanded to the shape of its parameter."""
     distributions = {}
     for name, prior in priors.items():
@@ -75,15 +75,20 @@ def batch_shape(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> 
     )
 
 
-def degrees_of_freedom(shape: tuple[int, ...]) -> Prior:
+def degrees_of_freedom(shape: tuple[int, ...]) -> PriorRecipe:
     """Returns the prior of a Student-t's degrees of freedom, which is uniform in their log."""
-    return Prior(dist.LogUniform, DEGREES, shape, dist.constraints.interval(*DEGREES))
+    return PriorRecipe(
+        dist.LogUniform,
+        DEGREES_OF_FREEDOM_RANGE,
+        shape,
+        dist.constraints.interval(*DEGREES_OF_FREEDOM_RANGE),
+    )
 
 
-def half_normal_variance(mean: AnyArray | float, shape: tuple[int, ...]) -> Prior:
+def half_normal_variance(mean: AnyArray | float, shape: tuple[int, ...]) -> PriorRecipe:
     """Returns the prior of a variance that has this mean, and whose square root is half-normal.
     That is a gamma with shape 1/2 and rate 1 / (2 mean)."""
-    return Prior(dist.Gamma, (0.5, 0.5 / mean), shape, dist.constraints.positive)
+    return PriorRecipe(dist.Gamma, (0.5, 0.5 / mean), shape, dist.constraints.positive)
 
 
 def _stationary_distribution(side: int, order: int, **options: bool) -> dist.Distribution:
@@ -92,17 +97,17 @@ def _stationary_distribution(side: int, order: int, **options: bool) -> dist.Dis
     return dist.TransformedDistribution(base, StationaryTransform(side), **options)
 
 
-def stationary(side: int, shape: tuple[int, ...]) -> Prior:
+def stationary(side: int, shape: tuple[int, ...]) -> PriorRecipe:
     """Returns the prior of stationary AR coefficients or, with `side` −1, of invertible MA ones."""
-    return Prior(_stationary_distribution, (side, shape[-1]), shape, Stationary(side))
+    return PriorRecipe(_stationary_distribution, (side, shape[-1]), shape, Stationary(side))
 
 
-def uniform(high: float, shape: tuple[int, ...]) -> Prior:
+def uniform(high: float, shape: tuple[int, ...]) -> PriorRecipe:
     """Returns the uniform prior from zero to `high`."""
-    return Prior(dist.Uniform, (0.0, high), shape, dist.constraints.interval(0.0, high))
+    return PriorRecipe(dist.Uniform, (0.0, high), shape, dist.constraints.interval(0.0, high))
 
 
-def checked_priors(priors: Priors | None, names: list[str]) -> dict[str, dist.Distribution]:
+def validate_priors(priors: Priors | None, names: list[str]) -> dict[str, dist.Distribution]:
     """Returns a copy of the user's `priors=`, after checking them against the model's `names`."""
     for name, prior in (priors or {}).items():
         if name not in names:

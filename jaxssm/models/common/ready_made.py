@@ -18,13 +18,19 @@ from jaxssm.aliases import DataInput
 from jaxssm.labelled import regressors
 from jaxssm.labelled.frames import Table
 from jaxssm.labelled.regressors import Regressors
-from jaxssm.labelled.rounding import without_rounding_errors
-from jaxssm.models.batch.engine import Engine, RegressionEngine
+from jaxssm.labelled.rounding import zero_rounding_errors
+from jaxssm.models.batch.engine import BatchEngine, RegressionEngine
 from jaxssm.models.common.fit import Axes, ModelDescription
-from jaxssm.models.common.inputs import DataOptions, Inputs, Known, Source
+from jaxssm.models.common.inputs import DataOptions, Inputs, RegressorArrays, RegressorSource
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Build, Layout, Shapes, Specification, TraceCache
+from jaxssm.models.common.specification import (
+    ModelBuilder,
+    ModelLayout,
+    Shapes,
+    Specification,
+    TraceCache,
+)
 
 # The arguments that construct a ready-made model, by name.
 ModelSettings: TypeAlias = dict[str, Any]
@@ -46,7 +52,7 @@ class ReadyMade(Model):
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
-    def _is_tuned(self, method: str) -> bool:
+    def _is_library_method(self, method: str) -> bool:
         return getattr(type(self), method).__module__.startswith("jaxssm.")
 
     @property
@@ -54,7 +60,7 @@ class ReadyMade(Model):
         return False
 
     @property
-    def _knows_priors(self) -> bool:
+    def _has_priors(self) -> bool:
         return not self._lost_priors
 
     def _check_priors(self) -> None:
@@ -64,26 +70,28 @@ class ReadyMade(Model):
                 "again to fit it."
             )
 
-    def _for_fit(self) -> Self:
+    def _prepare_for_fit(self) -> Self:
         self._check_priors()
         return self
 
-    def _taking(
+    def _absorb_options(
         self, data: DataInput | Table, options: DataOptions
     ) -> tuple[Self, Table, DataOptions]:
-        _, table, options = super()._taking(data, dict(options))
+        _, table, options = super()._absorb_options(data, dict(options))
         x = options.pop("regressors", None)
         model = self if x is None else self._with_regressors(x)
         return model, table, options
 
-    def _held_key(self, sources: Mapping[Hashable, Source]) -> Hashable | None:
-        model_sources = self._sources(pd.Index(["y"]))
+    def _absorbed_regressors_key(
+        self, sources: Mapping[Hashable, RegressorSource]
+    ) -> Hashable | None:
+        model_sources = self._model_sources(pd.Index(["y"]))
         return next((key for key in sources if key not in model_sources), None)
 
     def _specification(self, inputs: Inputs, shapes: Shapes, traces: TraceCache) -> Specification:
         inputs = self._inputs_of_build(inputs)
-        if self._is_tuned("build"):
-            build_and_layout = self._tuned_build(inputs.frame.columns, traces)
+        if self._is_library_method("build"):
+            build_and_layout = self._pytree_build(inputs.frame.columns, traces)
             if build_and_layout:
                 return Specification(*build_and_layout, inputs, shapes)
         return super()._specification(inputs, shapes, traces)
@@ -92,12 +100,14 @@ class ReadyMade(Model):
         """Returns the periods that have states, with the regressors that the model adds itself."""
         return inputs
 
-    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout] | None:
+    def _pytree_build(
+        self, series: pd.Index, traces: TraceCache
+    ) -> tuple[ModelBuilder, ModelLayout] | None:
         """Returns `build` as a pytree that need not be traced, and its layout, if the model has
         one."""
         return None
 
-    def _given_priors(self) -> list[str]:
+    def _user_prior_names(self) -> list[str]:
         """Returns the names of the priors that the user gave, including any lost in a file."""
         return sorted({*self.priors, *self._lost_priors})
 
@@ -123,8 +133,8 @@ class ReadyMade(Model):
         return next(base for base in cls.__mro__ if base.__module__.startswith("jaxssm."))
 
     def _description(self) -> ModelDescription:
-        description = {"settings": self._settings(), "priors": self._given_priors()}
-        if self._is_tuned("build"):
+        description = {"settings": self._settings(), "priors": self._user_prior_names()}
+        if self._is_library_method("build"):
             return {"model": self._library_class().__name__} | description
         return super()._description() | description
 
@@ -134,7 +144,7 @@ class ReadyMade(Model):
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
-class OwnEngine(Result):
+class CustomEngineResult(Result):
     """The result of a model that works out its paths and forecasts in a way of its own."""
 
     @property
@@ -144,11 +154,11 @@ class OwnEngine(Result):
     def _check_filter(self) -> None:
         raise TypeError(f"A {type(self.model).__name__} has no filtered paths. See fitted().")
 
-    def _unknown(self, name: str) -> np.ndarray:
+    def _mark_unknown(self, name: str) -> np.ndarray:
         return np.zeros((1, 1), bool)
 
 
-class OneSeries(ReadyMade):
+class UnivariateModel(ReadyMade):
     """A ready-made model of one series, which may have a constant and regressors."""
 
     constant: bool
@@ -168,7 +178,7 @@ class OneSeries(ReadyMade):
                 "Pass constant=False, or rename the regressor."
             )
         matrix = table.values.reshape(len(table.values), -1)
-        self.regressors = table._replace(values=without_rounding_errors(matrix))
+        self.regressors = table._replace(values=zero_rounding_errors(matrix))
 
     @property
     def _constant_name(self) -> str:
@@ -180,7 +190,7 @@ class OneSeries(ReadyMade):
         """Whether the model has a constant, or differences that take the place of one."""
         return self.constant
 
-    def _batch_engine(self) -> type[Engine]:
+    def _batch_engine(self) -> type[BatchEngine]:
         return RegressionEngine
 
     @property
@@ -196,21 +206,25 @@ class OneSeries(ReadyMade):
                 "to the fit."
             )
         model = copy.copy(self)
-        OneSeries.__init__(model, self.constant, x)
+        UnivariateModel.__init__(model, self.constant, x)
         return model
 
-    def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
+    def _drop_regressors(
+        self, inputs: Inputs, idle: dict[Hashable, np.ndarray]
+    ) -> tuple[Self, Inputs]:
         model = copy.copy(self)
         is_kept = ~idle["regressors"]
         x = self.regressors
         assert x is not None
         model.regressors = None
-        arrays: Known = {}
+        arrays: RegressorArrays = {}
         if is_kept.any():
             kept_names = pd.Index(x.names)[is_kept]
             model.regressors = Regressors(x.values[:, is_kept], x.labels, kept_names)
-            arrays["regressors"] = inputs.known["regressors"][:, is_kept]
-        return model, inputs._replace(known=arrays, sources=model._sources(inputs.frame.columns))
+            arrays["regressors"] = inputs.regressors["regressors"][:, is_kept]
+        return model, inputs._replace(
+            regressors=arrays, sources=model._model_sources(inputs.frame.columns)
+        )
 
     def _settings(self) -> ModelSettings:
         regressor_fields = None if self.regressors is None else self.regressors._asdict()
@@ -222,16 +236,25 @@ class OneSeries(ReadyMade):
         x = regressor_fields and Regressors(**regressor_fields)
         return super()._from_settings(settings | {"regressors": x})
 
-    def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
-        return {"regressors": Source("regressors", self.regressors)} if self.regressors else {}
+    def _model_sources(self, series: pd.Index) -> dict[Hashable, RegressorSource]:
+        return (
+            {"regressors": RegressorSource("regressors", self.regressors)}
+            if self.regressors
+            else {}
+        )
 
-    def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
-    ) -> dict[Hashable, Source]:
+    def _read_option_sources(
+        self,
+        series: pd.Index,
+        fitted_sources: Mapping[Hashable, RegressorSource] | None,
+        **options: DataInput,
+    ) -> dict[Hashable, RegressorSource]:
         x = options.get("regressors")
         if x is None:
             return {}
-        return {"regressors": Source("regressors", regressors.as_regressors("regressors", x))}
+        return {
+            "regressors": RegressorSource("regressors", regressors.as_regressors("regressors", x))
+        }
 
     def _check_one_series(self, frame: pd.DataFrame) -> None:
         """Raises if the data have several columns."""

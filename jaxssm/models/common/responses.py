@@ -9,7 +9,7 @@ import pandas as pd
 from jaxssm import plots
 from jaxssm.aliases import ArrayInput, DateInput
 from jaxssm.inference.checks import as_count, check_options
-from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.calendars import format_label
 from jaxssm.models.common import tables
 from jaxssm.models.common.stored import StoredResult
 
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 
 class ImpulseResponseMethods(StoredResult):
-    """A result's impulse responses. A VAR's result computes them, by overriding `_responses`."""
+    """A result's impulse responses. A VAR's result computes them, by overriding
+    `_response_draws`."""
 
     _responses_vary = False  # whether they depend on the date
 
@@ -45,12 +46,12 @@ class ImpulseResponseMethods(StoredResult):
         Returns:
             A row for each horizon. The variables are pairs (response, shock).
         """
-        steps = as_count("steps", steps, least=0)
+        steps = as_count("steps", steps, minimum=0)
         # For a model that is not a VAR, that error is more use than one about its options.
-        is_var = type(self)._responses is not ImpulseResponseMethods._responses
+        is_var = type(self)._response_draws is not ImpulseResponseMethods._response_draws
         if is_var:
             check_options("impulse_responses", options, ["size"])
-        responses, all_shocks = self._responses(steps, self._position_of(date), **options)
+        responses, all_shocks = self._response_draws(steps, self._position_of(date), **options)
         if shock is None:
             shocks = all_shocks
         elif isinstance(shock, list):
@@ -64,7 +65,7 @@ class ImpulseResponseMethods(StoredResult):
         pairs = [(response, name) for response in self.data.columns for name in shocks]
         return tables.from_draws(responses, pd.RangeIndex(steps + 1, name="horizon"), pairs, prob)
 
-    def _responses(
+    def _response_draws(
         self, steps: int, period: int, **options: Any
     ) -> tuple[np.ndarray, list[Hashable]]:
         """Returns draws (chains, draws, horizon, response, shock), and the names of the shocks."""
@@ -72,7 +73,7 @@ class ImpulseResponseMethods(StoredResult):
 
     def _position_of(self, date: DateInput | None) -> int:
         """Returns a date's position among the periods that have states; for None, the last."""
-        times = self._times
+        times = self._state_periods
         if date is None:
             return len(times) - 1
         try:
@@ -107,7 +108,7 @@ class ImpulseResponseMethods(StoredResult):
         dates = date if isinstance(date, list | tuple | pd.Index) else [date]
         tables_by_date = {}
         for one_date in dates:
-            label = shown(self._times[self._position_of(one_date)])
+            label = format_label(self._state_periods[self._position_of(one_date)])
             tables_by_date[label] = self.impulse_responses(
                 steps, prob=prob, date=one_date, **options
             )
@@ -117,4 +118,4 @@ class ImpulseResponseMethods(StoredResult):
             title += f" at {', '.join(tables_by_date)}"
         num_shocks = first_table["mean"].shape[1] // self.data.shape[1]
         bands = tables_by_date if len(tables_by_date) > 1 else first_table
-        return plots.band_panels(bands, prob, title=title, columns=num_shocks, zero=True)
+        return plots.plot_bands(bands, prob, title=title, num_columns=num_shocks, zero_line=True)

@@ -15,13 +15,13 @@ from jaxssm import plots
 from jaxssm.aliases import DataInput
 from jaxssm.inference.checks import check_options
 from jaxssm.labelled import calendars, frames, idata
-from jaxssm.models.common import dominance, mixing, state_programs, tables
-from jaxssm.models.common.checking import DiagnosticMethods
+from jaxssm.models.common import mixing, outlier_treatment, state_programs, tables
 from jaxssm.models.common.fit import ModelDescription
 from jaxssm.models.common.forecasting import ForecastMethods
-from jaxssm.models.common.inputs import DataOptions, Inputs, updated
+from jaxssm.models.common.inputs import DataOptions, Inputs, update_inputs
+from jaxssm.models.common.model_evidence import EvidenceMethods
 from jaxssm.models.common.responses import ImpulseResponseMethods
-from jaxssm.models.common.weighing import EvidenceMethods
+from jaxssm.models.common.result_checks import DiagnosticMethods
 from jaxssm.spec.restricted import Restricted
 
 if TYPE_CHECKING:
@@ -47,15 +47,15 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         """The name of the path that is on the scale of the data."""
         return "mean" if "mean" in self._path_names else "signal"
 
-    def _rows_of(self, draws: np.ndarray, labels: list[str], prob: float) -> pd.DataFrame:
+    def _summarise_draws(self, draws: np.ndarray, labels: list[str], prob: float) -> pd.DataFrame:
         """Returns rows of the summary for draws (chains, draws, …), one for each label."""
         draws = draws.reshape(*draws.shape[:2], -1)
         # In this table of bands the labels stand for periods, and there is only one variable.
         bands = tables.from_draws(draws, pd.Index(labels), [0], prob).droplevel(1, axis=1)
-        rows = bands.drop(columns="median").assign(**mixing.measures(draws))
+        rows = bands.drop(columns="median").assign(**mixing.measure_mixing(draws))
         return rows.rename_axis(columns=None)
 
-    def _leading_rows(self, prob: float) -> list[pd.DataFrame]:
+    def _summarise_state_coefficients(self, prob: float) -> list[pd.DataFrame]:
         """Returns the first rows of the summary, which are for coefficients that are states."""
         return []
 
@@ -68,8 +68,8 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         Returns:
             A row for each number, with its effective sample size and split R-hat too.
         """
-        parts = self._leading_rows(prob) + [
-            self._rows_of(draws.values, tables.row_labels(draws, 2), prob)
+        parts = self._summarise_state_coefficients(prob) + [
+            self._summarise_draws(draws.values, tables.row_labels(draws, 2), prob)
             for draws in self._group("posterior").values()
             if "time" not in draws.dims
         ]
@@ -95,15 +95,17 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         """What a reader of this fit should know, in sentences. They are printed with it."""
         return self._notes()
 
-    def _cautions(self) -> list[str]:
+    def _warning_notes(self) -> list[str]:
         """Returns those of the notes that a new fit also gives as warnings."""
         return self._blind_spots.notes(self._inputs)
 
     def _notes(self) -> list[str]:
         """Returns the `notes`. A ready-made model's result adds its own here."""
-        notes = self._cautions()
-        if dominance.GROUP in self._stored:
-            notes += dominance.notes(self.data, self._group_arrays(dominance.GROUP))
+        notes = self._warning_notes()
+        if outlier_treatment.GROUP in self._stored_groups:
+            notes += outlier_treatment.describe_outliers(
+                self.data, self._group_arrays(outlier_treatment.GROUP)
+            )
         return notes
 
     def _residuals_for_outliers(self) -> np.ndarray | None:
@@ -116,17 +118,17 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
     def _record_outliers(self, set_aside: np.ndarray | None) -> None:
         """Stores the values that the fit took as missing: (T, series), with NaN elsewhere."""
         if set_aside is not None:
-            self._stored[dominance.GROUP] = dominance.to_group(set_aside)
+            self._stored_groups[outlier_treatment.GROUP] = outlier_treatment.to_group(set_aside)
 
-    def _announced(self, treated: dominance.TreatedInputs) -> Self:
+    def _finish_fit(self, treated: outlier_treatment.TreatedInputs) -> Self:
         """Finishes a new fit: records the outliers that it set aside, gives its warnings, and
         returns itself."""
         self._record_outliers(treated.set_aside)
         if treated.dominance and not self._is_non_gaussian:
             residuals = self._residuals_for_outliers()
             remedy = self.model._outlier_remedy
-            dominance.warn_unless_explained(treated.dominance, self.data, residuals, remedy)
-        for note in self._cautions():
+            outlier_treatment.warn_unless_explained(treated.dominance, self.data, residuals, remedy)
+        for note in self._warning_notes():
             frames.warn(note)
         return self
 
@@ -149,11 +151,15 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
             A result of the same kind.
         """
         check_options("update", known, self.model._data_options)
-        with self._inputs.reading_dates():
-            frame, passed_periods = frames.combined(self.data, data, self.model.seasonal_periods)
-            return self._updated(frame, passed_periods, known)
+        with self._inputs.use_date_forms():
+            frame, passed_periods = frames.merge_new_data(
+                self.data, data, self.model.seasonal_periods
+            )
+            return self._apply_update(frame, passed_periods, known)
 
-    def _updated(self, frame: pd.DataFrame, passed_periods: pd.Index, options: DataOptions) -> Self:
+    def _apply_update(
+        self, frame: pd.DataFrame, passed_periods: pd.Index, options: DataOptions
+    ) -> Self:
         """Returns the result of an update.
 
         Args:
@@ -161,38 +167,46 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
             passed_periods: the periods of the new data.
             options: the new or revised regressors, as the user gave them.
         """
-        if dominance.GROUP in self._stored:
-            frame = dominance.masked_again(frame, self._group_arrays(dominance.GROUP))
-        new_sources = self.model._given_sources(frame.columns, self._inputs.sources, **options)
-        inputs = self.model._checked(updated(self._inputs, frame, passed_periods, new_sources))
-        if not self.model._is_tuned("build"):
+        if outlier_treatment.GROUP in self._stored_groups:
+            frame = outlier_treatment.mask_outliers_again(
+                frame, self._group_arrays(outlier_treatment.GROUP)
+            )
+        new_sources = self.model._read_option_sources(
+            frame.columns, self._inputs.sources, **options
+        )
+        inputs = self.model._validate_inputs(
+            update_inputs(self._inputs, frame, passed_periods, new_sources)
+        )
+        if not self.model._is_library_method("build"):
             fresh_fingerprint = self._fingerprint({})
             if not np.isclose(fresh_fingerprint, self._fingerprint(), 1e-9):
                 raise ValueError(
                     "Something that the model reads has changed since the fit. Fit it again."
                 )
-        return self._given(inputs)
+        return self._condition_on(inputs)
 
-    def _given(self, inputs: Inputs) -> Self:
+    def _condition_on(self, inputs: Inputs) -> Self:
         """Returns the result of other data at the same parameters, with the states drawn again."""
         specification = self._build_specification(inputs, self._fit.traces)
-        if specification.layout.kind is Restricted:
-            raise self._cannot_update()
-        with self._computing():
-            problem = specification.problem(specification.length(specification.periods, None, 8))
-        padded_states = self._map(
+        if specification.layout.model_class is Restricted:
+            raise self._make_update_error()
+        with self._use_float64():
+            problem = specification.problem(
+                specification.padded_length(specification.periods, None, 8)
+            )
+        padded_states = self._map_draws(
             state_programs.states_of_draw, (problem,), self._parameter_draws()
         )
         states = padded_states[:, :, : specification.periods]
         draws = self._draws_for(inputs) | {self.model._states_name: states}
-        posterior = self._fit.axes.group(specification.inputs.frame, draws, idata.DRAWS)
+        posterior = self._fit.axes.make_group(specification.inputs.frame, draws, idata.DRAW_DIMS)
         return self._with_groups(inputs, {"posterior": posterior})
 
     def _draws_for(self, inputs: Inputs) -> dict[str, np.ndarray]:
         """Returns the draws that go with other inputs. The caller replaces their states."""
         return self._draws()
 
-    def _cannot_update(self) -> TypeError:
+    def _make_update_error(self) -> TypeError:
         """Returns the error for a model whose states cannot be drawn again for other data."""
         name = type(self.model).__name__
         return TypeError(f"The paths of a {name} cannot be carried to other data. Fit it again.")
@@ -206,7 +220,7 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
                 paths[name, filtered] = table.to_numpy(), list(table["mean"])
         fitted_and_residuals = None
         with contextlib.suppress(TypeError):
-            fitted_and_residuals = self._one_step()
+            fitted_and_residuals = self._predict_one_step()
         return {
             "presample": self.model._presample,
             "seasonal_periods": list(self.model.seasonal_periods),
@@ -220,13 +234,13 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         """Returns how many columns of panels suit the plot of a path; None leaves it open."""
         return None
 
-    def _plotted(
-        self, name: str, prob: float, everything: bool
+    def _plot_contents(
+        self, name: str, prob: float, all_variables: bool
     ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """Returns the table of bands for the plot of a path, and any data to draw with them.
 
         Args:
-            everything: whether to include every variable that the user may choose.
+            all_variables: whether to include every variable that the user may choose.
         """
         table = self.paths(name, prob)
         data = self.data if name == self._fitted_path else None
@@ -250,13 +264,13 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
             The Matplotlib figure.
         """
         name = self._path_name(name)
-        table, data = self._plotted(name, prob, variables is not None)
+        table, data = self._plot_contents(name, prob, variables is not None)
         table = _select_variables(table, variables)
         columns = self._plot_columns(name) if variables is None else None
         if name == "components" and table["mean"].shape[1] <= 7:
             columns = 1
         title = name.replace("_", " ").capitalize()
-        return plots.band_panels(table, prob, title=title, data=data, columns=columns)
+        return plots.plot_bands(table, prob, title=title, data=data, num_columns=columns)
 
     def plot_forecast(
         self,
@@ -282,7 +296,7 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         if not calendars.is_ordered(data.index):
             data = data.reset_index(drop=True)
         recent_data = data.iloc[-max(40, 4 * steps) :]
-        return plots.band_panels(table, prob, title="Forecast", data=recent_data)
+        return plots.plot_bands(table, prob, title="Forecast", data=recent_data)
 
 
 def _select_variables(table: pd.DataFrame, variables: Sequence[Hashable] | None) -> pd.DataFrame:

@@ -18,24 +18,30 @@ from jaxssm import blocks as all_blocks
 from jaxssm.aliases import Params
 from jaxssm.distributions import StateSpace
 from jaxssm.fit.likelihood import total_log_likelihood
-from jaxssm.fit.space import joined
-from jaxssm.mcmc import vetting
+from jaxssm.fit.space import flatten_parameters
+from jaxssm.mcmc import block_checks
 from jaxssm.mcmc.chains import Chain, Draw, Sampler
-from jaxssm.mcmc.complete import partial_rows
-from jaxssm.mcmc.completion import Wanted, completed
-from jaxssm.mcmc.context import Block, Context, Program, Values
+from jaxssm.mcmc.context import Block, Context, NumPyroProgram, SiteValues
 from jaxssm.mcmc.density import Density, nuts_chain
 from jaxssm.mcmc.from_modes import NutsProblem
-from jaxssm.mcmc.nuts import NegativeLogPosterior, Nuts, Peak, find_mode, find_peak
-from jaxssm.mcmc.sweep_chain import scattered, sweep_chain
+from jaxssm.mcmc.joint_density import find_partial_rows
+from jaxssm.mcmc.nuts import (
+    NegativeLogPosterior,
+    Nuts,
+    PosteriorPeak,
+    find_peak,
+    find_posterior_mode,
+)
+from jaxssm.mcmc.posterior_extras import ExtrasRequest, draw_extras
+from jaxssm.mcmc.sweep_chain import jitter_values, sweep_chain
 from jaxssm.models.common import estimation, state_programs
 from jaxssm.models.common.fit import Setup
-from jaxssm.models.common.parameter import space_of
-from jaxssm.models.common.priors import Prior, made
+from jaxssm.models.common.parameter import build_parameter_space
+from jaxssm.models.common.priors import PriorRecipe, build_priors
 from jaxssm.models.common.specification import Problem, Shapes
 from jaxssm.native import random
-from jaxssm.programs.lengths import padded, shared_count
-from jaxssm.programs.trees import Keyed, TreeFunction
+from jaxssm.programs.lengths import pad_to_length, shared_count
+from jaxssm.programs.trees import Static, TreeFunction
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.restricted import Restricted
 
@@ -48,11 +54,11 @@ class RenameStates(NamedTuple):
 
     name: str
 
-    def __call__(self, draw: Values) -> Values:
+    def __call__(self, draw: SiteValues) -> SiteValues:
         return {self.name if site == "states" else site: array for site, array in draw.items()}
 
 
-class Posterior(NamedTuple):
+class ModelPosterior(NamedTuple):
     """A model with its priors, as a pytree.
 
     Attributes:
@@ -63,41 +69,47 @@ class Posterior(NamedTuple):
     """
 
     problem: Problem
-    priors: dict[str, Prior]
-    log_prior: Callable[[Values], Array] | None = None
-    record: TreeFunction[Values] = RenameStates("states")
-    program: Keyed | None = None
+    priors: dict[str, PriorRecipe]
+    log_prior: Callable[[SiteValues], Array] | None = None
+    record: TreeFunction[SiteValues] = RenameStates("states")
+    program: Static | None = None
 
-    def numpyro_program(self, y: Array, rows_with_gaps: np.ndarray | None = None) -> Program:
+    def numpyro_program(self, y: Array, rows_with_gaps: np.ndarray | None = None) -> NumPyroProgram:
         """Returns the NumPyro model of y. `rows_with_gaps` lack only some of their values."""
         if self.program is not None:
             return self.program.value
         is_independent = not self.log_prior
-        return Program(
-            _numpyro_model, (self, y), {}, partial_rows=rows_with_gaps, independent=is_independent
+        return NumPyroProgram(
+            _numpyro_model,
+            (self, y),
+            {},
+            partial_rows=rows_with_gaps,
+            has_independent_priors=is_independent,
         )
 
 
-def _numpyro_model(posterior: Posterior, y: Array) -> None:
+def _numpyro_model(posterior: ModelPosterior, y: Array) -> None:
     """Samples each parameter from its prior, and observes y under the state space model."""
-    params = {name: numpyro.sample(name, prior) for name, prior in made(posterior.priors).items()}
+    params = {
+        name: numpyro.sample(name, prior) for name, prior in build_priors(posterior.priors).items()
+    }
     if posterior.log_prior:
         numpyro.factor("joint prior", posterior.log_prior(params))
     state_space = StateSpace(posterior.problem(params), len(y), validate_args=False)
     numpyro.sample("the data", state_space, obs=y)
 
 
-def log_prior(priors: Mapping[str, Prior], params: Values) -> Array:
+def log_prior(priors: Mapping[str, PriorRecipe], params: SiteValues) -> Array:
     """Returns the log-density of the parameters under independent priors."""
-    terms = [jnp.sum(prior.log_prob(params[name])) for name, prior in made(priors).items()]
+    terms = [jnp.sum(prior.log_prob(params[name])) for name, prior in build_priors(priors).items()]
     return sum(terms, jnp.zeros(()))
 
 
-def _posterior_density(posterior: Posterior, y: Array, fixed_params: Values) -> Density:
+def _posterior_density(posterior: ModelPosterior, y: Array, fixed_params: SiteValues) -> Density:
     """Returns the posterior's log-density with the states integrated out, for NUTS and for the
     search for its mode."""
 
-    def log_joint(params: Values) -> Array:
+    def log_joint(params: SiteValues) -> Array:
         log_likelihood = total_log_likelihood(posterior.problem(params), y)
         if posterior.log_prior:
             return log_likelihood + posterior.log_prior(params)
@@ -121,7 +133,7 @@ def _add_default_blocks(setup: Setup, model_blocks: Sequence[Block | str]) -> li
     block_sites: set[str] = set()
     for block in blocks:
         block_sites.update([block] if isinstance(block, str) else block.sites)
-    if layout.kind is Restricted:
+    if layout.model_class is Restricted:
         other_sites = [name for name in setup.shapes if name not in block_sites]
         blocks += [all_blocks.Metropolis(name, given_states=True) for name in other_sites]
     elif not block_sites and has_few_parameters(setup.shapes):
@@ -130,14 +142,16 @@ def _add_default_blocks(setup: Setup, model_blocks: Sequence[Block | str]) -> li
     return blocks if moves_states else [all_blocks.States(), *blocks]
 
 
-def _check_blocks(program: Program, blocks: Sequence[Block | str], start: Params) -> list[Block]:
+def _check_blocks(
+    program: NumPyroProgram, blocks: Sequence[Block | str], start: Params
+) -> list[Block]:
     """Returns a user's blocks, with a block for each name, after checking each of them against the
     model's density."""
     context = Context(program, jax.tree.map(jnp.asarray, start))
-    named_blocks = vetting.named_blocks(context, blocks)
+    named_blocks = block_checks.resolve_blocks(context, blocks)
     if isinstance(context.model, Restricted):
-        vetting.check_restricted(context, named_blocks, [])
-    return [vetting.vetted(jax.random.key(0), context, block) for block in named_blocks]
+        block_checks.check_restricted(context, named_blocks, [])
+    return [block_checks.verify_block(jax.random.key(0), context, block) for block in named_blocks]
 
 
 def _block_key(block_or_setting: object) -> object:
@@ -162,12 +176,12 @@ class _ModelChainArguments(NamedTuple):
         peak: the mode of the parameters that NUTS moves, or None if there are none.
     """
 
-    posterior: Posterior
-    blocks: Keyed
+    posterior: ModelPosterior
+    blocks: Static
     y: Array
     rows_with_gaps: np.ndarray
     block_start: dict[str, Any]
-    peak: Peak | None
+    peak: PosteriorPeak | None
 
 
 def _nuts_only_chain(arguments: _ModelChainArguments, num_warmup: Array) -> Chain:
@@ -177,8 +191,8 @@ def _nuts_only_chain(arguments: _ModelChainArguments, num_warmup: Array) -> Chai
     assert arguments.peak is not None
 
     def draw_weighted_states(key: Array, model: NonGaussian, y: Array) -> tuple[Array, Array]:
-        wanted = Wanted(states=True, replicate=False, steps=0, weighted=True)
-        extras = completed(key, model, y, wanted)
+        wanted = ExtrasRequest(states=True, replicate=False, steps=0, needs_weight=True)
+        extras = draw_extras(key, model, y, wanted)
         return extras["states"], extras["log_weight"].reshape(1, 1)
 
     def record(key: Array, _: object, draw: Draw) -> Draw:
@@ -205,11 +219,11 @@ def _blocks_chain(arguments: _ModelChainArguments, num_warmup: Array) -> Chain:
     program = posterior.numpyro_program(arguments.y, arguments.rows_with_gaps)
     nuts_steps = [] if arguments.peak is None else [Nuts(arguments.peak)]
 
-    def draw_start(key: Array) -> Values:
+    def draw_start(key: Array) -> SiteValues:
         nuts_key, block_key = random.split(key)
         nuts_start = nuts_steps[0].start(nuts_key) if nuts_steps else {}
         context = Context(program, nuts_start | block_start)
-        return nuts_start | scattered(block_key, context, list(block_start))
+        return nuts_start | jitter_values(block_key, context, list(block_start))
 
     moves_states = any(isinstance(block, all_blocks.States) for block in blocks)
     steps = [*blocks, *nuts_steps] if moves_states else [*nuts_steps, *blocks]
@@ -222,11 +236,17 @@ def build_nuts_problem(setup: Setup) -> NutsProblem | None:
     specification = setup.specification
     if not (specification.is_gaussian and setup.shapes) or model.gibbs_blocks(setup.parameters):
         return None
-    posterior = model._posterior(setup, specification.length(specification.periods))
+    posterior = model._build_posterior(setup, specification.padded_length(specification.periods))
     y = posterior.problem.y
-    posterior = Posterior(posterior.problem._replace(y=None), posterior.priors, posterior.log_prior)
-    target = NegativeLogPosterior(_posterior_density, posterior, space_of(setup.parameters), {})
-    return NutsProblem(target, y, joined(setup.start), not model._is_tuned("gibbs_blocks"))
+    posterior = ModelPosterior(
+        posterior.problem._replace(y=None), posterior.priors, posterior.log_prior
+    )
+    target = NegativeLogPosterior(
+        _posterior_density, posterior, build_parameter_space(setup.parameters), {}
+    )
+    return NutsProblem(
+        target, y, flatten_parameters(setup.start), not model._is_library_method("gibbs_blocks")
+    )
 
 
 def build_sampler(setup: Setup) -> Sampler:
@@ -240,15 +260,17 @@ def build_sampler(setup: Setup) -> Sampler:
 
     # A padded period costs a step that is given the states as much as any other period does.
     numbers_kept = None if blocks else len(specification.layout.state_names) ** 2
-    length = specification.length(specification.periods, numbers_kept, steps=8)
-    posterior = model._posterior(setup, length)
+    length = specification.padded_length(specification.periods, numbers_kept, steps=8)
+    posterior = model._build_posterior(setup, length)
     y = posterior.problem.y
     posterior = posterior._replace(problem=posterior.problem._replace(y=None))
 
-    is_restricted = specification.layout.kind is Restricted
-    has_library_blocks = model._is_tuned("gibbs_blocks")
-    if blocks and start and not model._is_tuned("parameters") and not is_restricted:
-        start = find_mode(_posterior_density, posterior, y, space_of(setup.parameters), start)
+    is_restricted = specification.layout.model_class is Restricted
+    has_library_blocks = model._is_library_method("gibbs_blocks")
+    if blocks and start and not model._is_library_method("parameters") and not is_restricted:
+        start = find_posterior_mode(
+            _posterior_density, posterior, y, build_parameter_space(setup.parameters), start
+        )
     if (model_blocks and not has_library_blocks) or is_restricted:
         blocks = _check_blocks(posterior.numpyro_program(y), blocks, start)
 
@@ -256,22 +278,22 @@ def build_sampler(setup: Setup) -> Sampler:
     nuts_parameters = {name: setup.parameters[name] for name in start if name not in block_sites}
     peak = None
     if nuts_parameters:
-        space = space_of(nuts_parameters)
+        space = build_parameter_space(nuts_parameters)
         peak = find_peak(_posterior_density, posterior, y, space, start, not has_library_blocks)
     elif not blocks:
         raise ValueError("The model has no parameters to draw. fit_mle gives its states.")
-    if peak is None and (nuts_parameters or not model._is_tuned("build")):
-        estimation.raise_cause(setup, start)
+    if peak is None and (nuts_parameters or not model._is_library_method("build")):
+        estimation.raise_likelihood_error(setup, start)
     if peak is None and nuts_parameters:
         raise ValueError(
             "The priors or the likelihood have no density at the starting values. Check that the "
             "priors suit the scale of the data, and that the model is valid at its start."
         )
 
-    rows_with_gaps = partial_rows(specification.y) if blocks else np.zeros(0, int)
+    rows_with_gaps = find_partial_rows(specification.y) if blocks else np.zeros(0, int)
     if len(rows_with_gaps):
-        rows_with_gaps = padded(rows_with_gaps, shared_count(len(rows_with_gaps)))
-    keyed_blocks = Keyed(blocks, tuple(map(_block_key, blocks)))
+        rows_with_gaps = pad_to_length(rows_with_gaps, shared_count(len(rows_with_gaps)))
+    keyed_blocks = Static(blocks, tuple(map(_block_key, blocks)))
     block_start = {name: start[name] for name in start if name in block_sites}
     arguments = _ModelChainArguments(posterior, keyed_blocks, y, rows_with_gaps, block_start, peak)
     path_names = [name for name, dims in model._axes(setup).dims.items() if "time" in dims]

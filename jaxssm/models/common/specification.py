@@ -18,26 +18,26 @@ import numpy as np
 
 from jaxssm.aliases import Params, PyTree
 from jaxssm.fit.likelihood import with_diagonal_noise
-from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.calendars import format_label
 from jaxssm.models.common import blind_spots, pinning
 from jaxssm.models.common.blind_spots import BlindSpots, Spot
-from jaxssm.models.common.inputs import Future, Inputs, Known, without_gaps
+from jaxssm.models.common.inputs import Future, Inputs, RegressorArrays, fill_regressor_gaps
 from jaxssm.native import devices
 from jaxssm.programs import dataflow
-from jaxssm.programs.lengths import padded, shared_length
+from jaxssm.programs.lengths import pad_to_length, shared_length
 from jaxssm.programs.staged import Staged, stage
 from jaxssm.programs.trees import TreeFunction, to_device
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, batch_shape, time_varying
+from jaxssm.spec.linear_gaussian import AXES, LinearGaussian, batch_shape, time_axis_lengths
 from jaxssm.spec.non_gaussian import NonGaussian
-from jaxssm.spec.padding import allows_padding, sources_of
+from jaxssm.spec.padding import allows_padding, model_of_sources
 from jaxssm.spec.restricted import Restricted
 
 # The shape of each parameter, by name.
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
 
 # A pytree that is called with the parameters and the regressors, and returns the model.
-Build: TypeAlias = TreeFunction[AnyModel]
+ModelBuilder: TypeAlias = TreeFunction[AnyModel]
 
 # The traces of a user's `build`, by the shapes that it was called with. A ready-made model may keep
 # here whatever stands in for a trace.
@@ -59,7 +59,7 @@ class Problem(NamedTuple):
             program takes the data as a separate argument.
     """
 
-    build: Build
+    build: ModelBuilder
     names: tuple[str, ...]
     regressors: Mapping[Hashable, np.ndarray]
     y: Any
@@ -69,16 +69,16 @@ class Problem(NamedTuple):
         return self.build({name: params[name] for name in self.names}, self.regressors)
 
 
-class Layout(NamedTuple):
+class ModelLayout(NamedTuple):
     """What is known of a model without the values of its parameters.
 
     Attributes:
-        kind: its class: `LinearGaussian`, `NonGaussian` or `Restricted`.
+        model_class: its class: `LinearGaussian`, `NonGaussian` or `Restricted`.
         is_plate: whether it is a batch, with a model for each series.
         is_separable: whether each series has one signal, and its mean rises with that signal.
     """
 
-    kind: type
+    model_class: type
     state_names: list[str]
     is_plate: bool = False
     is_separable: bool = False
@@ -99,7 +99,9 @@ class Specification:
     holds_regressors = False
     blind_spots = BlindSpots()
 
-    def __init__(self, build: Build, layout: Layout, inputs: Inputs, shapes: Shapes) -> None:
+    def __init__(
+        self, build: ModelBuilder, layout: ModelLayout, inputs: Inputs, shapes: Shapes
+    ) -> None:
         self._build = build
         self.layout = layout
         self.inputs = inputs
@@ -110,29 +112,31 @@ class Specification:
     @property
     def is_gaussian(self) -> bool:
         """Whether the model is a `LinearGaussian`."""
-        return self.layout.kind is LinearGaussian
+        return self.layout.model_class is LinearGaussian
 
-    def length(self, periods: int, kept: int | None = 0, steps: int = 4) -> int:
+    def padded_length(
+        self, periods: int, numbers_per_period: int | None = 0, steps: int = 4
+    ) -> int:
         """Returns the length to which so many periods are padded.
 
         Args:
-            kept: how many numbers the work keeps for each period. None says that a padded period
-                takes as much time as any other.
+            numbers_per_period: how many numbers the work keeps for each period. None says that a
+                padded period takes as much time as any other.
             steps: as for `shared_length`. More steps give less padding, but more programs.
         """
-        if self.layout.kind is Restricted:  # Padding would change how its samplers mix.
+        if self.layout.model_class is Restricted:  # Padding would change how its samplers mix.
             return periods
-        if kept is None or not (self.is_gaussian and devices.has_kernels()):
+        if numbers_per_period is None or not (self.is_gaussian and devices.has_kernels()):
             return shared_length(periods, steps=steps)
         row_size = self.y.shape[1]
-        if self.inputs.known:  # The design may then have a matrix for each period.
+        if self.inputs.regressors:  # The design may then have a matrix for each period.
             row_size *= 1 + len(self.layout.state_names)
-        return shared_length(periods, row_size + kept, steps)
+        return shared_length(periods, row_size + numbers_per_period, steps)
 
     def problem(self, length: int | None = None, future: Future | None = None) -> Problem:
         """Returns the problem over the data and any `future`. It is padded to `length` periods,
         unless padding could change the model."""
-        regressors = self.inputs.known if future is None else future.known
+        regressors = self.inputs.regressors if future is None else future.regressors
         periods = self.periods if future is None else self.periods + future.steps
         build, length = self._build_for(regressors, periods, length or periods)
         y = self.y
@@ -141,7 +145,9 @@ class Specification:
             is_blind = blind_spots.mark_cells(self.blind_spots.spots, y.shape, regressors)
             y = np.where(is_blind, np.nan, y)
         padded_regressors = _pad_regressors(regressors, length)
-        return Problem(build, tuple(self.shapes), padded_regressors, padded(y, length, np.nan))
+        return Problem(
+            build, tuple(self.shapes), padded_regressors, pad_to_length(y, length, np.nan)
+        )
 
     def look_for_blind_spots(
         self, candidates: list[Spot], get_params: Callable[[], Params]
@@ -151,13 +157,15 @@ class Specification:
         Args:
             get_params: returns any valid parameters. It is called only if they are needed.
         """
-        if candidates and not (self.layout.is_plate or self.layout.kind is Restricted):
+        if candidates and not (self.layout.is_plate or self.layout.model_class is Restricted):
             problem = self.problem()
             model = problem(get_params())
             self.blind_spots = pinning.find_undetermined(model, self.inputs, candidates)
         return self
 
-    def _build_for(self, regressors: Known, periods: int, length: int) -> tuple[Build, int]:
+    def _build_for(
+        self, regressors: RegressorArrays, periods: int, length: int
+    ) -> tuple[ModelBuilder, int]:
         """Returns the `build` for so many periods, and the length of the arrays that it takes:
         `length` if they may be padded, and otherwise `periods`."""
         return self._build, length
@@ -167,15 +175,15 @@ class Specification:
         return False
 
 
-def _pad_regressors(regressors: Known, length: int) -> OrderedDict[Hashable, np.ndarray]:
+def _pad_regressors(regressors: RegressorArrays, length: int) -> OrderedDict[Hashable, np.ndarray]:
     """Fills their gaps and pads them. JAX would sort the keys of a plain dict."""
     return OrderedDict(
-        (key, padded(without_gaps(rows), length)) for key, rows in regressors.items()
+        (key, pad_to_length(fill_regressor_gaps(rows), length)) for key, rows in regressors.items()
     )
 
 
 @contextlib.contextmanager
-def _explain_build_errors(params: Params, regressors: Known) -> Iterator[None]:
+def _explain_build_errors(params: Params, regressors: RegressorArrays) -> Iterator[None]:
     """Adds a note to an error in a user's function, which says what it was called with."""
     try:
         yield
@@ -199,7 +207,7 @@ class TracedSpecification(Specification):
 
     def __init__(
         self,
-        function_for: Callable[[np.ndarray], Build],
+        function_for: Callable[[np.ndarray], ModelBuilder],
         inputs: Inputs,
         shapes: Shapes,
         traces: TraceCache,
@@ -214,25 +222,25 @@ class TracedSpecification(Specification):
         self.y = inputs.frame.to_numpy()
         self.periods = len(inputs.frame)
 
-        self._unpadded_trace = self._trace(inputs.known, self.periods)
+        self._unpadded_trace = self._trace(inputs.regressors, self.periods)
         build, model = self._unpadded_trace
         self._check_sizes(model, self.periods)
         super().__init__(build, self._read_layout(model), inputs, shapes)
         self._check_gaps()
 
-    def _read_layout(self, model: AnyModel) -> Layout:
+    def _read_layout(self, model: AnyModel) -> ModelLayout:
         """Returns a model's layout. In a plate, each state's name ends with that of its series."""
         linear = linear_part(model)
         names = list(linear.state_names or (f"state {i}" for i in range(model.num_states)))
         is_plate = bool(batch_shape(linear))
         if is_plate:
             names = [f"{name}[{series}]" for series in self.inputs.frame.columns for name in names]
-        return Layout(type(model), names, is_plate)
+        return ModelLayout(type(model), names, is_plate)
 
-    def _trace(self, regressors: Known, length: int) -> tuple[Staged, AnyModel]:
+    def _trace(self, regressors: RegressorArrays, length: int) -> tuple[Staged, AnyModel]:
         """Returns the function staged for `length` periods, and its model with shapes for arrays.
         Both come from the cache if they are there."""
-        y = padded(self.y, length, np.nan)
+        y = pad_to_length(self.y, length, np.nan)
         regressors = _pad_regressors(regressors, length)
         dtype = jnp.result_type(float)
         regressor_shapes = tuple((name, rows.shape) for name, rows in regressors.items())
@@ -266,7 +274,7 @@ class TracedSpecification(Specification):
                 "build must return a LinearGaussian, a NonGaussian or a Restricted, not "
                 f"{type(model).__name__}."
             )
-        return self._traces.setdefault(key, (dataflow.pruned(build), model))
+        return self._traces.setdefault(key, (dataflow.drop_unused_steps(build), model))
 
     def _check_sizes(self, model: AnyModel, periods: int) -> None:
         """Raises unless the model has as many series as the data, and so many periods."""
@@ -277,7 +285,7 @@ class TracedSpecification(Specification):
                 f"The model has {num_series} series, but the data have {list(columns)}. Build a "
                 "model with one series for each column."
             )
-        for name, length in time_varying(linear_part(model)).items():
+        for name, length in time_axis_lengths(linear_part(model)).items():
             if length != periods:
                 raise ValueError(
                     f"The model's {name} has {length} periods, but {periods} are needed. Pass "
@@ -287,31 +295,33 @@ class TracedSpecification(Specification):
     def _check_gaps(self) -> None:
         """Raises if a regressor lacks a value that matters. It may lack one in a gap of the data,
         but only if it affects neither the states nor any other period."""
-        missing_by_key = {key: np.isnan(rows) for key, rows in self.inputs.known.items()}
+        missing_by_key = {key: np.isnan(rows) for key, rows in self.inputs.regressors.items()}
         if not any(is_missing.any() for is_missing in missing_by_key.values()):
             return
         build, _ = self._unpadded_trace
         # A model that has, in the place of each array, where in the trace that array comes from.
-        origins: PyTree = linear_part(sources_of(build))
+        origins: PyTree = linear_part(model_of_sources(build))
         state_origins = [getattr(origins, name) for name in AXES if name not in _OBSERVATION_ARRAYS]
         state_origins += [origins.initial.mean, origins.initial.cov]
-        state_arguments = dataflow.arguments_behind(build.code, list(filter(None, state_origins)))
-        is_row_by_row = self._padded_build(self.inputs.known, self.periods + 1) is not None
+        state_arguments = dataflow.find_arguments_used(
+            build.code, list(filter(None, state_origins))
+        )
+        is_row_by_row = self._padded_build(self.inputs.regressors, self.periods + 1) is not None
         # Among the arguments of the trace, the regressors follow the parameters.
         for position, (key, is_missing) in enumerate(missing_by_key.items(), len(self.shapes)):
             if is_missing.any() and (position in state_arguments or not is_row_by_row):
-                date = shown(self.inputs.frame.index[np.argwhere(is_missing)[0, 0]])
+                date = format_label(self.inputs.frame.index[np.argwhere(is_missing)[0, 0]])
                 raise ValueError(
                     f"Regressor {key!r} has no value at {date}. The data have a gap there, but the "
                     "model's other periods may depend on it. Fill it in."
                 )
 
-    def _padded_build(self, regressors: Known, length: int) -> Staged | None:
+    def _padded_build(self, regressors: RegressorArrays, length: int) -> Staged | None:
         """Returns the function for `length` periods, or None if the periods added could change the
         model of the data's own."""
         build, model = self._unpadded_trace
         reads_periods = self.reads_y and isinstance(model, NonGaussian)
-        if not (regressors or time_varying(linear_part(model)) or reads_periods):
+        if not (regressors or time_axis_lengths(linear_part(model)) or reads_periods):
             return build
         try:
             padded_trace = self._trace(regressors, length)
@@ -322,17 +332,21 @@ class TracedSpecification(Specification):
         padded_build, _ = padded_trace
         return padded_build
 
-    def _build_for(self, regressors: Known, periods: int, length: int) -> tuple[Build, int]:
+    def _build_for(
+        self, regressors: RegressorArrays, periods: int, length: int
+    ) -> tuple[ModelBuilder, int]:
         build = self._padded_build(regressors, length) if length > self.periods else None
         if build is None:
             length = periods
             build, model = self._trace_without_padding(regressors, periods)
             self._check_sizes(model, periods)
-        if self.layout.kind is Restricted:
+        if self.layout.model_class is Restricted:
             return build, length
         return with_diagonal_noise(build), length
 
-    def _trace_without_padding(self, regressors: Known, periods: int) -> tuple[Staged, AnyModel]:
+    def _trace_without_padding(
+        self, regressors: RegressorArrays, periods: int
+    ) -> tuple[Staged, AnyModel]:
         """Returns the trace for exactly so many periods: the data's, and any future ones."""
         if periods == self.periods:
             return self._unpadded_trace
@@ -345,4 +359,4 @@ class TracedSpecification(Specification):
             ) from error
 
     def may_change_with(self, future: Future) -> bool:
-        return self._padded_build(future.known, self.periods + future.steps) is None
+        return self._padded_build(future.regressors, self.periods + future.steps) is None

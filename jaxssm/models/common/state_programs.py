@@ -19,13 +19,13 @@ from jax import Array
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.fit.likelihood import total_log_likelihood
 from jaxssm.inference.states import sample_states, smooth
-from jaxssm.kalman.forecast import forecast, window
+from jaxssm.kalman.forecast import forecast, slice_system
 from jaxssm.kalman.moments import filter_moments
 from jaxssm.laplace.filter import filter_states
-from jaxssm.mcmc.completion import Wanted, completed, redrawn
+from jaxssm.mcmc.posterior_extras import ExtrasRequest, draw_extras, draw_one_path
 from jaxssm.models.common.specification import Problem
 from jaxssm.native import random
-from jaxssm.programs.trees import namespace
+from jaxssm.programs.trees import array_namespace
 from jaxssm.spec import non_gaussian
 from jaxssm.spec.kinds import AnyModel, linear_part, linear_system
 from jaxssm.spec.linear_gaussian import LinearGaussian, batch_shape
@@ -52,7 +52,7 @@ def for_each_series(
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1, *leaf.shape[3:]), outputs)
 
 
-class Parts(NamedTuple):
+class StateParts(NamedTuple):
     """Some variables, such as a trend, each of which is what certain states add to one series.
 
     Attributes:
@@ -102,7 +102,7 @@ class Moments(NamedTuple):
         cov = None if self.cov is None else self.cov.reshape(periods, -1, m, m)
         return mean, cov, self.design.reshape(len(self.design), mean.shape[1], -1, m)
 
-    def path(self, wanted: Parts | str) -> tuple[Any, Any]:
+    def path(self, wanted: StateParts | str) -> tuple[Any, Any]:
         """Returns the means and the variances, (T, variables), of the "states", the "signal" or
         some parts. Both are NaN where they rest on a state that is still diffuse. A draw has None
         for its variances.
@@ -110,11 +110,11 @@ class Moments(NamedTuple):
         With loadings Z on the states, the mean is intercept + Z mean, and the variance is the
         diagonal of Z cov Zᵀ. Parts have no intercept.
         """
-        xp = namespace(self)
+        xp = array_namespace(self)
         mean, cov, loadings = self.split_by_member()
         periods = len(mean)
         intercept: AnyArray | int = self.intercept
-        if isinstance(wanted, Parts):
+        if isinstance(wanted, StateParts):
             loadings = loadings[:, :, wanted.series] * wanted.states
             intercept = 0
         elif wanted == "states":
@@ -185,7 +185,7 @@ def states_of_draw(problem: Problem, key: Array, params: Params) -> Array:
     def draw_states(key: Array, model: LinearGaussian | NonGaussian, y: Array) -> Array:
         if isinstance(model, LinearGaussian):
             return sample_states(key, model, y)
-        return redrawn(key, model, y)
+        return draw_one_path(key, model, y)
 
     return for_each_series(draw_states, key, problem(params), problem.y)
 
@@ -194,14 +194,14 @@ def terms_of_draw(problem: Problem, key: Array, params: Params) -> Array:
     """Returns each period's log p(y[t] | earlier periods), summed over a plate, (T,)."""
 
     def likelihood_terms(key: Array, model: LinearGaussian | NonGaussian, y: Array) -> Array:
-        terms_only = Wanted(states=False, replicate=False, steps=0, weighted=False)
-        return completed(key, model, y, terms_only)["terms"][:, None]
+        terms_only = ExtrasRequest(states=False, replicate=False, steps=0, needs_weight=False)
+        return draw_extras(key, model, y, terms_only)["terms"][:, None]
 
     return for_each_series(likelihood_terms, key, problem(params), problem.y).sum(axis=1)
 
 
 def path_of_draw(
-    problem: Problem, wanted: Parts | str, key: Array, draw: tuple[Params, Array]
+    problem: Problem, wanted: StateParts | str, key: Array, draw: tuple[Params, Array]
 ) -> Array:
     """Returns the `wanted` path, (T, variables), at one draw of the parameters and the states."""
     params, states = draw
@@ -213,7 +213,9 @@ def path_of_draw(
     return path
 
 
-def filtered_of_draw(problem: Problem, wanted: Parts | str, key: Array, params: Params) -> Array:
+def filtered_of_draw(
+    problem: Problem, wanted: StateParts | str, key: Array, params: Params
+) -> Array:
     """Draws each variable in each period from its own filtered distribution, (T, variables)."""
     _, filtered, _ = filtered_moments(problem, params)
     mean, var = filtered.path(wanted)
@@ -236,8 +238,8 @@ class Horizon(NamedTuple):
 def _forecast_system(model: AnyModel, y: Array, last_state: Array, horizon: Horizon) -> System:
     """Returns the system of the data's last period and the steps after it, which starts from a
     known state and has no observations."""
-    system = window(linear_system(model, y), horizon.last_period, horizon.steps + 1)
-    system = system.known_from(last_state)
+    system = slice_system(linear_system(model, y), horizon.last_period, horizon.steps + 1)
+    system = system.starting_from(last_state)
     none_diffuse = (False,) * len(last_state)
     return dataclasses.replace(system, y=system.y * jnp.nan, diffuse=none_diffuse, given_cov=False)
 
@@ -307,7 +309,7 @@ def observation_of_draw(
 
     def observe_series(key: Array, model: NonGaussian, signal: Array, y: Array) -> list[Array]:
         def observe_period(signal: Array, t: Array, row: Array) -> list[Array]:
-            distribution = non_gaussian.distribution(model, signal, t)
+            distribution = non_gaussian.observation_distribution(model, signal, t)
             if wanted != "density":
                 moments = [distribution.mean]
                 if wanted == "moments":
@@ -326,7 +328,7 @@ def observation_of_draw(
             outputs = [non_gaussian.draw_given_signal(key, model, signal, first_period)]
         else:
             outputs = jax.vmap(observe_period)(signal, times, y)
-        is_reached = non_gaussian.is_within(model, times)[:, None]
+        is_reached = non_gaussian.has_observation_rows(model, times)[:, None]
         return jax.tree.map(lambda rows: jnp.where(is_reached, rows, jnp.nan), outputs)
 
     model = problem({**fixed_params, **drawn_params})

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 STATISTICS = ("mean", "sd", "lower", "upper", "median")
 
 # Arrays (periods, variables), by the name of a statistic or a score.
-Columns: TypeAlias = dict[str, np.ndarray]
+BandColumns: TypeAlias = dict[str, np.ndarray]
 
 # The labels along one axis of an array.
 AxisLabels: TypeAlias = Sequence[Hashable] | pd.Index | np.ndarray
@@ -28,7 +28,7 @@ _STATISTICS_INDEX = pd.Index(STATISTICS)
 _CHUNK_SIZE = 2**18
 
 
-def tails(prob: float) -> np.ndarray:
+def band_probabilities(prob: float) -> np.ndarray:
     """Returns the probabilities below the lower end of a band, its upper end and the median. It
     raises if `prob` is not a probability."""
     if not isinstance(prob, numbers.Real) or not 0 < prob < 1:
@@ -36,7 +36,9 @@ def tails(prob: float) -> np.ndarray:
     return np.array([1 - prob, 1 + prob, 1]) / 2
 
 
-def from_parts(statistics: Sequence[AnyArray], index: pd.Index, names: AxisLabels) -> pd.DataFrame:
+def from_statistics(
+    statistics: Sequence[AnyArray], index: pd.Index, names: AxisLabels
+) -> pd.DataFrame:
     """Returns the table of bands that has an array (periods, variables) for each of `STATISTICS`.
 
     Args:
@@ -55,23 +57,28 @@ def from_parts(statistics: Sequence[AnyArray], index: pd.Index, names: AxisLabel
     return pd.DataFrame(np.hstack(matrices), index, columns)
 
 
-def levels_of(draws: np.ndarray, prob: float, is_discrete: bool = False) -> list[np.ndarray]:
+def band_quantiles(draws: np.ndarray, prob: float, is_discrete: bool = False) -> list[np.ndarray]:
     """Returns the band's lower end, its upper end and the median, over the first axis. The
     quantiles of discrete draws are not interpolated, so those of counts are whole numbers."""
     return list(
-        np.quantile(draws, tails(prob), axis=0, method="inverted_cdf" if is_discrete else "linear")
+        np.quantile(
+            draws,
+            band_probabilities(prob),
+            axis=0,
+            method="inverted_cdf" if is_discrete else "linear",
+        )
     )
 
 
-def normal_levels(mean: AnyArray | float, var: AnyArray, prob: float) -> list[np.ndarray]:
+def normal_quantiles(mean: AnyArray | float, var: AnyArray, prob: float) -> list[np.ndarray]:
     """Returns the band's lower end, its upper end and the median, for normal distributions."""
     sd = np.sqrt(np.maximum(np.asarray(var), 0))
-    return [np.asarray(mean) + z * sd for z in map(NormalDist().inv_cdf, tails(prob))]
+    return [np.asarray(mean) + z * sd for z in map(NormalDist().inv_cdf, band_probabilities(prob))]
 
 
-def normal_bands(mean: AnyArray, var: AnyArray, prob: float) -> Columns:
+def normal_bands(mean: AnyArray, var: AnyArray, prob: float) -> BandColumns:
     """Returns each of `STATISTICS` for normal distributions."""
-    statistics = np.asarray(mean), np.sqrt(np.maximum(var, 0)), *normal_levels(mean, var, prob)
+    statistics = np.asarray(mean), np.sqrt(np.maximum(var, 0)), *normal_quantiles(mean, var, prob)
     return dict(zip(STATISTICS, statistics, strict=True))
 
 
@@ -88,9 +95,9 @@ def from_draws(
         statistics[:, periods] = (
             chunk.mean(axis=0),
             chunk.std(axis=0),
-            *levels_of(chunk, prob, is_discrete),
+            *band_quantiles(chunk, prob, is_discrete),
         )
-    return from_parts(list(statistics), index, names)
+    return from_statistics(list(statistics), index, names)
 
 
 def from_moments(
@@ -98,7 +105,7 @@ def from_moments(
 ) -> pd.DataFrame:
     """Returns the table of bands of normal distributions, from arrays (periods, variables)."""
     bands = normal_bands(mean, np.asarray(var), prob)
-    return from_parts(list(bands.values()), index, names)
+    return from_statistics(list(bands.values()), index, names)
 
 
 def side_by_side(band_tables: Sequence[pd.DataFrame], names: AxisLabels) -> pd.DataFrame:
@@ -106,10 +113,10 @@ def side_by_side(band_tables: Sequence[pd.DataFrame], names: AxisLabels) -> pd.D
     statistics = []
     for statistic in STATISTICS:
         statistics.append(np.hstack([table[statistic] for table in band_tables]))
-    return from_parts(statistics, band_tables[0].index, names)
+    return from_statistics(statistics, band_tables[0].index, names)
 
 
-def labels(name: str, axes: Sequence[AxisLabels]) -> list[str]:
+def label_elements(name: str, axes: Sequence[AxisLabels]) -> list[str]:
     """Returns "name[label, label]" for each element of an array, given the labels of its axes."""
     if not axes:
         return [name]
@@ -117,6 +124,7 @@ def labels(name: str, axes: Sequence[AxisLabels]) -> list[str]:
 
 
 def row_labels(variable: "xr.DataArray", num_leading_axes: int) -> list[str]:
-    """Returns the `labels` of a variable's elements, without leading axes such as the chain."""
+    """Returns the `label_elements` of a variable's elements, without leading axes such as the
+    chain."""
     axes = [variable[dim].values for dim in variable.dims[num_leading_axes:]]
-    return labels(str(variable.name), axes)
+    return label_elements(str(variable.name), axes)

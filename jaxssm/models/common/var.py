@@ -17,17 +17,17 @@ from jax import Array
 from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import mm
-from jaxssm.mcmc.variances import inverse_gamma_prior, inverse_wishart_prior
+from jaxssm.mcmc.variances import read_inverse_gamma_prior, read_inverse_wishart_prior
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.native import axes
-from jaxssm.programs.lengths import padded
+from jaxssm.programs.lengths import pad_to_length
 from jaxssm.spec.arrays import as_floats
 
 _StepInputs = TypeVar("_StepInputs")
 
 
-def lagged(y: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+def build_lag_regression(y: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """Returns the rows of y after the first `lags`, and their regressors x."""
     lagged_rows = [y[lags - k : len(y) - k] for k in range(1, lags + 1)]
     return y[lags:], np.column_stack([np.ones(len(y) - lags), *lagged_rows])
@@ -64,7 +64,7 @@ def least_squares(y: np.ndarray, x: np.ndarray) -> LeastSquares:
     return LeastSquares(coefficients.T, cov, pseudo_inverse @ pseudo_inverse.T)
 
 
-def iterate(
+def iterate_var(
     first_lags: Array, next_values: Callable[[Array, _StepInputs], Array], step_inputs: _StepInputs
 ) -> Array:
     """Runs a VAR forward, and returns its values (steps, n).
@@ -83,7 +83,7 @@ def iterate(
     return path
 
 
-def as_size(size: ArrayInput | None, num_shocks: int) -> AnyArray | None:
+def as_shock_size(size: ArrayInput | None, num_shocks: int) -> AnyArray | None:
     """Checks the user's `size` of the shocks, and returns it as an array. None stays None."""
     if size is None:
         return None
@@ -95,9 +95,9 @@ def as_size(size: ArrayInput | None, num_shocks: int) -> AnyArray | None:
     return sizes
 
 
-def with_gaps_after(y: np.ndarray, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+def pad_regression(y: np.ndarray, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Pads the data with gaps, and their regressors with zeros, to `length` periods."""
-    return padded(y, length, np.nan), padded(x, length, 0)
+    return pad_to_length(y, length, np.nan), pad_to_length(x, length, 0)
 
 
 def impacts(cholesky: Array, size: AnyArray | None) -> Array:
@@ -115,12 +115,12 @@ def linear_responses(coefficients: Array, pulses: Array) -> Array:
     zero_lags = jnp.zeros(coefficients.shape[1] - 1)
 
     def respond_to_shock(shock_pulses: Array) -> Array:
-        return iterate(zero_lags, lambda x, pulse: mm(slopes, x) + pulse, shock_pulses)
+        return iterate_var(zero_lags, lambda x, pulse: mm(slopes, x) + pulse, shock_pulses)
 
     return jax.vmap(respond_to_shock, in_axes=2, out_axes=2)(pulses)
 
 
-def on_impact(impact: Array, steps: int) -> Array:
+def impact_pulses(impact: Array, steps: int) -> Array:
     """Returns pulses (1 + steps, response, shock) that are `impact` at first, and then zero."""
     return jnp.pad(impact[None], ((0, steps), (0, 0), (0, 0)))
 
@@ -130,9 +130,9 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
     inverse Wishart. A prior without a scale gives variances of 0.001."""
     ones = jnp.ones(prior.shape())
     if "_var" in name:
-        shape, rate = inverse_gamma_prior(name, prior)
+        shape, rate = read_inverse_gamma_prior(name, prior)
         return ones * jnp.where(rate > 0, rate / (shape + 1), 1e-3)
-    degrees, scale = inverse_wishart_prior(name, prior, ones)
+    degrees, scale = read_inverse_wishart_prior(name, prior, ones)
     if isinstance(scale, float) or not jnp.ndim(scale):
         return 1e-3 * jnp.eye(len(ones))
     return scale / (degrees + len(ones) + 1)
@@ -144,23 +144,23 @@ class VAR(ReadyMade):
     lags: int
 
     _has_batches: ClassVar[bool] = False
-    _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit"}
+    _fit_method_names: ClassVar[Mapping[str, str]] = {"mcmc": "fit"}
     _data_options: ClassVar[tuple[str, ...]] = ()
 
     @property
     def _outlier_remedy(self) -> str | None:
         return 'It cannot have gaps, so fit a TVPVAR with volatility="stochastic"'
 
-    def _checked(self, inputs: Inputs) -> Inputs:
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
         name = type(self).__name__
         frames.check_variation(frame, 2, name)
-        frame = frames.without_gaps(frame, name)
+        frame = frames.require_no_gaps(frame, name)
         min_rows = self._presample + frame.shape[1] * (self.lags + 1) + 2
         frames.check_variation(frame, min_rows, f"{self!r} on {frame.shape[1]} series")
         return inputs._replace(frame=frame)
 
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+    def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         n = frame.shape[1]
         return n, n * (1 + n * self.lags)
 

@@ -10,7 +10,7 @@ This folder adds labels, checks and results to the numerical core in `jaxssm/fac
 - `estimation.py`, `sampler.py`: maximum likelihood with its start, and the Gibbs sampler.
 - `result.py`, `nowcasting.py`, `news.py`: the results, and their nowcasts and news.
 - `twins.py`: the warning that a factor has become one series.
-- `count.py`: `bai_ng`, the criteria for the number of factors.
+- `num_factors.py`: `bai_ng`, the criteria for the number of factors.
 
 It may import `models/common`, `plots`, `factor` and every layer below that.
 """

@@ -12,9 +12,9 @@ from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import foreign, frames
 from jaxssm.labelled import regressors as labelled_regressors
-from jaxssm.labelled.positions import check_dates
+from jaxssm.labelled.date_warnings import check_dates
 from jaxssm.linalg.small import matmul
-from jaxssm.models.common.inputs import Known, Source
+from jaxssm.models.common.inputs import RegressorArrays, RegressorSource
 from jaxssm.models.common.specification import Shapes
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec import arrays
@@ -152,7 +152,7 @@ def as_data_arrays(
     return observations, _as_regressor_array(regressors, *observations.shape)
 
 
-def as_regressor_source(regressors: DataInput, series: pd.Index) -> Source:
+def as_regressor_source(regressors: DataInput, series: pd.Index) -> RegressorSource:
     """Returns the regressors with their dates. An xarray's series are matched by name."""
     x = foreign.to_pandas(regressors)
     has_labelled_series = hasattr(x, "indexes") and x.ndim == 3 and x.dims[1] in x.indexes
@@ -164,10 +164,10 @@ def as_regressor_source(regressors: DataInput, series: pd.Index) -> Source:
             f"regressors has shape {rows.values.shape}: expected (T, {len(series)}, K), with K "
             "regressors for each period and series."
         )
-    return Source("regressors", rows, "cells")
+    return RegressorSource("regressors", rows, "cells")
 
 
-def regressor_array(regressors: Known) -> np.ndarray | None:
+def regressor_array(regressors: RegressorArrays) -> np.ndarray | None:
     """Returns X, (T, N, K), with zeros where the data have a gap; or None if there is no X."""
     return np.nan_to_num(regressors["regressors"]) if regressors else None
 

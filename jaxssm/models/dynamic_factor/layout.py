@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.aliases import ArrayInput
-from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.noise_prior import NoisePrior, univariate_residuals
-from jaxssm.factor.panel import Panel, make_panel
+from jaxssm.factor.panel import FactorPanel, make_panel
 from jaxssm.models.common.fit import Axes
-from jaxssm.spec.aggregation import WEIGHTS
+from jaxssm.spec.aggregation import AGGREGATION_WEIGHTS
 
 if TYPE_CHECKING:
     from jaxssm.models.dynamic_factor.model import DynamicFactor
@@ -74,10 +74,10 @@ def build_axes(model: "DynamicFactor") -> Axes:
     )
 
 
-def blocks_of(model: "DynamicFactor", columns: pd.Index) -> Blocks:
+def build_blocks(model: "DynamicFactor", columns: pd.Index) -> FactorBlocks:
     """Returns the model's blocks for these series. Raises if they do not suit the series."""
     if model.blocks is None:
-        return Blocks.of((model.factors,), np.ones((len(columns), 1), bool))
+        return FactorBlocks.from_members((model.factors,), np.ones((len(columns), 1), bool))
     memberships = []
     for name, members in model.blocks.items():
         unknown_labels = [label for label in members if label not in columns]
@@ -100,18 +100,24 @@ def blocks_of(model: "DynamicFactor", columns: pd.Index) -> Blocks:
             f"The series {list(columns[is_in_no_block])} are in no block. Add each to a block, or "
             "drop it from the data."
         )
-    return Blocks.of(tuple(model._counts.values()), is_member)
+    return FactorBlocks.from_members(tuple(model._counts.values()), is_member)
 
 
-def aggregates_of(model: "DynamicFactor", columns: Iterable[Hashable]) -> dict[int, np.ndarray]:
+def aggregation_weights_by_column(
+    model: "DynamicFactor", columns: Iterable[Hashable]
+) -> dict[int, np.ndarray]:
     """Returns the weights of each quarterly series' months, by the position of its column."""
     methods = model._quarterly_series
-    return {i: WEIGHTS[methods[label]] for i, label in enumerate(columns) if label in methods}
+    return {
+        i: AGGREGATION_WEIGHTS[methods[label]]
+        for i, label in enumerate(columns)
+        if label in methods
+    }
 
 
 def weight_sums(model: "DynamicFactor", columns: pd.Index) -> np.ndarray:
     """Returns the ratio of each series' mean to that of its months: one for a monthly series."""
-    aggregates = aggregates_of(model, columns)
+    aggregates = aggregation_weights_by_column(model, columns)
     return np.array([np.sum(aggregates.get(i, 1.0)) for i in range(len(columns))])
 
 
@@ -120,14 +126,14 @@ def monthly_means(model: "DynamicFactor", frame: pd.DataFrame) -> np.ndarray:
     return frame.mean().to_numpy() / weight_sums(model, frame.columns)
 
 
-def panel_of(
+def build_panel(
     model: "DynamicFactor",
     y: pd.DataFrame | np.ndarray,
     x: np.ndarray | None,
     pad: bool = True,
     centre: ArrayInput | None = None,
-) -> Panel:
-    """Returns the data as a `Panel`.
+) -> FactorPanel:
+    """Returns the data as a `FactorPanel`.
 
     `centre`, the means of the series, is used only by a standardised model without an intercept.
     """
@@ -139,14 +145,14 @@ def panel_of(
         intercept=model.intercept,
         has_correlated_noise=model.noise == "full",
         pad=pad,
-        aggregates=aggregates_of(model, getattr(y, "columns", ())),
+        aggregates=aggregation_weights_by_column(model, getattr(y, "columns", ())),
         centre=np.asarray(centre, float) if uses_centre else None,
     )
 
 
 def residuals_without_factors(model: "DynamicFactor", frame: pd.DataFrame) -> np.ndarray:
     """Returns what each series' own autoregression leaves of it, (T, N)."""
-    aggregates = aggregates_of(model, frame.columns)
+    aggregates = aggregation_weights_by_column(model, frame.columns)
     return univariate_residuals(frame.to_numpy(), model.idiosyncratic_lags, aggregates)
 
 

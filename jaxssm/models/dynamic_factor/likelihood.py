@@ -12,15 +12,15 @@ from jax import Array
 from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.factor import builder
 from jaxssm.factor.dynamics import JaxParams
-from jaxssm.factor.panel import Panel
+from jaxssm.factor.panel import FactorPanel
 from jaxssm.factor.posterior import FactorPosterior
 from jaxssm.labelled import frames
 from jaxssm.linalg.small import matmul
 from jaxssm.models.dynamic_factor import arguments
 from jaxssm.models.dynamic_factor.layout import (
-    aggregates_of,
+    aggregation_weights_by_column,
+    build_panel,
     monthly_means,
-    panel_of,
     parameter_shapes,
 )
 from jaxssm.models.dynamic_factor.quarterly import check_quarterly_series
@@ -51,7 +51,7 @@ def build_state_space(
 ) -> LinearGaussian:
     """Does the work of `DynamicFactor.build`, for data that include any quarterly series."""
     table, x = _read_data(model, data, regressors)
-    aggregates = aggregates_of(model, getattr(table, "columns", ()))
+    aggregates = aggregation_weights_by_column(model, getattr(table, "columns", ()))
     y = np.asarray(table)
     shapes = parameter_shapes(model, y.shape[1])
     if model.intercept or model.standardize:
@@ -66,7 +66,7 @@ def build_state_space(
 
 
 @jax.jit
-def _log_likelihood(panel: Panel, params: JaxParams) -> Array:
+def _log_likelihood(panel: FactorPanel, params: JaxParams) -> Array:
     return FactorPosterior(panel, params).log_likelihood
 
 
@@ -83,7 +83,7 @@ def evaluate_log_likelihood(
         centre = user_params.get("intercept", monthly_means(model, pd.DataFrame(y)))
     params = arguments.as_params(user_params, parameter_shapes(model, y.shape[1]))
     # Padding lets calls share a program, which gains nothing inside a user's own trace.
-    panel = panel_of(model, y, x, pad=is_eager(params), centre=centre)
+    panel = build_panel(model, y, x, pad=is_eager(params), centre=centre)
     log_likelihood = run(_log_likelihood, panel, params)
     if not is_traced(log_likelihood) and np.isnan(log_likelihood):
         raise ValueError(

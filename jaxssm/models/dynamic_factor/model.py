@@ -18,12 +18,12 @@ from jaxssm.inference.checks import as_count, as_flag, as_positive
 from jaxssm.labelled import frames
 from jaxssm.labelled.frames import Table
 from jaxssm.mcmc.chains import Schedule
-from jaxssm.models.common import dominance, outcomes
-from jaxssm.models.common.fit import Axes, Fit, Setup, computing
-from jaxssm.models.common.inputs import Inputs, Source
-from jaxssm.models.common.model import choice
+from jaxssm.models.common import outcomes, outlier_treatment
+from jaxssm.models.common.fit import Axes, Fit, Setup, use_precision_and_device
+from jaxssm.models.common.inputs import Inputs, RegressorSource
+from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.parameter import Parameter
-from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.priors import Priors, validate_priors
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments, estimation, likelihood, sampler
@@ -31,7 +31,7 @@ from jaxssm.models.dynamic_factor.arguments import FactorInit
 from jaxssm.models.dynamic_factor.layout import build_axes, parameter_shapes
 from jaxssm.models.dynamic_factor.quarterly import check_quarterly_series, join_quarterly
 from jaxssm.models.dynamic_factor.result import FactorDraws, FactorResult
-from jaxssm.spec.aggregation import WEIGHTS
+from jaxssm.spec.aggregation import AGGREGATION_WEIGHTS
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
@@ -94,7 +94,7 @@ class DynamicFactor(ReadyMade):
     _counts: dict[Hashable, int]  # of the factors in each block
 
     _has_batches: ClassVar[bool] = False
-    _fits: ClassVar[Mapping[str, str]] = {"mle": "fit", "mcmc": "fit_mcmc"}
+    _fit_method_names: ClassVar[Mapping[str, str]] = {"mle": "fit", "mcmc": "fit_mcmc"}
     _data_options: ClassVar[tuple[str, ...]] = ("regressors", "quarterly")
     _states_name: ClassVar[str] = "factors"
 
@@ -119,14 +119,14 @@ class DynamicFactor(ReadyMade):
         self.aggregation = dict(aggregation) if isinstance(aggregation, Mapping) else aggregation
         methods = aggregation.values() if isinstance(aggregation, Mapping) else [aggregation]
         for method in methods:
-            choice("aggregation", method, tuple(WEIGHTS))
-        self.factor_lags = as_count("factor_lags", factor_lags, least=0)
-        self.factor_ma_lags = as_count("factor_ma_lags", factor_ma_lags, least=0)
-        self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, least=0)
-        self.intercept = bool(choice("intercept", intercept, (True, False)))
-        self.noise = choice("noise", noise, ("diagonal", "full"))
+            check_choice("aggregation", method, tuple(AGGREGATION_WEIGHTS))
+        self.factor_lags = as_count("factor_lags", factor_lags, minimum=0)
+        self.factor_ma_lags = as_count("factor_ma_lags", factor_ma_lags, minimum=0)
+        self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, minimum=0)
+        self.intercept = bool(check_choice("intercept", intercept, (True, False)))
+        self.noise = check_choice("noise", noise, ("diagonal", "full"))
         shapes = parameter_shapes(self, num_series=1)
-        self.priors = checked_priors(priors, list(shapes))
+        self.priors = validate_priors(priors, list(shapes))
         self.noise_prior = 0.0 if noise_prior == 0 else as_positive("noise_prior", noise_prior)
         if self.noise_prior and (noise == "full" or "obs_var" in self.priors):
             conflict = 'noise="full"' if noise == "full" else "a prior for obs_var"
@@ -161,11 +161,13 @@ class DynamicFactor(ReadyMade):
         """Whether the series' means are the sample's, rather than diffuse or zero."""
         return self.standardize and not self.intercept
 
-    def _beside(self, data: DataInput, quarterly: DataInput | None) -> tuple[Self, DataInput]:
+    def _join_quarterly(
+        self, data: DataInput, quarterly: DataInput | None
+    ) -> tuple[Self, DataInput]:
         """Returns the model and the data, with any quarterly series added to both."""
         return (self, data) if quarterly is None else join_quarterly(self, data, quarterly)
 
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+    def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors * max(1, self.factor_lags)
 
     def stationary_factors(self, free: ArrayInput) -> dict[str, AnyArray]:
@@ -191,7 +193,7 @@ class DynamicFactor(ReadyMade):
             The parameters, by name. The intercepts and the coefficients are integrated out.
         """
         start = self._start(data, None)
-        priors = sampler.priors_of(self, data)
+        priors = sampler.choose_priors(self, data)
         return {name: Parameter(prior, start[name]) for name, prior in priors.items()}
 
     def build(  # type: ignore[override]
@@ -216,7 +218,7 @@ class DynamicFactor(ReadyMade):
         Returns:
             The state space model.
         """
-        model, data = self._beside(y, quarterly)
+        model, data = self._join_quarterly(y, quarterly)
         return likelihood.build_state_space(model, params, data, regressors)
 
     def log_likelihood(
@@ -241,19 +243,22 @@ class DynamicFactor(ReadyMade):
         Returns:
             The log-likelihood, as a scalar array.
         """
-        model, data = self._beside(y, quarterly)
+        model, data = self._join_quarterly(y, quarterly)
         return likelihood.evaluate_log_likelihood(model, params, data, regressors)
 
-    def _taking(
+    def _absorb_options(
         self, data: DataInput, options: dict[str, Any]
     ) -> tuple[Self, Table, dict[str, Any]]:
-        model, data = self._beside(data, options.get("quarterly"))
+        model, data = self._join_quarterly(data, options.get("quarterly"))
         return model, frames.as_table(data), options
 
-    def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
-    ) -> dict[Hashable, Source]:
-        if fitted is not None and options.get("quarterly") is not None:
+    def _read_option_sources(
+        self,
+        series: pd.Index,
+        fitted_sources: Mapping[Hashable, RegressorSource] | None,
+        **options: DataInput,
+    ) -> dict[Hashable, RegressorSource]:
+        if fitted_sources is not None and options.get("quarterly") is not None:
             raise TypeError(
                 "A forecast takes no quarterly=. Pass new quarters to update(), and forecast from "
                 "its result."
@@ -261,8 +266,8 @@ class DynamicFactor(ReadyMade):
         x = options.get("regressors")
         return {} if x is None else {"regressors": arguments.as_regressor_source(x, series)}
 
-    def _checked(self, inputs: Inputs) -> Inputs:
-        check_quarterly_series(self, inputs.frame, has_regressors=bool(inputs.known))
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
+        check_quarterly_series(self, inputs.frame, has_regressors=bool(inputs.regressors))
         arguments.check_enough_data(self, inputs.frame)
         return inputs
 
@@ -317,14 +322,16 @@ class DynamicFactor(ReadyMade):
             em=as_count("em_iterations", em_iterations, 0),
             lbfgs=as_count("max_iterations", max_iterations, 0),
         )
-        model, inputs = self._read("fit", data, {"regressors": regressors, "quarterly": quarterly})
-        is_two_step = choice("method", method, ("likelihood", "two_step")) == "two_step"
+        model, inputs = self._read_inputs(
+            "fit", data, {"regressors": regressors, "quarterly": quarterly}
+        )
+        is_two_step = check_choice("method", method, ("likelihood", "two_step")) == "two_step"
         if is_two_step and (init is not None or std_errors or self.noise_prior):
             raise ValueError(
                 'method="two_step" takes neither init, std_errors nor a noise_prior, since it '
                 'searches for nothing. Leave them out, or use method="likelihood".'
             )
-        screening = dominance.treated(model, inputs, outliers)
+        screening = outlier_treatment.treat_outliers(model, inputs, outliers)
         groups = estimation.estimate_factor_model(
             model,
             repr(self),
@@ -337,7 +344,7 @@ class DynamicFactor(ReadyMade):
             device=device,
         )
         fit = Fit(screening.inputs, groups, build_axes(model), {})
-        return model._result(fit)._announced(screening)
+        return model._make_result(fit)._finish_fit(screening)
 
     def fit_mle(self, data: DataInput, **options: Any) -> FactorResult:
         """Calls `fit`, under the name that every model has. By default it shows no progress bar.
@@ -394,19 +401,19 @@ class DynamicFactor(ReadyMade):
         """
         schedule = Schedule(num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint)
         options = {"regressors": regressors, "quarterly": quarterly}
-        model, inputs = self._read("fit_mcmc", data, options)
-        screening = dominance.treated(model, inputs, outliers)
+        model, inputs = self._read_inputs("fit_mcmc", data, options)
+        screening = outlier_treatment.treat_outliers(model, inputs, outliers)
         setup = Setup(model, screening.inputs)
         if init is None and (model.blocks or model._quarterly_series):
             with warnings.catch_warnings(action="ignore"):
                 init = model.fit(
                     setup.inputs, max_iterations=200, progress_bar=False, device=device
                 )
-        with computing(dtype, device, *self._size(inputs.frame)):
-            fit = outcomes.sampled(
+        with use_precision_and_device(dtype, device, *self._count_series_and_states(inputs.frame)):
+            fit = outcomes.sample_and_label(
                 setup, lambda: sampler.make_sampler(model, setup.inputs, init), schedule, seed
             )
-        return model._result(fit)._announced(screening)
+        return model._make_result(fit)._finish_fit(screening)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return FactorResult if is_estimate else FactorDraws

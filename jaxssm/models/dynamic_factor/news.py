@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxssm import plots
 from jaxssm.aliases import DateInput
-from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.calendars import format_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +42,8 @@ class News:
 
     @property
     def _title(self) -> str:
-        return f"{self.series} at {shown(self.date)}: from {self.before:.4g} to {self.after:.4g}"
+        date = format_label(self.date)
+        return f"{self.series} at {date}: from {self.before:.4g} to {self.after:.4g}"
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.4g}".format, max_rows=60)
@@ -60,4 +61,4 @@ class News:
         if len(impacts) > _MAX_BARS:
             bars["other series"] = impacts.iloc[_MAX_BARS:].sum()
         bars["revisions"] = self.revisions
-        return plots.bar_panel(bars, self._title)
+        return plots.plot_bars(bars, self._title)

@@ -10,14 +10,18 @@ from jaxssm import plots
 from jaxssm.aliases import DataInput, DateInput
 from jaxssm.factor import predict
 from jaxssm.factor.dynamics import NumpyParams
-from jaxssm.factor.panel import Panel
+from jaxssm.factor.panel import FactorPanel
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, frames, quarters
-from jaxssm.labelled.calendars import shown
-from jaxssm.models.common.inputs import updated
-from jaxssm.models.common.ready_made import OwnEngine
+from jaxssm.labelled.calendars import format_label
+from jaxssm.models.common.inputs import update_inputs
+from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.models.dynamic_factor.arguments import regressor_array
-from jaxssm.models.dynamic_factor.layout import aggregates_of, panel_of, parameter_shapes
+from jaxssm.models.dynamic_factor.layout import (
+    aggregation_weights_by_column,
+    build_panel,
+    parameter_shapes,
+)
 from jaxssm.models.dynamic_factor.news import News
 from jaxssm.programs.cache import run
 
@@ -30,20 +34,20 @@ if TYPE_CHECKING:
 _Vintages: TypeAlias = Mapping[Any, DataInput | tuple[DataInput, DataInput]]
 
 
-class Nowcasting(OwnEngine):
+class Nowcasting(CustomEngineResult):
     """The nowcasting methods that estimates and draws share."""
 
     model: "DynamicFactor"
 
     @property
     def _regressors(self) -> np.ndarray | None:
-        return regressor_array(self._known)
+        return regressor_array(self._regressor_arrays)
 
     @property
     def _centre(self) -> np.ndarray:
-        return self._point().get("intercept", np.zeros(self.data.shape[1]))
+        return self._point_estimate().get("intercept", np.zeros(self.data.shape[1]))
 
-    def _params_in(self, arrays: Mapping[str, np.ndarray]) -> NumpyParams:
+    def _select_params(self, arrays: Mapping[str, np.ndarray]) -> NumpyParams:
         """Returns the model's parameters among these arrays, and adds those without elements."""
         shapes = parameter_shapes(self.model, self.data.shape[1])
         return {name: arrays.get(name, np.zeros(shape)) for name, shape in shapes.items()}
@@ -63,17 +67,17 @@ class Nowcasting(OwnEngine):
         if not steps:
             return self.data
         index = self.data.index
-        return self.data.reindex(index.append(calendars.following(index, steps)))
+        return self.data.reindex(index.append(calendars.continue_index(index, steps)))
 
-    def _make_panel(self, frame: pd.DataFrame, x: np.ndarray | None) -> Panel:
+    def _make_panel(self, frame: pd.DataFrame, x: np.ndarray | None) -> FactorPanel:
         if x is not None and len(x) < len(frame):
             raise ValueError(
                 f"The regressors end before that date: they have {len(x)} periods, and it needs "
                 f"{len(frame)}. Choose a date within the data, or pass the regressors' later rows "
                 "to forecast()."
             )
-        with self._computing():
-            return panel_of(self.model, frame, x, centre=self._centre)
+        with self._use_float64():
+            return build_panel(self.model, frame, x, centre=self._centre)
 
     def _quarter_end_month(self, series: Hashable) -> int | None:
         """Returns a month (1 to 12) that ends a quarter of this series, or None if monthly."""
@@ -115,7 +119,7 @@ class Nowcasting(OwnEngine):
             A table like the data.
         """
         panel = self._make_panel(self.data, self._regressors)
-        with self._computing():
+        with self._use_float64():
             means_by_set = [run(predict.means, panel, params) for params in self._parameter_sets()]
             means = np.mean(means_by_set, axis=0)
         return self.data.where(self.data.notna(), means[-len(self.data) :])
@@ -128,31 +132,31 @@ class Nowcasting(OwnEngine):
             frame = self.data
             passed_periods = self.data.index[:0]
         else:
-            frame, passed_periods = frames.combined(self.data, data)
+            frame, passed_periods = frames.merge_new_data(self.data, data)
         if quarterly is None:
             return frame, passed_periods
 
         quarterly_series = self.model._quarterly_series
         end_month = self._quarter_end_month(next(iter(quarterly_series), None))
-        new_quarters = quarters.quarterly_rows(quarterly, end_month)
+        new_quarters = quarters.read_quarterly(quarterly, end_month)
         unknown_labels = [label for label in new_quarters if label not in quarterly_series]
         if unknown_labels:
             raise ValueError(
                 f"quarterly has the columns {unknown_labels}, which were not fitted as quarterly. "
                 f"The quarterly series of this fit are {list(quarterly_series)}."
             )
-        frame = quarters.beside(frame, new_quarters)
+        frame = quarters.join_quarterly(frame, new_quarters)
         first_period = self.data.index[0]
         if frame.index[0] != first_period:
-            if (new_quarters.index < quarters.months_of(self.data.index)[0]).all():
+            if (new_quarters.index < quarters.as_months(self.data.index)[0]).all():
                 raise ValueError(
                     f"quarterly starts at {new_quarters.index[0]}, and all of it lies before the "
-                    f"data that were fitted, which start at {shown(first_period)}. Check its "
-                    "dates, or fit the model again to the longer sample."
+                    f"data that were fitted, which start at {format_label(first_period)}. Check "
+                    "its dates, or fit the model again to the longer sample."
                 )
             frames.warn(
-                f"The quarters before {shown(first_period)}, where the fitted data start, are left "
-                "out. To use them, fit the model again."
+                f"The quarters before {format_label(first_period)}, where the fitted data start, "
+                "are left out. To use them, fit the model again."
             )
         return frame.loc[first_period:], passed_periods
 
@@ -174,9 +178,9 @@ class Nowcasting(OwnEngine):
         Returns:
             A result of the same class.
         """
-        with self._inputs.reading_dates():
+        with self._inputs.use_date_forms():
             frame, passed_periods = self._merge_new_data(data, quarterly)
-            return self._updated(frame, passed_periods, {"regressors": regressors})
+            return self._apply_update(frame, passed_periods, {"regressors": regressors})
 
     def _target_row(self, series: Hashable, date: DateInput | None) -> int:
         """Returns the row that is nowcast, which may lie after the data."""
@@ -186,7 +190,7 @@ class Nowcasting(OwnEngine):
             last_row = len(self.data) - 1
             is_quarterly = series in self.model._quarterly_series
             return last_row + self._months_to_quarter_end() if is_quarterly else last_row
-        row = quarters.place_of(date, self.data.index, self._quarter_end_month(series))
+        row = quarters.find_row_of_date(date, self.data.index, self._quarter_end_month(series))
         if row < 0:
             raise ValueError(
                 f"date {date!r} is before the data, which start at {self.data.index[0]}. Choose a "
@@ -217,14 +221,14 @@ class Nowcasting(OwnEngine):
         Returns:
             The change, split into revisions and each new release's surprise times its weight.
         """
-        with self._inputs.reading_dates():
+        with self._inputs.use_date_forms():
             target_row = self._target_row(series, date)
             newer_data, passed_periods = self._merge_new_data(data, quarterly)
-            sources = self.model._given_sources(
+            sources = self.model._read_option_sources(
                 newer_data.columns, self._inputs.sources, regressors=regressors
             )
-            newer_inputs = updated(self._inputs, newer_data, passed_periods, sources)
-            new_x = regressor_array(newer_inputs.known)
+            newer_inputs = update_inputs(self._inputs, newer_data, passed_periods, sources)
+            new_x = regressor_array(newer_inputs.regressors)
         old_x = None
         if new_x is not None:
             old_x = np.concatenate([self._regressors, new_x[len(self.data) :]])
@@ -261,7 +265,7 @@ class Nowcasting(OwnEngine):
         actual = new.to_numpy()[release_rows, release_columns]
         # A panel keeps a quarterly value at the middle month of its sum, divided by the weight of
         # that month.
-        aggregates = aggregates_of(self.model, old.columns)
+        aggregates = aggregation_weights_by_column(self.model, old.columns)
         month_weights = [aggregates.get(int(column), np.ones(1)) for column in release_columns]
         pivot_lags = np.array([len(weights) // 2 for weights in month_weights], int)
         pivot_weights = np.array([weights[len(weights) // 2] for weights in month_weights])
@@ -270,7 +274,7 @@ class Nowcasting(OwnEngine):
         def decompose_at(params: NumpyParams) -> np.ndarray:
             """Returns three nowcasts, and then the releases' expectations, weights and impacts."""
 
-            def predict_from(panel: Panel) -> np.ndarray:
+            def predict_from(panel: FactorPanel) -> np.ndarray:
                 return np.asarray(run(predict.means_and_weights, panel, params, flat_target))
 
             old_means, _ = predict_from(old_panel)
@@ -281,7 +285,7 @@ class Nowcasting(OwnEngine):
             weights = panel_weights[pivot_rows, release_columns] / pivot_weights
             return np.concatenate([nowcasts, expected, weights, weights * (actual - expected)])
 
-        with self._computing():
+        with self._use_float64():
             averages = np.mean([decompose_at(params) for params in self._parameter_sets()], axis=0)
         before, revised, after = averages[:3]
         expected, weights, impacts = averages[3:].reshape(3, -1)
@@ -362,8 +366,8 @@ class Nowcasting(OwnEngine):
         """
         table = self.over_vintages(vintages, series=series, date=date, prob=prob)
         title = "Nowcast by vintage" if date is None else f"Nowcast by vintage, of {date}"
-        figure = plots.band_panels(table.reset_index(drop=True), prob, title=title)
-        tick_labels = [shown(name) for name in table.index]
+        figure = plots.plot_bands(table.reset_index(drop=True), prob, title=title)
+        tick_labels = [format_label(name) for name in table.index]
         figure.axes[0].set_xticks(range(len(table)), tick_labels, parse_math=False)
         return figure
 
@@ -389,4 +393,4 @@ class Nowcasting(OwnEngine):
         table = self._series_bands(series, last_observed_row, last_row, prob)
         latest_first = self.data[[series]].iloc[last_observed_row::-stride]
         past = latest_first.iloc[as_count("history", history) :: -1]
-        return plots.band_panels(table.iloc[::stride], prob, title="Nowcast", data=past)
+        return plots.plot_bands(table.iloc[::stride], prob, title="Nowcast", data=past)

@@ -19,7 +19,7 @@ def join_quarterly(
     model: _FactorModel, monthly: DataInput, quarterly: DataInput
 ) -> tuple[_FactorModel, pd.DataFrame]:
     """Returns a copy of the model that aggregates these series, and all the data in one frame."""
-    quarterly_frame = quarters.quarterly_rows(quarterly)
+    quarterly_frame = quarters.read_quarterly(quarterly)
     monthly_frame = frames.as_frame(monthly)
     shared_labels = [label for label in quarterly_frame if label in monthly_frame]
     if shared_labels:
@@ -30,7 +30,7 @@ def join_quarterly(
     default_method = model.aggregation if isinstance(model.aggregation, str) else "growth"
     new_model = copy.copy(model)
     new_model.aggregation = dict.fromkeys(quarterly_frame, default_method) | model._quarterly_series
-    return new_model, quarters.beside(monthly_frame, quarterly_frame)
+    return new_model, quarters.join_quarterly(monthly_frame, quarterly_frame)
 
 
 def check_quarterly_series(
@@ -49,7 +49,7 @@ def check_quarterly_series(
             f"those out, or drop the quarterly series {list(model._quarterly_series)}."
         )
     for label in model._quarterly_series:
-        months = quarters.months_of(frame.index)[frame[label].notna()]
+        months = quarters.as_months(frame.index)[frame[label].notna()]
         is_off_quarter = np.diff(months.asi8) % 3 > 0
         if is_off_quarter.any():
             first_off_quarter = months[1:][is_off_quarter][0]

@@ -11,23 +11,23 @@ from jax import Array
 
 from jaxssm.factor import em, predict
 from jaxssm.factor.dynamics import JaxParams, NumpyParams, stationary_cov
-from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import FactorPosterior, factors_of
+from jaxssm.factor.panel import FactorPanel
+from jaxssm.factor.posterior import FactorPosterior, factors_from_path
 from jaxssm.fit.lanes import take
-from jaxssm.kalman.moments import one_step
+from jaxssm.kalman.moments import predict_one_step
 from jaxssm.labelled import idata
 from jaxssm.linalg.small import diagonal
 from jaxssm.models.common import tables
-from jaxssm.models.common.fit import observed
+from jaxssm.models.common.fit import build_data_groups
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.dynamic_factor import twins
 from jaxssm.models.dynamic_factor.arguments import regressor_array
-from jaxssm.models.dynamic_factor.layout import build_axes, panel_of, parameter_shapes
+from jaxssm.models.dynamic_factor.layout import build_axes, build_panel, parameter_shapes
 from jaxssm.models.dynamic_factor.nowcasting import Nowcasting
 from jaxssm.native import random
-from jaxssm.programs.cache import quick_to_compile, run
-from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.programs.cache import mark_quick_to_compile, run
+from jaxssm.programs.lengths import pad_to_length, shared_count
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.system import assemble
 
@@ -43,7 +43,7 @@ def build_estimate_groups(
     estimates: NumpyParams,
     std_errors: Mapping[str, np.ndarray],
     attributes: Mapping[str, float],
-) -> dict[str, idata.Group]:
+) -> dict[str, idata.DatasetParts]:
     """Returns the groups of a `FactorResult`, with the effects estimated from these inputs.
 
     Args:
@@ -52,10 +52,10 @@ def build_estimate_groups(
         attributes: of the group "estimate", to which the log-likelihood is added.
     """
     frame = inputs.frame
-    x = regressor_array(inputs.known)
+    x = regressor_array(inputs.regressors)
     params = {name: np.asarray(array, float) for name, array in estimates.items()}
     centre = params.pop("intercept")
-    expectation = em.expect(panel_of(model, frame, x, centre=centre), params)
+    expectation = em.expect(build_panel(model, frame, x, centre=centre), params)
 
     errors = {
         name: std_errors.get(name, np.full(array.shape, np.nan)) for name, array in params.items()
@@ -74,32 +74,32 @@ def build_estimate_groups(
         }
 
     axes = build_axes(model)
-    estimate_group = axes.group(frame, select_reported(params | expectation.effects))
+    estimate_group = axes.make_group(frame, select_reported(params | expectation.effects))
     all_attributes = {**attributes, "log_likelihood": float(expectation.log_likelihood)}
     groups = {
         "estimate": estimate_group._replace(attrs=all_attributes),
-        "std_error": axes.group(frame, select_reported(errors)),
+        "std_error": axes.make_group(frame, select_reported(errors)),
     }
-    groups |= observed(inputs, axes)
+    groups |= build_data_groups(inputs, axes)
     if x is not None:
         groups["constant_data"].values["coefficient_mse"] = expectation.coefficient_cov
         groups["constant_data"] = groups["constant_data"]._replace(dims=axes.dims)
     return groups
 
 
-@quick_to_compile
-def _factor_moments(panel: Panel, params: JaxParams) -> tuple[Array, Array]:
+@mark_quick_to_compile
+def _factor_moments(panel: FactorPanel, params: JaxParams) -> tuple[Array, Array]:
     """Returns the means and the variances of the factors given the data, each (T, r)."""
     posterior = FactorPosterior(panel, params)
-    return factors_of(params, posterior.mean.path), diagonal(posterior.factor_cov())
+    return factors_from_path(params, posterior.mean.path), diagonal(posterior.factor_cov())
 
 
 def _predict_one_step(model: LinearGaussian, y: Array) -> tuple[Array, Array]:
-    return one_step(assemble(model, y))
+    return predict_one_step(assemble(model, y))
 
 
 def _sample_final_rows(
-    panel: Panel, params: JaxParams, num_rows: int, key: Array, num_draws: int
+    panel: FactorPanel, params: JaxParams, num_rows: int, key: Array, num_draws: int
 ) -> Array:
     """Returns draws of the panel's last rows at one set of parameters, (num_draws, num_rows, N)."""
     posterior = FactorPosterior(panel, params)
@@ -108,20 +108,20 @@ def _sample_final_rows(
 
 
 def _sample_final_rows_given_draw(
-    panel: Panel, empty_params: JaxParams, num_rows: int, key: Array, draw: JaxParams
+    panel: FactorPanel, empty_params: JaxParams, num_rows: int, key: Array, draw: JaxParams
 ) -> Array:
     """Returns one draw of the panel's last rows, (num_rows, N), at one draw of the parameters."""
     return predict.sample(key, FactorPosterior(panel, empty_params | draw))[-num_rows:]
 
 
 def _sample_unknowns_given_draw(
-    panel: Panel, empty_params: JaxParams, key: Array, draw: JaxParams
+    panel: FactorPanel, empty_params: JaxParams, key: Array, draw: JaxParams
 ) -> dict[str, Array]:
     """Returns one draw of the factors and the effects, at one draw of the parameters."""
     params = empty_params | draw
     unknowns = FactorPosterior(panel, params).sample(key)
     return {
-        "factors": factors_of(params, unknowns.path),
+        "factors": factors_from_path(params, unknowns.path),
         "intercept": panel.centre + unknowns.intercept,
         "coefficients": unknowns.coefficients,
     }
@@ -134,22 +134,22 @@ class _FactorResultBase(Nowcasting):
     def _path_names(self) -> tuple[str, ...]:
         return ("factors",)
 
-    def _cautions(self) -> list[str]:
-        warning = twins.describe_captured_factors(self.model, self.data, self._point())
+    def _warning_notes(self) -> list[str]:
+        warning = twins.describe_captured_factors(self.model, self.data, self._point_estimate())
         return [warning] if warning else []
 
     def _residuals_for_outliers(self) -> None:
         """Returns no residuals, because a factor that outliers have captured hides them."""
 
-    def _check_weighable(self) -> None:
-        raise self._cannot_weigh()
+    def _check_has_evidence(self) -> None:
+        raise self._make_evidence_error()
 
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+    def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
         y = self.data.to_numpy()
-        params = self._point()
+        params = self._point_estimate()
         params.pop("factors", None)
         data = self.data if self.model._quarterly_series else y
-        with self._computing():
+        with self._use_float64():
             state_space = self.model.build(params, data, regressors=self._regressors)
             predictions, residuals = run(_predict_one_step, state_space, y)
             return np.asarray(predictions), np.asarray(residuals)
@@ -181,11 +181,13 @@ class FactorDraws(_FactorResultBase):
         empty_params, draws = self._split_parameters()
         panel = self._make_panel(self._extend_data(steps), x)
         fixed_arguments = panel, empty_params, min(shared_count(num_rows), len(panel.y))
-        rows = self._map(_sample_final_rows_given_draw, fixed_arguments, draws, seed)
+        rows = self._map_draws(_sample_final_rows_given_draw, fixed_arguments, draws, seed)
         return rows[:, :, -num_rows:]
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
-        return self._final_draws(future.steps, future.steps, regressor_array(future.known), seed)
+        return self._final_draws(
+            future.steps, future.steps, regressor_array(future.regressors), seed
+        )
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> None:
         return None
@@ -198,15 +200,17 @@ class FactorDraws(_FactorResultBase):
         draws = np.where(frame.notna(), frame, draws)[..., frame.columns.get_indexer(columns)]
         return tables.from_draws(draws, frame.index, columns, prob)
 
-    def _given(self, inputs: Inputs) -> Self:
+    def _condition_on(self, inputs: Inputs) -> Self:
         empty_params, parameter_draws = self._split_parameters()
         old_draws = self._draws(-1)
         frame = inputs.frame
-        panel = self._make_panel(frame, regressor_array(inputs.known))
-        unknowns = self._map(_sample_unknowns_given_draw, (panel, empty_params), parameter_draws)
+        panel = self._make_panel(frame, regressor_array(inputs.regressors))
+        unknowns = self._map_draws(
+            _sample_unknowns_given_draw, (panel, empty_params), parameter_draws
+        )
         unknowns["factors"] = unknowns["factors"][:, :, -len(frame) :]
         draws = {name: unknowns.get(name, array) for name, array in old_draws.items()}
-        posterior = build_axes(self.model).group(frame, draws, idata.DRAWS)
+        posterior = build_axes(self.model).make_group(frame, draws, idata.DRAW_DIMS)
         return self._with_groups(inputs, {"posterior": posterior})
 
 
@@ -220,12 +224,12 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         model: the model that was fitted.
     """
 
-    def _cautions(self) -> list[str]:
-        return [] if self._facts.get("two_step") else super()._cautions()
+    def _warning_notes(self) -> list[str]:
+        return [] if self._estimate_attributes.get("two_step") else super()._warning_notes()
 
     def _notes(self) -> list[str]:
         notes = list(super()._notes())
-        if self._facts.get("two_step"):
+        if self._estimate_attributes.get("two_step"):
             notes.append("These are two-step estimates, so the likelihood is not at its maximum.")
         return notes
 
@@ -246,7 +250,7 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
     @property
     def correlations(self) -> pd.DataFrame:
         """The correlation of each series with each factor, as the model implies it."""
-        params = self._params_in(self.params)
+        params = self._select_params(self.params)
         idiosyncratic_variances = []
         for ar, variance in zip(
             params["idiosyncratic_ar"], em.noise_variances(params), strict=True
@@ -269,15 +273,15 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         methods = ["start", *["EM"] * num_em_steps, *["L-BFGS"] * num_lbfgs_steps]
         return pd.Series(log_likelihoods, pd.Index(methods, name="method"), name="log_likelihood")
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
-        with self._computing():
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        with self._use_float64():
             panel = self._make_panel(self.data, self._regressors)
-            moments = run(_factor_moments, panel, self._params_in(self.params))
+            moments = run(_factor_moments, panel, self._select_params(self.params))
         mean, var = (np.asarray(moment)[-len(self.data) :] for moment in moments)
         return tables.from_moments(mean, var, self.data.index, self.loadings.columns, prob)
 
     def _parameter_sets(self) -> list[NumpyParams]:
-        return [self._params_in(self._point())]
+        return [self._select_params(self._point_estimate())]
 
     def _final_moments(
         self, steps: int, num_rows: int, x: np.ndarray | None, columns: pd.Index
@@ -292,8 +296,8 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         gap_indices = np.flatnonzero(np.isnan(final_rows) & frame.columns.isin(columns))
         num_gaps = len(gap_indices)
         offset = (len(panel.y) - num_rows) * self.data.shape[1]
-        panel_indices = padded(offset + gap_indices, shared_count(max(num_gaps, 256)), 0)
-        with self._computing():
+        panel_indices = pad_to_length(offset + gap_indices, shared_count(max(num_gaps, 256)), 0)
+        with self._use_float64():
             (params,) = self._parameter_sets()
             moments = run(predict.moments, panel, params, panel_indices, np.int32(num_gaps))
             panel_means, gap_variances = map(np.asarray, moments)
@@ -304,12 +308,12 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         return means[:, positions], variances[:, positions]
 
     def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
-        x = regressor_array(future.known)
+        x = regressor_array(future.regressors)
         return self._final_moments(future.steps, future.steps, x, self.data.columns)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         steps = future.steps
-        panel = self._make_panel(self._extend_data(steps), regressor_array(future.known))
+        panel = self._make_panel(self._extend_data(steps), regressor_array(future.regressors))
         (params,) = self._parameter_sets()
         draws = run(_sample_final_rows, panel, params, shared_count(steps), random.key(seed), count)
         return np.asarray(draws)[None, :, -steps:]
@@ -325,15 +329,15 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
     def _criteria_kind(self) -> str:
         return f"DynamicFactor with intercept={self.model.intercept}"
 
-    def _comparable(self) -> tuple[float, int]:
+    def _criteria_terms(self) -> tuple[float, int]:
         """Returns the log-likelihood and the number of parameters for AIC and BIC.
 
         The coefficients count as parameters, so that their units do not matter.
         """
-        log_likelihood, num_params = super()._comparable()
+        log_likelihood, num_params = super()._criteria_terms()
         coefficient_cov = np.eye(0)
-        if self._known:
-            constants, _ = self._contents("constant_data")
+        if self._regressor_arrays:
+            constants, _ = self._group_contents("constant_data")
             coefficient_cov = constants["coefficient_mse"]
         log_det = np.linalg.slogdet(coefficient_cov).logabsdet
         return log_likelihood - log_det / 2, num_params + len(coefficient_cov)
@@ -355,10 +359,10 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         table = self.diagnostics(lags)[["ljung_box", "ljung_box_p"]]
         return table.set_axis(["statistic", "p_value"], axis=1)
 
-    def _given(self, inputs: Inputs) -> Self:
+    def _condition_on(self, inputs: Inputs) -> Self:
         names = "converged", "num_params", "em_steps", "two_step"
-        attributes = {name: self._facts.get(name, 0) for name in names}
-        params = self._params_in(self.params) | {"intercept": self._centre}
-        with self._computing():
+        attributes = {name: self._estimate_attributes.get(name, 0) for name in names}
+        params = self._select_params(self.params) | {"intercept": self._centre}
+        with self._use_float64():
             groups = build_estimate_groups(self.model, inputs, params, self.std_errors, attributes)
         return self._with_groups(inputs, groups)

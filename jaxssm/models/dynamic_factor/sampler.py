@@ -8,21 +8,21 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
+from jaxssm.aliases import ArrayT
 from jaxssm.factor import dynamics, gibbs
-from jaxssm.factor.blocks import Blocks
+from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.dynamics import JaxParams
-from jaxssm.factor.panel import Panel
-from jaxssm.factor.posterior import Unknowns, factors_of
-from jaxssm.linalg.small import ArrayT
+from jaxssm.factor.panel import FactorPanel
+from jaxssm.factor.posterior import Unknowns, factors_from_path
 from jaxssm.mcmc.chains import Chain, Draw, Sampler
 from jaxssm.models.common.inputs import Inputs
-from jaxssm.models.common.priors import Prior, made
+from jaxssm.models.common.priors import PriorRecipe, build_priors
 from jaxssm.models.dynamic_factor.arguments import FactorInit, regressor_array
 from jaxssm.models.dynamic_factor.layout import (
-    blocks_of,
+    build_blocks,
     build_noise_prior,
+    build_panel,
     monthly_means,
-    panel_of,
     parameter_shapes,
     weight_sums,
 )
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _SweepExtras: TypeAlias = tuple[Unknowns, dict[str, Array]]
 
 
-def priors_of(model: "DynamicFactor", frame: pd.DataFrame) -> dict[str, Prior]:
+def choose_priors(model: "DynamicFactor", frame: pd.DataFrame) -> dict[str, PriorRecipe]:
     """Returns each parameter's prior: the user's, or a default that scales with the data."""
     variances = frame.var().to_numpy() / weight_sums(model, frame.columns) ** 2
     num_series = len(variances)
@@ -57,16 +57,16 @@ def priors_of(model: "DynamicFactor", frame: pd.DataFrame) -> dict[str, Prior]:
     priors = {}
     for name, shape in parameter_shapes(model, num_series).items():
         family, arguments = defaults[name]
-        priors[name] = Prior(family, arguments, shape).unless(model.priors.get(name))
+        priors[name] = PriorRecipe(family, arguments, shape).overridden_by(model.priors.get(name))
     return priors
 
 
 class _FactorChainInputs(NamedTuple, Generic[ArrayT]):
     """The arguments of the chain's program."""
 
-    panel: Panel
-    priors: dict[str, Prior]
-    blocks: Blocks
+    panel: FactorPanel
+    priors: dict[str, PriorRecipe]
+    blocks: FactorBlocks
     start: dict[str, ArrayT]
     scales: ArrayT  # (N,), by which the series were divided
     has_fixed_means: bool
@@ -88,7 +88,7 @@ def _rescale(params: dict[str, ArrayT], scales: ArrayT) -> dict[str, ArrayT]:
 
 def _make_chain(inputs: _FactorChainInputs[Array], num_warmup: int | Array) -> Chain:
     """Returns the chain. It tunes nothing, so the length of the warm-up does not matter."""
-    priors = made(inputs.priors)
+    priors = build_priors(inputs.priors)
 
     def step(key: Array, params: JaxParams) -> tuple[JaxParams, _SweepExtras]:
         params, unknowns, acceptance = gibbs.sweep(key, inputs.panel, priors, inputs.blocks, params)
@@ -96,8 +96,8 @@ def _make_chain(inputs: _FactorChainInputs[Array], num_warmup: int | Array) -> C
 
     def record(key: Array, params: JaxParams, extras: _SweepExtras) -> Draw:
         unknowns, acceptance = extras
-        draw, to_chain_factors = dynamics.identified(params, inputs.blocks)
-        chain_factors = factors_of(params, unknowns.path)
+        draw, to_chain_factors = dynamics.identify_factors(params, inputs.blocks)
+        chain_factors = factors_from_path(params, unknowns.path)
         draw["factors"] = jnp.linalg.solve(to_chain_factors, chain_factors.T).T
         draw["coefficients"] = unknowns.coefficients
         if inputs.panel.intercept or inputs.has_fixed_means:
@@ -111,15 +111,17 @@ def _make_chain(inputs: _FactorChainInputs[Array], num_warmup: int | Array) -> C
 def make_sampler(model: "DynamicFactor", inputs: Inputs, init: FactorInit) -> Sampler:
     """Returns the Gibbs sampler. If the model is standardised, it works on the z-scores."""
     frame = inputs.frame
-    x = regressor_array(inputs.known)
+    x = regressor_array(inputs.regressors)
     scales = frame.std().to_numpy() if model.standardize else np.ones(frame.shape[1])
     scaled_frame = frame / scales
     scaled_x = None if x is None else x / scales[:, None]
     start = _rescale(model._start(frame, x, init), 1 / scales)
     chain_inputs = _FactorChainInputs(
-        panel=panel_of(model, scaled_frame, scaled_x, centre=monthly_means(model, frame) / scales),
-        priors=priors_of(model, scaled_frame),
-        blocks=blocks_of(model, frame.columns),
+        panel=build_panel(
+            model, scaled_frame, scaled_x, centre=monthly_means(model, frame) / scales
+        ),
+        priors=choose_priors(model, scaled_frame),
+        blocks=build_blocks(model, frame.columns),
         start={name: array.astype(jnp.result_type(float)) for name, array in start.items()},
         scales=scales,
         has_fixed_means=model._has_fixed_means,

@@ -13,7 +13,7 @@ from jax import Array
 from jaxssm import blocks
 from jaxssm.linalg.small import matmul
 from jaxssm.mcmc.context import Block
-from jaxssm.models.common.priors import Prior
+from jaxssm.models.common.priors import PriorRecipe
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
@@ -42,7 +42,7 @@ def _stationary_normal(
 
 def default_priors(
     y: np.ndarray, error_variances: np.ndarray, num_factors: int, lags: int
-) -> dict[str, Prior]:
+) -> dict[str, PriorRecipe]:
     """Returns priors scaled by the data, (T, n), and their variances about a VAR, (n,)."""
     n = len(error_variances)
     sd_ratios = np.sqrt(error_variances[:, None] / error_variances)
@@ -50,11 +50,13 @@ def default_priors(
     coefficient_sds = np.column_stack([intercept_sds, *[sd_ratios] * lags])
     loading_sds = 2 * sd_ratios[np.tril_indices(n, -1, num_factors)]
     return {
-        "coefficients": Prior(dist.Normal, (0, coefficient_sds), coefficient_sds.shape),
-        "free_loadings": Prior(dist.Normal, (0, loading_sds), loading_sds.shape),
-        "obs_var": Prior(dist.InverseGamma, (3, error_variances), error_variances.shape),
-        "persistence": Prior(_stationary_normal, (0, 1), (num_factors,)),
-        "state_var": Prior(dist.InverseGamma, (3, error_variances[:num_factors]), (num_factors,)),
+        "coefficients": PriorRecipe(dist.Normal, (0, coefficient_sds), coefficient_sds.shape),
+        "free_loadings": PriorRecipe(dist.Normal, (0, loading_sds), loading_sds.shape),
+        "obs_var": PriorRecipe(dist.InverseGamma, (3, error_variances), error_variances.shape),
+        "persistence": PriorRecipe(_stationary_normal, (0, 1), (num_factors,)),
+        "state_var": PriorRecipe(
+            dist.InverseGamma, (3, error_variances[:num_factors]), (num_factors,)
+        ),
     }
 
 
@@ -85,7 +87,7 @@ def record_draw(draw: dict[str, Array]) -> dict[str, Array]:
     return {name: array for name, array in draw.items() if name not in ("free_loadings", "states")}
 
 
-def scheme_blocks(scheme: int) -> list[Block]:
+def choose_scheme_blocks(scheme: int) -> list[Block]:
     """Returns the blocks of Chan and Jeliazkov's scheme 1, 2 or 3."""
     loadings_block_type = blocks.Loadings if scheme == 1 else blocks.Tailored
     return [

@@ -12,12 +12,12 @@ from jaxssm.mcmc.context import Block
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs
-from jaxssm.models.common.model import choice
+from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.parameter import Parameter
-from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.priors import Priors, validate_priors
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.sampling import Posterior
-from jaxssm.models.common.specification import Build, Layout, TraceCache
+from jaxssm.models.common.sampling import ModelPosterior
+from jaxssm.models.common.specification import ModelBuilder, ModelLayout, TraceCache
 from jaxssm.models.factor_var import factors as factor_model
 from jaxssm.models.factor_var.result import FactorVARResult, factor_names
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -56,15 +56,15 @@ class FactorVAR(var.VAR):
         self, factors: int = 1, lags: int = 1, *, scheme: int = 3, priors: Priors | None = None
     ) -> None:
         self.factors = as_count("factors", factors)
-        self.lags = as_count("lags", lags, least=0)
-        self.scheme = choice("scheme", scheme, (1, 2, 3))
-        self.priors = checked_priors(priors, _SITE_NAMES)
+        self.lags = as_count("lags", lags, minimum=0)
+        self.scheme = check_choice("scheme", scheme, (1, 2, 3))
+        self.priors = validate_priors(priors, _SITE_NAMES)
 
     @property
     def _presample(self) -> int:  # type: ignore[override]
         return self.lags
 
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+    def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors
 
     def parameters(self, data: pd.DataFrame) -> dict[str, Parameter]:
@@ -82,7 +82,7 @@ class FactorVAR(var.VAR):
                 f"{self.factors} factors need more series than the {n} given. Take fewer factors, "
                 "or add series."
             )
-        y, x = var.lagged(data.to_numpy(), self.lags)
+        y, x = var.build_lag_regression(data.to_numpy(), self.lags)
         plain_var = var.least_squares(y, x)
         error_variances = np.maximum(np.diag(plain_var.cov), 1e-8 * y.var(axis=0))
         # The loadings start at the slopes of each series' errors on those of the first series.
@@ -96,7 +96,7 @@ class FactorVAR(var.VAR):
         }
         defaults = factor_model.default_priors(y, error_variances, self.factors, self.lags)
         return {
-            name: Parameter(default.unless(self.priors.get(name)), starts[name])
+            name: Parameter(default.overridden_by(self.priors.get(name)), starts[name])
             for name, default in defaults.items()
         }
 
@@ -121,17 +121,19 @@ class FactorVAR(var.VAR):
         Returns:
             The blocks.
         """
-        return factor_model.scheme_blocks(self.scheme)
+        return factor_model.choose_scheme_blocks(self.scheme)
 
     def _inputs_of_build(self, inputs: Inputs) -> Inputs:
-        _, x = var.lagged(inputs.frame.to_numpy(), self.lags)
-        return inputs._replace(frame=inputs.frame.iloc[self.lags :], known={"lags": x})
+        _, x = var.build_lag_regression(inputs.frame.to_numpy(), self.lags)
+        return inputs._replace(frame=inputs.frame.iloc[self.lags :], regressors={"lags": x})
 
-    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout]:
-        return factor_model.build, Layout(LinearGaussian, factor_names(self.factors))
+    def _pytree_build(
+        self, series: pd.Index, traces: TraceCache
+    ) -> tuple[ModelBuilder, ModelLayout]:
+        return factor_model.build, ModelLayout(LinearGaussian, factor_names(self.factors))
 
-    def _posterior(self, setup: Setup, length: int) -> Posterior:
-        return super()._posterior(setup, length)._replace(record=factor_model.record_draw)
+    def _build_posterior(self, setup: Setup, length: int) -> ModelPosterior:
+        return super()._build_posterior(setup, length)._replace(record=factor_model.record_draw)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return FactorVARResult

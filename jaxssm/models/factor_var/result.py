@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.inference.prediction import simulate
-from jaxssm.kalman.moments import one_step
+from jaxssm.kalman.moments import predict_one_step
 from jaxssm.linalg.small import mm
-from jaxssm.models.common import predictive, var
+from jaxssm.models.common import forecast_scores, var
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.specification import Problem
@@ -36,7 +36,7 @@ def _simulate_forecast(past: Array, steps: int, key: Array, draw: dict[str, Arra
     """
     initial = Initial(draw["persistence"] * draw["factors"], jnp.diag(draw["state_var"]))
     errors, factors = simulate(key, build_error_model(draw, initial), steps, return_states=True)
-    path = var.iterate(past, lambda x, error: mm(draw["coefficients"], x) + error, errors)
+    path = var.iterate_var(past, lambda x, error: mm(draw["coefficients"], x) + error, errors)
     expected_factors = draw["persistence"] * jnp.vstack([draw["factors"], factors[:-1]])
     variances = draw["obs_var"] + mm(draw["loadings"] ** 2, draw["state_var"])
     means = path - errors + mm(expected_factors, draw["loadings"].T)
@@ -52,7 +52,7 @@ def _compute_responses(
     `size`, or of one standard deviation if that is None.
     """
     decay = draw["persistence"] ** jnp.arange(steps + 1)[:, None, None]
-    series_pulses = var.on_impact(jnp.eye(len(draw["obs_var"])), steps)
+    series_pulses = var.impact_pulses(jnp.eye(len(draw["obs_var"])), steps)
     unit_pulses = jnp.concatenate([draw["loadings"] * decay, series_pulses], axis=2)
     shock_sds = jnp.sqrt(jnp.concatenate([draw["state_var"], draw["obs_var"]]))
     pulses = unit_pulses * (shock_sds if size is None else size)
@@ -61,7 +61,7 @@ def _compute_responses(
 
 def _one_step_program(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
     """Returns the one-step predictions and the standardised residuals."""
-    return one_step(linear_system(problem(params), problem.y))
+    return predict_one_step(linear_system(problem(params), problem.y))
 
 
 class FactorVARResult(Result):
@@ -73,9 +73,9 @@ class FactorVARResult(Result):
     def _path_names(self) -> tuple[str, ...]:
         return ("factors",)
 
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        fitted, residuals = self._run(_one_step_program, self._problem(None))
-        periods = len(self._times)
+    def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
+        fitted, residuals = self._run_at_estimate(_one_step_program, self._problem(None))
+        periods = len(self._state_periods)
         return np.asarray(fitted)[:periods], np.asarray(residuals)[:periods]
 
     def _parameter_draws(self) -> dict[str, np.ndarray]:
@@ -88,23 +88,23 @@ class FactorVARResult(Result):
     def _simulate_each_draw(self, steps: int, seed: int) -> np.ndarray:
         """Returns the paths, means and variances of a forecast, (3, chains, draws, steps, n)."""
         shared = var.last_lags(self.data, self.model.lags), shared_count(steps)
-        simulations = self._map(_simulate_forecast, shared, self._draws(-1), seed)
+        simulations = self._map_draws(_simulate_forecast, shared, self._draws(-1), seed)
         return np.moveaxis(simulations[:, :, :, :steps], 2, 0)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
         _, means, variances = self._simulate_each_draw(future.steps, 0)
-        return predictive.normal_mixture(actual, means, variances)
+        return forecast_scores.normal_mixture_log_density(actual, means, variances)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         paths, _, _ = self._simulate_each_draw(future.steps, seed)
         return paths
 
-    def _responses(  # type: ignore[override]
+    def _response_draws(  # type: ignore[override]
         self, steps: int, period: int, size: ArrayInput | None = None
     ) -> tuple[np.ndarray, list[Hashable]]:
         """Returns the responses, and the names of the shocks: one to each factor, and then one to
         each series. They are independent already, and so need no ordering."""
         shocks = [*factor_names(self.model.factors), *self.data.columns]
-        shared = var.as_size(size, len(shocks)), shared_count(steps)
-        responses = self._map(_compute_responses, shared, self._draws(-1))
+        shared = var.as_shock_size(size, len(shocks)), shared_count(steps)
+        responses = self._map_draws(_compute_responses, shared, self._draws(-1))
         return responses[:, :, : steps + 1], shocks

@@ -15,9 +15,9 @@ from jax import Array
 from numpyro import handlers
 
 from jaxssm.aliases import AnyArray, Params
-from jaxssm.mcmc.sites import Site, Trace, state_space
+from jaxssm.mcmc.sites import Site, Trace, find_state_space
 from jaxssm.programs import dataflow
-from jaxssm.programs.lengths import padded
+from jaxssm.programs.lengths import pad_to_length
 from jaxssm.programs.staged import Staged, stage
 from jaxssm.programs.trees import to_device
 from jaxssm.spec.kinds import AnyModel, linear_part
@@ -30,7 +30,7 @@ def is_latent(site: Site) -> bool:
 
 def find_data_site(trace: Trace) -> Site:
     """Returns the `StateSpace` site. Raises unless there is just one, and it is observed."""
-    sites = [site for site in trace.values() if state_space(site)]
+    sites = [site for site in trace.values() if find_state_space(site)]
     if len(sites) != 1 or not sites[0]["is_observed"]:
         raise ValueError(
             "from_numpyro needs a function with one StateSpace site, which has obs=y. This one has "
@@ -42,7 +42,7 @@ def find_data_site(trace: Trace) -> Site:
 def stage_and_prune(function: Callable[..., object], *examples: object) -> Staged:
     """Traces a function on example arguments, and drops the work that its outputs do not need."""
     staged_function, _ = stage(function, *examples)
-    return dataflow.pruned(staged_function)
+    return dataflow.drop_unused_steps(staged_function)
 
 
 class FunctionCall(NamedTuple):
@@ -73,8 +73,8 @@ class FunctionCall(NamedTuple):
 
     def pad_to(self, length: int) -> "FunctionCall":
         """Returns the same call with gaps after the data, up to this length."""
-        regressors = {key: padded(rows, length) for key, rows in self.regressors.items()}
-        return FunctionCall(self.function, padded(self.y, length, np.nan), regressors)
+        regressors = {key: pad_to_length(rows, length) for key, rows in self.regressors.items()}
+        return FunctionCall(self.function, pad_to_length(self.y, length, np.nan), regressors)
 
     def trace_with(self, choose_value: Callable[[Site], AnyArray]) -> Trace:
         """Returns the function's trace, with each latent site at the value chosen for it.
@@ -98,7 +98,7 @@ class FunctionCall(NamedTuple):
     def build_model(self, values: Params) -> AnyModel:
         """Returns the state space model of the data. In a plate it is a batch, one to a series."""
         site = find_data_site(self.trace_at(values))
-        distribution = state_space(site)
+        distribution = find_state_space(site)
         assert distribution is not None
         model = distribution.model
         plate_shape = distribution._as_event(site["value"]).shape[:-2]
@@ -115,7 +115,7 @@ class FunctionCall(NamedTuple):
         """Returns the log-density of every site but that of the data."""
         total = jnp.zeros(())
         for site in self.trace_at(values).values():
-            if site["type"] == "sample" and not state_space(site):
+            if site["type"] == "sample" and not find_state_space(site):
                 scale = 1 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
         return total

@@ -13,16 +13,16 @@ from jax import Array
 from numpyro.distributions.constraints import Constraint
 
 from jaxssm.aliases import ArrayInput
-from jaxssm.mcmc.context import Block, Program
+from jaxssm.mcmc.context import Block, NumPyroProgram
 from jaxssm.models.common.fit import Axes, ModelDescription, Setup
-from jaxssm.models.common.inputs import Inputs, without_gaps
+from jaxssm.models.common.inputs import Inputs, fill_regressor_gaps
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.parameter import Parameter
-from jaxssm.models.common.priors import Prior
+from jaxssm.models.common.priors import PriorRecipe
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.sampling import Posterior
+from jaxssm.models.common.sampling import ModelPosterior
 from jaxssm.models.common.specification import (
-    Build,
+    ModelBuilder,
     Shapes,
     Specification,
     TraceCache,
@@ -32,7 +32,7 @@ from jaxssm.models.numpyro_model.call import FunctionCall, stage_and_prune
 from jaxssm.models.numpyro_model.result import NumPyroResult
 from jaxssm.models.numpyro_model.sites import SiteSurvey, survey_sites
 from jaxssm.programs.staged import Staged
-from jaxssm.programs.trees import Keyed
+from jaxssm.programs.trees import Static
 from jaxssm.spec.kinds import AnyModel
 
 # The functions that `from_numpyro` was given, with their blocks. `load` may call no others.
@@ -79,14 +79,14 @@ class NumPyroModel(Model):
     function: Callable[..., object]
     blocks: tuple[Block | str, ...] = ()
 
-    _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit", "mle": "fit_mle"}
+    _fit_method_names: ClassVar[Mapping[str, str]] = {"mcmc": "fit", "mle": "fit_mle"}
 
     def __repr__(self) -> str:
         blocks = f", blocks={list(self.blocks)}" if self.blocks else ""
         return f"from_numpyro({get_function_name(self.function)}{blocks})"
 
     def _bind_data(self, inputs: Inputs) -> FunctionCall:
-        regressors = {key: without_gaps(rows) for key, rows in inputs.known.items()}
+        regressors = {key: fill_regressor_gaps(rows) for key, rows in inputs.regressors.items()}
         return FunctionCall(self.function, inputs.frame.to_numpy(), regressors)
 
     def _survey_sites(self, inputs: Inputs, traces: TraceCache) -> SiteSurvey:
@@ -109,7 +109,7 @@ class NumPyroModel(Model):
         parameters = {}
         for name, start in sites.start.items():
             support = sites.supports[name]
-            prior = Prior(_flat_prior, (support, start.shape), start.shape, support)
+            prior = PriorRecipe(_flat_prior, (support, start.shape), start.shape, support)
             parameters[name] = Parameter(prior, start)
         return parameters
 
@@ -122,7 +122,7 @@ class NumPyroModel(Model):
         return self.blocks
 
     def _specification(self, inputs: Inputs, shapes: Shapes, traces: TraceCache) -> Specification:
-        def bind_build(y: np.ndarray) -> Build:
+        def bind_build(y: np.ndarray) -> ModelBuilder:
             def build(params: dict[str, Array], regressors: Mapping[Hashable, Array]) -> AnyModel:
                 return FunctionCall(self.function, y, regressors).build_model(params)
 
@@ -135,11 +135,11 @@ class NumPyroModel(Model):
         dims = sites.dims | {"states": ["time", "state"]}
         return Axes(dims, {"state": setup.specification.layout.state_names})
 
-    def _task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> object:
+    def _build_search_task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> object:
         reason = self._survey_sites(setup.inputs, setup.traces).why_priors_matter
         if reason:
             raise TypeError(f"fit_mle uses priors only as bounds, but {reason}. Use fit.")
-        return super()._task(setup, init)
+        return super()._build_search_task(setup, init)
 
     def _build_recorder(self, inputs: Inputs, traces: TraceCache) -> _DrawRecorder:
         sites = self._survey_sites(inputs, traces)
@@ -147,18 +147,18 @@ class NumPyroModel(Model):
         compute_deterministic = stage_and_prune(call.compute_deterministic, sites.start)
         return _DrawRecorder(compute_deterministic, sites.path_axes)
 
-    def _posterior(self, setup: Setup, length: int) -> Posterior:
+    def _build_posterior(self, setup: Setup, length: int) -> ModelPosterior:
         call = self._bind_data(setup.inputs)
         sites = self._survey_sites(setup.inputs, setup.traces)
         if self.blocks or sites.growing:  # Neither can be used with padded data.
             length = len(call.y)
-        posterior = super()._posterior(setup, length)
+        posterior = super()._build_posterior(setup, length)
         program = None
         if self.blocks:
             # Blocks read the priors from the function itself, which no other fit is sure to share.
             # So its key is a new object, which equals no other.
             args, keywords = call.arguments()
-            program = Keyed(Program(self.function, args, keywords), object())
+            program = Static(NumPyroProgram(self.function, args, keywords), object())
         return posterior._replace(
             log_prior=stage_and_prune(call.log_prior, sites.start),
             record=self._build_recorder(setup.inputs, setup.traces),

@@ -47,7 +47,7 @@ class NumPyroResult(Result):
 
     @property
     def _sites(self) -> SiteSurvey:
-        with self._computing():
+        with self._use_float64():
             return self.model._survey_sites(self._inputs, self._fit.traces)
 
     @property
@@ -64,7 +64,7 @@ class NumPyroResult(Result):
                 draws[name] = np.moveaxis(draws[name], 2, 2 + axis)
         return draws
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         sites = self._sites
         if filtered and (sites.growing or name in sites.path_axes):
             site_name = sites.growing[0] if sites.growing else name
@@ -72,12 +72,12 @@ class NumPyroResult(Result):
                 f"The path of {site_name!r} is drawn given all the data, so nothing here is "
                 "filtered. Pass filtered=False."
             )
-        return super()._paths(name, prob, filtered)
+        return super()._path_table(name, prob, filtered)
 
     def _inputs_through(self, future: Future) -> Inputs:
         """Returns the inputs with the future's periods added as gaps."""
         frame = self.data.reset_index(drop=True).reindex(range(len(self.data) + future.steps))
-        return self._inputs._replace(frame=frame, known=future.known)
+        return self._inputs._replace(frame=frame, regressors=future.regressors)
 
     def _draw_future_sites(self, future: Future, seed: int) -> Future:
         """Returns the future with draws in which each growing site goes on by its prior."""
@@ -92,9 +92,9 @@ class NumPyroResult(Result):
                 )
         call = self.model._bind_data(self._inputs_through(future))
         continue_paths = functools.partial(call.continue_paths, sites.plate_axes)
-        with self._computing():
+        with self._use_float64():
             function = stage_and_prune(continue_paths, random.key(0), sites.start)
-        draws = self._map(_apply_with_key, (function,), self._parameter_draws(), seed + 2)
+        draws = self._map_draws(_apply_with_key, (function,), self._parameter_draws(), seed + 2)
         return future._replace(draws=draws)
 
     def _problem(
@@ -103,7 +103,7 @@ class NumPyroResult(Result):
         """Returns the problem of the data and a future. With a growing site it has no padding."""
         if not self._sites.growing:
             return super()._problem(kept, future, spare)
-        with self._computing():
+        with self._use_float64():
             problem = self._specification.problem()
             if future is None:
                 return problem
@@ -124,19 +124,19 @@ class NumPyroResult(Result):
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
         return super()._log_scores(self._draw_future_sites(future, 0), actual)
 
-    def _given(self, inputs: Inputs) -> Self:
+    def _condition_on(self, inputs: Inputs) -> Self:
         growing = self._sites.growing
         if growing:
             raise TypeError(
                 f"The path of {growing[0]!r} cannot be carried to other data. Fit it again."
             )
-        return super()._given(inputs)
+        return super()._condition_on(inputs)
 
     def _draws_for(self, inputs: Inputs) -> dict[str, np.ndarray]:
         """Returns the draws with their deterministic sites computed anew from other data."""
-        with self._computing():
+        with self._use_float64():
             recorder = self.model._build_recorder(inputs, self._fit.traces)
-        return self._map(_apply_without_key, (recorder,), self._parameter_draws())
+        return self._map_draws(_apply_without_key, (recorder,), self._parameter_draws())
 
     def _evidence(self, key: Array, num_samples: int | None) -> MarginalLikelihood:
         args, keywords = self.model._bind_data(self._inputs).arguments()

@@ -12,7 +12,7 @@ from jax import Array
 from numpyro.distributions.constraints import Constraint
 
 from jaxssm.aliases import AnyArray, Params
-from jaxssm.mcmc.sites import Site, Trace, check_plain, state_space
+from jaxssm.mcmc.sites import Site, Trace, check_plain_site, find_state_space
 from jaxssm.models.common.parameter import typical_value
 from jaxssm.models.numpyro_model.call import (
     FunctionCall,
@@ -23,7 +23,7 @@ from jaxssm.models.numpyro_model.call import (
 from jaxssm.programs import dataflow
 from jaxssm.programs.cache import run
 from jaxssm.programs.staged import Staged, stage
-from jaxssm.programs.trees import Structure, join, split
+from jaxssm.programs.trees import Structure, join_arrays, split_arrays
 
 _SiteShapes: TypeAlias = dict[str, tuple[int, ...]]
 
@@ -83,7 +83,7 @@ class _Dependencies(NamedTuple):
 def _read_prior(site: Site) -> dist.Distribution:
     """Returns a latent site's prior, with the site's shape. Raises if NUTS cannot move the site."""
     prior = site["fn"]
-    if state_space(site):
+    if find_state_space(site):
         raise ValueError(f"The StateSpace site {site['name']!r} needs obs=y.")
     if prior.support.is_discrete:
         raise ValueError(
@@ -101,10 +101,12 @@ def _trace_at_typical_values(call: FunctionCall) -> _TypicalTrace:
         trace = call.trace_with(lambda site: typical_value(_read_prior(site)))
         data_site = find_data_site(trace)
         latent_sites = {name: site for name, site in trace.items() if is_latent(site)}
-        check_plain("from_numpyro", trace, data_site["name"], allowed=("batched",))
-        bounds, structure = split({name: site["fn"].support for name, site in latent_sites.items()})
+        check_plain_site("from_numpyro", trace, data_site["name"], allowed=("batched",))
+        bounds, structure = split_arrays(
+            {name: site["fn"].support for name, site in latent_sites.items()}
+        )
         by_products.append((trace, structure))
-        distribution = state_space(data_site)
+        distribution = find_state_space(data_site)
         assert distribution is not None
         observed = distribution._as_event(data_site["value"])
         return {name: site["value"] for name, site in latent_sites.items()}, bounds, observed
@@ -121,15 +123,15 @@ def _find_dependencies(call: FunctionCall, start: Params) -> _Dependencies:
         trace = call.trace_at(values)
         prior_arrays, support_arrays = {}, {}
         for name in values:
-            prior_arrays[name], _ = split(trace[name]["fn"])
-            support_arrays[name], _ = split(trace[name]["fn"].support)
+            prior_arrays[name], _ = split_arrays(trace[name]["fn"])
+            support_arrays[name], _ = split_arrays(trace[name]["fn"].support)
         return prior_arrays, support_arrays, [find_data_site(trace)["value"]]
 
     function, _ = stage(collect_arrays, start)
     priors, supports, observation = jax.tree.unflatten(function.structure, function.code.outputs)
 
     def depends_on_sites(outputs: list) -> bool:
-        return bool(dataflow.arguments_behind(function.code, outputs))
+        return bool(dataflow.find_arguments_used(function.code, outputs))
 
     return _Dependencies(
         [name for name, outputs in priors.items() if depends_on_sites(outputs)],
@@ -230,7 +232,7 @@ def _explain_why_priors_matter(
     if hierarchical:
         return f"the prior of {hierarchical[0]!r} depends on another site"
     for name, site in trace.items():
-        if site.get("is_observed") and not state_space(site):
+        if site.get("is_observed") and not find_state_space(site):
             return f"{name!r} adds to the density"
     return None
 
@@ -275,7 +277,7 @@ def survey_sites(call: FunctionCall) -> SiteSurvey:
     growing = [name for name in start if name in growing_axes or name in time_plate_axes]
     return SiteSurvey(
         start=start,
-        supports=join(support_structure, iter(bounds)),
+        supports=join_arrays(support_structure, iter(bounds)),
         dims=dims,
         path_axes=path_axes,
         plate_axes={name: axis for name, axis in time_plate_axes.items() if name in start},

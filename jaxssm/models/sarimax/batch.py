@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxssm.fit import plan
-from jaxssm.fit.lanes import Lanes, take
+from jaxssm.fit.lanes import LaneProgram, take
 from jaxssm.fit.plan import Workload
 from jaxssm.fit.space import Space
-from jaxssm.models.batch.engine import Criteria, Fits, RegressionEngine
+from jaxssm.models.batch.engine import BatchFits, CriteriaTerms, RegressionEngine
 from jaxssm.models.sarimax import boundary, engine, estimation
 from jaxssm.models.sarimax.engine import ForecastData, Orders
 from jaxssm.models.sarimax.series import (
@@ -46,11 +46,11 @@ class _SeriesStack(NamedTuple):
 
 
 def _log_likelihood(settings: _ProgramSettings, row: Array, series: DifferencedSeries) -> Array:
-    return engine.log_likelihood(settings.orders, settings.space.by_name(row), series)
+    return engine.log_likelihood(settings.orders, settings.space.split_by_name(row), series)
 
 
 def _forecast_moments(settings: _ProgramSettings, row: Array, data: ForecastData) -> Array:
-    return engine.forecast_moments(settings.orders, settings.space.by_name(row), data)
+    return engine.forecast_moments(settings.orders, settings.space.split_by_name(row), data)
 
 
 class SarimaxEngine(RegressionEngine):
@@ -105,7 +105,7 @@ class SarimaxEngine(RegressionEngine):
         for positions in self._group_by_shape(series):
             inputs = self.inputs.take(series[positions])
             longest = int(lengths[positions].max())
-            x = inputs.filled_known(longest + steps).get("regressors")
+            x = inputs.fill_regressors(longest + steps).get("regressors")
             designs = build_designs(self.model, x, 0, (len(positions), longest + steps))
             stack, faults = stack_series(
                 self.model, inputs.panel.y.window(longest), designs[:, :longest], inputs.lengths
@@ -131,8 +131,8 @@ class SarimaxEngine(RegressionEngine):
             self.model, rows_per_series * num_series, length, 1 + num_columns
         )
 
-    def estimates(self, series: np.ndarray, most: int) -> Fits:
-        fits = Fits.blank(len(series), self.size)
+    def fit_series(self, series: np.ndarray, most: int) -> BatchFits:
+        fits = BatchFits.blank(len(series), self.size)
         for positions, stack, _ in self._make_stacks(series):
             workload = self._measure_stack(stack)
             stack_fits = estimation.estimate_stack(
@@ -150,10 +150,10 @@ class SarimaxEngine(RegressionEngine):
     ) -> np.ndarray:
         """Returns a program's output (series, rows, …) for parameters (series, rows, size)."""
         num_series, rows_per_series = parameter_rows.shape[:2]
-        width = plan.width_for(self._measure_stack(stack, rows_per_series), self.devices)
+        width = plan.choose_width(self._measure_stack(stack, rows_per_series), self.devices)
         settings = _ProgramSettings(Orders.from_model(self.model), Space({}, dict(self.shapes)))
         series_of_row = np.repeat(np.arange(num_series), rows_per_series)
-        lanes = Lanes(program, settings, width, self.devices)
+        lanes = LaneProgram(program, settings, width, self.devices)
         outputs = lanes(parameter_rows.reshape(len(series_of_row), -1), data, series_of_row)
         return outputs.reshape(num_series, rows_per_series, *outputs.shape[1:])
 
@@ -176,11 +176,11 @@ class SarimaxEngine(RegressionEngine):
             moments[positions] = padded_moments[..., :steps]
         return moments
 
-    def notes_on_estimates(self, values: np.ndarray) -> np.ndarray:
-        params = Space({}, dict(self.shapes)).by_name(values)
+    def describe_estimates(self, values: np.ndarray) -> np.ndarray:
+        params = Space({}, dict(self.shapes)).split_by_name(values)
         return boundary.describe_unit_roots(params, len(values))
 
-    def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+    def criteria(self, series: np.ndarray, fits: BatchFits) -> CriteriaTerms | None:
         if self.has_blind_spots:
             return None
         criteria = super().criteria(series, fits)

@@ -17,15 +17,15 @@ import numpy as np
 from jax import Array
 
 from jaxssm.aliases import AnyArray, Params
-from jaxssm.fit.objective import Data
-from jaxssm.fit.space import Space, joined
+from jaxssm.fit.objective import ProblemData
+from jaxssm.fit.space import Space, flatten_parameters
 from jaxssm.kalman import arma
 from jaxssm.linalg import solving
 from jaxssm.linalg.small import mm
 from jaxssm.models.sarimax.series import DifferencedSeries
 from jaxssm.native import axes
 from jaxssm.precision.terms import LOG_TWO_PI
-from jaxssm.spec.polynomials import differencing, lag_polynomials
+from jaxssm.spec.polynomials import differencing_polynomial, lag_polynomials
 
 if TYPE_CHECKING:
     from jaxssm.models.sarimax.model import SARIMAX
@@ -102,8 +102,10 @@ def _filter_columns(orders: Orders, params: Params, series: DifferencedSeries) -
     columns = jnp.concatenate([series.columns, jnp.where(is_in_sample, series.y, 0)], axis=1)
     ar, ma = _expand_polynomials(orders, params, series)
     first_predictor = arma.first_predictor(ar, ma, columns.shape[1])
-    errors, variances, predictor = arma.scanned(ar, first_predictor, columns, is_in_sample.sum())
-    errors, variances = arma.standardized(errors, variances, is_in_sample[:, 0])
+    errors, variances, predictor = arma.scan_filter(
+        ar, first_predictor, columns, is_in_sample.sum()
+    )
+    errors, variances = arma.standardize_errors(errors, variances, is_in_sample[:, 0])
     root, _ = _factor_products(mm(errors.T, errors))
     return FilteredColumns(errors, variances, root, orders.count_gaps(series), predictor)
 
@@ -125,7 +127,8 @@ def log_likelihood(orders: Orders, params: Params, series: DifferencedSeries) ->
 
 
 class ProfileLoss(NamedTuple):
-    """Minus the log-likelihood, with β and σ² at their best values, as a `Target` of the search.
+    """Minus the log-likelihood, with β and σ² at their best values, as a `LossFunction` of the
+    search.
 
     The likelihood often rises until an AR root is on the unit circle, where it cannot be computed.
     A penalty stops the search just short of that, and is zero elsewhere.
@@ -137,7 +140,7 @@ class ProfileLoss(NamedTuple):
     orders: Orders
     space: Space  # of the ARMA coefficients
 
-    def __call__(self, x: Array, data: Data) -> tuple[Array, Array]:
+    def __call__(self, x: Array, data: ProblemData) -> tuple[Array, Array]:
         series = DifferencedSeries(*data)
         params = self.space.constrain(x)
         root, num_observations, log_det, excess = _sum_squares(self.orders, params, series)
@@ -152,7 +155,7 @@ class ProfileLoss(NamedTuple):
             inverse_root = solving.inverse(root[regressors, regressors]).T
             coefficients = coefficients + mm(inverse_root, root[-1, regressors])
             coefficient_vars = var * jnp.sum(inverse_root**2, axis=1)
-        arma_coefficients = [joined(params)] if params else []
+        arma_coefficients = [flatten_parameters(params)] if params else []
         estimates = [-loss, *arma_coefficients, coefficients, var]
         report = jnp.hstack([*estimates, coefficient_vars, 2 * var**2 / num_observations])
         return loss + excess**3, report.astype(x.dtype)
@@ -185,8 +188,10 @@ def _continue_levels(
 
     The predictor's states, the `last_levels` and the `shocks` each have a column for each path.
     """
-    changes = arma.continued(ar, predictor, shocks)
-    lag_weights = differencing(orders.differences, orders.seasonal_differences, orders.period)
+    changes = arma.continue_series(ar, predictor, shocks)
+    lag_weights = differencing_polynomial(
+        orders.differences, orders.seasonal_differences, orders.period
+    )
     lag_weights = lag_weights.astype(shocks.dtype)
     if not len(lag_weights):
         return changes
@@ -218,7 +223,7 @@ def forecast_moments(orders: Orders, params: Params, data: ForecastData) -> Arra
     weights = jnp.pad(weights, ((0, 0), (0, 2)))
     predictor = filtered.predictor
     states = mm(predictor.states, weights)
-    states = states.at[:, -1].set(sd * predictor.change / jnp.sqrt(predictor.variance))
+    states = states.at[:, -1].set(sd * predictor.cov_change_root / jnp.sqrt(predictor.variance))
     shocks = jnp.zeros((len(x), weights.shape[1]), x.dtype).at[0, -2].set(sd)
     ar, _ = _expand_polynomials(orders, params, series)
     last_levels = mm(series.last_levels, weights)

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayInput, Params
-from jaxssm.fit.lanes import Lanes, take
+from jaxssm.fit.convergence import Status
+from jaxssm.fit.lanes import LaneProgram, take
 from jaxssm.fit.objective import HostObjective
-from jaxssm.fit.plan import Workload, width_for
-from jaxssm.fit.search import Found, search_from_host
-from jaxssm.fit.space import Space, checked_parameters, joined
-from jaxssm.fit.verdict import Status
-from jaxssm.models.batch.engine import Fits
+from jaxssm.fit.plan import Workload, choose_width
+from jaxssm.fit.search import SearchResult, search_from_host
+from jaxssm.fit.space import Space, check_starting_values, flatten_parameters
+from jaxssm.models.batch.engine import BatchFits
 from jaxssm.models.common.fit import Estimate
 from jaxssm.models.sarimax import boundary, starts
 from jaxssm.models.sarimax.engine import Orders, ProfileLoss
@@ -70,7 +70,7 @@ def _apply_init(
     for name in start:
         sign = space.constraints[name].side  # An MA's coefficients are minus those of an AR.
         start[name] = sign * boundary.shrink_from_unit_root(sign * start[name])
-    checked_start, _ = checked_parameters(start, space.constraints)
+    checked_start, _ = check_starting_values(start, space.constraints)
     return checked_start
 
 
@@ -86,7 +86,7 @@ def measure_workload(
 
 def _unpack_reports(
     space: Space, status: np.ndarray, reports: np.ndarray, report_errors: np.ndarray
-) -> Fits:
+) -> BatchFits:
     """Returns the fits, from what `ProfileLoss` reports and the standard errors of that.
 
     Each argument but the space has a row for each series.
@@ -103,24 +103,24 @@ def _unpack_reports(
 
     def join_by_name(of_arma: np.ndarray, of_concentrated: np.ndarray) -> np.ndarray:
         by_name = {"coefficients": of_concentrated[:, :-1], "var": of_concentrated[:, -1]}
-        return joined(space.by_name(of_arma) | by_name, 1)
+        return flatten_parameters(space.split_by_name(of_arma) | by_name, 1)
 
     estimates = join_by_name(reports[:, arma_columns], concentrated)
     errors = join_by_name(report_errors[:, arma_columns], concentrated_errors)
     num_params = np.full(len(status), num_arma + num_concentrated)
-    return Fits(estimates, errors, log_likelihood, status, num_params)
+    return BatchFits(estimates, errors, log_likelihood, status, num_params)
 
 
-def _revise_statuses(space: Space, outcome: Found) -> np.ndarray:
+def _revise_statuses(space: Space, outcome: SearchResult) -> np.ndarray:
     """Returns the search's statuses, corrected for what happens near the unit circle.
 
     There the curvature is rounding error, so it is enough that no probe could gain. But where the
     penalty holds the search back from a real gain, it has found no maximum.
     """
     log_likelihood = outcome.values[:, 0]
-    arma_params = space.by_name(outcome.values[:, 1:])
+    arma_params = space.split_by_name(outcome.values[:, 1:])
     is_at_boundary = boundary.describe_unit_roots(arma_params, len(outcome.status)) != ""
-    penalty = outcome.search.loss + log_likelihood
+    penalty = outcome.end_state.loss + log_likelihood
     status = outcome.status.copy()
     status[(status == Status.NOT_A_MAXIMUM) & is_at_boundary] = Status.CONVERGED
     status[(status == Status.CONVERGED) & (penalty > _MAX_PENALTY)] = Status.NOT_A_MAXIMUM
@@ -138,7 +138,7 @@ def estimate_stack(
     max_iterations: int,
     workload: Workload,
     chosen_devices: Sequence[jax.Device],
-) -> Fits:
+) -> BatchFits:
     """Returns the estimates of a stack of series. Only a stack of one can have an `init`."""
     space = build_arma_space(model)
     orders = Orders.from_model(model)
@@ -147,7 +147,9 @@ def estimate_stack(
     num_series = len(stack.y)
     data = jax.tree.map(lambda array: array.astype(dtype, copy=False), stack)
     if not space.shapes:  # Without ARMA coefficients there is nothing to search for.
-        lanes = Lanes(_evaluate_profile, loss, width_for(workload, chosen_devices), chosen_devices)
+        lanes = LaneProgram(
+            _evaluate_profile, loss, choose_width(workload, chosen_devices), chosen_devices
+        )
         _, reports = lanes(np.zeros((num_series, 0), dtype), data, np.arange(num_series))
         return _unpack_reports(space, np.full(num_series, Status.CONVERGED), reports, 0 * reports)
 
@@ -158,15 +160,17 @@ def estimate_stack(
     if has_many_peaks:  # Several descents of a series run side by side.
         workload = workload._replace(size=max(workload.size, starts.count_parallel_descents(space)))
     with jax.default_device(chosen_devices[0]):
-        flat_start = joined(start, 1).astype(dtype)
+        flat_start = flatten_parameters(start, 1).astype(dtype)
         assert isinstance(flat_start, np.ndarray)  # Nothing here is traced.
-        width = width_for(workload, chosen_devices)
+        width = choose_width(workload, chosen_devices)
         objective = HostObjective(loss, tuple(data), flat_start, width, chosen_devices)
         if has_many_peaks and not init:
             sample = starts.sample_partials(space, orders.period, stack)
             objective.start_at(starts.find_highest_peaks(objective, sample, max_iterations))
         outcome = search_from_host(objective, max_iterations)
-    return _unpack_reports(space, _revise_statuses(space, outcome), outcome.values, outcome.errors)
+    return _unpack_reports(
+        space, _revise_statuses(space, outcome), outcome.values, outcome.std_errors
+    )
 
 
 def estimate_series(
@@ -184,7 +188,7 @@ def estimate_series(
     shapes["var"] = ()
 
     def split_by_name(row: np.ndarray) -> dict[str, np.ndarray]:
-        arrays = Space({}, shapes).by_name(row)
+        arrays = Space({}, shapes).split_by_name(row)
         return {name: arrays[name] for name in shapes}
 
     return Estimate(

@@ -12,14 +12,14 @@ from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.components import ARIMA
 from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
-from jaxssm.labelled.calendars import Rhythm
+from jaxssm.labelled.calendars import SeasonalPeriods
 from jaxssm.mcmc.chains import Sampler
 from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.models.common.fit import Axes, Estimate, Setup
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.parameter import Parameter
-from jaxssm.models.common.priors import Priors, checked_priors
-from jaxssm.models.common.ready_made import OneSeries
+from jaxssm.models.common.priors import Priors, validate_priors
+from jaxssm.models.common.ready_made import UnivariateModel
 from jaxssm.models.common.result import Result
 from jaxssm.models.sarimax import sampler
 from jaxssm.models.sarimax.batch import SarimaxEngine
@@ -38,7 +38,7 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 _SeriesAndInit: TypeAlias = tuple[DifferencedSeries, Mapping[str, ArrayInput]]
 
 
-class SARIMAX(OneSeries):
+class SARIMAX(UnivariateModel):
     """One series that is a regression plus a `components.ARIMA`: y[t] = x[t] · coefficients + u[t].
 
     The log-likelihood is that of the differenced series, and is exact with gaps. It, the standard
@@ -89,7 +89,7 @@ class SARIMAX(OneSeries):
         parameter_names = list(self.component._parameters)
         if self._coefficient_names:
             parameter_names.append("coefficients")
-        self.priors = checked_priors(priors, parameter_names)
+        self.priors = validate_priors(priors, parameter_names)
 
     @property
     def _num_lost_rows(self) -> int:
@@ -109,7 +109,7 @@ class SARIMAX(OneSeries):
         return f"SARIMAX({self.order}{seasonal}, constant={self.constant})"
 
     @property
-    def seasonal_periods(self) -> Rhythm:  # type: ignore[override]
+    def seasonal_periods(self) -> SeasonalPeriods:  # type: ignore[override]
         """The period of `seasonal_order`, if the model has one."""
         return self.component._rhythm
 
@@ -149,11 +149,11 @@ class SARIMAX(OneSeries):
         return self.component.build(arima_params, obs_var=0.0, obs_intercept=effects)
 
     def _inputs_of_build(self, inputs: Inputs) -> Inputs:
-        design = build_design(self, inputs.known.get("regressors"), 0, len(inputs.frame))
-        return inputs._replace(known={"design": design} if design.size else {})
+        design = build_design(self, inputs.regressors.get("regressors"), 0, len(inputs.frame))
+        return inputs._replace(regressors={"design": design} if design.size else {})
 
     @property
-    def _least_rows(self) -> int:
+    def _min_observations(self) -> int:
         arima_parameters = self.component._parameters.values()
         num_arima_params = sum(math.prod(parameter.shape) for parameter in arima_parameters)
         return self._num_lost_rows + num_arima_params + len(self._coefficient_names) + 1
@@ -162,10 +162,10 @@ class SARIMAX(OneSeries):
     def _has_intercept(self) -> bool:
         return self.constant or self._has_differences
 
-    def _checked(self, inputs: Inputs) -> Inputs:
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
         self._check_one_series(inputs.frame)
-        frames.check_variation(inputs.frame, self._least_rows, self)
-        limits.check_coefficients(self.component._lag_coefficients)
+        frames.check_variation(inputs.frame, self._min_observations, self)
+        limits.check_coefficients(self.component._num_free_lag_coefficients)
         num_lags = len(self.component._states) - self._num_lost_rows
         limits.check_states(num_lags)
         num_periods = len(inputs.frame)
@@ -185,19 +185,19 @@ class SARIMAX(OneSeries):
     def _prepare_series(self, inputs: Inputs) -> DifferencedSeries:
         return prepare_series(self, inputs, observed_rows(inputs))
 
-    def _nuts_problem(self, setup: Setup) -> NutsProblem:
+    def _build_nuts_problem(self, setup: Setup) -> NutsProblem:
         return sampler.make_nuts_problem(self, setup, self._prepare_series(setup.inputs))
 
-    def _usual_warmup(self, setup: Setup) -> int:
+    def _default_warmup(self, setup: Setup) -> int:
         return 500
 
-    def _sampler(self, setup: Setup) -> Sampler:
+    def _build_sampler(self, setup: Setup) -> Sampler:
         return sampler.make_sampler(self, setup, self._prepare_series(setup.inputs))
 
-    def _task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> _SeriesAndInit:
+    def _build_search_task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> _SeriesAndInit:
         return self._prepare_series(setup.inputs), init
 
-    def _estimates(self, tasks: list[_SeriesAndInit], most: int) -> list[Estimate]:
+    def _run_search_tasks(self, tasks: list[_SeriesAndInit], most: int) -> list[Estimate]:
         return [estimate_series(self, series, init, most) for series, init in tasks]
 
     def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:

@@ -15,12 +15,12 @@ from jaxssm.kalman import arma
 from jaxssm.kalman.moments import recursive_residuals
 from jaxssm.linalg.small import mm
 from jaxssm.models.common import tables
-from jaxssm.models.common.checking import Scores
+from jaxssm.models.common.forecast_scores import normal_mixture_log_density
 from jaxssm.models.common.forecasting import check_forecast
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.common.predictive import normal_mixture
-from jaxssm.models.common.ready_made import OwnEngine
+from jaxssm.models.common.ready_made import CustomEngineResult
+from jaxssm.models.common.result_checks import ShockScores
 from jaxssm.models.sarimax import boundary, engine
 from jaxssm.models.sarimax.engine import ForecastData, Orders
 from jaxssm.models.sarimax.series import (
@@ -34,7 +34,7 @@ from jaxssm.models.sarimax.series import (
 from jaxssm.native import random
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.programs.cache import run
-from jaxssm.programs.lengths import padded, shared_count
+from jaxssm.programs.lengths import pad_to_length, shared_count
 from jaxssm.spec.polynomials import lag_polynomials
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def _score_candidates(
     """
     filtered, weights = engine.condition_on_data(orders, params, series)
     ar, ma = map(jnp.asarray, lag_polynomials(params, orders.period))
-    candidate_errors, _ = arma.filtered(ar, ma, candidates)
+    candidate_errors, _ = arma.prediction_errors(ar, ma, candidates)
     white_candidates = candidate_errors / jnp.sqrt(filtered.variances)[:, None]
     white_candidates = jnp.where(jnp.isnan(series.y), 0, white_candidates)
     white_columns = filtered.errors[:, :-1]
@@ -110,7 +110,7 @@ def _moments_of_draw(orders: Orders, data: ForecastData, key: Array, draw: Param
     return engine.forecast_moments(orders, draw, data)
 
 
-class _SarimaxResultBase(OwnEngine):
+class _SarimaxResultBase(CustomEngineResult):
     """The hooks of `Result` that estimates and draws fill in the same way."""
 
     model: "SARIMAX"
@@ -127,16 +127,16 @@ class _SarimaxResultBase(OwnEngine):
         return prepare_series(self.model, self._inputs, rows)
 
     def _build_design(self) -> np.ndarray:
-        return build_design(self.model, self._known.get("regressors"), 0, len(self.data))
+        return build_design(self.model, self._regressor_arrays.get("regressors"), 0, len(self.data))
 
     def _prepare_forecast(self, future: Future) -> ForecastData:
         """Returns the series from its first value on, and the design of the padded horizon."""
         steps = future.steps
-        x = future.known.get("regressors")
+        x = future.regressors.get("regressors")
         future_x = None if x is None else x[-steps:]
         design = build_design(self.model, future_x, len(self.data), steps)
         rows = slice(observed_rows(self._inputs).start, None)
-        return self._series(rows), padded(design, shared_count(steps))
+        return self._series(rows), pad_to_length(design, shared_count(steps))
 
     def _assemble_path(
         self, name: str, coefficients: np.ndarray, gap_values: np.ndarray
@@ -155,7 +155,7 @@ class _SarimaxResultBase(OwnEngine):
         is_gap = find_free_gaps(self.model, y)
         filled_y[..., is_gap] = gap_values[..., : is_gap.sum()]
         arima = filled_y - effects.sum(axis=-1)
-        x = self._known.get("regressors")
+        x = self._regressor_arrays.get("regressors")
         if x is not None:
             # The design has a zero where a regressor is missing, but its effect there is NaN.
             effects[..., len(coefficient_names) - x.shape[1] :] += 0 * x
@@ -163,11 +163,13 @@ class _SarimaxResultBase(OwnEngine):
             return (arima + effects.sum(axis=-1))[..., None], list(self.data.columns)
         return np.concatenate([effects, arima[..., None]], axis=-1), [*coefficient_names, "arima"]
 
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+    def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
         rows = observed_rows(self._inputs)
         series = self._series(rows)
-        with self._computing():
-            outputs = np.asarray(run(_one_step_errors, self._orders, self._point(), series))
+        with self._use_float64():
+            outputs = np.asarray(
+                run(_one_step_errors, self._orders, self._point_estimate(), series)
+            )
         first_row = rows.start + len(series.last_levels)  # The differences use up those before it.
         by_period = np.full((2, len(self.data), 1), np.nan)
         by_period[:, first_row : rows.stop, 0] = outputs[:, : rows.stop - first_row]
@@ -175,10 +177,10 @@ class _SarimaxResultBase(OwnEngine):
         y = self.data.to_numpy()
         return y - errors * sds, errors + 0 * y  # Adding 0 y makes the errors NaN in the gaps.
 
-    def _auxiliary(self) -> dict[tuple[str, Hashable], Scores]:
+    def _shock_scores(self) -> dict[tuple[str, Hashable], ShockScores]:
         rows = observed_rows(self._inputs)
         series = self._series(rows)
-        params = self._point()
+        params = self._point_estimate()
         periods = np.arange(len(self.data))
         scores = {}
         # An outlier's regressor is one at its date, and a break's is one from its date on.
@@ -187,54 +189,54 @@ class _SarimaxResultBase(OwnEngine):
             for first_date in range(0, len(periods), _CANDIDATES_PER_CALL):
                 dates = first_date + np.arange(_CANDIDATES_PER_CALL)
                 dummies = is_affected(periods[rows, None], dates).astype(float)
-                candidates = padded(take_differences(self.model, dummies), len(series.y), 0)
-                with self._computing():
+                candidates = pad_to_length(take_differences(self.model, dummies), len(series.y), 0)
+                with self._use_float64():
                     chunks.append(run(_score_candidates, self._orders, params, series, candidates))
             slopes, curvatures = np.hstack(chunks)[:, : len(periods)]
-            scores[shock, self.data.columns[0]] = Scores(slopes, curvatures)
+            scores[shock, self.data.columns[0]] = ShockScores(slopes, curvatures)
         return scores
 
 
 class SARIMAXDraws(_SarimaxResultBase):
     """A `Result` of `SARIMAX.fit`."""
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         draws = self._draws(-1)
-        gap_values = self._map(_sample_gaps, (self._orders, self._series()), draws)
+        gap_values = self._map_draws(_sample_gaps, (self._orders, self._series()), draws)
         coefficients = draws.get("coefficients", gap_values[..., :0])
         paths, labels = self._assemble_path(name, coefficients, gap_values)
-        return tables.from_draws(paths, self._times, labels, prob)
+        return tables.from_draws(paths, self._state_periods, labels, prob)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         fixed_arguments = self._orders, self._prepare_forecast(future)
-        paths = self._map(_sample_forecast, fixed_arguments, self._draws(-1), seed)
+        paths = self._map_draws(_sample_forecast, fixed_arguments, self._draws(-1), seed)
         return paths[:, :, : future.steps]
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray:
         fixed_arguments = self._orders, self._prepare_forecast(future)
-        padded_moments = self._map(_moments_of_draw, fixed_arguments, self._draws(-1))
+        padded_moments = self._map_draws(_moments_of_draw, fixed_arguments, self._draws(-1))
         means, variances = np.moveaxis(padded_moments[..., : len(actual), None], 2, 0)
-        return normal_mixture(actual, means, variances)
+        return normal_mixture_log_density(actual, means, variances)
 
-    def _check_weighable(self) -> None:
+    def _check_has_evidence(self) -> None:
         """Raises nothing, because every `SARIMAX` has a marginal likelihood."""
 
-    def _integrated(self, key: Array, values: Params, paths: object) -> Array:
+    def _integrated_log_likelihood(self, key: Array, values: Params, paths: object) -> Array:
         """Returns the log-likelihood with the diffuse one's constant, as a `Structural` has it."""
         series = self._series(observed_rows(self._inputs))
         log_likelihood = engine.log_likelihood(self._orders, values, series)
         return log_likelihood - len(series.last_levels) * LOG_TWO_PI / 2
 
-    def _terms(self, draws: Params) -> np.ndarray:
+    def _log_likelihood_terms(self, draws: Params) -> np.ndarray:
         rows = observed_rows(self._inputs)
         series = self._series(rows)
         first_row = rows.start + len(series.last_levels)
-        padded_deviances = self._map(_deviances_of_draw, (self._orders, series), draws)
+        padded_deviances = self._map_draws(_deviances_of_draw, (self._orders, series), draws)
         deviances = np.zeros((*draws["var"].shape, len(self.data)))
         deviances[..., first_row : rows.stop] = padded_deviances[..., : rows.stop - first_row]
         return -0.5 * (deviances + LOG_TWO_PI)
 
-    def _given(self, inputs: Inputs) -> Self:
+    def _condition_on(self, inputs: Inputs) -> Self:
         return self._with_groups(inputs, {})
 
 
@@ -253,9 +255,11 @@ class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
         num_lost_values = self.model._num_lost_rows - len(self._blind_spots.pinned)
         return super()._sample_size() - num_lost_values
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
-        with self._computing():
-            gaps = np.asarray(run(_gap_distribution, self._orders, self._point(), self._series()))
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        with self._use_float64():
+            gaps = np.asarray(
+                run(_gap_distribution, self._orders, self._point_estimate(), self._series())
+            )
         gap_means = gaps[:, 0]
         gap_variances = np.sum(gaps[:, 1:] ** 2, axis=1)
         coefficients = self.params.get("coefficients", np.zeros(0))
@@ -265,12 +269,12 @@ class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
         var[is_gap, -1] = gap_variances[: is_gap.sum()]
         if name == "components" and len(coefficients):
             var[:, :-1] = (self._build_design() * self.std_errors["coefficients"]) ** 2
-        return tables.from_moments(mean, var, self._times, labels, prob)
+        return tables.from_moments(mean, var, self._state_periods, labels, prob)
 
-    def _bands(self, future: Future, prob: float) -> tables.Columns:
-        with self._computing():
+    def _bands(self, future: Future, prob: float) -> tables.BandColumns:
+        with self._use_float64():
             data = self._prepare_forecast(future)
-            moments = run(engine.forecast_moments, self._orders, self._point(), data)
+            moments = run(engine.forecast_moments, self._orders, self._point_estimate(), data)
         mean, var = check_forecast(np.asarray(moments)[:, : future.steps, None])
         return tables.normal_bands(mean, var, prob)
 
@@ -278,9 +282,11 @@ class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
         series, x = self._prepare_forecast(future)
         num_normals = self._orders.count_gaps(series) + len(x)
         normals = np.random.default_rng(seed).normal(size=(num_normals, count or 1))
-        paths = run(engine.forecast_paths, self._orders, self._point(), (series, x), normals)
+        paths = run(
+            engine.forecast_paths, self._orders, self._point_estimate(), (series, x), normals
+        )
         return np.asarray(paths).T[None, :, : future.steps, None]
 
     def _likelihood_of(self, inputs: Inputs) -> float:
         series = prepare_series(self.model, inputs, observed_rows(inputs))
-        return float(run(engine.log_likelihood, self._orders, self._point(), series))
+        return float(run(engine.log_likelihood, self._orders, self._point_estimate(), series))

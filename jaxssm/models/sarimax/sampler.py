@@ -8,16 +8,16 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxssm.aliases import AnyArray
-from jaxssm.fit.space import joined
+from jaxssm.fit.space import flatten_parameters
 from jaxssm.mcmc.chains import Chain, Sampler
-from jaxssm.mcmc.context import Values
+from jaxssm.mcmc.context import SiteValues
 from jaxssm.mcmc.density import Density, nuts_chain
 from jaxssm.mcmc.from_modes import NutsProblem
-from jaxssm.mcmc.nuts import NegativeLogPosterior, Peak, find_peak
+from jaxssm.mcmc.nuts import NegativeLogPosterior, PosteriorPeak, find_peak
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Setup
-from jaxssm.models.common.parameter import Parameter, default_or_given, space_of
-from jaxssm.models.common.priors import Prior, half_normal_variance, stationary
+from jaxssm.models.common.parameter import Parameter, build_parameter_space, make_parameter
+from jaxssm.models.common.priors import PriorRecipe, half_normal_variance, stationary
 from jaxssm.models.common.sampling import log_prior
 from jaxssm.models.sarimax import engine
 from jaxssm.models.sarimax.engine import Orders
@@ -33,7 +33,7 @@ class _SarimaxPosterior(NamedTuple):
     """All that the posterior depends on but y, which the samplers pass by itself."""
 
     orders: Orders
-    priors: dict[str, Prior]
+    priors: dict[str, PriorRecipe]
     series_without_y: tuple[AnyArray, ...]  # the other fields of a `DifferencedSeries`
 
 
@@ -59,26 +59,28 @@ def declare_parameters(
         # These scales give the prior a hundredth of one observation's information.
         scales = 10 * np.sqrt(mean_square * len(y) * np.diag(inverse_gram))
         means = series.ols_coefficients[-num_coefficients:]
-        priors["coefficients"] = Prior(dist.Normal, (means, scales), (num_coefficients,))
+        priors["coefficients"] = PriorRecipe(dist.Normal, (means, scales), (num_coefficients,))
         start["coefficients"] = means
     return {
-        name: default_or_given(name, prior, start[name], model.priors.get(name))
+        name: make_parameter(name, prior, start[name], model.priors.get(name))
         for name, prior in priors.items()
     }
 
 
-def _make_density(posterior: _SarimaxPosterior, y: Array, params: Values) -> Density:
+def _make_density(posterior: _SarimaxPosterior, y: Array, params: SiteValues) -> Density:
     """Returns the joint log-density of the parameters and y, positioned at `params`."""
     series = DifferencedSeries(y, *posterior.series_without_y)
 
-    def log_joint(params: Values) -> Array:
+    def log_joint(params: SiteValues) -> Array:
         prior_term = log_prior(posterior.priors, params)
         return prior_term + engine.log_likelihood(posterior.orders, params, series)
 
     return Density(log_joint, params)
 
 
-def _make_chain(arguments: tuple[_SarimaxPosterior, Array, Peak], num_warmup: Array) -> Chain:
+def _make_chain(
+    arguments: tuple[_SarimaxPosterior, Array, PosteriorPeak], num_warmup: Array
+) -> Chain:
     posterior, y, peak = arguments
     return nuts_chain(_make_density(posterior, y, {}), peak, num_warmup)
 
@@ -96,15 +98,21 @@ def make_nuts_problem(
 ) -> NutsProblem:
     """Returns the posterior in the form in which a batch samples it."""
     posterior = _make_posterior(model, setup, series)
-    target = NegativeLogPosterior(_make_density, posterior, space_of(setup.parameters), {})
-    return NutsProblem(target, series.y.astype(jnp.result_type(float)), joined(setup.start))
+    target = NegativeLogPosterior(
+        _make_density, posterior, build_parameter_space(setup.parameters), {}
+    )
+    return NutsProblem(
+        target, series.y.astype(jnp.result_type(float)), flatten_parameters(setup.start)
+    )
 
 
 def make_sampler(model: "SARIMAX", setup: Setup, series: DifferencedSeries[np.ndarray]) -> Sampler:
     """Returns a NUTS sampler that starts at the posterior's mode."""
     posterior = _make_posterior(model, setup, series)
     y = series.y.astype(jnp.result_type(float))
-    peak = find_peak(_make_density, posterior, y, space_of(setup.parameters), setup.start)
+    peak = find_peak(
+        _make_density, posterior, y, build_parameter_space(setup.parameters), setup.start
+    )
     if peak is None:
         raise ValueError(
             f"The priors have no density at the starting values, {setup.start}. Pass priors= that "

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Generic, NamedTuple
 
 import numpy as np
 
-from jaxssm.labelled.calendars import shown
-from jaxssm.labelled.rounding import is_rounding_left
-from jaxssm.linalg.small import ArrayT
+from jaxssm.aliases import ArrayT
+from jaxssm.labelled.calendars import format_label
+from jaxssm.labelled.rounding import are_differences_rounding_error
 from jaxssm.models.common.blind_spots import count_by_season
 from jaxssm.models.common.inputs import Inputs
-from jaxssm.programs.lengths import padded, shared_count, shared_length
+from jaxssm.programs.lengths import pad_to_length, shared_count, shared_length
 
 if TYPE_CHECKING:
     from jaxssm.models.sarimax.model import SARIMAX
@@ -168,7 +168,7 @@ def stack_series(
             levels[..., regressor_columns],
             levels[:, :1, regressor_columns],
         )
-        is_removed = is_rounding_left(changes[..., regressor_columns], x_in_sample)
+        is_removed = are_differences_rounding_error(changes[..., regressor_columns], x_in_sample)
         changes[..., regressor_columns] *= ~is_removed[:, None]
 
     is_spare = np.pad(np.arange(num_gaps) >= gap_counts[:, None], ((0, 0), (0, num_regressors)))
@@ -184,8 +184,8 @@ def stack_series(
     length = padded_length(model, y.shape[1])
     residuals = np.where(has_difference, changes[..., -1:], np.nan)
     stack = DifferencedSeries(
-        y=padded(residuals, length, np.nan, 1),
-        columns=padded(changes[..., :-1], length, 0, 1),
+        y=pad_to_length(residuals, length, np.nan, 1),
+        columns=pad_to_length(changes[..., :-1], length, 0, 1),
         last_levels=np.take_along_axis(levels, last_rows[..., None], axis=1),
         ols_coefficients=ols_coefficients,
     )
@@ -197,7 +197,7 @@ def prepare_series(
 ) -> DifferencedSeries[np.ndarray]:
     """Returns the differences of some rows of the data. Raises if they have a fault."""
     y = inputs.frame.to_numpy()[:, 0]
-    x = build_design(model, inputs.known.get("regressors"), 0, len(y))[rows]
+    x = build_design(model, inputs.regressors.get("regressors"), 0, len(y))[rows]
     stack, (fault,) = stack_series(model, y[None, rows], x[None], np.array([len(x)]))
     if fault == _NO_FAULT:
         return DifferencedSeries(*(array[0] for array in stack))
@@ -207,9 +207,9 @@ def prepare_series(
     if fault < num_gaps:
         gap_dates = inputs.frame.index[rows][find_free_gaps(model, y[rows])]
         raise ValueError(
-            f"The data do not determine the gap at {shown(gap_dates[fault])}: its season has too "
-            "few values for the differences. Take fewer differences, or fill in some of that "
-            "season's values."
+            f"The data do not determine the gap at {format_label(gap_dates[fault])}: its season "
+            "has too few values for the differences. Take fewer differences, or fill in some of "
+            "that season's values."
         )
     if fault < num_columns:
         raise ValueError(

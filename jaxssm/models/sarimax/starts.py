@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxssm.fit.descent import Dense, descend
+from jaxssm.fit.descent import BfgsInverse, descend
 from jaxssm.fit.objective import HostObjective
 from jaxssm.fit.space import Space
 from jaxssm.models.sarimax.series import DifferencedSeries
@@ -134,17 +134,17 @@ def _descend_roughly(
     num_descents, size = starts.shape
     lanes = np.arange(num_descents)
     # A partial ρ has a variance of about (1 − ρ²) / n, so its inverse tanh has cosh² / n.
-    variances = np.cosh(starts) ** 2 / objective.counts[series, None]
+    variances = np.cosh(starts) ** 2 / objective.num_observed[series, None]
     with np.errstate(all="ignore"):
         descents = descend(
             evaluate,
             lanes,
             (starts, *evaluate(starts, lanes)),
-            Dense(np.eye(size) * variances[:, None]),
+            BfgsInverse(np.eye(size) * variances[:, None]),
             np.full(num_descents, min(max_iterations, _ROUGH_MAX_ITERATIONS)),
             tolerance=_ROUGH_TOLERANCE,
             eps=objective.eps,
-            longest=lambda x: _ROUGH_MAX_STEP,
+            limit_steps=lambda x: _ROUGH_MAX_STEP,
         )
     return descents.x, np.nan_to_num(descents.loss, nan=np.inf)
 
@@ -219,7 +219,7 @@ def find_highest_peaks(
 ) -> np.ndarray:
     """Returns for each series the coordinates of the highest point that rough descents find."""
     full_order = tuple(partials.shape[1] for partials in sample.values())
-    num_series = len(objective.counts)
+    num_series = len(objective.num_observed)
     # An order has at most five starts: the default, three cancelling pairs and a smaller model.
     descents_per_series = 5 * max(map(len, _group_nested_orders(full_order)))
     num_elements = num_series * descents_per_series * sum(full_order) ** 2

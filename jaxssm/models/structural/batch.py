@@ -8,7 +8,13 @@ from jax import Array
 
 from jaxssm.components import ARIMA, Level, Trend
 from jaxssm.inference.states import smooth
-from jaxssm.models.batch.engine import Criteria, Engine, Fits, SeriesData, Shared
+from jaxssm.models.batch.engine import (
+    BatchEngine,
+    BatchFits,
+    CriteriaTerms,
+    SeriesData,
+    SharedArguments,
+)
 from jaxssm.models.structural import checks, paths, sources
 from jaxssm.models.structural.form import design_key
 from jaxssm.spec.kinds import linear_system
@@ -18,29 +24,29 @@ if TYPE_CHECKING:
     from jaxssm.models.structural.model import Structural
 
 
-def _equations(shared: Shared, values: Array, data: SeriesData) -> tuple[Array, Array]:
+def _equations(shared: SharedArguments, values: Array, data: SeriesData) -> tuple[Array, Array]:
     """Returns one series' design and transition at its estimate."""
-    system = linear_system(shared.model(values, data), data.y)
+    system = linear_system(shared.build_model(values, data), data.y)
     return system.design, system.transition
 
 
 def _equations_and_first_cov(
-    shared: Shared, values: Array, data: SeriesData
+    shared: SharedArguments, values: Array, data: SeriesData
 ) -> tuple[Array, Array, Array]:
     """Returns those, and the smoothed covariance of the series' first state."""
-    model = shared.model(values, data)
+    model = shared.build_model(values, data)
     assert isinstance(model, LinearGaussian)
     design, transition = _equations(shared, values, data)
     return design, transition, smooth(model, data.y).cov[0]
 
 
-class StructuralEngine(Engine):
+class StructuralEngine(BatchEngine):
     """The computations of a batch whose model is a `Structural`."""
 
     model: "Structural"
 
     @staticmethod
-    def removable_keys(model: "Structural") -> list[Hashable]:
+    def list_removable_keys(model: "Structural") -> list[Hashable]:
         """Returns the keys of the regressions whose coefficients all start diffuse."""
         regressions = sources.find_regressions(model.components)
         if len(regressions) == len(list(model.components)):  # No component might be left.
@@ -56,7 +62,7 @@ class StructuralEngine(Engine):
         )
 
     @staticmethod
-    def parameter_masks(
+    def make_parameter_masks(
         model: "Structural",
         kept: dict[Hashable, np.ndarray],
     ) -> dict[str, np.ndarray]:
@@ -67,14 +73,14 @@ class StructuralEngine(Engine):
             if design_key(part) in kept
         }
 
-    def criteria(self, series: np.ndarray, fits: Fits) -> Criteria | None:
+    def criteria(self, series: np.ndarray, fits: BatchFits) -> CriteriaTerms | None:
         """Returns the terms of the series' AIC and BIC, or None if a batch cannot compute them."""
-        if not self.model._is_tuned("build") or self.model.family != "gaussian":
+        if not self.model._is_library_method("build") or self.model.family != "gaussian":
             return None
         form = self.model._get_form(1, self.traces)
         coefficient_states = list(paths.coefficient_states(form).values())
         program = _equations_and_first_cov if coefficient_states else _equations
-        chunks = self.each(program, series, fits.values[:, None])
+        chunks = self.run_on_parameters(program, series, fits.values[:, None])
         if chunks is None:
             return None
         is_diffuse = np.concatenate([part._starts == "diffuse" for part in self.model.components])
@@ -90,4 +96,4 @@ class StructuralEngine(Engine):
             )
             num_params[indices] = fits.num_params[indices] + num_coefficients
             num_observed[indices] = is_observed.sum(axis=(1, 2))
-        return Criteria(log_likelihoods, num_params, num_observed)
+        return CriteriaTerms(log_likelihoods, num_params, num_observed)

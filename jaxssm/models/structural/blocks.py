@@ -8,7 +8,7 @@ from jaxssm import blocks
 from jaxssm.mcmc.context import Block
 from jaxssm.mcmc.regression import SharedNoise
 from jaxssm.mcmc.variances import AnyVariance
-from jaxssm.models.common.priors import Prior
+from jaxssm.models.common.priors import PriorRecipe
 from jaxssm.models.common.sampling import has_few_parameters
 from jaxssm.models.structural.families import FAMILIES
 from jaxssm.models.structural.form import is_same_in_all_series
@@ -18,7 +18,7 @@ from jaxssm.spec.sums import Sum
 FEW_SERIES = 4
 
 
-def choose_family_blocks(family: str, priors: Mapping[str, Prior]) -> list[Block]:
+def choose_family_blocks(family: str, priors: Mapping[str, PriorRecipe]) -> list[Block]:
     """Returns the blocks of a model whose data are not Gaussian.
 
     A few parameters move together with the states, and then the family's own move given them.
@@ -31,7 +31,7 @@ def choose_family_blocks(family: str, priors: Mapping[str, Prior]) -> list[Block
     return [blocks.States(), blocks.CrossEntropy(list(priors)), *family_blocks]
 
 
-def _choose_variance_block(name: str, prior: Prior) -> Block:
+def _choose_variance_block(name: str, prior: PriorRecipe) -> Block:
     if prior.is_a(dist.InverseWishart):
         return blocks.Metropolis(name)
     if prior.is_a(dist.InverseGamma):
@@ -39,7 +39,9 @@ def _choose_variance_block(name: str, prior: Prior) -> Block:
     return AnyVariance(name)
 
 
-def _choose_noise_cov_blocks(prior: Prior, components: Sum, is_collapsed: bool) -> list[Block]:
+def _choose_noise_cov_blocks(
+    prior: PriorRecipe, components: Sum, is_collapsed: bool
+) -> list[Block]:
     """Returns the blocks of "obs_cov", the noise's full covariance."""
     if not is_collapsed:
         return [blocks.InverseWishart("obs_cov")]
@@ -51,7 +53,9 @@ def _choose_noise_cov_blocks(prior: Prior, components: Sum, is_collapsed: bool) 
     return [blocks.InverseWishart("obs_cov")]
 
 
-def choose_scheme_blocks(scheme: str, components: Sum, priors: Mapping[str, Prior]) -> list[Block]:
+def choose_scheme_blocks(
+    scheme: str, components: Sum, priors: Mapping[str, PriorRecipe]
+) -> list[Block]:
     """Returns the blocks of a Gaussian model under one of `Structural`'s schemes."""
     kinds = {
         f"{part.name}_{argument}": parameter.kind

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxssm.kalman.disturbances import period_scores
-from jaxssm.laplace.expansion import Rule
-from jaxssm.laplace.likelihood import laplace
+from jaxssm.laplace.expansion import CurvatureRule
+from jaxssm.laplace.likelihood import approximate_at_mode
 from jaxssm.models.common.criteria import profile_likelihood
 from jaxssm.models.common.specification import Problem
 from jaxssm.precision.terms import LOG_TWO_PI
@@ -32,7 +32,7 @@ def shock_scores(problem: Problem, params: dict[str, Array]) -> tuple[Array, Arr
     system = linear_system(model, problem.y)
     directions = None
     if isinstance(model, NonGaussian):
-        approximation = laplace(model, problem.y, Rule.CLIPPED)
+        approximation = approximate_at_mode(model, problem.y, CurvatureRule.CLIPPED)
         system = dataclasses.replace(approximation.posterior.system, signed=False)
         assert approximation.rows is not None
         directions = approximation.rows.directions

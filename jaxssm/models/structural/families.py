@@ -14,7 +14,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.aliases import Params
-from jaxssm.labelled.calendars import shown
+from jaxssm.labelled.calendars import format_label
 from jaxssm.models.structural import densities
 
 _MeanAndVariance: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -185,7 +185,7 @@ def _raise_at_first(
         row, column = np.argwhere(is_invalid)[0]
         raise ValueError(
             f"{subject} of {frame.columns[column]!r} is {values[row, column]:g} at "
-            f"{shown(frame.index[row])}, but {rule}."
+            f"{format_label(frame.index[row])}, but {rule}."
         )
 
 

@@ -33,15 +33,15 @@ class _WithFamily(Result):
     def _signal_has_units(self) -> bool:
         return self.model.family == "student_t"
 
-    def _continued(self, periods: pd.Index, options: dict[str, DataInput]) -> Future:
-        future = super()._continued(periods, options)
+    def _future_for_periods(self, periods: pd.Index, options: dict[str, DataInput]) -> Future:
+        future = super()._future_for_periods(periods, options)
         columns = self.data.columns
-        sizes = sources.get_sizes(future.known, (len(periods), len(columns)))
+        sizes = sources.get_sizes(future.regressors, (len(periods), len(columns)))
         future_sizes = sizes[-len(periods) :]
         check_sizes(self.model.family, pd.DataFrame(future_sizes, periods, columns), future_sizes)
         return future
 
-    def _observed(
+    def _observe_signals(
         self,
         wanted: str,
         signal: np.ndarray,
@@ -50,10 +50,10 @@ class _WithFamily(Result):
         seed: int = 0,
         y: np.ndarray | None = None,
     ) -> list[np.ndarray]:
-        if wanted == "density" or not self.model._is_tuned("build"):
-            return super()._observed(wanted, signal, future, point, seed, y)
+        if wanted == "density" or not self.model._is_library_method("build"):
+            return super()._observe_signals(wanted, signal, future, point, seed, y)
         family = FAMILIES[self.model.family]
-        regressors = future.known if future else self._known
+        regressors = future.regressors if future else self._regressor_arrays
         periods = signal.shape[2]
         sizes = sources.get_sizes(regressors, signal.shape[2:])[-periods:]
         sizes = np.nan_to_num(sizes, nan=1)  # A size may be missing where the data are.
@@ -78,5 +78,5 @@ class FamilyEstimate(_WithFamily, StructuralEstimate):
     def _dispersion_name(self) -> str | None:
         return "dispersion" if "dispersion" in FAMILIES[self.model.family].parameters else None
 
-    def _comparable(self) -> tuple[float, int]:
-        return super()._comparable() if self._signal_has_units else self._as_in_a_glm
+    def _criteria_terms(self) -> tuple[float, int]:
+        return super()._criteria_terms() if self._signal_has_units else self._profile_criteria_terms

@@ -16,11 +16,11 @@ from jax import Array
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.components import Regression
 from jaxssm.models.structural.families import FAMILIES
-from jaxssm.programs.trees import Keyed
+from jaxssm.programs.trees import Static
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.component import Component
 from jaxssm.spec.kinds import AnyModel
-from jaxssm.spec.sums import Sum, assembled, state_slices
+from jaxssm.spec.sums import Sum, build_sum_model, state_slices
 
 # The parameter of each kind of Gaussian noise.
 _NOISE_PARAMETERS = {"diagonal": "obs_var", "full": "obs_cov"}
@@ -65,7 +65,9 @@ def time_varying_shapes(part: Component, num_series: int) -> dict[str, tuple[int
     for argument, parameter in part._parameters.items():
         if not parameter.is_free:
             assert parameter.value is not None
-            shape_with_time = part._over_time(parameter, np.shape(parameter.value), num_series)
+            shape_with_time = part._shape_over_time(
+                parameter, np.shape(parameter.value), num_series
+            )
             if shape_with_time:
                 shapes[argument] = shape_with_time[1:]
     return shapes
@@ -143,7 +145,7 @@ class Form(NamedTuple):
         num_series: the number of series in the data.
     """
 
-    parts: Keyed
+    parts: Static
     numbers: list[_ComponentNumbers]
     noise: str | None
     num_series: int
@@ -153,7 +155,7 @@ class Form(NamedTuple):
         parts = tuple(components)
         numbers = [_collect_numbers(part, num_series) for part in parts]
         key = tuple(map(_program_key, parts))
-        return cls(Keyed(parts, key), numbers, noise, num_series)
+        return cls(Static(parts, key), numbers, noise, num_series)
 
     @property
     def components(self) -> tuple[Component, ...]:
@@ -194,4 +196,4 @@ class Form(NamedTuple):
             _copy_with_numbers(part, numbers, regressors)
             for part, numbers in zip(self.components, self.numbers, strict=True)
         ]
-        return assembled(Sum(*parts), params, self.num_series, selection=False, **noise)
+        return build_sum_model(Sum(*parts), params, self.num_series, selection=False, **noise)

@@ -12,16 +12,16 @@ from jax import Array
 from jaxssm.aliases import DataInput
 from jaxssm.components import Regression, Trend
 from jaxssm.labelled import frames
-from jaxssm.labelled.calendars import Rhythm
+from jaxssm.labelled.calendars import SeasonalPeriods
 from jaxssm.mcmc.context import Block
 from jaxssm.models.common.fit import Axes, Setup
-from jaxssm.models.common.inputs import Inputs, Source
-from jaxssm.models.common.model import choice
+from jaxssm.models.common.inputs import Inputs, RegressorSource
+from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.parameter import Parameter
-from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.priors import Priors, validate_priors
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Build, Layout, TraceCache
+from jaxssm.models.common.specification import ModelBuilder, ModelLayout, TraceCache
 from jaxssm.models.structural import blocks, sources
 from jaxssm.models.structural.batch import StructuralEngine
 from jaxssm.models.structural.families import FAMILIES, check_data
@@ -104,9 +104,9 @@ class Structural(ReadyMade):
         if not isinstance(components, Sum):
             raise TypeError(f"components must be a sum of jaxssm.components, not {components!r}.")
         self.components = components
-        self.noise = choice("noise", noise, ("diagonal", "full", None))
-        self.scheme = choice("scheme", scheme, ("collapsed", "conditional", "integrated"))
-        self.family = choice("family", family, ("gaussian", *FAMILIES))
+        self.noise = check_choice("noise", noise, ("diagonal", "full", None))
+        self.scheme = check_choice("scheme", scheme, ("collapsed", "conditional", "integrated"))
+        self.family = check_choice("family", family, ("gaussian", *FAMILIES))
         if family != "gaussian" and (noise == "full" or scheme != "collapsed"):
             raise ValueError(
                 f'family={family!r} takes neither noise="full" nor another scheme than '
@@ -120,7 +120,7 @@ class Structural(ReadyMade):
             )
         if len(set(names)) < len(names):
             raise ValueError('The noise has the name "obs". Give the component another name=.')
-        self.priors = checked_priors(priors, names)
+        self.priors = validate_priors(priors, names)
 
     @property
     def _noise_kind(self) -> str | None:
@@ -159,7 +159,7 @@ class Structural(ReadyMade):
             A `LinearGaussian` or, with a family, a `NonGaussian`.
         """
         # No data are at hand, so the number of series is the largest that any shape implies.
-        series_counts = [part._implied_series(params) for part in self.components]
+        series_counts = [part._implied_num_series(params) for part in self.components]
         for name, array in (params | regressors).items():
             if name in _BY_SERIES:
                 shape = np.shape(array)
@@ -181,8 +181,8 @@ class Structural(ReadyMade):
             return blocks.choose_family_blocks(self.family, priors)
         return blocks.choose_scheme_blocks(self.scheme, self.components, priors)
 
-    def _is_tuned(self, method: str) -> bool:
-        if not super()._is_tuned(method):
+    def _is_library_method(self, method: str) -> bool:
+        if not super()._is_library_method(method):
             return False
         if method != "build":
             return True
@@ -197,10 +197,12 @@ class Structural(ReadyMade):
             traces[key] = Form.from_components(self.components, self._noise_kind, num_series)
         return traces[key]
 
-    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout]:
+    def _pytree_build(
+        self, series: pd.Index, traces: TraceCache
+    ) -> tuple[ModelBuilder, ModelLayout]:
         form = self._get_form(len(series), traces)
         model_type = NonGaussian if self.family in FAMILIES else LinearGaussian
-        return form, Layout(model_type, form.state_names, is_separable=True)
+        return form, ModelLayout(model_type, form.state_names, is_separable=True)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"components": list(map(encode_component, self.components))}
@@ -222,15 +224,15 @@ class Structural(ReadyMade):
         }
         return component_priors | self.priors
 
-    def _given_priors(self) -> list[str]:
-        return sorted({*self._all_priors, *super()._given_priors()})
+    def _user_prior_names(self) -> list[str]:
+        return sorted({*self._all_priors, *super()._user_prior_names()})
 
     def __repr__(self) -> str:
         option = f"noise={self.noise!r}" if self.family == "gaussian" else f"family={self.family!r}"
         return f"Structural({self.components!r}, {option})"
 
     @property
-    def seasonal_periods(self) -> Rhythm:  # type: ignore[override]
+    def seasonal_periods(self) -> SeasonalPeriods:  # type: ignore[override]
         """The periods of its seasonals and cycles, with NaN for one that is estimated."""
         return [period for part in self.components for period in part._rhythm]
 
@@ -239,8 +241,10 @@ class Structural(ReadyMade):
         model.components = Regression(x, name="regressors") + self.components
         return model
 
-    def _without(self, inputs: Inputs, idle: dict[Hashable, np.ndarray]) -> tuple[Self, Inputs]:
-        regressors = dict(inputs.known)
+    def _drop_regressors(
+        self, inputs: Inputs, idle: dict[Hashable, np.ndarray]
+    ) -> tuple[Self, Inputs]:
+        regressors = dict(inputs.regressors)
         kept_parts = []
         for part in self.components:
             key = design_key(part)
@@ -254,34 +258,37 @@ class Structural(ReadyMade):
                 kept_parts.append(part._with_columns(is_kept))
         model = copy.copy(self)
         model.components = Sum(*kept_parts) if kept_parts else self.components
-        all_sources = {**inputs.sources, **model._sources(inputs.frame.columns)}
+        all_sources = {**inputs.sources, **model._model_sources(inputs.frame.columns)}
         kept_sources = {key: all_sources[key] for key in regressors}
-        return model, inputs._replace(known=regressors, sources=kept_sources)
+        return model, inputs._replace(regressors=regressors, sources=kept_sources)
 
-    def _sources(self, series: pd.Index) -> dict[Hashable, Source]:
+    def _model_sources(self, series: pd.Index) -> dict[Hashable, RegressorSource]:
         model_sources = sources.collect_from_components(self.components, len(series))
         size_keyword = FAMILIES[self.family].size_keyword if self.family in FAMILIES else None
         if size_keyword:  # The size is one unless a fit is given another.
             model_sources[size_keyword] = sources.read_size(size_keyword, 1.0, series)
         return model_sources
 
-    def _given_sources(
-        self, series: pd.Index, fitted: Mapping[Hashable, Source] | None, **options: DataInput
-    ) -> dict[Hashable, Source]:
-        regressors = sources.read_regressors(options.pop("regressors", None), fitted or {})
+    def _read_option_sources(
+        self,
+        series: pd.Index,
+        fitted_sources: Mapping[Hashable, RegressorSource] | None,
+        **options: DataInput,
+    ) -> dict[Hashable, RegressorSource]:
+        regressors = sources.read_regressors(options.pop("regressors", None), fitted_sources or {})
         return regressors | sources.read_size_options(self.family, options, series)
 
-    def _checked(self, inputs: Inputs) -> Inputs:
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
         if self.family in FAMILIES:
-            sizes = sources.get_sizes(inputs.known, frame.shape)
+            sizes = sources.get_sizes(inputs.regressors, frame.shape)
             check_data(self.family, frame, sizes)
             is_unobserved = sizes == 0  # Without exposure or trials, a zero tells nothing.
             if is_unobserved.any():
                 frame = frame.mask(is_unobserved)
         frames.check_variation(frame, self._num_values_needed, self)
         limits.check_coefficients(self._num_lag_coefficients)
-        _, num_states = self._size(frame)
+        _, num_states = self._count_series_and_states(frame)
         limits.check_states(num_states)
         limits.check_memory(
             f"A fit of {num_states:,} states",
@@ -292,7 +299,7 @@ class Structural(ReadyMade):
 
     @property
     def _num_lag_coefficients(self) -> int:
-        return sum(part._lag_coefficients for part in self.components)
+        return sum(part._num_free_lag_coefficients for part in self.components)
 
     @property
     def _num_values_needed(self) -> int:
@@ -301,7 +308,7 @@ class Structural(ReadyMade):
         return num_diffuse + max(3, self._num_lag_coefficients + 2)
 
     @property
-    def _least_rows(self) -> int | None:
+    def _min_observations(self) -> int | None:
         return None if self.family in FAMILIES else self._num_values_needed
 
     @property
@@ -335,11 +342,11 @@ class Structural(ReadyMade):
     def _batch_engine(self) -> type[StructuralEngine]:
         return StructuralEngine
 
-    def _size(self, frame: pd.DataFrame) -> tuple[int, int]:
+    def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         num_series = frame.shape[1]
         return num_series, sum(len(part._state_names(num_series)) for part in self.components)
 
-    def _usual_warmup(self, setup: Setup) -> int:
+    def _default_warmup(self, setup: Setup) -> int:
         is_nuts_alone = (
             self.scheme == "collapsed"
             and self._noise_kind in ("diagonal", None)

@@ -14,9 +14,9 @@ from numpyro.distributions import constraints
 
 from jaxssm.aliases import AnyArray
 from jaxssm.components import ARIMA, ARMA, Cycle, Regression
-from jaxssm.models.common.parameter import Parameter, default_or_given
+from jaxssm.models.common.parameter import Parameter, make_parameter
 from jaxssm.models.common.priors import (
-    Prior,
+    PriorRecipe,
     Priors,
     degrees_of_freedom,
     half_normal_variance,
@@ -35,7 +35,7 @@ _SERIES_DIMS = ("series", "series_2")
 class _PriorAndStart(NamedTuple):
     """A parameter's default prior, and the value at which a search for it starts."""
 
-    prior: Prior
+    prior: PriorRecipe
     start: ArrayLike
 
 
@@ -80,7 +80,9 @@ def _default_covariance(start: np.ndarray) -> _PriorAndStart:
     """Returns a weak inverse-Wishart prior about a starting covariance."""
     n = len(start)
     degrees_and_scale = n + 1.0, (n + 1) * start
-    prior = Prior(dist.InverseWishart, degrees_and_scale, (n, n), constraints.positive_definite)
+    prior = PriorRecipe(
+        dist.InverseWishart, degrees_and_scale, (n, n), constraints.positive_definite
+    )
     return _PriorAndStart(prior, start)
 
 
@@ -200,8 +202,8 @@ def free_parameters(
             parameter = declared._replace(value=user_prior)
             prior, start = _choose_default(part, argument, parameter, frame, step_variances, design)
             dims = _label_axes(part, argument, parameter)
-            parameters[name] = default_or_given(name, prior, start, user_prior, dims)
+            parameters[name] = make_parameter(name, prior, start, user_prior, dims)
     for name, (prior, start) in _choose_noise_defaults(noise, frame, step_variances).items():
         noise_dims = _SERIES_DIMS[: len(prior.shape)]
-        parameters[name] = default_or_given(name, prior, start, priors.get(name), noise_dims)
+        parameters[name] = make_parameter(name, prior, start, priors.get(name), noise_dims)
     return parameters

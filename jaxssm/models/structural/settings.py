@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxssm import components
 from jaxssm.labelled import foreign, frames, idata, regressors
-from jaxssm.spec.component import Component, subclasses_named
+from jaxssm.spec.component import Component, find_subclasses
 
 # A component in a file: its class's name, and its constructor's arguments. Only a class that is not
 # one of `jaxssm.components` has "user".
@@ -40,7 +40,7 @@ def _decode_argument(encoded: object) -> object:
     if values.ndim == 3:
         labels_by_dim = {"time": index, "column": encoded.get("columns")}
         coords = {dim: labels for dim, labels in labels_by_dim.items() if labels is not None}
-        return idata.xarray().DataArray(values, coords, ["time", "series", "column"])
+        return idata.import_xarray().DataArray(values, coords, ["time", "series", "column"])
     columns = encoded["columns"]
     if values.ndim == 1:
         return pd.Series(values, index, name=None if columns is None else columns[0])
@@ -70,7 +70,7 @@ def decode_component(settings: ComponentSettings) -> Component:
     """Constructs a component again. Its class must be defined already: nothing is imported."""
     keywords = {name: _decode_argument(encoded) for name, encoded in settings["keywords"].items()}
     class_name = settings["class"]
-    candidates = subclasses_named(Component, class_name)
+    candidates = find_subclasses(Component, class_name)
     if not candidates:
         raise ValueError(
             f"The file names {class_name!r}, which is not a component that is defined here. Define "

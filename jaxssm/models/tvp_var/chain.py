@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxssm.linalg.small import block_diagonal, matmul
 from jaxssm.mcmc.chains import Chain, Draw, Sampler
-from jaxssm.mcmc.context import bare
+from jaxssm.mcmc.context import unwrap_prior
 from jaxssm.models.common import var
-from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.tvp_var.priors import priors_of
+from jaxssm.models.common.priors import PriorRecipe, build_priors
+from jaxssm.models.tvp_var.priors import choose_priors
 from jaxssm.models.tvp_var.sampler import TVPState, TVPSweep, error_root
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.programs.lengths import shared_length
@@ -68,13 +68,13 @@ class ChainArguments(NamedTuple):
     stochastic: bool
     method: str
     has_tight_prior: bool
-    priors: dict[str, Prior]
+    priors: dict[str, PriorRecipe]
     y: np.ndarray
     x: np.ndarray
     start_levels: dict[str, np.ndarray]
     obs_cov: np.ndarray
 
-    def parts(self, num_warmup: Array | int) -> TVPSweep:
+    def build_sweep(self, num_warmup: Array | int) -> TVPSweep:
         """Returns the sweep, with its priors built as NumPyro distributions."""
         method = self.method
         region: Region | None = self.form.region
@@ -86,7 +86,7 @@ class ChainArguments(NamedTuple):
         return TVPSweep(
             x=self.x,
             order=np.array(self.form.order),
-            priors=made(self.priors),
+            priors=build_priors(self.priors),
             stochastic=self.stochastic,
             bound=self.form.bound,
             region=region,
@@ -96,7 +96,7 @@ class ChainArguments(NamedTuple):
         )
 
 
-def arguments_of(
+def build_chain_arguments(
     model: "TVPVAR", frame: pd.DataFrame, presample: int, pad: bool = True
 ) -> ChainArguments:
     """Returns the arguments of a chain that starts from the constant VAR of least squares.
@@ -104,7 +104,7 @@ def arguments_of(
     The first `presample` rows are only lags, or train the prior. With `pad`, gaps may be added
     after the data, up to a length that other fits share.
     """
-    y, x = var.lagged(frame.to_numpy(), model.lags)
+    y, x = var.build_lag_regression(frame.to_numpy(), model.lags)
     training_rows = presample - model.lags
     y, x = y[training_rows:], x[training_rows:]
     form = VARForm.from_model(model, frame.columns)
@@ -120,7 +120,7 @@ def arguments_of(
     }
     # Padding would change how the papers' steps mix, and what the approximate ones draw from.
     if pad and model.sampler in ("auto", "gibbs") and form.bound is None and not form.stable:
-        y, x = var.with_gaps_after(y, x, shared_length(len(y), steps=8))
+        y, x = var.pad_regression(y, x, shared_length(len(y), steps=8))
     has_tight_prior = (
         model.prior == "primiceri"
         and (model.drift_degrees or 40) >= 30
@@ -131,7 +131,7 @@ def arguments_of(
         stochastic=model.volatility == "stochastic",
         method=model.sampler,
         has_tight_prior=has_tight_prior,
-        priors=priors_of(model, frame),
+        priors=choose_priors(model, frame),
         y=y,
         x=x,
         start_levels=start_levels,
@@ -141,7 +141,7 @@ def arguments_of(
 
 def _typical_noise(name: str, prior: dist.Distribution) -> Array:
     """Returns a value of a variance or a covariance that is typical of its prior."""
-    base = bare(prior)
+    base = unwrap_prior(prior)
     if isinstance(base, dist.InverseGamma | dist.InverseWishart | dist.ImproperUniform):
         return var.prior_mode(name, prior)
     if isinstance(base, dist.Gamma):
@@ -153,7 +153,7 @@ def _typical_noise(name: str, prior: dist.Distribution) -> Array:
     return prior.mean
 
 
-def first_state(key: Array, sweep: TVPSweep, arguments: ChainArguments) -> TVPState:
+def build_first_state(key: Array, sweep: TVPSweep, arguments: ChainArguments) -> TVPState:
     """Returns a state with constant paths, and each noise at a typical value of its prior."""
     noises = {
         name: _typical_noise(name, prior)
@@ -212,10 +212,10 @@ def _collect_statistics(sweep: TVPSweep, state: TVPState) -> dict[str, Array]:
 
 
 def _build_chain(arguments: ChainArguments, num_warmup: Array | int) -> Chain:
-    sweep = arguments.parts(num_warmup)
+    sweep = arguments.build_sweep(num_warmup)
 
     def init(key: Array) -> TVPState:
-        return first_state(key, sweep, arguments)
+        return build_first_state(key, sweep, arguments)
 
     def step(key: Array, state: TVPState) -> tuple[TVPState, dict[str, Array]]:
         state = sweep.step(key, arguments.y, state)
@@ -234,7 +234,7 @@ def _build_chain(arguments: ChainArguments, num_warmup: Array | int) -> Chain:
 
 def build_sampler(model: "TVPVAR", frame: pd.DataFrame, presample: int) -> Sampler:
     """Returns the sampler of a model on its data. The paths that it keeps have no padding."""
-    arguments = arguments_of(model, frame, presample)
+    arguments = build_chain_arguments(model, frame, presample)
     path_names = (*_PATH_NAMES, "obs_cov") if arguments.stochastic else _PATH_NAMES
     unpadded_rows = slice(len(frame) - presample)
     return Sampler(_build_chain, arguments, dict.fromkeys(path_names, unpadded_rows))

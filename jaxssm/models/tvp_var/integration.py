@@ -19,7 +19,7 @@ from jaxssm.inference.states import unchecked_sample
 from jaxssm.models.tvp_var.errors import whitening_matrix
 from jaxssm.models.tvp_var.sampler import TVPSweep, coefficient_design
 from jaxssm.native import random
-from jaxssm.precision.terms import LOG_TWO_PI, times
+from jaxssm.precision.terms import LOG_TWO_PI, multiply_each_period
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 # The proposal keeps only this share of the curvature, as the coefficients take up some of an error.
@@ -121,7 +121,7 @@ def condition_on_paths(
     whitener = whitening_matrix(values.get("contemporaneous", h[:, :0]), h)
     design = coefficient_design(sweep.x, y, whitener)
     model = LinearGaussian(design=design, obs_var=np.ones(y.shape[1]), **walk)
-    return CoefficientModel(model, times(whitener, y), -0.5 * jnp.sum(h, axis=1))
+    return CoefficientModel(model, multiply_each_period(whitener, y), -0.5 * jnp.sum(h, axis=1))
 
 
 def log_weight(
@@ -145,7 +145,7 @@ def log_weight(
         walk = sweep.walk_arguments(prefix, f"initial_{prefix}", draw)
         proposal = LinearGaussian(design=design, obs_var=np.ones(z.shape[1]), **walk)
         draw[name] = unchecked_sample(path_key, proposal, z) if paths is None else paths[name]
-        deviance = jnp.sum((z - times(design, draw[name])) ** 2 + LOG_TWO_PI)
+        deviance = jnp.sum((z - multiply_each_period(design, draw[name])) ** 2 + LOG_TWO_PI)
         total += unchecked_log_likelihood(proposal, z, "auto") + deviance / 2
     model, whitened_y, log_jacobians = condition_on_paths(sweep, y, draw)
     return total + jnp.sum(log_jacobians) + unchecked_log_likelihood(model, whitened_y, "auto")

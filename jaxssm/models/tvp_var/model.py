@@ -15,16 +15,16 @@ from jaxssm.mcmc.chains import Sampler
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs
-from jaxssm.models.common.model import choice
+from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.parameter import Parameter
-from jaxssm.models.common.priors import Priors, checked_priors
+from jaxssm.models.common.priors import Priors, validate_priors
 from jaxssm.models.common.result import Result
 from jaxssm.models.tvp_var import chain, options
 from jaxssm.models.tvp_var.priors import (
     DRIFT_PREFIXES,
     TRAINED_PRIORS,
     check_proper,
-    priors_of,
+    choose_priors,
     settable_sites,
 )
 from jaxssm.models.tvp_var.result import TVPResult
@@ -99,13 +99,13 @@ class TVPVAR(var.VAR):
     ) -> None:
         self.lags = as_count("lags", lags)
         self.training = as_count("training", training)
-        self.volatility = choice("volatility", volatility, ("constant", "stochastic"))
-        self.restriction = choice("restriction", restriction, (None, "stable"))
-        self.coefficients = choice("coefficients", coefficients, ("drifting", "constant"))
-        self.sampler = choice("sampler", sampler, options.SAMPLERS)
+        self.volatility = check_choice("volatility", volatility, ("constant", "stochastic"))
+        self.restriction = check_choice("restriction", restriction, (None, "stable"))
+        self.coefficients = check_choice("coefficients", coefficients, ("drifting", "constant"))
+        self.sampler = check_choice("sampler", sampler, options.SAMPLERS)
         default_prior = options.choose_default_prior(self, bool(priors or lower_bound))
         prior_choices = ("shrinkage", "chan-jeliazkov", *TRAINED_PRIORS)
-        self.prior = choice("prior", prior or default_prior, prior_choices)
+        self.prior = check_choice("prior", prior or default_prior, prior_choices)
         if lower_bound is None:
             self.lower_bound = None
         elif isinstance(lower_bound, Mapping) and len(lower_bound) == 1:
@@ -122,7 +122,7 @@ class TVPVAR(var.VAR):
         site_names = settable_sites(volatility == "stochastic", self.prior in TRAINED_PRIORS)
         if coefficients == "constant":
             site_names = [name for name in site_names if not name.startswith(DRIFT_PREFIXES)]
-        self.priors = checked_priors(priors, site_names)
+        self.priors = validate_priors(priors, site_names)
         options.check_user_priors(self)
 
     @property
@@ -144,7 +144,7 @@ class TVPVAR(var.VAR):
         Returns:
             The parameters, by name.
         """
-        return {name: Parameter(prior) for name, prior in priors_of(self, data).items()}
+        return {name: Parameter(prior) for name, prior in choose_priors(self, data).items()}
 
     def build(self, params: dict[str, Array], regressors: dict[Hashable, Array]) -> NoReturn:
         """Raises, because a `TVPVAR` is not one state space model. Its sampler moves up to three in
@@ -174,18 +174,18 @@ class TVPVAR(var.VAR):
         remedy = 'Give the model volatility="stochastic", so that they count for less'
         return remedy if self.volatility == "constant" else None
 
-    def _usual_warmup(self, setup: Setup) -> int:
+    def _default_warmup(self, setup: Setup) -> int:
         return 1000
 
     @property
-    def _usual_thin(self) -> int:  # type: ignore[override]
+    def _default_thin(self) -> int:  # type: ignore[override]
         is_constrained = self.lower_bound or self.restriction
         if self.volatility == "constant" or self.sampler != "auto" or is_constrained:
             return 1
         return 3 if self.prior == "shrinkage" and self.coefficients == "drifting" else 2
 
-    def _checked(self, inputs: Inputs) -> Inputs:
-        inputs = super()._checked(inputs)
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
+        inputs = super()._validate_inputs(inputs)
         frame = inputs.frame
         for column, bound in (self.lower_bound or {}).items():
             if column not in frame.columns:
@@ -200,10 +200,10 @@ class TVPVAR(var.VAR):
                 )
         return inputs
 
-    def _sampler(self, setup: Setup) -> Sampler:
+    def _build_sampler(self, setup: Setup) -> Sampler:
         frame = setup.inputs.frame
         if self.restriction:
-            check_proper(priors_of(self, frame))
+            check_proper(choose_priors(self, frame))
         return chain.build_sampler(self, frame, self._presample)
 
     def _with_stability_restriction(self, frame: pd.DataFrame) -> "TVPVAR | None":
@@ -214,16 +214,16 @@ class TVPVAR(var.VAR):
         settings.update(restriction="stable", sampler="auto")
         if self.prior in TRAINED_PRIORS and "state_cov" not in self.priors:
             # The restriction would raise the default degrees of freedom, and so change the prior.
-            degrees, _ = priors_of(self, frame)["state_cov"].arguments
+            degrees, _ = choose_priors(self, frame)["state_cov"].arguments
             settings["drift_degrees"] = degrees
         return TVPVAR(**settings, priors=self.priors)
 
-    def _advice(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
+    def _diagnose_posterior(self, frame: pd.DataFrame, draws: dict[str, np.ndarray]) -> str | None:
         """Returns a warning if a period's drift moves a series several times more than its error
         does."""
         if self.coefficients == "constant":
             return None
-        _, x = var.lagged(frame.to_numpy(), self.lags)
+        _, x = var.build_lag_regression(frame.to_numpy(), self.lags)
         x = x[self._presample - self.lags :]
         n = frame.shape[1]
         k = x.shape[1]

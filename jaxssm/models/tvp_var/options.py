@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxssm.mcmc.state_moves import RESTRICTED
+from jaxssm.mcmc.state_moves import RESTRICTED_METHODS
 from jaxssm.models.tvp_var.priors import TRAINED_PRIORS
 from jaxssm.models.tvp_var.sampler import initial_from_prior
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxssm.models.tvp_var.model import TVPVAR
 
 _CHAN_STRACHAN_SAMPLERS = ("mh", "accept_reject", "collapsed")
-SAMPLERS = (*RESTRICTED, *_CHAN_STRACHAN_SAMPLERS, "gibbs")
+SAMPLERS = (*RESTRICTED_METHODS, *_CHAN_STRACHAN_SAMPLERS, "gibbs")
 
 
 def choose_default_prior(model: "TVPVAR", has_priors_or_bound: bool) -> str:
@@ -39,7 +39,7 @@ def _sampler_suits_restriction(model: "TVPVAR") -> bool:
         return model.sampler not in _CHAN_STRACHAN_SAMPLERS
     if model.sampler == "single_move":  # It alone of Koop and Potter's runs without a restriction.
         return not model.lower_bound
-    return model.sampler == "auto" or model.sampler not in RESTRICTED
+    return model.sampler == "auto" or model.sampler not in RESTRICTED_METHODS
 
 
 def _find_conflicts(model: "TVPVAR") -> Iterator[tuple[str, str]]:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from jaxssm.aliases import AnyArray
 from jaxssm.linalg.small import block_diagonal
-from jaxssm.mcmc.context import bare
+from jaxssm.mcmc.context import unwrap_prior
 from jaxssm.models.common import var
-from jaxssm.models.common.priors import Prior
+from jaxssm.models.common.priors import PriorRecipe
 from jaxssm.models.tvp_var.shrinkage import shrinkage_priors
 
 if TYPE_CHECKING:
@@ -26,12 +26,12 @@ TRAINED_PRIORS = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
 DRIFT_PREFIXES = ("state_", "contemporaneous_")
 
 
-def _inverse_wishart(degrees: float, scale: np.ndarray) -> Prior:
-    return Prior(dist.InverseWishart, (float(degrees), scale), scale.shape)
+def _inverse_wishart(degrees: float, scale: np.ndarray) -> PriorRecipe:
+    return PriorRecipe(dist.InverseWishart, (float(degrees), scale), scale.shape)
 
 
-def _multivariate_normal(mean: np.ndarray, cov: AnyArray) -> Prior:
-    return Prior(dist.MultivariateNormal, (mean, cov), mean.shape)
+def _multivariate_normal(mean: np.ndarray, cov: AnyArray) -> PriorRecipe:
+    return PriorRecipe(dist.MultivariateNormal, (mean, cov), mean.shape)
 
 
 def settable_sites(stochastic: bool, trained: bool) -> list[str]:
@@ -46,17 +46,17 @@ def settable_sites(stochastic: bool, trained: bool) -> list[str]:
     return names
 
 
-def _chan_jeliazkov_priors(n: int, num_coefficients: int) -> dict[str, Prior]:
+def _chan_jeliazkov_priors(n: int, num_coefficients: int) -> dict[str, PriorRecipe]:
     """Returns their priors, which suit series in percent, with ours for the volatilities."""
     num_pairs = n * (n - 1) // 2
     return {
-        "initial": Prior(dist.Normal, (0.0, 5**0.5), (num_coefficients,)),
-        "state_var": Prior(dist.InverseGamma, (3.0, 0.005), (num_coefficients,)),
+        "initial": PriorRecipe(dist.Normal, (0.0, 5**0.5), (num_coefficients,)),
+        "state_var": PriorRecipe(dist.InverseGamma, (3.0, 0.005), (num_coefficients,)),
         "obs_cov": _inverse_wishart(n + 3, np.eye(n)),
-        "initial_volatility": Prior(dist.Normal, (0.0, 10**0.5), (n,)),
-        "volatility_var": Prior(dist.InverseGamma, (5.0, 0.04), (n,)),
-        "initial_contemporaneous": Prior(dist.Normal, (0.0, 10**0.5), (num_pairs,)),
-        "contemporaneous_var": Prior(dist.InverseGamma, (5.0, 0.004), (num_pairs,)),
+        "initial_volatility": PriorRecipe(dist.Normal, (0.0, 10**0.5), (n,)),
+        "volatility_var": PriorRecipe(dist.InverseGamma, (5.0, 0.04), (n,)),
+        "initial_contemporaneous": PriorRecipe(dist.Normal, (0.0, 10**0.5), (num_pairs,)),
+        "contemporaneous_var": PriorRecipe(dist.InverseGamma, (5.0, 0.004), (num_pairs,)),
     }
 
 
@@ -76,7 +76,7 @@ class _Misfit(NamedTuple):
 
 def _measure_misfits(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, _Misfit]:
     """Returns the misfit of each of Chan and Jeliazkov's priors whose site the model has."""
-    y, x = var.lagged(frame.to_numpy(), model.lags)
+    y, x = var.build_lag_regression(frame.to_numpy(), model.lags)
     constant_var = var.least_squares(y, x)
     error_variances = np.diag(constant_var.cov)
     priors = _chan_jeliazkov_priors(y.shape[1], 1)
@@ -108,7 +108,7 @@ def describe_prior_misfit(model: "TVPVAR", frame: pd.DataFrame) -> str | None:
     constant VAR of these data."""
     if model.prior != "chan-jeliazkov":
         return None
-    replaced_sites = model._given_priors()
+    replaced_sites = model._user_prior_names()
     for name, (sizes, limit, finding) in _measure_misfits(model, frame).items():
         if name not in replaced_sites and sizes.max() > limit:
             if model.lower_bound or model.restriction or model.sampler != "auto":
@@ -123,7 +123,7 @@ def describe_prior_misfit(model: "TVPVAR", frame: pd.DataFrame) -> str | None:
     return None
 
 
-def check_proper(priors: dict[str, Prior]) -> None:
+def check_proper(priors: dict[str, PriorRecipe]) -> None:
     """Raises if the prior of `state_cov` is improper, which a restricted model cannot bear.
 
     As the drift grows, a truncated step tends to a uniform one, and the likelihood to a positive
@@ -136,7 +136,7 @@ def check_proper(priors: dict[str, Prior]) -> None:
     if prior.family:
         degrees = float(prior.arguments[0])
     else:  # The one argument is the user's distribution.
-        degrees = float(bare(prior.arguments[0]).concentration)
+        degrees = float(unwrap_prior(prior.arguments[0]).concentration)
     if degrees <= num_coefficients - 1:
         raise ValueError(
             f"With {degrees:g} degrees of freedom for {num_coefficients} coefficients, the prior "
@@ -159,7 +159,7 @@ def _check_training_sample(y: np.ndarray, x: np.ndarray) -> None:
 
 def _trained_priors(
     y: np.ndarray, x: np.ndarray, degrees: float, drift_scale: float
-) -> dict[str, Prior]:
+) -> dict[str, PriorRecipe]:
     """Returns Primiceri's priors, from least squares on a training sample y, (T, n), and x, (T, k).
 
     Each equation's contemporaneous coefficients drift with a covariance of their own.
@@ -178,7 +178,7 @@ def _trained_priors(
         # This prior may be improper, which harms only a restricted model.
         "state_cov": _inverse_wishart(degrees, drift_scale * coefficient_cov),
         "obs_cov": _inverse_wishart(n + 2, constant_var.cov),
-        "initial_volatility": Prior(dist.Normal, (np.log(shock_variances), 2.0), (n,)),
+        "initial_volatility": PriorRecipe(dist.Normal, (np.log(shock_variances), 2.0), (n,)),
         "volatility_cov": _inverse_wishart(n + 1, 4e-4 * (n + 1) * np.eye(n)),
     }
     if row_fits:
@@ -189,12 +189,12 @@ def _trained_priors(
     return priors
 
 
-def priors_of(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, Prior]:
+def choose_priors(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, PriorRecipe]:
     """Returns the prior of each site: the user's, or else the default for these data.
 
     Those of the volatilities are in the order of the columns.
     """
-    y, x = var.lagged(frame.to_numpy(), model.lags)
+    y, x = var.build_lag_regression(frame.to_numpy(), model.lags)
     num_coefficients = y.shape[1] * x.shape[1]
     if model.prior in TRAINED_PRIORS:
         degrees, scale = TRAINED_PRIORS[model.prior]
@@ -212,4 +212,4 @@ def priors_of(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, Prior]:
         defaults = {
             name: prior for name, prior in defaults.items() if not name.startswith(DRIFT_PREFIXES)
         }
-    return {name: prior.unless(model.priors.get(name)) for name, prior in defaults.items()}
+    return {name: prior.overridden_by(model.priors.get(name)) for name, prior in defaults.items()}

@@ -11,17 +11,17 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayInput, Params
-from jaxssm.mcmc.bridge import LEAST_DRAWS
+from jaxssm.mcmc.bridge import MIN_EFFECTIVE_DRAWS
 from jaxssm.mcmc.chunks import map_draws
-from jaxssm.mcmc.completion import Wanted, completed
+from jaxssm.mcmc.posterior_extras import ExtrasRequest, draw_extras
 from jaxssm.mcmc.reweighting import BayesFactor, bayes_factor
-from jaxssm.models.common import predictive, tables, var
+from jaxssm.models.common import forecast_scores, tables, var
 from jaxssm.models.common.inputs import Future, Inputs
-from jaxssm.models.common.priors import Prior, made
-from jaxssm.models.common.ready_made import OwnEngine
+from jaxssm.models.common.priors import PriorRecipe, build_priors
+from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.models.tvp_var import chain, integration, simulation
 from jaxssm.models.tvp_var.chain import VARForm
-from jaxssm.models.tvp_var.priors import check_proper, describe_prior_misfit, priors_of
+from jaxssm.models.tvp_var.priors import check_proper, choose_priors, describe_prior_misfit
 from jaxssm.models.tvp_var.sampler import TVPSweep, initial_from_prior
 from jaxssm.native import random
 from jaxssm.programs.lengths import shared_count
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _NUM_PROPOSAL_DRAWS = 400
 
 
-class TVPResult(OwnEngine):
+class TVPResult(CustomEngineResult):
     """A `Result` of `TVPVAR`. Its forecasts let the parameters drift on.
 
     Under a lower bound, an impulse response is the difference between two forecasts from the data
@@ -57,7 +57,7 @@ class TVPResult(OwnEngine):
             return ("coefficients",)
         return "coefficients", "volatility", "correlations", "log_volatility"
 
-    def _cautions(self) -> list[str]:
+    def _warning_notes(self) -> list[str]:
         misfit = describe_prior_misfit(self.model, self.data)
         return [misfit] if misfit else []
 
@@ -68,43 +68,43 @@ class TVPResult(OwnEngine):
         num_regressors = 1 + self.model.lags * self.data.shape[1]
         return num_regressors if name == "coefficients" else None
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         if name not in ("volatility", "correlations"):
-            return super()._paths(name, prob, filtered)
+            return super()._path_table(name, prob, filtered)
         columns = self.data.columns
-        cov = self._joint["obs_cov"].values
+        cov = self._posterior_with_paths["obs_cov"].values
         sds = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
         if name == "volatility":
-            return tables.from_draws(sds, self._times, columns, prob)
+            return tables.from_draws(sds, self._state_periods, columns, prob)
         i, j = np.triu_indices(len(columns), 1)
         pairs = list(zip(columns[i], columns[j], strict=True))
         if not pairs:
             raise ValueError('One series has no correlations. Ask for the path "volatility".')
         correlations = cov[..., i, j] / sds[..., i] / sds[..., j]
-        return tables.from_draws(correlations, self._times, pairs, prob)
+        return tables.from_draws(correlations, self._state_periods, pairs, prob)
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """The posterior of each equation's coefficients at the last period."""
-        last_draws = self._joint["coefficients"].isel(time=-1)
+        last_draws = self._posterior_with_paths["coefficients"].isel(time=-1)
         labels = [
             label.removeprefix("coefficients[").removesuffix("]")
             for label in tables.row_labels(last_draws, 2)
         ]
-        return self._rows_of(last_draws.values, labels, 0.9)
+        return self._summarise_draws(last_draws.values, labels, 0.9)
 
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+    def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
         """Returns the fitted values and the standardised residuals at the posterior mean paths."""
         draws = self._draws(slice(None))
-        periods = len(self._times)
-        y, x = var.lagged(self.data.to_numpy(), self.model.lags)
+        periods = len(self._state_periods)
+        y, x = var.build_lag_regression(self.data.to_numpy(), self.model.lags)
         y, x = y[-periods:], x[-periods:]
         fitted = np.sum(draws["coefficients"].mean(axis=(0, 1)) * x[:, None], axis=-1)
         variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1)
         return fitted, (y - fitted) / np.sqrt(variances).mean(axis=(0, 1))
 
-    def _given(self, inputs: Inputs) -> NoReturn:
-        raise self._cannot_update()
+    def _condition_on(self, inputs: Inputs) -> NoReturn:
+        raise self._make_update_error()
 
     # Forecasts and impulse responses.
 
@@ -115,31 +115,31 @@ class TVPResult(OwnEngine):
     def _simulate_each_draw(self, steps: int, seed: int) -> np.ndarray:
         """Returns the paths, means and variances of a forecast, (3, chains, draws, steps, n)."""
         shared = self._form, var.last_lags(self.data, self.model.lags), shared_count(steps)
-        simulations = self._map(simulation.simulate_forecast, shared, self._draws(-1), seed)
+        simulations = self._map_draws(simulation.simulate_forecast, shared, self._draws(-1), seed)
         return np.moveaxis(simulations[:, :, :, :steps], 2, 0)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
         if self.model.lower_bound:  # Then a value is not normal given the path before it.
             return None
         _, means, variances = self._simulate_each_draw(len(actual), 0)
-        return predictive.normal_mixture(actual, means, variances)
+        return forecast_scores.normal_mixture_log_density(actual, means, variances)
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         paths, _, _ = self._simulate_each_draw(future.steps, seed)
         return paths
 
-    def _responses(  # type: ignore[override]
+    def _response_draws(  # type: ignore[override]
         self, steps: int, period: int, size: ArrayInput | None = None
     ) -> tuple[np.ndarray, list[Hashable]]:
         data_so_far = self.data.iloc[: self.model._presample + period + 1]
         past = var.last_lags(data_so_far, self.model.lags)
-        shared = self._form, past, var.as_size(size, self.data.shape[1]), shared_count(steps)
-        responses = self._map(simulation.simulate_responses, shared, self._draws(period))
+        shared = self._form, past, var.as_shock_size(size, self.data.shape[1]), shared_count(steps)
+        responses = self._map_draws(simulation.simulate_responses, shared, self._draws(period))
         return responses[:, :, : steps + 1], list(self.data.columns)
 
     # The marginal likelihood and loo.
 
-    def _check_weighable(self) -> None:
+    def _check_has_evidence(self) -> None:
         if self.model.restriction or self.model.lower_bound:
             raise TypeError(
                 "With a restriction or a bound the coefficients cannot be integrated out, so there "
@@ -150,30 +150,32 @@ class TVPResult(OwnEngine):
 
     def _build_sweep_and_data(self) -> tuple[TVPSweep, np.ndarray]:
         """Returns the sweep, which knows the walks and the regressors, and y without padding."""
-        arguments = chain.arguments_of(self.model, self.data, self.model._presample, pad=False)
-        return arguments.parts(num_warmup=0), arguments.y
+        arguments = chain.build_chain_arguments(
+            self.model, self.data, self.model._presample, pad=False
+        )
+        return arguments.build_sweep(num_warmup=0), arguments.y
 
     def _state_space(self, values: dict[str, Array]) -> tuple[LinearGaussian, AnyArray]:
         sweep, y = self._build_sweep_and_data()
         conditional = integration.condition_on_paths(sweep, y, values)
         return conditional.model, conditional.y
 
-    def _terms(self, draws: Params) -> np.ndarray:
+    def _log_likelihood_terms(self, draws: Params) -> np.ndarray:
         """Returns each period's log p(y[t] | earlier periods), (chains, draws, T), given the paths
         of the volatilities and the contemporaneous coefficients."""
 
         def compute_terms(key: Array, draw: dict[str, Array]) -> Array:
             sweep, y = self._build_sweep_and_data()
             model, whitened_y, log_jacobians = integration.condition_on_paths(sweep, y, draw)
-            only_terms = Wanted(False, False, 0, False)
-            return completed(key, model, whitened_y, only_terms)["terms"] + log_jacobians
+            only_terms = ExtrasRequest(False, False, 0, False)
+            return draw_extras(key, model, whitened_y, only_terms)["terms"] + log_jacobians
 
         pooled_draws = {name: array.reshape(-1, *array.shape[2:]) for name, array in draws.items()}
-        with self._computing():
+        with self._use_float64():
             terms = map_draws(compute_terms, random.key(0), pooled_draws)
         return terms.reshape(*draws["coefficients"].shape[:3])
 
-    def _priors(self) -> dict[str, Prior]:
+    def _priors(self) -> dict[str, PriorRecipe]:
         """Returns the priors of the sampled sites. The walks' starts are integrated out."""
         if self.model.volatility == "stochastic":
             unused_prefixes: tuple[str, ...] = ("initial", "obs_cov")
@@ -181,7 +183,7 @@ class TVPResult(OwnEngine):
             unused_prefixes = ("initial", "volatility", "contemporaneous")
         return {
             name: prior
-            for name, prior in priors_of(self.model, self.data).items()
+            for name, prior in choose_priors(self.model, self.data).items()
             if not name.startswith(unused_prefixes) and 0 not in prior.shape
         }
 
@@ -257,13 +259,13 @@ class TVPResult(OwnEngine):
                 "The Bayes factor needs the prior of 'initial', which the file of this result did "
                 "not keep. Construct the model again, and fit it."
             )
-        priors = priors_of(model, self.data)
+        priors = choose_priors(model, self.data)
         region = Stable(self.data.shape[1], model.lags)
         if "state_cov" not in lost_priors:
             check_proper(priors)
 
         def build_stable_walk(draw: dict[str, Array]) -> Restricted:
-            start_prior = made({"initial": priors["initial"]})["initial"]
+            start_prior = build_priors({"initial": priors["initial"]})["initial"]
             initial = initial_from_prior(start_prior)
             (size,) = start_prior.shape()
             step_cov = simulation.step_covariance(draw, "state", size)
@@ -271,7 +273,7 @@ class TVPResult(OwnEngine):
 
         def estimate(stable_fit: "TVPResult | Literal[False] | None") -> BayesFactor:
             stable_draws = stable_fit._drift_and_coefficient_draws() if stable_fit else None
-            with self._computing():
+            with self._use_float64():
                 key = jax.random.key(seed)
                 drift, states = self._drift_and_coefficient_draws()
                 return bayes_factor(
@@ -291,7 +293,7 @@ class TVPResult(OwnEngine):
         with warnings.catch_warnings():  # If it rests on few draws, the bridge below replaces it.
             warnings.simplefilter("ignore", RuntimeWarning)
             one_sided = estimate(None)
-        if one_sided.effective_draws >= 3 * LEAST_DRAWS:
+        if one_sided.effective_draws >= 3 * MIN_EFFECTIVE_DRAWS:
             return one_sided
         _, states = self._drift_and_coefficient_draws()
         num_chains, num_samples = states.shape[:2]

@@ -23,13 +23,13 @@ from jaxssm import blocks
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.distributions import StateSpace
 from jaxssm.linalg.small import block_diagonal, lower_inverse
-from jaxssm.mcmc.context import Block, Latent, Program, bare
-from jaxssm.mcmc.state_moves import NON_GAUSSIAN
+from jaxssm.mcmc.context import Block, Latent, NumPyroProgram, unwrap_prior
+from jaxssm.mcmc.state_moves import NON_GAUSSIAN_METHODS
 from jaxssm.mcmc.sweep import Sweep, SweepState
-from jaxssm.mcmc.variances import inverse_gamma_prior
+from jaxssm.mcmc.variances import read_inverse_gamma_prior
 from jaxssm.models.tvp_var.errors import BoundedNormal, unit_triangle, whitening_matrix
 from jaxssm.native import random
-from jaxssm.precision.terms import times
+from jaxssm.precision.terms import multiply_each_period
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import AnyModel
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -91,7 +91,7 @@ def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
 
 def initial_from_prior(prior: dist.Distribution) -> Initial:
     """Returns the normal prior of a walk's first value as the start of a state space model."""
-    base = bare(prior)
+    base = unwrap_prior(prior)
     if isinstance(base, dist.MultivariateNormal):
         return Initial(prior.mean, base.covariance_matrix)
     if not isinstance(base, dist.Normal):
@@ -109,11 +109,11 @@ def _observe(model: AnyModel, y: AnyArray) -> None:
 def _start_part(
     key: Array, update: _PartUpdate, latent: Latent | None, args: tuple, values: dict[str, Array]
 ) -> SweepState:
-    return update.sweep.start(key, Program(update.model, args, {}), values, latent)
+    return update.sweep.start(key, NumPyroProgram(update.model, args, {}), values, latent)
 
 
 def _step_part(update: _PartUpdate, key: Array, args: tuple, state: SweepState) -> SweepState:
-    program = Program(update.model, args, {}, partial_rows=_NO_PARTIAL_ROWS)
+    program = NumPyroProgram(update.model, args, {}, partial_rows=_NO_PARTIAL_ROWS)
     return update.sweep.step(key, program, state, {})
 
 
@@ -179,7 +179,7 @@ class TVPSweep(NamedTuple):
         n = y.shape[1]
         walk = self.walk_arguments("state", "initial")
         design = coefficient_design(self.x, y, whitener)
-        y = y if whitener is None else times(whitener, y)
+        y = y if whitener is None else multiply_each_period(whitener, y)
         model: AnyModel
         if whitener is None:
             obs_cov = numpyro.sample("obs_cov", self.priors["obs_cov"])
@@ -241,7 +241,7 @@ class TVPSweep(NamedTuple):
     @property
     def by_series(self) -> bool:
         """Whether each volatility takes Chan and Strachan's steps, rather than the mixture's."""
-        return self.bound is not None or self.method in (*NON_GAUSSIAN[2:], "collapsed")
+        return self.bound is not None or self.method in (*NON_GAUSSIAN_METHODS[2:], "collapsed")
 
     @property
     def _has_gaussian_coefficients(self) -> bool:
@@ -262,7 +262,7 @@ class TVPSweep(NamedTuple):
         conjugate_priors = dist.InverseGamma | dist.InverseWishart | dist.ImproperUniform
         conjugate_blocks: list[Block] = []
         for name in sites:
-            is_conjugate = isinstance(bare(self.priors[name]), conjugate_priors)
+            is_conjugate = isinstance(unwrap_prior(self.priors[name]), conjugate_priors)
             if is_conjugate or name not in self._collapsed_sites:
                 block_type = blocks.InverseGamma if "_var" in name else blocks.InverseWishart
                 conjugate_blocks.append(block_type(name))
@@ -316,13 +316,15 @@ class TVPSweep(NamedTuple):
 
     def _volatility_update(self, y: AnyArray, paths: dict[str, Array]) -> _PartUpdate:
         n = y.shape[1]
-        shocks = times(unit_triangle(paths["contemporaneous"], n), self._errors(y, paths))
+        shocks = multiply_each_period(
+            unit_triangle(paths["contemporaneous"], n), self._errors(y, paths)
+        )
         if not self.by_series:
             sites = self.noise_sites("volatility")
             mixture = blocks.Volatility([name for name in sites if name in self._collapsed_sites])
             sweep = self._build_sweep(sites, mixture)
             return _PartUpdate(sweep, self._joint_volatility_model, (shocks,))
-        shape, rate = inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
+        shape, rate = read_inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
         start_prior = self.priors["initial_volatility"]
         hyperparameters = tuple(
             jnp.broadcast_to(number, n)[self.order]

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints, transforms
 
 from jaxssm.aliases import AnyArray
 from jaxssm.models.common import var
-from jaxssm.models.common.priors import Prior, half_normal_variance
+from jaxssm.models.common.priors import PriorRecipe, half_normal_variance
 
 # Most variances are gamma of this shape. They share one of these means, in their units squared.
 _COMMON_SHAPE = 0.3
@@ -126,7 +126,7 @@ def _calmest_sd(errors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(least_variances, 1e-4 * errors.var(axis=0)))
 
 
-def shrinkage_priors(y: np.ndarray, x: np.ndarray) -> dict[str, Prior]:
+def shrinkage_priors(y: np.ndarray, x: np.ndarray) -> dict[str, PriorRecipe]:
     """Returns priors that are scaled by the constant VAR of y, (T, n), on x, (T, k).
 
     A coefficient's unit of drift moves its equation by one standard deviation of its error.
@@ -153,11 +153,11 @@ def shrinkage_priors(y: np.ndarray, x: np.ndarray) -> dict[str, Prior]:
     surprise_shares = np.append(1, np.tile(error_sds, lags)) / regressor_sizes
     drift_tails = np.outer(calm_shares, surprise_shares).ravel()
     return {
-        "initial": Prior(dist.Normal, (0.0, initial_sds.ravel()), (n * k,)),
-        "state_var": Prior(Shrinkage, (drift_units, drift_tails), (n * k,)),
-        "obs_cov": Prior(dist.InverseWishart, (n + 2.0, np.diag(error_variances)), (n, n)),
-        "initial_volatility": Prior(dist.Normal, (np.log(error_variances), 2.0), (n,)),
+        "initial": PriorRecipe(dist.Normal, (0.0, initial_sds.ravel()), (n * k,)),
+        "state_var": PriorRecipe(Shrinkage, (drift_units, drift_tails), (n * k,)),
+        "obs_cov": PriorRecipe(dist.InverseWishart, (n + 2.0, np.diag(error_variances)), (n, n)),
+        "initial_volatility": PriorRecipe(dist.Normal, (np.log(error_variances), 2.0), (n,)),
         "volatility_var": half_normal_variance(np.float64(_VOLATILITY_STEP**2), (n,)),
-        "initial_contemporaneous": Prior(dist.Normal, (0.0, pair_ratios), pair_ratios.shape),
-        "contemporaneous_var": Prior(Shrinkage, (2 * pair_ratios, 0.1), pair_ratios.shape),
+        "initial_contemporaneous": PriorRecipe(dist.Normal, (0.0, pair_ratios), pair_ratios.shape),
+        "contemporaneous_var": PriorRecipe(Shrinkage, (2 * pair_ratios, 0.1), pair_ratios.shape),
     }

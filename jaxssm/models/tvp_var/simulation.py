@@ -111,7 +111,7 @@ def simulate_forecast(
 
     uniforms = jax.random.uniform(shock_key, (steps, n), minval=1e-16)
     by_period = coefficients.reshape(steps, n, -1), roots, uniforms
-    path = var.iterate(past, lambda x, period: _simulate_period(form, x, *period), by_period)
+    path = var.iterate_var(past, lambda x, period: _simulate_period(form, x, *period), by_period)
 
     # Given the path before it, a value is normal. Unless the coefficients are restricted their last
     # step is normal too, so it is integrated out: it adds to the variance, and leaves the mean.
@@ -147,7 +147,7 @@ def simulate_responses(
     root = _factor_covariance(form, draw["obs_cov"])
     coefficients = draw["coefficients"]
     impacts = var.impacts(root[:, np.argsort(form.order)], size)
-    pulses = var.on_impact(impacts, steps)
+    pulses = var.impact_pulses(impacts, steps)
     if form.bound is None:
         return var.linear_responses(coefficients, pulses)
 
@@ -155,7 +155,7 @@ def simulate_responses(
         return _simulate_period(form, x, coefficients, root, *period)
 
     def simulate_path(path_uniforms: Array, path_pulses: Array) -> Array:
-        return var.iterate(past, observe, (path_uniforms, path_pulses))
+        return var.iterate_var(past, observe, (path_uniforms, path_pulses))
 
     uniforms = jax.random.uniform(key, (_NUM_RESPONSE_PATHS, steps + 1, len(root)), minval=1e-16)
     simulate_each_shock = jax.vmap(simulate_path, in_axes=(None, 2), out_axes=2)

@@ -18,18 +18,18 @@ from jaxssm.mcmc.context import Block
 from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs
-from jaxssm.models.common.model import choice
-from jaxssm.models.common.parameter import Parameter, default_or_given
-from jaxssm.models.common.priors import Prior, Priors, checked_priors, degrees_of_freedom
-from jaxssm.models.common.ready_made import OneSeries
+from jaxssm.models.common.model import check_choice
+from jaxssm.models.common.parameter import Parameter, make_parameter
+from jaxssm.models.common.priors import PriorRecipe, Priors, degrees_of_freedom, validate_priors
+from jaxssm.models.common.ready_made import UnivariateModel
 from jaxssm.models.common.result import Result
-from jaxssm.models.common.specification import Build, Layout, TraceCache
+from jaxssm.models.common.specification import ModelBuilder, ModelLayout, TraceCache
 from jaxssm.models.volatility.result import VolatilityEstimate, VolatilityResult
 from jaxssm.models.volatility.returns import AUTOREGRESSION_NAMES, ReturnsModel, mean_design
 from jaxssm.spec.non_gaussian import NonGaussian
 
 
-class StochasticVolatility(OneSeries):
+class StochasticVolatility(UnivariateModel):
     """One series of returns, whose log-variance h is a stationary autoregression.
 
         y[t] = x[t] · coefficients + exp(h[t] / 2) e[t],      e[t] of variance one
@@ -51,9 +51,9 @@ class StochasticVolatility(OneSeries):
 
     errors: str
 
-    _fits: ClassVar[Mapping[str, str]] = {"mcmc": "fit", "mle": "fit_mle"}
+    _fit_method_names: ClassVar[Mapping[str, str]] = {"mcmc": "fit", "mle": "fit_mle"}
     _states_name: ClassVar[str] = "log_volatility"
-    _usual_thin: ClassVar[int] = 2
+    _default_thin: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -63,9 +63,9 @@ class StochasticVolatility(OneSeries):
         constant: bool = False,
         regressors: DataInput | Regressors | None = None,
     ) -> None:
-        self.errors = choice("errors", errors, ("normal", "student_t"))
+        self.errors = check_choice("errors", errors, ("normal", "student_t"))
         super().__init__(as_flag("constant", constant), regressors)
-        self.priors = checked_priors(priors, self._site_names)
+        self.priors = validate_priors(priors, self._site_names)
 
     @property
     def _site_names(self) -> list[str]:
@@ -81,14 +81,14 @@ class StochasticVolatility(OneSeries):
         return f"StochasticVolatility(errors={self.errors!r}, constant={self.constant})"
 
     @property
-    def _least_rows(self) -> None:
+    def _min_observations(self) -> None:
         return None
 
     @property
     def _outlier_remedy(self) -> None:
         return None
 
-    def _checked(self, inputs: Inputs) -> Inputs:
+    def _validate_inputs(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
         self._check_one_series(frame)
         frames.check_variation(frame, 10, repr(self))
@@ -125,11 +125,11 @@ class StochasticVolatility(OneSeries):
         nonzero_sizes = np.where(regressor_sizes > 0, regressor_sizes, 1)
         coefficient_sds = 10 * np.sqrt(np.mean(y**2)) / nonzero_sizes
         defaults = {
-            "mean": Prior(dist.Normal, (log_variance, 10.0), ()),
-            "persistence": Prior(dist.Beta, (20.0, 1.5), (), constraints.unit_interval),
-            "spread": Prior(dist.HalfNormal, (1.0,), (), constraints.positive),
+            "mean": PriorRecipe(dist.Normal, (log_variance, 10.0), ()),
+            "persistence": PriorRecipe(dist.Beta, (20.0, 1.5), (), constraints.unit_interval),
+            "spread": PriorRecipe(dist.HalfNormal, (1.0,), (), constraints.positive),
             "df": degrees_of_freedom(()),
-            "coefficients": Prior(dist.Normal, (0.0, coefficient_sds), coefficient_sds.shape),
+            "coefficients": PriorRecipe(dist.Normal, (0.0, coefficient_sds), coefficient_sds.shape),
         }
         starts = {
             "mean": log_variance,
@@ -139,7 +139,7 @@ class StochasticVolatility(OneSeries):
             "coefficients": regression.coefficients[0],
         }
         return {
-            name: default_or_given(name, defaults[name], starts[name], self.priors.get(name))
+            name: make_parameter(name, defaults[name], starts[name], self.priors.get(name))
             for name in self._site_names
         }
 
@@ -175,8 +175,10 @@ class StochasticVolatility(OneSeries):
         ]
         return [blocks.States(), joint_block, *conditional_blocks]
 
-    def _tuned_build(self, series: pd.Index, traces: TraceCache) -> tuple[Build, Layout]:
-        return ReturnsModel(self.constant), Layout(NonGaussian, list(series))
+    def _pytree_build(
+        self, series: pd.Index, traces: TraceCache
+    ) -> tuple[ModelBuilder, ModelLayout]:
+        return ReturnsModel(self.constant), ModelLayout(NonGaussian, list(series))
 
     def _axes(self, setup: Setup) -> Axes:
         path_axes = Axes({"log_volatility": ["time", "series"]}, {})

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxssm.aliases import DataInput
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars
-from jaxssm.models.common import predictive, tables
+from jaxssm.models.common import forecast_scores, tables
 from jaxssm.models.common.inputs import Future
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.result import Result
@@ -75,8 +75,8 @@ class _VolatilityBase(Result):
 class VolatilityEstimate(_VolatilityBase, LikelihoodResult):
     """A `LikelihoodResult` of `StochasticVolatility.fit_mle`."""
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
-        h_table = super()._paths("log_volatility", prob, filtered)
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        h_table = super()._path_table("log_volatility", prob, filtered)
         if name == "log_volatility":
             return h_table
         # Here h is normal, so the volatility exp(h / 2) is lognormal.
@@ -84,7 +84,7 @@ class VolatilityEstimate(_VolatilityBase, LikelihoodResult):
         mean = np.exp(h_table["mean"].to_numpy() / 2) * np.exp(variance_of_log / 2)
         sd = mean * np.sqrt(np.expm1(variance_of_log))
         levels = [np.exp(h_table[level].to_numpy() / 2) for level in ("lower", "upper", "median")]
-        return tables.from_parts([mean, sd, *levels], self._times, self.data.columns)
+        return tables.from_statistics([mean, sd, *levels], self._state_periods, self.data.columns)
 
 
 class VolatilityResult(_VolatilityBase):
@@ -94,13 +94,13 @@ class VolatilityResult(_VolatilityBase):
         model: the one that was fitted.
     """
 
-    def _paths(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+    def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
         if filtered:
             h = self._path_draws("log_volatility", True)
         else:
             h = self._draws()["log_volatility"]
         paths = np.exp(h / 2) if name == "volatility" else h
-        return tables.from_draws(paths, self._times, self.data.columns, prob)
+        return tables.from_draws(paths, self._state_periods, self.data.columns, prob)
 
     def _simulate_volatility(self, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Returns a future path of exp(h / 2) for each draw, (chains, draws, steps)."""
@@ -118,7 +118,7 @@ class VolatilityResult(_VolatilityBase):
         """Returns their distribution given a simulated path of the volatility for each draw."""
         steps = future.steps
         draws = self._draws(-1)
-        regressors = future.known.get("regressors")
+        regressors = future.regressors.get("regressors")
         future_regressors = None if regressors is None else regressors[-steps:]
         design = mean_design(self.model.constant, future_regressors, steps)
         centres = draws.get("coefficients", np.zeros(0)) @ design.T
@@ -133,7 +133,7 @@ class VolatilityResult(_VolatilityBase):
 
         centres, scales, df = self._predict_returns(future, np.random.default_rng(0))
         returns = stats.norm(centres, scales) if df is None else stats.t(df, centres, scales)
-        return predictive.log_mean_exp(returns.logpdf(actual[:, 0]))[:, None]
+        return forecast_scores.log_mean_exp(returns.logpdf(actual[:, 0]))[:, None]
 
     def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
         rng = np.random.default_rng(seed)
@@ -153,7 +153,7 @@ class VolatilityResult(_VolatilityBase):
             A table of bands, with a row for each period.
         """
         paths = self._simulate_volatility(as_count("steps", steps), np.random.default_rng(seed))
-        periods = calendars.following(self.data.index, steps)
+        periods = calendars.continue_index(self.data.index, steps)
         return tables.from_draws(paths, periods, self.data.columns, prob)
 
     def quantiles(
@@ -184,7 +184,7 @@ class VolatilityResult(_VolatilityBase):
             raise ValueError(
                 f"levels must lie between 0 and 1, as one number or a flat list, not {levels!r}."
             )
-        future = self._future(steps, regressors=regressors)
+        future = self._read_future(steps, regressors=regressors)
         returns = self._predict_returns(future, np.random.default_rng(seed))
         quantiles = _mixture_quantiles(returns, probabilities)
         return pd.DataFrame(quantiles, future.periods, pd.Index(probabilities, name="level"))

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import calendars, dates, foreign, frames
-from jaxssm.labelled.calendars import Rhythm, shown
+from jaxssm.labelled.calendars import SeasonalPeriods, format_label
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.kinds import AnyModel, linear_part
 
 
-def find_seasonal_periods(model: AnyModel | None) -> Rhythm:
+def find_seasonal_periods(model: AnyModel | None) -> SeasonalPeriods:
     """Returns the periods of the waves that a model's transition makes; none if that is unknown.
 
     An eigenvalue λ of the first period's transition makes a wave of 2π / arg λ periods. It counts
@@ -28,7 +28,7 @@ def find_seasonal_periods(model: AnyModel | None) -> Rhythm:
 def _describe_fault(index: pd.Index, model: AnyModel | None) -> str | None:
     """Returns why the dates are not one period after another, to follow "y"; or None."""
     if index.has_duplicates:
-        return f"has two rows for {shown(index[index.duplicated()][0])}"
+        return f"has two rows for {format_label(index[index.duplicated()][0])}"
     if not index.is_monotonic_increasing:
         return "is not in order of time"
     seasonal_periods = find_seasonal_periods(model)
@@ -41,7 +41,7 @@ def _describe_fault(index: pd.Index, model: AnyModel | None) -> str | None:
     skipped = calendars.find_skipped_labels(index, calendar, seasonal_periods)
     if not len(skipped):
         return None
-    return f"skips {len(skipped)} period(s), the first being {shown(skipped[0])}"
+    return f"skips {len(skipped)} period(s), the first being {format_label(skipped[0])}"
 
 
 def check_dates(y: object, model: AnyModel | None = None) -> None:

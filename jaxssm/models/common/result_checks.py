@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Scores(NamedTuple):
+class ShockScores(NamedTuple):
     """The log-likelihood's slope and curvature in the size of a shock in each period, (T,)."""
 
     slope: np.ndarray
@@ -35,19 +35,23 @@ class DiagnosticMethods(PathMethods):
     """A result's residuals and their tests. After MCMC they are at the posterior mean of the
     parameters."""
 
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+    def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
         """Returns the fitted values and the standardised residuals, each (periods, series), for
         the periods that have states."""
         self._check_filter()
         y = self._specification.y
         num_states = len(self._specification.layout.state_names)
         problem = self._problem(4 * num_states**2)
-        predicted, _, padded_residuals = self._run(state_programs.filtered_moments, problem)
+        predicted, _, padded_residuals = self._run_at_estimate(
+            state_programs.filtered_moments, problem
+        )
         predicted = predicted.rows(0, len(y))
         residuals = np.asarray(padded_residuals)[: len(y)]
         if self._is_non_gaussian:  # Its residuals are Pearson's, with the signal integrated out.
             mean, var_of_mean, noise_var = self._data_moments(predicted)
-            mean = np.where(self._unknown("mean") | self._is_vague(predicted, mean), np.nan, mean)
+            mean = np.where(
+                self._mark_unknown("mean") | self._is_vague(predicted, mean), np.nan, mean
+            )
             return mean, (y - mean) / np.sqrt(var_of_mean + noise_var)
         # States that are unknown one by one may have a known sum. A residual shows that, unless a
         # value of the same period has been used up in determining a diffuse state.
@@ -55,14 +59,18 @@ class DiagnosticMethods(PathMethods):
         masked_mean, _ = predicted.path("signal")
         is_determined = ~np.isnan(masked_mean) | ~(np.isnan(residuals) | is_used_up)
         unmasked_mean, _ = predicted._replace(cov=None).path("signal")
-        return np.where(is_determined & ~self._unknown("signal"), unmasked_mean, np.nan), residuals
+        return np.where(
+            is_determined & ~self._mark_unknown("signal"), unmasked_mean, np.nan
+        ), residuals
 
     def _is_vague(self, predicted: Moments, mean: np.ndarray) -> np.ndarray:
         """Returns a mask of where the states are so little known, as just after a diffuse start,
         that the data's mean is all in a far tail. It is then far above its value at the states'
         centre, and above all the data so far."""
         central_signal, _ = predicted.path("signal")
-        (central_means,) = self._observed("mean", central_signal[None, None], None, self._point())
+        (central_means,) = self._observe_signals(
+            "mean", central_signal[None, None], None, self._point_estimate()
+        )
         typical = central_means[0, 0]
         running_max = pd.DataFrame(np.abs(self._specification.y)).cummax().ffill()
         largest_so_far = running_max.shift().to_numpy()
@@ -75,12 +83,15 @@ class DiagnosticMethods(PathMethods):
 
     @functools.cached_property
     def _fitted_and_residuals(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The arrays of `_one_step` as tables like the data, with their blind spots filled in."""
-        fitted, residuals = self._one_step()
+        """The arrays of `_predict_one_step` as tables like the data, with their blind spots filled
+        in."""
+        fitted, residuals = self._predict_one_step()
         is_blind, blind_values = self._blind_cells()
 
         def as_table(rows: np.ndarray) -> pd.DataFrame:
-            return pd.DataFrame(rows, self._times, self.data.columns).reindex(self.data.index)
+            return pd.DataFrame(rows, self._state_periods, self.data.columns).reindex(
+                self.data.index
+            )
 
         return (
             as_table(np.where(is_blind, blind_values, fitted)),
@@ -152,9 +163,9 @@ class DiagnosticMethods(PathMethods):
         else:
             lags = as_count("lags", lags)
         correlations, _ = residual_tests.autocorrelations(residuals.to_numpy(), lags)
-        return plots.diagnostic_panels(residuals, correlations)
+        return plots.plot_residual_checks(residuals, correlations)
 
-    def _auxiliary(self) -> dict[tuple[str, Hashable], Scores]:
+    def _shock_scores(self) -> dict[tuple[str, Hashable], ShockScores]:
         """Returns the scores of shocks, by their kind and the series or state that they strike."""
         raise TypeError(f"{type(self.model).__name__} has no auxiliary residuals. See residuals().")
 
@@ -168,9 +179,9 @@ class DiagnosticMethods(PathMethods):
         """
         columns = {
             shock: scores.estimate_shocks()["statistic"]
-            for shock, scores in self._auxiliary().items()
+            for shock, scores in self._shock_scores().items()
         }
-        return pd.DataFrame(columns, self._times).rename_axis(columns=["kind", "variable"])
+        return pd.DataFrame(columns, self._state_periods).rename_axis(columns=["kind", "variable"])
 
     def outliers(self, threshold: float = 3.0) -> pd.DataFrame:
         """Lists the outliers and breaks among the `auxiliary_residuals`, the strongest first. A
@@ -185,9 +196,9 @@ class DiagnosticMethods(PathMethods):
         """
         threshold = as_positive("threshold", threshold)
         findings = []
-        for (kind, variable), scores in self._auxiliary().items():
+        for (kind, variable), scores in self._shock_scores().items():
             labels = {"kind": kind, "variable": str(variable)}
-            shocks = pd.DataFrame(labels | scores.estimate_shocks(), self._times)
+            shocks = pd.DataFrame(labels | scores.estimate_shocks(), self._state_periods)
             strength = np.nan_to_num(np.abs(shocks["statistic"].to_numpy()))
             is_listed = strength > threshold
             if kind != "outlier":

@@ -6,7 +6,7 @@ Draws have the axes (chains, draws, steps, series). Actual values and scores are
 import numpy as np
 from scipy.special import ndtr
 
-from jaxssm.models.common.tables import Columns
+from jaxssm.models.common.tables import BandColumns
 
 
 def log_mean_exp(logs: np.ndarray) -> np.ndarray:
@@ -17,19 +17,21 @@ def log_mean_exp(logs: np.ndarray) -> np.ndarray:
         return largest + np.log(np.mean(ratios, axis=(0, 1)))
 
 
-def normal_mixture(actual: np.ndarray, mean: np.ndarray, var: np.ndarray) -> np.ndarray:
+def normal_mixture_log_density(actual: np.ndarray, mean: np.ndarray, var: np.ndarray) -> np.ndarray:
     """Returns the log-density of the actual values under a mixture with a normal for each draw."""
     return log_mean_exp(-0.5 * (np.log(2 * np.pi * var) + (actual - mean) ** 2 / var))
 
 
-def kernel_density(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def kernel_log_density(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Returns the log-density of the actual values under a kernel estimate from the draws.
 
     The kernels are wide, at 0.6 standard deviations, as they must be for the tails. The draws are
     pulled in to 0.8 of their distance from the mean, which keeps the variance: 0.8² + 0.6² = 1.
     """
     centre = draws.mean(axis=(0, 1))
-    return normal_mixture(actual, centre + 0.8 * (draws - centre), 0.36 * draws.var(axis=(0, 1)))
+    return normal_mixture_log_density(
+        actual, centre + 0.8 * (draws - centre), 0.36 * draws.var(axis=(0, 1))
+    )
 
 
 def crps_of_normal(actual: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -71,13 +73,13 @@ def crps_of_draws(actual: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 def scores_of_draws(
     actual: np.ndarray, draws: np.ndarray, log_scores: np.ndarray | None
-) -> Columns:
+) -> BandColumns:
     """Returns the "crps" and the "log_score" of a forecast's draws.
 
     Args:
         log_scores: from the model's formula, if it has one. Otherwise a kernel density serves.
     """
     if log_scores is None or np.isnan(log_scores).all():
-        log_scores = kernel_density(actual, draws)
+        log_scores = kernel_log_density(actual, draws)
     # Adding 0 * actual puts NaN where the actual value is missing.
     return {"crps": crps_of_draws(actual, draws), "log_score": log_scores + 0 * actual}

@@ -14,7 +14,7 @@ NEGLIGIBLE_GAIN = 1e-4
 
 
 class Status(enum.IntEnum):
-    """How a search ended. `MESSAGES` says it in words."""
+    """How a search ended. `STATUS_MESSAGES` says it in words."""
 
     CONVERGED = 0
     ITERATION_LIMIT = 1
@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
     NO_INFORMATION = 5
 
 
-MESSAGES = {
+STATUS_MESSAGES = {
     Status.CONVERGED: "converged",
     Status.ITERATION_LIMIT: "not converged: it ran out of iterations. Raise max_iterations",
     Status.NOT_A_MAXIMUM: (
@@ -42,7 +42,7 @@ MESSAGES = {
 }
 
 
-def verdict(
+def decide_status(
     xp: ModuleType,
     loss: LaneArray,
     finished: LaneArray | np.bool_ | bool,
@@ -75,14 +75,14 @@ class Curvature(NamedTuple):
         is_uninformative: whether it is zero, and no coordinate is at a bound.
         is_regular: whether it agrees with the scales and the bounds that it was given, so that no
             plateau can be hiding a better point.
-        errors: (lanes, reported), the delta-method standard errors of the reported values.
+        std_errors: (lanes, reported), the delta-method standard errors of the reported values.
         inverse_hessian: (lanes, size, size), with zeros for the directions that are not curved.
     """
 
     at_maximum: LaneArray
     is_uninformative: LaneArray
     is_regular: LaneArray
-    errors: LaneArray
+    std_errors: LaneArray
     inverse_hessian: LaneArray
 
 
@@ -125,7 +125,7 @@ def _evaluate_neighbours(
     )
 
 
-def curvature(
+def measure_curvature(
     objective: Objective,
     problem: LaneArray,
     x: LaneArray,
@@ -133,7 +133,7 @@ def curvature(
     scale: LaneArray,
     at_bound: LaneArray,
     known_curvature: KnownCurvature | None = None,
-    gain: float = NEGLIGIBLE_GAIN,
+    max_gain: float = NEGLIGIBLE_GAIN,
 ) -> Curvature:
     """Measures the Hessian of the loss at x, and returns what it shows.
 
@@ -152,7 +152,7 @@ def curvature(
         scale: (lanes, size), each coordinate's unit: about a standard error.
         at_bound: (lanes, size).
         known_curvature: saves evaluations, on the host only.
-        gain: the most that a Newton step may gain at a maximum.
+        max_gain: the most that a Newton step may gain at a maximum.
     """
     xp, eps = objective.xp, objective.eps
     step = eps**0.25
@@ -178,7 +178,9 @@ def curvature(
     finite_gradient = xp.where(xp.isfinite(gradient), gradient, 1)
     slopes = xp.sum(finite_gradient[..., None] * directions, axis=1)
     newton_gain = 0.5 * xp.sum(slopes**2 / xp.maximum(curvatures, min_curvature), axis=1)
-    at_maximum = (newton_gain <= gain + 10 * rounding_error(loss, eps)) & (curvatures[:, 0] > -step)
+    at_maximum = (newton_gain <= max_gain + 10 * rounding_error(loss, eps)) & (
+        curvatures[:, 0] > -step
+    )
     is_curved = curvatures > min_curvature
     # Towards a bound the loss flattens from above. On a false plateau it does so from below.
     matches_scale = xp.where(at_bound, diagonal > 0, (diagonal > 1e-2) & (diagonal < 1e6))

@@ -53,7 +53,7 @@ class _Reading(NamedTuple):
 
 
 class _Precedent(NamedTuple):
-    """The arguments of the `reading_like` that is in force."""
+    """The arguments of the `use_date_forms` that is in force."""
 
     choices: dict[str, int]
     get_next_period: Callable[[], pd.Index] | None
@@ -63,7 +63,7 @@ _precedent: contextvars.ContextVar[_Precedent] = contextvars.ContextVar("precede
 
 
 @contextlib.contextmanager
-def reading_like(
+def use_date_forms(
     choices: dict[str, int], get_next_period: Callable[[], pd.Index] | None = None
 ) -> Iterator[dict[str, int]]:
     """Within this context, a few dates such as 02/03/2024 are read as a whole column was before.
@@ -90,24 +90,26 @@ def fits_nanoseconds(moments: np.ndarray) -> bool:
     return bool(((years > 1677) & (years < 2262)).all())
 
 
-def from_moments(moments: np.ndarray) -> pd.DatetimeIndex:
+def build_datetime_index(moments: np.ndarray) -> pd.DatetimeIndex:
     """Returns an index in the unit that pandas gives to text, or in microseconds if it must."""
     default_unit = pd.to_datetime(["2000-01-01"]).unit
     unit = default_unit if fits_nanoseconds(moments) else "us"
     return pd.DatetimeIndex(moments.astype(f"M8[{unit}]"))
 
 
-def from_serials(days: np.ndarray) -> pd.DatetimeIndex:
+def from_spreadsheet_days(days: np.ndarray) -> pd.DatetimeIndex:
     """Returns the dates for the numbers by which a spreadsheet counts days."""
-    return from_moments(np.datetime64("1899-12-30") + np.rint(86400 * days).astype("m8[s]"))
+    return build_datetime_index(np.datetime64("1899-12-30") + np.rint(86400 * days).astype("m8[s]"))
 
 
-def first_moments(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
+def to_period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
     """Returns the start of each period, as `to_timestamp` does, but for any century."""
     try:
         return periods.to_timestamp()
     except pd.errors.OutOfBoundsDatetime:
-        return from_moments(periods.asfreq("s", "start").asi8.astype("M8[s]")).rename(periods.name)
+        return build_datetime_index(periods.asfreq("s", "start").asi8.astype("M8[s]")).rename(
+            periods.name
+        )
 
 
 def _is_monotonic(values: np.ndarray) -> bool:
@@ -220,7 +222,7 @@ def _choose_reading(readings: list[_Reading], form: str, first_label: str) -> _R
         return next((reading for reading in readings if reading.choice == choices[form]), best)
     next_period = get_next_period() if is_ambiguous and get_next_period else None
     if isinstance(next_period, pd.PeriodIndex):
-        next_period = first_moments(next_period)
+        next_period = to_period_starts(next_period)
     if isinstance(next_period, pd.DatetimeIndex):
         next_day = next_period.tz_localize(None).to_numpy().astype("M8[D]")[0]
         rivals = [reading for reading in rivals if next_day in reading.days]
@@ -251,7 +253,7 @@ def _add_times(days: np.ndarray, rows: Sequence[WrittenDate]) -> pd.DatetimeInde
     if (times_of_day % 1000).any():
         local_times = pd.DatetimeIndex(days + times_of_day.astype("m8[ns]"))
     else:
-        local_times = from_moments(days + (times_of_day // 1000).astype("m8[us]"))
+        local_times = build_datetime_index(days + (times_of_day // 1000).astype("m8[us]"))
     if len(set(offsets)) == 1:
         offset = offsets[0]
         if offset is None:
@@ -271,7 +273,7 @@ def _parse_iso_dates(labels: Sequence[str]) -> pd.Index | None:
     if not all(map(pattern.fullmatch, labels)):
         return None
     try:
-        return from_moments(np.array(labels, "M8[s]"))
+        return build_datetime_index(np.array(labels, "M8[s]"))
     except ValueError:
         return None
 

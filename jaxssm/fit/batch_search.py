@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxssm.fit.lanes import Lanes
-from jaxssm.fit.objective import Data, HostObjective, LossFunction
-from jaxssm.fit.optimizer import DeviceSearch, as_static_optimizer, search_one
-from jaxssm.fit.plan import Workload, width_for
-from jaxssm.fit.search import Found, search_from_host
+from jaxssm.fit.device_search import DeviceSearch, as_static_optimizer, search_one
+from jaxssm.fit.lanes import LaneProgram
+from jaxssm.fit.objective import HostObjective, LossFunction, ProblemData
+from jaxssm.fit.plan import Workload, choose_width
+from jaxssm.fit.search import SearchResult, search_from_host
 from jaxssm.native import devices
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def make_batch_search(
     is_continuous: bool,
     batch_devices: Sequence[jax.Device],
     optimizer: "optax.GradientTransformation | None" = None,
-) -> Callable[[Data, np.ndarray], Found]:
+) -> Callable[[ProblemData, np.ndarray], SearchResult]:
     """Returns a function that searches problems from their data and constrained starting values.
 
     It evaluates `width` problems in a call. The host steps the search, whatever the devices, unless
@@ -36,9 +36,9 @@ def make_batch_search(
     # On a CPU each device runs one whole search at a time, so that none waits for the slowest.
     is_cpu = devices.is_cpu(batch_devices[0])
     device_width = len(batch_devices) if is_cpu else width
-    device_search = Lanes(search_one, settings, device_width, batch_devices, in_turn=is_cpu)
+    device_search = LaneProgram(search_one, settings, device_width, batch_devices, in_turn=is_cpu)
 
-    def search(data: Data, starts: np.ndarray) -> Found:
+    def search(data: ProblemData, starts: np.ndarray) -> SearchResult:
         with jax.default_device(batch_devices[0]):
             if optimizer is not None:
                 return device_search(starts, data, np.arange(len(starts)))
@@ -52,13 +52,13 @@ def make_batch_search(
 
 def search_many(
     loss_function: LossFunction,
-    data: Data,
+    data: ProblemData,
     starts: np.ndarray,
     workload: Workload,
     max_iterations: int,
     batch_devices: Sequence[jax.Device] = (),
     is_continuous: bool = True,
-) -> Found:
+) -> SearchResult:
     """Searches many problems side by side, by default on the device in use.
 
     Args:
@@ -67,7 +67,7 @@ def search_many(
         is_continuous: whether Gaussian data may be moved by a rounding error. Others never are.
     """
     batch_devices = batch_devices or devices.resolve(None)[:1]
-    width = width_for(workload, batch_devices)
+    width = choose_width(workload, batch_devices)
     may_perturb = is_continuous and workload.is_gaussian
     search = make_batch_search(loss_function, width, max_iterations, may_perturb, batch_devices)
     return search(tuple(data), starts)

@@ -13,10 +13,19 @@ from numpyro.infer import init_to_uniform
 
 from jaxssm.inference.explanations import raise_if_nan
 from jaxssm.linalg.covariance import rank_tolerance
-from jaxssm.mcmc.context import Block, Context, Custom, ExactBlock, Program, Values, bare, is_flat
+from jaxssm.mcmc.context import (
+    Block,
+    Context,
+    Custom,
+    ExactBlock,
+    NumPyroProgram,
+    SiteValues,
+    is_flat,
+    unwrap_prior,
+)
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.mcmc.regression import Loadings, Regression
-from jaxssm.mcmc.sites import Site, check_no_other_non_gaussian, check_plain, is_latent
+from jaxssm.mcmc.sites import Site, check_no_other_non_gaussian, check_plain_site, is_latent
 from jaxssm.mcmc.state_moves import States
 from jaxssm.mcmc.sweep import draw_latent
 from jaxssm.mcmc.variances import InverseGamma, InverseWishart
@@ -29,7 +38,9 @@ _MAX_ATTEMPTS = 50
 _NUM_TEST_POINTS = 4
 
 
-def draw_start_values(key: Array, program: Program, strategy: Callable | None = None) -> Values:
+def draw_start_values(
+    key: Array, program: NumPyroProgram, strategy: Callable | None = None
+) -> SiteValues:
     """Returns first values of all latent sites.
 
     They come from one of NumPyro's strategies, if one is given. Otherwise they are near the origin
@@ -52,11 +63,11 @@ def draw_start_values(key: Array, program: Program, strategy: Callable | None = 
     return {name: site["value"] for name, site in trace.items() if is_latent(site)}
 
 
-def valid_context(program: Program) -> Context:
+def find_valid_context(program: NumPyroProgram) -> Context:
     """Returns the model at a random point where it has a density, or raises with the cause."""
 
     @jax.jit
-    def try_point(key: Array) -> tuple[Values, Array]:
+    def try_point(key: Array) -> tuple[SiteValues, Array]:
         context = Context(program, draw_start_values(key, program))
         _check_state_space_site(context)
         if isinstance(context.model, Restricted):
@@ -78,13 +89,13 @@ def valid_context(program: Program) -> Context:
 
 def _check_state_space_site(context: Context) -> None:
     """Raises if the state space site, or another beside it, is one that a sweep cannot handle."""
-    check_plain("CollapsedGibbs", context.trace, context.site)
+    check_plain_site("CollapsedGibbs", context.trace, context.site)
     check_no_other_non_gaussian("CollapsedGibbs", context.trace, context.site)
 
 
 def _choose_block(context: Context, site: str) -> Block:
     """Returns the exact block that a site's prior calls for."""
-    prior = bare(context.trace[site]["fn"])
+    prior = unwrap_prior(context.trace[site]["fn"])
     supports = dist.constraints
     if isinstance(prior, dist.InverseGamma) or is_flat(prior, supports.positive):
         return InverseGamma(site)
@@ -103,7 +114,7 @@ def _choose_block(context: Context, site: str) -> Block:
     )
 
 
-def named_blocks(context: Context, requests: Sequence[Block | str]) -> list[Block]:
+def resolve_blocks(context: Context, requests: Sequence[Block | str]) -> list[Block]:
     """Returns the blocks of a sweep, with one chosen from its prior for each site's bare name.
 
     If the states cannot be drawn exactly, their move comes first, and is `States()` by default.
@@ -177,7 +188,7 @@ def _measure_mismatch(key: Array, context: Context, block: Block) -> tuple[Array
         points = jax.vmap(space.constrain)(space.x + steps)
         block_densities = None
 
-    def evaluate_model(values: Values) -> tuple[Array, Array]:
+    def evaluate_model(values: SiteValues) -> tuple[Array, Array]:
         point = context.with_values(values)
         terms = point.terms() if block.given_states else []
         noiseless_error = jnp.zeros((), dtype)
@@ -197,7 +208,7 @@ def _measure_mismatch(key: Array, context: Context, block: Block) -> tuple[Array
     return density_gap, jnp.ptp(noiseless_errors) / (tolerance**0.5 * 1e-2 * states_size)
 
 
-def vetted(key: Array, context: Context, block: Block) -> Block:
+def verify_block(key: Array, context: Context, block: Block) -> Block:
     """Returns the first variant of a block that agrees with the model's density, or raises."""
     if isinstance(block, Custom) or not block.sites:
         return block
@@ -210,7 +221,7 @@ def vetted(key: Array, context: Context, block: Block) -> Block:
         )
     for variant in block._variants(context):
 
-        def measure(values: Values, variant: Block = variant) -> tuple[Array, Array]:
+        def measure(values: SiteValues, variant: Block = variant) -> tuple[Array, Array]:
             return _measure_mismatch(key, context.with_values(values), variant)
 
         density_gap, noiseless_shift = jax.jit(measure)(context.values)

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import calendars, dates, long_frames, panels, regressors, timelines
-from jaxssm.labelled.long_frames import Rows
-from jaxssm.labelled.panels import Panel, quoted
-from jaxssm.labelled.ragged import Ragged, starts_of
+from jaxssm.labelled.long_frames import RowKeys
+from jaxssm.labelled.panels import Panel, format_series_name
+from jaxssm.labelled.ragged import Ragged, compute_starts
 from jaxssm.labelled.regressors import Regressors
 from jaxssm.models.batch.inputs import SeriesProblems, strip_rows
-from jaxssm.models.common.inputs import Source
+from jaxssm.models.common.inputs import RegressorSource
 
-SourcesByKey: TypeAlias = dict[Hashable, Source]
+SourcesByKey: TypeAlias = dict[Hashable, RegressorSource]
 # Reads one series' part of an option, such as `regressors=`, as the model would in a single fit.
 SourceReader: TypeAlias = Callable[[object], SourcesByKey]
 
@@ -53,14 +53,14 @@ class RegressorMatcher:
     def __init__(
         self,
         panel: Panel,
-        match_undated: Callable[[int, Source], np.ndarray],
+        match_undated: Callable[[int, RegressorSource], np.ndarray],
         describe_layouts: Callable[[], np.ndarray],
     ) -> None:
         self.panel = panel
         self.problems: SeriesProblems = {}
         self._match_undated = match_undated
         self._describe_layouts = describe_layouts
-        self._readable_series = np.flatnonzero(panel.timeline.number >= 0)
+        self._readable_series = np.flatnonzero(panel.timeline.calendar_number >= 0)
 
     def match(
         self,
@@ -83,7 +83,7 @@ class RegressorMatcher:
             wide = dates.with_dates_as_index(argument)[list(names)].set_axis(names, axis=1)
             wide = wide.set_axis(dates.as_index(wide.index))
             if self._can_match_by_date(wide.index):
-                rows, values = panels.wide_rows(wide)
+                rows, values = panels.melt_wide_frame(wide)
                 return self._match_rows(option, rows, read_sources(pd.Series(values, name=option)))
             argument = {name: column.rename(option) for name, column in wide.items()}
         if isinstance(argument, Mapping) and any(name in argument for name in names):
@@ -97,7 +97,7 @@ class RegressorMatcher:
         lengths = np.zeros(len(self.panel.names), int)
         np.maximum.at(lengths, series, periods + 1)
         rows = {
-            key: Ragged.of_cells(series, periods, source.rows.values, lengths)
+            key: Ragged.from_cells(series, periods, source.rows.values, lengths)
             for key, source in sources.items()
         }
         return _make_matched(rows, sources)
@@ -138,15 +138,15 @@ class RegressorMatcher:
             table = table[fitted_columns]
         return self._match_rows(option, rows, read_sources(table))
 
-    def _match_rows(self, option: str, rows: Rows, sources: SourcesByKey) -> MatchedRegressors:
+    def _match_rows(self, option: str, rows: RowKeys, sources: SourcesByKey) -> MatchedRegressors:
         """Matches sources whose rows each have a series' name and a time, as `rows` says."""
         series_of_name = self.panel.names.get_indexer(rows.names)  # −1 for a name that is unknown
         if (series_of_name < 0).all():
             raise ValueError(
-                f"{option} has none of the series, such as {quoted(self.panel.names, 0)}. Name its "
-                "series as in the data."
+                f"{option} has none of the series, such as "
+                f"{format_series_name(self.panel.names, 0)}. Name its series as in the data."
             )
-        for name_number, time in timelines.repeats_in(rows).items():
+        for name_number, time in timelines.find_repeated_times(rows).items():
             series = int(series_of_name[name_number])
             if series >= 0:
                 self.problems[series] = f"{option} has two rows for {time}."
@@ -162,22 +162,22 @@ class RegressorMatcher:
         }
         return self.match_cells(series_of_row[is_used], periods[is_used], used_sources)
 
-    def _match_to_calendar(self, calendar_number: int, source: Source) -> np.ndarray:
+    def _match_to_calendar(self, calendar_number: int, source: RegressorSource) -> np.ndarray:
         """Returns a dated source's row for each period of a calendar, which it first extends as
         far as the source reaches."""
         timeline = self.panel.timeline
         labels = source.rows.labels
         assert labels is not None
         calendar = timeline.calendars[calendar_number]
-        extended, *_ = timelines.extended_to(calendar, labels)
+        extended, *_ = timelines.extend_to_labels(calendar, labels)
         if len(extended) > len(calendar):
             all_calendars = list(timeline.calendars)
             all_calendars[calendar_number] = extended
             self.panel = self.panel._replace(timeline=timeline._replace(calendars=all_calendars))
-        positions = regressors.by_label(source.name, labels, extended, extended)
-        return regressors.rows_at(source.rows.values, positions)
+        positions = regressors.find_rows_by_label(source.name, labels, extended, extended)
+        return regressors.take_rows_or_nan(source.rows.values, positions)
 
-    def _match_shared_source(self, source: Source) -> Ragged:
+    def _match_shared_source(self, source: RegressorSource) -> Ragged:
         """Matches one source to all series, once for each layout of their periods.
 
         The series of a layout that it does not fit get a problem. If it fits none, this raises.
@@ -185,7 +185,7 @@ class RegressorMatcher:
         timeline = self.panel.timeline
         readable = self._readable_series
         is_dated = self._can_match_by_date(source.rows.labels)
-        layouts = timeline.number[:, None] if is_dated else self._describe_layouts()
+        layouts = timeline.calendar_number[:, None] if is_dated else self._describe_layouts()
         _, examples, layout_numbers = np.unique(
             layouts[readable], axis=0, return_index=True, return_inverse=True
         )
@@ -195,7 +195,7 @@ class RegressorMatcher:
             try:
                 if is_dated:
                     rows_by_layout[layout] = self._match_to_calendar(
-                        timeline.number[series], source
+                        timeline.calendar_number[series], source
                     )
                 else:
                     rows_by_layout[layout] = self._match_undated(series, source)
@@ -208,17 +208,19 @@ class RegressorMatcher:
         # A series that could not be read gets an extra layout, which has no rows.
         no_rows = next(iter(rows_by_layout.values()))[:0]
         parts = [rows_by_layout.get(layout, no_rows) for layout in range(len(examples) + 1)]
-        layout_of_series = np.full(len(timeline.number), len(examples))
+        layout_of_series = np.full(len(timeline.calendar_number), len(examples))
         layout_of_series[readable] = layout_numbers
-        rows = Ragged.of_parts(parts).take(layout_of_series)
-        return rows.after(timeline.first) if is_dated else rows
+        rows = Ragged.from_parts(parts).take(layout_of_series)
+        return rows.drop_first(timeline.first) if is_dated else rows
 
-    def _match_to_series(self, series: int, source: Source) -> np.ndarray:
+    def _match_to_series(self, series: int, source: RegressorSource) -> np.ndarray:
         """Returns the rows of one series' own source, from its first period on."""
         if not self._can_match_by_date(source.rows.labels):
             return self._match_undated(series, source)
         timeline = self.panel.timeline
-        return self._match_to_calendar(timeline.number[series], source)[timeline.first[series] :]
+        return self._match_to_calendar(timeline.calendar_number[series], source)[
+            timeline.first[series] :
+        ]
 
     def _match_by_name(
         self, option: str, arguments_by_name: Mapping, read_sources: SourceReader
@@ -247,13 +249,17 @@ class RegressorMatcher:
                 self.problems[series] = str(error)
         if not rows_by_series:
             series = int(readable[0])
-            raise ValueError(f"For {quoted(self.panel.names, series)}: {self.problems[series]}")
+            raise ValueError(
+                f"For {format_series_name(self.panel.names, series)}: {self.problems[series]}"
+            )
         all_rows = {}
         for key in references:
-            stacked = Ragged.of_parts([series_rows[key] for series_rows in rows_by_series.values()])
+            stacked = Ragged.from_parts(
+                [series_rows[key] for series_rows in rows_by_series.values()]
+            )
             lengths = np.zeros(len(self.panel.names), int)
             lengths[list(rows_by_series)] = stacked.counts
-            all_rows[key] = Ragged(stacked.values, starts_of(lengths), lengths)
+            all_rows[key] = Ragged(stacked.values, compute_starts(lengths), lengths)
         return _make_matched(all_rows, references)
 
 
@@ -263,7 +269,9 @@ def _make_matched(rows: dict[Hashable, Ragged], sources: SourcesByKey) -> Matche
     return MatchedRegressors(rows, stripped)
 
 
-def _align_columns(source: Source, reference: Source) -> tuple[Source, Source]:
+def _align_columns(
+    source: RegressorSource, reference: RegressorSource
+) -> tuple[RegressorSource, RegressorSource]:
     """Puts one series' regressors into the order of another's columns, and returns both sources.
 
     If the two share no name, the columns go by position, and the reference loses its names.
@@ -288,5 +296,5 @@ def _align_columns(source: Source, reference: Source) -> tuple[Source, Source]:
             f"It has the regressors {list(columns)}, not {list(reference_columns)}. Give every "
             "series the same ones."
         )
-    reordered_rows = regressors.shaped_like(source.name, rows, reference_rows, row_shape)
+    reordered_rows = regressors.conform_to_past(source.name, rows, reference_rows, row_shape)
     return source._replace(rows=reordered_rows), reference

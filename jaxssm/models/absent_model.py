@@ -30,7 +30,7 @@ class AbsentModel(Model):
             "Define it before load, or pass it as load(path, model=...)."
         )
 
-    def _for_fit(self) -> NoReturn:
+    def _prepare_for_fit(self) -> NoReturn:
         self._raise_missing_code()
 
     def _specification(self, inputs: Inputs, shapes: Shapes, traces: TraceCache) -> NoReturn:
@@ -39,7 +39,7 @@ class AbsentModel(Model):
     def _parameters(self, setup: Setup) -> NoReturn:
         self._raise_missing_code()
 
-    def _given_sources(self, *_: object) -> NoReturn:  # type: ignore[override]
+    def _read_option_sources(self, *_: object) -> NoReturn:  # type: ignore[override]
         self._raise_missing_code()
 
     @property
@@ -51,11 +51,11 @@ class AbsentModel(Model):
         return self.description.get("presample", 0)
 
     @property
-    def _knows_priors(self) -> bool:
+    def _has_priors(self) -> bool:
         return False
 
     @property
-    def _knows_code(self) -> bool:
+    def _has_code(self) -> bool:
         return False
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
@@ -102,20 +102,20 @@ class _SavedDraws(Result):
         statistics, variables = saved_path
         mean, sd, *levels = np.split(statistics, len(tables.STATISTICS), axis=1)
         if prob == _SAVED_PROB:
-            return tables.from_parts([mean, sd, *levels], self._times, variables)
-        is_estimate = "estimate" in self._stored
+            return tables.from_statistics([mean, sd, *levels], self._state_periods, variables)
+        is_estimate = "estimate" in self._stored_groups
         if is_estimate and name in ("states", "signal"):
-            return tables.from_moments(mean, sd**2, self._times, variables, prob)
-        if is_estimate or filtered or name not in self._joint:
+            return tables.from_moments(mean, sd**2, self._state_periods, variables, prob)
+        if is_estimate or filtered or name not in self._posterior_with_paths:
             self.model._raise_missing_code()
-        return self._paths(name, prob, False)
+        return self._path_table(name, prob, False)
 
-    def _one_step(self) -> tuple[np.ndarray, np.ndarray]:
+    def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
         return self._read_saved("checks")
 
 
 class _SavedEstimate(_SavedDraws, LikelihoodResult):
     """A result of maximum likelihood that answers from the tables in its file."""
 
-    def _comparable(self) -> tuple[float, int]:
-        return self.model.description.get("criteria") or super()._comparable()
+    def _criteria_terms(self) -> tuple[float, int]:
+        return self.model.description.get("criteria") or super()._criteria_terms()

@@ -20,10 +20,17 @@ from jaxssm.aliases import AnyArray
 from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul, mm
 from jaxssm.native import random
 from jaxssm.precision.restriction import Rejections, expected_states
-from jaxssm.precision.terms import times
+from jaxssm.precision.terms import multiply_each_period
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.linear_gaussian import LinearGaussian
-from jaxssm.spec.system import System, but_last, is_full, noise_array, timed_array, variances
+from jaxssm.spec.system import (
+    System,
+    array_with_time_axis,
+    drop_last_period,
+    is_full,
+    noise_array,
+    variances,
+)
 
 
 class Term(NamedTuple):
@@ -59,7 +66,7 @@ class Term(NamedTuple):
         """Returns the errors as independent standard normals, (N, k)."""
         whitener = self._whitener()
         errors = self._noisy_errors()
-        return times(whitener, errors) if is_full(self.noise) else whitener * errors
+        return multiply_each_period(whitener, errors) if is_full(self.noise) else whitener * errors
 
     def deviance_parts(self) -> Array:
         """Returns Σ log|noise| and Σ e' noise⁻¹ e, whose sum is −2 log-density less a constant."""
@@ -74,7 +81,7 @@ class Term(NamedTuple):
         if len(whitener) == 1:
             squares = jnp.sum(mm(whitener[0], mm(errors.T, errors)) * whitener[0])
         else:
-            squares = jnp.sum(times(whitener, errors) ** 2)
+            squares = jnp.sum(multiply_each_period(whitener, errors) ** 2)
         if self.scatter is not None:
             squares += jnp.sum(matmul(whitener, self.scatter) * whitener)
         log_det = -2 * jnp.sum(self.counts * jnp.log(diagonal(whitener)))
@@ -91,7 +98,7 @@ def observation_term(system: System, states: Array) -> Term:
     Under a full covariance, each row of `system.y` must be wholly observed or wholly missing.
     """
     is_observed = ~jnp.isnan(system.y)
-    residuals = system.y - system.obs_intercept - times(system.design, states)
+    residuals = system.y - system.obs_intercept - multiply_each_period(system.design, states)
     errors = jnp.where(is_observed, residuals, 0)
     return Term(errors, system.obs_noise, is_observed.astype(errors.dtype))
 
@@ -112,7 +119,7 @@ def rejection_term(system: System, states: Array, rejections: Rejections) -> Ter
     """Returns the term of the draws that fell outside the region of a `Restricted` model."""
     counts = jnp.broadcast_to(rejections.counts[:, None], rejections.means.shape)
     errors = jnp.sqrt(counts) * (rejections.means - expected_states(system, states))
-    return Term(errors, but_last(system.state_noise), counts, rejections.scatter)
+    return Term(errors, drop_last_period(system.state_noise), counts, rejections.scatter)
 
 
 def state_terms(model: LinearGaussian, system: System, errors: Array) -> list[Term]:
@@ -121,15 +128,15 @@ def state_terms(model: LinearGaussian, system: System, errors: Array) -> list[Te
     With fewer disturbances u than states there are three: that of u = (R'R)⁻¹ R' e, the Jacobian
     log|R'R|, and the remainder e − R u, which has no noise.
     """
-    selection = timed_array(model, errors.dtype, "selection")
+    selection = array_with_time_axis(model, errors.dtype, "selection")
     if selection is None or selection.shape[2] >= selection.shape[1]:
-        return [Term(errors, but_last(system.state_noise), jnp.ones_like(errors))]
-    selection = but_last(selection)
+        return [Term(errors, drop_last_period(system.state_noise), jnp.ones_like(errors))]
+    selection = drop_last_period(selection)
     gram = matmul(selection.mT, selection)
-    disturbances = times(jnp.linalg.solve(gram, selection.mT), errors)
-    noise = but_last(noise_array(model, errors.dtype, "state"))
+    disturbances = multiply_each_period(jnp.linalg.solve(gram, selection.mT), errors)
+    noise = drop_last_period(noise_array(model, errors.dtype, "state"))
     counts = jnp.ones_like(disturbances)
-    remainder = errors - times(selection, disturbances)
+    remainder = errors - multiply_each_period(selection, disturbances)
     return [
         Term(disturbances, noise, counts),
         Term(jnp.zeros_like(disturbances), gram, counts),
@@ -137,7 +144,7 @@ def state_terms(model: LinearGaussian, system: System, errors: Array) -> list[Te
     ]
 
 
-def partial_rows(y: AnyArray) -> np.ndarray:
+def find_partial_rows(y: AnyArray) -> np.ndarray:
     """Returns the indices of the partly observed rows of y (T, n), or of all if y is traced."""
     if is_traced(y):
         return np.arange(len(y))
@@ -161,16 +168,20 @@ def fill_gaps(key: Array, system: System, rows: AnyArray, states: Array) -> Arra
     def take_rows(array: Array) -> Array:
         return array if len(array) == 1 else array[rows]
 
-    signal = take_rows(system.obs_intercept) + times(take_rows(system.design), states[rows])
+    signal = take_rows(system.obs_intercept) + multiply_each_period(
+        take_rows(system.design), states[rows]
+    )
     is_missing = jnp.isnan(system.y[rows])
     whitener = lower_inverse(cholesky(take_rows(system.obs_noise)))
-    white_errors = times(whitener, jnp.where(is_missing, 0, system.y[rows] - signal))
+    white_errors = multiply_each_period(whitener, jnp.where(is_missing, 0, system.y[rows] - signal))
     # Noise on the right side of the normal equations turns their solution into a draw.
     white_errors += random.normal(key, white_errors.shape, white_errors.dtype)
     identity = jnp.eye(is_missing.shape[1], dtype=white_errors.dtype)
     are_both_missing = is_missing[:, :, None] & is_missing[:, None]
     precision = jnp.where(are_both_missing, matmul(whitener.mT, whitener), identity)
-    right_side = jnp.where(is_missing, times(whitener.mT, white_errors), 0)[..., None]
+    right_side = jnp.where(is_missing, multiply_each_period(whitener.mT, white_errors), 0)[
+        ..., None
+    ]
     root = jnp.linalg.cholesky(precision)
     negated_errors = jax.scipy.linalg.cho_solve((root, True), right_side)[..., 0]
     return filled_values.at[rows].set(signal - negated_errors)

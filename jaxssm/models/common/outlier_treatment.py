@@ -1,6 +1,6 @@
 """What a fit does about a few values that dominate it, as its argument `outliers` asks.
 
-`extremes.py` finds those values. Here they become gaps, or the subject of a warning.
+`outlier_detection.py` finds those values. Here they become gaps, or the subject of a warning.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import frames, idata
-from jaxssm.labelled.calendars import shown
-from jaxssm.models.common import extremes
+from jaxssm.labelled.calendars import format_label
+from jaxssm.models.common import outlier_detection
 from jaxssm.models.common.inputs import Inputs
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # The group of a result that has the values which were taken as missing.
 GROUP = "outliers"
 # The advice of a model that can treat outliers as gaps.
-SET_ASIDE = 'Pass outliers="missing" to fit without them'
+SET_ASIDE_ADVICE = 'Pass outliers="missing" to fit without them'
 
 # A panel is dominated only if one period is extreme in this share of its series.
 _MIN_SHARE_OF_SERIES = 0.1
@@ -37,7 +37,7 @@ def check_option(model: "Model", outliers: object) -> None:
     """Raises unless `outliers` is a choice that this model has."""
     if not isinstance(outliers, str) or outliers not in ("warn", "missing", "keep"):
         raise ValueError(f'outliers must be "warn", "missing" or "keep", not {outliers!r}.')
-    if outliers == "missing" and model._outlier_remedy != SET_ASIDE:
+    if outliers == "missing" and model._outlier_remedy != SET_ASIDE_ADVICE:
         remedy = model._outlier_remedy or "Its errors are not normal, and allow for outliers"
         raise ValueError(f'A {type(model).__name__} takes no outliers="missing" here. {remedy}.')
 
@@ -48,9 +48,9 @@ def _format_dates(index: pd.Index, is_listed: np.ndarray) -> str:
     phrases = []
     for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
         if len(run) < 3:
-            phrases += [shown(index[row]) for row in run]
+            phrases += [format_label(index[row]) for row in run]
         else:
-            phrases.append(f"{shown(index[run[0]])} to {shown(index[run[-1]])}")
+            phrases.append(f"{format_label(index[run[0]])} to {format_label(index[run[-1]])}")
     if len(phrases) > _MAX_DATES_IN_A_MESSAGE:
         phrases = [*phrases[:_MAX_DATES_IN_A_MESSAGE], "…"]
     return ", ".join(phrases)
@@ -95,21 +95,23 @@ def _stack_regressors(inputs: Inputs) -> np.ndarray | None:
     """Returns all the regressors of each series, (series, T, k), or None if there are none."""
     periods, num_series = inputs.frame.shape
     blocks = []
-    for key, rows in inputs.known.items():
-        has_series_axis = rows.ndim == 3 or inputs.sources[key].needed == "cells"
+    for key, rows in inputs.regressors.items():
+        has_series_axis = rows.ndim == 3 or inputs.sources[key].required_in == "cells"
         is_by_series = has_series_axis and rows.shape[1:2] == (num_series,)
         block = rows.reshape(periods, num_series if is_by_series else 1, -1).swapaxes(0, 1)
         blocks.append(np.broadcast_to(block, (num_series, *block.shape[1:])))
     return np.concatenate(blocks, axis=2) if blocks else None
 
 
-def dominance_in(inputs: Inputs, seasonal_periods: Sequence[float]) -> Dominance | None:
+def find_dominance(inputs: Inputs, seasonal_periods: Sequence[float]) -> Dominance | None:
     """Returns the values that dominate the data, or None if there are none."""
     y = inputs.frame.to_numpy().T
-    dominated_series = extremes.find(y, _stack_regressors(inputs), seasonal_periods)
+    dominated_series = outlier_detection.find_extremes(
+        y, _stack_regressors(inputs), seasonal_periods
+    )
     if dominated_series is None:
         return None
-    is_outlying, is_shift = dominated_series.cells(y.shape)
+    is_outlying, is_shift = dominated_series.mark_outliers_and_shifts(y.shape)
     if np.sum(is_outlying | is_shift, axis=0).max() < _MIN_SHARE_OF_SERIES * len(y):
         return None
     is_observed = ~np.isnan(y)
@@ -131,32 +133,34 @@ class TreatedInputs(NamedTuple):
     dominance: Dominance | None = None
 
 
-def treated(model: "Model", inputs: Inputs, outliers: str) -> TreatedInputs:
+def treat_outliers(model: "Model", inputs: Inputs, outliers: str) -> TreatedInputs:
     """Looks for values that dominate the data, and treats them as the option `outliers` says."""
     check_option(model, outliers)
     if outliers == "keep" or model._outlier_remedy is None:
         return TreatedInputs(inputs)
-    dominance = dominance_in(inputs, model.seasonal_periods)
+    dominance = find_dominance(inputs, model.seasonal_periods)
     if outliers == "warn" or dominance is None or not dominance.is_outlying.any():
         return TreatedInputs(inputs, None, dominance)
-    masked_inputs = model._checked(inputs._replace(frame=inputs.frame.mask(dominance.is_outlying)))
+    masked_inputs = model._validate_inputs(
+        inputs._replace(frame=inputs.frame.mask(dominance.is_outlying))
+    )
     set_aside = np.where(dominance.is_outlying, inputs.frame.to_numpy(), np.nan)
     if dominance.is_shift.any():  # Gaps do not mend a shift in level, so it may still dominate.
-        remaining = dominance_in(masked_inputs, model.seasonal_periods)
+        remaining = find_dominance(masked_inputs, model.seasonal_periods)
         if remaining is not None and remaining.is_shift.any():
             shifts_only = remaining._replace(is_outlying=np.zeros_like(remaining.is_outlying))
             return TreatedInputs(masked_inputs, set_aside, shifts_only)
     return TreatedInputs(masked_inputs, set_aside)
 
 
-def to_group(set_aside: np.ndarray) -> idata.Group:
+def to_group(set_aside: np.ndarray) -> idata.DatasetParts:
     """Returns the group that lists the row, the column and the value of each outlier set aside."""
     rows, columns = np.nonzero(~np.isnan(set_aside))
     arrays = {"row": rows, "column": columns, "value": set_aside[rows, columns]}
-    return idata.Group(arrays, {name: ["outlier"] for name in arrays}, {}, (), {})
+    return idata.DatasetParts(arrays, {name: ["outlier"] for name in arrays}, {}, (), {})
 
 
-def masked_again(frame: pd.DataFrame, group: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def mask_outliers_again(frame: pd.DataFrame, group: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """Returns updated data with gaps for the outliers in `group`. New data often repeat the old,
     and a value that was set aside stays so unless it has been revised."""
     values = frame.to_numpy(copy=True)
@@ -165,7 +169,7 @@ def masked_again(frame: pd.DataFrame, group: Mapping[str, np.ndarray]) -> pd.Dat
     return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def notes(frame: pd.DataFrame, group: Mapping[str, np.ndarray]) -> list[str]:
+def describe_outliers(frame: pd.DataFrame, group: Mapping[str, np.ndarray]) -> list[str]:
     """Returns a note on the outliers in `group` that are still gaps in the data, if any are."""
     is_still_missing = np.isnan(frame.to_numpy()[group["row"], group["column"]])
     rows = group["row"][is_still_missing]
@@ -184,8 +188,11 @@ def warn_unless_explained(
         residuals: the model's own, (T, series), if they come cheaply.
     """
     if residuals is not None:
-        sizes = np.abs(residuals) / extremes.robust_sd(residuals.T)
+        sizes = np.abs(residuals) / outlier_detection.robust_sd(residuals.T)
         suspect_sizes = sizes[dominance.is_outlying | dominance.is_shift]
-        if not np.isnan(suspect_sizes).all() and np.nanmax(suspect_sizes) < extremes.EXTREME / 2:
+        if (
+            not np.isnan(suspect_sizes).all()
+            and np.nanmax(suspect_sizes) < outlier_detection.EXTREME / 2
+        ):
             return
     frames.warn(dominance.message(frame, remedy), OutlierWarning)

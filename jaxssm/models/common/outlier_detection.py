@@ -3,7 +3,7 @@
 A fit that such values have distorted can hide them. So each series is judged by a rough, robust
 model: its regressors, a fixed seasonal pattern and an AR(1), with a scale from the smallest errors.
 
-Arrays here are (series, T), with NaN in the gaps. Read `find` first.
+Arrays here are (series, T), with NaN in the gaps. Read `find_extremes` first.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.models.common.blind_spots import whole_periods
+from jaxssm.models.common.blind_spots import whole_seasonal_periods
 
 # An error is extreme beyond this many robust standard deviations.
 EXTREME = 6.0
@@ -205,26 +205,28 @@ class Extremes(NamedTuple):
     Attributes:
         series: their positions among all the series.
         shares: the share of each one's squared errors that its extreme errors make.
-        rough: their robust models.
+        robust_models: their robust models.
     """
 
     series: np.ndarray
     shares: np.ndarray
-    rough: RobustAR
+    robust_models: RobustAR
 
-    def cells(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def mark_outliers_and_shifts(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Returns masks (series, T) of the outliers, and of the first value after each shift."""
         is_outlying, is_shift = np.zeros((2, *shape), bool)
         with np.errstate(all="ignore"):
             for row, series in enumerate(self.series):
-                outliers, shifts = self.rough.classify_extremes(row)
+                outliers, shifts = self.robust_models.classify_extremes(row)
                 is_outlying[series, outliers] = True
                 is_shift[series, shifts] = True
         return is_outlying, is_shift
 
 
 @np.errstate(all="ignore")
-def find(y: np.ndarray, x: np.ndarray | None, seasonal_periods: Sequence[float]) -> Extremes | None:
+def find_extremes(
+    y: np.ndarray, x: np.ndarray | None, seasonal_periods: Sequence[float]
+) -> Extremes | None:
     """Returns the series that a few extreme values dominate, or None if there are none.
 
     Args:
@@ -234,7 +236,7 @@ def find(y: np.ndarray, x: np.ndarray | None, seasonal_periods: Sequence[float])
     """
     if y.shape[1] < _MIN_VALUES:
         return None
-    periods = whole_periods(seasonal_periods, y.shape[1] // 3 + 1)
+    periods = whole_seasonal_periods(seasonal_periods, y.shape[1] // 3 + 1)
     lags = [1, *periods[-1:]]
     if x is not None:
         y = _remove_regression(y, x, lags)

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayInput
-from jaxssm.inference.checks import check_weights, checked_data
-from jaxssm.inference.prediction import simulate, with_future
+from jaxssm.inference.checks import check_weights, validate_observations
+from jaxssm.inference.prediction import append_future, simulate
 from jaxssm.inference.states import sample_states
-from jaxssm.kalman.forecast import window
+from jaxssm.kalman.forecast import slice_system
 from jaxssm.kalman.moments import likelihood_terms
 from jaxssm.laplace import likelihood
-from jaxssm.laplace.expansion import Rule
-from jaxssm.laplace.hamiltonian import hamiltonian
-from jaxssm.laplace.importance import weighted_draws
-from jaxssm.laplace.prediction import paths_after
+from jaxssm.laplace.expansion import CurvatureRule
+from jaxssm.laplace.hamiltonian import move_by_hamiltonian
+from jaxssm.laplace.importance import draw_with_weights
+from jaxssm.laplace.prediction import draw_future_path
 from jaxssm.native import axes
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import AnyModel, linear_part
@@ -36,41 +36,41 @@ _NUM_MOVES = 4
 _KICKS_PER_MOVE = 6.0
 
 
-class Wanted(NamedTuple):
+class ExtrasRequest(NamedTuple):
     """What to compute for each draw, besides the terms of the likelihood.
 
     Attributes:
         states: whether to return a draw of the states.
         replicate: whether to draw new data for the periods of y.
         steps: how many periods to forecast.
-        weighted: whether the parameters were drawn under the Laplace likelihood, and so need an
+        needs_weight: whether the parameters were drawn under the Laplace likelihood, and so need an
             importance weight.
     """
 
     states: bool
     replicate: bool
     steps: int
-    weighted: bool
+    needs_weight: bool
 
 
 def _draw_gaussian_extras(
     key: Array,
     model: LinearGaussian,
     y: AnyArray,
-    wanted: Wanted,
+    wanted: ExtrasRequest,
     future: Mapping[str, ArrayInput] | None,
 ) -> dict[str, Array]:
     """Returns "terms", and "states" and "paths" if they are needed. All are exact."""
-    y = checked_data(model, y)
+    y = validate_observations(model, y)
     states_key, noise_key = jax.random.split(key)
     extras = {"terms": likelihood_terms(assemble(model, y))}
     if wanted.steps:
         # One draw of the states runs on through the forecast's periods.
-        long_model, long_y = with_future(model, y, wanted.steps, future)
+        long_model, long_y = append_future(model, y, wanted.steps, future)
         assert isinstance(long_model, LinearGaussian)
         all_states = sample_states(states_key, long_model, long_y)
         past_states, future_states = jnp.split(all_states, [len(y)])
-        future_system = window(assemble(long_model, long_y), jnp.int32(len(y)), wanted.steps)
+        future_system = slice_system(assemble(long_model, long_y), jnp.int32(len(y)), wanted.steps)
         normals = jax.random.normal(noise_key, future_system.y.shape, future_states.dtype)
         extras["states"] = past_states
         extras["paths"] = observe(future_system, future_states, normals)
@@ -83,21 +83,21 @@ def _draw_non_gaussian_extras(
     key: Array,
     model: NonGaussian,
     y: Array,
-    wanted: Wanted,
+    wanted: ExtrasRequest,
     future: Mapping[str, ArrayInput] | None,
     kept_states: Array | None,
 ) -> dict[str, Array]:
     """Returns the Laplace "terms" and "states", and whichever other extras are needed."""
     keys = jax.random.split(key, 4)
-    approximation = likelihood.laplace(model, y, Rule.CLIPPED)
+    approximation = likelihood.approximate_at_mode(model, y, CurvatureRule.CLIPPED)
     extras = {"terms": likelihood.likelihood_terms(model, y, approximation)}
     if kept_states is not None:
         states = kept_states
     else:
-        candidates = weighted_draws(keys[0], model, y, approximation, _NUM_WEIGHTED_PATHS)
+        candidates = draw_with_weights(keys[0], model, y, approximation, _NUM_WEIGHTED_PATHS)
         states = jax.random.choice(keys[1], candidates.states, p=candidates.weights)
         extras["effective"] = candidates.effective_sample_size
-        if wanted.weighted:
+        if wanted.needs_weight:
             extras["log_weight"] = candidates.log_likelihood - likelihood.log_likelihood(model, y)
         else:
             # A choice among so few paths still leans to the proposal. Exact moves remove most of
@@ -105,29 +105,29 @@ def _draw_non_gaussian_extras(
             def move(index: Array, states: Array) -> Array:
                 move_key = jax.random.fold_in(keys[2], index)
                 kicks = jnp.asarray(_KICKS_PER_MOVE, states.dtype)
-                return hamiltonian(move_key, model, y, approximation, states, kicks).path
+                return move_by_hamiltonian(move_key, model, y, approximation, states, kicks).path
 
             states = axes.fori_loop(0, _NUM_MOVES, move, states)
     if wanted.steps:
-        long_model, long_y = with_future(model, y, wanted.steps, future)
+        long_model, long_y = append_future(model, y, wanted.steps, future)
         assert isinstance(long_model, NonGaussian)
-        extras["paths"] = paths_after(
+        extras["paths"] = draw_future_path(
             keys[3], long_model, long_y, states[-1], np.int32(len(y)), wanted.steps
         )
     return extras | {"states": states}
 
 
-def redrawn(key: Array, model: AnyModel, y: AnyArray) -> Array:
+def draw_one_path(key: Array, model: AnyModel, y: AnyArray) -> Array:
     """Returns one draw of the states, (T, m), of a `LinearGaussian` or a `NonGaussian`."""
-    wanted = Wanted(states=True, replicate=False, steps=0, weighted=False)
-    return completed(key, model, y, wanted)["states"]
+    wanted = ExtrasRequest(states=True, replicate=False, steps=0, needs_weight=False)
+    return draw_extras(key, model, y, wanted)["states"]
 
 
-def completed(
+def draw_extras(
     key: Array,
     model: AnyModel,
     y: AnyArray,
-    wanted: Wanted,
+    wanted: ExtrasRequest,
     future: Mapping[str, ArrayInput] | None = None,
     kept_states: Array | None = None,
 ) -> dict[str, Array]:
@@ -157,7 +157,7 @@ def completed(
     return extras
 
 
-def resampled_by_weight(log_weights: np.ndarray, arrays: Tree) -> Tree:
+def resample_by_weight(log_weights: np.ndarray, arrays: Tree) -> Tree:
     """Resamples draws (chains, draws, …) so that they count equally. It warns of uneven weights.
 
     The resampling is systematic and within each chain, so the draws stay in their order. Any axes

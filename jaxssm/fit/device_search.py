@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxssm.fit.lanes import LaneArray, take
-from jaxssm.fit.objective import Data, DeviceObjective, LossFunction, rounding_error
-from jaxssm.fit.search import Found, IterationLimit, search_on_device
+from jaxssm.fit.objective import DeviceObjective, LossFunction, ProblemData, rounding_error
+from jaxssm.fit.search import IterationLimit, SearchResult, search_on_device
 from jaxssm.fit.start import SearchState
 from jaxssm.native import axes
 from jaxssm.programs.staged import stage
-from jaxssm.programs.trees import Keyed
+from jaxssm.programs.trees import Static
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, OptState
@@ -30,18 +30,18 @@ def _import_optax() -> ModuleType:
     return optax
 
 
-def as_static_optimizer(optimizer: "GradientTransformation | None") -> Keyed:
+def as_static_optimizer(optimizer: "GradientTransformation | None") -> Static:
     """Wraps an optimiser, or None for L-BFGS, so that it can key the cache of programs.
 
     The wrapper equals that of any other optimiser which takes the same steps.
     """
     if optimizer is None:
-        return Keyed(None, None)
+        return Static(None, None)
     if not isinstance(optimizer, _import_optax().GradientTransformation):
         raise TypeError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}."
         )
-    return Keyed(optimizer, _make_fingerprint(optimizer))
+    return Static(optimizer, _make_fingerprint(optimizer))
 
 
 @functools.lru_cache(16)
@@ -133,12 +133,12 @@ class DeviceSearch(NamedTuple):
     """The settings of `search_one`, as a pytree."""
 
     loss_function: LossFunction
-    optimizer: Keyed  # from `as_static_optimizer`
+    optimizer: Static  # from `as_static_optimizer`
     max_iterations: IterationLimit  # an int32, so that another limit needs no other program
     is_continuous: bool  # whether the data may be moved by a rounding error
 
 
-def search_one(settings: DeviceSearch, start: Array, data: Data) -> Found:
+def search_one(settings: DeviceSearch, start: Array, data: ProblemData) -> SearchResult:
     """Runs one problem's whole search as part of a program. The result has no axis of lanes."""
     objective = DeviceObjective(settings.loss_function, data, start, settings.is_continuous)
     run_descent = functools.partial(_run_optax, objective, settings.optimizer.value)
