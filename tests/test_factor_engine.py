@@ -23,6 +23,7 @@ from jaxssm.models.dynamic_factor.layout import (
     aggregation_weights_by_column,
     build_blocks,
     build_panel,
+    weight_sums,
 )
 from jaxssm.models.dynamic_factor.sampler import choose_priors
 from jaxssm.native import random
@@ -248,7 +249,10 @@ def gibbs_z(model, sweep, seen=None):
         seen[0, 1] = seen[3, 0] = seen[6, 2] = False
     frame, size = pd.DataFrame(np.where(seen, 0, np.nan)), model.factors
     blank, blocks = build_panel(model, frame, None, pad=False), build_blocks(model, frame.columns)
-    (periods, n), priors = blank.y.shape, build_priors(choose_priors(model, np.ones(seen.shape[1])))
+    periods, n = blank.y.shape
+    # The default priors scale with the data. These make each series' months have variance one.
+    scaled = pd.DataFrame(np.outer([-1, 0, 1], weight_sums(model, frame.columns) * np.ones(n)))
+    priors = build_priors(choose_priors(model, scaled))
     seen = np.pad(seen, ((periods - len(seen), 0), (0, 0)))
 
     def with_data(key, params, path):
