@@ -28,7 +28,7 @@ _BOUNDED_SETS = (constraints.interval, Stationary)
 
 def _strip_independent(constraint: Constraint) -> Constraint:
     """Returns the constraint on each element, without any `independent` around it."""
-    while isinstance(constraint, constraints.has_independent_priors):
+    while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 

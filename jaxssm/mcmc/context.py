@@ -257,7 +257,7 @@ def unwrap_prior(prior: dist.Distribution) -> dist.Distribution:
 def is_flat(prior: dist.Distribution, support: dist.constraints.Constraint) -> bool:
     """Returns whether a prior is `ImproperUniform` on this support."""
     prior_support = prior.support
-    while isinstance(prior_support, dist.constraints.has_independent_priors):
+    while isinstance(prior_support, dist.constraints.independent):
         prior_support = prior_support.base_constraint
     return isinstance(prior, dist.ImproperUniform) and bool(prior_support == support)
 

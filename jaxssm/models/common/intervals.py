@@ -43,7 +43,7 @@ def _bounds_from_support(
     support: constraints.Constraint, shape: tuple[int, ...]
 ) -> ParameterBounds:
     """Returns the bounds that a NumPyro constraint puts on each element of a parameter."""
-    while isinstance(support, constraints.has_independent_priors):
+    while isinstance(support, constraints.independent):
         support = support.base_constraint
     if isinstance(support, Stationary):
         return _polynomial_bounds(shape[-1])
