@@ -77,7 +77,7 @@ class _DiagonalNoise(NamedTuple):
 
 def with_diagonal_noise(build: Staged) -> TreeFunction[AnyModel]:
     """Returns the same build, with diagonal state noise if its selection allows that."""
-    sources: Any = linear_part(model_of_sources(build))  # Each array is replaced by its `Source`.
+    sources: Any = linear_part(model_of_sources(build))  # Each array is an `OperandSource`.
     if sources.selection is None or sources.selection.kind != "constant" or not sources.state_var:
         return build
     is_nonzero = np.asarray(build.constants[sources.selection.position]) != 0

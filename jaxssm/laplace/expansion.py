@@ -150,7 +150,7 @@ class ExpansionRows(NamedTuple):
         )
 
 
-class _Elimination(NamedTuple):
+class _RemainingTerms(NamedTuple):
     """What is left of an expansion after some rows have been taken out of it."""
 
     slopes: Array  # (T, k)
@@ -171,7 +171,7 @@ def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
         (jnp.abs(diagonal(curvatures)), jnp.abs(slopes))
     )
 
-    def take_row(remainder: _Elimination, _: Array) -> tuple[_Elimination, ExpansionRows]:
+    def take_row(remainder: _RemainingTerms, _: Array) -> tuple[_RemainingTerms, ExpansionRows]:
         is_unused = remainder.is_unused
         shares = jnp.abs(remainder.diagonal) / jnp.where(diagonal_sizes > 0, diagonal_sizes, 1)
         priorities = jnp.where(is_unused, jnp.minimum(shares, 1), -1)
@@ -199,7 +199,7 @@ def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
             lambda: remainder.curvatures - (curvature * direction)[..., None] * direction[:, None],
             lambda: remainder.curvatures,
         )
-        next_remainder = _Elimination(
+        next_remainder = _RemainingTerms(
             slopes=remainder.slopes - slope * direction,
             curvatures=remaining_curvatures,
             diagonal=remainder.diagonal - curvature * direction**2,
@@ -207,7 +207,7 @@ def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
         )
         return next_remainder, ExpansionRows(direction, slope[:, 0], curvature[:, 0])
 
-    whole = _Elimination(slopes, curvatures, diagonal(curvatures), jnp.ones(slopes.shape, bool))
+    whole = _RemainingTerms(slopes, curvatures, diagonal(curvatures), jnp.ones(slopes.shape, bool))
     _, rows = axes.scan(take_row, whole, jnp.arange(k))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), rows)
 

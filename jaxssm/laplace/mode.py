@@ -199,7 +199,7 @@ def find_mode(
     Args:
         model: the model.
         y: the data, (T, n).
-        engine: `approximate_by_kalman` or `by_band`.
+        engine: `approximate_by_kalman` or `approximate_by_band`.
         start: a signal near the mode, (T, k). Without it, the first step only smooths a guess.
         tolerance: a gain in log-density, by default the square root of the machine epsilon.
         drawable: whether the approximation must be one that the engine can draw from.

@@ -101,7 +101,7 @@ def _find_origins(
     inputs: BatchInputs, start: DateInput, plan: BacktestPlan
 ) -> tuple[_Origins, np.ndarray]:
     """Returns all origins from `start` on, and how many of them each series has."""
-    with reading.reading_dates(inputs):
+    with reading.use_fitted_date_forms(inputs):
         first_ends = _count_periods_before(inputs.panel, start)
     # A series that begins later joins in at the first origin at which it has a sample. Here and
     # below, −(a // b) is −a / b rounded up.

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 ModelT = TypeVar("ModelT", bound="Model")
 
 
-def computing_in_float64(device: Device = None) -> contextlib.AbstractContextManager[None]:
+def use_float64(device: Device = None) -> contextlib.AbstractContextManager[None]:
     """Returns the context of a batch's work: float64, on a device that suits a small model."""
     return use_precision_and_device("float64", device, 1, 1)
 
@@ -140,7 +140,7 @@ class BatchEngine(Generic[ModelT]):
 
     @staticmethod
     def list_removable_keys(model: ModelT) -> list[Hashable]:
-        """Returns the keys of the regressors whose columns `Model._without` can leave out."""
+        """Returns the keys of the regressors whose columns `_drop_regressors` can leave out."""
         return []
 
     @staticmethod
@@ -183,7 +183,7 @@ class BatchEngine(Generic[ModelT]):
         if not screening.count_unseen_seasons(self.model, self.inputs, first_series).any():
             return False
         try:
-            with computing_in_float64():
+            with use_float64():
                 return bool(self._make_setup(0).specification.blind_spots.spots)
         except ValueError:
             return False
@@ -238,13 +238,13 @@ class BatchEngine(Generic[ModelT]):
     @functools.cached_property
     def devices(self) -> list[jax.Device]:
         """The devices that share the work."""
-        with computing_in_float64():
+        with use_float64():
             workload = self.workload
         return plan.choose_devices(self._device, workload)
 
-    def computing(self) -> contextlib.AbstractContextManager[None]:
+    def use_devices(self) -> contextlib.AbstractContextManager[None]:
         """Returns the context in which the methods that compute must be called."""
-        return computing_in_float64(self.devices[0])
+        return use_float64(self.devices[0])
 
     def _bucket_by_length(self, series: np.ndarray, steps: int) -> list[_LengthBucket] | None:
         """Groups some series by their padded length, which leaves room for `steps` more periods."""

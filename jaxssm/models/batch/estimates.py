@@ -9,7 +9,7 @@ from jaxssm.fit import plan
 from jaxssm.fit.convergence import STATUS_MESSAGES, Status
 from jaxssm.fit.lanes import take
 from jaxssm.models.batch import jobs
-from jaxssm.models.batch.engine import BatchFits, computing_in_float64
+from jaxssm.models.batch.engine import BatchFits, use_float64
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.reading import check_any_fittable
 from jaxssm.models.batch.result import Batch
@@ -59,7 +59,7 @@ class ModelBatch(Batch):
             int(fits.num_params[series]),
             Status(fits.status[series]),
         )
-        with computing_in_float64():
+        with use_float64():
             # The bounds take a call of the model's `parameters`, and only a summary needs them.
             bounds = model._bounds(setup) if is_for_user and model._has_priors else {}
             axes = grouping.find_axes(series, setup)
@@ -70,7 +70,7 @@ class ModelBatch(Batch):
         for block in grouping.inputs.split_into_blocks(np.flatnonzero(self._has_estimates)):
             for group, members, positions in grouping.split_by_group(block):
                 series = block[positions]
-                with group.engine.computing():
+                with group.engine.use_devices():
                     values = group.to_engine_columns(members, self._rows.values[series])
                     from_engine = group.engine.log_likelihoods(members, values)
                     if from_engine is not None:
@@ -110,7 +110,7 @@ class ModelBatch(Batch):
             for group, members, positions in grouping.split_by_group(block):
                 series = block[positions]
                 fits = take(self._rows, series)
-                with group.engine.computing():
+                with group.engine.use_devices():
                     values = group.to_engine_columns(members, fits.values)
                     terms = group.engine.criteria(members, fits._replace(values=values))
                 if terms is None:
@@ -149,7 +149,7 @@ def fit_all_series(
     def fit_chunk(series: np.ndarray) -> BatchFits:
         chunk_fits = BatchFits.blank(len(series), size)
         for group, members, positions in grouping.split_by_group(series):
-            with group.engine.computing():
+            with group.engine.use_devices():
                 group_fits = group.engine.fit_series(members, max_iterations)
             values = group.to_batch_columns(members, group_fits.values)
             errors = group.to_batch_columns(members, group_fits.errors)

@@ -182,7 +182,7 @@ class Forecaster:
         series = group.series[members]
         horizons = self._limit_to_regressors(series, horizons)
         values = group.to_engine_columns(members, self._batch._get_parameter_draws(series))
-        with group.engine.computing():
+        with group.engine.use_devices():
             moments = group.engine.forecast_moments(members, values, self._steps)
         if moments is None:
             columns = self._forecast_separately(series, horizons)

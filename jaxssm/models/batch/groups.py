@@ -18,7 +18,7 @@ from jaxssm.labelled.panels import format_series_name
 from jaxssm.labelled.ragged import Ragged, compute_starts
 from jaxssm.labelled.regressors import Regressors
 from jaxssm.models.batch import screening
-from jaxssm.models.batch.engine import BatchEngine, computing_in_float64
+from jaxssm.models.batch.engine import BatchEngine, use_float64
 from jaxssm.models.batch.inputs import BatchInputs, embed_regressors, strip_rows
 from jaxssm.models.batch.screening import DroppedColumns, find_fittable
 from jaxssm.models.common.fit import Axes, Setup
@@ -172,7 +172,7 @@ class Grouping:
                 rows[..., is_dropped] = noise[..., is_dropped]
                 inputs.regressors[key] = rows
             try:
-                with computing_in_float64():
+                with use_float64():
                     setup = Setup(
                         self.template, self.template._validate_inputs(inputs), self.traces
                     )
@@ -243,7 +243,7 @@ class Grouping:
             return {}
         notes = {}
         for group in self.groups:
-            with computing_in_float64():
+            with use_float64():
                 if not group.engine.has_blind_spots and group.engine.workload.is_gaussian:
                     continue
                 for series in group.series.tolist():
@@ -326,7 +326,7 @@ class Grouping:
         Where the model makes gaps of some values, they are written into these inputs.
         """
         problems = {}
-        with computing_in_float64():
+        with use_float64():
             for group in self.groups:
                 members = screening.find_series_to_check(group.engine.model, group.engine.inputs)
                 for series in group.series[members]:

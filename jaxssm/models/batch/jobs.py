@@ -11,7 +11,7 @@ import numpy as np
 from jaxssm.fit.chunks import BatchJob, run_chunks
 from jaxssm.fit.lanes import TreeT
 from jaxssm.inference.checks import as_count
-from jaxssm.models.batch.engine import computing_in_float64
+from jaxssm.models.batch.engine import use_float64
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.screening import find_fittable
 from jaxssm.models.common import estimation, state_programs
@@ -47,7 +47,7 @@ def _identify_model(grouping: Grouping) -> tuple:
     bounds of their parameters.
     """
     description = grouping.model._description()
-    with grouping.groups[0].engine.computing():
+    with grouping.groups[0].engine.use_devices():
         setup = find_first_setup(grouping)
         bounds = setup.model._bounds(setup)
         if "user" in description:
@@ -108,7 +108,7 @@ def explain_failures(
     problems = {}
     for series in np.intersect1d(failed_series, find_fittable(grouping.inputs)).tolist():
         try:
-            with computing_in_float64():
+            with use_float64():
                 setup = grouping.make_setup(series)
                 prepare_fit(setup)
                 expected = grouping.find_shapes(series)

@@ -14,7 +14,7 @@ from jaxssm.labelled import idata
 from jaxssm.mcmc import from_modes
 from jaxssm.mcmc.chains import Schedule
 from jaxssm.models.batch import jobs
-from jaxssm.models.batch.engine import BatchEngine, computing_in_float64
+from jaxssm.models.batch.engine import BatchEngine, use_float64
 from jaxssm.models.batch.groups import Grouping
 from jaxssm.models.batch.reading import check_any_fittable
 from jaxssm.models.batch.result import Batch
@@ -137,7 +137,7 @@ class PosteriorBatch(Batch):
         """Returns one series' result. The batch keeps no states, so they are drawn here."""
         inputs = setup.inputs
         draws = self._grouping.extract_parameters(series, self._rows.draws[series])
-        with computing_in_float64():
+        with use_float64():
             axes = self._grouping.find_axes(series, setup)
         groups = {"posterior": axes.make_group(inputs.frame, draws, idata.DRAW_DIMS)}
         fit = Fit(inputs, groups | build_data_groups(inputs, axes), axes, setup.traces)
@@ -280,7 +280,7 @@ def sample_all_series(
     def sample_chunk(series: np.ndarray) -> PosteriorRows:
         chunk_rows = PosteriorRows.blank(len(series), num_chains, num_kept, size)
         for group, members, positions in grouping.split_by_group(series):
-            with group.engine.computing():
+            with group.engine.use_devices():
                 rows = _sample_group(group.engine, members, seeds[series[positions]], sampling)
             chunk_rows.draws[positions] = group.to_batch_columns(members, rows.draws)
             chunk_rows.statistics[positions] = group.to_batch_columns(members, rows.statistics)
@@ -289,7 +289,7 @@ def sample_all_series(
 
     # One series shows which sampler runs, and the arrays by which a checkpoint knows the priors.
     engine = grouping.groups[0].engine
-    with engine.computing():
+    with engine.use_devices():
         setup = jobs.find_first_setup(grouping)
         if setup.specification.layout.model_class is Restricted:
             raise TypeError(

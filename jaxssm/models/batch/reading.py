@@ -269,7 +269,7 @@ def _make_later_matcher(panel: Panel, num_added: np.ndarray) -> RegressorMatcher
     return RegressorMatcher(panel, match_undated, describe_layouts)
 
 
-def reading_dates(inputs: BatchInputs) -> AbstractContextManager:
+def use_fitted_date_forms(inputs: BatchInputs) -> AbstractContextManager:
     """Returns a context in which new dates are read as those of the data were."""
     longest_series = int(np.argmax(inputs.lengths))
     index = inputs.panel.timeline.index_of(longest_series, inputs.lengths[longest_series])
@@ -317,5 +317,5 @@ def read_for_forecast(
 ) -> tuple[BatchInputs, SeriesProblems]:
     """Returns `add_later_regressors` for the next `steps` periods of every series."""
     check_options("forecast", options, model._data_options)
-    with reading_dates(inputs):
+    with use_fitted_date_forms(inputs):
         return add_later_regressors(model, inputs, np.full(len(inputs.lengths), steps), options)

@@ -213,7 +213,7 @@ def update_inputs(
         data = {name: column.to_numpy() for name, column in pd.DataFrame(data).items()}
     options = _add_fitted_columns(inputs, data, options)
     regressor_columns = reading.list_column_names(reading.find_option_columns(options))
-    with reading.reading_dates(inputs):
+    with reading.use_fitted_date_forms(inputs):
         rows, values, other_columns = _read_new_rows(inputs.panel, data, regressor_columns)
         locations = _locate_rows(inputs.panel, rows, values)
         panel = inputs.panel._replace(timeline=locations.timeline)

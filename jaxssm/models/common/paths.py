@@ -176,7 +176,7 @@ class PathMethods(StoredResult):
         parts = self._path_parts(name)
         problem = self._problem(256 * len(self._specification.layout.state_names))
         if filtered:
-            draws = self._map_draws(state_programs.filtered_of_draw, (problem, parts), params)
+            draws = self._map_draws(state_programs.filter_one_draw, (problem, parts), params)
         else:
             states = pad_to_length(self._draws()[self.model._states_name], len(problem.y), axis=2)
             draws = self._map_draws(state_programs.path_of_draw, (problem, parts), (params, states))

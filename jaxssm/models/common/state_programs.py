@@ -213,7 +213,7 @@ def path_of_draw(
     return path
 
 
-def filtered_of_draw(
+def filter_one_draw(
     problem: Problem, wanted: StateParts | str, key: Array, params: Params
 ) -> Array:
     """Draws each variable in each period from its own filtered distribution, (T, variables)."""

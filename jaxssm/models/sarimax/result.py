@@ -84,7 +84,7 @@ def _gap_distribution(orders: Orders, params: Params, series: DifferencedSeries)
     return weights[:num_gaps].at[:, 0].add(-series.ols_coefficients[:num_gaps])
 
 
-# `Result._map` calls the next four for each draw. It passes a key even to those that need none.
+# `_map_draws` calls the next four for each draw. It passes a key even to those that need none.
 
 
 def _sample_gaps(orders: Orders, series: DifferencedSeries, key: Array, draw: Params) -> Array:
