@@ -134,6 +134,8 @@ def test_the_gradient_in_traced_parameters_equals_finite_differences():
         (lambda: Level(-1), "level_var is -1"),
         (lambda: Level([1, 2]).build(obs_var=[1, 1]), r"level_var has shape \(2,\).*shared=False"),
         (lambda: Seasonal(4.5, 1), "whole number"),
+        (lambda: Seasonal(np.inf, 1), "whole number.*not inf"),
+        (lambda: Seasonal(np.nan, 1), "whole number.*not nan"),
         (lambda: TrigSeasonal(4, 1, harmonics=3), "at most 2 harmonics"),
         (lambda: ARMA([1.0], var=1), "unit root"),
         (lambda: Regression(X) + Regression(X[1:], name="other"), "same number of rows"),

@@ -1,5 +1,6 @@
 """Checks the arguments of the ready-made components in `jaxssm.components`."""
 
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 
@@ -14,6 +15,7 @@ def as_whole_number(subject: str, number: object, minimum: int) -> int:
     """Returns an order or a period as an int. An error's message begins with `subject`."""
     if (
         not isinstance(number, numbers.Real)
+        or not math.isfinite(number)
         or number != int(float(number))
         or int(float(number)) < minimum
     ):
