@@ -44,6 +44,7 @@ def fit():
         (lambda _: blocks.States("stretch"), "method must be one of"),
         (lambda _: blocks.Tailored("a", df=-1), "df must be positive"),
         (lambda _: blocks.Metropolis("a", given_states="no"), "True or False"),
+        (lambda _: blocks.Autoregression(["a", "b"]), "moves one site"),
         (lambda _: blocks.Custom("a", 3), "function must be"),
         (lambda _: regions.Stable(2, 1.5), "whole numbers"),
         (

@@ -6,7 +6,7 @@ precision, (k, k), which is minus its second derivative.
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -249,6 +249,14 @@ class Autoregression(Block):
     Args:
         sites: the name of one sample site.
     """
+
+    def __init__(self, sites: str | Sequence[str]) -> None:
+        super().__init__(sites)
+        if len(self.sites) != 1:
+            raise ValueError(
+                f"Autoregression moves one site, but got {list(self.sites)}. Give each site a "
+                "block of its own."
+            )
 
     def _update(self, key: Array, context: Context, memory: object) -> Update:
         (site,) = self.sites
