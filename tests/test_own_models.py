@@ -207,16 +207,18 @@ def test_the_tables_open_where_the_class_is_not_defined(tmp_path):
 import sys, jaxssm
 fit = jaxssm.models.load("gap.nc")
 print(fit, fit.paths(), fit.paths(filtered=True), fit.diagnostics(), sep="\\n")
-try:
-    fit.forecast(1)
-except ValueError as error:
-    print(error, "own_models" in sys.modules)
+for options in {}, {"regressors": [1.0]}:
+    try:
+        fit.forecast(1, **options)
+    except ValueError as error:
+        print(error, "own_models" in sys.modules)
 """
     run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-    *tables, refusal = run.stdout.decode().splitlines()
+    *tables, refusal, refusal_with_regressors = run.stdout.decode().splitlines()
     expected = [fit, fit.paths(), fit.paths(filtered=True), fit.diagnostics()]
     assert "\n".join(tables) == "\n".join(map(str, expected)), run.stderr.decode()
     assert refusal.startswith("This needs the code of OutputGap") and refusal.endswith("False")
+    assert refusal_with_regressors == refusal
 
 
 def test_a_file_finds_its_class_with_its_settings_and_no_other(tmp_path, monkeypatch):

@@ -39,7 +39,7 @@ class AbsentModel(Model):
     def _parameters(self, setup: Setup) -> NoReturn:
         self._raise_missing_code()
 
-    def _read_option_sources(self, *_: object) -> NoReturn:  # type: ignore[override]
+    def _read_option_sources(self, *_: object, **options: object) -> NoReturn:
         self._raise_missing_code()
 
     @property
