@@ -214,3 +214,9 @@ def test_the_bayes_factor_of_stability_counts_the_stable_draws():
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         TVPVAR(**options).fit(DATA, **SHORT)
+
+
+def test_a_restricted_fit_is_refused_where_the_model_has_no_stable_counterpart():
+    result = TVPVAR(**SV).fit(DATA.iloc[:40], num_samples=20, num_warmup=5, progress_bar=False)
+    with pytest.raises(ValueError, match=r"shrinkage prior.*no stable counterpart"):
+        result.stability_bayes_factor(restricted=result)

@@ -286,6 +286,11 @@ class TVPResult(CustomEngineResult):
                 )
 
         stable_model = None if lost_priors else model._with_stability_restriction(self.data)
+        if restricted and stable_model is None:
+            raise ValueError(
+                "restricted cannot be used: a model with a shrinkage prior, a bound or priors that "
+                "its file did not keep has no stable counterpart. Leave restricted out."
+            )
         if restricted and not restricted._is_fit_of(stable_model, self.data):
             raise ValueError(f"restricted must be a fit of {stable_model!r} to the same data.")
         if restricted is not None or stable_model is None:
