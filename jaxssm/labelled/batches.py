@@ -17,7 +17,8 @@ from jaxssm.labelled.frames import Table
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.arrays import as_floats
 from jaxssm.spec.kinds import AnyModel, linear_part
-from jaxssm.spec.linear_gaussian import LinearGaussian, time_axis_lengths
+from jaxssm.spec.linear_gaussian import time_axis_lengths
+from jaxssm.spec.non_gaussian import NonGaussian
 
 _PANDAS = pd.Series | pd.DataFrame
 # One regressor, with an element for each series.
@@ -216,9 +217,7 @@ def _check_has_no_arrays_over_time(model: AnyModel | None) -> None:
 
 def _observation_has_arrays(model: AnyModel) -> bool:
     """Returns whether the model has an observation function that closes over arrays."""
-    if isinstance(model, LinearGaussian):
-        return False
-    return any(map(np.ndim, model.observation.constants))  # type: ignore[union-attr]
+    return isinstance(model, NonGaussian) and any(map(np.ndim, model.observation.constants))
 
 
 def as_batch(
