@@ -149,3 +149,10 @@ def test_the_functions_warn_of_dates_that_they_do_not_follow(y, message):
     ):
         with pytest.warns(UserWarning, match=message):
             call()
+
+
+def test_labels_that_miss_every_uneven_timestamp_are_left_as_they_are():
+    index = pd.to_datetime("2020-01-01") + pd.to_timedelta([0, 1, 2, 3, 50, 97, 144, 191], "D")
+    labels = pd.to_datetime(["2021-03-04", "2021-03-09"])
+    with pytest.warns(UserWarning, match="numbered instead"):
+        assert frames.match_labels(labels, index).equals(labels)

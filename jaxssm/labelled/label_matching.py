@@ -56,9 +56,11 @@ def match_timestamps(labels: pd.Index, index: pd.DatetimeIndex) -> pd.Index:
     """
     if isinstance(labels, pd.DatetimeIndex) and _should_match_by_local_time(labels, index):
         labels = labels.tz_localize(None).tz_localize(index.tz, ambiguous="NaT", nonexistent="NaT")
-    extended = (
-        index.append(calendars.continue_index(index, len(labels))) if len(index) > 1 else index
-    )
+    extended = index
+    if len(index) > 1:
+        future = calendars.continue_index(index, len(labels))
+        if isinstance(future, pd.DatetimeIndex):  # Uneven dates are continued by numbers.
+            extended = index.append(future)
     if isinstance(labels, pd.DatetimeIndex) and labels.isin(extended).any():
         return labels if labels.tz is None else labels.tz_convert(index.tz)
 
