@@ -74,7 +74,7 @@ def inefficiency_factor(
         One factor for each variable, NaN for a constant. The effective sample size is the number
         of draws divided by it.
     """
-    import xarray as xr  # It is slow to import, so importing jaxssm does without it.
+    import xarray as xr  # Not at the top of the file, because it is slow to import.
 
     if isinstance(draws, xr.Dataset):
         return draws.map(inefficiency_factor, method=method, lags=lags)

@@ -65,7 +65,7 @@ def _explain_non_gaussian(
     for fault in "beyond", "partial", "unknown", "support", "start":
         if faulty_rows[fault].any():
             return _explain_row(fault, int(np.argmax(faulty_rows[fault])), y, dates)
-    # The faults pass over rows without data, but a forecast calls `observation` for those too.
+    # Those checks skip rows without data, but a forecast calls `observation` for such rows too.
     is_covered = np.asarray(
         non_gaussian.has_observation_rows(model, jnp.arange(len(y), dtype=jnp.int32))
     )

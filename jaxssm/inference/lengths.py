@@ -25,9 +25,9 @@ def run_padded(
 ) -> _Output | None:
     """Returns `function(model, y, *arguments)`, with y padded by missing rows to a shared length.
 
-    It returns None where the caller must run the function without padding: under `jit`, or if the
-    output has NaN, as when an explosive model overflows in the added rows. `method` and
-    `with_moments` serve only to choose the length.
+    It returns None where the caller must run the function without padding: under `jit`, or if rows
+    were added and the output has NaN, as when an explosive model overflows in those rows. `method`
+    and `with_moments` serve only to choose the length.
     """
     if not is_eager(model, y, arguments):
         return None

@@ -127,7 +127,7 @@ def _run_forecast(
 ) -> _Output:
     """Returns `function(model, extended_y, start, steps, *arguments)`, with padding if possible.
 
-    `start` is the first period of the forecast, whose rows end `extended_y`.
+    The last `steps` rows of `extended_y` are those of the forecast, and `start` is the first.
     """
     start = np.int32(len(extended_y) - steps)
     output = run_padded(function, model, extended_y, start, steps, *arguments, with_moments=True)

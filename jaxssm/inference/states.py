@@ -152,7 +152,7 @@ def smooth_disturbances(
     Args:
         model: the state space model.
         y: the data, (T, n), or (T,) for one series. NaN is a missing value.
-        method: as for `log_likelihood`.
+        method: as for `log_likelihood`, but not "precision".
 
     Returns:
         The means and the spreads of both, with a row for each period.

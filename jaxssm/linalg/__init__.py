@@ -1,6 +1,6 @@
 """Linear algebra that knows nothing of time series. Only `BandedCholesky` is public.
 
-Read `small.py` first: the other files build on it.
+Read `small.py` first: most of the other files build on it.
 
 - `small.py`: products, inverses and factors of the small matrices inside a scan.
 - `covariance.py`: factors and tests of covariance matrices that may be singular.

@@ -59,7 +59,10 @@ def square_root(cov: Array) -> Array:
 
 
 def is_symmetric(cov: AnyArray, xp: ModuleType = jnp) -> Array:
-    """Returns whether all matrices (…, k, k) are nearly symmetric. `xp` is NumPy or JAX's."""
+    """Returns whether all matrices (…, k, k) are nearly symmetric.
+
+    `xp` is the module to compute with: `numpy` or `jax.numpy`.
+    """
     std = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
     return xp.all(xp.abs(cov - cov.mT) <= _MAX_ASYMMETRY * std[..., None] * std[..., None, :])
 

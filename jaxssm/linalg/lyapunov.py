@@ -80,6 +80,7 @@ def stationary_mean(a: Array, c: Array) -> Array:
     """Returns the x, (m,), for which x = A x + c.
 
     It sums Aᵏ c by doubling, since LAPACK would wake threads, which takes longer than a filter.
+    So with several states it is NaN unless A is stable. Derivatives solve the same equation again.
     """
     if a.shape[0] == 1:
         return c / (1 - a[0])

@@ -20,7 +20,7 @@ def _is_stable_by_squaring(matrices: Array) -> Array:
     """Returns whether each system is stable, (N,), from the powers of its companion matrix.
 
     A norm below one proves stability, and a trace above the matrix's order proves instability. A
-    system that neither settles counts as unstable.
+    system that neither test settles counts as unstable.
     """
     n, order, num_systems = matrices.shape
     shift = np.eye(order - n, order, dtype=matrices.dtype)
@@ -69,7 +69,10 @@ def _determinant_polynomial(matrices: Array) -> list[Array]:
 
 
 def _retest_doubtful(matrices: Array, stable: Array, doubtful: Array) -> Array:
-    """Returns `stable` with the doubtful cases decided by squaring: a few at a time, being rare."""
+    """Returns `stable` with the doubtful cases decided by squaring.
+
+    Such cases are rare, so it squares only those, a few at a time.
+    """
 
     def has_doubtful(carry: tuple[Array, Array]) -> Array:
         _, doubtful = carry

@@ -24,8 +24,7 @@ AGGREGATION_WEIGHTS = {
 
 
 def _as_weights(scheme: str | ArrayInput) -> np.ndarray:
-    """Returns the weights of one series, from a name in `AGGREGATION_WEIGHTS` or a row of
-    numbers."""
+    """Returns one series' weights, from a name in `AGGREGATION_WEIGHTS` or a row of numbers."""
     if isinstance(scheme, str):
         weights = AGGREGATION_WEIGHTS.get(scheme)
     else:

@@ -1,4 +1,4 @@
-"""The base class of components, which turns one's parameters into its block of a model."""
+"""The base class of components, which turns a component's parameters into its block of a model."""
 
 import inspect
 from collections.abc import Mapping
@@ -107,7 +107,7 @@ class Component(Sum):
             if shared or any(variance.shape for variance in variances):
                 raise ValueError(
                     f"{name} cannot be correlated: it is shared, or a regression. Leave out "
-                    "shared=True, or correlated=True."
+                    "correlated=True or, if it is not a regression, shared=True."
                 )
         if loadings is not None and not shared:
             raise ValueError(f"{name} has loadings, which only a shared component can have.")

@@ -243,7 +243,7 @@ def replace_nan_constants(model: NonGaussian) -> NonGaussian:
 
 
 def observation_terms(model: NonGaussian, y: Array, signal: Array) -> Array:
-    """Returns log p(y[t] | signal[t]), (T,), for data that have no `find_density_faults`."""
+    """Returns log p(y[t] | signal[t]), (T,). Every row must pass `find_density_faults`."""
     return jax.vmap(log_density, (None, 0, 0, 0))(
         replace_nan_constants(model), signal, observation_periods(y), y
     )
@@ -278,9 +278,8 @@ def find_density_faults(model: NonGaussian, y: Array, signal: Array) -> dict[str
         }
 
     times = observation_periods(y)
-    return {"beyond": ~has_observation_rows(model, times)} | jax.vmap(find_row_faults)(
-        signal, times, y
-    )
+    is_beyond = ~has_observation_rows(model, times)
+    return {"beyond": is_beyond} | jax.vmap(find_row_faults)(signal, times, y)
 
 
 def draw_observations(key: Array, model: NonGaussian, states: Array) -> Array:

@@ -55,14 +55,13 @@ def pad_model(model: AnyModel, length: int) -> AnyModel:
 
 
 def model_of_sources(build: Staged) -> AnyModel:
-    """Returns the model of a staged `build`, with the `OperandSource` of each array in its
-    place."""
+    """Returns the model of a staged `build`, with each array replaced by its `OperandSource`."""
     return jax.tree.unflatten(build.structure, build.code.outputs)
 
 
 def _split_off_observation(build: Staged) -> tuple[Staged, list[AnyArray]]:
-    """Returns the observation function of a `NonGaussian`'s build, and its other constants."""
-    # This is no true `NonGaussian`: each of its arrays is a `OperandSource`.
+    """Returns the observation function of a `NonGaussian`'s build, and the other constants."""
+    # This is no true `NonGaussian`: each of its arrays is an `OperandSource`.
     sources = jax.tree.unflatten(build.structure, build.code.outputs)
     constants = list(build.constants)
     numbers = constants.pop(sources.observation.numbers.position)
