@@ -267,7 +267,10 @@ def _measure_excess(variance: Array, ar_variance: Array) -> Array:
 
 
 def error_sums(ar: Array, ma: Array, columns: Array) -> ErrorSums:
-    """Returns the sums for data (T, columns). After their end, the last column is NaN."""
+    """Returns the sums for data (T, columns).
+
+    Rows of padding may follow the data. They are marked by a NaN in the last column.
+    """
     variance, cross_cov, ar_variance = _stationary_moments(ar, ma)
     excess = _measure_excess(variance, ar_variance) if len(ar) else 0 * ar_variance
     if devices.has_kernels():

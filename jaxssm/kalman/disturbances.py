@@ -2,7 +2,8 @@
 
 By the formulas in score.py, those gradients are u and ½ (u u' − d) for the observations, and r and
 ½ (r r' − N) for the states. So the observation noise has mean H u and variance H − H d H, and
-likewise for the states.
+likewise for the states. These letters are those of backward.py. In the public `DisturbanceResult`
+and in shapes, u[t] is instead the state's disturbance, and r is its length.
 """
 
 import dataclasses

@@ -75,7 +75,7 @@ def _make_transform(
 
 
 def is_stiff(system: System) -> Array:
-    """Returns whether a series has so little noise for its signal that collapsing loses digits."""
+    """Returns whether collapsing would lose digits, as a series' signal dwarfs its noise."""
     min_noise_ratio = 1e-6 if system.y.dtype == jnp.float64 else 1e-3
     all_series = jnp.ones(system.y.shape[1], bool)
     state_variances = natural_noise(system)

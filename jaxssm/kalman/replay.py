@@ -75,7 +75,10 @@ def _factor_obs_noise(
 
 
 def _make_obs_noise(factors: _NoiseFactors, is_observed: Array, normals: Array) -> Array:
-    """Returns one period's observation noise, (n,), from the first of the normals, (max(n, m),)."""
+    """Returns one period's observation noise, (n,), from normals (max(n, m),).
+
+    It uses only as many of the leading normals as `_factor_obs_noise` counted.
+    """
     by_series = normals[jnp.cumsum(is_observed) - 1]
     by_basis = mm(factors.basis.T, normals[jnp.cumsum(factors.is_in_basis) - 1])
     errors = factors.sds * jnp.where(factors.is_collapsed, by_basis, by_series) * is_observed

@@ -34,7 +34,7 @@ class Expansion(NamedTuple):
     curvatures: Array  # (T, k, k)
 
     def terms(self, signal: Array) -> Array:
-        """Returns each period's expansion at a signal (T, k), (T,)."""
+        """Returns the value of each period's expansion, (T,), at a signal (T, k)."""
         change = signal - self.centre
         mean_slopes = self.slopes - 0.5 * multiply_each_period(self.curvatures, change)
         return self.values + jnp.sum(mean_slopes * change, 1)
@@ -162,8 +162,8 @@ class _RemainingTerms(NamedTuple):
 def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
     """Returns the rows of the factorisation L D L' of each period's curvatures, (T, k, k).
 
-    Each pivot is the diagonal entry with the largest share of its first size left, so that a low
-    rank is found in any units. What is left at the size of rounding error is taken to be zero.
+    Each pivot is the diagonal entry that has kept the largest share of its original size, so that
+    a low rank is found in any units. What is left at the size of rounding error counts as zero.
     """
     k = slopes.shape[1]
     tolerance = jnp.finfo(slopes.dtype).eps ** 0.75
@@ -213,8 +213,7 @@ def _factor_into_rows(slopes: Array, curvatures: Array) -> ExpansionRows:
 
 
 def as_rows(expansion: Expansion, rule: int | Array = CurvatureRule.EXACT) -> ExpansionRows:
-    """Returns the expansion as independent rows, with a `CurvatureRule` applied to negative
-    curvatures.
+    """Returns the expansion as independent rows. `rule` is a `CurvatureRule`.
 
     An observation cannot have a slope without curvature, as a return of zero has. Such a term gets
     a curvature that is as small, beside the others, as rounding allows.

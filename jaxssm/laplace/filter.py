@@ -53,7 +53,7 @@ class _BoundAscent(NamedTuple):
     point: Array  # the mean and standard deviation of q, in standard units of the prediction
     bound: Array  # the evidence lower bound there
     step: Array  # the next step to try
-    gain: Array  # the rise that a full Newton step promises
+    gain: Array  # twice the rise in the bound that a full Newton step promises
     num_steps: Array
 
 
@@ -83,8 +83,8 @@ def _fit_closest_normal(
 
         E_q log p(y | signal) − ½ (shift² + spread²) + log spread
 
-    by Newton's method with halved steps, and Gauss–Hermite quadrature for the mean. The result is
-    NaN if that does not converge, or is not needed.
+    by Newton's method with halved steps, and Gauss–Hermite quadrature for E_q. The result is NaN
+    if that does not converge, or is not needed.
     """
     nodes = jnp.asarray(_NODES, sd.dtype)
     weights = jnp.asarray(_WEIGHTS / _WEIGHTS.sum(), sd.dtype)
@@ -283,7 +283,8 @@ def _update_period(
     def select_affected_series(move: Array) -> Array:
         """Returns y without the series that a move leaves alone, whose terms could swamp the rest.
 
-        A series is affected if NaN in the entries of the signal that move spoils its density.
+        To find them, the entries of the signal that the move changes are set to NaN. A series
+        whose log-density stays finite does not depend on those entries.
         """
         if len(y) == 1 or model._joint:
             return y

@@ -108,7 +108,7 @@ def _log_likelihood_at(model: NonGaussian, y: Array, signal: Array) -> tuple[Arr
 
 
 def _weighted_newton_step(model: NonGaussian, y: Array, signal: Array, weights: Array) -> Array:
-    """Returns the sum of each row's Newton step from `signal` times its weight, (T, k).
+    """Returns the sum of the rows' Newton steps from `signal`, weighted by `weights`, (T, k).
 
     A row with slope g and variance H steps by H (g − u), where −u is the gradient of the Gaussian
     log-likelihood in the row's pseudo-observation.

@@ -86,7 +86,10 @@ def _take_step(
     needs_short_step: bool,
     drawable: bool,
 ) -> tuple[Mode, _ModeSearch]:
-    """Takes one step of `find_mode`. Returns its result if it ended here, and its next state."""
+    """Takes one step of `find_mode`.
+
+    Returns the `Mode` that the search gives if this step is its last, and the search's next state.
+    """
     eps = float(jnp.finfo(system.mean.dtype).eps)
 
     # Newton's step goes to the mean of the approximation about the present signal.
@@ -110,7 +113,10 @@ def _take_step(
     rounding_error = 100 * eps * magnitude
 
     def is_acceptable(length: Array) -> Array:
-        """Returns whether this share of the step gains a fifth of its share of the promise."""
+        """Returns whether `length` times the step gains at least 0.2 `length` times `gain`.
+
+        Before the search is anchored, a finite density of the data is enough.
+        """
         mean_prior_pull = state.prior_pull + 0.5 * length * (new_prior_pull - state.prior_pull)
         prior_loss = length * jnp.sum(mean_prior_pull * step)
         trial_log_densities = observation_terms(model, y, state.signal + length * step)
@@ -165,7 +171,8 @@ def _iterate(
     take_step: Callable[[_ModeSearch], tuple[Mode, _ModeSearch]], first_state: _ModeSearch
 ) -> Mode:
     """Takes steps until the search stops, and returns the result of the last."""
-    # The loop needs a result to start from. With `jit`, one trace serves for its shapes and for it.
+    # The loop needs a blank `Mode` to start from. With `jit`, the step is traced only once, for
+    # both the shapes of that `Mode` and the body of the loop.
     compiled_step = jax.jit(take_step)
     mode_shapes, _ = compiled_step.eval_shape(first_state)
     blank_mode = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), mode_shapes)

@@ -83,7 +83,7 @@ def _to_signals(system: System, states: Array) -> Array:
 
 
 def _mask_beyond_model(model: NonGaussian, periods: Array, rows: Array) -> Array:
-    """Returns rows (steps, n) with NaN in periods beyond the arrays of `observation`."""
+    """Returns rows (steps, n), with NaN in periods past the arrays that `observation` indexes."""
     return jnp.where(has_observation_rows(model, periods)[:, None], rows, jnp.nan)
 
 

@@ -3,7 +3,7 @@
 Inside a `shard_map`, an array's type includes the mesh axes along which it varies from device to
 device. A loop must end with the types that it began with, two branches must return the same types,
 and a kernel's results must be given theirs. The functions here see to that, and outside a
-`shard_map` they just call JAX's. The package uses no other loops, branches or inner gradients.
+`shard_map` they just call JAX's. Code that may run inside one must use these in place of JAX's.
 """
 
 from collections.abc import Callable

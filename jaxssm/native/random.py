@@ -57,8 +57,10 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
 
 def make_key_data(seed: int, count: int) -> np.ndarray:
-    """Returns the data of some keys, (count, 2), from NumPy. `key_from_data` turns a row into a
-    key."""
+    """Returns the data of some keys, (count, 2), made on the host.
+
+    `key_from_data` turns a row into a key.
+    """
     return np.random.SeedSequence(seed).generate_state(2 * count).reshape(count, 2)
 
 

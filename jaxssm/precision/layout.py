@@ -29,7 +29,8 @@ def to_path(states: Array, order: int) -> Array:
 def to_band(windows: Array, block_size: int, order: int, path_length: int) -> Array:
     """Returns the band of a sum of square matrices, each over a window of k values of the path.
 
-    `windows` is (count, k r, k r), for r = `block_size`. Matrix i is over (z[i + k − 1], …, z[i]).
+    `windows` is (count, k r, k r), for r = `block_size`. Matrix i is over the path's rows
+    i + k − 1, …, i, in that order.
     """
     count = len(windows)
     k = windows.shape[-1] // block_size
@@ -49,7 +50,7 @@ def to_covariances(band: Array, lag: int) -> Array:
     """
     path_length, num_diagonals, r, _ = band.shape
     order = num_diagonals - 1
-    # Each block of the result is Cov(z[t + row], z[t + column]).
+    # Each block of the result is Cov(path[t + row], path[t + column]).
     rows, columns = order - 1 - np.indices((order, order))
     rows += lag
     periods = jnp.arange(path_length - order + 1 - lag)[:, None, None]

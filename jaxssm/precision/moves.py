@@ -207,7 +207,7 @@ def move_by_rotations(
 
 
 def move_single_periods(key: Array, target: PathDensity, path: Array) -> Move:
-    """Moves one period at a time: first the odd ones, then the even."""
+    """Moves one period at a time, the odd ones and then the even, for a band of order one."""
 
     def move_alternate_periods(
         path: Array, key_and_offset: tuple[Array, Array]

@@ -31,8 +31,9 @@ from jaxssm.spec.system import System, as_matrix, drop_last_period, is_full
 # `condition_on_rejected_steps` draws this many steps for each transition, of which one must land
 # inside.
 _STEPS_PER_TRANSITION = 16
-# `find_feasible_path` tries this many random points, and pulls them towards the region this often.
+# `find_feasible_path` tries this many random points.
 _NUM_TRIAL_POINTS = 4096
+# It pulls them towards the region at most this many times.
 _MAX_PULLS = 200
 
 
@@ -200,9 +201,8 @@ def condition_on_rejected_steps(
         return jnp.where(num_violations > 0, -jnp.inf, 0).astype(path.dtype)
 
     is_usable = ~is_rejected[-1].any() & (is_rejected.sum() <= num_transitions)
-    return make_restricted_target(system, region, states)._replace(
-        log_weights=log_weights
-    ), is_usable
+    target = make_restricted_target(system, region, states)
+    return target._replace(log_weights=log_weights), is_usable
 
 
 def divide_by_inside_probabilities(

@@ -45,7 +45,10 @@ def cross_products(left: AnyArray, right: AnyArray) -> Array:
 
 
 class PathPrior(eqx.Module):
-    """The density of the path before any data. A diffuse state counts as in the likelihood."""
+    """The density of the path before any data.
+
+    A diffuse first state adds only −½ log 2π to the log-density, as in the diffuse likelihood.
+    """
 
     mean: AnyArray  # of x[0], (m,)
     start: AnyArray  # the whitener of x[0], (m, m), with zero rows for the diffuse states
