@@ -7,6 +7,13 @@ public functions of a model and its data. `models` has the ready-made models. Ea
 `__init__.py` lists its files, and docs/architecture.md says which folder may import which.
 """
 
+# The files beside this one:
+# - `components.py`, `regions.py`, `blocks.py`: parts of models, regions of states, Gibbs blocks.
+# - `distributions.py`: `StateSpace`, a model as a NumPyro distribution.
+# - `diagnostics.py`, `plots.py`: measures of how a chain mixes, and the results' plots.
+# - `config.py`, `demo.py`: `show_config`, and `python -m jaxssm.demo`.
+# - `aliases.py`, `unstable.py`: shared types, and the unstable interfaces of JAX and NumPyro.
+
 from jaxssm import blocks, components, datasets, diagnostics, linalg, models, regions, testing
 from jaxssm.config import show_config
 from jaxssm.distributions import StateSpace
