@@ -1,8 +1,8 @@
 """Unconstrained coordinates for a factor model, in units of about a standard error.
 
 There are two maps. `from_free` turns "free" parameters, which may take any real values, into valid
-ones. `Coordinates` then scales the free parameters by their information. Each is a matrix whose
-rows, such as one series' loadings, are scaled separately.
+ones. `Coordinates` then scales the free parameters by their information. Each free parameter is a
+matrix whose rows, such as one series' loadings, are scaled separately.
 """
 
 from typing import NamedTuple

@@ -236,7 +236,7 @@ class _IdentifiedLoss(Objective):
         self._blocks = blocks
         self._rotations = _rotation_directions(space, blocks)
 
-    def evaluate(self, x: np.ndarray, index: np.ndarray, shaken: bool = False) -> Evaluation:
+    def evaluate(self, x: np.ndarray, index: np.ndarray, perturb_y: bool = False) -> Evaluation:
         losses, slopes, reports = [], [], []
         for row in x:
             loss, slope, params = _evaluate_loss(self._objective, self._space, row)

@@ -59,7 +59,8 @@ class IndependentNoise:
             period after it.
         period_band: (T, reach + 1, N), the same for each period.
         row_sums: (J, N), the precision times a vector of ones.
-        log_dets: (N,), the log-determinant of each series' covariance.
+        log_dets: (N,), the log-determinant of each series' covariance, less log 2π for each
+            bridged value, which `panel.counts` includes although it is integrated out.
     """
 
     def __init__(self, panel: FactorPanel, ar: Array, variance: Array) -> None:

@@ -47,7 +47,9 @@ class FactorPanel(eqx.Module):
     usable_lags: Array
     slot_series: Array  # (G, N), one-hot: the series that have slots
     slot_index: Array  # (T, G), each value's slot, or S if it has none
-    is_pivot: Array  # (T, G), one where a value follows from an aggregate
+    # (T, G), one where a value follows from an aggregate. It is also one where a monthly series is
+    # observed, to no effect, since such a series' `pivot_weights` are zero.
+    is_pivot: Array
     pivot_weights: Array  # (2 h + 1, G): the aggregate's weights, divided by that of the pivot
     aggregation_weights: Array  # (1 or more, N): for each series, from its last period back
     log_jacobian: Array  # of the pivots with respect to the aggregates

@@ -49,7 +49,7 @@ def build_state_space(
     data: DataInput,
     regressors: DataInput | None,
 ) -> LinearGaussian:
-    """Does the work of `DynamicFactor.build`, for data that include any quarterly series."""
+    """Does the work of `DynamicFactor.build`. Any quarterly series must be in `data` already."""
     table, x = _read_data(model, data, regressors)
     aggregates = aggregation_weights_by_column(model, getattr(table, "columns", ()))
     y = np.asarray(table)
@@ -76,7 +76,7 @@ def evaluate_log_likelihood(
     data: DataInput,
     regressors: DataInput | None,
 ) -> Array:
-    """Does the work of `DynamicFactor.log_likelihood`, for data that include quarterly series."""
+    """Does the work of `DynamicFactor.log_likelihood`. Any quarterly series must be in `data`."""
     y, x = _read_data(model, data, regressors)
     centre = None
     if model._has_fixed_means:

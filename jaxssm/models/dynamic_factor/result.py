@@ -34,7 +34,8 @@ from jaxssm.spec.system import assemble
 if TYPE_CHECKING:
     from jaxssm.models.dynamic_factor.model import DynamicFactor
 
-_MAX_PARAMETER_SETS = 200  # the draws behind a mean that takes a solve for each
+# A mean over the draws takes a solve for each, so it uses at most this many of them.
+_MAX_PARAMETER_SETS = 200
 
 
 def build_estimate_groups(
@@ -184,7 +185,9 @@ class FactorDraws(_FactorResultBase):
         rows = self._map_draws(_sample_final_rows_given_draw, fixed_arguments, draws, seed)
         return rows[:, :, -num_rows:]
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         return self._final_draws(
             future.steps, future.steps, regressor_array(future.regressors), seed
         )
@@ -311,11 +314,15 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         x = regressor_array(future.regressors)
         return self._final_moments(future.steps, future.steps, x, self.data.columns)
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         steps = future.steps
         panel = self._make_panel(self._extend_data(steps), regressor_array(future.regressors))
         (params,) = self._parameter_sets()
-        draws = run(_sample_final_rows, panel, params, shared_count(steps), random.key(seed), count)
+        draws = run(
+            _sample_final_rows, panel, params, shared_count(steps), random.key(seed), num_paths
+        )
         return np.asarray(draws)[None, :, -steps:]
 
     def _final_bands(

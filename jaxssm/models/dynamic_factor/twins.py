@@ -20,7 +20,7 @@ ADVISED_PRIOR = 0.25
 _MIN_LEVERAGE = 0.9  # of a series with its twin: their share in what is known of a factor
 _MAX_NOISE_SHARE = 0.1  # of the variance that the series' own past leaves unexplained
 _MIN_TWIN_CORRELATION = 0.8
-_MIN_SERIES = 5  # among which a factor should not be one series, even if that has no twin
+_MIN_SERIES = 5  # With fewer, a factor that follows one series is reported only if that has a twin.
 _MAX_FINDINGS_SHOWN = 3
 
 

@@ -54,7 +54,7 @@ def _forecast_moments(settings: _ProgramSettings, row: Array, data: ForecastData
 
 
 class SarimaxEngine(RegressionEngine):
-    """The batch engine of a `SARIMAX`. Its methods' `series` are numbers of series in the batch."""
+    """The batch engine of a `SARIMAX`. In its methods, `series` holds indices into the batch."""
 
     model: "SARIMAX"
 
@@ -131,12 +131,12 @@ class SarimaxEngine(RegressionEngine):
             self.model, rows_per_series * num_series, length, 1 + num_columns
         )
 
-    def fit_series(self, series: np.ndarray, most: int) -> BatchFits:
+    def fit_series(self, series: np.ndarray, max_iterations: int) -> BatchFits:
         fits = BatchFits.blank(len(series), self.size)
         for positions, stack, _ in self._make_stacks(series):
             workload = self._measure_stack(stack)
             stack_fits = estimation.estimate_stack(
-                self.model, stack, {}, most, workload, self.devices
+                self.model, stack, {}, max_iterations, workload, self.devices
             )
             fits.put(positions, stack_fits)
         return fits

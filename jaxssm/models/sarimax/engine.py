@@ -127,8 +127,7 @@ def log_likelihood(orders: Orders, params: Params, series: DifferencedSeries) ->
 
 
 class ProfileLoss(NamedTuple):
-    """Minus the log-likelihood, with β and σ² at their best values, as a `LossFunction` of the
-    search.
+    """The search's `LossFunction`: minus the log-likelihood, with β and σ² at their best values.
 
     The likelihood often rises until an AR root is on the unit circle, where it cannot be computed.
     A penalty stops the search just short of that, and is zero elsewhere.
@@ -213,9 +212,9 @@ def forecast_moments(orders: Orders, params: Params, data: ForecastData) -> Arra
     """Returns the means and the variances of the forecasts, (2, steps).
 
     From one horizon to the next, the errors' covariance gains the square of the response to the
-    first shock, and loses that of the response to the predictor's `change`. So two paths give the
-    variances, with one further path for each gap. The paths are in the order: the mean, the gaps,
-    the first shock, the change.
+    first shock, and loses that of the response to the predictor's `cov_change_root`. So two paths
+    give the variances, with one further path for each gap. The paths are in the order: the mean,
+    the gaps, the first shock, that root.
     """
     series, x = data
     sd = jnp.sqrt(params["var"])

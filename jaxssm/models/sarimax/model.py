@@ -197,11 +197,11 @@ class SARIMAX(UnivariateModel):
     def _build_search_task(self, setup: Setup, init: Mapping[str, ArrayInput]) -> _SeriesAndInit:
         return self._prepare_series(setup.inputs), init
 
-    def _run_search_tasks(self, tasks: list[_SeriesAndInit], most: int) -> list[Estimate]:
-        return [estimate_series(self, series, init, most) for series, init in tasks]
+    def _run_search_tasks(self, tasks: list[_SeriesAndInit], max_iterations: int) -> list[Estimate]:
+        return [estimate_series(self, series, init, max_iterations) for series, init in tasks]
 
     def _bounds(self, setup: Setup) -> dict[str, np.ndarray]:
-        """Returns none: priors play no part in the search, and the usual bounds go by the names."""
+        """Returns no bounds: the search ignores priors, and the usual bounds go by the names."""
         return {}
 
     def _result_type(self, is_estimate: bool) -> type[Result]:

@@ -207,7 +207,9 @@ class SARIMAXDraws(_SarimaxResultBase):
         paths, labels = self._assemble_path(name, coefficients, gap_values)
         return tables.from_draws(paths, self._state_periods, labels, prob)
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         fixed_arguments = self._orders, self._prepare_forecast(future)
         paths = self._map_draws(_sample_forecast, fixed_arguments, self._draws(-1), seed)
         return paths[:, :, : future.steps]
@@ -278,10 +280,12 @@ class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
         mean, var = check_forecast(np.asarray(moments)[:, : future.steps, None])
         return tables.normal_bands(mean, var, prob)
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         series, x = self._prepare_forecast(future)
         num_normals = self._orders.count_gaps(series) + len(x)
-        normals = np.random.default_rng(seed).normal(size=(num_normals, count or 1))
+        normals = np.random.default_rng(seed).normal(size=(num_normals, num_paths or 1))
         paths = run(
             engine.forecast_paths, self._orders, self._point_estimate(), (series, x), normals
         )
