@@ -50,7 +50,10 @@ def decide_status(
     is_exact_fit: LaneArray | np.bool_ | bool = False,
     is_uninformative: LaneArray | bool = False,
 ) -> LaneArray:
-    """Returns each lane's `Status`, as an int32. A later test below overrides an earlier one.
+    """Returns each lane's `Status`, as an int32.
+
+    Where several failures apply, the first of these counts: a loss that is not finite, an exact
+    fit, no information, the limit of steps, and no maximum.
 
     Args:
         xp: the array library.

@@ -137,7 +137,7 @@ class LaneProgram:
         width: the lanes of the compiled program, over all devices.
         batch_devices: the devices that share the lanes; by default the one in use.
         in_turn: whether a device takes its lanes one by one, so that none waits for the slowest.
-        keep: whether the program goes into the cache. If not, it may hold closures.
+        use_cache: whether the program goes into the cache. If not, it may hold closures.
     """
 
     def __init__(
@@ -150,7 +150,7 @@ class LaneProgram:
         use_cache: bool = True,
     ) -> None:
         self._settings = _LaneSettings(function, shared, tuple(batch_devices or [None]), in_turn)
-        self._is_cached = use_cache
+        self._use_cache = use_cache
         self._programs: dict[int, BoundProgram] = {}  # by width
         self._widths = [width]  # the narrowest first
         num_devices = len(batch_devices)
@@ -164,7 +164,7 @@ class LaneProgram:
         width = len(x)
         if width not in self._programs:
             self._programs[width] = BoundProgram(
-                _map_over_lanes, self._settings, x, data, use_cache=self._is_cached
+                _map_over_lanes, self._settings, x, data, use_cache=self._use_cache
             )
         return self._programs[width]
 

@@ -139,9 +139,8 @@ def fit_mle(
     """
     max_iterations = as_iteration_limit(max_iterations)
     params, space = check_starting_values(init, constraints)
-    build_args = (
-        () if regressors is None else (align_regressors_to(y, regressors),)
-    )  # after the parameters
+    # `build_args` is what `build` takes after the parameters: the regressors, or nothing.
+    build_args = () if regressors is None else (align_regressors_to(y, regressors),)
     staged, model_shapes = stage_build(build, method, params, *build_args)
     observations = validate_observations(model_shapes, y, allow_any_model=True)
     if not is_traced(observations) and np.isnan(observations).all():

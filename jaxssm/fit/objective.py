@@ -47,7 +47,8 @@ class PerProblemLoss(NamedTuple):
     Attributes:
         template: what the loss functions share. The last part of a problem's data holds the arrays
             that complete it.
-        space: that of any one problem. They may differ in their bounds, but not in their `kinds`.
+        space: that of any one problem. They may differ in their bounds, but not in their
+            `coordinate_flags`.
     """
 
     template: Template
@@ -245,13 +246,13 @@ class HostObjective(Objective):
             index = np.arange(len(x))
         return self._batch_program(x, data, index, pad_y_with_nan=True).astype(float, copy=False)
 
-    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Evaluation:
+    def evaluate(self, x: LaneArray, index: LaneArray, perturb_y: bool = False) -> Evaluation:
         size = x.shape[1]
         x = x.astype(self._dtype, copy=False)
         if self._is_single:
-            packed = self._evaluate_single(x, shaken)
+            packed = self._evaluate_single(x, perturb_y)
         else:
-            packed = self._evaluate_batch(x, index, shaken)
+            packed = self._evaluate_batch(x, index, perturb_y)
         return Evaluation(packed[:, 0], packed[:, 1 : size + 1], packed[:, size + 1 :])
 
     def rescale_start(self, log_factor: LaneArray, index: LaneArray) -> tuple[LaneArray, LaneArray]:
@@ -301,8 +302,8 @@ class DeviceObjective(Objective):
     def loss(self, x: LaneArray, index: LaneArray) -> LaneArray:
         return self.scalar_loss(x[0])[None]
 
-    def evaluate(self, x: LaneArray, index: LaneArray, shaken: bool = False) -> Evaluation:
-        if shaken:
+    def evaluate(self, x: LaneArray, index: LaneArray, perturb_y: bool = False) -> Evaluation:
+        if perturb_y:
             y, *other_data = self._data
             perturbed_data = (_perturb(y[None])[0], *other_data)
             loss, values = self._loss_function(x[0], perturbed_data)

@@ -38,11 +38,12 @@ IterationLimit: TypeAlias = int | np.int32
 _MAX_ROUNDS = 50
 _ROOT_CURVATURE = 4.0  # a first guess for a root, to which the size of its gradient is added
 _ROUGH_TOLERANCE = 1e-2  # the g'H g at which a rough descent ends
-_LOG_RAISE = 2.0  # of a variance at zero, beyond where it begins to matter, in the opposite corner
-_LOG_DROP = 3.0  # of the other variances there
-_MAX_BOUNDED_STEP = (
-    2.0  # of a coordinate that maps to a bounded set. Beyond it the loss may be flat.
-)
+# In the opposite corner, the log of a variance that was at zero is `_LOG_RAISE` above where it
+# begins to matter, and the logs of the variances that are lowered fall by `_LOG_DROP`.
+_LOG_RAISE = 2.0
+_LOG_DROP = 3.0
+# The longest step of a coordinate that maps to a bounded set. Beyond it the loss may be flat.
+_MAX_BOUNDED_STEP = 2.0
 
 
 class SearchResult(NamedTuple):

@@ -98,7 +98,10 @@ class Space(NamedTuple):
         return biject_to(self.constraints[name])
 
     def _find_coordinate_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Returns the shapes of the coordinates. A covariance matrix has fewer than values."""
+        """Returns the shapes of the coordinates.
+
+        They may differ from those of the values: an n × n covariance has n (n + 1) / 2 coordinates.
+        """
         shapes = {}
         for name, shape in self.shapes.items():
             if self._is_real_or_positive(name):

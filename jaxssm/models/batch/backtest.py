@@ -62,7 +62,12 @@ class _Origins(NamedTuple):
     end: np.ndarray  # the number of its series' periods before the first that is forecast
 
     def describe(self, panel: Panel, reasons: np.ndarray, predicate: str) -> str:
-        """Counts the origins whose reason is not "" in a sentence, and quotes the first reason."""
+        """Returns a message that counts the origins that have a reason, and quotes the first.
+
+        Args:
+            reasons: for each origin, what is wrong with it, or "".
+            predicate: completes a sentence that begins "5 origins of 2 series".
+        """
         affected = np.flatnonzero(reasons != "")
         num_series = len(np.unique(self.series[affected]))
         first = affected[0]

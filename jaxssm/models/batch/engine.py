@@ -284,9 +284,8 @@ class BatchEngine(Generic[ModelT]):
         if not (self._shared_specification and self._shared_specification.is_gaussian):
             return None
         try:
-            self.model._build_search_task(
-                self._make_setup(0), {}
-            )  # It raises if there is nothing to maximise.
+            # This raises if there is nothing to maximise.
+            self.model._build_search_task(self._make_setup(0), {})
             return sharing.infer_starts(self._make_setup, self._survey)
         except ValueError:
             return None

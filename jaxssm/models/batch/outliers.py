@@ -77,7 +77,7 @@ def set_outliers_aside(model: "Model", inputs: BatchInputs) -> BatchInputs:
 def mask_repeated_outliers(y: Ragged, set_aside: Ragged | None) -> Ragged:
     """Returns the data of an update with a gap wherever they repeat an outlier that was set aside.
 
-    `dominance.mask_outliers_again` does the same for a single fit.
+    `outlier_treatment.mask_outliers_again` does the same for a single fit.
     """
     if set_aside is None:
         return y
@@ -92,7 +92,7 @@ def mask_repeated_outliers(y: Ragged, set_aside: Ragged | None) -> Ragged:
 def extract_set_aside(inputs: BatchInputs, series: int) -> np.ndarray | None:
     """Returns one series' outliers as (T, 1), with NaN elsewhere; or None if none was set aside.
 
-    A single fit has them in this form in `Treated.set_aside`.
+    A single fit has them in this form in `TreatedInputs.set_aside`.
     """
     if inputs.set_aside is None or not inputs.set_aside.counts[series]:
         return None

@@ -143,8 +143,8 @@ def _match_options(
             matched = matcher.match(option, argument, read_option, fitted_columns.get(option))
         elif cells is None or cells.frame is None:
             raise ValueError(
-                f"{option}={argument!r} names columns, which only a long frame of data has. Pass "
-                f"the values themselves as {option}, or fit a long frame with id=."
+                f"{option}={argument!r} names columns, but this call has no long frame of data. "
+                f"Pass the values themselves as {option}. In a fit, a long frame needs id= too."
             )
         else:
             columns = cells.frame[option_columns[option]].reset_index(drop=True)

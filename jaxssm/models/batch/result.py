@@ -40,7 +40,11 @@ def _warn_of_series(
     predicate: str,
     category: type[Warning] = UserWarning,
 ) -> None:
-    """Warns that so many series `predicate`, names them, and quotes the first one's problem."""
+    """Warns of the series that have `problems`, by name, and quotes the first one's problem.
+
+    Args:
+        predicate: completes a sentence that begins "3 series".
+    """
     if not problems:
         return
     listed_names = [

@@ -56,9 +56,8 @@ def _read_listed_rows(panel: Panel, data: ManySeries) -> _NewRows:
     all_values, all_labels = [], []
     for series, new_data in zip(panel.names.get_indexer(names), new_series, strict=True):
         values, labels = panels.read_one_series([new_data] if np.isscalar(new_data) else new_data)
-        if (
-            series < 0 or panel.timeline.calendar_number[series] < 0
-        ):  # It is new, or was never readable.
+        if series < 0 or panel.timeline.calendar_number[series] < 0:
+            # The series is new, or could not be read in the fit.
             all_values.append(values[:0])
             continue
         if labels is None:
