@@ -60,8 +60,8 @@ def _has_calendar_seasonal(
     Raises `Uneven` if some do and some do not.
 
     Args:
-        working_length: the periods of a week or a day, without those.
-        full_length: the periods of a week or a day, with them.
+        working_length: the working periods of a week or a day.
+        full_length: all the periods of that week or day.
         periods_per_day: the periods of a whole day.
     """
 

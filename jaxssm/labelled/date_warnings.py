@@ -12,8 +12,8 @@ from jaxssm.spec.kinds import AnyModel, linear_part
 def find_seasonal_periods(model: AnyModel | None) -> SeasonalPeriods:
     """Returns the periods of the waves that a model's transition makes; none if that is unknown.
 
-    An eigenvalue λ of the first period's transition makes a wave of 2π / arg λ periods. It counts
-    if |λ| > 0.5, or if |λ| > 0.999 for a real one.
+    An eigenvalue λ of the first period's transition makes a wave of 2π / arg λ periods. A complex
+    one counts if |λ| > 0.5, and a real one if λ < −0.999.
     """
     transition = None if model is None else linear_part(model).transition
     if transition is None or not hasattr(transition, "__array__") or is_traced(transition):

@@ -208,7 +208,8 @@ def _parse_column(label: Hashable, column: pd.Series, is_first: bool) -> pd.Inde
     times = as_index(filled)
     if not is_dated(times):
         return None
-    return times if len(filled) == len(column) else as_index(column)  # which names a missing date
+    # If a date is missing, `as_index` raises an error that names its row.
+    return times if len(filled) == len(column) else as_index(column)
 
 
 def _find_split_dates(frame: pd.DataFrame) -> _TimeColumns | None:

@@ -47,8 +47,7 @@ def is_labelled(data: object) -> bool:
 
 
 def as_numbers(label: Hashable, column: pd.Series, require_finite: bool = True) -> np.ndarray:
-    """Returns a column as floats, parsing any text. With `require_finite`, an infinity is
-    refused."""
+    """Returns a column as floats, parsing any text. `require_finite` refuses an infinity."""
     if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
         column = raw_frames.parse_numbers(label, column)
     try:
@@ -195,7 +194,7 @@ def check_variation(frame: pd.DataFrame, min_rows: int, needed_by: object) -> No
 
 
 def require_no_gaps(frame: pd.DataFrame, model_name: str) -> pd.DataFrame:
-    """Drops incomplete first rows and refuses later gaps, for a model of its own lags."""
+    """Drops incomplete first rows and refuses later gaps, for a model that regresses on lags."""
     start = int(np.argmax(frame.notna().all(axis=1)))
     gaps = np.argwhere(frame.iloc[start:].isna())
     if len(gaps):

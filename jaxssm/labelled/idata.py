@@ -128,8 +128,7 @@ def spread_constant_terms(terms: AnyArray) -> np.ndarray:
 
 
 class DatasetParts(NamedTuple):
-    """The arguments of `build_dataset` and some attributes, kept until someone wants the
-    Dataset."""
+    """The arguments of `build_dataset` and some attributes, kept until the Dataset is wanted."""
 
     values: dict[str, np.ndarray]
     dims: Mapping[str, Sequence[str]]

@@ -135,7 +135,10 @@ def melt_wide_frame(frame: pd.DataFrame) -> tuple[RowKeys, np.ndarray]:
 
 
 def count_zero_filled_periods(timeline: Timeline, y: Ragged) -> np.ndarray:
-    """Returns each series' number of periods, up to the last value of any on its calendar."""
+    """Returns each series' number of periods once zeros stand for its absent rows.
+
+    Each series then runs on to the last period in which any series on its calendar has a value.
+    """
     is_read = timeline.calendar_number >= 0
     first, end = y.observed_spans()
     first_values = y.drop_first(first).window(1)[:, 0]
@@ -158,8 +161,7 @@ def _warn_of_gaps(panel: Panel, cells: Cells, row_counts: np.ndarray) -> None:
         frames.warn(
             f"{has_gaps.sum()} series skip periods, as {format_series_name(panel.names, series)} "
             f"does {panel.date_of(series, skipped[0])}: taken as gaps. If no row means that the "
-            "value "
-            'was zero, pass absent="zero".'
+            'value was zero, pass absent="zero".'
         )
 
 

@@ -210,7 +210,10 @@ def _count_distinct(readings: list[_Reading]) -> int:
 
 
 def _choose_reading(readings: list[_Reading], form: str, first_label: str) -> _Reading:
-    """Returns the best reading, or the precedent's in doubt. A new form's choice is recorded."""
+    """Returns the best reading, and records its choice if the form has none yet.
+
+    A recorded choice wins if the dates are ambiguous, or are up to 12 that continue some data.
+    """
     choices, get_next_period = _get_precedent()
     readings = sorted(readings, key=_rank_reading)
     best = readings[0]

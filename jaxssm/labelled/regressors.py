@@ -23,7 +23,7 @@ class Regressors(NamedTuple):
     Attributes:
         values: the numbers, with time first.
         labels: the rows' labels, as dates if they spell any; None for an array.
-        columns: the columns' labels, if they came from a DataFrame or a Series.
+        columns: the columns' labels, from a DataFrame, a Series or a DataArray's third axis.
     """
 
     values: AnyArray
@@ -74,8 +74,8 @@ def find_rows_by_label(
     """Returns, for each period of `index`, its row among the regressors' `labels`, or −1.
 
     Args:
-        calendar: `index`, or a longer run of periods that holds it. The labels are first written as
-            this writes its own.
+        calendar: `index`, or a longer run of periods that holds it. The labels are first converted
+            to its way of writing a period.
     """
     if _are_local_hours(labels, index):
         return labels.get_indexer(index.tz_localize(None))

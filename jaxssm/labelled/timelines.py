@@ -50,7 +50,7 @@ class Timeline(NamedTuple):
         return self._replace(calendars=list(map(_extend_to_length, self.calendars, lengths)))
 
     def label_codes(self, series: np.ndarray, periods: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-        """Returns distinct labels, and for each i which one `periods[i]` of `series[i]` has."""
+        """Returns distinct labels, and the position among them of `periods[i]` of `series[i]`."""
         used_numbers = np.unique(self.calendar_number[series])
         if not len(used_numbers):
             return self.calendars[0][:0], np.zeros(0, int)
@@ -179,7 +179,7 @@ def _has_regular_steps(series: np.ndarray, positions: np.ndarray, num_series: in
 def _keeps_working_times(
     series: np.ndarray, positions: np.ndarray, spans: np.ndarray, calendar: pd.Index
 ) -> np.ndarray:
-    """Returns for each series whether it has rows at only some times of the week, and most such."""
+    """Returns for each series whether it keeps to some times of the week, and seldom misses one."""
     num_series = len(spans)
     if not calendars.is_dated(calendar):
         return np.zeros(num_series, bool)

@@ -172,7 +172,7 @@ class BoundProgram(Generic[_Output]):
         function: the program.
         fixed: its first argument, which is the same in every call.
         examples: pytrees of arrays, shaped as the other arguments will be.
-        keep: whether the program goes into the cache. If not, `fixed` may hold closures.
+        use_cache: whether the program goes into the cache. If not, `fixed` may hold closures.
     """
 
     def __init__(

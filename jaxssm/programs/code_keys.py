@@ -71,7 +71,8 @@ def _build_jaxpr_key(
 def _build_rule_key(params: Mapping[str, object], captured: list[object], order: int) -> Hashable:
     """Returns a key for the rule of a `custom_jvp`.
 
-    A library's rule counts by its name, and any other by its operations.
+    A library's rule counts by its functions and static arguments, and any other by its operations.
+    One that cannot be traced equals only itself.
     """
     if not order:
         return None

@@ -22,9 +22,8 @@ def shared_length(length: int, row_size: int | None = None, steps: int = 4) -> i
     Args:
         length: the number of periods.
         row_size: how many numbers a period holds. Give it only if a padded period costs little
-            beyond that memory. Lengths then share fewer sizes, at fewest the powers of two from
-            256.
-        steps: the most sizes from one size to its double; a power of two.
+            beyond that memory. Lengths then share fewer sizes, down to the powers of two from 256.
+        steps: how many sizes there may be between one power of two and the next; a power of two.
     """
     power_below = _floor_power_of_two(length - 1)
     spacing = max(power_below, 128) // steps

@@ -13,7 +13,7 @@ class Template(NamedTuple):
     """What the pytrees of a stack have in common.
 
     Attributes:
-        structure: all of them but their arrays.
+        structure: everything in them but their arrays.
         shared: their arrays, with None for those in which they differ.
     """
 
