@@ -98,11 +98,11 @@ class NumPyroResult(Result):
         return future._replace(draws=draws)
 
     def _problem(
-        self, kept: int | None = 0, future: Future | None = None, spare: int = 0
+        self, numbers_per_period: int | None = 0, future: Future | None = None, min_padding: int = 0
     ) -> Problem:
         """Returns the problem of the data and a future. With a growing site it has no padding."""
         if not self._sites.growing:
-            return super()._problem(kept, future, spare)
+            return super()._problem(numbers_per_period, future, min_padding)
         with self._use_float64():
             problem = self._specification.problem()
             if future is None:
@@ -118,7 +118,9 @@ class NumPyroResult(Result):
         self._check_past_is_unchanged(likelihood_before, likelihood_after)
         return longer_problem
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         return super()._forecast_draws(self._draw_future_sites(future, seed), seed)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:

@@ -242,16 +242,20 @@ class Structural(ReadyMade):
         return model
 
     def _drop_regressors(
-        self, inputs: Inputs, idle: dict[Hashable, np.ndarray]
+        self, inputs: Inputs, idle_columns: dict[Hashable, np.ndarray]
     ) -> tuple[Self, Inputs]:
         regressors = dict(inputs.regressors)
         kept_parts = []
         for part in self.components:
             key = design_key(part)
-            if not isinstance(part, Regression) or key not in idle or not idle[key].any():
+            if (
+                not isinstance(part, Regression)
+                or key not in idle_columns
+                or not idle_columns[key].any()
+            ):
                 kept_parts.append(part)
                 continue
-            is_kept = ~idle[key]
+            is_kept = ~idle_columns[key]
             rows = regressors.pop(key)
             if is_kept.any():
                 regressors[key] = rows[..., is_kept]

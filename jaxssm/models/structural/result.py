@@ -94,16 +94,16 @@ class _StructuralBase(Result):
         return tables.from_statistics(statistics, self._state_periods, self.data.columns)
 
     def _plot_contents(
-        self, name: str, prob: float, everything: bool
+        self, name: str, prob: float, all_variables: bool
     ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """Returns the table of a plot, and its data. That of "components" is a decomposition: the
         fitted path over the data, the components, each regressor's effect, and the irregular."""
-        table, data = super()._plot_contents(name, prob, everything)
+        table, data = super()._plot_contents(name, prob, all_variables)
         columns = self.data.columns
         if name != "components" or len(columns) > _MAX_DECOMPOSED_SERIES:
             return table, data
         # A regression is shown by its effects, so its total is left out unless it may be chosen.
-        hidden = [] if everything else [part.name for part in self._regressions]
+        hidden = [] if all_variables else [part.name for part in self._regressions]
         is_shown = [
             variable.component not in hidden for variable in self._component_variables(name)
         ]

@@ -124,7 +124,9 @@ class TVPResult(CustomEngineResult):
         _, means, variances = self._simulate_each_draw(len(actual), 0)
         return forecast_scores.normal_mixture_log_density(actual, means, variances)
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         paths, _, _ = self._simulate_each_draw(future.steps, seed)
         return paths
 

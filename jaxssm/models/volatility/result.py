@@ -135,7 +135,9 @@ class VolatilityResult(_VolatilityBase):
         returns = stats.norm(centres, scales) if df is None else stats.t(df, centres, scales)
         return forecast_scores.log_mean_exp(returns.logpdf(actual[:, 0]))[:, None]
 
-    def _forecast_draws(self, future: Future, seed: int, count: int | None = None) -> np.ndarray:
+    def _forecast_draws(
+        self, future: Future, seed: int, num_paths: int | None = None
+    ) -> np.ndarray:
         rng = np.random.default_rng(seed)
         centres, scales, df = self._predict_returns(future, rng)
         errors = rng.normal(size=scales.shape) if df is None else rng.standard_t(df, scales.shape)
