@@ -32,6 +32,6 @@ After a run
     chunks.py                                   maps a function over draws in bounded memory
 
 This folder may import `fit` and `distributions`, which share its layer, and all that lies below:
-`inference`, `labelled`, `laplace`, `kalman`, `precision`, `spec`, `linalg`, `programs`, `native`,
-`unstable` and `aliases`. It may not import `factor` or `models`.
+`inference`, `labelled`, `components`, `regions`, `laplace`, `kalman`, `precision`, `spec`,
+`linalg`, `programs`, `native`, `unstable` and `aliases`. It may not import `factor` or `models`.
 """

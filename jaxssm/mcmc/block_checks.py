@@ -71,7 +71,7 @@ def find_valid_context(program: NumPyroProgram) -> Context:
         context = Context(program, draw_start_values(key, program))
         _check_state_space_site(context)
         if isinstance(context.model, Restricted):
-            # It has no likelihood, but its first states are NaN if no path lies inside.
+            # It has no likelihood, but its first states are NaN if no path inside is found.
             return context.values, draw_latent(key, context).states.sum()
         return context.values, context.log_density(given_states=False)
 
@@ -234,6 +234,6 @@ def verify_block(key: Array, context: Context, block: Block) -> Block:
             return variant
     requirement = getattr(block, "_needs", "the noise covariances must be regular")
     raise ValueError(
-        f"The model is not conjugate for {block!r}: {requirement}. The site may also feed a prior "
-        "or a stationary start, or be transformed on its way into the model. Leave it to NUTS."
+        f"The model is not conjugate for {block!r}: {requirement}. Perhaps the site feeds a prior "
+        "or a stationary start, or is transformed on its way into the model. Leave it to NUTS."
     )

@@ -40,8 +40,8 @@ class NumPyroProgram(NamedTuple):
 
     Attributes:
         site: the name of the `StateSpace` site, if there are several.
-        partial_rows: the indices of the rows of y that are partly observed. They cannot be read
-            from a traced y, so without them every row is treated as such.
+        partial_rows: the indices of the rows of y that are partly observed. By default they are
+            read from y, and every row of a traced y counts as partly observed.
         banded: whether a `NonGaussian` is approximated by the banded precision of its states, and
             not by the Kalman filter.
         has_independent_priors: whether no prior depends on another site, and the density has no
@@ -134,7 +134,7 @@ class Context:
 
     @property
     def y(self) -> AnyArray:
-        """The data, (T, n). They are a NumPy array unless they are traced or came as JAX's."""
+        """The data, (T, n). They are a NumPy array unless they are traced."""
         return self.distribution._as_event(self.trace[self.site]["value"])
 
     @functools.cached_property
@@ -276,7 +276,8 @@ class Update(NamedTuple):
     Attributes:
         values: the new values of the block's sites.
         memory: what the block carries to its next step, such as its tuning.
-        acceptance: the probability that its proposal was accepted; None for an exact draw.
+        acceptance: the probability that its proposal was accepted; None for an exact draw, and
+            for NUTS.
         stale: whether the states must be drawn again, although the block was given them.
         latent: the new states, from a block that moves them itself.
         gave_up: whether a rejection loop reached its bound.

@@ -98,7 +98,8 @@ class CrossEntropy(Block):
         space = Unconstrained(context, self.sites)
         proposal_key, accept_key, choice_key, states_key = random.split(key, 4)
 
-        # The share of the walk is 1.5, which is always, in the first half of warm-up, then 0.5.
+        # The walk takes every step in the first half of warm-up, where its share exceeds one, and
+        # half of the steps in the second.
         is_warmup = context.is_warmup
         is_first_half = 2 * context.iteration < context.num_warmup
         walk_share = jnp.where(is_warmup, 0.5 + is_first_half, _WALK_SHARE)

@@ -75,7 +75,10 @@ def _observed_values(trace: Trace) -> list[DataInput]:
 
 
 def _is_improper(site: Site) -> bool:
-    """Returns whether a site's prior, with its mask and its scale, fails to integrate to one."""
+    """Returns whether a site's prior is improper, masked or scaled.
+
+    An `InverseWishart` is judged by its degrees of freedom alone.
+    """
     *wrappers, prior = distribution_layers(site)
     if isinstance(prior, dist.InverseWishart):
         return bool(np.any(prior.concentration <= prior.event_shape[0] - 1))

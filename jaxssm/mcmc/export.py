@@ -233,7 +233,7 @@ def to_arviz(
     if isinstance(distribution.model, Restricted):
         raise TypeError(
             "to_arviz cannot draw the states of a Restricted model. Have CollapsedGibbs keep them, "
-            "with keep_states=True."
+            "with keep_states=True, and read them with its get_states."
         )
 
     is_non_gaussian = isinstance(distribution.model, NonGaussian)

@@ -88,7 +88,10 @@ class Term(NamedTuple):
         return jnp.stack([log_det, squares])
 
     def noiseless_errors(self) -> Array:
-        """Returns the errors of the variables of zero variance, which must stay at zero."""
+        """Returns the errors of the variables of zero variance.
+
+        They must be zero, so conditioning on the states fixes any site that moves them.
+        """
         return self.errors - self._noisy_errors()
 
 

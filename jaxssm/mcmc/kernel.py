@@ -320,7 +320,10 @@ class CollapsedGibbs(MCMCKernel):
     def _undo_rejected_nuts(
         self, gibbs: PyTree, old_z: SiteValues, args: tuple, kwargs: dict | None
     ) -> PyTree:
-        """Puts NUTS back at `old_z` if the exact weight refused its step under the Laplace one."""
+        """Puts NUTS back at `old_z` if the exact weight refused its step.
+
+        NUTS follows the Laplace likelihood, and the sweep then accepts or refuses that step.
+        """
         nuts_state, sweep_state = gibbs.block_states
         nuts_kernel, _ = self._gibbs.blocks[0]
 

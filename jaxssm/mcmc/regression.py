@@ -64,8 +64,8 @@ def _generalised_least_squares(
     precision method all columns share one factor, which is their equation 22.
 
     Args:
-        columns: X, as the derivatives of some of `_MEAN_FIELDS` in the k coefficients. Each is
-            (k, …), followed by the shape of its field.
+        columns: X, as the derivatives of some of `_MEAN_FIELDS` in the k coefficients. Each has
+            an axis of length k, followed by the shape of its field.
     """
     means = {name: getattr(system, name) for name in _MEAN_FIELDS}
     is_missing = jnp.isnan(system.y)

@@ -129,10 +129,10 @@ class _PathTuning(NamedTuple):
     """The tuning of `States`.
 
     Attributes:
-        log_length: of a stretch, in periods. For the Hamiltonian move it is the length of a step,
-            in quarter turns.
+        log_length: the log of the length of a stretch, in periods. For the Hamiltonian move it is
+            the log of the length of a step, in quarter turns.
         whole_path_acceptance: the recent acceptance rate of the multi-move, which "switch" reads.
-        log_angle: of the rotations of a restricted path.
+        log_angle: the log of the angle of the rotations of a restricted path.
     """
 
     log_length: Array

@@ -21,7 +21,7 @@ from jaxssm.testing.trial import (
 
 
 def _label_options(trial: Trial) -> DataOptions:
-    """Returns the fit's options, with the data's dates on each array that has a row a period."""
+    """Returns the fit's options, with the data's dates on each array with a row for each period."""
     index = trial.inputs.frame.index
 
     def add_dates(option: Any) -> object:
@@ -38,7 +38,10 @@ def _label_options(trial: Trial) -> DataOptions:
 
 
 def _require_tables_match_members(batch: ModelBatch) -> None:
-    """Requires a batch's tables to equal those of its series, from which they are not computed."""
+    """Requires a batch's tables to equal those of its series.
+
+    A batch works out its tables for all series at once, and not from their results.
+    """
     criteria = batch.criteria()
     for name in batch:
         member_criteria = [batch[name].aic, batch[name].bic]

@@ -164,7 +164,7 @@ def is_refused(call: Callable[[], object]) -> bool:
 
 
 def require_estimate(result: Result) -> LikelihoodResult:
-    """Returns the result of a fit by maximum likelihood, as its class."""
+    """Returns the result itself, or raises an AssertionError if it is no `LikelihoodResult`."""
     if not isinstance(result, LikelihoodResult):
         raise AssertionError(f"fit_mle gave a {type(result).__name__}, which has no likelihood.")
     return result
