@@ -1,7 +1,7 @@
 """The private steps of a `Model`, which a ready-made model overrides to be faster or stricter.
 
 They come in the order in which a fit takes them: reading the data, estimating or sampling, and
-saving. The few steps that call the user's own methods are beside those, in `model.py`.
+saving. The few steps that need a public method, such as `parameters`, are in `model.py`.
 """
 
 import dataclasses
@@ -128,7 +128,7 @@ class ModelHooks(BatchMethods):
 
         Args:
             series: the columns of the data.
-            fitted: None in a fit. In a result's forecast or update, the sources of its fit.
+            fitted_sources: None in a fit. In a result's forecast or update, the sources of its fit.
         """
         return sources_by_column(options.get("regressors"), series, fitted_sources)
 
@@ -173,7 +173,8 @@ class ModelHooks(BatchMethods):
     # Fitting: from `Inputs` to a `Fit`.
 
     def _is_library_method(self, method: str) -> bool:
-        """Returns whether the method of this name is the library's code, which needs no checks."""
+        """Returns whether the method of this name is a ready-made model's, which needs no checks.
+        It is False for a user's model, and for a method that a user's subclass overrides."""
         return False
 
     def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:

@@ -80,7 +80,7 @@ class Inputs(NamedTuple):
         frame: the data, with a row for each period.
         regressors: the regressors for those periods, which may be NaN where no value is needed.
         sources: the same regressors as the user gave them.
-        date_forms: how dates that were text have been read, for `spelling.use_date_forms`.
+        date_forms: how dates that were text have been read, for `parse_dates.use_date_forms`.
     """
 
     frame: pd.DataFrame

@@ -32,7 +32,7 @@ def measure_mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _tabulate_measures(posterior: idata.DatasetParts) -> pd.DataFrame:
-    """Returns the `measure_mixing` in a row for each element of each parameter. A path has one row,
+    """Returns "ess" and "r_hat" in a row for each element of each parameter. A path has one row,
     with the worst of its first, middle and last periods."""
     variable_tables = []
     for name, draws in posterior.values.items():

@@ -263,7 +263,8 @@ class Model(ModelHooks):
             window: the periods in each sample. By default every sample begins at the first period.
             refit: True fits at every origin, a number n at every n-th, and False only at the first.
                 The other origins use the last parameters, with the new data.
-            method: "mle" or "mcmc". The default is "mle", if the model has `fit_mle`.
+            method: "mle" or "mcmc". The default is "mcmc" for a `StochasticVolatility`, a `TVPVAR`,
+                a `FactorVAR` and a NumPyro model, and "mle" for the others.
             prob: the probability of the bands.
             season: the lag of the naive forecast that scales MASE, such as 12 for monthly data.
             progress_bar: whether to show a progress bar in a long run.

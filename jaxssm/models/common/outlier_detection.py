@@ -205,7 +205,7 @@ class Extremes(NamedTuple):
     Attributes:
         series: their positions among all the series.
         shares: the share of each one's squared errors that its extreme errors make.
-        robust_models: their robust models.
+        robust_models: the models that judged them, in the same order.
     """
 
     series: np.ndarray

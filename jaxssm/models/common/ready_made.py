@@ -210,10 +210,10 @@ class UnivariateModel(ReadyMade):
         return model
 
     def _drop_regressors(
-        self, inputs: Inputs, idle: dict[Hashable, np.ndarray]
+        self, inputs: Inputs, idle_columns: dict[Hashable, np.ndarray]
     ) -> tuple[Self, Inputs]:
         model = copy.copy(self)
-        is_kept = ~idle["regressors"]
+        is_kept = ~idle_columns["regressors"]
         x = self.regressors
         assert x is not None
         model.regressors = None

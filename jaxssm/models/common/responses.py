@@ -47,7 +47,7 @@ class ImpulseResponseMethods(StoredResult):
             A row for each horizon. The variables are pairs (response, shock).
         """
         steps = as_count("steps", steps, minimum=0)
-        # For a model that is not a VAR, that error is more use than one about its options.
+        # A model that is not a VAR should say so, rather than complain of the options.
         is_var = type(self)._response_draws is not ImpulseResponseMethods._response_draws
         if is_var:
             check_options("impulse_responses", options, ["size"])

@@ -49,9 +49,8 @@ class DiagnosticMethods(PathMethods):
         residuals = np.asarray(padded_residuals)[: len(y)]
         if self._is_non_gaussian:  # Its residuals are Pearson's, with the signal integrated out.
             mean, var_of_mean, noise_var = self._data_moments(predicted)
-            mean = np.where(
-                self._mark_unknown("mean") | self._is_vague(predicted, mean), np.nan, mean
-            )
+            is_unknown = self._mark_unknown("mean") | self._is_vague(predicted, mean)
+            mean = np.where(is_unknown, np.nan, mean)
             return mean, (y - mean) / np.sqrt(var_of_mean + noise_var)
         # States that are unknown one by one may have a known sum. A residual shows that, unless a
         # value of the same period has been used up in determining a diffuse state.
@@ -59,9 +58,8 @@ class DiagnosticMethods(PathMethods):
         masked_mean, _ = predicted.path("signal")
         is_determined = ~np.isnan(masked_mean) | ~(np.isnan(residuals) | is_used_up)
         unmasked_mean, _ = predicted._replace(cov=None).path("signal")
-        return np.where(
-            is_determined & ~self._mark_unknown("signal"), unmasked_mean, np.nan
-        ), residuals
+        is_known = is_determined & ~self._mark_unknown("signal")
+        return np.where(is_known, unmasked_mean, np.nan), residuals
 
     def _is_vague(self, predicted: Moments, mean: np.ndarray) -> np.ndarray:
         """Returns a mask of where the states are so little known, as just after a diffuse start,
@@ -83,8 +81,8 @@ class DiagnosticMethods(PathMethods):
 
     @functools.cached_property
     def _fitted_and_residuals(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The arrays of `_predict_one_step` as tables like the data, with their blind spots filled
-        in."""
+        """The fitted values and the residuals as tables like the data. In a blind spot the fitted
+        value is the certain count or NaN, and the residual is NaN."""
         fitted, residuals = self._predict_one_step()
         is_blind, blind_values = self._blind_cells()
 

@@ -258,7 +258,7 @@ def build_sampler(setup: Setup) -> Sampler:
     # A user's blocks may be names, until `_check_blocks` turns those into blocks.
     blocks: list[Any] = _add_default_blocks(setup, model_blocks)
 
-    # A padded period costs a step that is given the states as much as any other period does.
+    # For a block that conditions on the states, a padded period costs as much as a real one.
     numbers_kept = None if blocks else len(specification.layout.state_names) ** 2
     length = specification.padded_length(specification.periods, numbers_kept, steps=8)
     posterior = model._build_posterior(setup, length)

@@ -73,7 +73,7 @@ class ModelLayout(NamedTuple):
     """What is known of a model without the values of its parameters.
 
     Attributes:
-        model_class: its class: `LinearGaussian`, `NonGaussian` or `Restricted`.
+        model_class: `LinearGaussian`, `NonGaussian` or `Restricted`.
         is_plate: whether it is a batch, with a model for each series.
         is_separable: whether each series has one signal, and its mean rises with that signal.
     """

@@ -1,7 +1,7 @@
 """The programs behind a result's paths, forecasts and checks, for any kind of model.
 
-Each is a pure function of a `Problem`, to be compiled. Those named `…_of_draw` end with a random
-key and one draw, and a result maps them over its draws.
+Each is a pure function of a `Problem`, to be compiled. Those whose names end in `_draw` take a
+random key and one draw as their last arguments, and a result maps them over its draws.
 
 Every array has time first. Where the model is a plate of series, their states and signals lie side
 by side on the second axis, and the rows of a covariance or a design do too.

@@ -54,7 +54,7 @@ _Output = TypeVar("_Output")
 class StoredResult:
     """What every result holds.
 
-    Its arrays are in ArviZ's groups. These stay plain `idata.DatasetParts`s for as long as they
+    Its arrays are in ArviZ's groups. Each stays a plain `idata.DatasetParts` for as long as it
     can, because xarray is slow. Once the user has read `idata`, and so may have changed it, the
     groups are read from there.
     """
@@ -143,7 +143,7 @@ class StoredResult:
 
     @property
     def _posterior_with_paths(self) -> "xr.Dataset":
-        """The draws that have paths, with those paths. With `thin_paths` they are not all draws."""
+        """The draws that have paths, with those paths. `thin_paths` leaves out the others."""
         posterior = self._group("posterior")
         if "paths" not in self._stored_groups:
             return posterior
@@ -278,7 +278,7 @@ class StoredResult:
         """Returns the `steps` periods after the data, with their regressors.
 
         Args:
-            call: what an error about an unknown option calls the user's call.
+            call: the name of the user's call, for the error about an unknown option.
             **options: the future regressors, exposure or trials, as the user gave them.
         """
         check_options(call, options, self.model._data_options)

@@ -124,7 +124,7 @@ def label_elements(name: str, axes: Sequence[AxisLabels]) -> list[str]:
 
 
 def row_labels(variable: "xr.DataArray", num_leading_axes: int) -> list[str]:
-    """Returns the `label_elements` of a variable's elements, without leading axes such as the
-    chain."""
+    """Returns "name[label, label]" for each element of a variable, leaving out its leading axes,
+    such as the chain and the draw."""
     axes = [variable[dim].values for dim in variable.dims[num_leading_axes:]]
     return label_elements(str(variable.name), axes)
