@@ -103,7 +103,7 @@ def _rank_by_evidence(estimates: Mapping[_Name, MarginalLikelihood]) -> pd.DataF
 def _rank_by_loo(results: Mapping[_Name, Result]) -> pd.DataFrame:
     """Returns each model's elpd, its difference from the best, and that difference's error."""
     loos = [result.loo() for result in results.values()]
-    # ArviZ's versions differ in the name of the terms, (models, periods).
+    # The pointwise terms, (models, periods). Their attribute's name depends on ArviZ's version.
     terms = np.array([loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i for loo in loos])
     elpds = terms.sum(axis=1)
     differences = terms - terms[np.argmax(elpds)]

@@ -33,7 +33,7 @@ def _equations(shared: SharedArguments, values: Array, data: SeriesData) -> tupl
 def _equations_and_first_cov(
     shared: SharedArguments, values: Array, data: SeriesData
 ) -> tuple[Array, Array, Array]:
-    """Returns those, and the smoothed covariance of the series' first state."""
+    """Returns one series' design and transition, and the smoothed covariance of its first state."""
     model = shared.build_model(values, data)
     assert isinstance(model, LinearGaussian)
     design, transition = _equations(shared, values, data)
@@ -49,7 +49,7 @@ class StructuralEngine(BatchEngine):
     def list_removable_keys(model: "Structural") -> list[Hashable]:
         """Returns the keys of the regressions whose coefficients all start diffuse."""
         regressions = sources.find_regressions(model.components)
-        if len(regressions) == len(list(model.components)):  # No component might be left.
+        if len(regressions) == len(list(model.components)):  # Removal could leave no component.
             return []
         return [design_key(part) for part in regressions if (part._starts == "diffuse").all()]
 

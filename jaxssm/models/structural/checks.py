@@ -25,8 +25,9 @@ def shock_scores(problem: Problem, params: dict[str, Array]) -> tuple[Array, Arr
     """Returns the log-likelihood's slopes and curvatures in a shock to each period.
 
     The first array is for the observations, (2, T, n), and the second for the states, (2, T, m).
-    Each has the slopes and then the curvatures. A curvature is slope² − 2 × the score of that
-    shock's variance. With a family they are those of the Laplace approximation.
+    Each has the slopes and then the curvatures. A curvature is minus the second derivative, which
+    equals slope² − 2 × the score of that shock's variance. With a family they are those of the
+    Laplace approximation.
     """
     model = problem(params)
     system = linear_system(model, problem.y)

@@ -1,7 +1,7 @@
 """Densities that keep their digits as their dispersion goes to zero, where a fit often ends.
 
 The usual formulas subtract log-gammas of 1 / dispersion, which are huge there. Here the large terms
-are cancelled by hand, and only the small remainders are computed.
+are cancelled algebraically, and only the small remainders are computed.
 """
 
 import jax.numpy as jnp

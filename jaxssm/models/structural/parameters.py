@@ -48,7 +48,7 @@ def _step_variances(frame: pd.DataFrame) -> np.ndarray:
 def _step_covariance(frame: pd.DataFrame, step_variances: np.ndarray) -> np.ndarray:
     """Returns the covariance of the series' changes, (n, n), with `step_variances` on its diagonal.
 
-    It is drawn a little towards that diagonal, so that it is not singular.
+    It is shrunk a little towards that diagonal, so that it is not singular.
     """
     changes = frame.interpolate(limit_direction="both").diff().to_numpy()[1:]
     changes = changes * np.sqrt(step_variances / np.sum(changes**2, axis=0))
@@ -91,7 +91,8 @@ def _choose_cycle_start(
 ) -> ArrayLike:
     """Returns the start of a cycle's "period" or "frequency", whichever `kind` names.
 
-    It is the strongest in the data that a uniform prior allows, or another prior's mean.
+    It is that of the data's strongest cycle, within the bounds of a uniform prior. With any other
+    prior of the user's it is that prior's mean.
     """
     if user_prior is None:
         return _strongest_frequency(frame, 0, np.pi)

@@ -102,7 +102,7 @@ class _StructuralBase(Result):
         columns = self.data.columns
         if name != "components" or len(columns) > _MAX_DECOMPOSED_SERIES:
             return table, data
-        # A regression is shown by its effects, so its total is left out unless it may be chosen.
+        # A regression is shown by its effects. Its total is kept only for a user who picks panels.
         hidden = [] if all_variables else [part.name for part in self._regressions]
         is_shown = [
             variable.component not in hidden for variable in self._component_variables(name)

@@ -45,7 +45,8 @@ def name_axes(sources: Mapping[Hashable, RegressorSource]) -> Axes:
     """Returns the axes of the regressors and the variances in a result's "constant_data"."""
     dims = {}
     for key, source in sources.items():
-        if not source.carries_forward:  # Only sizes persist, and their axes are those of the data.
+        # Only a size is carried forward, and its axes are those of the data.
+        if not source.carries_forward:
             series_dims = [f"{source.name}_series"] * (source.rows.values.ndim - 2)
             dims[str(key)] = ["time", *series_dims, f"{source.name}_column"]
     return Axes(dims, {})

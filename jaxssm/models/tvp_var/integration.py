@@ -24,7 +24,7 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 
 # The proposal keeps only this share of the curvature, as the coefficients take up some of an error.
 _CURVATURE_SHARE = 0.9
-# For each path that is drawn, how the names of its walk's sites start.
+# For each path that is drawn, the prefix of its walk's sites.
 _SITE_PREFIXES = {"log_volatility": "volatility", "contemporaneous": "contemporaneous"}
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # The priors that a training sample sets. Each has the degrees of freedom of `state_cov`, and its
 # scale as a multiple of the coefficients' variance in that sample.
 TRAINED_PRIORS = {"primiceri": (40.0, 0.004), "alternative": (4.0, 0.01)}
-# How the names of the variances start that constant coefficients do without.
+# The prefixes of the sites that a model with constant coefficients does not have.
 DRIFT_PREFIXES = ("state_", "contemporaneous_")
 
 
@@ -47,7 +47,10 @@ def settable_sites(stochastic: bool, trained: bool) -> list[str]:
 
 
 def _chan_jeliazkov_priors(n: int, num_coefficients: int) -> dict[str, PriorRecipe]:
-    """Returns their priors, which suit series in percent, with ours for the volatilities."""
+    """Returns Chan and Jeliazkov's priors, which suit series in percent.
+
+    Those of the volatilities and the contemporaneous coefficients are ours.
+    """
     num_pairs = n * (n - 1) // 2
     return {
         "initial": PriorRecipe(dist.Normal, (0.0, 5**0.5), (num_coefficients,)),

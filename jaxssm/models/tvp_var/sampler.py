@@ -124,7 +124,7 @@ class TVPSweep(NamedTuple):
         x: the regressors, (T, k): a one, and then the lags.
         order: the indices of the series, in the order of the triangle.
         priors: by the name of the site.
-        stochastic: whether the volatility is.
+        stochastic: whether the model has stochastic volatility.
         bound: the lower bound of the triangle's first series, if it has one.
         region: the one that restricts the coefficients, if any does.
         method: the model's `sampler`.

@@ -131,8 +131,9 @@ def shrinkage_priors(y: np.ndarray, x: np.ndarray) -> dict[str, PriorRecipe]:
 
     A coefficient's unit of drift moves its equation by one standard deviation of its error.
 
-    Drift can pass for errors, and the tails are narrow where it would: in an equation that has calm
-    spells, and for a lag that its own past all but foretells, which is a second intercept.
+    Drift can be mistaken for errors, so the tails are narrow where that is likely: in an equation
+    that has calm spells, and for the lag of a series that the VAR predicts almost exactly, since
+    such a lag acts as a second intercept.
     """
     n = y.shape[1]
     k = x.shape[1]

@@ -37,7 +37,7 @@ class _FutureReturns(NamedTuple):
 def _mixture_quantiles(returns: _FutureReturns, levels: np.ndarray) -> np.ndarray:
     """Returns the quantiles, (steps, levels), of the equal mixture of all draws' distributions.
 
-    They lie between the least and the greatest of the draws' own, and are found by bisection.
+    Each is found by bisection, between the least and the greatest quantile of the single draws.
     """
     from scipy import special  # It is slow to import.
 
@@ -115,7 +115,7 @@ class VolatilityResult(_VolatilityBase):
         return np.exp(np.stack(h_by_step, axis=-1) / 2)
 
     def _predict_returns(self, future: Future, rng: np.random.Generator) -> _FutureReturns:
-        """Returns their distribution given a simulated path of the volatility for each draw."""
+        """Gives the future returns' distribution at a simulated volatility path for each draw."""
         steps = future.steps
         draws = self._draws(-1)
         regressors = future.regressors.get("regressors")
