@@ -179,3 +179,17 @@ def test_a_block_that_does_not_suit_its_site_is_refused(model, block, message):
     mcmc = MCMC(jaxssm.CollapsedGibbs(model, [block]), num_warmup=1, num_samples=1)
     with pytest.raises(ValueError, match=message):
         mcmc.run(jax.random.key(0), X[..., 0] + GAPS)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "traced"])
+def test_a_block_cannot_integrate_out_the_states_of_counts(wrap):
+    def counts(y):
+        mean = sample("mean", dist.Normal())
+        model = Level(0.1, initial=(0.0, 1.0)).build(
+            observation=lambda signal, t: dist.Poisson(jnp.exp(mean + signal[0]))
+        )
+        sample("y", jaxssm.StateSpace(model, len(y)), obs=y)
+
+    kernel = jaxssm.CollapsedGibbs(counts, [blocks.Regression("mean", given_states=False)])
+    with pytest.raises(ValueError, match="only the states of a LinearGaussian"):
+        wrap(lambda y: kernel.init(jax.random.key(0), 1, None, (y,)))(np.ones(8))

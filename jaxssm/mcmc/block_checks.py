@@ -139,6 +139,12 @@ def resolve_blocks(context: Context, requests: Sequence[Block | str]) -> list[Bl
                 "The states of a LinearGaussian are drawn exactly: drop the States block."
             )
         return blocks
+    for block in blocks:
+        if isinstance(block, ExactBlock) and not block.given_states:
+            raise ValueError(
+                f"{block!r} can integrate out only the states of a LinearGaussian, not those of a "
+                f"{type(context.model).__name__}. Use a block that conditions on the states."
+            )
     site_blocks = [block for block in blocks if block not in state_blocks]
     return [*(state_blocks or [States()]), *site_blocks]
 
@@ -214,11 +220,6 @@ def verify_block(key: Array, context: Context, block: Block) -> Block:
         return block
     if not isinstance(block, ExactBlock) and not block.given_states:
         return block
-    if not block.given_states and not isinstance(context.model, LinearGaussian):
-        raise ValueError(
-            f"{block!r} can integrate out only the states of a LinearGaussian, not those of a "
-            f"{type(context.model).__name__}. Use a block that conditions on the states."
-        )
     for variant in block._variants(context):
 
         def measure(values: SiteValues, variant: Block = variant) -> tuple[Array, Array]:

@@ -213,7 +213,7 @@ class CollapsedGibbs(MCMCKernel):
         if self._plan is not None and self._plan.argument_ids == argument_ids:
             return self._plan
         if is_traced(arguments):
-            # The checks need numbers, so they are skipped.
+            # The comparison with the model's density needs numbers, so it is skipped.
             context = Context(program, block_checks.draw_start_values(jax.random.key(0), program))
             blocks = block_checks.resolve_blocks(context, self._requested_blocks)
         else:
