@@ -215,3 +215,13 @@ def test_estimates_are_ranked_by_their_criteria():
         compare(fits | {"level": Structural(Level()).fit_mle(NILE)})
     with pytest.raises(TypeError, match="has aic and bic"):
         fits[0, 1, 1].marginal_likelihood()
+
+
+def test_a_masked_inverse_wishart_prior_is_refused_as_improper():
+    def walks(y):
+        cov = numpyro.sample("cov", dist.InverseWishart(4.0, np.eye(2)).mask(False))
+        model = Level(1.0, shared=False).build(obs_cov=cov)
+        numpyro.sample("y", jaxssm.StateSpace(model, len(y)), obs=y)
+
+    with pytest.raises(ValueError, match="'cov' is improper"):
+        jaxssm.marginal_likelihood(KEY, walks, {}, np.arange(12.0).reshape(6, 2))

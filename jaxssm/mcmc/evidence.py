@@ -75,13 +75,12 @@ def _observed_values(trace: Trace) -> list[DataInput]:
 
 
 def _is_improper(site: Site) -> bool:
-    """Returns whether a site's prior is improper, masked or scaled.
-
-    An `InverseWishart` is judged by its degrees of freedom alone.
-    """
+    """Returns whether a site's prior is improper, masked or scaled."""
     *wrappers, prior = distribution_layers(site)
     if isinstance(prior, dist.InverseWishart):
-        return bool(np.any(prior.concentration <= prior.event_shape[0] - 1))
+        has_too_few_degrees = np.any(prior.concentration <= prior.event_shape[0] - 1)
+        if has_too_few_degrees:
+            return True
     masks = [mask_of(layer) for layer in wrappers if isinstance(layer, dist.MaskedDistribution)]
     is_masked = not all(map(np.all, masks))
     is_scaled = site["scale"] is not None and bool(np.any(site["scale"] != 1))
