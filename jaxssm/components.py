@@ -408,7 +408,8 @@ class Regression(Component):
             if rows is not None and columns is not None:
                 row, _, column = np.argwhere(~np.isfinite(self._design))[0]
                 raise ValueError(
-                    f"Regressor {columns[column]!r} has no finite value at {rows[row]}."
+                    f"Regressor {columns[column]!r} has no finite value at {rows[row]}. Fill it "
+                    "in, or drop the column."
                 )
             check_finite(f"x of {self.name}", self._regressors.values)
         return self._design

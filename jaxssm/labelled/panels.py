@@ -357,7 +357,7 @@ def _check_layout(data: ManySeries, columns: LongColumns, absent: str) -> None:
     if absent not in ("missing", "zero"):
         raise ValueError(f'absent must be "missing" or "zero", not {absent!r}.')
     if not len(data):
-        raise ValueError("data has no series.")
+        raise ValueError("data has no series: it is empty. Pass at least one.")
     if columns.id is None and columns.value is not None:
         raise ValueError("value= is for a long frame, which needs id= too.")
 

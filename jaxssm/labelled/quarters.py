@@ -130,7 +130,10 @@ def _find_quarter_end(label: pd.Index, last_month: int) -> int:
     if isinstance(label, pd.PeriodIndex) and label.freqstr.startswith("Q"):
         month = label.asfreq("M", "end")[0]
         if (month.month - last_month) % 3:
-            raise ValueError("The series' quarters end in other months.")
+            raise ValueError(
+                f"The series' quarters end in other months than {label[0]}, which ends in {month}. "
+                "Name the quarter by a date within it."
+            )
         return month.ordinal
     start = label[0].start_time if isinstance(label, pd.PeriodIndex) else label[0]
     months_to_end = (last_month - start.month) % 3

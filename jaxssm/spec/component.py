@@ -110,7 +110,10 @@ class Component(Sum):
                     "correlated=True or, if it is not a regression, shared=True."
                 )
         if loadings is not None and not shared:
-            raise ValueError(f"{name} has loadings, which only a shared component can have.")
+            raise ValueError(
+                f"{name} has loadings, which only a shared component can have. Pass shared=True, "
+                "or leave loadings out."
+            )
         if initial is not None and (not isinstance(initial, tuple | list) or len(initial) != 2):
             raise ValueError(f"initial of {name} must be a pair (mean, variance), not {initial!r}.")
         self.name = name

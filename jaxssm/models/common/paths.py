@@ -131,7 +131,8 @@ class PathMethods(StoredResult):
         """Raises a TypeError if the model has no filter."""
         if self._specification.layout.model_class is Restricted:
             raise TypeError(
-                "A Restricted model has no filter, and so no filtered paths or residuals."
+                "A Restricted model has no filter, and so no filtered paths or residuals. "
+                "paths() gives its states given all the data."
             )
 
     def _mark_unknown(self, name: str) -> np.ndarray:

@@ -138,13 +138,14 @@ def check_proper(priors: dict[str, PriorRecipe]) -> None:
     num_coefficients = prior.shape[0]
     if prior.family:
         degrees = float(prior.arguments[0])
+        remedy = f"Fit with drift_degrees={num_coefficients + 1} or more."
     else:  # The one argument is the user's distribution.
         degrees = float(unwrap_prior(prior.arguments[0]).concentration)
+        remedy = f"Give that prior a concentration of {num_coefficients + 1} or more."
     if degrees <= num_coefficients - 1:
         raise ValueError(
             f"With {degrees:g} degrees of freedom for {num_coefficients} coefficients, the prior "
-            "of state_cov is improper, and so is the posterior of the stable model. Fit with "
-            f"drift_degrees={num_coefficients + 1} or more."
+            f"of state_cov is improper, and so is the posterior of the stable model. {remedy}"
         )
 
 
