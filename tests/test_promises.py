@@ -28,7 +28,7 @@ def parse(signature):
     arguments, positional = {}, True
     for word in re.findall(r"[^(), ]+", signature):
         if word == "/":
-            arguments = {name: old._replace(split_by_name=False) for name, old in arguments.items()}
+            arguments = {name: old._replace(by_name=False) for name, old in arguments.items()}
         elif word.startswith("*"):
             positional = False
             if word.startswith("**"):
@@ -53,7 +53,7 @@ def breaches(path, promised, present):
             THROUGH_OPTIONS[label]()
         elif new is None:
             yield f"{label} is gone"
-        elif old.position not in (None, new.position) or old.split_by_name > new.split_by_name:
+        elif old.position not in (None, new.position) or old.by_name > new.by_name:
             yield f"{label} has moved"
         elif old.optional > new.optional:
             yield f"{label} has lost its default"
