@@ -215,7 +215,7 @@ def test_a_backtest_takes_quarters():
         NEW[0], quarterly=NEW[1], start="2016-01", steps=3, every=3, refit=False
     )
     assert np.isfinite(backtest.scores()).all(axis=None)
-    gdp = backtest.forecasts.xs("gdp", level="series").dropna(subset="actual")
+    gdp = backtest.forecasts.query("series == 'gdp'").dropna(subset="actual")
     released = NEW[1]["gdp"]["2016Q1":].dropna()
     assert list(gdp["time"]) == list(released.index.asfreq("M", "end"))
     assert_allclose(gdp["actual"], released)
