@@ -19,7 +19,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     {"demo", "config", "testing", "__init__"},
     {"models", "datasets", "plots", "blocks", "diagnostics"},
-    {"factor"},
+    {"factor", "var"},
     {"fit", "mcmc", "distributions"},
     {"inference", "labelled", "components", "regions"},
     {"laplace"},

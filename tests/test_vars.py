@@ -8,9 +8,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from jaxssm.models import TVPVAR, FactorVAR
-from jaxssm.models.common import var
 from jaxssm.models.common.priors import build_priors
 from jaxssm.models.factor_var import factors as sampler
+from jaxssm.var.regression import build_lag_regression, least_squares
 from joint import LIMIT, sweep_z
 from results import QUICK, as_numpyro, check_agreement, check_result, macro, plain_nuts, summary_of
 
@@ -101,8 +101,8 @@ def test_a_bad_setting_is_named(make, message):
 
 @pytest.mark.slow
 def test_the_schemes_agree_with_plain_nuts():
-    y, x = var.build_lag_regression(DATA.to_numpy(), 1)
-    priors = sampler.default_priors(y, np.diag(var.least_squares(y, x).cov), 1, 1)
+    y, x = build_lag_regression(DATA.to_numpy(), 1)
+    priors = sampler.default_priors(y, np.diag(least_squares(y, x).cov), 1, 1)
     plain = plain_nuts(as_numpyro(FactorVAR(), build_priors(priors), {"lags": x}), y)
     loadings = plain.pop("free_loadings")
     plain["loadings"] = np.concatenate([np.ones_like(loadings[..., :1]), loadings], -1)[..., None]

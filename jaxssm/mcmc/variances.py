@@ -6,9 +6,11 @@ give n and S, however the model puts the site into its arrays.
 """
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxssm.aliases import ArrayT
 from jaxssm.linalg.small import cholesky, lower_inverse, mm, symmetrize
 from jaxssm.mcmc.context import (
     Conditional,
@@ -21,6 +23,7 @@ from jaxssm.mcmc.context import (
 )
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
+from jaxssm.programs.trees import array_namespace
 
 
 def _differentiate_deviance(context: Context, site: str) -> tuple[Array, Array]:
@@ -35,20 +38,30 @@ def _differentiate_deviance(context: Context, site: str) -> tuple[Array, Array]:
     return log_det_gradient, squares_gradient
 
 
-def draw_inverse_wishart(key: Array, degrees: Array, scale: Array) -> Array:
-    """Draws from the inverse Wishart with a scale (k, k), by Bartlett's decomposition.
+def invert_bartlett_factor(chi_squares: ArrayT, normals: ArrayT) -> ArrayT:
+    """Returns R, (…, k, k), for which L R R' L' is a draw from the inverse Wishart of scale L L'.
 
-    The draw is L (A A')⁻¹ L' for the Cholesky factor L of the scale. A is lower triangular, with
-    standard normals below its diagonal and A[i, i]² from χ²(degrees − i).
+    R is A⁻ᵀ for Bartlett's lower triangular A, which has standard normals below its diagonal and
+    A[i, i]² from χ²(degrees − i).
+
+    Args:
+        chi_squares: (…, k).
+        normals: (…, k, k), of which those below the diagonal are read.
     """
+    xp = array_namespace(chi_squares, normals)
+    is_diagonal = np.eye(normals.shape[-1], dtype=bool)
+    factor = xp.where(is_diagonal, xp.sqrt(chi_squares)[..., None], xp.tril(normals))
+    return lower_inverse(factor).mT
+
+
+def draw_inverse_wishart(key: Array, degrees: Array, scale: Array) -> Array:
+    """Draws from the inverse Wishart with a scale (k, k)."""
     size = len(scale)
     gamma_key, normal_key = random.split(key)
     gamma_shapes = (0.5 * (degrees - jnp.arange(size))).astype(scale.dtype)
     chi_squares = 2 * random.gamma(gamma_key, gamma_shapes)
-    normals = jnp.tril(random.normal(normal_key, scale.shape, scale.dtype), -1)
-    scale_root = cholesky(scale)
-    bartlett_factor = normals + jnp.diag(jnp.sqrt(chi_squares))
-    root = mm(scale_root, lower_inverse(bartlett_factor).T)
+    normals = random.normal(normal_key, scale.shape, scale.dtype)
+    root = mm(cholesky(scale), invert_bartlett_factor(chi_squares, normals))
     return symmetrize(mm(root, root.T))
 
 

@@ -61,11 +61,14 @@ class Future(NamedTuple):
         regressors: the regressors, over the data and then over those periods.
         draws: the draws of the parameters, if some are paths that have been continued through those
             periods.
+        given: (steps, series): the values on which the forecast is conditioned, with NaN for those
+            that are free. It is None if all are.
     """
 
     periods: pd.Index
     regressors: RegressorArrays
     draws: dict[str, np.ndarray] | None = None
+    given: np.ndarray | None = None
 
     @property
     def steps(self) -> int:

@@ -5,7 +5,7 @@ So its coefficients are (n, 1 + n lags), with the intercept first.
 """
 
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,41 +27,9 @@ from jaxssm.spec.arrays import as_floats
 _StepInputs = TypeVar("_StepInputs")
 
 
-def build_lag_regression(y: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the rows of y after the first `lags`, and their regressors x."""
-    lagged_rows = [y[lags - k : len(y) - k] for k in range(1, lags + 1)]
-    return y[lags:], np.column_stack([np.ones(len(y) - lags), *lagged_rows])
-
-
 def last_lags(frame: pd.DataFrame, lags: int) -> np.ndarray:
     """Returns the lags of the period after the frame as one vector, with the latest first."""
     return frame.to_numpy()[::-1][:lags].ravel()
-
-
-class LeastSquares(NamedTuple):
-    """The regression of n series on k regressors.
-
-    Attributes:
-        coefficients: (n, k).
-        cov: the covariance of the errors, (n, n), with no correction for degrees of freedom.
-        inverse_gram: the inverse of xᵀx, (k, k).
-    """
-
-    coefficients: np.ndarray
-    cov: np.ndarray
-    inverse_gram: np.ndarray
-
-
-def least_squares(y: np.ndarray, x: np.ndarray) -> LeastSquares:
-    """Regresses y (T, n) on x (T, k). The columns of x are scaled to length one first, so that
-    their units do not decide which of them count as collinear."""
-    norms = np.linalg.norm(x, axis=0)
-    norms = np.where(norms > 0, norms, 1)
-    pseudo_inverse = np.linalg.pinv(x / norms) / norms[:, None]
-    coefficients = pseudo_inverse @ y
-    errors = y - x @ coefficients
-    cov = errors.T @ errors / len(y)
-    return LeastSquares(coefficients.T, cov, pseudo_inverse @ pseudo_inverse.T)
 
 
 def iterate_var(
@@ -138,7 +106,7 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
     return scale / (degrees + len(ones) + 1)
 
 
-class VAR(ReadyMade):
+class VARBase(ReadyMade):
     """The base of the VARs. They are fitted by MCMC, to all their series at once, without gaps."""
 
     lags: int

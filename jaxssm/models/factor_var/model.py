@@ -21,11 +21,12 @@ from jaxssm.models.common.specification import ModelBuilder, ModelLayout, TraceC
 from jaxssm.models.factor_var import factors as factor_model
 from jaxssm.models.factor_var.result import FactorVARResult, factor_names
 from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.var.regression import build_lag_regression, least_squares
 
 _SITE_NAMES = ["coefficients", "free_loadings", "obs_var", "persistence", "state_var"]
 
 
-class FactorVAR(var.VAR):
+class FactorVAR(var.VARBase):
     """A VAR whose errors share factors, each an independent stationary AR(1).
 
         y[t] = B (1, y[t−1], …, y[t−lags]) + A f[t] + e[t],     e[t] ~ N(0, diag(obs_var))
@@ -82,8 +83,8 @@ class FactorVAR(var.VAR):
                 f"{self.factors} factors need more series than the {n} given. Take fewer factors, "
                 "or add series."
             )
-        y, x = var.build_lag_regression(data.to_numpy(), self.lags)
-        plain_var = var.least_squares(y, x)
+        y, x = build_lag_regression(data.to_numpy(), self.lags)
+        plain_var = least_squares(y, x)
         error_variances = np.maximum(np.diag(plain_var.cov), 1e-8 * y.var(axis=0))
         # The loadings start at the slopes of each series' errors on those of the first series.
         slopes = plain_var.cov / error_variances
@@ -124,7 +125,7 @@ class FactorVAR(var.VAR):
         return factor_model.choose_scheme_blocks(self.scheme)
 
     def _inputs_of_build(self, inputs: Inputs) -> Inputs:
-        _, x = var.build_lag_regression(inputs.frame.to_numpy(), self.lags)
+        _, x = build_lag_regression(inputs.frame.to_numpy(), self.lags)
         return inputs._replace(frame=inputs.frame.iloc[self.lags :], regressors={"lags": x})
 
     def _pytree_build(

@@ -14,7 +14,6 @@ from jaxssm.mcmc.context import SiteValues
 from jaxssm.mcmc.density import Density, nuts_chain
 from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.mcmc.nuts import NegativeLogPosterior, PosteriorPeak, find_peak
-from jaxssm.models.common import var
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.parameter import Parameter, build_parameter_space, make_parameter
 from jaxssm.models.common.priors import PriorRecipe, half_normal_variance, stationary
@@ -24,6 +23,7 @@ from jaxssm.models.sarimax.engine import Orders
 from jaxssm.models.sarimax.estimation import build_arma_space
 from jaxssm.models.sarimax.series import DifferencedSeries
 from jaxssm.models.sarimax.starts import default_start
+from jaxssm.var.regression import least_squares
 
 if TYPE_CHECKING:
     from jaxssm.models.sarimax.model import SARIMAX
@@ -55,7 +55,7 @@ def declare_parameters(
     num_coefficients = orders.num_coefficients
     if num_coefficients:
         x = series.columns[: len(y), -num_coefficients:]
-        inverse_gram = var.least_squares(y[:, None], x).inverse_gram
+        inverse_gram = least_squares(y[:, None], x).inverse_gram
         # These scales give the prior a hundredth of one observation's information.
         scales = 10 * np.sqrt(mean_square * len(y) * np.diag(inverse_gram))
         means = series.ols_coefficients[-num_coefficients:]

@@ -19,6 +19,7 @@ from jaxssm.models.tvp_var.sampler import TVPState, TVPSweep, error_root
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.programs.lengths import shared_length
 from jaxssm.spec.regions import Box, Region, Stable
+from jaxssm.var.regression import build_lag_regression, least_squares
 
 if TYPE_CHECKING:
     from jaxssm.models.tvp_var.model import TVPVAR
@@ -104,11 +105,11 @@ def build_chain_arguments(
     The first `presample` rows are only lags, or train the prior. With `pad`, gaps may be added
     after the data, up to a length that other fits share.
     """
-    y, x = var.build_lag_regression(frame.to_numpy(), model.lags)
+    y, x = build_lag_regression(frame.to_numpy(), model.lags)
     training_rows = presample - model.lags
     y, x = y[training_rows:], x[training_rows:]
     form = VARForm.from_model(model, frame.columns)
-    constant_var = var.least_squares(y, x)
+    constant_var = least_squares(y, x)
     regular_cov = constant_var.cov + 1e-8 * np.diag(y.var(axis=0))
     cov = regular_cov[np.ix_(form.order, form.order)]
     root = np.linalg.cholesky(cov)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxssm.aliases import AnyArray
+from jaxssm.var.equations import unit_triangle
 
 
 class BoundedNormal(dist.Distribution):
@@ -37,13 +38,6 @@ class BoundedNormal(dist.Distribution):
         squares = ((value - self.loc) / self.scale) ** 2
         log_normal = -0.5 * (squares + np.log(2 * np.pi)) - jnp.log(self.scale)
         return log_normal - self.is_bounded * log_mass_above
-
-
-def unit_triangle(contemporaneous: Array, n: int) -> Array:
-    """Returns L, (…, n, n)."""
-    identity = jnp.broadcast_to(jnp.eye(n), (*contemporaneous.shape[:-1], n, n))
-    rows, columns = np.tril_indices(n, -1)
-    return identity.at[..., rows, columns].set(contemporaneous)
 
 
 def whitening_matrix(contemporaneous: Array, log_volatility: Array) -> Array:

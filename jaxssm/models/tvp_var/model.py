@@ -28,9 +28,10 @@ from jaxssm.models.tvp_var.priors import (
     settable_sites,
 )
 from jaxssm.models.tvp_var.result import TVPResult
+from jaxssm.var.regression import build_lag_regression
 
 
-class TVPVAR(var.VAR):
+class TVPVAR(var.VARBase):
     """A VAR whose coefficients follow random walks.
 
         y[t] = B[t] (1, y[t−1], …, y[t−lags]) + e[t],      e[t] ~ N(0, obs_cov)
@@ -223,7 +224,7 @@ class TVPVAR(var.VAR):
         does."""
         if self.coefficients == "constant":
             return None
-        _, x = var.build_lag_regression(frame.to_numpy(), self.lags)
+        _, x = build_lag_regression(frame.to_numpy(), self.lags)
         x = x[self._presample - self.lags :]
         n = frame.shape[1]
         k = x.shape[1]

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxssm.aliases import AnyArray
 from jaxssm.linalg.small import block_diagonal
 from jaxssm.mcmc.context import unwrap_prior
-from jaxssm.models.common import var
 from jaxssm.models.common.priors import PriorRecipe
 from jaxssm.models.tvp_var.shrinkage import shrinkage_priors
+from jaxssm.var.regression import build_lag_regression, least_squares
 
 if TYPE_CHECKING:
     from jaxssm.models.tvp_var.model import TVPVAR
@@ -79,8 +79,8 @@ class _Misfit(NamedTuple):
 
 def _measure_misfits(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, _Misfit]:
     """Returns the misfit of each of Chan and Jeliazkov's priors whose site the model has."""
-    y, x = var.build_lag_regression(frame.to_numpy(), model.lags)
-    constant_var = var.least_squares(y, x)
+    y, x = build_lag_regression(frame.to_numpy(), model.lags)
+    constant_var = least_squares(y, x)
     error_variances = np.diag(constant_var.cov)
     priors = _chan_jeliazkov_priors(y.shape[1], 1)
     misfits = {}
@@ -169,12 +169,12 @@ def _trained_priors(
     Each equation's contemporaneous coefficients drift with a covariance of their own.
     """
     n = y.shape[1]
-    constant_var = var.least_squares(y, x)
+    constant_var = least_squares(y, x)
     coefficient_cov = np.kron(constant_var.cov, constant_var.inverse_gram)
     errors = y - x @ constant_var.coefficients.T
     _check_training_sample(y, x)
     # Each error's regression on minus those before it estimates one row of the triangle.
-    row_fits = [var.least_squares(errors[:, i : i + 1], -errors[:, :i]) for i in range(1, n)]
+    row_fits = [least_squares(errors[:, i : i + 1], -errors[:, :i]) for i in range(1, n)]
     row_covs = [fit.cov[0, 0] * fit.inverse_gram for fit in row_fits]
     shock_variances = np.array([constant_var.cov[0, 0], *(fit.cov[0, 0] for fit in row_fits)])
     priors = {
@@ -198,7 +198,7 @@ def choose_priors(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, PriorRecipe
 
     Those of the volatilities are in the order of the columns.
     """
-    y, x = var.build_lag_regression(frame.to_numpy(), model.lags)
+    y, x = build_lag_regression(frame.to_numpy(), model.lags)
     num_coefficients = y.shape[1] * x.shape[1]
     if model.prior in TRAINED_PRIORS:
         degrees, scale = TRAINED_PRIORS[model.prior]

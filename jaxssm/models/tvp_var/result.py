@@ -28,6 +28,7 @@ from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.regions import Stable
 from jaxssm.spec.restricted import Restricted
+from jaxssm.var.regression import build_lag_regression
 
 if TYPE_CHECKING:
     from jaxssm.models.tvp_var.model import TVPVAR
@@ -97,7 +98,7 @@ class TVPResult(CustomEngineResult):
         """Returns the fitted values and the standardised residuals at the posterior mean paths."""
         draws = self._draws(slice(None))
         periods = len(self._state_periods)
-        y, x = var.build_lag_regression(self.data.to_numpy(), self.model.lags)
+        y, x = build_lag_regression(self.data.to_numpy(), self.model.lags)
         y, x = y[-periods:], x[-periods:]
         fitted = np.sum(draws["coefficients"].mean(axis=(0, 1)) * x[:, None], axis=-1)
         variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1)

@@ -27,7 +27,7 @@ from jaxssm.mcmc.context import Block, Latent, NumPyroProgram, unwrap_prior
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN_METHODS
 from jaxssm.mcmc.sweep import Sweep, SweepState
 from jaxssm.mcmc.variances import read_inverse_gamma_prior
-from jaxssm.models.tvp_var.errors import BoundedNormal, unit_triangle, whitening_matrix
+from jaxssm.models.tvp_var.errors import BoundedNormal, whitening_matrix
 from jaxssm.native import random
 from jaxssm.precision.terms import multiply_each_period
 from jaxssm.spec.initial import Initial
@@ -36,6 +36,7 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
+from jaxssm.var.equations import unit_triangle
 
 # The state of the whole sampler: that of each part's sweep, by the part's name.
 TVPState: TypeAlias = dict[str, SweepState]

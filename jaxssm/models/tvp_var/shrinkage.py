@@ -10,8 +10,8 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from jaxssm.aliases import AnyArray
-from jaxssm.models.common import var
 from jaxssm.models.common.priors import PriorRecipe, half_normal_variance
+from jaxssm.var.regression import least_squares
 
 # Most variances are gamma of this shape. They share one of these means, in their units squared.
 _COMMON_SHAPE = 0.3
@@ -138,7 +138,7 @@ def shrinkage_priors(y: np.ndarray, x: np.ndarray) -> dict[str, PriorRecipe]:
     n = y.shape[1]
     k = x.shape[1]
     lags = (k - 1) // n
-    constant_var = var.least_squares(y, x)
+    constant_var = least_squares(y, x)
     error_variances = np.maximum(np.diag(constant_var.cov), 1e-8 * y.var(axis=0))
     error_sds = np.sqrt(error_variances)
     sd_ratios = error_sds[:, None] / error_sds

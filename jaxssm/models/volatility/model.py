@@ -15,7 +15,6 @@ from jaxssm.inference.checks import as_flag
 from jaxssm.labelled import frames
 from jaxssm.labelled.regressors import Regressors
 from jaxssm.mcmc.context import Block
-from jaxssm.models.common import var
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.model import check_choice
@@ -27,6 +26,7 @@ from jaxssm.models.common.specification import ModelBuilder, ModelLayout, TraceC
 from jaxssm.models.volatility.result import VolatilityEstimate, VolatilityResult
 from jaxssm.models.volatility.returns import AUTOREGRESSION_NAMES, ReturnsModel, mean_design
 from jaxssm.spec.non_gaussian import NonGaussian
+from jaxssm.var.regression import least_squares
 
 
 class StochasticVolatility(UnivariateModel):
@@ -119,7 +119,7 @@ class StochasticVolatility(UnivariateModel):
         x = mean_design(self.constant, (regressors or {}).get("regressors"), len(y))
         is_observed = ~np.isnan(y[:, 0])
         y, x = y[is_observed], x[is_observed]
-        regression = var.least_squares(y, x)
+        regression = least_squares(y, x)
         log_variance = np.log(regression.cov[0, 0])
         regressor_sizes = np.sqrt(np.mean(x**2, axis=0))
         nonzero_sizes = np.where(regressor_sizes > 0, regressor_sizes, 1)

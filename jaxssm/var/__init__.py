@@ -1,0 +1,20 @@
+"""The mathematics of vector autoregressions, on plain arrays.
+
+A VAR of n series is y[t] = coefficients @ x[t] + e[t], where x[t] holds a one, the lags and any
+exogenous regressors. Its errors are factored as triangle @ e[t] = shocks[t], for a unit lower
+triangle and independent shocks.
+
+Estimation. Read `regression.py` first, and then `sweep.py`, which puts the steps together.
+
+- `regression.py`: x, and least squares.
+- `minnesota.py`: the Minnesota prior as arrays.
+- `conjugate.py`: its exact posterior and marginal likelihood.
+- `equations.py`: the coefficients one equation at a time, and the triangle.
+- `volatility.py`, `student.py`: the shocks' drifting variances, and their heavy tails.
+- `gap_plan.py`, `gaps.py`: which values are unknown, and their draw from a banded precision.
+- `sweep.py`: the Gibbs sweeps of a VAR with constant coefficients.
+
+Structural analysis.
+
+This folder may import `mcmc` and the layers below it, but nothing of `models`.
+"""
