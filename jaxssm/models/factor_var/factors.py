@@ -18,6 +18,10 @@ from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
+def factor_names(num_factors: int) -> list[str]:
+    return [f"factor {j + 1}" for j in range(num_factors)]
+
+
 def build_error_model(
     values: Mapping[str, Array], initial: Initial, obs_intercept: Array | None = None
 ) -> LinearGaussian:

@@ -19,7 +19,8 @@ from jaxssm.models.common.result import Result
 from jaxssm.models.common.sampling import ModelPosterior
 from jaxssm.models.common.specification import ModelBuilder, ModelLayout, TraceCache
 from jaxssm.models.factor_var import factors as factor_model
-from jaxssm.models.factor_var.result import FactorVARResult, factor_names
+from jaxssm.models.factor_var.factors import factor_names
+from jaxssm.models.factor_var.result import FactorVARResult
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.var.regression import build_lag_regression, least_squares
 

@@ -1,31 +1,25 @@
-"""The result of a `FactorVAR`: its forecasts and impulse responses."""
+"""The result of a `FactorVAR`, and its forecasts."""
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.inference.prediction import simulate
 from jaxssm.kalman.moments import predict_one_step
 from jaxssm.linalg.small import mm
 from jaxssm.models.common import forecast_scores, var
 from jaxssm.models.common.inputs import Future
-from jaxssm.models.common.result import Result
 from jaxssm.models.common.specification import Problem
 from jaxssm.models.factor_var.factors import build_error_model
+from jaxssm.models.factor_var.structure import FactorVARStructure
 from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.kinds import linear_system
 
 if TYPE_CHECKING:
     from jaxssm.models.factor_var.model import FactorVAR
-
-
-def factor_names(num_factors: int) -> list[str]:
-    return [f"factor {j + 1}" for j in range(num_factors)]
 
 
 def _simulate_forecast(past: Array, steps: int, key: Array, draw: dict[str, Array]) -> Array:
@@ -43,28 +37,12 @@ def _simulate_forecast(past: Array, steps: int, key: Array, draw: dict[str, Arra
     return jnp.stack([path, means, variances + 0 * path])
 
 
-def _compute_responses(
-    size: AnyArray | None, steps: int, key: Array, draw: dict[str, Array]
-) -> Array:
-    """Returns the impulse responses, (steps + 1, response, shock), of one draw.
-
-    The shocks are those of the factors, which decay, and then those of the series. Each is of
-    `size`, or of one standard deviation if that is None.
-    """
-    decay = draw["persistence"] ** jnp.arange(steps + 1)[:, None, None]
-    series_pulses = var.impact_pulses(jnp.eye(len(draw["obs_var"])), steps)
-    unit_pulses = jnp.concatenate([draw["loadings"] * decay, series_pulses], axis=2)
-    shock_sds = jnp.sqrt(jnp.concatenate([draw["state_var"], draw["obs_var"]]))
-    pulses = unit_pulses * (shock_sds if size is None else size)
-    return var.linear_responses(draw["coefficients"], pulses)
-
-
 def _one_step_program(problem: Problem, params: dict[str, Array]) -> tuple[Array, Array]:
     """Returns the one-step predictions and the standardised residuals."""
     return predict_one_step(linear_system(problem(params), problem.y))
 
 
-class FactorVARResult(Result):
+class FactorVARResult(FactorVARStructure):
     """A `Result` of `FactorVAR`."""
 
     model: "FactorVAR"
@@ -100,13 +78,3 @@ class FactorVARResult(Result):
     ) -> np.ndarray:
         paths, _, _ = self._simulate_each_draw(future.steps, seed)
         return paths
-
-    def _response_draws(  # type: ignore[override]
-        self, steps: int, period: int, size: ArrayInput | None = None
-    ) -> tuple[np.ndarray, list[Hashable]]:
-        """Returns the responses, and the names of the shocks: one to each factor, and then one to
-        each series. They are independent already, and so need no ordering."""
-        shocks = [*factor_names(self.model.factors), *self.data.columns]
-        shared = var.as_shock_size(size, len(shocks)), shared_count(steps)
-        responses = self._map_draws(_compute_responses, shared, self._draws(-1))
-        return responses[:, :, : steps + 1], shocks

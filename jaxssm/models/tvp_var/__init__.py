@@ -6,7 +6,8 @@
   volatilities.
 - `errors.py`: how those paths whiten the errors, and the errors' truncated density.
 - `chain.py`: that sweep as a Markov chain, with its start and what a draw records.
-- `result.py`, `simulation.py`: the result, and its forecasts and impulse responses.
+- `result.py`, `simulation.py`: the result, and its forecasts.
+- `structure.py`: its impulse responses and decompositions.
 - `integration.py`: the likelihood with the paths integrated out, for marginal likelihoods.
 
 Read `model.py` first, and then `sampler.py`. This folder may import `models.common`, `blocks` and

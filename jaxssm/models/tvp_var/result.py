@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, NoReturn
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxssm.aliases import AnyArray, ArrayInput, Params
+from jaxssm.aliases import AnyArray, Params
 from jaxssm.mcmc.bridge import MIN_EFFECTIVE_DRAWS
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.posterior_extras import ExtrasRequest, draw_extras
@@ -18,11 +18,10 @@ from jaxssm.mcmc.reweighting import BayesFactor, bayes_factor
 from jaxssm.models.common import forecast_scores, tables, var
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.priors import PriorRecipe, build_priors
-from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.models.tvp_var import chain, integration, simulation
-from jaxssm.models.tvp_var.chain import VARForm
 from jaxssm.models.tvp_var.priors import check_proper, choose_priors, describe_prior_misfit
 from jaxssm.models.tvp_var.sampler import TVPSweep, initial_from_prior
+from jaxssm.models.tvp_var.structure import TVPStructure
 from jaxssm.native import random
 from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -37,7 +36,7 @@ if TYPE_CHECKING:
 _NUM_PROPOSAL_DRAWS = 400
 
 
-class TVPResult(CustomEngineResult):
+class TVPResult(TVPStructure):
     """A `Result` of `TVPVAR`. Its forecasts let the parameters drift on.
 
     Under a lower bound, an impulse response is the difference between two forecasts from the data
@@ -48,7 +47,6 @@ class TVPResult(CustomEngineResult):
     """
 
     model: "TVPVAR"
-    _responses_vary = True
 
     # Paths and checks.
 
@@ -107,11 +105,7 @@ class TVPResult(CustomEngineResult):
     def _condition_on(self, inputs: Inputs) -> NoReturn:
         raise self._make_update_error()
 
-    # Forecasts and impulse responses.
-
-    @property
-    def _form(self) -> VARForm:
-        return VARForm.from_model(self.model, self.data.columns)
+    # Forecasts.
 
     def _simulate_each_draw(self, steps: int, seed: int) -> np.ndarray:
         """Returns the paths, means and variances of a forecast, (3, chains, draws, steps, n)."""
@@ -130,15 +124,6 @@ class TVPResult(CustomEngineResult):
     ) -> np.ndarray:
         paths, _, _ = self._simulate_each_draw(future.steps, seed)
         return paths
-
-    def _response_draws(  # type: ignore[override]
-        self, steps: int, period: int, size: ArrayInput | None = None
-    ) -> tuple[np.ndarray, list[Hashable]]:
-        data_so_far = self.data.iloc[: self.model._presample + period + 1]
-        past = var.last_lags(data_so_far, self.model.lags)
-        shared = self._form, past, var.as_shock_size(size, self.data.shape[1]), shared_count(steps)
-        responses = self._map_draws(simulation.simulate_responses, shared, self._draws(period))
-        return responses[:, :, : steps + 1], list(self.data.columns)
 
     # The marginal likelihood and loo.
 

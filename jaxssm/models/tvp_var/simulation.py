@@ -1,4 +1,4 @@
-"""Simulates a `TVPVAR` from one posterior draw, for its forecasts and impulse responses.
+"""Simulates a `TVPVAR` from one posterior draw, for its forecasts.
 
 A draw holds the noises, and each path's value in one period. `past` is the vector of the lags that
 the next period sees, the latest first, (n lags,).
@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from jaxssm.aliases import AnyArray
 from jaxssm.inference.prediction import simulate
 from jaxssm.linalg.small import mm
 from jaxssm.models.common import var
@@ -20,9 +19,6 @@ from jaxssm.native import random
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.restricted import Restricted
-
-# Under a bound, each draw's impulse responses are a mean over this many simulated paths.
-_NUM_RESPONSE_PATHS = 50
 
 
 def step_covariance(draw: dict[str, Array], prefix: str, size: int) -> Array:
@@ -51,7 +47,7 @@ def _simulate_states(key: Array, walk: LinearGaussian | Restricted, steps: int) 
     return states
 
 
-def _simulate_period(
+def simulate_period(
     form: VARForm,
     x: Array,
     coefficients: Array,
@@ -78,7 +74,7 @@ def _simulate_period(
     return values.at[bounded].max(form.bound)
 
 
-def _factor_covariance(form: VARForm, cov: Array) -> Array:
+def factor_covariance(form: VARForm, cov: Array) -> Array:
     """Returns the Cholesky factor for the triangle's order, with its rows in the columns' order."""
     return jnp.linalg.cholesky(cov[np.ix_(form.order, form.order)])[np.argsort(form.order)]
 
@@ -99,7 +95,7 @@ def simulate_forecast(
     restricted_walk = walk if region is None else Restricted(walk, region)
     coefficients = _simulate_states(coefficient_key, restricted_walk, steps)
 
-    roots = jnp.broadcast_to(_factor_covariance(form, draw["obs_cov"]), (steps, n, n))
+    roots = jnp.broadcast_to(factor_covariance(form, draw["obs_cov"]), (steps, n, n))
     if "log_volatility" in draw:
         volatility_walk = _walk_after(draw, "volatility", "log_volatility")
         log_volatility = _simulate_states(volatility_key, volatility_walk, steps)
@@ -111,7 +107,7 @@ def simulate_forecast(
 
     uniforms = jax.random.uniform(shock_key, (steps, n), minval=1e-16)
     by_period = coefficients.reshape(steps, n, -1), roots, uniforms
-    path = var.iterate_var(past, lambda x, period: _simulate_period(form, x, *period), by_period)
+    path = var.iterate_var(past, lambda x, period: simulate_period(form, x, *period), by_period)
 
     # Given the path before it, a value is normal. Unless the coefficients are restricted their last
     # step is normal too, so it is integrated out: it adds to the variance, and leaves the mean.
@@ -129,38 +125,3 @@ def simulate_forecast(
         coefficients = jnp.vstack([draw["coefficients"].ravel(), coefficients[:-1]])
     means = jnp.sum(coefficients.reshape(steps, n, -1) * regressors[:, None], -1)
     return jnp.stack([path, means, variances])
-
-
-def simulate_responses(
-    form: VARForm,
-    past: Array,
-    size: AnyArray | None,
-    steps: int,
-    key: Array,
-    draw: dict[str, Array],
-) -> Array:
-    """Returns the impulse responses, (steps + 1, response, shock), at fixed parameters.
-
-    A shock moves its own series by `size`, or is of one standard deviation if that is None. Under a
-    bound, a response is the mean difference between paths with the shock and without it.
-    """
-    root = _factor_covariance(form, draw["obs_cov"])
-    coefficients = draw["coefficients"]
-    impacts = var.impacts(root[:, np.argsort(form.order)], size)
-    pulses = var.impact_pulses(impacts, steps)
-    if form.bound is None:
-        return var.linear_responses(coefficients, pulses)
-
-    def observe(x: Array, period: tuple[Array, Array]) -> Array:
-        return _simulate_period(form, x, coefficients, root, *period)
-
-    def simulate_path(path_uniforms: Array, path_pulses: Array) -> Array:
-        return var.iterate_var(past, observe, (path_uniforms, path_pulses))
-
-    uniforms = jax.random.uniform(key, (_NUM_RESPONSE_PATHS, steps + 1, len(root)), minval=1e-16)
-    simulate_each_shock = jax.vmap(simulate_path, in_axes=(None, 2), out_axes=2)
-    simulate_all = jax.vmap(simulate_each_shock, in_axes=(0, None))
-    # A last shock of zero gives the baseline, from the same random numbers.
-    pulses_and_baseline = jnp.pad(pulses, ((0, 0), (0, 0), (0, 1)))
-    means = simulate_all(uniforms, pulses_and_baseline).mean(axis=0)
-    return means[..., :-1] - means[..., -1:]
