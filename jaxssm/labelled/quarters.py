@@ -125,7 +125,7 @@ def join_quarterly(monthly: pd.DataFrame, quarterly: pd.DataFrame) -> pd.DataFra
     return merged.set_axis(_label_months(all_months, monthly.index))
 
 
-def _find_quarter_end(label: pd.Index, last_month: int) -> int:
+def find_quarter_end(label: pd.Index, last_month: int) -> int:
     """Returns the ordinal of the last month of the quarter that one date or period lies in."""
     if isinstance(label, pd.PeriodIndex) and label.freqstr.startswith("Q"):
         month = label.asfreq("M", "end")[0]
@@ -152,7 +152,7 @@ def find_row_of_date(date: DateInput, index: pd.Index, last_month: int | None) -
         if label.dtype.kind == "O" and not calendars.is_dated(label):
             label = pd.Index([pd.Period(date)])
         if last_month is not None:
-            return int(_find_quarter_end(label, last_month) - as_months(index).asi8[0])
+            return int(find_quarter_end(label, last_month) - as_months(index).asi8[0])
         extended = index.append(calendars.continue_index(index, _MAX_PERIODS_AHEAD))
         (matched_label,) = frames.match_labels(label, extended)
         return int(extended.get_loc(matched_label))

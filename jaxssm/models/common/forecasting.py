@@ -1,6 +1,6 @@
 """A result's forecasts from its draws: their paths, bands and scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxssm.aliases import Params, PyTree
 from jaxssm.inference.checks import as_count, check_options
-from jaxssm.labelled import calendars, frames, idata
+from jaxssm.labelled import frames, idata
+from jaxssm.labelled.conditions import ForecastGrid, GivenInput, read_conditions
 from jaxssm.models.common import blind_spots, explosions, forecast_scores, state_programs, tables
-from jaxssm.models.common.inputs import Future
+from jaxssm.models.common.inputs import DataOptions, Future
 from jaxssm.models.common.paths import PathMethods
 from jaxssm.models.common.state_programs import Horizon
 from jaxssm.models.common.tables import BandColumns
@@ -33,6 +34,40 @@ def check_forecast(forecast: np.ndarray) -> np.ndarray:
 
 class ForecastMethods(PathMethods):
     """A result's forecasts, which run on from draws of the parameters and of the last state."""
+
+    def _check_conditioning(self) -> None:
+        """Raises a TypeError unless this result's forecasts honour `Future.given`."""
+        raise TypeError(
+            f"A forecast of this {type(self.model).__name__} cannot take given=. Leave it out."
+        )
+
+    def _quarter_end_month(self, series: Hashable) -> int | None:
+        """Returns a month (1 to 12) that ends a quarter of a quarterly series among monthly ones.
+        It is None for any other series."""
+        return None
+
+    def _read_conditional_future(
+        self, steps: int, given: GivenInput | None, call: str, options: DataOptions
+    ) -> Future:
+        """Returns the `steps` periods after the data, with their regressors and given values."""
+        future = self._read_future(steps, call, **options)
+        if given is None:
+            return future
+        self._check_conditioning()
+        end_months = {series: self._quarter_end_month(series) for series in self.data.columns}
+        quarter_ends = {series: month for series, month in end_months.items() if month}
+        grid = ForecastGrid(self.data.index, future.periods, self.data.columns, quarter_ends)
+        with self._inputs.use_date_forms():
+            return future._replace(given=read_conditions(given, grid))
+
+    def _certain_cells(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
+        """Returns a mask (steps, series) of the cells that are given or in blind spots, and their
+        values, which replace whatever was computed there."""
+        is_blind, blind_values = self._blind_cells(future)
+        if future.given is None:
+            return is_blind, blind_values
+        is_given = ~np.isnan(future.given)
+        return is_blind | is_given, np.where(is_given, future.given, blind_values)
 
     def _forecast_starts(
         self, future: Future, seed: int, num_paths: int | None
@@ -79,11 +114,29 @@ class ForecastMethods(PathMethods):
             frames.warn("num_samples is not used: after MCMC there is one path for each draw.")
         return None
 
-    def sample_forecast(self, steps: int, *, seed: int = 0, **options: Any) -> "xr.DataArray":
+    def _sample_paths(
+        self, steps: int, given: GivenInput | None, seed: int, options: DataOptions
+    ) -> tuple[Future, np.ndarray]:
+        """Returns the future that the arguments of `sample_forecast` state, and its paths."""
+        check_options("The forecast", options, [*self.model._data_options, "num_samples"])
+        num_paths = self._read_num_paths(options.pop("num_samples", None))
+        self._check_horizon(as_count("steps", steps), num_paths or 1)
+        future = self._read_conditional_future(steps, given, "The forecast", options)
+        with self._use_float64():
+            paths = self._forecast_draws(future, as_count("seed", seed, 0), num_paths)
+        paths = blind_spots.fill_draws(paths, *self._certain_cells(future))
+        if self._is_non_gaussian:
+            self._warn_of_explosion(future, self._bands_of_draws(paths, 0.9))
+        return future, paths
+
+    def sample_forecast(
+        self, steps: int, *, given: GivenInput | None = None, seed: int = 0, **options: object
+    ) -> "xr.DataArray":
         """Draws joint paths of the periods after the data, for totals, maxima and the like.
 
         Args:
             steps: how many periods.
+            given: future values on which to condition, as for `forecast`.
             seed: the seed of the random numbers.
             **options: the future `regressors`, `exposure` or `trials`. After maximum likelihood
                 also `num_samples`, by default 1000; after MCMC there is a path for each draw.
@@ -91,35 +144,37 @@ class ForecastMethods(PathMethods):
         Returns:
             An array (chain, draw, time, series).
         """
-        check_options("The forecast", options, [*self.model._data_options, "num_samples"])
-        num_paths = self._read_num_paths(options.pop("num_samples", None))
-        self._check_horizon(as_count("steps", steps), num_paths or 1)
-        future = self._read_future(steps, **options)
-        with self._use_float64():
-            paths = self._forecast_draws(future, as_count("seed", seed, 0), num_paths)
-        paths = blind_spots.fill_draws(paths, *self._blind_cells(future))
-        if self._is_non_gaussian:
-            self._warn_of_explosion(future, self._bands_of_draws(paths, 0.9))
+        future, paths = self._sample_paths(steps, given, seed, options)
         coords = {
             "time": idata.to_storage_zone(future.periods, self.data.index),
             "series": self.data.columns,
         }
         return idata.build_dataset({"y": paths}, {"y": ["time", "series"]}, coords)["y"]
 
-    def forecast(self, steps: int, *, prob: float = 0.9, **options: Any) -> pd.DataFrame:
+    def forecast(
+        self, steps: int, *, prob: float = 0.9, given: GivenInput | None = None, **options: Any
+    ) -> pd.DataFrame:
         """Returns bands for the periods after the data.
 
         Args:
             steps: how many periods.
             prob: the probability of the bands.
+            given: future values on which to condition, by date and column: a frame, a named
+                Series, a dict by column, in which a number holds for all steps, or an array
+                (steps, series). NaN is free. They inform the states, but not the parameters.
             **options: as for `sample_forecast`.
 
         Returns:
             A table of bands.
         """
-        paths = self.sample_forecast(steps, **options).values
-        periods = calendars.continue_index(self.data.index, steps)
-        return tables.from_draws(paths, periods, self.data.columns, prob, self._is_discrete)
+        future, paths = self._sample_paths(steps, given, options.pop("seed", 0), options)
+        table = tables.from_draws(paths, future.periods, self.data.columns, prob, self._is_discrete)
+        if future.given is None:
+            return table
+        # The mean of many equal numbers has a rounding error.
+        columns = {name: table[name].to_numpy() for name in tables.STATISTICS}
+        columns = blind_spots.fill_columns(columns, *self._certain_cells(future))
+        return tables.from_statistics(list(columns.values()), future.periods, self.data.columns)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
         """Returns the log predictive density of each of some future values, (steps, series), or
@@ -157,14 +212,14 @@ class ForecastMethods(PathMethods):
     def _forecast_columns(
         self, future: Future, prob: float, actual: np.ndarray | None = None
     ) -> BandColumns:
-        """Returns the bands, and the scores of any `actual` values, with the blind spots filled
+        """Returns the bands, and the scores of any `actual` values, with the certain cells filled
         in."""
         if actual is None:
             columns = self._bands(future, prob)
         else:
             columns = self._bands_and_scores(future, actual, prob)
-        if self._blind_spots.spots:
-            return blind_spots.fill_columns(columns, *self._blind_cells(future), actual)
+        if self._blind_spots.spots or future.given is not None:
+            return blind_spots.fill_columns(columns, *self._certain_cells(future), actual)
         return columns
 
     def _explain_explosion(self, future: Future, columns: BandColumns) -> str | None:

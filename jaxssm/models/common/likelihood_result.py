@@ -9,6 +9,7 @@ import pandas as pd
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.states import smooth
+from jaxssm.labelled.conditions import GivenInput
 from jaxssm.models.common import criteria, forecast_scores, intervals, state_programs, tables
 from jaxssm.models.common.fit import ModelDescription
 from jaxssm.models.common.forecasting import check_forecast
@@ -285,18 +286,23 @@ class LikelihoodResult(Result):
         (draws,) = self._observe_signals("draw", signals, future, estimates)
         return bands | forecast_scores.scores_of_draws(actual, draws, log_scores)
 
-    def forecast(self, steps: int, *, prob: float = 0.9, **options: object) -> pd.DataFrame:
+    def forecast(
+        self, steps: int, *, prob: float = 0.9, given: GivenInput | None = None, **options: object
+    ) -> pd.DataFrame:
         """Returns bands for the periods after the data, at the estimates.
 
         Args:
             steps: how many periods.
             prob: the probability of the bands.
+            given: future values on which to condition, by date and column: a frame, a named
+                Series, a dict by column, in which a number holds for all steps, or an array
+                (steps, series). NaN is free.
             **options: the future `regressors`, `exposure` or `trials`.
 
         Returns:
             A table of bands.
         """
-        future = self._read_future(steps, "forecast", **options)
+        future = self._read_conditional_future(steps, given, "forecast", options)
         columns = self._forecast_columns(future, prob)
         self._warn_of_explosion(future, columns)
         return tables.from_statistics(list(columns.values()), future.periods, self.data.columns)
