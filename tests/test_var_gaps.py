@@ -35,14 +35,14 @@ def test_the_gaps_have_the_moments_of_the_dense_oracle(seed, backend):
     plan = plan_gaps(y, lags, weights, len(y) + 3)
 
     @jax.jit
-    def mean_and_root(model):
+    def moments(model):
         posterior = GapPosterior(plan, model)
         size = plan.series.size
         normals = jnp.eye(size + 1, size, -1).reshape(-1, *plan.series.shape)
         draws = jax.vmap(posterior.complete_data)(normals)[:, : len(y)].reshape(size + 1, -1)
-        return draws[0], draws[1:] - draws[0]
+        return draws[0], draws[1:] - draws[0], posterior.variances()[: len(y)].ravel()
 
-    mean, root = mean_and_root(model)
+    mean, root, variances = moments(model)
     inverse = np.linalg.inv(np.broadcast_to(model.triangle, (periods + 3, n, n))[:periods])
     prior = var_oracle.joint_moments(
         plan.base[:lags],
@@ -54,3 +54,4 @@ def test_the_gaps_have_the_moments_of_the_dense_oracle(seed, backend):
     expected = var_oracle.condition(*prior, *var_oracle.observation_rows(y, lags, weights))
     assert_allclose(mean, expected[0], atol=1e-7)
     assert_allclose(root.T @ root, expected[1], atol=1e-7)
+    assert_allclose(variances, np.diag(expected[1]), atol=1e-7)

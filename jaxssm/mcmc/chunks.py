@@ -15,12 +15,19 @@ from jaxssm.programs.lengths import pad_to_length
 # The draws in a chunk take at most this many bytes, and so do their results.
 _CHUNK_BYTES = 2**25
 _CHUNK_DRAWS = 512
+_HOST_CHUNK_NUMBERS = 2**18
 
 
 def _chunk_length(example: object) -> int:
     """Returns how many trees of arrays like `example` a chunk may hold."""
     num_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(example))
     return min(_CHUNK_DRAWS, max(1, _CHUNK_BYTES // max(1, num_bytes)))
+
+
+def split_into_chunks(count: int, numbers_per_row: int) -> list[slice]:
+    """Returns slices of so many rows for work in NumPy, each short enough to stay in the cache."""
+    length = max(1, _HOST_CHUNK_NUMBERS // max(1, numbers_per_row))
+    return [slice(start, start + length) for start in range(0, count, length)]
 
 
 def _map_chunk(

@@ -9,6 +9,7 @@ Estimation. Read `regression.py` first, and then `sweep.py`, which puts the step
 - `regression.py`: x, and least squares.
 - `minnesota.py`: the Minnesota prior as arrays.
 - `conjugate.py`: its exact posterior and marginal likelihood.
+- `tightness.py`: the steps of its tightness inside a sweep.
 - `equations.py`: the coefficients one equation at a time, and the triangle.
 - `volatility.py`, `student.py`: the shocks' drifting variances, and their heavy tails.
 - `gap_plan.py`, `gaps.py`: which values are unknown, and their draw from a banded precision.

@@ -19,10 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray
+from jaxssm.aliases import AnyArray, ArrayT
 from jaxssm.linalg.banded import BandedCholesky
-from jaxssm.linalg.small import cholesky, lower_inverse, matmul
+from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul
 from jaxssm.native import axes, random
+from jaxssm.programs.trees import array_namespace
 
 
 def equation_precisions(triangle: Array, shock_precisions: Array) -> Array:
@@ -78,7 +79,7 @@ class CoefficientPrior(NamedTuple):
 
     def dummy_errors(self, coefficients: AnyArray) -> Array:
         """Returns the errors in the dummy rows, (rows, n)."""
-        return self.dummy_y - matmul(self.dummy_x, coefficients.T)
+        return jnp.subtract(self.dummy_y, matmul(self.dummy_x, coefficients.T))
 
 
 def draw_coefficients(
@@ -118,8 +119,8 @@ def draw_coefficients(
     weights = jnp.vstack([equation_precisions(triangle, shock_precisions), row_precisions])
 
     def draw_change(shocks: Array, equation: tuple[Array, ...]) -> tuple[Array, Array]:
-        column, row_weights, diagonal, prior_slope, normals = equation
-        precision = matmul(all_rows.T * row_weights, all_rows) + jnp.diag(diagonal)
+        column, row_weights, prior_precisions, prior_slope, normals = equation
+        precision = matmul(all_rows.T * row_weights, all_rows) + jnp.diag(prior_precisions)
         slope = prior_slope + matmul(equation_slope(column, shock_precisions, shocks), centred_x)
         change = solve_and_perturb(factor_precision(precision), slope, normals)
         return shocks - matmul(centred_x, change)[:, None] * column, change
@@ -160,15 +161,18 @@ def draw_triangle(
     return jax.vmap(draw_row)(row_precisions, slopes, normals)[rows, columns]
 
 
-def unit_triangle(contemporaneous: Array, n: int) -> Array:
+def unit_triangle(contemporaneous: ArrayT, n: int) -> ArrayT:
     """Returns A, (…, n, n), from its entries below the diagonal, (…, n (n − 1) / 2), by rows."""
-    identity = jnp.broadcast_to(jnp.eye(n), (*contemporaneous.shape[:-1], n, n))
-    rows, columns = np.tril_indices(n, -1)
-    return identity.at[..., rows, columns].set(contemporaneous)
+    xp = array_namespace(contemporaneous)
+    # A is gathered from a zero, a one and the entries.
+    positions = np.eye(n, dtype=int)
+    positions[np.tril_indices(n, -1)] = 2 + np.arange(contemporaneous.shape[-1])
+    zeros = xp.zeros((*contemporaneous.shape[:-1], 1), contemporaneous.dtype)
+    return xp.concatenate([zeros, zeros + 1, contemporaneous], axis=-1)[..., positions]
 
 
-def factor_errors(cov: Array) -> tuple[Array, Array]:
-    """Returns A, (n, n), and the shocks' variances, (n,), for a covariance of the errors."""
+def factor_errors(cov: ArrayT) -> tuple[ArrayT, ArrayT]:
+    """Returns A, (…, n, n), and the shocks' variances, (…, n), for the errors' covariances."""
     root = cholesky(cov)
-    sds = jnp.diagonal(root)
-    return sds[:, None] * lower_inverse(root), sds**2
+    sds = diagonal(root)
+    return sds[..., None] * lower_inverse(root), sds**2

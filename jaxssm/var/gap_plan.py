@@ -116,17 +116,18 @@ def presample_sds(y: np.ndarray) -> np.ndarray:
     sds = []
     for values in y.T:
         observed = values[~np.isnan(values)]
-        sds.append(observed[:_NUM_FIRST_VALUES].std() or observed.std())
+        # A window of a forecast may have one value of a series, but then it has no such gaps.
+        sds.append(observed[:_NUM_FIRST_VALUES].std() or observed.std() or 1.0)
     return _PRESAMPLE_SPREAD * np.array(sds)
 
 
 def _list_patterns(values: np.ndarray, weights: np.ndarray | None) -> list[dict[int, float]]:
     """Returns the patterns of one series' unknowns, each as its value by period."""
     if weights is None:
-        return [{period: 1.0} for period in np.flatnonzero(np.isnan(values))]
+        return [{period: 1.0} for period in np.flatnonzero(np.isnan(values)).tolist()]
     patterns = {period: {period: 1.0} for period in range(len(values))}
     pivot_lag = _pivot_lag(weights)
-    for quarter_end in np.flatnonzero(~np.isnan(values)):
+    for quarter_end in np.flatnonzero(~np.isnan(values)).tolist():
         pivot = quarter_end - pivot_lag
         del patterns[pivot]
         for lag, weight in enumerate(weights):

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxssm.aliases import AnyArray
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.small import matmul
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.var.equations import solve_and_perturb
 from jaxssm.var.gap_plan import GapPlan
 from jaxssm.var.regression import build_lag_regression
@@ -38,6 +39,18 @@ class GaussianVAR(NamedTuple):
     slopes: Array
     triangle: Array
     shock_precisions: Array
+
+    @classmethod
+    def from_coefficients(
+        cls, coefficients: Array, exogenous: AnyArray, triangle: Array, shock_precisions: Array
+    ) -> "GaussianVAR":
+        """Returns the VAR with constant coefficients, (n, k), on exogenous regressors (T, m), and
+        with a constant triangle, (n, n)."""
+        end_of_lags = coefficients.shape[1] - exogenous.shape[1]
+        intercepts = coefficients[:, 0] + matmul(exogenous, coefficients[:, end_of_lags:].T)
+        return cls(
+            intercepts, coefficients[None, :, 1:end_of_lags], triangle[None], shock_precisions
+        )
 
     @property
     def lags(self) -> int:
@@ -91,24 +104,27 @@ def _effects_on_shocks(plan: GapPlan, model: GaussianVAR, equations: Array) -> A
     return jnp.where((equations < 0)[..., None], on_prior, on_shocks)
 
 
-def _build_band(plan: GapPlan, effects: Array) -> Array:
-    """Returns the band of GᵀG, (blocks, depth, block size, block size).
-
-    Each unknown's effects are laid on a ring of periods that is too long for two linked unknowns to
-    meet on it twice. Every block of the band is then one product of matrices.
-    """
+def _lay_on_ring(plan: GapPlan, effects: Array) -> Array:
+    """Returns each unknown's effects, (blocks, block size, reach, n), as one row, in which a period
+    has its place on a ring. The ring is too long for two linked unknowns to meet on it twice."""
     num_blocks, block_size, reach, _ = effects.shape
     ring_length = 2 * reach - 1
     offsets = (np.arange(ring_length) - plan.first_period[..., None]) % ring_length
     on_ring = jnp.take_along_axis(effects, jnp.minimum(offsets, reach - 1)[..., None], axis=2)
-    on_ring = (on_ring * (offsets < reach)[..., None]).reshape(num_blocks, block_size, -1)
+    return (on_ring * (offsets < reach)[..., None]).reshape(num_blocks, block_size, -1)
+
+
+def _build_band(plan: GapPlan, left: Array, right: Array) -> Array:
+    """Returns the band of Fᵀ G, (blocks, depth, block size, block size), for two matrices whose
+    columns are given as `_effects_on_shocks` gives them. Each block is one product of matrices."""
+    reach = left.shape[2]
+    left_rows = _lay_on_ring(plan, left)
+    right_rows = _lay_on_ring(plan, right)
     blocks = []
     for distance in range(plan.depth):  # The blocks that wrap round the end are never read.
         later_periods = jnp.roll(plan.first_period, -distance, axis=0)
         is_linked = jnp.abs(later_periods[:, :, None] - plan.first_period[:, None]) < reach
-        blocks.append(matmul(jnp.roll(on_ring, -distance, axis=0), on_ring.mT) * is_linked)
-    is_filler = ~jnp.any(plan.patterns != 0, axis=-1)
-    blocks[0] += is_filler[..., None] * np.eye(block_size)
+        blocks.append(matmul(jnp.roll(left_rows, -distance, axis=0), right_rows.mT) * is_linked)
     return jnp.stack(blocks, axis=1)
 
 
@@ -124,7 +140,10 @@ class GapPosterior:
         base_shocks = _standardised_shocks(model, jnp.asarray(plan.base))
         base_shocks = jnp.pad(base_shocks, ((model.lags, reach), (0, 0)))
         self._slope = -jnp.sum(effects * base_shocks[periods], axis=(2, 3))
-        self._factor = BandedCholesky(_build_band(plan, effects))
+        is_filler = ~jnp.any(plan.patterns != 0, axis=-1)
+        filler_precisions = is_filler[..., None] * np.eye(is_filler.shape[1])
+        band = _build_band(plan, effects, effects).at[:, 0].add(filler_precisions)
+        self._factor = BandedCholesky(band)
 
     def complete_data(self, normals: Array) -> Array:
         """Returns complete data, (lags + T, n), which are affine in the normals (blocks, block
@@ -138,3 +157,24 @@ class GapPosterior:
     def sample(self, key: Array) -> Array:
         """Draws the complete data, (lags + T, n)."""
         return self.complete_data(random.normal(key, self._slope.shape, self._slope.dtype))
+
+    def variances(self) -> Array:
+        """Returns the variance of each value of the complete data, (lags + T, n).
+
+        A value is a weighted sum of a few linked unknowns, so the band of the inverse precision has
+        all the covariances that it needs.
+        """
+        plan = self._plan
+        n = plan.base.shape[1]
+        patterns = jnp.eye(n)[plan.series][..., None, :] * plan.patterns[..., None]
+        periods = plan.first_period[..., None] + np.arange(plan.patterns.shape[-1])
+        # A block below the diagonal counts for its mirror too.
+        counts = np.where(np.arange(plan.depth) > 0, 2, 1)[:, None, None]
+        covariances = counts * self._factor.inverse()
+
+        def sum_variances(weights: Array) -> Array:
+            """Returns Σ weights × variances, which is linear in the weights, (lags + T, n)."""
+            weighted = patterns * weights.at[periods].get(mode="clip")
+            return jnp.sum(covariances * _build_band(plan, weighted, patterns))
+
+        return axes.grad(sum_variances)(jnp.zeros(plan.base.shape))
