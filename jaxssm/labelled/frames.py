@@ -204,13 +204,22 @@ def require_no_gaps(frame: pd.DataFrame, model_name: str) -> pd.DataFrame:
             f"{model_name} regresses on its own lags, so it cannot have gaps. Fill them in, or "
             "keep a stretch of rows without any."
         )
+    return frame.iloc[find_common_start(frame.notna()) :]
+
+
+def find_common_start(is_covered: pd.DataFrame) -> int:
+    """Returns the first row that every series covers, with a warning if that is not the first. If
+    there is no such row, it is the one at which the last series begins."""
+    is_complete = is_covered.to_numpy().all(axis=1)
+    first_rows = is_covered.to_numpy().argmax(axis=0)
+    start = int(is_complete.argmax() if is_complete.any() else first_rows.max())
     if start:
-        latest_column = frame.columns[frame.iloc[start - 1].isna()][0]
+        latest_column = is_covered.columns[~is_covered.iloc[start - 1]][0]
         warn(
-            f"The sample starts at {frame.index[start]}, as {latest_column!r} does. The {start} "
-            "earlier row(s) are left out."
+            f"The sample starts at {is_covered.index[start]}, as {latest_column!r} does. The "
+            f"{start} earlier row(s) are left out."
         )
-    return frame.iloc[start:]
+    return start
 
 
 def match_labels(labels: pd.Index, index: pd.Index) -> pd.Index:

@@ -2,8 +2,8 @@
 
 - `common/`: `Model`, its results, and the steps of a fit that all models share.
 - `batch/`: fits of one model to many series at once.
-- `structural/`, `sarimax/`, `dynamic_factor/`, `volatility/`, `tvp_var/`, `factor_var/`: the
-  ready-made models, each with a `model.py` and a `result.py`.
+- `structural/`, `sarimax/`, `dynamic_factor/`, `volatility/`, `constant_var/`, `tvp_var/`,
+  `factor_var/`: the ready-made models, each with a `model.py` and a `result.py`.
 - `numpyro_model/`: `from_numpyro`, which makes a `Model` of a NumPyro function.
 - `comparing.py`: `compare`, which ranks fitted models.
 - `loading.py`, `absent_model.py`: `load`, and what it returns when a file's model is not defined.
@@ -22,6 +22,8 @@ from jaxssm.models.common.outlier_treatment import OutlierWarning
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.result import Result
 from jaxssm.models.comparing import compare
+from jaxssm.models.constant_var.model import VAR
+from jaxssm.models.constant_var.prior import Minnesota
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.dynamic_factor.news import News
 from jaxssm.models.dynamic_factor.num_factors import bai_ng
@@ -39,12 +41,14 @@ from jaxssm.models.volatility.result import VolatilityResult
 __all__ = [
     "SARIMAX",
     "TVPVAR",
+    "VAR",
     "Backtest",
     "ConvergenceWarning",
     "DynamicFactor",
     "FactorResult",
     "FactorVAR",
     "LikelihoodResult",
+    "Minnesota",
     "Model",
     "ModelBatch",
     "News",

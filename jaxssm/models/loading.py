@@ -20,6 +20,7 @@ from jaxssm.models.common.inputs import restore_inputs
 from jaxssm.models.common.model import Model
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.tables import AxisLabels
+from jaxssm.models.constant_var.model import VAR
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.factor_var.model import FactorVAR
 from jaxssm.models.numpyro_model.model import NumPyroModel, get_function_name, registered_functions
@@ -31,7 +32,15 @@ from jaxssm.spec.component import find_subclasses
 
 _READY_MADE: dict[str, type[Model]] = {
     model_type.__name__: model_type
-    for model_type in (DynamicFactor, FactorVAR, SARIMAX, StochasticVolatility, Structural, TVPVAR)
+    for model_type in (
+        DynamicFactor,
+        FactorVAR,
+        SARIMAX,
+        StochasticVolatility,
+        Structural,
+        TVPVAR,
+        VAR,
+    )
 }
 
 

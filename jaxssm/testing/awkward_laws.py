@@ -40,7 +40,7 @@ def check_outliers(trial: Trial) -> None:
     messages = [str(warning.message) for warning in caught if warning.category is OutlierWarning]
     is_named = any(calendars.format_label(date) in message for message in messages)
     require(is_named, "No warning names an outlier's date.")
-    if model._outlier_remedy == outlier_treatment.SET_ASIDE_ADVICE:
+    if outlier_treatment.can_set_aside(model):
         inputs = trial.inputs._replace(frame=with_outlier)
         screened_fit = trial.fit(inputs, {"outliers": "missing"}, model)
         require_same({"data": with_gap}, {"data": screened_fit.data}, "as an outlier is set aside")

@@ -16,8 +16,7 @@ import pandas as pd
 from jaxssm.fit.likelihood import total_log_likelihood
 from jaxssm.inference.likelihood import log_likelihood
 from jaxssm.labelled import idata
-from jaxssm.models import SARIMAX, TVPVAR, DynamicFactor, Result, compare
-from jaxssm.models.common.ready_made import CustomEngineResult
+from jaxssm.models import SARIMAX, TVPVAR, VAR, DynamicFactor, Result, compare
 from jaxssm.precision.terms import LOG_TWO_PI
 from jaxssm.spec.restricted import Restricted
 from jaxssm.testing.trial import (
@@ -29,6 +28,7 @@ from jaxssm.testing.trial import (
     require,
     require_estimate,
     require_same,
+    require_same_forecast,
 )
 
 
@@ -139,6 +139,7 @@ def check_jit(trial: Trial) -> None:
     model = result.model
     if (
         isinstance(model, TVPVAR | DynamicFactor)
+        or (isinstance(model, VAR) and not model._is_gaussian)
         or result._specification.layout.model_class is Restricted
     ):
         raise NotApplicable("It has no one model with a likelihood.")
@@ -153,10 +154,9 @@ def check_jit(trial: Trial) -> None:
             log_likelihoods["an eager call"] = log_likelihood(state_space_model, problem.y)
     if trial.method == "mle":
         reported = require_estimate(result).log_likelihood
-        if isinstance(result, CustomEngineResult):
+        if isinstance(model, SARIMAX):
             # An ARIMA's likelihood is of its differences. That of its state space model also has a
             # constant for each period that the differencing uses up.
-            assert isinstance(model, SARIMAX)
             num_periods = len(model.component._differences) - len(result._blind_spots.pinned)
             reported = reported - num_periods * LOG_TWO_PI / 2
         log_likelihoods["the result"] = reported
@@ -197,6 +197,12 @@ def check_update(trial: Trial) -> None:
         _alter_values(frame)[last_rows], **trial.options_for(last_rows, scale=1.5)
     )
     revised = first_release.update(frame[last_rows], **options)
+    if revised._updates_by_mcmc:
+        require_same({"data": frame}, {"data": revised.data}, "in a revision")
+        require_same_forecast(
+            trial, expected["the forecast"], trial.forecast(revised), "in a revision"
+        )
+        return
     expected_after_revision = {name: expected[name] for name in ("data", "summary", "the forecast")}
     require_same(expected_after_revision, trial.collect_tables(revised), "in a revision")
 

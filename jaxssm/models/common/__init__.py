@@ -6,6 +6,7 @@ The model:
 
 - `model.py`: the public class. `hooks.py`: its private steps, which ready-made models override.
 - `ready_made.py`, `var.py`: the bases of the ready-made models, and what the VARs share.
+- `quarterly.py`: the bases of the models that take quarterly series beside monthly ones.
 - `parameter.py`, `priors.py`: a parameter's prior, starting value and axes.
 
 The steps of a fit, in order:
@@ -23,6 +24,7 @@ The result:
 - `result.py`, `likelihood_result.py`: the public classes.
 - `stored.py`, `paths.py`, `forecasting.py`, `result_checks.py`, `responses.py`,
   `model_evidence.py`: their bases, one for each group of methods.
+- `var_gaps.py`: a VAR's data, with their gaps filled by the draws.
 - `state_programs.py`: the compiled programs behind those methods.
 - `tables.py`, `intervals.py`, `criteria.py`, `residual_tests.py`, `forecast_scores.py`,
   `explosions.py`: tables of bands, confidence intervals, AIC and BIC, tests, scores and warnings

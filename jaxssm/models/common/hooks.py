@@ -16,11 +16,18 @@ from jaxssm.aliases import ArrayInput, DataInput
 from jaxssm.inference.checks import check_options
 from jaxssm.labelled import encoding, frames, parse_dates
 from jaxssm.labelled.frames import Table
-from jaxssm.mcmc.chains import Sampler
+from jaxssm.mcmc.chains import HostDraws, Sampler, Schedule
 from jaxssm.mcmc.from_modes import NutsProblem
 from jaxssm.models.batch.engine import BatchEngine
 from jaxssm.models.batch.methods import BatchMethods
-from jaxssm.models.common import blind_spots, estimation, intervals, outlier_treatment, sampling
+from jaxssm.models.common import (
+    blind_spots,
+    estimation,
+    intervals,
+    outcomes,
+    outlier_treatment,
+    sampling,
+)
 from jaxssm.models.common.fit import Axes, Estimate, ModelDescription, Setup
 from jaxssm.models.common.inputs import (
     DataOptions,
@@ -219,6 +226,19 @@ class ModelHooks(BatchMethods):
     def _build_sampler(self, setup: Setup) -> Sampler:
         """Returns the sampler that `fit` runs."""
         return sampling.build_sampler(setup)
+
+    def _numbers_per_draw(self, setup: Setup) -> int:
+        """Returns roughly how many numbers a draw holds, if the default run should keep fewer draws
+        when they are very large. Otherwise it is zero."""
+        return 0
+
+    def _has_independent_draws(self, setup: Setup) -> bool:
+        """Returns whether `_draw_posterior` is exact, so that there is no mixing to check."""
+        return False
+
+    def _draw_posterior(self, setup: Setup, schedule: Schedule, seed: int) -> HostDraws:
+        """Returns the draws and their statistics, from the chains of `_build_sampler`."""
+        return outcomes.run_sampler(lambda: self._build_sampler(setup), schedule, seed)
 
     def _build_nuts_problem(self, setup: Setup) -> NutsProblem | None:
         """Returns the posterior for a batch's NUTS, or None if NUTS alone cannot sample it."""

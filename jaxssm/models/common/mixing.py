@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-from jaxssm.labelled import idata
+from jaxssm.labelled import frames, idata
+from jaxssm.mcmc.chunks import split_into_chunks
 from jaxssm.models.common import tables
 
 # A fit warns of an R-hat above the first, or an effective sample size below the second.
@@ -22,12 +23,15 @@ def measure_mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
     """Returns each variable's effective sample size "ess" and its split "r_hat", from draws
     (chains, draws, variables). They are NaN for a constant, or with fewer than four draws."""
     ess, r_hat = np.full((2, draws.shape[2]), np.nan)
-    varies = np.ptp(draws, axis=(0, 1)) > 0
-    if draws.shape[1] >= 4 and varies.any():
+    num_chains, num_samples, _ = draws.shape
+    varying = np.flatnonzero((np.ptp(draws, axis=(0, 1)) > 0) & (num_samples >= 4))
+    # The transforms behind these take many times the memory of the draws.
+    for chunk in split_into_chunks(len(varying), num_chains * num_samples):
+        columns = varying[chunk]
         with np.errstate(divide="ignore", invalid="ignore"):
-            varying_draws = draws[..., varies].astype(float)
-            ess[varies] = effective_sample_size(varying_draws)
-            r_hat[varies] = split_gelman_rubin(varying_draws)
+            varying_draws = draws[..., columns].astype(float)
+            ess[columns] = effective_sample_size(varying_draws)
+            r_hat[columns] = split_gelman_rubin(varying_draws)
     return {"ess": ess, "r_hat": r_hat}
 
 
@@ -73,3 +77,13 @@ def find_problems(
         elif name.startswith("acceptance") and statistic.mean(axis=1).min() < 0.01:
             problems.append(f"a chain is stuck: {name} is below 1 %")
     return problems
+
+
+def warn_of_problems(posterior: idata.DatasetParts, sample_stats: Mapping[str, np.ndarray]) -> None:
+    """Warns if `find_problems` finds any."""
+    if problems := find_problems(posterior, sample_stats):
+        frames.warn(
+            f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
+            "chains, with num_samples, thin and num_warmup.",
+            ConvergenceWarning,
+        )

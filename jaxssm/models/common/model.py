@@ -180,7 +180,7 @@ class Model(ModelHooks):
         self,
         data: DataInput,
         *,
-        num_samples: int = 2000,
+        num_samples: int | None = None,
         num_warmup: int | None = None,
         num_chains: int = 2,
         seed: int = 0,
@@ -197,7 +197,8 @@ class Model(ModelHooks):
 
         Args:
             data: a DataFrame, a Series or an array, with a row for each period.
-            num_samples: the draws kept from each chain.
+            num_samples: the draws kept from each chain. By default 2000; but a very large VAR keeps
+                fewer, further apart, so that they take less than 1 GB.
             num_warmup: the sweeps dropped first, in which the sampler tunes itself: by default
                 1000, or 300 to 500 where NUTS alone starts from the mode.
             num_chains: the number of chains. They run side by side, one to a core.
@@ -222,17 +223,19 @@ class Model(ModelHooks):
         model, inputs = self._read_inputs("fit", data, known)
         treated = outlier_treatment.treat_outliers(model, inputs, outliers)
         setup = Setup(model, treated.inputs)
+        thinning = 1
+        if num_samples is None:
+            numbers_per_draw = model._numbers_per_draw(setup)
+            num_samples, thinning = outcomes.default_length(numbers_per_draw, num_chains)
         if thin is None:
-            thin = model._default_thin
+            thin = thinning * model._default_thin
         with use_precision_and_device(dtype, device, *model._count_series_and_states(inputs.frame)):
             if num_warmup is None:
                 num_warmup = model._default_warmup(setup)
             schedule = Schedule(
                 num_samples, num_warmup, num_chains, thin, progress_bar, checkpoint, thin_paths
             )
-            fit = outcomes.sample_and_label(
-                setup, lambda: model._build_sampler(setup), schedule, seed
-            )
+            fit = outcomes.sample_and_label(setup, None, schedule, seed)
         return model._make_result(fit)._finish_fit(treated)
 
     def backtest(
@@ -263,8 +266,8 @@ class Model(ModelHooks):
             window: the periods in each sample. By default every sample begins at the first period.
             refit: True fits at every origin, a number n at every n-th, and False only at the first.
                 The other origins use the last parameters, with the new data.
-            method: "mle" or "mcmc". The default is "mcmc" for a `StochasticVolatility`, a `TVPVAR`,
-                a `FactorVAR` and a NumPyro model, and "mle" for the others.
+            method: "mle" or "mcmc". The default is "mcmc" for a `StochasticVolatility`, any VAR
+                and a NumPyro model, and "mle" for the others.
             prob: the probability of the bands.
             season: the lag of the naive forecast that scales MASE, such as 12 for monthly data.
             progress_bar: whether to show a progress bar in a long run.

@@ -1,5 +1,6 @@
 """Turns the estimates of a search, or the draws of a sampler, into a labelled `Fit`."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,11 @@ from jaxssm.mcmc.chains import HostDraws, Sampler, Schedule, run_chains
 from jaxssm.mcmc.posterior_extras import resample_by_weight
 from jaxssm.models.common import mixing
 from jaxssm.models.common.fit import Axes, Estimate, Fit, Setup, build_data_groups
+
+# By default a chain keeps so many draws, or fewer if all of them would pass so many bytes.
+_NUM_SAMPLES = 2000
+_MAX_DEFAULT_BYTES = 900e6
+_MAX_THINNING = 20
 
 
 def label_estimate(
@@ -45,25 +51,38 @@ def run_sampler(build_sampler: Callable[[], Sampler], schedule: Schedule, seed: 
     return draws, stats
 
 
+def default_length(numbers_per_draw: int, num_chains: int) -> tuple[int, int]:
+    """Returns the default of `num_samples`, and a factor for the default of `thin`.
+
+    Very large draws are kept less often, so that a run of about the same length fits in memory.
+    """
+    total_bytes = 8 * numbers_per_draw * as_count("num_chains", num_chains) * _NUM_SAMPLES
+    factor = min(max(1, math.ceil(total_bytes / _MAX_DEFAULT_BYTES)), _MAX_THINNING)
+    return _NUM_SAMPLES // factor, factor
+
+
 def sample_and_label(
-    setup: Setup, build_sampler: Callable[[], Sampler], schedule: Schedule, seed: int
+    setup: Setup, build_sampler: Callable[[], Sampler] | None, schedule: Schedule, seed: int
 ) -> Fit:
-    """Runs the chains and returns the fit by MCMC. It warns if they cannot be trusted."""
+    """Runs the chains and returns the fit by MCMC. It warns if they cannot be trusted.
+
+    Args:
+        build_sampler: by default the draws are those of the model's `_draw_posterior`.
+    """
     model = setup.model
     frame = setup.inputs.frame
     schedule = schedule.validate()
-    draws, stats = run_sampler(build_sampler, schedule, seed)
+    if build_sampler is None:
+        draws, stats = model._draw_posterior(setup, schedule, seed)
+    else:
+        draws, stats = run_sampler(build_sampler, schedule, seed)
     axes = model._axes(setup)
     state_rows = frame.iloc[model._presample :]
     posterior = axes.make_group(state_rows, draws, idata.DRAW_DIMS)
     if advice := model._diagnose_posterior(frame, draws):
         frames.warn(advice, mixing.ConvergenceWarning)
-    elif problems := mixing.find_problems(posterior, stats):
-        frames.warn(
-            f"The draws may not represent the posterior: {'; '.join(problems)}. Run longer "
-            "chains, with num_samples, thin and num_warmup.",
-            mixing.ConvergenceWarning,
-        )
+    elif not model._has_independent_draws(setup):
+        mixing.warn_of_problems(posterior, stats)
     groups = {
         "posterior": posterior,
         "sample_stats": idata.DatasetParts(stats, {}, {}, idata.DRAW_DIMS, {}),

@@ -33,11 +33,16 @@ class OutlierWarning(UserWarning):
     """A few values dominate a fit."""
 
 
+def can_set_aside(model: "Model") -> bool:
+    """Returns whether a model can take its outliers as missing, as its advice about them says."""
+    return (model._outlier_remedy or "").startswith(SET_ASIDE_ADVICE)
+
+
 def check_option(model: "Model", outliers: object) -> None:
     """Raises unless `outliers` is a choice that this model has."""
     if not isinstance(outliers, str) or outliers not in ("warn", "missing", "keep"):
         raise ValueError(f'outliers must be "warn", "missing" or "keep", not {outliers!r}.')
-    if outliers == "missing" and model._outlier_remedy != SET_ASIDE_ADVICE:
+    if outliers == "missing" and not can_set_aside(model):
         remedy = model._outlier_remedy or "Its errors are not normal, and allow for outliers"
         raise ValueError(f'A {type(model).__name__} takes no outliers="missing" here. {remedy}.')
 

@@ -158,8 +158,8 @@ class CustomEngineResult(Result):
         return np.zeros((1, 1), bool)
 
 
-class UnivariateModel(ReadyMade):
-    """A ready-made model of one series, which may have a constant and regressors."""
+class ModelWithRegressors(ReadyMade):
+    """A ready-made model that may have a constant, and one table of regressors."""
 
     constant: bool
     regressors: Regressors | None
@@ -190,9 +190,6 @@ class UnivariateModel(ReadyMade):
         """Whether the model has a constant, or differences that take the place of one."""
         return self.constant
 
-    def _batch_engine(self) -> type[BatchEngine]:
-        return RegressionEngine
-
     @property
     def _coefficient_names(self) -> list[Hashable]:
         """The labels of the coefficients: any constant first, and then the regressors."""
@@ -206,7 +203,7 @@ class UnivariateModel(ReadyMade):
                 "to the fit."
             )
         model = copy.copy(self)
-        UnivariateModel.__init__(model, self.constant, x)
+        ModelWithRegressors.__init__(model, self.constant, x)
         return model
 
     def _drop_regressors(
@@ -255,6 +252,16 @@ class UnivariateModel(ReadyMade):
         return {
             "regressors": RegressorSource("regressors", regressors.as_regressors("regressors", x))
         }
+
+
+class UnivariateModel(ModelWithRegressors):
+    """A ready-made model of one series, which may have a constant and regressors."""
+
+    def __init__(self, constant: bool, x: DataInput | Regressors | None) -> None:
+        super().__init__(constant, x)
+
+    def _batch_engine(self) -> type[BatchEngine]:
+        return RegressionEngine
 
     def _check_one_series(self, frame: pd.DataFrame) -> None:
         """Raises if the data have several columns."""

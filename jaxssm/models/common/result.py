@@ -42,6 +42,9 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         data: the data, as a DataFrame with a row for each period.
     """
 
+    # Whether `update` moves the old draws by a few sweeps, and so depends a little on the old data.
+    _updates_by_mcmc = False
+
     @property
     def _fitted_path(self) -> str:
         """The name of the path that is on the scale of the data."""
@@ -71,7 +74,7 @@ class Result(DiagnosticMethods, ForecastMethods, ImpulseResponseMethods, Evidenc
         parts = self._summarise_state_coefficients(prob) + [
             self._summarise_draws(draws.values, tables.row_labels(draws, 2), prob)
             for draws in self._group("posterior").values()
-            if "time" not in draws.dims
+            if "time" not in draws.dims and "gap" not in draws.dims
         ]
         if not parts:
             return pd.DataFrame(columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])

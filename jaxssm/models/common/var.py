@@ -16,13 +16,16 @@ from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.labelled import frames
+from jaxssm.labelled.calendars import format_label
 from jaxssm.linalg.small import mm
 from jaxssm.mcmc.variances import read_inverse_gamma_prior, read_inverse_wishart_prior
+from jaxssm.models.common.fit import Axes
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.native import axes
 from jaxssm.programs.lengths import pad_to_length
 from jaxssm.spec.arrays import as_floats
+from jaxssm.var.gap_plan import Aggregation, mark_unknown
 
 _StepInputs = TypeVar("_StepInputs")
 
@@ -107,7 +110,7 @@ def prior_mode(name: str, prior: dist.Distribution) -> Array:
 
 
 class VARBase(ReadyMade):
-    """The base of the VARs. They are fitted by MCMC, to all their series at once, without gaps."""
+    """The base of the VARs. They are fitted to all their series at once."""
 
     lags: int
 
@@ -116,17 +119,46 @@ class VARBase(ReadyMade):
     _data_options: ClassVar[tuple[str, ...]] = ()
 
     @property
+    def _takes_gaps(self) -> bool:
+        """Whether the model draws the gaps in its data. Otherwise it refuses them."""
+        return False
+
+    def _aggregation(self, columns: pd.Index) -> Aggregation:
+        """Returns the weights of the months of any quarterly series."""
+        return {}
+
+    def _min_rows(self, num_series: int) -> int:
+        """Returns the fewest rows that a fit needs."""
+        return self._presample + num_series * (self.lags + 1) + 2
+
+    @property
     def _outlier_remedy(self) -> str | None:
-        return 'It cannot have gaps, so fit a TVPVAR with volatility="stochastic"'
+        return 'It cannot have gaps, so fit a VAR with volatility="stochastic"'
 
     def _validate_inputs(self, inputs: Inputs) -> Inputs:
         frame = inputs.frame
         name = type(self).__name__
         frames.check_variation(frame, 2, name)
-        frame = frames.require_no_gaps(frame, name)
-        min_rows = self._presample + frame.shape[1] * (self.lags + 1) + 2
-        frames.check_variation(frame, min_rows, f"{self!r} on {frame.shape[1]} series")
-        return inputs._replace(frame=frame)
+        if self._takes_gaps:
+            is_covered = frame.notna()
+            for column in self._aggregation(frame.columns):  # A quarter covers its three months.
+                is_covered.iloc[:, column] = frame.iloc[:, column].bfill(limit=2).notna()
+            start = frames.find_common_start(is_covered)
+        else:
+            start = len(frame) - len(frames.require_no_gaps(frame, name))
+        inputs = inputs.select_periods(slice(start, None))
+        n = frame.shape[1]
+        frames.check_variation(inputs.frame, self._min_rows(n), f"{self!r} on {n} series")
+        return inputs
+
+    def _gap_axes(self, frame: pd.DataFrame) -> Axes:
+        """Returns the axis of "gaps", the draws of the unknown values, each named by its cell."""
+        is_unknown = mark_unknown(frame.to_numpy(), self._aggregation(frame.columns))
+        labels = [
+            f"{frame.columns[column]} at {format_label(frame.index[row])}"
+            for row, column in np.argwhere(is_unknown)
+        ]
+        return Axes({"gaps": ["gap"]}, {"gap": labels})
 
     def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         n = frame.shape[1]
