@@ -25,7 +25,7 @@ def test_each_model_obeys_the_laws_by_maximum_likelihood(name, awkward):
         options.pop("exposure", None)
     verdicts = check_model(model, data, methods=["mle"], **options)
     untried = {law for law, verdict in verdicts.items() if verdict != "holds"}
-    lacking = {"outliers"} if family != "gaussian" else set()
+    lacking = {"outliers", "conditions"} if family != "gaussian" else set()
     lacking |= {"unseen_season"} if name != "structural" else set()
     assert untried <= {"units", "column_order", *lacking}
 

@@ -93,16 +93,25 @@ def forecast_moments(system: System, start: Array, steps: int) -> Array:
     return dispatch(functools.partial(kernels.forecast_moments, steps=steps), scan, system, start)
 
 
-def sample_forecast(key: Array, system: System, start: Array, steps: int, num_draws: int) -> Array:
-    """Draws paths of the observations from period `start` on, (draws, steps, n)."""
+def future_system(system: System, start: Array, steps: int) -> System:
+    """Returns the system of `steps` periods from period `start`, whose first state has its
+    distribution given the data."""
     moments = forecast(system, start, steps)
     # A state that the data fix exactly has a variance of rounding error, of either sign. Going
     # through the square root makes the covariance positive semidefinite.
     root = square_root(moments.state_cov[0])
-    cov = matmul(root, root.T)
-    future = dataclasses.replace(
-        slice_system(system, start, steps), mean=moments.state_mean[0], cov=cov
+    return dataclasses.replace(
+        slice_system(system, start, steps),
+        mean=moments.state_mean[0],
+        cov=matmul(root, root.T),
+        diffuse=(False,) * len(root),
+        given_cov=False,
     )
+
+
+def sample_forecast(key: Array, system: System, start: Array, steps: int, num_draws: int) -> Array:
+    """Draws paths of the observations from period `start` on, (draws, steps, n)."""
+    future = future_system(system, start, steps)
 
     def draw(key: Array) -> Array:
         _, observations = draw_paths(key, future)

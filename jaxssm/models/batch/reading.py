@@ -316,6 +316,11 @@ def read_for_forecast(
     model: "Model", inputs: BatchInputs, steps: int, options: Mapping[str, object]
 ) -> tuple[BatchInputs, SeriesProblems]:
     """Returns `add_later_regressors` for the next `steps` periods of every series."""
+    if "given" in options:
+        raise TypeError(
+            "A batch's forecast cannot take given=. Condition one series at a time, by "
+            "batch[name].forecast(steps, given=...)."
+        )
     check_options("forecast", options, model._data_options)
     with use_fitted_date_forms(inputs):
         return add_later_regressors(model, inputs, np.full(len(inputs.lengths), steps), options)

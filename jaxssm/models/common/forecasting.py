@@ -1,6 +1,6 @@
 """A result's forecasts from its draws: their paths, bands and scores."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,10 +10,10 @@ import pandas as pd
 from jaxssm.aliases import Params, PyTree
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import frames, idata
-from jaxssm.labelled.conditions import ForecastGrid, GivenInput, read_conditions
+from jaxssm.labelled.conditions import GivenInput
 from jaxssm.models.common import blind_spots, explosions, forecast_scores, state_programs, tables
+from jaxssm.models.common.conditioning import ConditioningMethods, make_conflict_error
 from jaxssm.models.common.inputs import DataOptions, Future
-from jaxssm.models.common.paths import PathMethods
 from jaxssm.models.common.state_programs import Horizon
 from jaxssm.models.common.tables import BandColumns
 from jaxssm.programs.lengths import shared_count
@@ -32,42 +32,8 @@ def check_forecast(forecast: np.ndarray) -> np.ndarray:
     return forecast
 
 
-class ForecastMethods(PathMethods):
+class ForecastMethods(ConditioningMethods):
     """A result's forecasts, which run on from draws of the parameters and of the last state."""
-
-    def _check_conditioning(self) -> None:
-        """Raises a TypeError unless this result's forecasts honour `Future.given`."""
-        raise TypeError(
-            f"A forecast of this {type(self.model).__name__} cannot take given=. Leave it out."
-        )
-
-    def _quarter_end_month(self, series: Hashable) -> int | None:
-        """Returns a month (1 to 12) that ends a quarter of a quarterly series among monthly ones.
-        It is None for any other series."""
-        return None
-
-    def _read_conditional_future(
-        self, steps: int, given: GivenInput | None, call: str, options: DataOptions
-    ) -> Future:
-        """Returns the `steps` periods after the data, with their regressors and given values."""
-        future = self._read_future(steps, call, **options)
-        if given is None:
-            return future
-        self._check_conditioning()
-        end_months = {series: self._quarter_end_month(series) for series in self.data.columns}
-        quarter_ends = {series: month for series, month in end_months.items() if month}
-        grid = ForecastGrid(self.data.index, future.periods, self.data.columns, quarter_ends)
-        with self._inputs.use_date_forms():
-            return future._replace(given=read_conditions(given, grid))
-
-    def _certain_cells(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
-        """Returns a mask (steps, series) of the cells that are given or in blind spots, and their
-        values, which replace whatever was computed there."""
-        is_blind, blind_values = self._blind_cells(future)
-        if future.given is None:
-            return is_blind, blind_values
-        is_given = ~np.isnan(future.given)
-        return is_blind | is_given, np.where(is_given, future.given, blind_values)
 
     def _forecast_starts(
         self, future: Future, seed: int, num_paths: int | None
@@ -102,6 +68,12 @@ class ForecastMethods(PathMethods):
     ) -> np.ndarray:
         """Draws future paths of the data, (chains, draws, steps, series). `num_paths` is the number
         of paths wanted after maximum likelihood, and None after MCMC."""
+        if future.given is not None:
+            paths = self._conditional_draws(future, seed, num_paths)
+            if np.isnan(paths).any():
+                self._forecast_draws(future._replace(given=None), seed, num_paths)  # It may raise.
+                raise make_conflict_error()
+            return paths
         paths = self._run_ahead(state_programs.forecast_of_draw, future, seed, num_paths)
         if self._is_non_gaussian:  # So far the paths are of the signal.
             point = None if num_paths is None else self._point_estimate()

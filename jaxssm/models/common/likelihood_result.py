@@ -10,7 +10,15 @@ from jaxssm.aliases import AnyArray, Params
 from jaxssm.inference.checks import as_count
 from jaxssm.inference.states import smooth
 from jaxssm.labelled.conditions import GivenInput
-from jaxssm.models.common import criteria, forecast_scores, intervals, state_programs, tables
+from jaxssm.models.common import (
+    condition_programs,
+    criteria,
+    forecast_scores,
+    intervals,
+    state_programs,
+    tables,
+)
+from jaxssm.models.common.conditioning import make_conflict_error
 from jaxssm.models.common.fit import ModelDescription
 from jaxssm.models.common.forecasting import check_forecast
 from jaxssm.models.common.inputs import Future, Inputs
@@ -18,6 +26,8 @@ from jaxssm.models.common.paths import covariance_root, stratified_normals
 from jaxssm.models.common.result import Result
 from jaxssm.models.common.state_programs import Moments
 from jaxssm.models.common.tables import BandColumns
+from jaxssm.native import random
+from jaxssm.programs.cache import run
 from jaxssm.spec.restricted import Restricted
 
 _SUMMARY_COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -249,8 +259,35 @@ class LikelihoodResult(Result):
             len(self._state_periods), len(self._state_periods) + future.steps, future
         )
 
+    def _conditional_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the means and the variances of the cells that `future.given` leaves free."""
+        num_states = len(self._specification.layout.state_names)
+        arguments = self._conditional_arguments(future, 2 * num_states**2)
+        with self._use_float64():
+            moments = run(
+                condition_programs.conditional_moments, *arguments, self._point_estimate()
+            )
+        mean, var = (np.asarray(moment)[: future.steps] for moment in moments)
+        if np.isnan(mean + var).any():
+            self._smooth_states(0, 1, future)  # It raises if the conditions are not the cause.
+            raise make_conflict_error()
+        return mean, var
+
+    def _conditional_draws(self, future: Future, seed: int, num_paths: int | None) -> np.ndarray:
+        # Only a pass over the data and the conditions together can tell a variance from rounding.
+        self._conditional_moments(future)
+        num_states = len(self._specification.layout.state_names)
+        arguments = self._conditional_arguments(future, 2 * num_states**2)
+        program = condition_programs.draw_with_future_states
+        if self._specify_with_conditions(future):  # The data alone leave some states undetermined.
+            program = condition_programs.draw_with_all_states
+        paths = run(program, *arguments, num_paths or 1, random.key(seed), self._point_estimate())
+        return np.moveaxis(np.asarray(paths)[: future.steps], -1, 0)[None]
+
     def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
         """Returns the means and the variances of a normal forecast, (steps, series)."""
+        if future.given is not None:
+            return self._conditional_moments(future)
         states = self._future_states(future)
         mean, signal_var = states.path("signal")
         var = np.where(states.noise >= 0, signal_var + states.noise, np.nan)

@@ -14,7 +14,7 @@ from jaxssm.factor.panel import FactorPanel
 from jaxssm.inference.checks import as_count
 from jaxssm.labelled import calendars, frames, quarters
 from jaxssm.labelled.calendars import format_label
-from jaxssm.models.common.inputs import update_inputs
+from jaxssm.models.common.inputs import Future, update_inputs
 from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.models.dynamic_factor.arguments import regressor_array
 from jaxssm.models.dynamic_factor.layout import (
@@ -68,6 +68,13 @@ class Nowcasting(CustomEngineResult):
             return self.data
         index = self.data.index
         return self.data.reindex(index.append(calendars.continue_index(index, steps)))
+
+    def _data_through(self, future: Future) -> pd.DataFrame:
+        """Returns the data followed by the periods of a forecast, with any given values."""
+        frame = self._extend_data(future.steps)
+        if future.given is not None:
+            frame.iloc[-future.steps :] = future.given
+        return frame
 
     def _make_panel(self, frame: pd.DataFrame, x: np.ndarray | None) -> FactorPanel:
         if x is not None and len(x) < len(frame):

@@ -142,6 +142,9 @@ class _FactorResultBase(Nowcasting):
     def _residuals_for_outliers(self) -> None:
         """Returns no residuals, because a factor that outliers have captured hides them."""
 
+    def _check_conditioning(self) -> None:
+        """Raises nothing, because the given values simply join the panel."""
+
     def _check_has_evidence(self) -> None:
         raise self._make_evidence_error()
 
@@ -176,11 +179,11 @@ class FactorDraws(_FactorResultBase):
         return [empty_params | take(pooled_draws, i) for i in range(0, num_draws, stride)]
 
     def _final_draws(
-        self, steps: int, num_rows: int, x: np.ndarray | None, seed: int = 0
+        self, frame: pd.DataFrame, num_rows: int, x: np.ndarray | None, seed: int = 0
     ) -> np.ndarray:
-        """Returns draws (chains, draws, num_rows, N) of the last rows, after `steps` are added."""
+        """Returns draws (chains, draws, num_rows, N) of the last rows of some extended data."""
         empty_params, draws = self._split_parameters()
-        panel = self._make_panel(self._extend_data(steps), x)
+        panel = self._make_panel(frame, x)
         fixed_arguments = panel, empty_params, min(shared_count(num_rows), len(panel.y))
         rows = self._map_draws(_sample_final_rows_given_draw, fixed_arguments, draws, seed)
         return rows[:, :, -num_rows:]
@@ -188,9 +191,8 @@ class FactorDraws(_FactorResultBase):
     def _forecast_draws(
         self, future: Future, seed: int, num_paths: int | None = None
     ) -> np.ndarray:
-        return self._final_draws(
-            future.steps, future.steps, regressor_array(future.regressors), seed
-        )
+        x = regressor_array(future.regressors)
+        return self._final_draws(self._data_through(future), future.steps, x, seed)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> None:
         return None
@@ -198,8 +200,9 @@ class FactorDraws(_FactorResultBase):
     def _final_bands(
         self, steps: int, num_rows: int, prob: float, columns: pd.Index
     ) -> pd.DataFrame:
-        draws = self._final_draws(steps, num_rows, self._regressors)
-        frame = self._extend_data(steps).iloc[-num_rows:]
+        extended_data = self._extend_data(steps)
+        draws = self._final_draws(extended_data, num_rows, self._regressors)
+        frame = extended_data.iloc[-num_rows:]
         draws = np.where(frame.notna(), frame, draws)[..., frame.columns.get_indexer(columns)]
         return tables.from_draws(draws, frame.index, columns, prob)
 
@@ -287,13 +290,12 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
         return [self._select_params(self._point_estimate())]
 
     def _final_moments(
-        self, steps: int, num_rows: int, x: np.ndarray | None, columns: pd.Index
+        self, frame: pd.DataFrame, num_rows: int, x: np.ndarray | None, columns: pd.Index
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the means and variances of the last rows, after `steps` periods are added.
+        """Returns the means and variances of the last rows of some extended data.
 
         Each variance takes a solve, so only those of missing values in `columns` are computed.
         """
-        frame = self._extend_data(steps)
         panel = self._make_panel(frame, x)
         final_rows = frame.to_numpy()[-num_rows:]
         gap_indices = np.flatnonzero(np.isnan(final_rows) & frame.columns.isin(columns))
@@ -312,13 +314,13 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
 
     def _forecast_moments(self, future: Future) -> tuple[np.ndarray, np.ndarray]:
         x = regressor_array(future.regressors)
-        return self._final_moments(future.steps, future.steps, x, self.data.columns)
+        return self._final_moments(self._data_through(future), future.steps, x, self.data.columns)
 
     def _forecast_draws(
         self, future: Future, seed: int, num_paths: int | None = None
     ) -> np.ndarray:
         steps = future.steps
-        panel = self._make_panel(self._extend_data(steps), regressor_array(future.regressors))
+        panel = self._make_panel(self._data_through(future), regressor_array(future.regressors))
         (params,) = self._parameter_sets()
         draws = run(
             _sample_final_rows, panel, params, shared_count(steps), random.key(seed), num_paths
@@ -328,9 +330,9 @@ class FactorResult(_FactorResultBase, LikelihoodResult):
     def _final_bands(
         self, steps: int, num_rows: int, prob: float, columns: pd.Index
     ) -> pd.DataFrame:
-        means, variances = self._final_moments(steps, num_rows, self._regressors, columns)
-        periods = self._extend_data(steps).index[-num_rows:]
-        return tables.from_moments(means, variances, periods, columns, prob)
+        frame = self._extend_data(steps)
+        means, variances = self._final_moments(frame, num_rows, self._regressors, columns)
+        return tables.from_moments(means, variances, frame.index[-num_rows:], columns, prob)
 
     @property
     def _criteria_kind(self) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxssm.labelled import frames
 from jaxssm.mcmc import evidence
 from jaxssm.mcmc.evidence import MarginalLikelihood
 from jaxssm.models.common import state_programs
@@ -74,11 +75,6 @@ class NumPyroResult(Result):
             )
         return super()._path_table(name, prob, filtered)
 
-    def _inputs_through(self, future: Future) -> Inputs:
-        """Returns the inputs with the future's periods added as gaps."""
-        frame = self.data.reset_index(drop=True).reindex(range(len(self.data) + future.steps))
-        return self._inputs._replace(frame=frame, regressors=future.regressors)
-
     def _draw_future_sites(self, future: Future, seed: int) -> Future:
         """Returns the future with draws in which each growing site goes on by its prior."""
         sites = self._sites
@@ -121,6 +117,11 @@ class NumPyroResult(Result):
     def _forecast_draws(
         self, future: Future, seed: int, num_paths: int | None = None
     ) -> np.ndarray:
+        if future.given is not None and self._sites.growing:
+            frames.warn(
+                f"given informs the states, but not the site {self._sites.growing[0]!r}, which "
+                "goes on by its prior. If the conditions should move it, make it a state."
+            )
         return super()._forecast_draws(self._draw_future_sites(future, seed), seed)
 
     def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:

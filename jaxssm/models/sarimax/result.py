@@ -21,6 +21,7 @@ from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
 from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.models.common.result_checks import ShockScores
+from jaxssm.models.common.specification import Problem
 from jaxssm.models.sarimax import boundary, engine
 from jaxssm.models.sarimax.engine import ForecastData, Orders
 from jaxssm.models.sarimax.series import (
@@ -138,6 +139,22 @@ class _SarimaxResultBase(CustomEngineResult):
         rows = slice(observed_rows(self._inputs).start, None)
         return self._series(rows), pad_to_length(design, shared_count(steps))
 
+    def _check_conditioning(self) -> None:
+        if not self.model._is_library_method("build"):
+            raise TypeError(
+                f"given= would use the build of {type(self.model).__name__}, which its fit did "
+                "not. Write the model as a subclass of models.Model."
+            )
+
+    def _problem(
+        self, numbers_per_period: int | None = 0, future: Future | None = None, min_padding: int = 0
+    ) -> Problem:
+        """Returns the problem of `build`, which takes the design in place of the regressors."""
+        if future is not None:
+            inputs = self.model._inputs_of_build(self._inputs_through(future))
+            future = future._replace(regressors=inputs.regressors)
+        return super()._problem(numbers_per_period, future, min_padding)
+
     def _assemble_path(
         self, name: str, coefficients: np.ndarray, gap_values: np.ndarray
     ) -> tuple[np.ndarray, list[Hashable]]:
@@ -210,6 +227,8 @@ class SARIMAXDraws(_SarimaxResultBase):
     def _forecast_draws(
         self, future: Future, seed: int, num_paths: int | None = None
     ) -> np.ndarray:
+        if future.given is not None:  # The ARMA filter has no smoother, so `build` serves.
+            return super()._forecast_draws(future, seed, num_paths)
         fixed_arguments = self._orders, self._prepare_forecast(future)
         paths = self._map_draws(_sample_forecast, fixed_arguments, self._draws(-1), seed)
         return paths[:, :, : future.steps]
@@ -274,6 +293,8 @@ class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
         return tables.from_moments(mean, var, self._state_periods, labels, prob)
 
     def _bands(self, future: Future, prob: float) -> tables.BandColumns:
+        if future.given is not None:  # The ARMA filter has no smoother, so `build` serves.
+            return super()._bands(future, prob)
         with self._use_float64():
             data = self._prepare_forecast(future)
             moments = run(engine.forecast_moments, self._orders, self._point_estimate(), data)
@@ -283,6 +304,8 @@ class SARIMAXEstimate(_SarimaxResultBase, LikelihoodResult):
     def _forecast_draws(
         self, future: Future, seed: int, num_paths: int | None = None
     ) -> np.ndarray:
+        if future.given is not None:
+            return super()._forecast_draws(future, seed, num_paths)
         series, x = self._prepare_forecast(future)
         num_normals = self._orders.count_gaps(series) + len(x)
         normals = np.random.default_rng(seed).normal(size=(num_normals, num_paths or 1))
