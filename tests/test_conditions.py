@@ -266,7 +266,7 @@ def test_a_factor_model_with_a_quarterly_series_equals_the_oracle(native, method
     quarterly = data["c"].iloc[2::3].set_axis(pd.period_range("2000Q1", periods=8, freq="Q"))
     monthly = data[["a", "b"]].copy()
     monthly.iloc[-2:, 1] = nan
-    model = models.DynamicFactor(idiosyncratic_lags=1, noise_prior=0.25)
+    model = models.DynamicFactor(idiosyncratic_lags=1)
     if method == "mle":
         result = model.fit(monthly, quarterly=quarterly, method="two_step", progress_bar=False)
     else:
