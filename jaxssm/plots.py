@@ -1,4 +1,4 @@
-"""Draws the figures of bands, residuals and backtests with matplotlib.
+"""Draws the figures of bands, decompositions, residuals and backtests with matplotlib.
 
 It is private: users call the `plot` methods of results. matplotlib is slow to import, so each
 function imports what it needs of it.
@@ -169,6 +169,72 @@ def plot_bands(
             panel.axhline(0, color=_GREY, linewidth=0.8)
         _set_title_and_ticks(panel, variable, first_table.index, 9 if num_columns == 1 else 5)
     for unused_panel in panels.flat[len(variables) :]:
+        unused_panel.remove()
+    figure.suptitle(title, parse_math=False)
+    _add_legend(figure)
+    return figure
+
+
+def _add_stack(panel: "Axes", parts: pd.DataFrame, grey_part: Hashable) -> None:
+    """Stacks the columns of a table: their positive values upwards, and the negative downwards."""
+    from matplotlib import colormaps
+
+    # The palette's own greys are left out. Its light shades follow all its dark ones.
+    palette = colormaps["tab20"]
+    colours = [palette(2 * hue + shade) for shade in (0, 1) for hue in range(10) if hue != 7]
+    x_values = _to_x_values(parts.index)
+    is_single_period = len(x_values) == 1
+    tops = np.zeros(len(parts))
+    bottoms = np.zeros(len(parts))
+    for position, (name, column) in enumerate(parts.items()):
+        heights = column.to_numpy()
+        colour = "0.8" if name == grey_part else colours[position % len(colours)]
+        starts = np.where(heights >= 0, tops, bottoms)
+        if is_single_period:
+            panel.bar(x_values, heights, bottom=starts, color=colour, label=str(name))
+        else:
+            ends = starts + heights
+            panel.fill_between(x_values, starts, ends, step="mid", color=colour, linewidth=0)
+            panel.collections[-1].set_label(str(name))
+        tops += np.maximum(heights, 0)
+        bottoms += np.minimum(heights, 0)
+    panel.margins(x=0)
+
+
+def plot_stacks(
+    tables: Mapping[Hashable, pd.DataFrame],
+    *,
+    title: str,
+    grey_part: Hashable,
+    sum_label: str | None = None,
+) -> "Figure":
+    """Returns a figure of decompositions, with a panel for each.
+
+    Args:
+        tables: by the panels' titles. Each has the same columns, one for each part.
+        title: of the figure.
+        grey_part: the name of the part that is a remainder.
+        sum_label: the label of a line at the sum of the parts. Without it the parts are shares,
+            and the panels are narrower.
+    """
+    if sum_label:
+        num_columns = 1 if len(tables) <= 4 else 2
+    else:
+        num_columns = min(len(tables), max(3, math.ceil(math.sqrt(len(tables) / 1.5))))
+        num_columns = 2 if len(tables) == 4 else num_columns
+    rows = math.ceil(len(tables) / num_columns)
+    figure, panels = _create_figure(rows, num_columns, 2.4 if rows <= 3 else 1.8)
+    if sum_label and num_columns > 1:
+        figure.set_figwidth(7 * num_columns)
+    for panel, (name, parts) in zip(panels.flat, tables.items(), strict=False):
+        _add_stack(panel, parts, grey_part)
+        if sum_label:
+            x_values = _to_x_values(parts.index)
+            panel.plot(x_values, parts.sum(axis=1), color="black", linewidth=0.8, label=sum_label)
+        else:
+            panel.set_ylim(0, 1)
+        _set_title_and_ticks(panel, name, parts.index, 9 if sum_label else 5)
+    for unused_panel in panels.flat[len(tables) :]:
         unused_panel.remove()
     figure.suptitle(title, parse_math=False)
     _add_legend(figure)

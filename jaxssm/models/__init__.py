@@ -21,6 +21,7 @@ from jaxssm.models.common.model import Model
 from jaxssm.models.common.outlier_treatment import OutlierWarning
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.result import Result
+from jaxssm.models.common.signs import Signs
 from jaxssm.models.comparing import compare
 from jaxssm.models.constant_var.model import VAR
 from jaxssm.models.constant_var.prior import Minnesota
@@ -56,6 +57,7 @@ __all__ = [
     "Parameter",
     "PosteriorBatch",
     "Result",
+    "Signs",
     "StochasticVolatility",
     "Structural",
     "TVPResult",

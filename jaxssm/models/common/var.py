@@ -7,24 +7,20 @@ So its coefficients are (n, 1 + n lags), with the intercept first.
 from collections.abc import Callable, Mapping
 from typing import ClassVar, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
 
-from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.labelled import frames
 from jaxssm.labelled.calendars import format_label
-from jaxssm.linalg.small import mm
 from jaxssm.mcmc.variances import read_inverse_gamma_prior, read_inverse_wishart_prior
 from jaxssm.models.common.fit import Axes
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.native import axes
 from jaxssm.programs.lengths import pad_to_length
-from jaxssm.spec.arrays import as_floats
 from jaxssm.var.gap_plan import Aggregation, mark_unknown
 
 _StepInputs = TypeVar("_StepInputs")
@@ -54,46 +50,9 @@ def iterate_var(
     return path
 
 
-def as_shock_size(size: ArrayInput | None, num_shocks: int) -> AnyArray | None:
-    """Checks the user's `size` of the shocks, and returns it as an array. None stays None."""
-    if size is None:
-        return None
-    sizes = as_floats("size", size)
-    if sizes.shape not in ((), (1,), (num_shocks,)) or not np.isfinite(sizes).all():
-        raise ValueError(
-            f"size must be a number, or one for each of {num_shocks} shocks, not {sizes}."
-        )
-    return sizes
-
-
 def pad_regression(y: np.ndarray, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Pads the data with gaps, and their regressors with zeros, to `length` periods."""
     return pad_to_length(y, length, np.nan), pad_to_length(x, length, 0)
-
-
-def impacts(cholesky: Array, size: AnyArray | None) -> Array:
-    """Returns the shocks' impacts, (response, shock): the columns of a Cholesky factor of the
-    errors' covariance. Given a `size`, each is rescaled to move its own series by that much."""
-    if size is None:
-        return cholesky
-    return cholesky * (jnp.asarray(size) / jnp.diagonal(cholesky))
-
-
-def linear_responses(coefficients: Array, pulses: Array) -> Array:
-    """Returns a VAR's responses to pulses that are added to its equations. Both are (horizon,
-    response, shock)."""
-    slopes = coefficients.at[:, 0].set(0)
-    zero_lags = jnp.zeros(coefficients.shape[1] - 1)
-
-    def respond_to_shock(shock_pulses: Array) -> Array:
-        return iterate_var(zero_lags, lambda x, pulse: mm(slopes, x) + pulse, shock_pulses)
-
-    return jax.vmap(respond_to_shock, in_axes=2, out_axes=2)(pulses)
-
-
-def impact_pulses(impact: Array, steps: int) -> Array:
-    """Returns pulses (1 + steps, response, shock) that are `impact` at first, and then zero."""
-    return jnp.pad(impact[None], ((0, steps), (0, 0), (0, 0)))
 
 
 def prior_mode(name: str, prior: dist.Distribution) -> Array:

@@ -1,6 +1,5 @@
 """The structural analysis of a `TVPVAR`, at the parameters of each date."""
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import jax
@@ -8,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.aliases import AnyArray, ArrayInput
 from jaxssm.models.common import var
+from jaxssm.models.common.decompositions import DecompositionMethods
+from jaxssm.models.common.identification import IdentificationInput, RecursiveScheme
 from jaxssm.models.common.ready_made import CustomEngineResult
+from jaxssm.models.common.structural_tables import PairTable
 from jaxssm.models.tvp_var.chain import VARForm
 from jaxssm.models.tvp_var.simulation import factor_covariance, simulate_period
 from jaxssm.programs.lengths import shared_count
+from jaxssm.var.decompositions import VARHistory
+from jaxssm.var.propagation import ReducedForm
 
 if TYPE_CHECKING:
     from jaxssm.models.tvp_var.model import TVPVAR
@@ -25,22 +28,21 @@ _NUM_RESPONSE_PATHS = 50
 def _simulate_responses(
     form: VARForm,
     past: Array,
-    size: AnyArray | None,
+    sizes: Array | None,
     steps: int,
     key: Array,
     draw: dict[str, Array],
 ) -> Array:
-    """Returns the impulse responses, (steps + 1, response, shock), at fixed parameters.
+    """Returns the impulse responses under a bound, (steps + 1, response, shock): the mean
+    differences between paths with a shock and without it, at fixed parameters.
 
-    A shock moves its own series by `size`, or is of one standard deviation if that is None. Under a
-    bound, a response is the mean difference between paths with the shock and without it.
+    A shock moves its own series by its size, or is of one standard deviation if `sizes` is None.
     """
     root = factor_covariance(form, draw["obs_cov"])
     coefficients = draw["coefficients"]
-    impacts = var.impacts(root[:, np.argsort(form.order)], size)
-    pulses = var.impact_pulses(impacts, steps)
-    if form.bound is None:
-        return var.linear_responses(coefficients, pulses)
+    impacts = root[:, np.argsort(form.order)]
+    if sizes is not None:
+        impacts *= sizes / jnp.diagonal(impacts)
 
     def observe(x: Array, period: tuple[Array, Array]) -> Array:
         return simulate_period(form, x, coefficients, root, *period)
@@ -52,26 +54,68 @@ def _simulate_responses(
     simulate_each_shock = jax.vmap(simulate_path, in_axes=(None, 2), out_axes=2)
     simulate_all = jax.vmap(simulate_each_shock, in_axes=(0, None))
     # A last shock of zero gives the baseline, from the same random numbers.
-    pulses_and_baseline = jnp.pad(pulses, ((0, 0), (0, 0), (0, 1)))
+    pulses_and_baseline = jnp.pad(impacts[None], ((0, steps), (0, 0), (0, 1)))
     means = simulate_all(uniforms, pulses_and_baseline).mean(axis=0)
     return means[..., :-1] - means[..., -1:]
 
 
-class TVPStructure(CustomEngineResult):
-    """What the impulse responses need of a `TVPResult`."""
+class TVPStructure(CustomEngineResult, DecompositionMethods):
+    """What the responses and the decompositions need of a `TVPResult`."""
 
     model: "TVPVAR"
-    _responses_vary = True
+
+    @property
+    def _responses_vary(self) -> bool:
+        return True
 
     @property
     def _form(self) -> VARForm:
         return VARForm.from_model(self.model, self.data.columns)
 
-    def _response_draws(  # type: ignore[override]
-        self, steps: int, period: int, size: ArrayInput | None = None
-    ) -> tuple[np.ndarray, list[Hashable]]:
+    def _reduced_form(self, period: int) -> ReducedForm:
+        posterior = self._posterior_with_paths[["coefficients", "obs_cov"]].isel(time=period)
+        coefficients = posterior["coefficients"].values
+        cov = np.asarray(posterior["obs_cov"], float)
+        n, k = coefficients.shape[2:]
+        root = np.linalg.cholesky(cov.reshape(-1, n, n))
+        return ReducedForm(coefficients.reshape(-1, n, k), root, self.model.lags)
+
+    def _history(self) -> VARHistory:
+        first_row = self.model._presample - self.model.lags
+        return VARHistory(self.data.to_numpy()[None, first_row:])
+
+    def _check_is_linear(self, subject: str) -> None:
+        if self.model.lower_bound:
+            raise TypeError(
+                f"A TVPVAR with a lower_bound has no {subject}: the bound makes it non-linear, so "
+                "that the effects of its shocks depend on each other and on the past. It has "
+                'impulse_responses with identification="cholesky". For the rest, fit it without '
+                "the bound."
+            )
+
+    def _choose_scheme(self, identification: IdentificationInput, seed: int) -> RecursiveScheme:
+        scheme = super()._choose_scheme(identification, seed)
+        if identification != "cholesky":
+            self._check_is_linear("identification by signs or long-run effects")
+        return scheme
+
+    def _fill_responses(
+        self,
+        table: PairTable,
+        scheme: RecursiveScheme,
+        period: int,
+        steps: int,
+        sizes: np.ndarray | None,
+        is_cumulative: np.ndarray,
+        seed: int,
+    ) -> None:
+        if not self.model.lower_bound:
+            super()._fill_responses(table, scheme, period, steps, sizes, is_cumulative, seed)
+            return
         data_so_far = self.data.iloc[: self.model._presample + period + 1]
         past = var.last_lags(data_so_far, self.model.lags)
-        shared = self._form, past, var.as_shock_size(size, self.data.shape[1]), shared_count(steps)
-        responses = self._map_draws(_simulate_responses, shared, self._draws(period))
-        return responses[:, :, : steps + 1], list(self.data.columns)
+        shared = self._form, past, sizes, shared_count(steps)
+        simulated = self._map_draws(_simulate_responses, shared, self._draws(period), seed)
+        responses = simulated.reshape(-1, *simulated.shape[2:])[:, : steps + 1, :, table.shocks]
+        responses[:, :, is_cumulative] = responses[:, :, is_cumulative].cumsum(axis=1)
+        table.fill(table.shocks, responses.swapaxes(0, 1), has_estimate=False)
