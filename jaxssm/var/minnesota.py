@@ -62,12 +62,32 @@ class MinnesotaTerms(NamedTuple):
         """The degrees of freedom of the inverse Wishart prior, whose mean is then diag(ψ)."""
         return len(self.scales) + 2
 
-    def with_known_variances(self, tightness: AnyArray) -> CoefficientPrior:
-        """Returns the prior in which ψ stands for the errors' variances, which may drift."""
-        xp = array_namespace(self, tightness)
+    @property
+    def is_own_lag(self) -> np.ndarray:
+        """A mask (n, k) of the coefficients of each series' own lags."""
+        n, k = self.mean.shape
+        is_own_lag = np.zeros((n, k), bool)
+        is_own_lag[:, self.lag_columns] = np.tile(np.eye(n), len(self.lag_variances) // n)
+        return is_own_lag
+
+    @property
+    def is_cross_lag(self) -> np.ndarray:
+        """A mask (n, k) of the coefficients of the other series' lags."""
+        is_cross_lag = np.zeros(self.mean.shape, bool)
+        is_cross_lag[:, self.lag_columns] = ~self.is_own_lag[:, self.lag_columns]
+        return is_cross_lag
+
+    def with_known_variances(
+        self, tightness: AnyArray, cross_tightness: AnyArray
+    ) -> CoefficientPrior:
+        """Returns the prior in which ψ stands for the errors' variances, which may drift. It may
+        have one λ for the own lags, and another for those of other series."""
+        xp = array_namespace(self, tightness, cross_tightness)
         intercept, exogenous = self.fixed_variances[:1], self.fixed_variances[1:]
-        by_regressor = xp.concatenate([intercept, tightness**2 * self.lag_variances, exogenous])
-        variances = self.scales[:, None] * by_regressor
+        by_regressor = xp.concatenate([intercept, self.lag_variances, exogenous])
+        factors = xp.where(self.is_own_lag, tightness, 1)
+        factors = xp.where(self.is_cross_lag, cross_tightness, factors)
+        variances = factors**2 * self.scales[:, None] * by_regressor
         return CoefficientPrior(self.mean, variances, self.dummy_y, self.dummy_x, self.scales)
 
 

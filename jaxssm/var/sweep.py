@@ -17,7 +17,7 @@ from jaxssm.mcmc.chains import Chain, Count, Draw
 from jaxssm.mcmc.variances import draw_inverse_wishart
 from jaxssm.native import random
 from jaxssm.programs.lengths import pad_to_length, shared_length
-from jaxssm.var import conjugate, equations, student
+from jaxssm.var import conjugate, equations, student, tightness
 from jaxssm.var.equations import CoefficientPrior
 from jaxssm.var.gap_plan import Aggregation, GapPlan, mark_unknown, plan_gaps
 from jaxssm.var.gaps import GapPosterior, GaussianVAR
@@ -93,7 +93,8 @@ class VARState(NamedTuple):
 
     Attributes:
         values: the parameters, by the names that they have in a draw. There are "coefficients";
-            either "obs_cov" or "contemporaneous"; and perhaps "tightness" and "df", (groups,).
+            either "obs_cov" or "contemporaneous"; and perhaps "tightness", "cross_tightness" and
+            "df", (groups,).
         y: the complete data, (T, n).
         weights: those of the shocks' precisions, (T − lags, groups). Normal shocks have ones.
         volatility: None if it is constant.
@@ -194,43 +195,41 @@ class ConstantSweep(NamedTuple):
         tightness_key, gamma_key, normal_key = random.split(key, 3)
         y, x = self._regression(state)
         spectrum = conjugate.decompose(self.prior, y, x, self._real_weights(state)[:, 0])
-        tightness = state.values["tightness"]
+        new_tightness = state.values["tightness"]
         if self.tightness is not None:
-            tightness = self.tightness.move_collapsed(
-                tightness_key, self.prior, spectrum, tightness
-            )
+            new_tightness = self.tightness.move(tightness_key, self.prior, spectrum, new_tightness)
         degrees = jnp.asarray(conjugate.bartlett_degrees(self.prior, spectrum), y.dtype)
         chi_squares = 2 * random.gamma(gamma_key, degrees / 2)
         n, k = self.prior.mean.shape
         normals = random.normal(normal_key, (n + k, n), y.dtype)
         coefficients, cov = map(
             jnp.asarray,
-            conjugate.draw_parameters(self.prior, spectrum, tightness, chi_squares, normals),
+            conjugate.draw_parameters(self.prior, spectrum, new_tightness, chi_squares, normals),
         )
-        changes = {"coefficients": coefficients, "obs_cov": cov, "tightness": tightness}
+        changes = {"coefficients": coefficients, "obs_cov": cov, "tightness": new_tightness}
         return state._replace(values=state.values | changes)
 
     def _draw_coefficients(self, key: Array, state: VARState) -> VARState:
-        coefficients_key, tightness_key = random.split(key)
-        values = dict(state.values)
+        coefficients_key, centred_key, rescaling_key = random.split(key, 3)
         prior = self.prior
         if isinstance(prior, MinnesotaTerms):
-            prior = prior.with_known_variances(values["tightness"])
+            prior = prior.with_known_variances(*tightness.read_tightnesses(state.values))
         _, x = self._regression(state)
         triangle, precisions = self._factor_errors(state)
-        values["coefficients"] = equations.draw_coefficients(
-            coefficients_key,
-            prior,
-            x,
-            values["coefficients"],
-            triangle,
-            matmul(self._errors(state), triangle.T),
-            precisions * self._real_weights(state),
+        precisions = precisions * self._real_weights(state)
+        shocks = matmul(self._errors(state), triangle.T)
+        coefficients = equations.draw_coefficients(
+            coefficients_key, prior, x, state.values["coefficients"], triangle, shocks, precisions
         )
-        if self.tightness is not None:
-            assert isinstance(self.prior, MinnesotaTerms)
-            values["tightness"] = self.tightness.move_given_coefficients(
-                tightness_key, self.prior, values["coefficients"], values["tightness"]
+        state = state._replace(values=state.values | {"coefficients": coefficients})
+        if self.tightness is None:
+            return state
+        assert isinstance(self.prior, MinnesotaTerms)
+        values = tightness.move_given_coefficients(centred_key, self.prior, state.values)
+        if "cross_tightness" in values:
+            shocks = matmul(self._errors(state), triangle.T)
+            values = tightness.rescale_cross_lags(
+                rescaling_key, self.prior, values, x, triangle, shocks, precisions
             )
         return state._replace(values=values)
 

@@ -331,6 +331,7 @@ class VAR(MixedFrequencyModel, VARBase, ModelWithRegressors):
         dims = {
             "coefficients": ["series", "regressor"],
             "tightness": [],
+            "cross_tightness": [],
             "df": ["series"] if self.volatility == "stochastic" else [],
             "obs_cov": ["series", "series_2"],
             "volatility_var": ["series"],

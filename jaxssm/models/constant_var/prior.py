@@ -73,7 +73,8 @@ class Minnesota:
 
     Args:
         tightness: smaller values shrink more. By default it is learnt from the data, under a gamma
-            prior with mode 0.2 and standard deviation 0.4.
+            prior with mode 0.2 and standard deviation 0.4. With stochastic volatility two are
+            learnt: "tightness" for a series' own lags, and "cross_tightness" for the others.
         own_lag: the prior mean of each series' first own lag. **The default of one assumes data in
             levels.** Give zero for a growth rate. "auto" gives one to each series whose first
             autocorrelation is above 0.8, and zero to the others.

@@ -23,7 +23,7 @@ from jaxssm.var.regression import build_lag_regression
 # that it adds.
 _UPDATE_SWEEPS = 10
 _PERIODS_PER_SWEEP = 4
-_PRINTED_PARAMETERS = ("tightness", "df", "volatility_var")
+_PRINTED_PARAMETERS = ("tightness", "cross_tightness", "df", "volatility_var")
 
 
 class VARResult(VARStructure):

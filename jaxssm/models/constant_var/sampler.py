@@ -126,6 +126,8 @@ def _choose_start(model: "VAR", recipe: SweepRecipe) -> tuple[dict[str, np.ndarr
     if model.volatility == "stochastic":
         start["contemporaneous"] = np.zeros(n * (n - 1) // 2)
         start["log_volatility"] = np.tile(np.log(scales), (len(y), 1))
+        if model.prior.tightness is None and n > 1:
+            start["cross_tightness"] = start["tightness"]
         start["volatility_var"] = np.full(n, _VOLATILITY_STEP**2 / 2)
     else:
         start["obs_cov"] = np.diag(scales)
@@ -144,8 +146,7 @@ def build_sampler(model: "VAR", inputs: Inputs) -> Sampler:
     recipe = SweepRecipe.from_model(model, inputs)
     start, log_tightness_sd = _choose_start(model, recipe)
     if model.prior.tightness is None:
-        # A step of 2.4 standard deviations is the best for a random walk in one dimension.
-        tightness = LearntTightness(decompose_dummies(recipe.prior), 2.4 * log_tightness_sd)
+        tightness = LearntTightness(decompose_dummies(recipe.prior), log_tightness_sd)
         recipe = recipe._replace(tightness=tightness)
     real_periods = slice(len(inputs.frame) - model.lags)
     return Sampler(_build_chain, (recipe, start), {"log_volatility": real_periods})
