@@ -1,5 +1,6 @@
 """Identification, responses and decompositions, against companion matrices and plain rejection."""
 
+import json
 import tracemalloc
 import warnings
 
@@ -7,15 +8,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import jaxssm
-from jaxssm.models import TVPVAR, FactorVAR, Signs
+from jaxssm.mcmc import chunks
+from jaxssm.models import TVPVAR, VAR, FactorVAR, Minnesota, Signs
 from jaxssm.models.common import tables
 from jaxssm.models.common.decompositions import DecompositionMethods
-from jaxssm.var import propagation, sign_rotations
+from jaxssm.testing.structure_law import check_structure
+from jaxssm.testing.trial import Trial
+from jaxssm.var import decompositions, propagation, sign_rotations
 from jaxssm.var.decompositions import VARHistory
 from jaxssm.var.propagation import ReducedForm
 
@@ -119,7 +124,8 @@ def summed(table, result):
 def test_all_three_tables_equal_the_oracle(identification, dates, is_split, monkeypatch):
     if is_split:
         monkeypatch.setattr(propagation, "_BLOCK_SIZE", 500)
-        monkeypatch.setattr(propagation, "_CHUNK_SIZE", 200)
+        monkeypatch.setattr(propagation, "_ONE_THREAD_SIZE", 20)
+        monkeypatch.setattr(chunks, "_HOST_CHUNK_NUMBERS", 200)
     result = random_var(dates=dates, regressors=2, spread=0.05)
     coefficients = np.broadcast_to(result.coefficients, (40, 12, 3, 9))
     impacts = np.broadcast_to(result.roots, (40, 12, 3, 3))
@@ -451,6 +457,84 @@ def test_memory_is_bounded(n, draws, method, options):
 def pooled(result, name):
     draws = result._posterior_with_paths[name].values
     return draws.reshape(-1, *draws.shape[2:])
+
+
+def by_horizon(array):
+    """From (series, horizon, shock) to the layout of a table."""
+    return np.swapaxes(array, 0, 1).reshape(np.shape(array)[1], -1)
+
+
+def test_least_squares_equals_statsmodels():
+    x = np.random.default_rng(0).normal(size=(len(MACRO), 2))
+    result = VAR(3).fit_mle(MACRO, regressors=x, outliers="keep")
+    peer = sm.tsa.VAR(MACRO.to_numpy(), x).fit(3)
+    analysis = peer.irf(12)
+    responses = result.impulse_responses(12)
+    for centre in "mean", "median":
+        assert_allclose(responses[centre], analysis.orth_irfs.reshape(13, 9), atol=1e-9)
+    cumulated = result.impulse_responses(12, cumulative=True)["mean"]
+    assert_allclose(cumulated, analysis.orth_cum_effects.reshape(13, 9), atol=1e-9)
+    shares = result.variance_decomposition(12)["mean"]
+    assert_allclose(shares, by_horizon(peer.fevd(13).decomp), atol=1e-9)
+    with warnings.catch_warnings(action="ignore"):
+        lasting = result.impulse_responses(2000, identification="long_run", cumulative=True)
+    effects = np.linalg.cholesky(analysis.orth_lr_effects @ analysis.orth_lr_effects.T)
+    assert_allclose(lasting["mean"].iloc[-1], effects.ravel(), atol=1e-7)
+    assert_allclose(summed(result.historical_decomposition(), result), MACRO[3:], atol=1e-9)
+
+    plain = VAR(3).fit_mle(MACRO, outliers="keep").impulse_responses(4)
+    errors = sm.tsa.VAR(MACRO.to_numpy()).fit(3).irf(4).stderr(orth=True)
+    assert_allclose(plain["sd"], errors.reshape(5, 9), rtol=0.15, atol=1e-12)
+
+
+def test_a_minnesota_var_agrees_with_bvar(data_folder):
+    reference = json.loads((data_folder / "reference" / "minnesota_bvar.json").read_text())
+    model = VAR(4, Minnesota(scales=reference["psi"]))
+    result = model.fit(np.array(reference["y"]), progress_bar=False, outliers="keep")
+    for name, table in (
+        ("cholesky_responses", result.impulse_responses(12)),
+        ("variance_shares", result.variance_decomposition(12)),
+    ):
+        mean, sd = (by_horizon(reference["hierarchical"][name][key]) for key in ("mean", "sd"))
+        assert (np.abs(table["mean"] - mean) <= 0.15 * sd + 1e-12).all(axis=None)
+        assert_allclose(table["sd"], sd, rtol=0.15, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_var_with_volatility_heavy_tails_gaps_and_regressors():
+    data = MACRO.iloc[:100].copy()
+    data.iloc[[1, 30, 31, 99], [0, 2]] = np.nan
+    x = np.random.default_rng(0).normal(size=(100, 1))
+    model = VAR(2, volatility="stochastic", errors="student_t", regressors=x)
+    result = model.fit(data, thin_paths=2, **SHORT)
+    triangles = np.tile(np.eye(3), (60, 1, 1))
+    triangles[:, *np.tril_indices(3, -1)] = pooled(result, "contemporaneous")
+    df = pooled(result, "df")[:, None]
+    sds = stats.t.std(df, scale=np.exp(pooled(result, "log_volatility") / 2))
+    roots = np.linalg.inv(triangles)[:, None] * sds[:, :, None]
+    responses, parts = [], []
+    for b, root, gaps in zip(
+        pooled(result, "coefficients"), roots, pooled(result, "gaps"), strict=True
+    ):
+        y = data.to_numpy().copy()
+        y[np.isnan(y)] = gaps
+        responses.append(oracle_responses(b, root[40], 2, 3))
+        parts.append(oracle_history(np.tile(b, (98, 1, 1)), root, 2, y, x[2:]))
+    assert_summarises(result.impulse_responses(3, date=data.index[42]), responses)
+    with warnings.catch_warnings(action="ignore"):
+        history = result.historical_decomposition()
+    assert_summarises(history, parts)
+    assert_allclose(summed(history, result), result.paths("data")["mean"][2:], atol=1e-8)
+
+
+def test_the_law_of_structure(monkeypatch):
+    def try_law(model):
+        check_structure(Trial(model, MACRO["infl"], {"outliers": "keep"}, "mle", True))
+
+    try_law(VAR(2))
+    monkeypatch.setattr(decompositions, "push_lags", lambda lagged, latest: None)
+    with pytest.raises(AssertionError, match="do not add up"):
+        try_law(VAR(2))
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.models.common.decompositions import DecompositionMethods
+from jaxssm.models.common.var_gaps import GapMethods
 from jaxssm.testing.trial import STEPS, NotApplicable, Trial, is_refused, require
 
 
@@ -30,7 +31,10 @@ def check_structure(trial: Trial) -> None:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         history = result.historical_decomposition()
     totals, sizes = _sum_over_shocks(history, num_series)
-    data = result.data.to_numpy()[-len(history) :]
+    data = result.data.to_numpy()
+    if isinstance(result, GapMethods):  # The parts of a quarterly series are those of its months.
+        data = np.where(result._is_unknown, np.nan, data)
+    data = data[-len(history) :]
     tolerance = 1e-8 * sizes.max(axis=0)
     require(np.isfinite(totals), "A historical part is not finite.")
     require(

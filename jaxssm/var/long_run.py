@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxssm.var.propagation import ReducedForm, StructuralForm, split_into_chunks, take_draws
+from jaxssm.mcmc.chunks import split_into_chunks
+from jaxssm.var.propagation import ReducedForm, StructuralForm, take_draws
 
 
 def _standardise(reduced: ReducedForm, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxssm.mcmc.chunks import split_into_chunks
+
 # The lags of one block of shocks, over all draws, hold at most about this many numbers.
 _BLOCK_SIZE = 2**23
-# Draws are worked on in chunks of about this many numbers, which stay in the processor's cache.
-_CHUNK_SIZE = 2**17
+# OpenBLAS shares a product of more multiplications than this among threads. On a busy machine their
+# waiting makes thousands of small products many times slower.
+_ONE_THREAD_SIZE = 2**18
 
 
 class ReducedForm(NamedTuple):
@@ -87,13 +90,6 @@ class StructuralForm(NamedTuple):
         return [block.tolist() for block in np.array_split(shocks, num_blocks)] if shocks else []
 
 
-def split_into_chunks(num_draws: int, numbers_per_draw: int) -> Iterator[slice]:
-    """Yields the chunks in which to work on the draws."""
-    length = max(1, _CHUNK_SIZE // max(1, numbers_per_draw))
-    for first in range(0, num_draws, length):
-        yield slice(first, first + length)
-
-
 def take_draws(array: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Returns array[draws] in double precision, without a copy if the draws are consecutive."""
     is_consecutive = (np.diff(draws) == 1).all()
@@ -103,8 +99,12 @@ def take_draws(array: np.ndarray, draws: np.ndarray) -> np.ndarray:
 def multiply_draws(matrices: np.ndarray, draws: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Returns matrices[draws] @ right, and copies only a chunk of the matrices at a time."""
     product = np.empty((len(draws), matrices.shape[1], right.shape[2]))
+    rows_at_once = max(1, _ONE_THREAD_SIZE // max(1, right[0].size))
     for chunk in split_into_chunks(len(draws), matrices[0].size):
-        np.matmul(take_draws(matrices, draws[chunk]), right[chunk], out=product[chunk])
+        left = take_draws(matrices, draws[chunk])
+        for first_row in range(0, left.shape[1], rows_at_once):
+            rows = slice(first_row, first_row + rows_at_once)
+            np.matmul(left[:, rows], right[chunk], out=product[chunk, rows])
     return product
 
 

@@ -26,12 +26,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm.var.propagation import (
-    ReducedForm,
-    StructuralForm,
-    iterate_responses,
-    split_into_chunks,
-)
+from jaxssm.mcmc.chunks import split_into_chunks
+from jaxssm.var.propagation import ReducedForm, StructuralForm, iterate_responses
 
 # There are as many rotations as draws, or the least multiple of that which reaches this.
 _MIN_ROTATIONS = 1000

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxssm.labelled import frames
+from jaxssm.mcmc.chunks import split_into_chunks
 from jaxssm.models.common import tables
 from jaxssm.programs import limits
 
@@ -16,9 +17,6 @@ BASELINE = "baseline"
 
 # One name, several, or None for all.
 NameChoice: TypeAlias = Hashable | Iterable[Hashable]
-
-# Draws are sorted in chunks of about this many numbers, which stay in the processor's cache.
-_CHUNK_SIZE = 2**16
 
 
 def find_positions(argument: str, choice: NameChoice, names: Sequence[Hashable]) -> list[int]:
@@ -129,9 +127,7 @@ def _summarise(draws: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     below = np.floor(ranks).astype(int)
     above = np.ceil(ranks).astype(int)
     statistics = np.empty((len(tables.STATISTICS), num_cells))
-    cells_at_once = max(8, _CHUNK_SIZE // count)
-    for first in range(0, num_cells, cells_at_once):
-        cells = slice(first, first + cells_at_once)
+    for cells in split_into_chunks(num_cells, count):
         ordered = np.array(draws[:, cells].T, order="C")
         ordered.sort()
         quantiles = ordered[:, below] + (ranks - below) * (ordered[:, above] - ordered[:, below])

@@ -10,8 +10,8 @@ from jax import Array
 from jaxssm.models.common import var
 from jaxssm.models.common.decompositions import DecompositionMethods
 from jaxssm.models.common.identification import IdentificationInput, RecursiveScheme
-from jaxssm.models.common.ready_made import CustomEngineResult
 from jaxssm.models.common.structural_tables import PairTable
+from jaxssm.models.common.var_gaps import GapMethods
 from jaxssm.models.tvp_var.chain import VARForm
 from jaxssm.models.tvp_var.simulation import factor_covariance, simulate_period
 from jaxssm.programs.lengths import shared_count
@@ -59,7 +59,7 @@ def _simulate_responses(
     return means[..., :-1] - means[..., -1:]
 
 
-class TVPStructure(CustomEngineResult, DecompositionMethods):
+class TVPStructure(GapMethods, DecompositionMethods):
     """What the responses and the decompositions need of a `TVPResult`."""
 
     model: "TVPVAR"
@@ -82,7 +82,8 @@ class TVPStructure(CustomEngineResult, DecompositionMethods):
 
     def _history(self) -> VARHistory:
         first_row = self.model._presample - self.model.lags
-        return VARHistory(self.data.to_numpy()[None, first_row:])
+        completed = self._completed_data(first_row)
+        return VARHistory(completed.reshape(-1, *completed.shape[2:]))
 
     def _check_is_linear(self, subject: str) -> None:
         if self.model.lower_bound:
