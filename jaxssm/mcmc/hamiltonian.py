@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxssm.inference.checks import as_count
+from jaxssm.mcmc.chains import Count
 from jaxssm.mcmc.context import Block, Context, SiteValues, Update
 from jaxssm.mcmc.coordinates import Unconstrained
 from jaxssm.native import axes, random
@@ -51,7 +52,7 @@ class Hamiltonian(Block):
     def _start(self, context: Context) -> LeapfrogTuning:
         first_values = {site: context.values[site] for site in self.sites}
         x = Unconstrained(context, self.sites, first_values).x
-        return LeapfrogTuning(first_values, x, jnp.full_like(x, 0.05), jnp.full((), -1, x.dtype))
+        return start_tuning(x, first_values)
 
     def _update(self, key: Array, context: Context, memory: LeapfrogTuning) -> Update:
         def log_posterior(point: Context) -> Array:
@@ -68,50 +69,69 @@ class Hamiltonian(Block):
     ) -> Update:
         """Takes a step that is reversible under `log_target`, a log-density of the sites."""
         space = Unconstrained(context, self.sites, tuning.first_values)
-        jitter_key, momentum_key, accept_key = random.split(key, 3)
-        dtype = space.x.dtype
-        # Now and then the steps are far shorter, for places where the density is sharply curved.
-        uniform = random.uniform(jitter_key, (), dtype)
-        step_sizes = (
-            jnp.exp(tuning.log_step)
-            * jnp.minimum(0.7 + 0.6 * uniform, 8 * uniform)
-            * tuning.var**0.5
-        )
 
         def log_density(x: Array) -> Array:
             values, log_jacobian = space.constrain_with_jacobian(x)
-            return (log_target(context.with_values(values)) + log_jacobian).astype(dtype)
+            return log_target(context.with_values(values)) + log_jacobian
 
-        def leapfrog(
-            carry: tuple[Array, Array], step: Array
-        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            """Kicks the momentum, by half at either end of the trajectory, and then moves x."""
-            x, momentum = carry
-            is_interior = (step > 0) & (step < self._steps)
-            density, gradient = axes.value_and_grad(log_density)(x)
-            momentum += jnp.where(is_interior, step_sizes, step_sizes / 2) * gradient
-            return (x + step_sizes * momentum, momentum), (x, density)
-
-        first_momentum = random.normal(momentum_key, space.x.shape, dtype)
-        (_, last_momentum), (trajectory, densities) = axes.scan(
-            leapfrog, (space.x, first_momentum), jnp.arange(self._steps + 1)
-        )
-        density_change = densities[-1] - densities[0]
-        log_ratio = density_change - 0.5 * jnp.sum(last_momentum**2 - first_momentum**2)
-        x, acceptance = accept(accept_key, log_ratio, trajectory[-1], space.x)
-        return Update(space.constrain(x), _adapt(tuning, context, x, acceptance), acceptance)
+        x, acceptance = take_hamiltonian_step(key, log_density, space.x, tuning, self._steps)
+        tuning = adapt_tuning(tuning, x, acceptance, context.iteration, context.num_warmup)
+        return Update(space.constrain(x), tuning, acceptance)
 
 
-def _adapt(tuning: LeapfrogTuning, context: Context, x: Array, acceptance: Array) -> LeapfrogTuning:
-    """Returns the tuning after the draw x.
+def start_tuning(x: Array, first_values: SiteValues) -> LeapfrogTuning:
+    """Returns the tuning of a chain that starts at the unconstrained vector x."""
+    return LeapfrogTuning(first_values, x, jnp.full_like(x, 0.05), jnp.full((), -1, x.dtype))
+
+
+def take_hamiltonian_step(
+    key: Array,
+    log_density: Callable[[Array], Array],
+    x: Array,
+    tuning: LeapfrogTuning,
+    num_steps: int,
+) -> tuple[Array, Array]:
+    """Returns the vector after one trajectory of leapfrog steps from x, and its chance of having
+    moved. A coordinate whose `tuning.var` is zero stays where it is."""
+    jitter_key, momentum_key, accept_key = random.split(key, 3)
+    dtype = x.dtype
+    # Now and then the steps are far shorter, for places where the density is sharply curved.
+    uniform = random.uniform(jitter_key, (), dtype)
+    jitter = jnp.minimum(0.7 + 0.6 * uniform, 8 * uniform)
+    step_sizes = jnp.exp(tuning.log_step) * jitter * tuning.var**0.5
+    density_and_gradient = axes.value_and_grad(lambda x: log_density(x).astype(dtype))
+
+    def leapfrog(
+        carry: tuple[Array, Array], step: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Kicks the momentum, by half at either end of the trajectory, and then moves x."""
+        x, momentum = carry
+        is_interior = (step > 0) & (step < num_steps)
+        density, gradient = density_and_gradient(x)
+        momentum += jnp.where(is_interior, step_sizes, step_sizes / 2) * gradient
+        return (x + step_sizes * momentum, momentum), (x, density)
+
+    first_momentum = random.normal(momentum_key, x.shape, dtype)
+    (_, last_momentum), (trajectory, densities) = axes.scan(
+        leapfrog, (x, first_momentum), jnp.arange(num_steps + 1)
+    )
+    density_change = densities[-1] - densities[0]
+    log_ratio = density_change - 0.5 * jnp.sum(last_momentum**2 - first_momentum**2)
+    return accept(accept_key, log_ratio, trajectory[-1], x)
+
+
+def adapt_tuning(
+    tuning: LeapfrogTuning, x: Array, acceptance: Array, iteration: Count, num_warmup: Count
+) -> LeapfrogTuning:
+    """Returns the tuning after the draw x, which follows `iteration` sweeps.
 
     The moments are fixed for the last fifth of warm-up, so that the step size can settle.
     """
-    iteration = jnp.asarray(context.iteration, x.dtype)
+    num_sweeps = jnp.asarray(iteration, x.dtype)
     deviation = x - tuning.mean
-    are_moments_adapting = 5 * iteration < 4 * context.num_warmup
-    moment_gain = are_moments_adapting * 3 / (iteration + 40)
-    step_gain = context.is_warmup * (iteration + 4) ** -0.6
+    are_moments_adapting = 5 * num_sweeps < 4 * num_warmup
+    moment_gain = are_moments_adapting * 3 / (num_sweeps + 40)
+    step_gain = (iteration < num_warmup) * (num_sweeps + 4) ** -0.6
     return tuning._replace(
         mean=tuning.mean + moment_gain * deviation,
         var=tuning.var + moment_gain * (deviation**2 - tuning.var),
