@@ -58,7 +58,7 @@ def changed(value):
     [
         (TVPVAR(), changed("n/a"), "Column 'b' must hold numbers.*2000-06-01.*'n/a'"),
         (TVPVAR(), changed(np.inf), "Column 'b' is infinite at 2000-06-01"),
-        (TVPVAR(), changed(np.nan), "Column 'b' has no value at 2000-06-01.*own lags"),
+        (FactorVAR(), changed(np.nan), "Column 'b' has no value at 2000-06-01.*own lags"),
         (FactorVAR(), DATA.iloc[[0, 1, 1, 2]], "two rows for 2000-02-01"),
         (FactorVAR(), DATA.assign(a=1), "Column 'a' is constant"),
         (FactorVAR(), DATA.assign(a=np.nan), "Column 'a' has fewer than two"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm
 from jaxssm.components import Level, Seasonal
-from jaxssm.models import SARIMAX, TVPVAR, DynamicFactor, OutlierWarning, Structural, load
+from jaxssm.models import SARIMAX, DynamicFactor, FactorVAR, OutlierWarning, Structural, load
 from jaxssm.models.common import outlier_detection
 
 MONTHS = pd.period_range("2008-01", periods=168, freq="M")
@@ -139,7 +139,7 @@ def test_a_backtest_sets_outliers_aside_at_each_origin(refit):
 
 def test_a_model_that_cannot_have_gaps_or_needs_none_says_so():
     with pytest.raises(ValueError, match='volatility="stochastic"'):
-        TVPVAR().fit(HIT, outliers="missing")
+        FactorVAR().fit(HIT, outliers="missing")
     with pytest.raises(ValueError, match="errors are not normal"):
         Structural(Level(), family="student_t").fit_mle(HIT, outliers="missing")
     with pytest.raises(ValueError, match='"warn", "missing" or "keep"'):

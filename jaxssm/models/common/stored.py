@@ -318,6 +318,10 @@ class StoredResult:
         model's code."""
         raise NotImplementedError
 
+    def _groups_to_save(self) -> storage.Groups:
+        """Returns the groups in the form that a file keeps."""
+        return self._groups
+
     def save(self, path: str | os.PathLike, *, compress: bool = True) -> None:
         """Writes a netCDF file that `jaxssm.models.load` and ArviZ both open.
 
@@ -335,4 +339,4 @@ class StoredResult:
             "date_forms": dict(self._inputs.date_forms),
             "sources": dict(self._inputs.sources),
         }
-        storage.save(path, self._groups, description, compress)
+        storage.save(path, self._groups_to_save(), description, compress)

@@ -11,15 +11,15 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.inference.checks import as_count, as_positive
-from jaxssm.mcmc.chains import Sampler
-from jaxssm.models.common import var
+from jaxssm.mcmc.chains import HostDraws, Sampler, Schedule
+from jaxssm.models.common import outlier_treatment, var
 from jaxssm.models.common.fit import Axes, Setup
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, validate_priors
 from jaxssm.models.common.result import Result
-from jaxssm.models.tvp_var import chain, options
+from jaxssm.models.tvp_var import chain, constant, options, simulation
 from jaxssm.models.tvp_var.priors import (
     DRIFT_PREFIXES,
     TRAINED_PRIORS,
@@ -28,6 +28,7 @@ from jaxssm.models.tvp_var.priors import (
     settable_sites,
 )
 from jaxssm.models.tvp_var.result import TVPResult
+from jaxssm.var.gap_plan import interpolate_gaps
 from jaxssm.var.regression import build_lag_regression
 
 
@@ -38,7 +39,10 @@ class TVPVAR(var.VARBase):
 
     The result's path is "coefficients". With stochastic volatility it also has "volatility", each
     error's standard deviation, "correlations", and "log_volatility", the log-variance of each
-    error given those of the series before it.
+    error given those of the series before it. The path "data" has the data with their gaps filled.
+
+    The data may have gaps and a ragged end, unless there is a `lower_bound`. `update` keeps each
+    draw's variances and moves its paths by a few sweeps.
 
     Args:
         lags: the number of lags in the VAR.
@@ -49,7 +53,8 @@ class TVPVAR(var.VARBase):
             in the factoring of `obs_cov` and among the shocks. It needs stochastic volatility.
         restriction: "stable" keeps the VAR stable in every period.
         sampler: "auto" is exact and mixes best: it moves each walk's noise with the walk integrated
-            out. "gibbs" draws it given the walk, as the papers do. Stochastic volatility without a
+            out, and in a large model one equation at a time if the priors are independent.
+            "gibbs" draws it given the walk, as the papers do. Stochastic volatility without a
             restriction also has the schemes of Chan and Strachan: "mh", "accept_reject" and
             "collapsed". A restriction has the methods of Koop and Potter that
             `jaxssm.blocks.States` lists, of which "single_move" also runs without one.
@@ -129,7 +134,7 @@ class TVPVAR(var.VARBase):
     @property
     def exempt_laws(self) -> dict[str, str]:  # type: ignore[override]
         """The laws of `check_model` that cannot hold for it, with the reasons."""
-        laws = dict.fromkeys(["update", "no_look_ahead"], "Its paths are drawn given all the data.")
+        laws = {"no_look_ahead": "Its paths are drawn given all the data."}
         if self.volatility == "stochastic":
             laws["column_order"] = "The errors' covariance is factored in the order of the columns."
         if self.prior == "chan-jeliazkov" or self.lower_bound or self.priors:
@@ -172,8 +177,22 @@ class TVPVAR(var.VARBase):
 
     @property
     def _outlier_remedy(self) -> str | None:
-        remedy = 'Give the model volatility="stochastic", so that they count for less'
-        return remedy if self.volatility == "constant" else None
+        if self.volatility == "stochastic":
+            return None
+        return f'{outlier_treatment.SET_ASIDE_ADVICE}, or give the model volatility="stochastic"'
+
+    @property
+    def _takes_gaps(self) -> bool:
+        return not self.lower_bound
+
+    def _numbers_per_draw(self, setup: Setup) -> int:
+        periods, n = setup.inputs.frame.shape
+        num_coefficients = n * (1 + n * self.lags)
+        drifting_numbers = num_coefficients if self.coefficients == "drifting" else 0
+        if self.volatility == "stochastic":
+            drifting_numbers += n + n**2
+            drifting_numbers += n * (n - 1) // 2 if self.coefficients == "drifting" else 0
+        return num_coefficients + (periods - self._presample) * drifting_numbers
 
     def _default_warmup(self, setup: Setup) -> int:
         return 1000
@@ -205,7 +224,20 @@ class TVPVAR(var.VARBase):
         frame = setup.inputs.frame
         if self.restriction:
             check_proper(choose_priors(self, frame))
+        if constant.shares_var_sampler(self, frame):
+            return constant.build_sampler(self, frame)
         return chain.build_sampler(self, frame, self._presample)
+
+    def _draw_posterior(self, setup: Setup, schedule: Schedule, seed: int) -> HostDraws:
+        draws, statistics = super()._draw_posterior(setup, schedule, seed)
+        if self.coefficients == "constant":
+            periods = len(setup.inputs.frame) - self._presample
+            draws = constant.repeat_constant_paths(draws, periods)
+        return draws, statistics
+
+    def _gap_axes(self, frame: pd.DataFrame) -> Axes:
+        """Returns the axis of the gaps that are drawn, which those of a training sample are not."""
+        return super()._gap_axes(frame.iloc[self._presample - self.lags :])
 
     def _with_stability_restriction(self, frame: pd.DataFrame) -> "TVPVAR | None":
         """Returns the model with the same priors under the restriction, if it can have one."""
@@ -224,15 +256,10 @@ class TVPVAR(var.VARBase):
         does."""
         if self.coefficients == "constant":
             return None
-        _, x = build_lag_regression(frame.to_numpy(), self.lags)
-        x = x[self._presample - self.lags :]
-        n = frame.shape[1]
-        k = x.shape[1]
-        if "state_cov" in draws:
-            step_cov = draws["state_cov"].mean((0, 1))
-        else:
-            step_cov = np.diag(draws["state_var"].mean((0, 1)))
-        drift_variances = np.einsum("tj,ijik,tk->ti", x, step_cov.reshape(n, k, n, k), x)
+        periods = slice(self._presample - self.lags, None)
+        _, x = build_lag_regression(interpolate_gaps(frame.to_numpy(), self.lags, {}), self.lags)
+        drift = {name: draws[name].mean((0, 1)) for name in draws if name.startswith("state_")}
+        drift_variances = simulation.drift_variances(drift, x[periods], frame.shape[1])
         error_variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1).mean((0, 1))
         drift_shares = np.median(drift_variances / (drift_variances + error_variances), axis=0)
         if drift_shares.max() < 0.75:
@@ -271,7 +298,7 @@ class TVPVAR(var.VARBase):
             for i, j in zip(*np.tril_indices(len(ordered_columns), -1), strict=True)
         ]
         coords = {"state": states, "state_2": states, "pair": pairs, "pair_2": pairs}
-        return Axes(dims, coords | {"regressor": regressors})
+        return Axes(dims, coords | {"regressor": regressors}) | self._gap_axes(frame)
 
     def _result_type(self, is_estimate: bool) -> type[Result]:
         return TVPResult

@@ -14,6 +14,7 @@ from jaxssm.linalg.small import block_diagonal
 from jaxssm.mcmc.context import unwrap_prior
 from jaxssm.models.common.priors import PriorRecipe
 from jaxssm.models.tvp_var.shrinkage import shrinkage_priors
+from jaxssm.var.gap_plan import interpolate_gaps
 from jaxssm.var.regression import build_lag_regression, least_squares
 
 if TYPE_CHECKING:
@@ -32,6 +33,25 @@ def _inverse_wishart(degrees: float, scale: np.ndarray) -> PriorRecipe:
 
 def _multivariate_normal(mean: np.ndarray, cov: AnyArray) -> PriorRecipe:
     return PriorRecipe(dist.MultivariateNormal, (mean, cov), mean.shape)
+
+
+def build_pilot_regression(
+    frame: pd.DataFrame, lags: int, periods: slice = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns y and x for a constant VAR that sets priors or starting values.
+
+    They are those of the `periods`, counted after the first lags, that touch no gap. Only if those
+    are too few are the gaps interpolated, which makes the errors look smaller than they are.
+    """
+    values = frame.to_numpy()
+    y, x = (rows[periods] for rows in build_lag_regression(values, lags))
+    is_complete = ~np.isnan(np.hstack([y, x])).any(axis=1)
+    if is_complete.all():
+        return y, x
+    if is_complete.sum() >= 2 * (y.shape[1] + x.shape[1]):
+        return y[is_complete], x[is_complete]
+    y, x = build_lag_regression(interpolate_gaps(values, lags, {}), lags)
+    return y[periods], x[periods]
 
 
 def settable_sites(stochastic: bool, trained: bool) -> list[str]:
@@ -79,7 +99,7 @@ class _Misfit(NamedTuple):
 
 def _measure_misfits(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, _Misfit]:
     """Returns the misfit of each of Chan and Jeliazkov's priors whose site the model has."""
-    y, x = build_lag_regression(frame.to_numpy(), model.lags)
+    y, x = build_pilot_regression(frame, model.lags)
     constant_var = least_squares(y, x)
     error_variances = np.diag(constant_var.cov)
     priors = _chan_jeliazkov_priors(y.shape[1], 1)
@@ -198,7 +218,8 @@ def choose_priors(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, PriorRecipe
 
     Those of the volatilities are in the order of the columns.
     """
-    y, x = build_lag_regression(frame.to_numpy(), model.lags)
+    periods = slice(model.training if model.prior in TRAINED_PRIORS else None)
+    y, x = build_pilot_regression(frame, model.lags, periods)
     num_coefficients = y.shape[1] * x.shape[1]
     if model.prior in TRAINED_PRIORS:
         degrees, scale = TRAINED_PRIORS[model.prior]
@@ -206,8 +227,7 @@ def choose_priors(model: "TVPVAR", frame: pd.DataFrame) -> dict[str, PriorRecipe
             degrees = model.drift_degrees
         elif model.restriction:  # It needs a proper prior.
             degrees = max(degrees, num_coefficients + 1)
-        training = slice(model.training)
-        defaults = _trained_priors(y[training], x[training], degrees, model.drift_scale or scale)
+        defaults = _trained_priors(y, x, degrees, model.drift_scale or scale)
     elif model.prior == "shrinkage":
         defaults = shrinkage_priors(y, x)
     else:

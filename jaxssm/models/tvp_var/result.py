@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, Self
 
 import jax
 import numpy as np
@@ -11,19 +11,20 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.aliases import AnyArray, Params
+from jaxssm.labelled import idata, storage
 from jaxssm.mcmc.bridge import MIN_EFFECTIVE_DRAWS
 from jaxssm.mcmc.chunks import map_draws
 from jaxssm.mcmc.posterior_extras import ExtrasRequest, draw_extras
 from jaxssm.mcmc.reweighting import BayesFactor, bayes_factor
-from jaxssm.models.common import forecast_scores, tables, var
-from jaxssm.models.common.inputs import Future, Inputs
+from jaxssm.models.common import tables
+from jaxssm.models.common.fit import Fit, Setup
+from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.common.priors import PriorRecipe, build_priors
-from jaxssm.models.tvp_var import chain, integration, simulation
+from jaxssm.models.tvp_var import chain, constant, integration, simulation, update
+from jaxssm.models.tvp_var.forecasts import TVPForecasts
 from jaxssm.models.tvp_var.priors import check_proper, choose_priors, describe_prior_misfit
 from jaxssm.models.tvp_var.sampler import TVPSweep, initial_from_prior
-from jaxssm.models.tvp_var.structure import TVPStructure
 from jaxssm.native import random
-from jaxssm.programs.lengths import shared_count
 from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.regions import Stable
 from jaxssm.spec.restricted import Restricted
@@ -34,9 +35,11 @@ if TYPE_CHECKING:
 
 # About this many draws of each chain set the proposal of a marginal likelihood.
 _NUM_PROPOSAL_DRAWS = 400
+# The attribute of a posterior whose variances were drawn given other data.
+_UPDATED_MARK = "jaxssm_updated"
 
 
-class TVPResult(TVPStructure):
+class TVPResult(TVPForecasts):
     """A `Result` of `TVPVAR`. Its forecasts let the parameters drift on.
 
     Under a lower bound, an impulse response is the difference between two forecasts from the data
@@ -47,14 +50,46 @@ class TVPResult(TVPStructure):
     """
 
     model: "TVPVAR"
+    _updates_by_mcmc = True
+
+    # A file has only one copy of each constant path.
+
+    def __init__(self, model: "TVPVAR", fit: Fit) -> None:
+        super().__init__(model, fit)
+        if "time" in fit.axes.dims["coefficients"]:
+            return
+        self._fit = fit._replace(axes=fit.axes | model._axes(Setup(model, fit.inputs)))
+        draws, attributes = self._group_contents(self._path_group)
+        draws |= {name: draws[name][:, :, None] for name in chain.CONSTANT_PATHS if name in draws}
+        draws = constant.repeat_constant_paths(draws, len(self._state_periods))
+        self._stored_groups[self._path_group] = self._fit.axes.make_group(
+            self.data.iloc[model._presample :], draws, idata.DRAW_DIMS, **attributes
+        )
+
+    @property
+    def _path_group(self) -> str:
+        """The name of the group that holds the paths."""
+        return "paths" if "paths" in self._stored_groups else "posterior"
+
+    def _groups_to_save(self) -> storage.Groups:
+        groups = self._groups
+        if self.model.coefficients != "constant":
+            return groups
+        paths = groups[self._path_group]
+        constants = {
+            name: paths[name].isel(time=0, drop=True)
+            for name in chain.CONSTANT_PATHS
+            if name in paths
+        }
+        return groups | {self._path_group: paths.assign(constants)}
 
     # Paths and checks.
 
     @property
     def _path_names(self) -> tuple[str, ...]:
         if self.model.volatility == "constant":
-            return ("coefficients",)
-        return "coefficients", "volatility", "correlations", "log_volatility"
+            return "coefficients", "data"
+        return "coefficients", "volatility", "correlations", "log_volatility", "data"
 
     def _warning_notes(self) -> list[str]:
         misfit = describe_prior_misfit(self.model, self.data)
@@ -68,6 +103,16 @@ class TVPResult(TVPStructure):
         return num_regressors if name == "coefficients" else None
 
     def _path_table(self, name: str, prob: float, filtered: bool) -> pd.DataFrame:
+        if name == "data":
+            table = self._data_table(prob)
+            table["sd"] = table["sd"].mask(table["mean"].isna())  # in a training sample's gaps
+            return table
+        if name == "coefficients" and self.model.coefficients == "constant":
+            last_draws = self._posterior_with_paths[name].isel(time=-1)
+            labels = [last_draws[dim].values.tolist() for dim in ("series", "regressor")]
+            pairs = list(pd.MultiIndex.from_product(labels))
+            row = tables.from_draws(last_draws.values, self._state_periods[-1:], pairs, prob)
+            return row.iloc[[0] * len(self._state_periods)].set_axis(self._state_periods)
         if name not in ("volatility", "correlations"):
             return super()._path_table(name, prob, filtered)
         columns = self.data.columns
@@ -93,37 +138,36 @@ class TVPResult(TVPStructure):
         return self._summarise_draws(last_draws.values, labels, 0.9)
 
     def _predict_one_step(self) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the fitted values and the standardised residuals at the posterior mean paths."""
+        """Returns the fitted values and the standardised residuals at the posterior means of the
+        paths and of the gaps."""
         draws = self._draws(slice(None))
-        periods = len(self._state_periods)
-        y, x = build_lag_regression(self.data.to_numpy(), self.model.lags)
-        y, x = y[-periods:], x[-periods:]
+        first_row = self.model._presample - self.model.lags
+        filled_data = self._data_table(0.9)["mean"].to_numpy()
+        _, x = build_lag_regression(filled_data[first_row:], self.model.lags)
+        y = self.data.to_numpy()[self.model._presample :]
         fitted = np.sum(draws["coefficients"].mean(axis=(0, 1)) * x[:, None], axis=-1)
         variances = np.diagonal(draws["obs_cov"], axis1=-2, axis2=-1)
         return fitted, (y - fitted) / np.sqrt(variances).mean(axis=(0, 1))
 
-    def _condition_on(self, inputs: Inputs) -> NoReturn:
-        raise self._make_update_error()
+    def _condition_on(self, inputs: Inputs) -> Self:
+        model = self.model
+        model._check_priors()
+        frame = inputs.frame
+        with self._use_float64():
+            draws = update.carry_draws(model, self._draws(), self._state_periods, frame)
+        axes = self._fit.axes | model._gap_axes(frame)
+        state_rows = frame.iloc[model._presample :]
+        posterior = axes.make_group(state_rows, draws, idata.DRAW_DIMS, **{_UPDATED_MARK: 1})
+        return self._with_groups(inputs, {"posterior": posterior})
 
-    # Forecasts.
-
-    def _simulate_each_draw(self, steps: int, seed: int) -> np.ndarray:
-        """Returns the paths, means and variances of a forecast, (3, chains, draws, steps, n)."""
-        shared = self._form, var.last_lags(self.data, self.model.lags), shared_count(steps)
-        simulations = self._map_draws(simulation.simulate_forecast, shared, self._draws(-1), seed)
-        return np.moveaxis(simulations[:, :, :, :steps], 2, 0)
-
-    def _log_scores(self, future: Future, actual: np.ndarray) -> np.ndarray | None:
-        if self.model.lower_bound:  # Then a value is not normal given the path before it.
-            return None
-        _, means, variances = self._simulate_each_draw(len(actual), 0)
-        return forecast_scores.normal_mixture_log_density(actual, means, variances)
-
-    def _forecast_draws(
-        self, future: Future, seed: int, num_paths: int | None = None
-    ) -> np.ndarray:
-        paths, _, _ = self._simulate_each_draw(future.steps, seed)
-        return paths
+    def _check_is_fit(self, subject: str) -> None:
+        """Raises if this is an update, whose variances are not draws from its own posterior."""
+        _, attributes = self._group_contents("posterior")
+        if _UPDATED_MARK in attributes:
+            raise TypeError(
+                f"An update keeps the variances of the earlier fit, so it has no {subject}. Fit "
+                "the model to all the data."
+            )
 
     # The marginal likelihood and loo.
 
@@ -134,6 +178,12 @@ class TVPResult(TVPStructure):
                 "is no marginal likelihood or loo. Use backtest, or for the evidence of a "
                 "restriction, stability_bayes_factor on a fit without it."
             )
+        if self._is_unknown.any():
+            raise TypeError(
+                "A gap is also a lag, which multiplies the coefficients, so a TVPVAR with gaps has "
+                "no marginal likelihood or loo. Use backtest, or fit rows that have no gaps."
+            )
+        self._check_is_fit("marginal likelihood or loo")
         self.model._check_priors()
 
     def _build_sweep_and_data(self) -> tuple[TVPSweep, np.ndarray]:
@@ -236,6 +286,9 @@ class TVPResult(TVPStructure):
         """
         model = self.model
         lost_priors = set(model._lost_priors)
+        self._check_is_fit("Bayes factor")
+        if restricted:
+            restricted._check_is_fit("Bayes factor")
         if model.restriction or model.coefficients == "constant":
             raise ValueError(
                 "The Bayes factor needs a fit without a restriction whose coefficients drift, but "

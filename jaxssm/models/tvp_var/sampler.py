@@ -8,6 +8,7 @@ The last two parts have the series in the order of that covariance's triangle, w
 one first. The data and the coefficients keep the order of the columns.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, NotRequired, TypeAlias, TypedDict
@@ -22,7 +23,7 @@ from jax import Array
 from jaxssm import blocks
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.distributions import StateSpace
-from jaxssm.linalg.small import block_diagonal, lower_inverse
+from jaxssm.linalg.small import block_diagonal, lower_inverse, matmul
 from jaxssm.mcmc.context import Block, Latent, NumPyroProgram, unwrap_prior
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN_METHODS
 from jaxssm.mcmc.sweep import Sweep, SweepState
@@ -36,7 +37,7 @@ from jaxssm.spec.linear_gaussian import LinearGaussian
 from jaxssm.spec.non_gaussian import NonGaussian
 from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
-from jaxssm.var.equations import unit_triangle
+from jaxssm.var.equations import factor_errors, unit_triangle
 
 # The state of the whole sampler: that of each part's sweep, by the part's name.
 TVPState: TypeAlias = dict[str, SweepState]
@@ -57,11 +58,13 @@ class _PartUpdate(NamedTuple):
     """How one part is moved, given the paths of the others.
 
     Attributes:
+        sites: those of the part's noises.
         model, args: the part's NumPyro function, and its arguments.
         by_series: whether `args` have a leading axis of series, each of which is moved alone.
     """
 
     sweep: Sweep
+    sites: list[str]
     model: Callable[..., None]
     args: tuple
     by_series: bool = False
@@ -90,6 +93,12 @@ def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
     return inverse * jnp.exp(log_volatility / 2)[..., None, :]
 
 
+def error_covariance(log_volatility: Array, contemporaneous: Array) -> Array:
+    """Returns the errors' covariance, (…, n, n), in the order of the triangle."""
+    root = error_root(log_volatility, contemporaneous)
+    return matmul(root, root.mT)
+
+
 def initial_from_prior(prior: dist.Distribution) -> Initial:
     """Returns the normal prior of a walk's first value as the start of a state space model."""
     base = unwrap_prior(prior)
@@ -110,7 +119,8 @@ def _observe(model: AnyModel, y: AnyArray) -> None:
 def _start_part(
     key: Array, update: _PartUpdate, latent: Latent | None, args: tuple, values: dict[str, Array]
 ) -> SweepState:
-    return update.sweep.start(key, NumPyroProgram(update.model, args, {}), values, latent)
+    state = update.sweep.start(key, NumPyroProgram(update.model, args, {}), values, latent)
+    return state._replace(values=values)  # They include any that no block moves.
 
 
 def _step_part(update: _PartUpdate, key: Array, args: tuple, state: SweepState) -> SweepState:
@@ -118,7 +128,8 @@ def _step_part(update: _PartUpdate, key: Array, args: tuple, state: SweepState) 
     return update.sweep.step(key, program, state, {})
 
 
-class TVPSweep(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class TVPSweep:
     """The sampler of a `TVPVAR`. `start` gives its first state, and `step` the next.
 
     Attributes:
@@ -132,6 +143,7 @@ class TVPSweep(NamedTuple):
         num_warmup: the number of sweeps in which the blocks tune themselves.
         has_tight_prior: whether the prior holds the coefficients' drift so well that its conjugate
             block is enough.
+        holds_noises: whether only the paths move, and the variances and covariances stay.
     """
 
     x: AnyArray
@@ -143,6 +155,7 @@ class TVPSweep(NamedTuple):
     method: str
     num_warmup: Array | int
     has_tight_prior: bool
+    holds_noises: bool = False
 
     # The random walks.
 
@@ -252,7 +265,7 @@ class TVPSweep(NamedTuple):
     @property
     def _collapsed_sites(self) -> list[str]:
         """The sites that move with their states integrated out."""
-        if self.method != "auto" or self.bound is not None:
+        if self.method != "auto" or self.bound is not None or self.holds_noises:
             return []
         collapses_drift = self.region is None and not self.has_tight_prior
         drift = self.noise_sites("state") if collapses_drift else []
@@ -278,6 +291,8 @@ class TVPSweep(NamedTuple):
 
     def _build_sweep(self, sites: list[str], states_block: Block | None) -> Sweep:
         """Returns one part's sweep. Without a `states_block` its states are drawn exactly."""
+        if self.holds_noises:
+            return Sweep([states_block] if states_block else [], self.num_warmup)
         conjugate = self._conjugate_blocks(sites)
         collapsed: list[Block] = []
         if self.method == "collapsed":
@@ -308,23 +323,23 @@ class TVPSweep(NamedTuple):
             sites.append("obs_cov")
         states_block = None if self._has_gaussian_coefficients else self._states_block()
         sweep = self._build_sweep(sites, states_block)
-        return _PartUpdate(sweep, self._coefficients_model, (y, whitener))
+        return _PartUpdate(sweep, sites, self._coefficients_model, (y, whitener))
 
     def _contemporaneous_update(self, y: AnyArray, paths: dict[str, Array]) -> _PartUpdate:
-        sweep = self._build_sweep(self.noise_sites("contemporaneous"), None)
+        sites = self.noise_sites("contemporaneous")
         args = self._errors(y, paths), paths["volatility"]
-        return _PartUpdate(sweep, self._contemporaneous_model, args)
+        return _PartUpdate(self._build_sweep(sites, None), sites, self._contemporaneous_model, args)
 
     def _volatility_update(self, y: AnyArray, paths: dict[str, Array]) -> _PartUpdate:
         n = y.shape[1]
         shocks = multiply_each_period(
             unit_triangle(paths["contemporaneous"], n), self._errors(y, paths)
         )
+        sites = self.noise_sites("volatility")
         if not self.by_series:
-            sites = self.noise_sites("volatility")
             mixture = blocks.Volatility([name for name in sites if name in self._collapsed_sites])
             sweep = self._build_sweep(sites, mixture)
-            return _PartUpdate(sweep, self._joint_volatility_model, (shocks,))
+            return _PartUpdate(sweep, sites, self._joint_volatility_model, (shocks,))
         shape, rate = read_inverse_gamma_prior("volatility_var", self.priors["volatility_var"])
         start_prior = self.priors["initial_volatility"]
         hyperparameters = tuple(
@@ -334,8 +349,8 @@ class TVPSweep(NamedTuple):
         bound = 0.0 if self.bound is None else self.bound
         lowest_errors = bound - y[:, self.order] + self._errors(y, paths)
         args = shocks.T, lowest_errors.T, jnp.eye(n)[0], hyperparameters
-        sweep = self._build_sweep(["volatility_var"], self._states_block())
-        return _PartUpdate(sweep, self._single_volatility_model, args, by_series=True)
+        sweep = self._build_sweep(sites, self._states_block())
+        return _PartUpdate(sweep, sites, self._single_volatility_model, args, by_series=True)
 
     def _update_builders(self) -> dict[str, _UpdateBuilder]:
         """Returns, for each part in the order of the sweep, the method that builds its update."""
@@ -358,6 +373,15 @@ class TVPSweep(NamedTuple):
             paths["volatility"] = paths["volatility"][..., 0].T
         return {"contemporaneous": jnp.zeros((len(self.x), 0))} | paths
 
+    def factor_errors(self, state: TVPState) -> tuple[Array, Array]:
+        """Returns the triangle, (T or 1, n, n), and the shocks' precisions, (T or 1, n)."""
+        if not self.stochastic:
+            triangle, variances = factor_errors(state["coefficients"].values["obs_cov"])
+            return triangle[None], 1 / variances[None]
+        paths = self.paths(state)
+        triangle = unit_triangle(paths["contemporaneous"], len(self.order))
+        return triangle, jnp.exp(-paths["volatility"])
+
     def start(
         self, key: Array, y: AnyArray, paths: dict[str, Array], values: dict[str, Array]
     ) -> TVPState:
@@ -371,14 +395,24 @@ class TVPSweep(NamedTuple):
             update = build_update(y, paths)
             needs_search = name == "coefficients" and not self._has_gaussian_coefficients
             latent = None if update.by_series or needs_search else Latent(paths[name])
-            part_values = {
-                site: values[site] for block in update.sweep.blocks for site in block.sites
-            }
+            part_values = {site: values[site] for site in update.sites}
             start_part = functools.partial(_start_part, key, update, latent)
             if update.by_series:
                 state[name] = jax.vmap(start_part)(update.args, part_values)
             else:
                 state[name] = start_part(update.args, part_values)
+        return state
+
+    def resume(
+        self, key: Array, y: AnyArray, paths: dict[str, Array], values: dict[str, Array]
+    ) -> TVPState:
+        """Returns the state that has just these paths, which must respect any bound or region."""
+        state = self.start(key, y, paths, values)
+        for name, part_state in state.items():
+            assert part_state.latent is not None
+            is_by_series = name == "volatility" and self.by_series
+            states = paths[name].T[..., None] if is_by_series else paths[name]
+            state[name] = part_state._replace(latent=part_state.latent._replace(states=states))
         return state
 
     def step(self, key: Array, y: AnyArray, state: TVPState) -> TVPState:

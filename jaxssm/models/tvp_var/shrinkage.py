@@ -11,6 +11,7 @@ from numpyro.distributions import constraints, transforms
 
 from jaxssm.aliases import AnyArray
 from jaxssm.models.common.priors import PriorRecipe, half_normal_variance
+from jaxssm.native import random
 from jaxssm.var.regression import least_squares
 
 # Most variances are gamma of this shape. They share one of these means, in their units squared.
@@ -89,17 +90,46 @@ class Shrinkage(dist.Distribution):
     def support(self) -> constraints.Constraint:
         return _PositiveVariances(self.typical)
 
-    def log_prob(self, value: Array) -> Array:
-        # The last axis runs over the means that a variance may have.
+    def _log_parts(self, value: Array) -> tuple[Array, Array]:
+        """Returns the two terms of the density of each variance's log, in logs: that of each common
+        mean, (…, m, means), and that of the tails, (…, m, 1)."""
         ratios = (value / self.units**2)[..., None]
         tail_means = _TAIL_MEANS * self.tails[:, None] ** 2
         log_tails = _log_gamma_density(ratios, _TAIL_SHAPE, tail_means) + np.log(_TAIL_CHANCES)
-        log_any_tail = jax.nn.logsumexp(log_tails, axis=-1, keepdims=True)
         log_common_chance = math.log(1 - _TAIL_CHANCES.sum())
         log_common = _log_gamma_density(ratios, _COMMON_SHAPE, _COMMON_MEANS) + log_common_chance
-        log_mixture = jnp.logaddexp(log_common, log_any_tail)
-        by_common_mean = log_mixture.sum(axis=-2) - math.log(len(_COMMON_MEANS))
-        return jax.nn.logsumexp(by_common_mean, axis=-1) - jnp.sum(jnp.log(value), axis=-1)
+        return log_common, jax.nn.logsumexp(log_tails, axis=-1, keepdims=True)
+
+    def log_probs_by_mean(self, value: Array) -> Array:
+        """Returns each variance's log-density given each common mean, (…, m, means). Given that
+        mean the variances are independent."""
+        return jnp.logaddexp(*self._log_parts(value)) - jnp.log(value)[..., None]
+
+    def log_prob(self, value: Array) -> Array:
+        by_common_mean = self.log_probs_by_mean(value).sum(axis=-2) - math.log(len(_COMMON_MEANS))
+        return jax.nn.logsumexp(by_common_mean, axis=-1)
+
+    def propose_other_mean(self, key: Array, value: Array) -> tuple[Array, Array]:
+        """Proposes variances, (m,), whose common mean is the next one up or down.
+
+        It draws the mean and the variances that share it, given `value`, and rescales those. The
+        move is reversible under the prior, so only the likelihood decides it. Many variances pin
+        their mean so closely that small steps would never change it.
+
+        Returns:
+            The variances, which beyond the last mean are the same; and whether the move is up.
+        """
+        mean_key, tail_key = random.split(key)
+        mean_uniform, direction_uniform = random.uniform(mean_key, (2,), value.dtype)
+        log_common, log_tails = self._log_parts(value)
+        chances = jax.nn.softmax(jnp.logaddexp(log_common, log_tails).sum(axis=0))
+        index = jnp.sum(jnp.cumsum(chances)[:-1] < mean_uniform)
+        common_chances = jax.nn.sigmoid(log_common[:, index] - log_tails[:, 0])
+        is_common = random.uniform(tail_key, value.shape, value.dtype) < common_chances
+        is_up = direction_uniform < 0.5
+        means = jnp.asarray(_COMMON_MEANS, value.dtype)  # They are in falling order.
+        new_index = jnp.clip(index + jnp.where(is_up, -1, 1), 0, len(means) - 1)
+        return jnp.where(is_common, value * means[new_index] / means[index], value), is_up
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         common_key, tail_key, gamma_key = jax.random.split(key, 3)

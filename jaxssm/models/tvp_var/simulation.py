@@ -10,15 +10,21 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxssm.aliases import ArrayT
 from jaxssm.inference.prediction import simulate
-from jaxssm.linalg.small import mm
+from jaxssm.linalg.small import lower_inverse, mm
 from jaxssm.models.common import var
 from jaxssm.models.tvp_var.chain import VARForm
 from jaxssm.models.tvp_var.sampler import error_root
 from jaxssm.native import random
+from jaxssm.programs.trees import array_namespace
 from jaxssm.spec.initial import Initial
 from jaxssm.spec.linear_gaussian import LinearGaussian
+from jaxssm.spec.regions import Region
 from jaxssm.spec.restricted import Restricted
+from jaxssm.var.gap_plan import GapPlan
+from jaxssm.var.gaps import GapPosterior, GaussianVAR
+from jaxssm.var.regression import build_lag_regression
 
 
 def step_covariance(draw: dict[str, Array], prefix: str, size: int) -> Array:
@@ -35,16 +41,36 @@ def random_walk(initial: Initial, step_cov: Array) -> LinearGaussian:
     )
 
 
-def _walk_after(draw: dict[str, Array], prefix: str, path_name: str) -> LinearGaussian:
-    """Returns the random walk that starts one step after the draw's value of a path."""
-    last_value = draw[path_name]
-    step_cov = step_covariance(draw, prefix, last_value.size)
-    return random_walk(Initial(last_value.ravel(), step_cov), step_cov)
-
-
-def _simulate_states(key: Array, walk: LinearGaussian | Restricted, steps: int) -> Array:
-    _, states = simulate(key, walk, steps, return_states=True)
+def _continue_walk(
+    key: Array,
+    draw: dict[str, Array],
+    prefix: str,
+    path_name: str,
+    steps: int,
+    region: Region | None = None,
+) -> Array:
+    """Returns the values of a random walk after the draw's value of a path, (steps, size)."""
+    last_value = draw[path_name].ravel()
+    if region is None and f"{prefix}_cov" not in draw:
+        normals = random.normal(key, (steps, len(last_value)), last_value.dtype)
+        return last_value + jnp.sqrt(draw.get(f"{prefix}_var", 0.0)) * jnp.cumsum(normals, axis=0)
+    step_cov = step_covariance(draw, prefix, len(last_value))
+    walk = random_walk(Initial(last_value, step_cov), step_cov)
+    restricted_walk = walk if region is None else Restricted(walk, region)
+    _, states = simulate(key, restricted_walk, steps, return_states=True)
     return states
+
+
+def drift_variances(draw: dict[str, ArrayT], x: ArrayT, n: int) -> ArrayT:
+    """Returns the variance that one step of the coefficients adds to each of n series, (T, n), at
+    the regressors x, (T, k)."""
+    xp = array_namespace(x, *draw.values())
+    k = x.shape[1]
+    if "state_cov" in draw:
+        blocks = draw["state_cov"].reshape(n, k, n, k)[np.arange(n), :, np.arange(n)]
+        return xp.sum(x[:, None, :, None] * blocks * x[:, None, None], axis=(2, 3))
+    variances = draw.get("state_var", xp.zeros(n * k))
+    return xp.sum(x[:, None] ** 2 * variances.reshape(n, k), axis=2)
 
 
 def simulate_period(
@@ -79,49 +105,71 @@ def factor_covariance(form: VARForm, cov: Array) -> Array:
     return jnp.linalg.cholesky(cov[np.ix_(form.order, form.order)])[np.argsort(form.order)]
 
 
-def simulate_forecast(
-    form: VARForm, past: Array, steps: int, key: Array, draw: dict[str, Array]
-) -> Array:
-    """Returns a future path, and each value's mean and variance given the path before it.
-
-    The three are stacked, (3, steps, n). The mean and the variance ignore a bound.
-    """
-    coefficient_key, volatility_key, contemporaneous_key, shock_key = random.split(key, 4)
+def _simulate_parameters(
+    key: Array, form: VARForm, steps: int, draw: dict[str, Array]
+) -> tuple[Array, Array]:
+    """Returns the future coefficients, (steps, n, k), and roots of the errors' covariances, (steps,
+    n, n), as `factor_covariance` gives them."""
+    coefficient_key, volatility_key, contemporaneous_key = random.split(key, 3)
     order = np.array(form.order)
     n = len(order)
+    states = _continue_walk(coefficient_key, draw, "state", "coefficients", steps, form.region)
+    coefficients = states.reshape(steps, n, -1)
+    if "log_volatility" not in draw:
+        root = factor_covariance(form, draw["obs_cov"])
+        return coefficients, jnp.broadcast_to(root, (steps, n, n))
+    log_volatility = _continue_walk(volatility_key, draw, "volatility", "log_volatility", steps)
+    contemporaneous = jnp.zeros((steps, 0))
+    if n > 1:
+        contemporaneous = _continue_walk(
+            contemporaneous_key, draw, "contemporaneous", "contemporaneous", steps
+        )
+    return coefficients, error_root(log_volatility[:, order], contemporaneous)[:, np.argsort(order)]
 
-    walk = _walk_after(draw, "state", "coefficients")
-    region = form.region
-    restricted_walk = walk if region is None else Restricted(walk, region)
-    coefficients = _simulate_states(coefficient_key, restricted_walk, steps)
 
-    roots = jnp.broadcast_to(factor_covariance(form, draw["obs_cov"]), (steps, n, n))
-    if "log_volatility" in draw:
-        volatility_walk = _walk_after(draw, "volatility", "log_volatility")
-        log_volatility = _simulate_states(volatility_key, volatility_walk, steps)
-        contemporaneous = jnp.zeros((steps, 0))
-        if n > 1:
-            contemporaneous_walk = _walk_after(draw, "contemporaneous", "contemporaneous")
-            contemporaneous = _simulate_states(contemporaneous_key, contemporaneous_walk, steps)
-        roots = error_root(log_volatility[:, order], contemporaneous)[:, np.argsort(order)]
+def simulate_forecast(form: VARForm, steps: int, key: Array, draw: dict[str, Array]) -> Array:
+    """Returns a future path, and each value's mean and variance given the path before it.
 
+    The three are stacked, (3, steps, n). The mean and the variance ignore a bound. The draw also
+    holds its "past".
+    """
+    parameter_key, shock_key = random.split(key)
+    n = len(form.order)
+    past = draw["past"]
+    coefficients, roots = _simulate_parameters(parameter_key, form, steps, draw)
     uniforms = jax.random.uniform(shock_key, (steps, n), minval=1e-16)
-    by_period = coefficients.reshape(steps, n, -1), roots, uniforms
+    by_period = coefficients, roots, uniforms
     path = var.iterate_var(past, lambda x, period: simulate_period(form, x, *period), by_period)
 
     # Given the path before it, a value is normal. Unless the coefficients are restricted their last
     # step is normal too, so it is integrated out: it adds to the variance, and leaves the mean.
-    rows = jnp.concatenate([past.reshape(-1, n)[::-1], path])
-    lagged_rows = [rows[form.lags - lag : len(rows) - lag] for lag in range(1, form.lags + 1)]
-    regressors = jnp.column_stack([jnp.ones(steps), *lagged_rows])
+    _, x = build_lag_regression(jnp.concatenate([past.reshape(-1, n)[::-1], path]), form.lags)
     variances = jnp.sum(roots**2, axis=-1)
-    if region is None:
-        assert walk.state_cov is not None
-        n, k = draw["coefficients"].shape
-        step_cov = walk.state_cov.reshape(n, k, n, k)
-        variances += jnp.einsum(
-            "tj,ijik,tk->ti", regressors, step_cov, regressors, precision="highest"
-        )
-        coefficients = jnp.vstack([draw["coefficients"].ravel(), coefficients[:-1]])
-    means = jnp.sum(coefficients.reshape(steps, n, -1) * regressors[:, None], -1)
-    return jnp.stack([path, means, variances])
+    if form.region is None:
+        variances += drift_variances(draw, x, n)
+        coefficients = jnp.concatenate([draw["coefficients"][None], coefficients[:-1]])
+    return jnp.stack([path, jnp.sum(coefficients * x[:, None], -1), variances])
+
+
+def simulate_conditional_forecast(
+    form: VARForm, plan: GapPlan, steps: int, key: Array, draw: dict[str, Array]
+) -> Array:
+    """Returns a future path, (steps, n), that has the given values.
+
+    The parameters drift on as in any forecast. Given them, the free values are drawn in one block
+    with the gaps of any ragged end, which the given values inform too.
+
+    Args:
+        plan: of some last rows of the data followed by the future, with the free values as gaps.
+        draw: if those rows go beyond their first lags, it also holds the paths over the later ones,
+            as "recent_coefficients" and "recent_obs_cov".
+    """
+    parameter_key, gaps_key = random.split(key)
+    coefficients, roots = _simulate_parameters(parameter_key, form, steps, draw)
+    if "recent_coefficients" in draw:
+        coefficients = jnp.concatenate([draw["recent_coefficients"], coefficients])
+        roots = jnp.concatenate([jnp.linalg.cholesky(draw["recent_obs_cov"]), roots])
+    model = GaussianVAR(
+        coefficients[..., 0], coefficients[..., 1:], lower_inverse(roots), jnp.ones(roots.shape[:2])
+    )
+    return GapPosterior(plan, model).sample(gaps_key)[-steps:]
