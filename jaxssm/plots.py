@@ -198,7 +198,7 @@ def _add_stack(panel: "Axes", parts: pd.DataFrame, grey_part: Hashable) -> None:
             panel.collections[-1].set_label(str(name))
         tops += np.maximum(heights, 0)
         bottoms += np.minimum(heights, 0)
-    panel.margins(x=0)
+    panel.margins(x=1 if is_single_period else 0)
 
 
 def plot_stacks(

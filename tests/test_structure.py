@@ -150,6 +150,10 @@ def test_all_three_tables_equal_the_oracle(identification, dates, is_split, monk
     assert_summarises(history, parts, 0.8)
     assert list(history["mean"])[2:5] == [("a", "c"), ("a", "baseline"), ("b", "a")]
     assert_allclose(summed(history, result), y[2:], atol=1e-12)
+    late = [
+        oracle_history(b[4:], impact[4:], 2, y[4:], result.exogenous[4:]) for b, impact in draws
+    ]
+    assert_summarises(result.historical_decomposition(start=6, **options), late, 0.8)
 
 
 @pytest.mark.parametrize(
@@ -229,9 +233,17 @@ def test_explosive_draws_are_left_out_of_the_long_run_with_a_warning():
         result.impulse_responses(identification="long_run")
 
 
-def test_a_history_of_explosive_draws_warns():
-    with pytest.warns(RuntimeWarning, match="parts grow without end"):
-        var_with_roots([0.5] * 9 + [1.08]).historical_decomposition()
+def test_a_history_leaves_out_exploded_draws_with_a_warning():
+    result = var_with_roots([0.5] * 9 + [1.08])
+    with pytest.warns(RuntimeWarning, match="10% of the draws are left out"):
+        history = result.historical_decomposition()
+    y = result.data.to_numpy()
+    draws = zip(result.coefficients[:9], result.roots[:9], strict=True)
+    by_date = [(b.repeat(200, axis=0), root.repeat(200, axis=0)) for b, root in draws]
+    assert_summarises(history, [oracle_history(b, root, 1, y) for b, root in by_date])
+    assert result.historical_decomposition(start=180).attrs["exploded_share"] == 0
+    with pytest.warns(RuntimeWarning, match="as those of an explosive VAR do"):
+        var_with_roots([1.08] * 3).historical_decomposition()
 
 
 # Signs.
@@ -418,6 +430,7 @@ def test_bad_options_are_refused(options, message):
 
 def test_a_large_var_is_plotted_legibly():
     result = random_var(n=12, lags=1, draws=5)
+    result.roots[:] = np.eye(12)
     with pytest.warns(UserWarning, match="first 10 of 12 series"):
         assert len(result.plot_impulse_responses(2, shock=["y0", "y1"]).axes) == 20
     figure = result.plot_variance_decomposition(2, variables=["y3", "y1"])

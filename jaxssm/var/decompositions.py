@@ -4,12 +4,14 @@ The parts are numbered. The k identified shocks come first. Part k is all the ot
 together, which is the same however they are rotated. In a history, part k + 1 is the baseline.
 """
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxssm.var.propagation import (
+    ReducedForm,
     StructuralForm,
     iterate_responses,
     multiply_draws,
@@ -56,6 +58,11 @@ class VARHistory(NamedTuple):
 
     values: np.ndarray
     exogenous: np.ndarray | None = None
+
+    def skip(self, periods: int) -> "VARHistory":
+        """Returns the history without its first periods."""
+        exogenous = None if self.exogenous is None else self.exogenous[periods:]
+        return VARHistory(self.values[:, periods:], exogenous)
 
 
 def _recover_shocks(structure: StructuralForm, errors: np.ndarray) -> np.ndarray:
@@ -117,3 +124,19 @@ def iterate_history(
         latest += _split_errors(structure, errors, parts)
         push_lags(regressors_by_part[:, lag_rows], latest)
         yield latest[:, reduced.num_factors :]
+
+
+def measure_excursions(
+    reduced_forms: Iterable[ReducedForm], draws: np.ndarray, history: VARHistory
+) -> np.ndarray:
+    """Returns how far each draw's baseline strays from the data, (draws,), as a multiple of how far
+    the median draw's does, in the series where that is largest.
+
+    Args:
+        reduced_forms: one for each period.
+    """
+    # Where no shock is identified, part 0 is all of them, which is the data less the baseline.
+    no_rotations = np.zeros((len(draws), history.values.shape[2], 0))
+    structures = (StructuralForm(reduced, draws, no_rotations) for reduced in reduced_forms)
+    distances = functools.reduce(np.maximum, map(np.abs, iterate_history(structures, history, [0])))
+    return np.max(distances / np.median(distances, axis=0), axis=(1, 2))

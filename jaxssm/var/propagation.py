@@ -78,6 +78,14 @@ class StructuralForm(NamedTuple):
         """The number of identified shocks, k."""
         return self.rotations.shape[-1]
 
+    def select(self, kept: np.ndarray | slice) -> "StructuralForm":
+        """Returns some of the rotations, with their draws."""
+        draws = self.draws[kept]
+        if self.rotations.strides[0]:
+            return StructuralForm(self.reduced, draws, self.rotations[kept])
+        # They are one matrix, which indexing would copy for each draw.
+        return StructuralForm(self.reduced, draws, self.rotations[: len(draws)])
+
     def impacts(self, shocks: Sequence[int]) -> np.ndarray:
         """Returns the impacts of some shocks of one standard deviation, (rotations, n, shocks)."""
         return multiply_draws(self.reduced.root, self.draws, self.rotations[:, :, shocks])

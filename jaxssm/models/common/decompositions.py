@@ -1,6 +1,6 @@
 """The variance and historical decompositions of a result that is a VAR."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,11 @@ from jaxssm import plots
 from jaxssm.aliases import DateInput
 from jaxssm.inference.checks import as_count, check_options
 from jaxssm.labelled import frames
-from jaxssm.models.common.identification import IdentificationInput, RecursiveScheme
+from jaxssm.models.common.identification import (
+    IdentificationInput,
+    RecursiveScheme,
+    format_share,
+)
 from jaxssm.models.common.responses import ImpulseResponseMethods
 from jaxssm.models.common.structural_tables import (
     BASELINE,
@@ -33,8 +37,10 @@ if TYPE_CHECKING:
 _NUM_CHECKED_DATES = 12
 _NUM_CHECKED_DRAWS = 200
 
-# A part of a history has exploded if its sd is this many times the range of its series.
+# A history has exploded if it is this many times as wide as it should be.
 _EXPLODED = 10.0
+# Exploded draws are kept unless they could move a mean by this share of the median draw's width.
+_MAX_INFLUENCE = 0.5
 
 # Unless the user chooses them, a figure has at most so many panels and so many coloured shocks.
 _MAX_VARIANCE_PANELS = 24
@@ -112,6 +118,7 @@ class DecompositionMethods(ImpulseResponseMethods):
         self,
         *,
         identification: IdentificationInput = "cholesky",
+        start: DateInput | None = None,
         date: DateInput | None = None,
         prob: float = 0.9,
         shock: NameChoice = None,
@@ -121,11 +128,14 @@ class DecompositionMethods(ImpulseResponseMethods):
         """Returns bands of what each shock, up to each period, has added to each series.
 
         The part "baseline" is the path without any shock: that of the first values, the intercept
-        and the regressors. Drifting parameters take each period's values.
+        and the regressors. Drifting parameters take each period's values. If a few explosive draws
+        would make the means, they are left out, with a warning.
 
         Args:
             identification: as for `impulse_responses`. The shocks that `Signs` leaves unnamed are
                 given together, as "other".
+            start: the first period whose shocks count; by default that after the first lags. The
+                baseline is then the forecast from the period before it.
             date: where the parameters drift, the period at which `Signs` are imposed; by default
                 the last. Its rotations serve for all periods.
             prob: the probability of the bands.
@@ -134,61 +144,85 @@ class DecompositionMethods(ImpulseResponseMethods):
             seed: of the rotations of `Signs`.
 
         Returns:
-            A row for each period after the first lags. The variables are pairs (series, shock). A
-            series' means add up to its data, or in a gap to their estimate.
+            A row for each period. The variables are pairs (series, shock). A series' means add up
+            to its data, or in a gap to their estimate. `attrs["exploded_share"]` is the share of
+            the draws that were left out.
         """
         self._check_is_linear("historical decomposition")
         scheme = self._choose_scheme(identification, seed)
         if BASELINE in scheme.shocks:
             raise ValueError(f"A series is named {BASELINE!r}, as a part of it is. Rename it.")
         names = [*_name_parts(scheme), BASELINE]
+        first = 0 if start is None else self._position_of(start, "start")
+        periods = range(first, len(self._state_periods))
         series = list(self.data.columns)
-        table = PairTable(self._state_periods, series, names, variables, shock, prob)
+        table = PairTable(self._state_periods[first:], series, names, variables, shock, prob)
         structure = scheme.identify(self._reduced_form(self._position_of(date)))
+        history = self._history().skip(first)
+        structure, exploded_share = self._drop_exploded_draws(structure, history, periods)
         if self._responses_vary:
-            self._check_other_dates(scheme, structure)
-        history = self._history()
+            self._check_other_dates(scheme, structure, periods)
         for block in structure.split_into_blocks(sorted(table.shocks)):
             # The baseline has the same number whether or not there are other shocks.
             parts = [structure.num_shocks + 1 if names[j] == BASELINE else j for j in block]
-            structures = self._iterate_structures(scheme, structure)
+            structures = self._iterate_structures(scheme, structure, periods)
             rows = decompositions.iterate_history(structures, history, parts)
             table.fill(block, rows, structure.reduced.has_estimate)
-        frame = table.to_frame(scheme.attrs)
-        self._warn_of_exploded_parts(frame)
+        frame = table.to_frame(scheme.attrs | {"exploded_share": exploded_share})
+        self._warn_of_exploded_parts(frame, exploded_share)
         return frame
 
     def _iterate_structures(
-        self, scheme: RecursiveScheme, structure: StructuralForm
+        self, scheme: RecursiveScheme, structure: StructuralForm, periods: Iterable[int]
     ) -> Iterator[StructuralForm]:
-        """Yields the structure of one date as it is in each period."""
-        for period in range(len(self._state_periods)):
+        """Yields the structure of one date as it is in each of some periods."""
+        for period in periods:
             if self._responses_vary:
                 yield scheme.carry(structure, self._reduced_form(period))
             else:
                 yield structure
 
-    def _check_other_dates(self, scheme: RecursiveScheme, structure: StructuralForm) -> None:
-        """Warns if the identification of one date fails at the others."""
-        stride = max(1, len(structure.draws) // _NUM_CHECKED_DRAWS)
-        sample = structure._replace(
-            draws=structure.draws[::stride], rotations=structure.rotations[::stride]
+    def _drop_exploded_draws(
+        self, structure: StructuralForm, history: VARHistory, periods: range
+    ) -> tuple[StructuralForm, float]:
+        """Returns the structure without any exploded draws that matter, and their share."""
+        reduced_forms = (
+            self._reduced_form(period) if self._responses_vary else structure.reduced
+            for period in periods
         )
-        periods = np.linspace(0, len(self._state_periods) - 1, _NUM_CHECKED_DATES).astype(int)
-        scheme.check_other_dates(
-            scheme.carry(sample, self._reduced_form(period)) for period in periods.tolist()
-        )
+        excursions = decompositions.measure_excursions(reduced_forms, structure.draws, history)
+        has_exploded = excursions > _EXPLODED
+        has_exploded[: int(structure.reduced.has_estimate)] = False
+        influence = excursions[has_exploded].sum() / len(excursions)
+        if influence < _MAX_INFLUENCE or not 0 < has_exploded.mean() < 0.5:
+            return structure, 0.0
+        return structure.select(~has_exploded), float(has_exploded.mean())
 
-    def _warn_of_exploded_parts(self, history: pd.DataFrame) -> None:
-        """Warns if explosive draws have made the parts of a series far larger than itself."""
+    def _check_other_dates(
+        self, scheme: RecursiveScheme, structure: StructuralForm, periods: range
+    ) -> None:
+        """Warns if the identification of one date fails in those periods."""
+        sample = structure.select(slice(None, None, 1 + len(structure.draws) // _NUM_CHECKED_DRAWS))
+        checked = np.linspace(periods[0], periods[-1], _NUM_CHECKED_DATES).astype(int)
+        scheme.check_other_dates(self._iterate_structures(scheme, sample, checked.tolist()))
+
+    def _warn_of_exploded_parts(self, history: pd.DataFrame, exploded_share: float) -> None:
+        """Warns if draws were left out, and if the rest have parts far larger than the data."""
+        remedy = "Pass a later start=, or difference the series that trend."
+        if exploded_share:
+            frames.warn(
+                f"{format_share(exploded_share)} of the draws are left out, because they are so "
+                f"explosive that their parts grow without end and cancel each other. {remedy}",
+                RuntimeWarning,
+            )
         ranges = dict(zip(self.data.columns, self.data.max() - self.data.min(), strict=True))
-        for (name, part), sd in history["sd"].max().items():
-            if sd > _EXPLODED * ranges[name]:
+        extents = history["sd"].max() + (history["mean"].max() - history["mean"].min())
+        for (name, part), extent in extents.items():
+            if not extent < _EXPLODED * ranges[name]:
                 frames.warn(
-                    f"The part {part!r} of {name!r} reaches an sd of {sd:.3g}, where the series "
-                    f"has a range of {ranges[name]:.3g}. In explosive draws the parts grow without "
-                    'end and cancel, so "mean" and "sd" say little. Read "median" and the bands, '
-                    "or difference the series that trend.",
+                    f"The part {part!r} of {name!r} spans {extent:.3g}, where the series spans "
+                    f"{ranges[name]:.3g}. So the parts cancel each other, as those of an explosive "
+                    f"VAR do, and say little. {remedy}",
                     RuntimeWarning,
                 )
                 return
@@ -233,12 +267,13 @@ class DecompositionMethods(ImpulseResponseMethods):
         Args:
             shock: the shocks to colour; by default the nine largest. The rest are grey.
             variables: the series to draw; by default as many of the first as stay legible.
-            **options: `identification`, `date` and `seed`, as for the table.
+            **options: `identification`, `start`, `date` and `seed`, as for the table.
 
         Returns:
             The Matplotlib figure.
         """
-        check_options("plot_historical_decomposition", options, ["identification", "date", "seed"])
+        option_names = ["identification", "start", "date", "seed"]
+        check_options("plot_historical_decomposition", options, option_names)
         all_series = list(self.data.columns)
         series = limit_for_plot("variables", variables, all_series, _MAX_HISTORY_PANELS)
         table = self.historical_decomposition(variables=series, **options)

@@ -142,8 +142,9 @@ class ImpulseResponseMethods(StoredResult):
             responses = iterate_responses(structure, impacts, steps, is_cumulative)
             table.fill(block, responses, structure.reduced.has_estimate)
 
-    def _position_of(self, date: DateInput | None) -> int:
-        """Returns a date's position among the periods that have states; for None, the last."""
+    def _position_of(self, date: DateInput | None, argument: str = "date") -> int:
+        """Returns a date's position among the periods that have states; for None, the last. An
+        error calls it `argument`."""
         times = self._state_periods
         if date is None:
             return len(times) - 1
@@ -153,7 +154,7 @@ class ImpulseResponseMethods(StoredResult):
             positions = np.zeros(0)
         if np.size(positions) != 1:
             raise ValueError(
-                f"date must be one period from {times[0]} to {times[-1]}, not {date!r}."
+                f"{argument} must be one period from {times[0]} to {times[-1]}, not {date!r}."
             )
         return int(np.ravel(positions)[0])
 
