@@ -467,6 +467,12 @@ def test_memory_is_bounded(n, draws, method, options):
 # The models.
 
 
+@pytest.fixture
+def all_draws_kept(monkeypatch):
+    """A short chain may have exploded draws, and the oracle keeps them."""
+    monkeypatch.setattr("jaxssm.models.common.decompositions._MAX_INFLUENCE", np.inf)
+
+
 def pooled(result, name):
     draws = result._posterior_with_paths[name].values
     return draws.reshape(-1, *draws.shape[2:])
@@ -514,7 +520,7 @@ def test_a_minnesota_var_agrees_with_bvar(data_folder):
 
 
 @pytest.mark.slow
-def test_a_var_with_volatility_heavy_tails_gaps_and_regressors():
+def test_a_var_with_volatility_heavy_tails_gaps_and_regressors(all_draws_kept):
     data = MACRO.iloc[:100].copy()
     data.iloc[[1, 30, 31, 99], [0, 2]] = np.nan
     x = np.random.default_rng(0).normal(size=(100, 1))
@@ -557,7 +563,7 @@ def test_the_law_of_structure(monkeypatch):
         pytest.param({"volatility": "stochastic"}, marks=pytest.mark.slow),
     ],
 )
-def test_a_tvp_var_uses_the_parameters_of_each_date(settings):
+def test_a_tvp_var_uses_the_parameters_of_each_date(settings, all_draws_kept):
     result = TVPVAR(2, **settings).fit(MACRO.iloc[:78, 1:], thin_paths=3, **SHORT)
     coefficients = pooled(result, "coefficients")
     count, periods = coefficients.shape[:2]
@@ -591,7 +597,7 @@ def test_a_bounded_tvp_var_has_only_its_simulated_responses():
 
 
 @pytest.mark.parametrize("lags", [2, pytest.param(0, marks=pytest.mark.slow)])
-def test_a_factor_var_has_its_own_shocks_and_rotates_those_of_its_factors(lags):
+def test_a_factor_var_has_its_own_shocks_and_rotates_those_of_its_factors(lags, all_draws_kept):
     rng = np.random.default_rng(0)
     y = (
         rng.normal(size=(120, 2)) @ [[1, 0.5, 1, -1], [0, 1, -1, 0.5]]

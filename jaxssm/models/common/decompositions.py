@@ -186,13 +186,14 @@ class DecompositionMethods(ImpulseResponseMethods):
         self, structure: StructuralForm, history: VARHistory, periods: range
     ) -> tuple[StructuralForm, float]:
         """Returns the structure without any exploded draws that matter, and their share."""
+        if structure.reduced.has_estimate:  # Then no draw enters the means.
+            return structure, 0.0
         reduced_forms = (
             self._reduced_form(period) if self._responses_vary else structure.reduced
             for period in periods
         )
         excursions = decompositions.measure_excursions(reduced_forms, structure.draws, history)
         has_exploded = excursions > _EXPLODED
-        has_exploded[: int(structure.reduced.has_estimate)] = False
         influence = excursions[has_exploded].sum() / len(excursions)
         if influence < _MAX_INFLUENCE or not 0 < has_exploded.mean() < 0.5:
             return structure, 0.0
@@ -216,7 +217,7 @@ class DecompositionMethods(ImpulseResponseMethods):
                 RuntimeWarning,
             )
         ranges = dict(zip(self.data.columns, self.data.max() - self.data.min(), strict=True))
-        extents = history["sd"].max() + (history["mean"].max() - history["mean"].min())
+        extents = history["mean"].max() - history["mean"].min()
         for (name, part), extent in extents.items():
             if not extent < _EXPLODED * ranges[name]:
                 frames.warn(
