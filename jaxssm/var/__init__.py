@@ -12,6 +12,7 @@ Estimation. Read `regression.py` first, and then `sweep.py`, which puts the step
 - `tightness.py`: the steps of its tightness inside a sweep.
 - `equations.py`: the coefficients one equation at a time, and the triangle.
 - `volatility.py`, `student.py`: the shocks' drifting variances, and their heavy tails.
+- `student_volatility.py`: both of those together.
 - `gap_plan.py`, `gaps.py`: which values are unknown, and their draw from a banded precision.
 - `sweep.py`: the Gibbs sweeps of a VAR with constant coefficients.
 

@@ -17,13 +17,14 @@ from jaxssm.mcmc.chains import Chain, Count, Draw
 from jaxssm.mcmc.variances import draw_inverse_wishart
 from jaxssm.native import random
 from jaxssm.programs.lengths import pad_to_length, shared_length
-from jaxssm.var import conjugate, equations, student, tightness
+from jaxssm.var import conjugate, equations, student
 from jaxssm.var.equations import CoefficientPrior
 from jaxssm.var.gap_plan import Aggregation, GapPlan, mark_unknown, plan_gaps
 from jaxssm.var.gaps import GapPosterior, GaussianVAR
 from jaxssm.var.minnesota import MinnesotaTerms
 from jaxssm.var.regression import build_lag_regression
-from jaxssm.var.tightness import LearntTightness
+from jaxssm.var.student_volatility import move_student_volatility, start_student_volatility
+from jaxssm.var.tightness import ConjugateTightness, GroupTightnesses, read_tightnesses
 from jaxssm.var.volatility import (
     VolatilityPrior,
     VolatilityState,
@@ -66,6 +67,11 @@ class VARData(NamedTuple):
             gaps=gaps,
             unknown_cells=np.nonzero(is_unknown),
         )
+
+    def real_regression(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns y and x on the host, without the padding."""
+        y, x = build_lag_regression(np.asarray(self.y), self.lags, self.exogenous)
+        return y[self.is_real], x[self.is_real]
 
 
 class CovariancePrior(NamedTuple):
@@ -121,7 +127,7 @@ class ConstantSweep(NamedTuple):
     data: VARData
     prior: MinnesotaTerms | CoefficientPrior
     errors: CovariancePrior | VolatileErrorsPrior | None
-    tightness: LearntTightness | None = None
+    tightness: ConjugateTightness | GroupTightnesses | None = None
     df_bounds: tuple[float, float] | None = None
 
     def resume(self, draw: dict[str, Array]) -> VARState:
@@ -146,12 +152,20 @@ class ConstantSweep(NamedTuple):
 
         Interpolated gaps would be so smooth that the first errors came out far too small.
         """
-        state = self.resume(draw)
-        if isinstance(self.errors, VolatileErrorsPrior) and state.volatility is not None:
+        return self.draw_gaps(key, self.add_tuning(self.resume(draw)))
+
+    def add_tuning(self, state: VARState) -> VARState:
+        """Returns a state from `resume` with the first tuning of any volatilities' steps."""
+        if not isinstance(self.errors, VolatileErrorsPrior) or state.volatility is None:
+            return state
+        prior = self.errors.volatility
+        if self.df_bounds is None:
             log_variances, step_variances, _ = state.volatility
-            volatility = start_volatility(self.errors.volatility, log_variances, step_variances)
-            state = state._replace(volatility=volatility)
-        return self.draw_gaps(key, state)
+            volatility = start_volatility(prior, log_variances, step_variances)
+        else:
+            df = state.values["df"]
+            volatility = start_student_volatility(prior, self.df_bounds, state.volatility, df)
+        return state._replace(volatility=volatility)
 
     def record(self, state: VARState) -> dict[str, Array]:
         """Returns what a draw keeps of a state."""
@@ -195,41 +209,37 @@ class ConstantSweep(NamedTuple):
         tightness_key, gamma_key, normal_key = random.split(key, 3)
         y, x = self._regression(state)
         spectrum = conjugate.decompose(self.prior, y, x, self._real_weights(state)[:, 0])
-        new_tightness = state.values["tightness"]
-        if self.tightness is not None:
-            new_tightness = self.tightness.move(tightness_key, self.prior, spectrum, new_tightness)
+        tightness = state.values["tightness"]
+        if isinstance(self.tightness, ConjugateTightness):
+            tightness = self.tightness.move(tightness_key, self.prior, spectrum, tightness)
         degrees = jnp.asarray(conjugate.bartlett_degrees(self.prior, spectrum), y.dtype)
         chi_squares = 2 * random.gamma(gamma_key, degrees / 2)
         n, k = self.prior.mean.shape
         normals = random.normal(normal_key, (n + k, n), y.dtype)
         coefficients, cov = map(
             jnp.asarray,
-            conjugate.draw_parameters(self.prior, spectrum, new_tightness, chi_squares, normals),
+            conjugate.draw_parameters(self.prior, spectrum, tightness, chi_squares, normals),
         )
-        changes = {"coefficients": coefficients, "obs_cov": cov, "tightness": new_tightness}
+        changes = {"coefficients": coefficients, "obs_cov": cov, "tightness": tightness}
         return state._replace(values=state.values | changes)
 
     def _draw_coefficients(self, key: Array, state: VARState) -> VARState:
-        coefficients_key, centred_key, rescaling_key = random.split(key, 3)
+        coefficients_key, tightness_key = random.split(key)
         prior = self.prior
         if isinstance(prior, MinnesotaTerms):
-            prior = prior.with_known_variances(*tightness.read_tightnesses(state.values))
-        _, x = self._regression(state)
+            prior = prior.with_known_variances(*read_tightnesses(state.values))
+        y, x = self._regression(state)
         triangle, precisions = self._factor_errors(state)
         precisions = precisions * self._real_weights(state)
         shocks = matmul(self._errors(state), triangle.T)
         coefficients = equations.draw_coefficients(
             coefficients_key, prior, x, state.values["coefficients"], triangle, shocks, precisions
         )
-        state = state._replace(values=state.values | {"coefficients": coefficients})
-        if self.tightness is None:
-            return state
-        assert isinstance(self.prior, MinnesotaTerms)
-        values = tightness.move_given_coefficients(centred_key, self.prior, state.values)
-        if "cross_tightness" in values:
-            shocks = matmul(self._errors(state), triangle.T)
-            values = tightness.rescale_cross_lags(
-                rescaling_key, self.prior, values, x, triangle, shocks, precisions
+        values = state.values | {"coefficients": coefficients}
+        if isinstance(self.tightness, GroupTightnesses):
+            assert isinstance(self.prior, MinnesotaTerms)
+            values = self.tightness.move(
+                tightness_key, self.prior, values, (y, x), triangle, precisions
             )
         return state._replace(values=values)
 
@@ -265,50 +275,86 @@ class ConstantSweep(NamedTuple):
         )
         return state._replace(y=GapPosterior(data.gaps, model).sample(key))
 
-    def move_latent(
-        self, key: Array, state: VARState, num_warmup: Count = 0, moves_df: bool = False
-    ) -> tuple[VARState, dict[str, Array]]:
-        """Returns the state with new weights, volatilities and gaps, and the steps' statistics.
+    def _shocks(self, state: VARState) -> Array:
+        """Returns the shocks, (T, n), with NaN in the periods that are only padding."""
+        triangle, _ = self._factor_errors(state)
+        return jnp.where(
+            self.data.is_real[:, None], matmul(self._errors(state), triangle.T), np.nan
+        )
 
-        The degrees of freedom move only with `moves_df`, and the volatilities' step variances only
-        in a state that came from `start`.
-        """
-        df_key, weights_key, volatility_key, gaps_key = random.split(key, 4)
-        triangle, precisions = self._factor_errors(state)
-        shocks = matmul(self._errors(state), triangle.T)
-        is_real = self.data.is_real
-        statistics = {}
-        if self.df_bounds is not None:
-            squares = shocks**2 * precisions
-            df = state.values["df"]
-            if moves_df:
-                df = student.move_degrees(df_key, squares, is_real, df, self.df_bounds)
-            weights = student.draw_weights(weights_key, squares, df)
-            state = state._replace(values=state.values | {"df": df}, weights=weights)
-        if isinstance(self.errors, VolatileErrorsPrior) and state.volatility is not None:
-            normal_shocks = jnp.where(is_real[:, None], shocks * jnp.sqrt(state.weights), np.nan)
-            volatility, statistics["acceptance_volatility"] = move_volatility(
-                volatility_key,
-                self.errors.volatility,
-                normal_shocks,
-                state.volatility,
-                state.iteration,
-                num_warmup,
-            )
-            state = state._replace(volatility=volatility)
-        return self.draw_gaps(gaps_key, state), statistics
+    def _standardised_squares(self, state: VARState) -> Array:
+        _, precisions = self._factor_errors(state)
+        return jnp.where(self.data.is_real[:, None], self._shocks(state) ** 2 * precisions, 0)
+
+    def _draw_weights(self, key: Array, state: VARState) -> VARState:
+        if self.df_bounds is None:
+            return state
+        squares = self._standardised_squares(state)
+        return state._replace(weights=student.draw_weights(key, squares, state.values["df"]))
+
+    def _move_volatility(
+        self, key: Array, state: VARState, num_warmup: Count
+    ) -> tuple[VARState, dict[str, Array]]:
+        """Moves any volatilities given the weights, and returns the step's statistics too."""
+        if not isinstance(self.errors, VolatileErrorsPrior) or state.volatility is None:
+            return state, {}
+        normal_shocks = self._shocks(state) * jnp.sqrt(state.weights)
+        volatility, acceptance = move_volatility(
+            key,
+            self.errors.volatility,
+            normal_shocks,
+            state.volatility,
+            state.iteration,
+            num_warmup,
+        )
+        return state._replace(volatility=volatility), {"acceptance_volatility": acceptance}
+
+    def _move_without_weights(
+        self, key: Array, state: VARState, num_warmup: Count
+    ) -> tuple[VARState, dict[str, Array]]:
+        """Moves the degrees of freedom and any volatilities with the weights integrated out, which
+        leaves the weights stale."""
+        assert self.df_bounds is not None
+        df = state.values["df"]
+        if not isinstance(self.errors, VolatileErrorsPrior) or state.volatility is None:
+            squares = self._standardised_squares(state)
+            df = student.move_degrees(key, squares, self.data.is_real, df, self.df_bounds)
+            return state._replace(values=state.values | {"df": df}), {}
+        volatility, df, acceptance = move_student_volatility(
+            key,
+            self.errors.volatility,
+            self.df_bounds,
+            self._shocks(state),
+            state.volatility,
+            df,
+            state.iteration,
+            num_warmup,
+        )
+        state = state._replace(values=state.values | {"df": df}, volatility=volatility)
+        return state, {"acceptance_volatility": acceptance}
+
+    def move_latent(self, key: Array, state: VARState) -> VARState:
+        """Returns a state from `resume` with new weights, volatilities and gaps, and the same
+        parameters."""
+        weights_key, volatility_key, gaps_key = random.split(key, 3)
+        state, _ = self._move_volatility(volatility_key, self._draw_weights(weights_key, state), 0)
+        return self.draw_gaps(gaps_key, state)
 
     def step(
         self, key: Array, state: VARState, num_warmup: Count = 0
     ) -> tuple[VARState, dict[str, Array]]:
         """Returns the state after one sweep, and the sweep's statistics."""
-        coefficients_key, errors_key, latent_key = random.split(key, 3)
+        coefficients_key, errors_key, scales_key, weights_key, gaps_key = random.split(key, 5)
         if self.errors is None:
             state = self._draw_conjugate(coefficients_key, state)
         else:
             state = self._draw_coefficients(coefficients_key, state)
             state = self._draw_error_parameters(errors_key, state)
-        state, statistics = self.move_latent(latent_key, state, num_warmup, moves_df=True)
+        move_scales = (
+            self._move_volatility if self.df_bounds is None else self._move_without_weights
+        )
+        state, statistics = move_scales(scales_key, state, num_warmup)
+        state = self.draw_gaps(gaps_key, self._draw_weights(weights_key, state))
         return state._replace(iteration=state.iteration + 1), statistics
 
     def to_chain(self, first_draw: dict[str, Array], num_warmup: Count) -> Chain:

@@ -20,37 +20,44 @@ from jaxssm.linalg.small import matmul
 from jaxssm.native import axes, random
 from jaxssm.precision.acceptance import accept
 from jaxssm.var.conjugate import Spectrum, log_evidence_kernel
-from jaxssm.var.equations import factor_precision
+from jaxssm.var.equations import equation_precisions, factor_precision
 from jaxssm.var.minnesota import MinnesotaTerms, log_tightness_prior
+from jaxssm.var.regression import least_squares
 
-_NUM_STEPS = 3
 # The best step of a random walk in one dimension, in standard deviations of its target.
 _STEP_IN_SDS = 2.4
+_NUM_CONJUGATE_STEPS = 3
+# The steps in log λ that carry the coefficients along. The best size falls as the data grow.
+_CARRYING_STEPS = np.array([0.5, 0.15, 0.15, 0.05])
+# All equations move at once, and so are less tightly held than each is given the others.
+_INFORMATION_SHARE = 0.3
 
 
 def _walk(
-    key: Array, log_density: Callable[[Array], AnyArray], start: Array, sd: AnyArray | float
+    key: Array, log_density: Callable[[Array], AnyArray], start: Array, step_sizes: AnyArray
 ) -> Array:
-    """Returns a number after a few random-walk Metropolis steps. `sd` is about its target's."""
+    """Returns a number after a random-walk Metropolis step of each size."""
 
     def take_step(
-        point: tuple[Array, AnyArray], step_key: Array
+        point: tuple[Array, AnyArray], step: tuple[Array, Array]
     ) -> tuple[tuple[Array, AnyArray], None]:
         position, density = point
-        proposal_key, accept_key = random.split(step_key)
-        proposal = position + _STEP_IN_SDS * sd * random.normal(proposal_key, (), start.dtype)
-        new_density = log_density(proposal)
+        accept_key, change = step
+        new_density = log_density(position + change)
         log_ratio = jnp.subtract(new_density, density)
-        next_point, _ = accept(accept_key, log_ratio, (proposal, new_density), point)
+        next_point, _ = accept(accept_key, log_ratio, (position + change, new_density), point)
         return next_point, None
 
-    keys = jnp.stack(random.split(key, _NUM_STEPS))
-    (end, _), _ = axes.scan(take_step, (start, log_density(start)), keys)
+    normals_key, *accept_keys = random.split(key, 1 + len(step_sizes))
+    changes = random.normal(normals_key, step_sizes.shape, start.dtype) * step_sizes
+    (end, _), _ = axes.scan(
+        take_step, (start, log_density(start)), (jnp.stack(accept_keys), changes)
+    )
     return end
 
 
-class LearntTightness(NamedTuple):
-    """What the step of a conjugate prior's tightness needs.
+class ConjugateTightness(NamedTuple):
+    """The step of the conjugate prior's tightness.
 
     Attributes:
         dummies: the spectrum of the dummy rows alone.
@@ -70,7 +77,13 @@ class LearntTightness(NamedTuple):
             dummies_alone = log_evidence_kernel(prior, self.dummies, jnp.exp(log_tightness))
             return with_data - dummies_alone + log_tightness_prior(log_tightness)
 
-        return jnp.exp(_walk(key, log_density, jnp.log(tightness), self.sd))
+        step_sizes = jnp.full(_NUM_CONJUGATE_STEPS, _STEP_IN_SDS * self.sd)
+        return jnp.exp(_walk(key, log_density, jnp.log(tightness), step_sizes))
+
+
+def read_tightnesses(values: dict[str, Array]) -> tuple[Array, Array]:
+    """Returns λ for the own lags and for the others. They are the same unless both are learnt."""
+    return values["tightness"], values.get("cross_tightness", values["tightness"])
 
 
 def _log_dummy_density(prior: MinnesotaTerms, tightness: Array, cross_tightness: Array) -> Array:
@@ -89,83 +102,119 @@ def _log_dummy_density(prior: MinnesotaTerms, tightness: Array, cross_tightness:
     return jnp.sum(jax.vmap(of_equation)(*by_equation))
 
 
-def move_given_coefficients(
-    key: Array, prior: MinnesotaTerms, values: dict[str, Array]
-) -> dict[str, Array]:
-    """Returns the values with a new "tightness" and any "cross_tightness", given "coefficients"."""
-    values = dict(values)
-    unit_variances = prior.with_known_variances(np.ones(()), np.ones(())).variances
-    squares = (values["coefficients"] - prior.mean) ** 2 / unit_variances
-    groups = {"tightness": prior.is_own_lag, "cross_tightness": prior.is_cross_lag}
-    for group_key, (name, is_member) in zip(random.split(key), groups.items(), strict=True):
-        if name in values:
-            count = int(is_member.sum())
-            group_squares = jnp.sum(squares * is_member)
-            values[name] = _move_one(group_key, prior, values, name, count, group_squares)
-    return values
+class LagGroup(NamedTuple):
+    """The g coefficients of each equation that one λ governs, in coordinates whose priors are
+    independent N(0, λ²), and on which the data bear nearly independently too.
 
-
-def _move_one(
-    key: Array,
-    prior: MinnesotaTerms,
-    values: dict[str, Array],
-    name: str,
-    count: int,
-    squares: Array,
-) -> Array:
-    """Returns a new λ of this name, which governs so many coefficients with this sum of squares."""
-
-    def log_density(log_tightness: Array) -> Array:
-        moved = values | {name: jnp.exp(log_tightness)}
-        of_coefficients = -count * log_tightness - squares / (2 * moved[name] ** 2)
-        divisor = _log_dummy_density(prior, *read_tightnesses(moved))
-        return of_coefficients - divisor + log_tightness_prior(log_tightness)
-
-    return jnp.exp(_walk(key, log_density, jnp.log(values[name]), (2 * count) ** -0.5))
-
-
-def read_tightnesses(values: dict[str, Array]) -> tuple[Array, Array]:
-    """Returns λ for the own lags and for the others. They are the same unless both are learnt."""
-    return values["tightness"], values.get("cross_tightness", values["tightness"])
-
-
-def rescale_cross_lags(
-    key: Array,
-    prior: MinnesotaTerms,
-    values: dict[str, Array],
-    x: Array,
-    triangle: Array,
-    shocks: Array,
-    shock_precisions: Array,
-) -> dict[str, Array]:
-    """Returns the values with "cross_tightness" and its coefficients multiplied by one factor.
-
-    Where the data say little of those coefficients, they and λ hold each other in place, and this
-    step frees them. The intercepts move too, to keep the mean fitted values.
-    The arguments are those of `equations.draw_coefficients`.
+    Attributes:
+        readers: (n, g, k), which give the coordinates from the coefficients less their prior mean.
+        directions: (n, g, k), the change in the coefficients for a unit of each coordinate. The
+            intercept, the exogenous regressors and any own lags outside the group change too, so
+            that the fitted values move as little as they can.
+        information: (n, g), each coordinate's precision from data whose errors have precision one.
     """
-    tightness, cross_tightness = read_tightnesses(values)
-    coefficients = values["coefficients"]
-    direction = coefficients * prior.is_cross_lag / cross_tightness
-    direction = direction.at[:, 0].set(-matmul(direction, jnp.mean(x, axis=0)))
 
-    # Each of these normal terms is linear in λ, so their log-density is a parabola.
-    normal_prior = prior.with_known_variances(tightness, cross_tightness)
-    terms = [
-        (shocks, matmul(x, matmul(triangle, direction).T), shock_precisions),
-        (normal_prior.dummy_errors(coefficients), prior.dummy_x @ direction.T, 1 / prior.scales),
-        (-coefficients[:, 0], direction[:, 0], 1 / normal_prior.variances[:, 0]),
-    ]
-    slope = sum(jnp.sum(errors * fall * precisions) for errors, fall, precisions in terms)
-    curvature = sum(jnp.sum(fall**2 * precisions) for _, fall, precisions in terms)
+    readers: AnyArray
+    directions: AnyArray
+    information: AnyArray
 
-    def log_density(proposal: Array) -> Array:
-        change = proposal - cross_tightness
-        log_prior = log_tightness_prior(jnp.log(proposal)) - jnp.log(proposal)  # NaN below zero
-        divisor = _log_dummy_density(prior, tightness, proposal)
-        return change * (slope - curvature * change / 2) - divisor + log_prior
+    @classmethod
+    def from_regressors(
+        cls, prior: MinnesotaTerms, is_member: np.ndarray, x: np.ndarray
+    ) -> "LagGroup":
+        """Returns the group of a mask (n, k). Any x (T, k) is valid, and the data's mixes best."""
+        n, k = is_member.shape
+        sds = np.sqrt(prior.with_known_variances(np.ones(()), np.ones(())).variances)
+        selection = np.eye(k)[np.nonzero(is_member)[1].reshape(n, -1)]
+        directions = selection * sds[:, None]
+        rows = np.vstack([x, prior.dummy_x])
+        for equation, follows in enumerate(~is_member & ~prior.is_cross_lag):
+            effects = rows @ directions[equation].T
+            directions[equation][:, follows] = -least_squares(
+                effects, rows[:, follows]
+            ).coefficients
+        information, rotation = np.linalg.eigh(directions @ (rows.T @ rows) @ directions.mT)
+        readers = rotation.mT @ (selection / sds[:, None])
+        return cls(readers, rotation.mT @ directions, np.maximum(information, 0))
 
-    # The prior's own spread, of about a half, bounds the step where the data do not.
-    moved = _walk(key, log_density, cross_tightness, (curvature + 4) ** -0.5)
-    new_coefficients = coefficients + (moved - cross_tightness) * direction
-    return values | {"coefficients": new_coefficients, "cross_tightness": moved}
+
+class GroupTightnesses(NamedTuple):
+    """The steps of the tightnesses of the prior in which ψ stands for the errors' variances.
+
+    Given its coefficients, a λ that governs hundreds of them can hardly move. So each coordinate of
+    its group is carried along, in proportion to its approximate posterior standard deviation,
+    (λ⁻² + information)^(−1/2). One that the data pin down stays, and an idle one scales with λ.
+
+    Attributes:
+        groups: by the name of their λ.
+    """
+
+    groups: dict[str, LagGroup]
+
+    @classmethod
+    def from_regressors(cls, prior: MinnesotaTerms, x: np.ndarray) -> "GroupTightnesses":
+        """Returns the steps of "tightness" and, if there are several series, "cross_tightness"."""
+        masks = {"tightness": prior.is_own_lag, "cross_tightness": prior.is_cross_lag}
+        return cls(
+            {
+                name: LagGroup.from_regressors(prior, is_member, x)
+                for name, is_member in masks.items()
+                if is_member.any()
+            }
+        )
+
+    def move(
+        self,
+        key: Array,
+        prior: MinnesotaTerms,
+        values: dict[str, Array],
+        regression: tuple[Array, Array],
+        triangle: Array,
+        shock_precisions: Array,
+    ) -> dict[str, Array]:
+        """Returns the values with new tightnesses and "coefficients".
+
+        Args:
+            regression: y, (T, n), and x, (T, k).
+            triangle, shock_precisions: as for `equations.draw_coefficients`.
+        """
+        y, x = regression
+        mean_precisions = jnp.mean(equation_precisions(triangle, shock_precisions), axis=0)
+
+        def log_posterior(values: dict[str, Array]) -> Array:
+            coefficients = values["coefficients"]
+            tightnesses = read_tightnesses(values)
+            normal_prior = prior.with_known_variances(*tightnesses)
+            shocks = matmul(y - matmul(x, coefficients.T), triangle.T)
+            deviance = jnp.sum(shocks**2 * shock_precisions)
+            deviance += jnp.sum((coefficients - prior.mean) ** 2 / normal_prior.variances)
+            deviance += jnp.sum(normal_prior.dummy_errors(coefficients) ** 2 / prior.scales)
+            return -deviance / 2 - _log_dummy_density(prior, *tightnesses)
+
+        def move_group(key: Array, name: str, values: dict[str, Array]) -> dict[str, Array]:
+            readers, directions, information = self.groups[name]
+            coefficients = values["coefficients"]
+            coordinates = jnp.sum(readers * (coefficients - prior.mean)[:, None], axis=-1)
+            information = _INFORMATION_SHARE * mean_precisions[:, None] * information
+
+            def carry(tightness: Array) -> tuple[dict[str, Array], Array]:
+                """Returns the values at another λ, and the factor of each coordinate."""
+                factors = jnp.sqrt(
+                    (values[name] ** -2 + information) / (tightness**-2 + information)
+                )
+                changes = matmul(((factors - 1) * coordinates)[:, None], directions)[:, 0]
+                return values | {name: tightness, "coefficients": coefficients + changes}, factors
+
+            def log_density(log_tightness: Array) -> Array:
+                moved, factors = carry(jnp.exp(log_tightness))
+                # The Jacobian, and the constant of the coordinates' normal prior.
+                log_volume = jnp.sum(jnp.log(factors)) - factors.size * log_tightness
+                return log_posterior(moved) + log_volume + log_tightness_prior(log_tightness)
+
+            log_tightness = _walk(key, log_density, jnp.log(values[name]), _CARRYING_STEPS)
+            moved, _ = carry(jnp.exp(log_tightness))
+            return moved
+
+        for group_key, name in zip(random.split(key), self.groups, strict=False):
+            values = move_group(group_key, name, values)
+        return values

@@ -5,6 +5,7 @@ series are independent, so each takes the exact mixture step of `blocks.Volatili
 cost is then linear in their number, and an outlier in one series does not hold back the others.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxssm.aliases import AnyArray
+from jaxssm.aliases import AnyArray, PyTree
 from jaxssm.distributions import StateSpace
 from jaxssm.mcmc.chains import Count
 from jaxssm.mcmc.context import Context, Latent, NumPyroProgram
@@ -51,17 +52,26 @@ class VolatilityState(NamedTuple):
 
     log_variances: Array
     step_variances: Array
-    tuning: object = ()
+    tuning: PyTree = ()
 
 
-def _series_model(prior: VolatilityPrior, series: Array, shocks: Array) -> None:
-    """The NumPyro model of one series' shocks, (T,)."""
+def _normal_shock(h: Array, t: Array) -> dist.Distribution:
+    return dist.Normal(0, jnp.exp(h / 2), validate_args=False)
+
+
+def observe_shocks(
+    prior: VolatilityPrior,
+    series: Array,
+    shocks: Array,
+    observation: Callable[[Array, Array], dist.Distribution] = _normal_shock,
+) -> None:
+    """The NumPyro model of one series' shocks, (T,), with the site "volatility_var"."""
     positive = dist.ImproperUniform(dist.constraints.positive, (), (), validate_args=False)
     step_variance = numpyro.sample(_SITE, positive)
     log_priors = prior.step_variance.log_prob(jnp.full(len(prior.start_mean), step_variance))
     numpyro.factor("prior", log_priors[series])
     model = NonGaussian(
-        observation=lambda h, t: dist.Normal(0, jnp.exp(h / 2), validate_args=False),
+        observation=observation,
         transition=1.0,
         state_var=step_variance,
         initial=Initial(
@@ -73,7 +83,7 @@ def _series_model(prior: VolatilityPrior, series: Array, shocks: Array) -> None:
 
 def _series_program(prior: VolatilityPrior, series: Array, shocks: Array) -> NumPyroProgram:
     arguments = prior, series, shocks
-    return NumPyroProgram(_series_model, arguments, {}, partial_rows=np.zeros(0, int))
+    return NumPyroProgram(observe_shocks, arguments, {}, partial_rows=np.zeros(0, int))
 
 
 def start_volatility(

@@ -21,7 +21,7 @@ from jaxssm.var.conjugate import ConjugatePosterior, decompose_dummies
 from jaxssm.var.minnesota import MinnesotaTerms
 from jaxssm.var.regression import build_lag_regression
 from jaxssm.var.sweep import ConstantSweep, VARData, VARState, VolatileErrorsPrior
-from jaxssm.var.tightness import LearntTightness
+from jaxssm.var.tightness import ConjugateTightness, GroupTightnesses
 from jaxssm.var.volatility import VolatilityPrior
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class SweepRecipe(NamedTuple):
     prior: MinnesotaTerms
     step_variance: PriorRecipe | None
     is_student: bool
-    tightness: LearntTightness | None = None
+    tightness: ConjugateTightness | GroupTightnesses | None = None
 
     @classmethod
     def from_model(cls, model: "VAR", inputs: Inputs) -> "SweepRecipe":
@@ -113,8 +113,7 @@ def _choose_start(model: "VAR", recipe: SweepRecipe) -> tuple[dict[str, np.ndarr
     learnt. They come from the conjugate posterior of the data with their gaps interpolated."""
     data = recipe.data
     prior = recipe.prior
-    y, x = build_lag_regression(np.asarray(data.y), data.lags, data.exogenous)
-    posterior = ConjugatePosterior(prior, y[data.is_real], x[data.is_real])
+    posterior = ConjugatePosterior(prior, *data.real_regression())
     if model.prior.tightness is None:
         low, tightness, high = posterior.tabulate_tightness().quantiles(np.array([0.16, 0.5, 0.84]))
     else:
@@ -125,7 +124,7 @@ def _choose_start(model: "VAR", recipe: SweepRecipe) -> tuple[dict[str, np.ndarr
     start = {"coefficients": coefficients, "tightness": np.array(tightness)}
     if model.volatility == "stochastic":
         start["contemporaneous"] = np.zeros(n * (n - 1) // 2)
-        start["log_volatility"] = np.tile(np.log(scales), (len(y), 1))
+        start["log_volatility"] = np.tile(np.log(scales), (len(data.is_real), 1))
         if model.prior.tightness is None and n > 1:
             start["cross_tightness"] = start["tightness"]
         start["volatility_var"] = np.full(n, _VOLATILITY_STEP**2 / 2)
@@ -145,8 +144,11 @@ def build_sampler(model: "VAR", inputs: Inputs) -> Sampler:
     """Returns the chain of a model that has gaps, Student-t errors or stochastic volatility."""
     recipe = SweepRecipe.from_model(model, inputs)
     start, log_tightness_sd = _choose_start(model, recipe)
-    if model.prior.tightness is None:
-        tightness = LearntTightness(decompose_dummies(recipe.prior), log_tightness_sd)
+    if model.prior.tightness is None and model.volatility == "stochastic":
+        _, x = recipe.data.real_regression()
+        recipe = recipe._replace(tightness=GroupTightnesses.from_regressors(recipe.prior, x))
+    elif model.prior.tightness is None:
+        tightness = ConjugateTightness(decompose_dummies(recipe.prior), log_tightness_sd)
         recipe = recipe._replace(tightness=tightness)
     real_periods = slice(len(inputs.frame) - model.lags)
     return Sampler(_build_chain, (recipe, start), {"log_volatility": real_periods})
@@ -162,8 +164,7 @@ def redraw_latent(
     def take_sweep(index: Array, carry: tuple[Array, VARState]) -> tuple[Array, VARState]:
         key, state = carry
         next_key, sweep_key = random.split(key)
-        next_state, _ = sweep.move_latent(sweep_key, state)
-        return next_key, next_state
+        return next_key, sweep.move_latent(sweep_key, state)
 
     first_state = sweep.draw_gaps(gaps_key, sweep.resume(draw))
     _, state = axes.fori_loop(0, num_sweeps, take_sweep, (sweeps_key, first_state))
