@@ -16,7 +16,7 @@ from jaxssm.var.conjugate import decompose_dummies
 from jaxssm.var.gap_plan import mark_unknown, plan_gaps
 from jaxssm.var.minnesota import MinnesotaTerms
 from jaxssm.var.sweep import ConstantSweep, CovariancePrior, VARData, VolatileErrorsPrior
-from jaxssm.var.volatility import VolatilityPrior, start_volatility
+from jaxssm.var.volatility import VolatilityPrior
 from joint import LIMIT, worst_z
 from marks import slow_but
 
@@ -26,7 +26,8 @@ N, PERIODS, PADDING, DF_BOUNDS = 3, 8, 2, (3.0, 30.0)
 SCALES, FIRST_ROW = np.array([0.5, 1.0, 2.0]), np.array([0.5, -1.0, 1.0])
 EXOGENOUS = np.random.default_rng(0).normal(size=(1 + PERIODS + PADDING, 1))
 BELOW = np.tril_indices(N, -1)
-TRIANGLE_MEAN = np.array([1.0, -0.8, 0.6])
+WISHART_SCALE = 0.4 * np.diag(SCALES) + 3.6 * np.outer(SCALES, SCALES) ** 0.5
+TRIANGLE_MEAN = np.array([2.0, -1.5, 1.5])
 
 
 def minnesota(has_dummies):
@@ -59,7 +60,7 @@ def draw_parameters(rng, prior, kind):
         rows.append(mean[i] + np.linalg.cholesky(SCALES[i] * cov) @ rng.normal(size=5))
     draw |= {"coefficients": np.array(rows), "cross_tightness": cross}
     if kind == "wishart":
-        return draw | {"obs_cov": stats.invwishart.rvs(7, 4 * np.diag(SCALES), random_state=rng)}
+        return draw | {"obs_cov": stats.invwishart.rvs(7, WISHART_SCALE, random_state=rng)}
     step_variances = rng.gamma(2.0, 0.1, N)
     steps = step_variances**0.5 * rng.normal(size=(PERIODS + PADDING, N))
     steps[0] = np.log(SCALES) + 0.7 * rng.normal(size=N)
@@ -93,6 +94,8 @@ def largest_z(kind, extras, replicates=3000):
     prior = minnesota("dummies" in extras)
     rng = np.random.default_rng(0)
     samples = [draw_replicate(rng, prior, kind, "student" in extras) for _ in range(replicates)]
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *samples)
+    typical_draw = {name: np.median(draws, axis=0) for name, draws in stacked[0].items()}
     plan, unknown_cells = None, ()
     if "gaps" in extras:
         pattern = rng.normal(size=(1 + PERIODS, N))
@@ -107,21 +110,24 @@ def largest_z(kind, extras, replicates=3000):
     )
     errors = {
         "conjugate": None,
-        "wishart": CovariancePrior(7.0, 4 * np.diag(SCALES)),
+        "wishart": CovariancePrior(7.0, WISHART_SCALE),
         "volatile": VolatileErrorsPrior(TRIANGLE_MEAN, np.full(3, 0.25), volatility_prior),
     }[kind]
+
+    learnt = tightness.ConjugateTightness(decompose_dummies(prior), 0.5)
+    if kind != "conjugate":
+        x = np.column_stack([np.ones(PERIODS), 1 + rng.normal(size=(PERIODS, N + 1))])
+        learnt = tightness.GroupTightnesses.from_regressors(prior, x)
 
     def replicate(inputs):
         key, (draw, y, weights) = inputs
         is_real = np.arange(PERIODS + PADDING) < PERIODS
         data = VARData(1, y, EXOGENOUS, is_real, plan and plan._replace(base=y), unknown_cells)
-        learnt = tightness.LearntTightness(decompose_dummies(prior), 0.5)
         sweep = ConstantSweep(data, prior, errors, learnt, DF_BOUNDS if "df" in draw else None)
         first = sweep.resume(draw)._replace(weights=weights)
-        if kind == "volatile":
-            first = first._replace(
-                volatility=start_volatility(volatility_prior, *first.volatility[:2])
-            )
+        if kind == "volatile":  # A tuning must not depend on the draw that it moves.
+            tuning = sweep.add_tuning(sweep.resume(typical_draw)).volatility.tuning
+            first = first._replace(volatility=first.volatility._replace(tuning=tuning))
 
         def statistics(state):
             """The standardised shocks show whether the parameters still belong to the data."""
@@ -133,7 +139,6 @@ def largest_z(kind, extras, replicates=3000):
         last, _ = jax.lax.scan(lambda state, key: (sweep.step(key, state)[0], None), first, keys)
         return statistics(first), statistics(last)
 
-    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *samples)
     keys = jax.random.split(jax.random.key(0), replicates)
     return worst_z(*jax.lax.map(replicate, (keys, stacked)))
 
@@ -151,7 +156,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("kind", "extras"), slow_but(CASES, CASES[0], CASES[3]))
+@pytest.mark.parametrize(("kind", "extras"), slow_but(CASES, CASES[0], CASES[6]))
 def test_the_sweep_keeps_the_joint_distribution(kind, extras):
     assert largest_z(kind, extras) < LIMIT
 
@@ -166,7 +171,7 @@ def test_the_uncorrected_step_of_2019_fails(kind, monkeypatch):
 
     monkeypatch.setattr(equations, "equation_precisions", lambda triangle, precisions: precisions)
     monkeypatch.setattr(equations, "equation_slope", slope_of_one_shock)
-    assert largest_z(kind, "", replicates=1000) > 2 * LIMIT
+    assert largest_z(kind, "") > 2 * LIMIT
 
 
 @pytest.mark.slow
