@@ -219,7 +219,9 @@ def var_with_roots(roots):
 
 def test_explosive_draws_are_left_out_of_the_long_run_with_a_warning():
     result = var_with_roots([0.5] * 30 + [1.0] * 5 + [-1.1] * 5)
-    with pytest.warns(RuntimeWarning, match="the 25% that are explosive are left out"):
+    with pytest.warns(
+        RuntimeWarning, match="the 25% that are explosive are left out, which leaves 30"
+    ):
         table = result.impulse_responses(80, identification="long_run", cumulative=True)
     assert table.attrs["share"] == 0.75
     assert_allclose(table["sd"]["a", "b"].iloc[-1], 0, atol=1e-12)

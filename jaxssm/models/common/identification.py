@@ -28,7 +28,10 @@ _MIN_EFFECTIVE_DRAWS = 100
 
 
 def format_share(share: float | np.floating) -> str:
-    """Returns a share in percent, with two significant digits however small it is."""
+    """Returns a share in percent, with two significant digits however small it is. One that is
+    nearly whole is not rounded up to 100%."""
+    if 0.99 < share < 1:
+        return f"{min(share, 0.999):.1%}"
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
@@ -117,7 +120,8 @@ class LongRunScheme(RecursiveScheme):
             frames.warn(
                 f"The long-run effects are poorly determined: {format_share(near_unit_share)} of "
                 f"the draws have a root above {threshold:.3f}, and the "
-                f"{format_share(explosive_share)} that are explosive are left out. {remedy}",
+                f"{format_share(explosive_share)} that are explosive are left out, which leaves "
+                f"{np.sum(proper_moduli < 1):,}. {remedy}",
                 RuntimeWarning,
             )
         self.attrs["share"] = float(1 - explosive_share)
