@@ -183,10 +183,11 @@ def test_an_update_keeps_the_variances_and_fills_the_ragged_end(gappy_fit):
 def test_an_update_agrees_with_a_long_run(options, min_coefficients, monkeypatch):
     """The new rows hold the collapse of inflation in 2008."""
     monkeypatch.setattr(by_equation, "MIN_COEFFICIENTS", min_coefficients)
-    data = DATA.loc["1980":"2009Q1"]
-    result = TVPVAR(**options).fit(data.iloc[:-4], num_samples=400, progress_bar=False)
+    data = DATA.loc["1990":"2009Q1"]
+    run = SHORT | {"num_samples": 600, "num_warmup": 300}
+    result = TVPVAR(training=20, **options).fit(data.iloc[:-4], **run)
     updated = result.update(data.iloc[-4:])
-    monkeypatch.setattr(update, "_MIN_SWEEPS", 150)
+    monkeypatch.setattr(update, "_count_sweeps", lambda *arguments: 100)
     long_run = result.update(data.iloc[-4:])
     for name in updated._path_names[:2]:
         if name != "data":

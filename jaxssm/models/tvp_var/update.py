@@ -24,21 +24,38 @@ from jaxssm.programs.lengths import pad_to_length
 if TYPE_CHECKING:
     from jaxssm.models.tvp_var.model import TVPVAR
 
-# Each draw takes so many sweeps, and one more for each few periods that are added.
-_MIN_SWEEPS = 10
+# Each draw takes so many sweeps, one more for each few periods that are added, and some more for
+# each factor of e in the largest surprise, up to which a volatility has to climb.
+_MIN_SWEEPS = 6
 _PERIODS_PER_SWEEP = 4
+_SWEEPS_PER_LOG_SURPRISE = 6
+# So many draws measure that surprise.
+_NUM_PILOT_DRAWS = 50
 # The paths are extended for so many draws at a time as hold about this many numbers.
 _CHUNK_NUMBERS = 2**22
 
 
-def _count_sweeps(arguments: ChainArguments, num_added: int) -> int:
+def _measure_surprise(
+    arguments: ChainArguments, draws: dict[str, np.ndarray], positions: np.ndarray
+) -> float:
+    """Returns the largest error of the new data at the extended paths, in standard deviations."""
+    pilot = 0, slice(-_NUM_PILOT_DRAWS, None)
+    coefficients = draws["coefficients"][pilot].mean(axis=0)[positions]
+    variances = np.diagonal(draws["obs_cov"][pilot], axis1=-2, axis2=-1).mean(axis=0)
+    if arguments.stochastic:
+        variances = variances[positions]
+    errors = arguments.y - np.sum(coefficients * arguments.x[:, None], axis=-1)
+    return float(np.nanmax(np.abs(errors) / np.sqrt(variances)))
+
+
+def _count_sweeps(arguments: ChainArguments, num_added: int, surprise: float) -> int:
     """Returns the number of sweeps for each draw. One is enough if it is an exact draw."""
     has_one_block = not (arguments.stochastic or arguments.by_equation or arguments.form.stable)
-    return (
-        1
-        if has_one_block and arguments.gaps is None
-        else _MIN_SWEEPS + num_added // _PERIODS_PER_SWEEP
-    )
+    if has_one_block and arguments.gaps is None:
+        return 1
+    count = _MIN_SWEEPS + num_added // _PERIODS_PER_SWEEP
+    count += round(_SWEEPS_PER_LOG_SURPRISE * math.log(max(surprise, 1)))
+    return count if arguments.form.bound is None else 2 * count  # A bound's steps are shorter.
 
 
 def _move_paths(
@@ -92,10 +109,9 @@ def carry_draws(
     held_values = split_contemporaneous_cov(noises, frame.shape[1])
     num_chains, num_draws = draws["coefficients"].shape[:2]
     chunk_length = math.ceil(_CHUNK_NUMBERS / draws["coefficients"][0, 0].size)
-    shared = (
-        arguments,
-        np.int32(_count_sweeps(arguments, int(np.sum(~new_periods.isin(old_periods))))),
-    )
+    num_added = int(np.sum(~new_periods.isin(old_periods)))
+    num_sweeps = _count_sweeps(arguments, num_added, _measure_surprise(arguments, draws, positions))
+    shared = arguments, np.int32(num_sweeps)
 
     moved: dict[str, np.ndarray] = {}
     for chain_index in range(num_chains):
