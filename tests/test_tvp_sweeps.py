@@ -15,6 +15,7 @@ from jaxssm.models import TVPVAR, load
 from jaxssm.models.common.mixing import measure_mixing
 from jaxssm.models.tvp_var import by_equation, chain, constant
 from jaxssm.models.tvp_var.priors import choose_priors
+from jaxssm.models.tvp_var.sampler import error_covariance
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
 from jaxssm.var import equations
 from joint import LIMIT, joint_z
@@ -251,3 +252,14 @@ def test_a_constant_path_is_kept_once(options, thin_paths, tmp_path):
     assert (tmp_path / "result.nc").stat().st_size < 0.7 * path.size * 8
     assert_array_equal(loaded.forecast(2), result.forecast(2))
     assert_allclose(result.paths()["mean"], path.mean(("chain", "draw")).values.reshape(-1, 36))
+
+
+def test_a_draw_of_the_volatilities_calls_no_batched_solver():
+    """With a chain on each core, LAPACK's batches can leave all of XLA's threads waiting."""
+    rng = np.random.default_rng(0)
+    log_variances, entries = rng.normal(size=(5, 4)), rng.normal(size=(5, 6))
+    program = jax.jit(error_covariance)
+    assert "lapack" not in program.lower(log_variances, entries).as_text()
+    triangle = np.asarray(equations.unit_triangle(entries, 4))
+    shock_cov = triangle @ program(log_variances, entries) @ triangle.mT
+    assert_allclose(shock_cov, np.exp(log_variances)[..., None] * np.eye(4), atol=1e-12)

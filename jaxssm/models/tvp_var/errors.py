@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxssm.aliases import AnyArray
+from jaxssm.native import axes
 from jaxssm.var.equations import unit_triangle
 
 
@@ -38,6 +39,21 @@ class BoundedNormal(dist.Distribution):
         squares = ((value - self.loc) / self.scale) ** 2
         log_normal = -0.5 * (squares + np.log(2 * np.pi)) - jnp.log(self.scale)
         return log_normal - self.is_bounded * log_mass_above
+
+
+def invert_triangles(lower: Array) -> Array:
+    """Returns the inverses of lower triangles, (…, n, n), by substitution, a row at a time.
+
+    On a CPU, JAX's own solver shares a large batch among XLA's threads and waits for them. If every
+    thread does so at once, as happens with a chain on each core, they all wait for ever.
+    """
+    identity = jnp.eye(lower.shape[-1], dtype=lower.dtype)
+
+    def solve_row(i: Array, inverse: Array) -> Array:
+        earlier_terms = jnp.sum(lower[..., i, :, None] * inverse, axis=-2)
+        return inverse.at[..., i, :].set((identity[i] - earlier_terms) / lower[..., i, i, None])
+
+    return axes.fori_loop(0, len(identity), solve_row, jnp.zeros_like(lower))
 
 
 def whitening_matrix(contemporaneous: Array, log_volatility: Array) -> Array:

@@ -59,12 +59,13 @@ class TVPForecasts(TVPStructure, GapMethods):
         plan = plan_gaps(window, lags)._replace(presample_sds=presample_sds(y))
 
         recent_draws = self._draws(slice(first_period, None))
-        coefficients, cov = recent_draws["coefficients"], recent_draws["obs_cov"]
+        coefficients = recent_draws["coefficients"]
+        roots = np.linalg.cholesky(recent_draws["obs_cov"])
         if self.model.volatility == "constant":
-            cov = np.broadcast_to(cov[:, :, None], (*coefficients.shape[:3], *cov.shape[2:]))
+            roots = np.broadcast_to(roots[:, :, None], (*coefficients.shape[:3], *roots.shape[2:]))
         draws = self._last_draws()
         if coefficients.size:
-            draws |= {"recent_coefficients": coefficients, "recent_obs_cov": cov}
+            draws |= {"recent_coefficients": coefficients, "recent_roots": roots}
         shared = self._form, plan, steps
         paths = self._map_draws(simulation.simulate_conditional_forecast, shared, draws, seed)
         return paths[:, :, : len(given)]

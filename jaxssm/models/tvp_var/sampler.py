@@ -23,12 +23,12 @@ from jax import Array
 from jaxssm import blocks
 from jaxssm.aliases import AnyArray, Params
 from jaxssm.distributions import StateSpace
-from jaxssm.linalg.small import block_diagonal, lower_inverse, matmul
+from jaxssm.linalg.small import block_diagonal, matmul
 from jaxssm.mcmc.context import Block, Latent, NumPyroProgram, unwrap_prior
 from jaxssm.mcmc.state_moves import NON_GAUSSIAN_METHODS
 from jaxssm.mcmc.sweep import Sweep, SweepState
 from jaxssm.mcmc.variances import read_inverse_gamma_prior
-from jaxssm.models.tvp_var.errors import BoundedNormal, whitening_matrix
+from jaxssm.models.tvp_var.errors import BoundedNormal, invert_triangles, whitening_matrix
 from jaxssm.native import random
 from jaxssm.precision.terms import multiply_each_period
 from jaxssm.spec.initial import Initial
@@ -89,7 +89,7 @@ def error_root(log_volatility: Array, contemporaneous: Array) -> Array:
 
     It is the inverse of `errors.whitening_matrix`, whose module defines L and h.
     """
-    inverse = lower_inverse(unit_triangle(contemporaneous, log_volatility.shape[-1]))
+    inverse = invert_triangles(unit_triangle(contemporaneous, log_volatility.shape[-1]))
     return inverse * jnp.exp(log_volatility / 2)[..., None, :]
 
 

@@ -12,9 +12,10 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxssm.aliases import ArrayT
 from jaxssm.inference.prediction import simulate
-from jaxssm.linalg.small import lower_inverse, mm
+from jaxssm.linalg.small import mm
 from jaxssm.models.common import var
 from jaxssm.models.tvp_var.chain import VARForm
+from jaxssm.models.tvp_var.errors import invert_triangles
 from jaxssm.models.tvp_var.sampler import error_root
 from jaxssm.native import random
 from jaxssm.programs.trees import array_namespace
@@ -162,14 +163,17 @@ def simulate_conditional_forecast(
     Args:
         plan: of some last rows of the data followed by the future, with the free values as gaps.
         draw: if those rows go beyond their first lags, it also holds the paths over the later ones,
-            as "recent_coefficients" and "recent_obs_cov".
+            as "recent_coefficients" and "recent_roots", the Cholesky factors of the covariances.
     """
     parameter_key, gaps_key = random.split(key)
     coefficients, roots = _simulate_parameters(parameter_key, form, steps, draw)
     if "recent_coefficients" in draw:
         coefficients = jnp.concatenate([draw["recent_coefficients"], coefficients])
-        roots = jnp.concatenate([jnp.linalg.cholesky(draw["recent_obs_cov"]), roots])
+        roots = jnp.concatenate([draw["recent_roots"], roots])
     model = GaussianVAR(
-        coefficients[..., 0], coefficients[..., 1:], lower_inverse(roots), jnp.ones(roots.shape[:2])
+        coefficients[..., 0],
+        coefficients[..., 1:],
+        invert_triangles(roots),
+        jnp.ones(roots.shape[:2]),
     )
     return GapPosterior(plan, model).sample(gaps_key)[-steps:]
