@@ -20,7 +20,6 @@ from jaxssm.factor.prior import factor_prior
 from jaxssm.models import DynamicFactor
 from jaxssm.models.common.priors import build_priors
 from jaxssm.models.dynamic_factor.layout import (
-    aggregation_weights_by_column,
     build_blocks,
     build_panel,
     weight_sums,
@@ -263,7 +262,7 @@ def gibbs_z(model, sweep, seen=None):
         unknowns = Unknowns(path.at[:, size:].set(0), jnp.zeros(n), jnp.zeros(0))
         months = compute_signal(blank, params, unknowns) + errors.reshape(seen.shape)
         y = jnp.where(seen, months, 0)
-        for i, weights in aggregation_weights_by_column(model, frame.columns).items():
+        for i, weights in model._aggregation(frame.columns).items():
             sums, half = (
                 jnp.convolve(months[:, i], weights)[:periods] * seen[:, i],
                 len(weights) // 2,

@@ -17,6 +17,7 @@ What they give:
 - `likelihood.py`, `score.py`: the log-likelihood and its gradient.
 - `moments.py`, `smoother.py`, `disturbances.py`, `forecast.py`: means, covariances and residuals.
 - `sampler.py`, `replay.py`: draws of the states, and their derivative.
+- `missing.py`: the moments and the draws of missing observations.
 - `posterior.py`: a `StatePosterior` on top of these.
 - `diagnosis.py`: the message for a model that has no likelihood.
 

@@ -8,6 +8,7 @@ One table of data:
 - `foreign.py`, `raw_frames.py`: convert other libraries' tables, and catch files that were misread.
 - `regressors.py`: matches the rows of regressors to the periods.
 - `quarters.py`: puts quarterly series beside monthly ones.
+- `conditions.py`: reads `given`, the future values of a conditional forecast.
 - `date_warnings.py`: warns where a function that goes by position gets dates that disagree.
 - `rounding.py`: finds regressors that are zero but for rounding.
 

@@ -6,6 +6,7 @@
 #   laws.py               what one result must do: its methods, intervals, updates and files
 #   invariance_laws.py    other units, spellings of dates and orders of columns change nothing
 #   batch_law.py          a batch equals single fits
+#   condition_law.py      a conditional forecast honours its conditions
 #   awkward_laws.py       outliers, seasons that are never observed, and other libraries' tables
 #
 # This folder is in the top layer, so it may import any part of the package.

@@ -22,10 +22,10 @@ The steps of a fit, in order:
 The result:
 
 - `result.py`, `likelihood_result.py`: the public classes.
-- `stored.py`, `paths.py`, `forecasting.py`, `result_checks.py`, `responses.py`,
+- `stored.py`, `paths.py`, `conditioning.py`, `forecasting.py`, `result_checks.py`, `responses.py`,
   `model_evidence.py`: their bases, one for each group of methods.
 - `var_gaps.py`: a VAR's data, with their gaps filled by the draws.
-- `state_programs.py`: the compiled programs behind those methods.
+- `state_programs.py`, `condition_programs.py`: the compiled programs behind those methods.
 - `tables.py`, `intervals.py`, `criteria.py`, `residual_tests.py`, `forecast_scores.py`,
   `explosions.py`: tables of bands, confidence intervals, AIC and BIC, tests, scores and warnings
   about forecasts.

@@ -89,7 +89,7 @@ def refuse_future_quarters(options: Mapping[str, object]) -> None:
     if options.get("quarterly") is not None:
         raise TypeError(
             "A forecast takes no quarterly=. Pass new quarters to update(), and forecast from "
-            "its result."
+            "its result. For a scenario, pass them in given=."
         )
 
 

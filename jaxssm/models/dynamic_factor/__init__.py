@@ -4,7 +4,7 @@ This folder adds labels, checks and results to the numerical core in `jaxssm/fac
 `model.py` first.
 
 - `model.py`: the public class, whose methods hand their work to the files below.
-- `arguments.py`, `quarterly.py`: checks of what users pass, and quarterly data beside monthly.
+- `arguments.py`: checks of what users pass.
 - `layout.py`: the shapes, labels, blocks and panel that a model's settings imply.
 - `likelihood.py`: the state space form and the likelihood at parameters that a user gives.
 - `estimation.py`, `sampler.py`: maximum likelihood with its start, and the Gibbs sampler.

@@ -21,7 +21,6 @@ from jaxssm.models.common.fit import use_precision_and_device
 from jaxssm.models.common.inputs import Inputs
 from jaxssm.models.dynamic_factor.arguments import FactorInit, as_start, regressor_array
 from jaxssm.models.dynamic_factor.layout import (
-    aggregation_weights_by_column,
     build_blocks,
     build_noise_prior,
     build_panel,
@@ -59,7 +58,7 @@ def choose_start(
             lags=(model.factor_lags, model.factor_ma_lags, model.idiosyncratic_lags),
             intercept=model.intercept or model.standardize,
             blocks=blocks,
-            aggregates=aggregation_weights_by_column(model, frame.columns),
+            aggregates=model._aggregation(frame.columns),
         )
         if model.noise == "full":
             defaults["obs_cov"] = np.diag(defaults.pop("obs_var"))

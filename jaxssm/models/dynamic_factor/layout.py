@@ -1,6 +1,6 @@
 """The shapes, labels, blocks and panel that the settings of a `DynamicFactor` imply."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,6 @@ from jaxssm.factor.blocks import FactorBlocks
 from jaxssm.factor.noise_prior import NoisePrior, univariate_residuals
 from jaxssm.factor.panel import FactorPanel, make_panel
 from jaxssm.models.common.fit import Axes
-from jaxssm.spec.aggregation import AGGREGATION_WEIGHTS
 
 if TYPE_CHECKING:
     from jaxssm.models.dynamic_factor.model import DynamicFactor
@@ -103,21 +102,9 @@ def build_blocks(model: "DynamicFactor", columns: pd.Index) -> FactorBlocks:
     return FactorBlocks.from_members(tuple(model._counts.values()), is_member)
 
 
-def aggregation_weights_by_column(
-    model: "DynamicFactor", columns: Iterable[Hashable]
-) -> dict[int, np.ndarray]:
-    """Returns the weights of each quarterly series' months, by the position of its column."""
-    methods = model._quarterly_series
-    return {
-        i: AGGREGATION_WEIGHTS[methods[label]]
-        for i, label in enumerate(columns)
-        if label in methods
-    }
-
-
 def weight_sums(model: "DynamicFactor", columns: pd.Index) -> np.ndarray:
     """Returns the ratio of each series' mean to that of its months: one for a monthly series."""
-    aggregates = aggregation_weights_by_column(model, columns)
+    aggregates = model._aggregation(columns)
     return np.array([np.sum(aggregates.get(i, 1.0)) for i in range(len(columns))])
 
 
@@ -145,14 +132,14 @@ def build_panel(
         intercept=model.intercept,
         has_correlated_noise=model.noise == "full",
         pad=pad,
-        aggregates=aggregation_weights_by_column(model, getattr(y, "columns", ())),
+        aggregates=model._aggregation(getattr(y, "columns", ())),
         centre=np.asarray(centre, float) if uses_centre else None,
     )
 
 
 def residuals_without_factors(model: "DynamicFactor", frame: pd.DataFrame) -> np.ndarray:
     """Returns what each series' own autoregression leaves of it, (T, N)."""
-    aggregates = aggregation_weights_by_column(model, frame.columns)
+    aggregates = model._aggregation(frame.columns)
     return univariate_residuals(frame.to_numpy(), model.idiosyncratic_lags, aggregates)
 
 

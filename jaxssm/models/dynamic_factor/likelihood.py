@@ -18,12 +18,10 @@ from jaxssm.labelled import frames
 from jaxssm.linalg.small import matmul
 from jaxssm.models.dynamic_factor import arguments
 from jaxssm.models.dynamic_factor.layout import (
-    aggregation_weights_by_column,
     build_panel,
     monthly_means,
     parameter_shapes,
 )
-from jaxssm.models.dynamic_factor.quarterly import check_quarterly_series
 from jaxssm.programs.cache import is_eager, run
 from jaxssm.programs.trees import is_traced
 from jaxssm.spec.linear_gaussian import LinearGaussian
@@ -39,7 +37,7 @@ def _read_data(
     if not model._quarterly_series:
         return arguments.as_data_arrays(data, regressors)
     frame = frames.as_frame(data)
-    check_quarterly_series(model, frame, regressors is not None)
+    model._check_quarterly_options(frame, regressors is not None)
     return frame, None
 
 
@@ -51,7 +49,7 @@ def build_state_space(
 ) -> LinearGaussian:
     """Does the work of `DynamicFactor.build`. Any quarterly series must be in `data` already."""
     table, x = _read_data(model, data, regressors)
-    aggregates = aggregation_weights_by_column(model, getattr(table, "columns", ()))
+    aggregates = model._aggregation(getattr(table, "columns", ()))
     y = np.asarray(table)
     shapes = parameter_shapes(model, y.shape[1])
     if model.intercept or model.standardize:

@@ -24,18 +24,16 @@ from jaxssm.models.common.inputs import Inputs, RegressorSource
 from jaxssm.models.common.model import check_choice
 from jaxssm.models.common.parameter import Parameter
 from jaxssm.models.common.priors import Priors, validate_priors
-from jaxssm.models.common.ready_made import ReadyMade
+from jaxssm.models.common.quarterly import MixedFrequencyModel, refuse_future_quarters
 from jaxssm.models.common.result import Result
 from jaxssm.models.dynamic_factor import arguments, estimation, likelihood, sampler
 from jaxssm.models.dynamic_factor.arguments import FactorInit
 from jaxssm.models.dynamic_factor.layout import build_axes, parameter_shapes
-from jaxssm.models.dynamic_factor.quarterly import check_quarterly_series, join_quarterly
 from jaxssm.models.dynamic_factor.result import FactorDraws, FactorResult
-from jaxssm.spec.aggregation import AGGREGATION_WEIGHTS
 from jaxssm.spec.linear_gaussian import LinearGaussian
 
 
-class DynamicFactor(ReadyMade):
+class DynamicFactor(MixedFrequencyModel):
     """Many series that share a few factors. Without inner gaps, the cost is linear in their number.
 
         y[t] = intercept + X[t] coefficients + loadings f[t] + e[t]
@@ -88,7 +86,6 @@ class DynamicFactor(ReadyMade):
     factor_ma_lags: int
     blocks: dict[Hashable, list[Hashable]] | None
     standardize: bool
-    aggregation: str | dict[Hashable, str]
     noise: str
     noise_prior: float
     _counts: dict[Hashable, int]  # of the factors in each block
@@ -116,10 +113,7 @@ class DynamicFactor(ReadyMade):
         self.blocks, self._counts = arguments.as_blocks(blocks, factors)
         self.factors = sum(self._counts.values())
         self.standardize = as_flag("standardize", standardize)
-        self.aggregation = dict(aggregation) if isinstance(aggregation, Mapping) else aggregation
-        methods = aggregation.values() if isinstance(aggregation, Mapping) else [aggregation]
-        for method in methods:
-            check_choice("aggregation", method, tuple(AGGREGATION_WEIGHTS))
+        self._set_aggregation(aggregation)
         self.factor_lags = as_count("factor_lags", factor_lags, minimum=0)
         self.factor_ma_lags = as_count("factor_ma_lags", factor_ma_lags, minimum=0)
         self.idiosyncratic_lags = as_count("idiosyncratic_lags", idiosyncratic_lags, minimum=0)
@@ -152,20 +146,9 @@ class DynamicFactor(ReadyMade):
         return f"DynamicFactor({listing})"
 
     @property
-    def _quarterly_series(self) -> dict[Hashable, str]:
-        """The series that the model knows to be quarterly, each with its aggregation."""
-        return self.aggregation if isinstance(self.aggregation, dict) else {}
-
-    @property
     def _has_fixed_means(self) -> bool:
         """Whether the series' means are the sample's, rather than diffuse or zero."""
         return self.standardize and not self.intercept
-
-    def _join_quarterly(
-        self, data: DataInput, quarterly: DataInput | None
-    ) -> tuple[Self, DataInput]:
-        """Returns the model and the data, with any quarterly series added to both."""
-        return (self, data) if quarterly is None else join_quarterly(self, data, quarterly)
 
     def _count_series_and_states(self, frame: pd.DataFrame) -> tuple[int, int]:
         return frame.shape[1], self.factors * max(1, self.factor_lags)
@@ -258,16 +241,22 @@ class DynamicFactor(ReadyMade):
         fitted_sources: Mapping[Hashable, RegressorSource] | None,
         **options: DataInput,
     ) -> dict[Hashable, RegressorSource]:
-        if fitted_sources is not None and options.get("quarterly") is not None:
-            raise TypeError(
-                "A forecast takes no quarterly=. Pass new quarters to update(), and forecast from "
-                "its result."
-            )
+        if fitted_sources is not None:
+            refuse_future_quarters(options)
         x = options.get("regressors")
         return {} if x is None else {"regressors": arguments.as_regressor_source(x, series)}
 
+    def _check_quarterly_options(self, frame: pd.DataFrame, has_regressors: bool) -> None:
+        """Raises unless any quarterly series suit the frame and the model's other options."""
+        self._check_quarterly_series(frame)
+        if self._quarterly_series and (has_regressors or self.noise == "full"):
+            raise ValueError(
+                'A model with quarterly series can have neither regressors nor noise="full". Leave '
+                f"those out, or drop the quarterly series {list(self._quarterly_series)}."
+            )
+
     def _validate_inputs(self, inputs: Inputs) -> Inputs:
-        check_quarterly_series(self, inputs.frame, has_regressors=bool(inputs.regressors))
+        self._check_quarterly_options(inputs.frame, has_regressors=bool(inputs.regressors))
         arguments.check_enough_data(self, inputs.frame)
         return inputs
 

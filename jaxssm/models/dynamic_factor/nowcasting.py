@@ -1,7 +1,7 @@
 """Nowcasts and news: what a factor model's result says of the values that are not out yet."""
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,12 @@ from jaxssm.factor import predict
 from jaxssm.factor.dynamics import NumpyParams
 from jaxssm.factor.panel import FactorPanel
 from jaxssm.inference.checks import as_count
-from jaxssm.labelled import calendars, frames, quarters
+from jaxssm.labelled import calendars, quarters
 from jaxssm.labelled.calendars import format_label
 from jaxssm.models.common.inputs import Future, update_inputs
-from jaxssm.models.common.ready_made import CustomEngineResult
+from jaxssm.models.common.quarterly import MixedFrequencyResult
 from jaxssm.models.dynamic_factor.arguments import regressor_array
 from jaxssm.models.dynamic_factor.layout import (
-    aggregation_weights_by_column,
     build_panel,
     parameter_shapes,
 )
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
 _Vintages: TypeAlias = Mapping[Any, DataInput | tuple[DataInput, DataInput]]
 
 
-class Nowcasting(CustomEngineResult):
+class Nowcasting(MixedFrequencyResult):
     """The nowcasting methods that estimates and draws share."""
 
     model: "DynamicFactor"
@@ -86,12 +85,6 @@ class Nowcasting(CustomEngineResult):
         with self._use_float64():
             return build_panel(self.model, frame, x, centre=self._centre)
 
-    def _quarter_end_month(self, series: Hashable) -> int | None:
-        """Returns a month (1 to 12) that ends a quarter of this series, or None if monthly."""
-        if series not in self.model._quarterly_series:
-            return None
-        return self.data[series].last_valid_index().month
-
     def _months_to_quarter_end(self) -> int:
         """Returns the months from the last row to its quarter's end; 0 without quarterly series."""
         if not self.model._quarterly_series:
@@ -130,64 +123,6 @@ class Nowcasting(CustomEngineResult):
             means_by_set = [run(predict.means, panel, params) for params in self._parameter_sets()]
             means = np.mean(means_by_set, axis=0)
         return self.data.where(self.data.notna(), means[-len(self.data) :])
-
-    def _merge_new_data(
-        self, data: DataInput | None, quarterly: DataInput | None
-    ) -> tuple[pd.DataFrame, pd.Index]:
-        """Returns the fitted data with the new and revised values, and the periods `data` has."""
-        if data is None:
-            frame = self.data
-            passed_periods = self.data.index[:0]
-        else:
-            frame, passed_periods = frames.merge_new_data(self.data, data)
-        if quarterly is None:
-            return frame, passed_periods
-
-        quarterly_series = self.model._quarterly_series
-        end_month = self._quarter_end_month(next(iter(quarterly_series), None))
-        new_quarters = quarters.read_quarterly(quarterly, end_month)
-        unknown_labels = [label for label in new_quarters if label not in quarterly_series]
-        if unknown_labels:
-            raise ValueError(
-                f"quarterly has the columns {unknown_labels}, which were not fitted as quarterly. "
-                f"The quarterly series of this fit are {list(quarterly_series)}."
-            )
-        frame = quarters.join_quarterly(frame, new_quarters)
-        first_period = self.data.index[0]
-        if frame.index[0] != first_period:
-            if (new_quarters.index < quarters.as_months(self.data.index)[0]).all():
-                raise ValueError(
-                    f"quarterly starts at {new_quarters.index[0]}, and all of it lies before the "
-                    f"data that were fitted, which start at {format_label(first_period)}. Check "
-                    "its dates, or fit the model again to the longer sample."
-                )
-            frames.warn(
-                f"The quarters before {format_label(first_period)}, where the fitted data start, "
-                "are left out. To use them, fit the model again."
-            )
-        return frame.loc[first_period:], passed_periods
-
-    def update(  # type: ignore[override]
-        self,
-        data: DataInput | None = None,
-        *,
-        quarterly: DataInput | None = None,
-        regressors: DataInput | None = None,
-    ) -> Self:
-        """Makes a result that includes new data, at the same parameters. This one stays as it is.
-
-        Args:
-            data: later periods, or revisions of earlier ones: where it has a value, that is used.
-                The rows of an array follow the last period.
-            quarterly: the same for the quarterly series.
-            regressors: their rows for the periods added, or revisions of earlier ones.
-
-        Returns:
-            A result of the same class.
-        """
-        with self._inputs.use_date_forms():
-            frame, passed_periods = self._merge_new_data(data, quarterly)
-            return self._apply_update(frame, passed_periods, {"regressors": regressors})
 
     def _target_row(self, series: Hashable, date: DateInput | None) -> int:
         """Returns the row that is nowcast, which may lie after the data."""
@@ -272,7 +207,7 @@ class Nowcasting(CustomEngineResult):
         actual = new.to_numpy()[release_rows, release_columns]
         # A panel keeps a quarterly value at the middle month of its sum, divided by the weight of
         # that month.
-        aggregates = aggregation_weights_by_column(self.model, old.columns)
+        aggregates = self.model._aggregation(old.columns)
         month_weights = [aggregates.get(int(column), np.ones(1)) for column in release_columns]
         pivot_lags = np.array([len(weights) // 2 for weights in month_weights], int)
         pivot_weights = np.array([weights[len(weights) // 2] for weights in month_weights])
