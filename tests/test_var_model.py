@@ -332,7 +332,7 @@ def test_the_print_leads_with_the_coefficients_and_says_what_the_prior_assumes()
 
 
 def test_a_very_large_default_run_keeps_fewer_draws(monkeypatch):
-    monkeypatch.setattr(jaxssm.models.common.outcomes, "_MAX_DEFAULT_BYTES", 150_000)
+    monkeypatch.setattr(jaxssm.models.common.outcomes, "_MAX_DEFAULT_BYTES", 300_000)
     assert VAR(1).fit(LEVELS).idata.posterior.sizes["draw"] == 500
     assert VAR(1).fit(LEVELS, num_samples=600).idata.posterior.sizes["draw"] == 600
 

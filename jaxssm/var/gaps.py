@@ -110,8 +110,10 @@ def _lay_on_ring(plan: GapPlan, effects: Array) -> Array:
     num_blocks, block_size, reach, _ = effects.shape
     ring_length = 2 * reach - 1
     offsets = (np.arange(ring_length) - plan.first_period[..., None]) % ring_length
-    on_ring = jnp.take_along_axis(effects, jnp.minimum(offsets, reach - 1)[..., None], axis=2)
-    return (on_ring * (offsets < reach)[..., None]).reshape(num_blocks, block_size, -1)
+    with_zeros = jnp.pad(effects, ((0, 0), (0, 0), (0, 1), (0, 0)))
+    rows = jnp.minimum(offsets, reach)[..., None]
+    on_ring = jnp.take_along_axis(with_zeros, rows, axis=2, mode="promise_in_bounds")
+    return on_ring.reshape(num_blocks, block_size, -1)
 
 
 def _build_band(plan: GapPlan, left: Array, right: Array) -> Array:

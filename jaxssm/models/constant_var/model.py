@@ -308,11 +308,15 @@ class VAR(MixedFrequencyModel, VARBase, ModelWithRegressors):
 
     @property
     def _default_thin(self) -> int:  # type: ignore[override]
+        if self._quarterly_series:  # Their months and their coefficients hold each other in place.
+            return 4
         return 2 if self.volatility == "stochastic" else 1
 
     def _numbers_per_draw(self, setup: Setup) -> int:
         periods, n = setup.inputs.frame.shape
-        return n * (n * (self.lags + 1) + (periods if self.volatility == "stochastic" else 0))
+        path_size = periods * n if self.volatility == "stochastic" else 0
+        # The covariance counts several times, for the factors that a result makes of it.
+        return n * n * (self.lags + 5) + path_size
 
     def _draw_posterior(self, setup: Setup, schedule: Schedule, seed: int) -> HostDraws:
         self._require_float64()

@@ -90,7 +90,9 @@ class VARResultBase(GapMethods, MixedFrequencyResult):
         unaggregated = self.data.drop(columns=list(self.model._quarterly_series))
         num_missing = unaggregated.isna().to_numpy().sum()
         if num_missing:
-            notes.append(f'{num_missing:,} values are missing. paths("data") has their bands.')
+            notes.append(f'Missing values: {num_missing:,}. paths("data") has their bands.')
+        for label, method in self.model._quarterly_series.items():
+            notes.append(f"{label!r} is quarterly, with aggregation={method!r}.")
         return notes
 
     # Residuals.
