@@ -43,3 +43,22 @@ def vintage(day):
     blocks = {k: list(series.index[series[k] == 1]) for k in ("global", "soft", "real", "labor")}
     rows = frame.loc[frame.index.month % 3 == 0, quarterly]
     return frame.loc[:, ~quarterly], rows.set_axis(rows.index.asfreq("Q")), blocks
+
+
+FRED_QD_SERIES = ["GDPC1", "PCECC96", "GPDIC1", "PAYEMS", "UNRATE", "PCECTPI", "FEDFUNDS"]
+FRED_QD_SERIES += ["INDPRO", "CUMFNS", "HOANBS", "HOUST", "DPIC96", "GDPCTPI", "CPIAUCSL", "PPIACO"]
+FRED_QD_SERIES += ["OILPRICEx", "CES0600000008", "GS10", "BAA10YM", "M2REAL"]
+
+
+def fred_qd(num_series, growth=False):
+    """The series above, and then others that have no gaps, 1959 to 2023. Those that FRED-QD takes
+    in logs are 100 times their log or, with `growth`, that log's change."""
+    raw = jaxssm.datasets.read_fred(path("fred_qd.csv"), transform=False)
+    others = [name for name in raw.dropna(axis=1) if name not in FRED_QD_SERIES]
+    columns = {}
+    for name in [*FRED_QD_SERIES, *others][:num_series]:
+        columns[name] = raw[name]
+        if raw.attrs["codes"][name] in (4, 5, 6):
+            logs = 100 * np.log(raw[name])
+            columns[name] = logs.diff() if growth else logs
+    return pd.DataFrame(columns)

@@ -16,7 +16,7 @@ SCRIPTS = [
     "factors",
 ]
 SCRIPTS += ["nowcast", "arima", "non_gaussian", "tvp", "restricted", "batch", "float32", "export"]
-SCRIPTS += ["arima_orders", "bands", "drift", "twins"]
+SCRIPTS += ["arima_orders", "bands", "drift", "twins", "vars", "var_backtest"]
 
 if __name__ == "__main__":
     runs = [
