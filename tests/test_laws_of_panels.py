@@ -54,6 +54,8 @@ def test_the_laws_hold_with_regressors_inside_the_components():
         (models.TVPVAR(volatility="stochastic"), 65),
         (models.DynamicFactor(), 64),
         pytest.param(models.FactorVAR(), 66, marks=pytest.mark.slow),
+        pytest.param(models.TVPVAR(3, volatility="stochastic"), 67, marks=pytest.mark.slow),
+        pytest.param(models.TVPVAR(coefficients="constant"), 68, marks=pytest.mark.slow),
         pytest.param(
             models.TVPVAR(prior="primiceri", restriction="stable"), 120, marks=pytest.mark.slow
         ),

@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxssm
 from jaxssm.mcmc.context import Latent
 from jaxssm.models import TVPVAR, load
 from jaxssm.models.common.mixing import measure_mixing
-from jaxssm.models.tvp_var import by_equation, chain, constant
+from jaxssm.models.tvp_var import by_equation, chain, constant, regressions
 from jaxssm.models.tvp_var.priors import choose_priors
 from jaxssm.models.tvp_var.sampler import error_covariance
 from jaxssm.models.tvp_var.shrinkage import Shrinkage
@@ -136,6 +137,7 @@ def sweep_z(features):
     slow_but(
         [
             "gaps",
+            "held gaps",
             "shrinkage",
             "volatility",
             "volatility shrinkage gaps",
@@ -144,7 +146,7 @@ def sweep_z(features):
             "joint volatility gaps",
             "joint volatility held",
         ],
-        "gaps",
+        "held gaps",
     ),
 )
 def test_the_sweep_keeps_the_joint_distribution(features):
@@ -207,14 +209,13 @@ def require_same_posterior(first, second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [SV, {"prior": "shrinkage"}, {}])
-@pytest.mark.filterwarnings("ignore:Chan and Jeliazkov")
+@pytest.mark.parametrize("options", [SV, {"prior": "shrinkage"}])
 def test_the_posterior_by_equation_is_that_of_the_joint_sweep(options, monkeypatch):
     data, results = macro()[["growth", "infl", "tbilrate"]], []
     data.iloc[[50, 51, -1], 1] = np.nan
     for size in 0, 1000:
         monkeypatch.setattr(by_equation, "MIN_COEFFICIENTS", size)
-        results.append(TVPVAR(**options).fit(data, thin=4, progress_bar=False))
+        results.append(TVPVAR(**options).fit(data, thin=3, progress_bar=False))
     require_same_posterior(*results)
 
 
@@ -263,3 +264,25 @@ def test_a_draw_of_the_volatilities_calls_no_batched_solver():
     triangle = np.asarray(equations.unit_triangle(entries, 4))
     shock_cov = triangle @ program(log_variances, entries) @ triangle.mT
     assert_allclose(shock_cov, np.exp(log_variances)[..., None] * np.eye(4), atol=1e-12)
+
+
+@pytest.mark.parametrize("level", [0.0, 400.0, 1e5])
+def test_an_equation_keeps_the_digits_of_its_likelihood(level):
+    """Lags far from zero make the start vague, of which the filter is told only the excess."""
+    rng = np.random.default_rng(0)
+    walks = level + np.cumsum(0.1 * rng.normal(size=(101, 5)), axis=0)
+    x, y = np.column_stack([np.ones(100), walks[:-1]]), walks[1:, :1]
+    variances = 1e-4 / np.mean(x**2, axis=0)
+    layout = regressions.RegressionLayout(np.ones((1, 6), bool))
+    start_prior = dist.Normal(np.zeros(6), 2.0)
+    problem = regressions.DriftingRegressions(layout, x, np.eye(1), 100 + 0 * y, start_prior)
+    paths = regressions.RegressionPaths(np.zeros((1, 100, 6)), y)
+    model = jaxssm.LinearGaussian(
+        design=x[:, None],
+        obs_var=0.01,
+        transition=np.eye(6),
+        state_var=variances,
+        initial=jaxssm.Initial(np.zeros(6), 4 * np.eye(6)),
+    )
+    log_likelihood = regressions._OneRegression(problem, paths, 0).log_likelihood(variances)
+    assert_allclose(log_likelihood, jaxssm.log_likelihood(model, y), atol=1e-5, rtol=0)

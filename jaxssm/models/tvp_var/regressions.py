@@ -90,8 +90,18 @@ class RegressionPaths(NamedTuple):
     shocks: Array
 
 
+def _prepend_row(rows: Array, first_row: Array | float) -> Array:
+    return jnp.concatenate([jnp.broadcast_to(first_row, rows[:1].shape), rows])
+
+
 class _OneRegression:
-    """The state space model of one regression, given the paths of the others."""
+    """The state space model of one regression, given the paths of the others.
+
+    The filter treats a start as vague once it is 1000 times the noise, and with many collinear lags
+    then pays K³ a period for long. So the model starts one empty period early, and takes the
+    start's variance as its first step. That may cost at most half the digits of the arithmetic:
+    any variance beyond stays in the start.
+    """
 
     def __init__(
         self, regressions: DriftingRegressions, paths: RegressionPaths, index: Array
@@ -101,24 +111,29 @@ class _OneRegression:
         self._index = index
         self._column = columns[..., index]
         self._design = regressors * jnp.asarray(layout.is_free)[index]
-        self._initial = Initial(
-            layout.split(start_prior.mean)[index],
-            jnp.diag(layout.split(start_prior.variance)[index]),
-        )
         self._fitted = jnp.sum(self._design * paths.coefficients[index], axis=1)
         precision = equations.equation_precisions(self._column[..., None], shock_precisions)
         slope = equations.equation_slope(self._column, shock_precisions, paths.shocks)
         is_padding = precision == 0
         self._noise = 1 / jnp.where(is_padding, 1, precision)
         targets = self._fitted[:, None] + slope[:, None] * self._noise
-        self._y = jnp.where(is_padding, jnp.nan, targets)
+        self._y = _prepend_row(jnp.where(is_padding, jnp.nan, targets), jnp.nan)
+
+        start_variances = layout.split(start_prior.variance)[index]
+        information = jnp.max(self._design**2 * precision, axis=0)
+        safe_variances = jnp.finfo(information.dtype).eps ** -0.5 / information
+        self._first_step = jnp.minimum(start_variances, safe_variances)
+        self._initial = Initial(
+            layout.split(start_prior.mean)[index], jnp.diag(start_variances - self._first_step)
+        )
 
     def _build_model(self, step_variances: Array) -> LinearGaussian:
+        later_steps = jnp.broadcast_to(step_variances, self._design.shape)
         return LinearGaussian(
-            design=self._design[:, None],
-            obs_var=self._noise,
+            design=_prepend_row(self._design, 0.0)[:, None],
+            obs_var=_prepend_row(self._noise, self._noise[0]),
             transition=np.eye(len(step_variances)),
-            state_var=step_variances,
+            state_var=_prepend_row(later_steps, self._first_step),
             initial=self._initial,
         )
 
@@ -128,7 +143,7 @@ class _OneRegression:
 
     def draw_path(self, key: Array, step_variances: Array) -> RegressionPaths:
         """Returns the paths of all the regressions, with a new draw of this one's."""
-        path = unchecked_sample(key, self._build_model(step_variances), self._y)
+        path = unchecked_sample(key, self._build_model(step_variances), self._y)[1:]
         change = jnp.sum(self._design * path, axis=1) - self._fitted
         coefficients, shocks = self._paths
         return RegressionPaths(
