@@ -286,9 +286,13 @@ void sample_entry(Frame* frame, int method) {
     double* out = lane.write(call.first);
     const Generator generator(lane.raw<const uint32_t>(key), key[0]);
     const Timed<const double> given{normals.size() ? lane.read(normals) : nullptr, normals[1]};
-    return valid_covariances(s, lane.arena) && with_width(m, [&](auto width) {
-             return sample<decltype(width)>(s, draws, generator, given, out, lane.arena);
-           });
+    if (!valid_covariances(s, lane.arena)) return false;
+    // Many draws gain more from sharing one run of the filter.
+    if (is_scalar(s) && draws == 1 && s.method != Method::kSigned)
+      return scalar_sample(s, generator, given, out, lane.arena);
+    return with_width(m, [&](auto width) {
+      return sample<decltype(width)>(s, draws, generator, given, out, lane.arena);
+    });
   });
 }
 

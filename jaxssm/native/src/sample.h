@@ -7,6 +7,7 @@
 
 #include "means.h"
 #include "random.h"
+#include "scalar.h"
 
 namespace jaxssm {
 
@@ -138,6 +139,26 @@ class Sampler {
   const Augmented** records_;  // of each period before delta is integrated out
   Index rows_ = 0;  // of all periods
 };
+
+// One such draw for one series and one state. It is the smoothed mean of a system whose data, first
+// mean and state intercepts have the noise in them. The normals are taken in the same order.
+inline bool scalar_sample(const System& s, Generator generator, Timed<const double> given,
+                          double* out, Arena& arena) {
+  const double* next = given.data;
+  auto noise = [&](double variance, bool is_matrix) JAXSSM_LAMBDA {
+    if (is_matrix && variance == 0) return 0.0;  // As in `NoiseRoot`, it takes no normal.
+    return std::sqrt(variance) * (next ? *next++ : generator.normal());
+  };
+  const double first_mean = s.mean[0][0] + noise(s.cov[0][0], true);
+  double *y = arena.take(s.periods), *intercepts = arena.take(s.periods);
+  for (Index t = 0; t < s.periods; ++t) {
+    y[t] = std::isnan(s.y[t][0]) ? kNaN : s.y[t][0] - noise(s.obs_noise[t][0], false);
+    intercepts[t] = s.state_intercept[t][0] + noise(s.state_noise[t][0], s.full_state_noise);
+  }
+  System noisy = s;
+  noisy.y = {y, 1}, noisy.state_intercept = {intercepts, 1}, noisy.mean = {&first_mean, 0};
+  return std::isfinite(scalar_score(noisy, {}, arena, out));
+}
 
 // Takes each draw's normals from a row of `given` if it is not null. False if there is no
 // likelihood.
