@@ -7,7 +7,7 @@ Read `small.py` first: most of the other files build on it.
 - `banded.py`, `banded_scans.py`: `BandedCholesky`, and the scans that define its kernels.
 - `lyapunov.py`: the stationary mean and covariance of a VAR(1).
 - `stability.py`: whether a VAR is stable.
-- `solving.py`: solves and Cholesky factors for wide batches.
+- `solving.py`: solves, Cholesky factors and cross-products that are kernels on a CPU.
 - `branch.py`: a branch that stays a branch under `vmap`.
 
 It may import `programs`, `native`, `unstable` and `aliases`.

@@ -1,4 +1,4 @@
-"""Linear systems and Cholesky factors for programs that run on wide batches.
+"""Linear systems, Cholesky factors and cross-products, for wide batches and for tight loops.
 
 On a CPU they are kernels. JAX 0.10 shares a batch of LAPACK's problems among XLA's threads and
 waits for them, so two such calls at once can wait for ever on two cores.
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxssm.linalg.small import mm
+from jaxssm.linalg.small import matmul, mm
 from jaxssm.native import axes, kernel_call
 from jaxssm.native.backend import dispatch
 
@@ -67,3 +67,13 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def cholesky(matrix: Array) -> Array:
     """Returns the lower factor of one symmetric matrix; NaN unless it is positive definite."""
     return jnp.sqrt(matrix) if len(matrix) == 1 else _cholesky_on_backend(matrix)
+
+
+def weighted_cross_product(x: Array, weights: Array) -> Array:
+    """Returns xᵀ diag(weights) x, (k, k), for x (T, k). It has no derivative."""
+
+    def call_kernel(x: Array, weights: Array) -> Array:
+        (products,) = kernel_call.call("cross_product", [(x.shape[1], x.shape[1])], x, weights)
+        return products
+
+    return dispatch(call_kernel, lambda x, weights: matmul(x.T * weights, x), x, weights)

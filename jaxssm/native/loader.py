@@ -19,6 +19,7 @@ KERNELS = (
     "arma_sums",
     "solve",
     "cholesky",
+    "cross_product",
     "band",
     "band_solve",
     "random",

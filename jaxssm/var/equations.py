@@ -22,6 +22,7 @@ from jax import Array
 from jaxssm.aliases import AnyArray, ArrayT
 from jaxssm.linalg.banded import BandedCholesky
 from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul
+from jaxssm.linalg.solving import weighted_cross_product
 from jaxssm.native import axes, random
 from jaxssm.programs.trees import array_namespace
 
@@ -120,7 +121,7 @@ def draw_coefficients(
 
     def draw_change(shocks: Array, equation: tuple[Array, ...]) -> tuple[Array, Array]:
         column, row_weights, prior_precisions, prior_slope, normals = equation
-        precision = matmul(all_rows.T * row_weights, all_rows) + jnp.diag(prior_precisions)
+        precision = weighted_cross_product(all_rows, row_weights) + jnp.diag(prior_precisions)
         slope = prior_slope + matmul(equation_slope(column, shock_precisions, shocks), centred_x)
         change = solve_and_perturb(factor_precision(precision), slope, normals)
         return shocks - matmul(centred_x, change)[:, None] * column, change

@@ -1,5 +1,5 @@
-// Small linear systems and Cholesky factors, for each member of a batch. linalg/solving.py is the
-// other side.
+// Small linear systems, Cholesky factors and weighted cross-products, for each member of a batch.
+// linalg/solving.py is the other side.
 #include "call.h"
 #include "elimination.h"
 
@@ -41,8 +41,39 @@ void cholesky_entry(Frame* frame, int) {
   });
 }
 
+// x' diag(weights) x. It computes the tiles of the lower triangle alone, which halves the work.
+void cross_product_entry(Frame* frame, int) {
+  Call call(frame, 2);
+  const Operand x = call.argument("x", 2), weights = call.argument("weights", 1);
+  const Index rows = x[0], size = x[1];
+  weights.expect({rows}), call.first.expect({size, size});
+  call.run(0.5 * rows * size * size, [&](Lane& lane) {
+    // A tile is 4 by 12. So few rows are taken at once that they stay in the first cache.
+    constexpr Index kRows = 32;
+    const Index width = (size + 11) / 12 * 12;
+    const double *values = lane.read(x), *weight = lane.read(weights);
+    double *block = lane.arena.zeros(kRows * width), *weighted = lane.arena.zeros(kRows * width);
+    double *sums = lane.arena.zeros(width * width), *out = lane.write(call.first);
+    for (Index first = 0; first < rows; first += kRows) {
+      const Index count = std::min(kRows, rows - first);
+      copy_matrix(count, size, block, width, values + first * size, size);
+      for (Index t = 0; t < count; ++t)
+        scale(width, weighted + t * width, weight[first + t], block + t * width);
+      for (Index j = 0; j < size; j += 12)
+        for (Index i = j; i < size; i += 4) {
+          double* tile = sums + i * width + j;
+          multiply_tile<4, 3>(width, tile, tile, count, 1, transposed(weighted + i, width), block + j);
+        }
+    }
+    for (Index i = 0; i < size; ++i)
+      for (Index j = 0; j <= i; ++j) out[i * size + j] = out[j * size + i] = sums[i * width + j];
+    return true;
+  });
+}
+
 }  // namespace
 }  // namespace jaxssm
 
 JAXSSM_HANDLER(jaxssm_solve, jaxssm::solve_entry)
 JAXSSM_HANDLER(jaxssm_cholesky, jaxssm::cholesky_entry)
+JAXSSM_HANDLER(jaxssm_cross_product, jaxssm::cross_product_entry)
