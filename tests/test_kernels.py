@@ -12,6 +12,7 @@ from cases import CASES, GAPS, METHODS, make_case, punch, to_model
 from differences import check_gradient, library_gradient
 from jaxssm.components import Level, Regression, Seasonal, Trend
 from jaxssm.kalman.moments import likelihood_terms
+from jaxssm.linalg.solving import weighted_cross_product
 from jaxssm.native import kernel_call
 from jaxssm.spec.system import assemble
 from marks import slow_but
@@ -221,3 +222,13 @@ def test_the_number_of_buffers_is_checked():
         raw_call(change_arrays=lambda arrays: arrays[:-1])
     with pytest.raises(jax.errors.JaxRuntimeError, match="too many"):
         raw_call(change_shapes=lambda shapes: [*shapes, ()])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 3), (33, 12), (70, 13), (64, 81)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_weighted_cross_product_is_numpys(shape, dtype, native):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=shape).astype(dtype), rng.random((3, shape[0])).astype(dtype)
+    products = jax.vmap(weighted_cross_product, (None, 0))(x, weights)
+    expected = (x.T * weights[:, None]) @ x
+    np.testing.assert_allclose(products, expected, atol=1000 * np.finfo(dtype).eps)
