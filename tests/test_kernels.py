@@ -232,3 +232,22 @@ def test_a_weighted_cross_product_is_numpys(shape, dtype, native):
     products = jax.vmap(weighted_cross_product, (None, 0))(x, weights)
     expected = (x.T * weights[:, None]) @ x
     np.testing.assert_allclose(products, expected, atol=1000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("noise", ["state_var", "state_cov"])
+@pytest.mark.parametrize("first_variance", [None, 0.0, 3.0, 1e12])
+def test_one_draw_of_a_scalar_model_is_the_first_of_several(noise, first_variance, native):
+    """One draw has a kernel of its own, which must use the normals as the general one does."""
+    y, obs_var, state_var = np.random.default_rng(0).random((3, 9, 1))
+    y[[0, 1, 4, 8]], state_var[3], obs_var[5] = np.nan, 0, 0
+    model = jaxssm.LinearGaussian(
+        design=[[1.5]],
+        transition=[[1.3]],
+        obs_var=obs_var,
+        state_intercept=[0.3],
+        obs_intercept=[0.2],
+        initial="diffuse" if first_variance is None else jaxssm.Initial([2.0], [[first_variance]]),
+        **{noise: state_var if noise == "state_var" else state_var[..., None]},
+    )
+    one, several = (jaxssm.sample_states(jax.random.key(1), model, y, count) for count in (1, 2))
+    np.testing.assert_allclose(one[0], several[0], atol=1e-8)

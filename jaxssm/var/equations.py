@@ -150,7 +150,7 @@ def draw_triangle(
     is_free = np.tri(n, k=-1, dtype=bool)
     prior_precisions = jnp.ones((n, n)).at[rows, columns].set(1 / prior_variances)
     prior_slopes = jnp.zeros((n, n)).at[rows, columns].set(prior_mean / prior_variances)
-    products = matmul(errors.T * precisions.T[:, None], errors)
+    products = jax.vmap(weighted_cross_product, (None, 1))(errors, precisions)
     slopes = prior_slopes - products[np.arange(n), np.arange(n)] * is_free
     row_precisions = products * (is_free[:, None] & is_free[..., None])
     row_precisions += prior_precisions[..., None] * np.eye(n)

@@ -28,7 +28,7 @@ from jaxssm.var.regression import least_squares
 _STEP_IN_SDS = 2.4
 _NUM_CONJUGATE_STEPS = 3
 # The steps in log λ that carry the coefficients along. The best size falls as the data grow.
-_CARRYING_STEPS = np.array([0.5, 0.15, 0.15, 0.05])
+_CARRYING_STEPS = np.array([0.4, 0.15, 0.08])
 # All equations move at once, and so are less tightly held than each is given the others.
 _INFORMATION_SHARE = 0.3
 
