@@ -151,11 +151,14 @@ def test_the_evidence_with_a_regressor_is_a_matrix_t_density():
 
 def test_more_series_than_periods_have_a_posterior_and_no_least_squares():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 25)).cumsum(axis=0))
-    fit = VAR(2).fit(data, num_samples=200)
-    ahead = fit.forecast(1)
-    # The walks' drifts are estimated from 18 steps, which adds a quarter of a standard deviation.
-    assert abs(ahead["mean"] - data.iloc[-1]).mean(axis=None) < 0.5
-    assert 0.9 < ahead["sd"].mean(axis=None) < 1.4
+    fit = VAR(2, Minnesota(0.2, scales=1)).fit(data, num_samples=500)
+    y = data.to_numpy()
+    x = np.column_stack([np.ones(18), y[1:-1], y[:-2]])
+    precisions = np.r_[1e-7, np.full(25, 25), np.full(25, 100)]
+    deviations = np.linalg.solve(x.T @ x + np.diag(precisions), x.T @ (y[2:] - y[1:-1]))
+    expected = np.eye(25, 51, 1) + deviations.T
+    draws = fit.idata.posterior["coefficients"].values
+    assert np.max(abs(draws.mean((0, 1)) - expected) / draws.std((0, 1))) < 4.5 / 1000**0.5
     assert "of the 1,275 in .coefficients" in str(fit)
     with pytest.raises(ValueError, match="use fit, whose prior"):
         VAR(2).fit_mle(data)
@@ -332,7 +335,7 @@ def test_the_print_leads_with_the_coefficients_and_says_what_the_prior_assumes()
 
 
 def test_a_very_large_default_run_keeps_fewer_draws(monkeypatch):
-    monkeypatch.setattr(jaxssm.models.common.outcomes, "_MAX_DEFAULT_BYTES", 300_000)
+    monkeypatch.setattr(jaxssm.models.common.outcomes, "_MAX_DEFAULT_BYTES", 450_000)
     assert VAR(1).fit(LEVELS).idata.posterior.sizes["draw"] == 500
     assert VAR(1).fit(LEVELS, num_samples=600).idata.posterior.sizes["draw"] == 600
 
@@ -367,3 +370,17 @@ def test_a_very_large_default_run_keeps_fewer_draws(monkeypatch):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_the_bands_of_estimates_with_quarters_are_about_those_of_a_loose_prior():
+    monthly, quarters, _ = monthly_sample(360)
+    model = VAR(1, Minnesota(5.0, own_lag=0), aggregation="growth")
+    estimate, posterior = (
+        model.fit_mle(monthly, quarterly=quarters),
+        model.fit(monthly, quarterly=quarters, num_samples=500, **QUIET),
+    )
+    sds = [result.impulse_responses(3, shock="a")["sd"] for result in (estimate, posterior)]
+    # The impact on the latent months is the one number whose posterior is far from normal.
+    assert_allclose(*(table.to_numpy().ravel()[np.arange(12) != 2] for table in sds), rtol=0.15)
+    assert_allclose(*sds, rtol=0.35)

@@ -1,19 +1,22 @@
 """The result of a `VAR`'s `fit_mle`: least squares."""
 
+import functools
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxssm.mcmc.variances import invert_bartlett_factor
 from jaxssm.models.common import tables
 from jaxssm.models.common.inputs import Future, Inputs
 from jaxssm.models.common.likelihood_result import LikelihoodResult
-from jaxssm.models.common.paths import covariance_root
 from jaxssm.models.constant_var import estimation, simulation
 from jaxssm.models.constant_var.simulation import ForecastModel
 from jaxssm.models.constant_var.structure import VARStructure
 from jaxssm.programs.cache import run
+from jaxssm.var.propagation import ReducedForm
+
+# The bands of the responses rest on so many draws.
+_NUM_BAND_DRAWS = 1000
 
 
 class VAREstimate(VARStructure, LikelihoodResult):
@@ -34,25 +37,23 @@ class VAREstimate(VARStructure, LikelihoodResult):
         share = 1 - estimates["coefficients"].shape[1] / self._fitted_periods
         return estimates | {"obs_cov": share * estimates["obs_cov"]}
 
-    def _sample_estimates(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Returns draws (1, count, …) of "coefficients" and "obs_cov" that reflect the errors of
-        the estimates, for the bands of impulse responses.
+    @functools.cached_property
+    def _estimate_and_band_draws(self) -> ReducedForm:
+        """The estimates as a first draw, and then the draws behind the bands of the responses."""
+        coefficients, cov = self.params["coefficients"], self.params["obs_cov"]
+        regression = estimation.regress_filled_data(self.model, self._inputs)
+        estimates = regression._replace(coefficients=coefficients, cov=cov)
+        degrees = self._fitted_periods - coefficients.shape[1]
+        with self._use_float64():
+            coefficient_draws, cov_draws = estimation.sample_estimates(
+                self.model, self._inputs, estimates, degrees, _NUM_BAND_DRAWS
+            )
+        roots = np.linalg.cholesky(np.concatenate([cov[None], cov_draws]))
+        all_coefficients = np.concatenate([coefficients[None], coefficient_draws])
+        return ReducedForm(all_coefficients, roots, self.model.lags, has_estimate=True)
 
-        They are those of the posterior under a flat prior. Where the data have gaps, the
-        correlations are those of the interpolated data, and the spreads are the standard errors.
-        """
-        estimates = self.params
-        n, k = estimates["coefficients"].shape
-        degrees = self._fitted_periods - k
-        chi_squares = rng.chisquare(degrees - np.arange(n), (count, n))
-        bartlett = invert_bartlett_factor(chi_squares, rng.standard_normal((count, n, n)))
-        roots = np.linalg.cholesky(degrees * estimates["obs_cov"]) @ bartlett
-        inverse_gram = estimation.regress_filled_data(self.model, self._inputs).inverse_gram
-        deviations = roots @ rng.standard_normal((count, n, k)) @ covariance_root(inverse_gram).T
-        sds = np.sqrt(np.outer(np.diag(estimates["obs_cov"]), np.diag(inverse_gram)))
-        deviations *= np.nan_to_num(self.std_errors["coefficients"] / sds, nan=1)
-        coefficients = estimates["coefficients"] + deviations
-        return {"coefficients": coefficients[None], "obs_cov": (roots @ roots.mT)[None]}
+    def _reduced_form(self, period: int) -> ReducedForm:
+        return self._estimate_and_band_draws
 
     def __str__(self) -> str:
         lines = [
