@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import jaxssm
 from counting import compiles
 from jaxssm.components import ARMA, Cycle, Level, Regression, Seasonal, Trend
-from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural
+from jaxssm.models import TVPVAR, VAR, DynamicFactor, FactorVAR, Structural
 from jaxssm.programs import cache
 from jaxssm.programs.lengths import shared_length
 from marks import slow_but
@@ -304,6 +304,7 @@ MODELS = {
     "conditional": lambda s: Structural(Level(), noise="full", scheme="conditional"),
     "tvp": lambda s: TVPVAR(prior="primiceri", drift_scale=0.01 * s),
     "volatility": lambda s: TVPVAR(volatility="stochastic"),
+    "var": lambda s: VAR(volatility="stochastic"),
     "factor var": lambda s: FactorVAR(scheme=1),
     "factors": lambda s: DynamicFactor(),
 }

@@ -18,7 +18,7 @@ import jaxssm
 import stored_batches
 from jaxssm.components import ARMA, Cycle, Level, Regression
 from jaxssm.labelled import idata, storage
-from jaxssm.models import TVPVAR, DynamicFactor, FactorVAR, Structural, from_numpyro
+from jaxssm.models import TVPVAR, VAR, DynamicFactor, FactorVAR, Minnesota, Structural, from_numpyro
 from own_models import OutputGap, drifting_noise, log_output
 from results import macro
 
@@ -35,6 +35,10 @@ FITS = {
     "tvp_var": lambda: TVPVAR(volatility="stochastic", lower_bound={"tbilrate": 0.0}).fit(
         DATA[["unemp", "tbilrate"]], **SHORT
     ),
+    "var": lambda: VAR(2, Minnesota(own_lag={"infl": 0}), "stochastic", "student_t").fit(
+        DATA[["unemp", "infl"]].mask(DATA["infl"] > 4.5), **SHORT
+    ),
+    "var_mle": lambda: VAR(2).fit_mle(DATA[["unemp", "tbilrate"]]),
     "factor_var": lambda: FactorVAR().fit(DATA.to_numpy(), **SHORT),
     "own_model": lambda: OutputGap().fit_mle(log_output()[:60]),
     "numpyro": lambda: from_numpyro(drifting_noise).fit(DATA["infl"], **SHORT),

@@ -25,6 +25,7 @@ from jaxssm.models.common.signs import Signs
 from jaxssm.models.comparing import compare
 from jaxssm.models.constant_var.model import VAR
 from jaxssm.models.constant_var.prior import Minnesota
+from jaxssm.models.constant_var.result import VARResult
 from jaxssm.models.dynamic_factor.model import DynamicFactor
 from jaxssm.models.dynamic_factor.news import News
 from jaxssm.models.dynamic_factor.num_factors import bai_ng
@@ -61,6 +62,7 @@ __all__ = [
     "StochasticVolatility",
     "Structural",
     "TVPResult",
+    "VARResult",
     "VolatilityResult",
     "bai_ng",
     "compare",

@@ -7,6 +7,7 @@
 #   invariance_laws.py    other units, spellings of dates and orders of columns change nothing
 #   batch_law.py          a batch equals single fits
 #   condition_law.py      a conditional forecast honours its conditions
+#   structure_law.py      a VAR's variance shares and historical parts add up
 #   awkward_laws.py       outliers, seasons that are never observed, and other libraries' tables
 #
 # This folder is in the top layer, so it may import any part of the package.

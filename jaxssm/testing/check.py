@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from jaxssm.aliases import DataInput
 from jaxssm.models import ConvergenceWarning, Model
-from jaxssm.testing import awkward_laws, batch_law, condition_law, invariance_laws
+from jaxssm.testing import awkward_laws, batch_law, condition_law, invariance_laws, structure_law
 from jaxssm.testing import laws as result_laws
 from jaxssm.testing.trial import NotApplicable, Trial
 
@@ -17,6 +17,7 @@ LAWS: dict[str, Callable[[Trial], None]] = {
     "jit": result_laws.check_jit,
     "update": result_laws.check_update,
     "conditions": condition_law.check_conditions,
+    "structure": structure_law.check_structure,
     "no_look_ahead": result_laws.check_no_look_ahead,
     "batch": batch_law.check_batch,
     "units": invariance_laws.check_units,
@@ -45,6 +46,7 @@ def check_model(
     - "jit": an eager call, `jit` and the fit give one likelihood, at the estimates.
     - "update": an update equals the whole data at the same parameters, revisions included.
     - "conditions": a forecast returns what it is `given`, and learns from it as an update does.
+    - "structure": a VAR's variance shares sum to one, and its historical parts to the data.
     - "no_look_ahead": nothing that is filtered or one step ahead moves with later data.
     - "batch": a batch equals single fits, and a long table gives what a wide one does.
     - "units": other units of the data give the same answer.

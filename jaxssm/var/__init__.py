@@ -16,7 +16,11 @@ Estimation. Read `regression.py` first, and then `sweep.py`, which puts the step
 - `gap_plan.py`, `gaps.py`: which values are unknown, and their draw from a banded precision.
 - `sweep.py`: the Gibbs sweeps of a VAR with constant coefficients.
 
-Structural analysis.
+Structural analysis, in NumPy and for many draws at once. Read `propagation.py` first.
+
+- `propagation.py`: the draws of a VAR and of its shocks, and their responses.
+- `long_run.py`, `sign_rotations.py`: the rotations that long-run effects, or signs, identify.
+- `decompositions.py`: the shocks' shares in forecast errors, and their parts in the history.
 
 This folder may import `mcmc` and the layers below it, but nothing of `models`.
 """

@@ -24,6 +24,8 @@ The result:
 - `result.py`, `likelihood_result.py`: the public classes.
 - `stored.py`, `paths.py`, `conditioning.py`, `forecasting.py`, `result_checks.py`, `responses.py`,
   `model_evidence.py`: their bases, one for each group of methods.
+- `decompositions.py`, `structural_tables.py`: a VAR's decompositions, and the tables of all its
+  structural analysis. `signs.py`, `identification.py`: `Signs`, and the ways to identify shocks.
 - `var_gaps.py`: a VAR's data, with their gaps filled by the draws.
 - `state_programs.py`, `condition_programs.py`: the compiled programs behind those methods.
 - `tables.py`, `intervals.py`, `criteria.py`, `residual_tests.py`, `forecast_scores.py`,
