@@ -73,12 +73,14 @@ def test_gaps_do_not_shrink_the_default_priors():
     assert_allclose(*scales)
 
 
-def test_a_bound_takes_neither_gaps_nor_conditions(gappy_fit):
+def test_a_bound_takes_no_gaps_conditions_or_updates(gappy_fit):
     bounded = TVPVAR(2, lower_bound={"tbilrate": 0.0}, **SV)
     with pytest.raises(ValueError, match="has no value at"):
         bounded.fit(GAPPY, **SHORT)
     with pytest.raises(TypeError, match=r"lower_bound.*cannot take given="):
         type(gappy_fit)(bounded, gappy_fit._fit).forecast(2, given={"infl": 1.0})
+    with pytest.raises(TypeError, match=r"lower_bound.*Fit it again"):
+        type(gappy_fit)(bounded, gappy_fit._fit)._condition_on(gappy_fit._inputs)
 
 
 def repeat_one_draw(result, count, drifts):
@@ -176,7 +178,6 @@ def test_an_update_keeps_the_variances_and_fills_the_ragged_end(gappy_fit):
         (SV, 0),
         ({"prior": "shrinkage"}, 0),
         ({"coefficients": "constant", **SV}, 1000),
-        ({"lower_bound": {"tbilrate": 0.0}, **SV}, 1000),
         ({"restriction": "stable", **SV}, 1000),
     ],
 )

@@ -41,8 +41,8 @@ class TVPVAR(var.VARBase):
     error's standard deviation, "correlations", and "log_volatility", the log-variance of each
     error given those of the series before it. The path "data" has the data with their gaps filled.
 
-    The data may have gaps and a ragged end, unless there is a `lower_bound`. `update` keeps each
-    draw's variances and moves its paths by a few sweeps.
+    Unless there is a `lower_bound`, the data may have gaps and a ragged end, forecasts take
+    `given`, and `update` keeps each draw's variances and moves its paths by a few sweeps.
 
     Args:
         lags: the number of lags in the VAR.

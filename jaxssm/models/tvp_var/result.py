@@ -151,6 +151,11 @@ class TVPResult(TVPForecasts):
 
     def _condition_on(self, inputs: Inputs) -> Self:
         model = self.model
+        if model.lower_bound:
+            raise TypeError(
+                "Under a lower_bound the paths move too slowly for a few sweeps to carry them to "
+                "other data. Fit it again, and in a backtest pass refit=True."
+            )
         model._check_priors()
         frame = inputs.frame
         with self._use_float64():

@@ -54,8 +54,7 @@ def _count_sweeps(arguments: ChainArguments, num_added: int, surprise: float) ->
     if has_one_block and arguments.gaps is None:
         return 1
     count = _MIN_SWEEPS + num_added // _PERIODS_PER_SWEEP
-    count += round(_SWEEPS_PER_LOG_SURPRISE * math.log(max(surprise, 1)))
-    return count if arguments.form.bound is None else 2 * count  # A bound's steps are shorter.
+    return count + round(_SWEEPS_PER_LOG_SURPRISE * math.log(max(surprise, 1)))
 
 
 def _move_paths(
@@ -66,12 +65,9 @@ def _move_paths(
     sweep = dataclasses.replace(arguments.build_sweep(num_warmup=0), holds_noises=True)
     periods = len(arguments.y)
     paths = {"coefficients": draw["coefficients"].reshape(periods, -1)}
-    values = dict(draw)
     if arguments.stochastic:
-        paths["volatility"] = draw["log_volatility"][:, sweep.order]
+        paths["volatility"] = draw["log_volatility"]
         paths["contemporaneous"] = draw.get("contemporaneous", jnp.zeros((periods, 0)))
-        if "volatility_var" in draw:
-            values["volatility_var"] = draw["volatility_var"][sweep.order]
     sampler = SweepWithGaps(sweep, arguments)
 
     def take_sweep(
@@ -82,7 +78,7 @@ def _move_paths(
         state, _ = sampler.step(sweep_key, state)
         return next_key, state
 
-    state = sampler.start(gaps_key, sweep.resume(parts_key, arguments.y, paths, values))
+    state = sampler.start(gaps_key, sweep.resume(parts_key, arguments.y, paths, draw))
     _, state = axes.fori_loop(0, num_sweeps, take_sweep, (chain_key, state))
     moved_draw = sampler.record(state)
     return {
