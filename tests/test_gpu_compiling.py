@@ -7,6 +7,8 @@ import pytest
 import h100
 import jaxssm
 from jaxssm.fit.plan import Workload
+from jaxssm.mcmc import chains
+from jaxssm.models import TVPVAR, VAR
 
 # Launches in a period; numbers moved in it, and bytes of memory, for each series. A sampler's
 # program holds the gradient more than once.
@@ -48,3 +50,26 @@ def test_no_q_is_formed_for_one_series_after_another(series, native):
     batch = jax.jit(jax.vmap(jax.value_and_grad(likelihood)))
     exported = jax.export.export(batch, platforms=["cuda"])(np.ones(8), np.ones((8, 200, series)))
     assert "geqrf" in exported.mlir_module() and "orgqr" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(bool(h100.why_unavailable()), reason=str(h100.why_unavailable()))
+@pytest.mark.parametrize(
+    "model",
+    [
+        VAR(4, errors="student_t"),
+        VAR(4, volatility="stochastic"),
+        VAR(4, volatility="stochastic", errors="student_t"),
+        TVPVAR(4, volatility="stochastic"),
+    ],
+    ids=repr,
+)
+def test_a_vars_sweep_with_gaps_never_calls_the_host(model):
+    y = np.random.default_rng(0).normal(size=(100, 5))
+    y[[50, -1], 0] = np.nan
+    program = h100.compile_program_of(
+        lambda: model.fit(y, progress_bar=False),
+        lambda function, _: function is chains._advance_to_table,
+    )
+    calls = h100.counts_of(program, 1, 96).library_calls
+    assert calls and all("cublas" in call or "cusolver" in call for call in calls)

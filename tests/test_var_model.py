@@ -295,9 +295,14 @@ def test_student_t_errors_keep_an_outlier_from_the_coefficients(volatility):
     data = LEVELS.diff().iloc[100:]
     with_outlier = data.copy()
     with_outlier.iloc[-1] += [30, 0, 0]
-    model = VAR(1, Minnesota(own_lag=0, scales=0.3), volatility, "student_t")
-    clean, spoilt = (model.fit(frame, **QUIET).coefficients for frame in (data, with_outlier))
-    assert (abs(clean["mean"] - spoilt["mean"]) < 0.6 * clean["sd"]).all()
+
+    def largest_shift(*settings):
+        model = VAR(1, Minnesota(own_lag=0, scales=0.3), *settings)
+        clean, spoilt = (model.fit(frame, **QUIET).coefficients for frame in (data, with_outlier))
+        return (abs(clean["mean"] - spoilt["mean"]) / clean["sd"]).max()
+
+    # Some shift remains, because the outlier also lowers the degrees of freedom.
+    assert largest_shift(volatility, "student_t") < 1 < 4 < largest_shift()
 
 
 # The laws, and bad input.

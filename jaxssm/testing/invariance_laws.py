@@ -5,7 +5,7 @@ import pandas as pd
 from jax import Array
 
 from jaxssm.fit.likelihood import total_log_likelihood
-from jaxssm.labelled import calendars, idata
+from jaxssm.labelled import calendars, frames, idata
 from jaxssm.models.common.fit import Setup
 from jaxssm.models.common.ready_made import ReadyMade
 from jaxssm.testing.trial import (
@@ -47,7 +47,10 @@ def check_date_spellings(trial: Trial) -> None:
         source.rows.labels is not None or not source.rows.values.ndim
         for source in trial.inputs.sources.values()
     )
-    text_fit = trial.fit(text_frame[::-1] if is_matched_by_date else text_frame)
+    passed_frame = text_frame[::-1] if is_matched_by_date else text_frame
+    if trial.options.get("quarterly") is not None:  # The fit adds those series again.
+        passed_frame = passed_frame[frames.as_frame(trial.data).columns]
+    text_fit = trial.fit(passed_frame)
     require(text_fit.data.index.equals(timestamps), "The dates are misread.")
     require_same(
         {"the forecast": trial.forecast(trial.result)},
