@@ -22,9 +22,9 @@ from jaxssm.programs.trees import array_namespace
 # For each quarterly series, by its column's position: the weights of its months, the last first.
 Aggregation: TypeAlias = Mapping[int, np.ndarray]
 
-# A gap in the first `lags` rows has no equation. Its prior is normal about the base, with this many
-# standard deviations of the series' first few values.
-_PRESAMPLE_SPREAD = 3.0
+# A gap in the first `lags` rows has no equation. Its prior is normal about the base. Its
+# standard deviation is this many times the typical change among the series' first few values.
+_PRESAMPLE_SPREAD = 2.0
 _NUM_FIRST_VALUES = 12
 
 
@@ -116,8 +116,10 @@ def presample_sds(y: np.ndarray) -> np.ndarray:
     sds = []
     for values in y.T:
         observed = values[~np.isnan(values)]
-        # A window of a forecast may have one value of a series, but then it has no such gaps.
-        sds.append(observed[:_NUM_FIRST_VALUES].std() or observed.std() or 1.0)
+        changes = np.abs(np.diff(observed))
+        first_changes = changes[:_NUM_FIRST_VALUES]
+        # In the window of a forecast a series may never change, but then it has no such gaps.
+        sds.append(first_changes.mean() if first_changes.any() else changes.max(initial=0) or 1.0)
     return _PRESAMPLE_SPREAD * np.array(sds)
 
 
