@@ -169,6 +169,11 @@ def test_the_uncorrected_step_of_2019_fails(kind, monkeypatch):
         first_entry = jnp.argmax(column != 0)
         return (precisions * shocks)[:, first_entry]
 
+    # The sweep is cut down to its draws by equation, which are right as they stand.
+    monkeypatch.setattr("jaxssm.var.sweep.lower_inverse", lambda triangle: np.eye(N))
+    monkeypatch.setattr(equations.CoefficientConditional, "draw_own_lags", lambda *args: args[2])
+    if kind == "volatile":
+        assert largest_z(kind, "") < LIMIT
     monkeypatch.setattr(equations, "equation_precisions", lambda triangle, precisions: precisions)
     monkeypatch.setattr(equations, "equation_slope", slope_of_one_shock)
     assert largest_z(kind, "") > 2 * LIMIT

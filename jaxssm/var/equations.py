@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxssm.aliases import AnyArray, ArrayT
 from jaxssm.linalg.banded import BandedCholesky
-from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul
+from jaxssm.linalg.small import cholesky, diagonal, lower_inverse, matmul, mm
 from jaxssm.linalg.solving import weighted_cross_product
 from jaxssm.native import axes, random
 from jaxssm.programs.trees import array_namespace
@@ -83,53 +83,129 @@ class CoefficientPrior(NamedTuple):
         return jnp.subtract(self.dummy_y, matmul(self.dummy_x, coefficients.T))
 
 
-def draw_coefficients(
-    key: Array,
-    prior: CoefficientPrior,
-    x: Array,
-    coefficients: Array,
-    triangle: Array,
-    shocks: Array,
-    shock_precisions: Array,
-) -> Array:
-    """Returns new coefficients, (n, k), of which each row is drawn given the latest other rows.
+class _Deviations(NamedTuple):
+    """How far some coefficients are from the data and from their prior.
+
+    Attributes:
+        shocks: u, (T, n).
+        row_errors: the errors in the prior's rows, (rows, n).
+        from_prior: the prior mean less the coefficients, (n, k).
+    """
+
+    shocks: Array
+    row_errors: Array
+    from_prior: Array
+
+
+class CoefficientConditional:
+    """The normal distribution of the coefficients, (n, k), given all else, to be drawn in parts.
+
+    The lags of a series in levels are nearly collinear with the intercept. So the work is on
+    centred regressors, which makes the intercept's prior a dummy row like the others.
 
     Args:
-        x: the regressors, (T, k), whose first column is ones.
-        coefficients: the present ones.
+        regression: y, (T, n), and x, (T, k), whose first column is ones.
         triangle: A, (n, n).
-        shocks, shock_precisions: u at the present coefficients, and d, both (T, n).
+        shock_precisions: d, (T, n).
     """
-    n, k = coefficients.shape
-    # The lags of a series in levels are nearly collinear with the intercept. So the regressors are
-    # centred, which makes the intercept's prior a dummy row like the others.
-    centre = jnp.mean(x, axis=0).at[0].set(0)
-    centred_x = x - centre
-    prior_rows = jnp.vstack([np.eye(1, k), prior.dummy_x])
-    prior_rows = prior_rows - prior_rows[:, :1] * centre
-    row_precisions = jnp.vstack(
-        [1 / prior.variances[:, 0], jnp.ones_like(prior.dummy_y) / prior.dummy_variances]
-    )
-    row_errors = jnp.vstack(
-        [prior.mean[:, 0] - coefficients[:, 0], prior.dummy_errors(coefficients)]
-    )
-    diagonal_precisions = jnp.where(np.arange(k) > 0, 1 / prior.variances, 0)
-    prior_slopes = diagonal_precisions * (prior.mean - coefficients)
-    prior_slopes += matmul((row_precisions * row_errors).T, prior_rows)
-    all_rows = jnp.vstack([centred_x, prior_rows])
-    weights = jnp.vstack([equation_precisions(triangle, shock_precisions), row_precisions])
 
-    def draw_change(shocks: Array, equation: tuple[Array, ...]) -> tuple[Array, Array]:
-        column, row_weights, prior_precisions, prior_slope, normals = equation
-        precision = weighted_cross_product(all_rows, row_weights) + jnp.diag(prior_precisions)
-        slope = prior_slope + matmul(equation_slope(column, shock_precisions, shocks), centred_x)
-        change = solve_and_perturb(factor_precision(precision), slope, normals)
-        return shocks - matmul(centred_x, change)[:, None] * column, change
+    def __init__(
+        self,
+        prior: CoefficientPrior,
+        regression: tuple[Array, Array],
+        triangle: Array,
+        shock_precisions: Array,
+    ) -> None:
+        self._prior = prior
+        self._y, self._x = regression
+        self._triangle = triangle
+        self._shock_precisions = shock_precisions
+        k = self._x.shape[1]
+        self._centre = jnp.mean(self._x, axis=0).at[0].set(0)
+        rows = jnp.vstack([self._x, np.eye(1, k), prior.dummy_x])
+        self._rows = rows - rows[:, :1] * self._centre  # the data's, and then the prior's
+        dummy_precisions = jnp.ones_like(prior.dummy_y) / prior.dummy_variances
+        self._row_precisions = jnp.vstack([1 / prior.variances[:, 0], dummy_precisions])
+        self._prior_precisions = jnp.where(np.arange(k) > 0, 1 / prior.variances, 0)
 
-    normals = random.normal(key, (n, k), coefficients.dtype)
-    equations = triangle.T, weights.T, diagonal_precisions, prior_slopes, normals
-    _, changes = axes.scan(draw_change, shocks, equations)
-    return (coefficients + changes).at[:, 0].add(-matmul(changes, centre))
+    def _deviations(self, coefficients: Array) -> _Deviations:
+        from_prior = jnp.subtract(self._prior.mean, coefficients)
+        errors = self._y - matmul(self._x, coefficients.T)
+        row_errors = jnp.vstack([from_prior[:, 0], self._prior.dummy_errors(coefficients)])
+        return _Deviations(matmul(errors, self._triangle.T), row_errors, from_prior)
+
+    def _add_changes(self, coefficients: Array, changes: Array) -> Array:
+        """Returns the coefficients after changes in those of the centred regressors."""
+        return (coefficients + changes).at[:, 0].add(-matmul(changes, self._centre))
+
+    def draw_by_equation(self, key: Array, coefficients: Array, directions: Array) -> Array:
+        """Returns the coefficients after n draws of k numbers, each given the draws before it.
+
+        Args:
+            directions: (n, n). Draw j adds directions[i, j] times its numbers to equation i. With
+                the identity it is a draw of equation j. With A⁻¹ it changes shock j alone, which
+                mixes better where the errors are almost collinear, and worse under a tight prior.
+        """
+        periods = len(self._x)
+        shock_loadings = matmul(self._triangle, directions)
+        data_weights = equation_precisions(shock_loadings, self._shock_precisions)
+        weights = jnp.vstack([data_weights, matmul(self._row_precisions, directions**2)])
+        diagonals = matmul(directions.T**2, self._prior_precisions)
+
+        def draw_change(state: _Deviations, step: tuple[Array, ...]) -> tuple[_Deviations, Array]:
+            direction, loadings, row_weights, prior_precisions, normals = step
+            data_slopes = equation_slope(loadings, self._shock_precisions, state.shocks)
+            row_slopes = mm(self._row_precisions * state.row_errors, direction)
+            slope = matmul(jnp.append(data_slopes, row_slopes), self._rows)
+            slope += matmul(direction, self._prior_precisions * state.from_prior)
+            precision = weighted_cross_product(self._rows, row_weights) + jnp.diag(prior_precisions)
+            change = solve_and_perturb(factor_precision(precision), slope, normals)
+            on_rows = matmul(self._rows, change)[:, None]
+            next_state = _Deviations(
+                state.shocks - on_rows[:periods] * loadings,
+                state.row_errors - on_rows[periods:] * direction,
+                state.from_prior - direction[:, None] * change,
+            )
+            return next_state, change
+
+        normals = random.normal(key, coefficients.shape, coefficients.dtype)
+        steps = directions.T, shock_loadings.T, weights.T, diagonals, normals
+        _, changes = axes.scan(draw_change, self._deviations(coefficients), steps)
+        return self._add_changes(coefficients, matmul(directions, changes))
+
+    def draw_own_lags(self, key: Array, coefficients: Array, lags: int) -> Array:
+        """Returns the coefficients with all intercepts and own lags drawn in one block.
+
+        If one series is nearly a sum of others, as investment is of its parts, their own lags can
+        move only together. No draw of one equation, or of one shock, does that.
+        """
+        n = len(coefficients)
+        equations = np.arange(n)[:, None]
+        columns = np.hstack([0 * equations, 1 + equations + n * np.arange(lags)])
+        regressors = self._rows[:, columns]  # (rows, n, 1 + lags)
+        flat_regressors = regressors.reshape(len(regressors), -1)
+        triangle = self._triangle
+
+        def form_precision_rows(equation: Array) -> Array:
+            """Returns one equation's rows of the block's precision, (1 + lags, n (1 + lags))."""
+            of_data = matmul(self._shock_precisions * triangle[:, equation], triangle)
+            weights = jnp.vstack([of_data, self._row_precisions * (np.arange(n) == equation)])
+            weighted = jnp.repeat(weights, 1 + lags, axis=1) * flat_regressors
+            return matmul(regressors[:, equation].T, weighted)
+
+        prior_precisions = self._prior_precisions[equations, columns]
+        precision = jax.lax.map(form_precision_rows, jnp.arange(n)).reshape(columns.size, -1)
+        precision += jnp.diag(prior_precisions.ravel())
+        shocks, row_errors, from_prior = self._deviations(coefficients)
+        row_slopes = jnp.vstack(
+            [matmul(self._shock_precisions * shocks, triangle), self._row_precisions * row_errors]
+        )
+        slope = jnp.sum(row_slopes[..., None] * regressors, axis=0)
+        slope += prior_precisions * from_prior[equations, columns]
+        normals = random.normal(key, slope.shape, slope.dtype)
+        changes = solve_and_perturb(factor_precision(precision), slope, normals)
+        all_changes = jnp.zeros_like(coefficients).at[equations, columns].set(changes)
+        return self._add_changes(coefficients, all_changes)
 
 
 def draw_triangle(

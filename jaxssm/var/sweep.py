@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxssm.aliases import AnyArray
-from jaxssm.linalg.small import matmul
+from jaxssm.linalg.small import lower_inverse, matmul
 from jaxssm.mcmc.chains import Chain, Count, Draw
 from jaxssm.mcmc.variances import draw_inverse_wishart
-from jaxssm.native import random
+from jaxssm.native import axes, random
 from jaxssm.programs.lengths import pad_to_length, shared_length
 from jaxssm.var import conjugate, equations, student
 from jaxssm.var.equations import CoefficientPrior
@@ -224,16 +224,24 @@ class ConstantSweep(NamedTuple):
         return state._replace(values=state.values | changes)
 
     def _draw_coefficients(self, key: Array, state: VARState) -> VARState:
-        coefficients_key, tightness_key = random.split(key)
+        equations_key, own_lags_key, tightness_key = random.split(key, 3)
         prior = self.prior
         if isinstance(prior, MinnesotaTerms):
             prior = prior.with_known_variances(*read_tightnesses(state.values))
         y, x = self._regression(state)
         triangle, precisions = self._factor_errors(state)
         precisions = precisions * self._real_weights(state)
-        shocks = matmul(self._errors(state), triangle.T)
-        coefficients = equations.draw_coefficients(
-            coefficients_key, prior, x, state.values["coefficients"], triangle, shocks, precisions
+        conditional = equations.CoefficientConditional(prior, (y, x), triangle, precisions)
+        # Sweeps by equation and by shock take turns, as each mixes well where the other does not.
+        # The second kind also draws the own lags together.
+        is_by_shock = state.iteration % 2 == 1
+        directions = jnp.where(is_by_shock, lower_inverse(triangle), np.eye(len(triangle)))
+        coefficients = state.values["coefficients"]
+        coefficients = conditional.draw_by_equation(equations_key, coefficients, directions)
+        coefficients = axes.cond(
+            is_by_shock,
+            lambda: conditional.draw_own_lags(own_lags_key, coefficients, self.data.lags),
+            lambda: coefficients,
         )
         values = state.values | {"coefficients": coefficients}
         if isinstance(self.tightness, GroupTightnesses):

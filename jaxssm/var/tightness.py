@@ -28,7 +28,11 @@ from jaxssm.var.regression import least_squares
 _STEP_IN_SDS = 2.4
 _NUM_CONJUGATE_STEPS = 3
 # The steps in log λ that carry the coefficients along. The best size falls as the data grow.
-_CARRYING_STEPS = np.array([0.4, 0.15, 0.08])
+# The log of a cross tightness that may be all but zero has a long tail, which needs a long step.
+_CARRYING_STEPS = {
+    "tightness": np.array([0.4, 0.15]),
+    "cross_tightness": np.array([1.3, 0.4, 0.15, 0.1]),
+}
 # All equations move at once, and so are less tightly held than each is given the others.
 _INFORMATION_SHARE = 0.3
 
@@ -176,7 +180,7 @@ class GroupTightnesses(NamedTuple):
 
         Args:
             regression: y, (T, n), and x, (T, k).
-            triangle, shock_precisions: as for `equations.draw_coefficients`.
+            triangle, shock_precisions: as for `equations.CoefficientConditional`.
         """
         y, x = regression
         mean_precisions = jnp.mean(equation_precisions(triangle, shock_precisions), axis=0)
@@ -211,7 +215,7 @@ class GroupTightnesses(NamedTuple):
                 log_volume = jnp.sum(jnp.log(factors)) - factors.size * log_tightness
                 return log_posterior(moved) + log_volume + log_tightness_prior(log_tightness)
 
-            log_tightness = _walk(key, log_density, jnp.log(values[name]), _CARRYING_STEPS)
+            log_tightness = _walk(key, log_density, jnp.log(values[name]), _CARRYING_STEPS[name])
             moved, _ = carry(jnp.exp(log_tightness))
             return moved
 
