@@ -1,4 +1,4 @@
-"""Prints every table of docs/performance.md, in about an hour."""
+"""Prints every table of docs/performance.md, in about an hour and a half."""
 
 import subprocess
 import sys
