@@ -43,10 +43,10 @@ def given_dummies(prior, variances):
 
 
 def draw_parameters(rng, prior, kind):
-    own, cross = rng.gamma(1.640388203, 0.312310563, 2)
-    draw = {"tightness": own}
+    of_own_lags, of_cross_lags = rng.gamma(1.640388203, 0.312310563, 2)
+    draw = {"tightness": of_own_lags}
     if kind == "conjugate":
-        variances = np.r_[1.0, own**2 * prior.lag_variances, 0.3]
+        variances = np.r_[1.0, of_own_lags**2 * prior.lag_variances, 0.3]
         mean, cov = given_dummies(prior, variances)
         errors, deviations = prior.dummy_y - prior.dummy_x @ mean.T, mean - prior.mean
         scale = np.diag(SCALES) + errors.T @ errors + deviations / variances @ deviations.T
@@ -55,10 +55,10 @@ def draw_parameters(rng, prior, kind):
         return draw | {"coefficients": mean + noise @ np.linalg.cholesky(cov).T}
     rows = []
     for i in range(N):
-        lags = np.where(np.arange(N) == i, own, cross) ** 2 * prior.lag_variances
+        lags = np.where(np.arange(N) == i, of_own_lags, of_cross_lags) ** 2 * prior.lag_variances
         mean, cov = given_dummies(prior, np.r_[1.0, lags, 0.3])
         rows.append(mean[i] + np.linalg.cholesky(SCALES[i] * cov) @ rng.normal(size=5))
-    draw |= {"coefficients": np.array(rows), "cross_tightness": cross}
+    draw |= {"coefficients": np.array(rows), "cross_tightness": of_cross_lags}
     if kind == "wishart":
         return draw | {"obs_cov": stats.invwishart.rvs(7, WISHART_SCALE, random_state=rng)}
     step_variances = rng.gamma(2.0, 0.1, N)
