@@ -27,7 +27,7 @@ def test_each_model_obeys_the_laws_by_maximum_likelihood(name, awkward):
     untried = {law for law, verdict in verdicts.items() if verdict != "holds"}
     lacking = {"outliers", "conditions"} if family != "gaussian" else set()
     lacking |= {"unseen_season"} if name != "structural" else set()
-    assert untried <= {"units", "column_order", *lacking}
+    assert untried <= {"units", "column_order", "structure", *lacking}  # None of them is a VAR.
 
 
 class WithJitter(Effects):
