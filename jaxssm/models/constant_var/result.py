@@ -1,6 +1,6 @@
 """The result of a `VAR`'s `fit`: its print, paths, forecasts, updates and marginal likelihood."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from jaxssm.programs.lengths import pad_to_length
 from jaxssm.var import student
 from jaxssm.var.regression import build_lag_regression
 
+if TYPE_CHECKING:
+    from jaxssm.models.constant_var.model import VAR
+
 # An update moves each draw's volatilities by so many sweeps, and by one more for each few periods
 # that it adds.
 _UPDATE_SWEEPS = 10
@@ -27,7 +30,13 @@ _PRINTED_PARAMETERS = ("tightness", "cross_tightness", "df", "volatility_var")
 
 
 class VARResult(VARStructure):
-    """A `Result` of `VAR.fit`. Its forecasts let any volatilities drift on."""
+    """A `Result` of `VAR.fit`. Its forecasts let any volatilities drift on.
+
+    Attributes:
+        model: the one that was fitted.
+    """
+
+    model: "VAR"
 
     def _var_draws(self) -> dict[str, np.ndarray]:
         return self._draws()
