@@ -25,7 +25,7 @@ Aggregation: TypeAlias = Mapping[int, np.ndarray]
 # A gap in the first `lags` rows has no equation. Its prior is normal about the base. Its
 # standard deviation is this many times the typical change among the series' first few values.
 _PRESAMPLE_SPREAD = 2.0
-_NUM_FIRST_VALUES = 12
+_NUM_FIRST_CHANGES = 6
 
 
 class GapPlan(NamedTuple):
@@ -117,7 +117,7 @@ def presample_sds(y: np.ndarray) -> np.ndarray:
     for values in y.T:
         observed = values[~np.isnan(values)]
         changes = np.abs(np.diff(observed))
-        first_changes = changes[:_NUM_FIRST_VALUES]
+        first_changes = changes[:_NUM_FIRST_CHANGES]
         # In the window of a forecast a series may never change, but then it has no such gaps.
         sds.append(first_changes.mean() if first_changes.any() else changes.max(initial=0) or 1.0)
     return _PRESAMPLE_SPREAD * np.array(sds)
