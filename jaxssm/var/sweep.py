@@ -2,7 +2,8 @@
 
 A sweep draws the parameters given complete data, and then what is latent given the parameters: the
 weights of Student-t shocks, the volatilities and the gaps. The priors decide the first part. Under
-the conjugate prior it is one exact draw, and under any other it goes one equation at a time.
+the conjugate prior it is one exact draw, and under any other it goes one equation, or one shock,
+at a time.
 """
 
 from typing import NamedTuple
